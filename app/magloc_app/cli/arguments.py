@@ -1,0 +1,119 @@
+"""The commands' arguments."""
+
+import argparse
+from typing import NoReturn
+
+from magloc_core.files.options import CHOICES
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for files that can be read in more than one way")
+    for name, choices in CHOICES.items():
+        meanings = "; ".join(
+            f"{value}: {label}" for value, label in choices.items() if value != label
+        )
+        group.add_argument("--" + name.replace("_", "-"), choices=list(choices), help=meanings)
+    group.add_argument("--sheet", help="the workbook's sheet")
+    group.add_argument("--zero-level", type=float, help="a single trace's signal at zero coherence")
+
+
+def command_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="magloc")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(
+        name: str, description: str, *, json: bool = True, experiment: bool = True
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, description=description)
+        if experiment:
+            sub.add_argument("experiment", metavar="EXPERIMENT", help="the experiment's TOML file")
+        if json:
+            sub.add_argument("--json", action="store_true", help="print JSON")
+        return sub
+
+    simulate = command("simulate", "Print a table of simulated coherences.", json=False)
+    simulate.add_argument(
+        "--settings",
+        metavar="TABLE",
+        help="a coherence table without values; by default the paper's protocol",
+    )
+    simulate.add_argument("--exact", action="store_true", help="add no noise")
+    simulate.add_argument("--seed", type=int, metavar="N", help="the seed of the noise")
+    simulate.add_argument(
+        "--sweeps", metavar="FOLDER", help="write a τ sweep for each setting there instead"
+    )
+    _add_reading_options(simulate)
+
+    locate = command("locate", "Find every position that fits the measurements.")
+    advise = command("advise", "Name the best next measurement.")
+    advise.add_argument(
+        "--max-tilt-deg",
+        type=float,
+        metavar="DEG",
+        help="the field's greatest angle from the first (45)",
+    )
+    for sub in (locate, advise):
+        sub.add_argument(
+            "tables",
+            nargs="+",
+            metavar="TABLE",
+            help="factors, coherences, τ sweeps or a sweep list",
+        )
+        _add_reading_options(sub)
+
+    fit = command("fit", "Fit the dip in a τ sweep.", experiment=False)
+    fit.add_argument("sweep", metavar="SWEEP")
+    fit.add_argument("--pulses", type=int, metavar="N", help="the number of π pulses")
+    fit.add_argument("--linewidth", action="store_true", help="fit the source's linewidth too")
+    _add_reading_options(fit)
+
+    plan = command(
+        "plan", "Say how long it takes to find the experiment's source, and how to spend that time."
+    )
+    plan.add_argument(
+        "--target-nm", type=float, metavar="NM", help="the root-mean-square error to reach"
+    )
+    plan.add_argument("--table", metavar="CSV", help="write the settings, to be filled in")
+    plan.add_argument("--timings", metavar="CSV", help="write every pulse's start and length")
+    plan.add_argument(
+        "--run-lengths", metavar="JSON", help="write the pulses as lists of (ns, level)"
+    )
+
+    scan = command("scan", "Run a scan session on the simulated stage.")
+    scan.add_argument("--seed", type=int, metavar="N", help="the seed of the noise")
+    scan.add_argument(
+        "--journal",
+        metavar="CSV",
+        help="write each read there as it arrives; resume from it if it exists",
+    )
+
+    study = command(
+        "study",
+        "Run a Monte Carlo study of the paper's Appendix, or of your own setup.",
+        experiment=False,
+    )
+    study.add_argument(
+        "kind",
+        choices=["sources", "noise"],
+        help="random sources, or one source under 1%% and 10%% noise",
+    )
+    study.add_argument(
+        "experiment", nargs="?", metavar="EXPERIMENT", help="by default the Appendix's"
+    )
+    study.add_argument("--count", type=int, metavar="N", help="sources (100) or runs (2000)")
+    study.add_argument(
+        "--noise-percent",
+        type=float,
+        default=0.0,
+        metavar="P",
+        help="noise on the random sources' factors",
+    )
+    study.add_argument("--seed", type=int, default=0, metavar="N")
+    study.add_argument("--workers", type=int, default=1, metavar="N", help="processes")
+    study.add_argument("--csv", metavar="CSV", help="write every run there")
+    return parser

@@ -1,0 +1,201 @@
+"""The commands that need no window."""
+
+import contextlib
+import dataclasses
+import json
+import multiprocessing
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import magloc_core as ml
+from magloc_app.cli.arguments import command_parser
+from magloc_core.files.disk import write_atomically
+from magloc_core.files.reading import read_settings
+from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.writing import blank_table_text, csv_text, part_text, settings_columns
+from magloc_core.model.basics import naming
+from magloc_core.model.schema import replaced
+from magloc_core.planning.timing import clocked_trains, rounding_summary
+from magloc_core.scanning.stage import SimulatedStage
+from magloc_core.simulation.protocol import simulate_coherences, simulate_sweeps, tuned_settings
+from magloc_core.studies.appendix import appendix_experiment
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    options = command_parser().parse_args(arguments)
+    try:
+        _COMMANDS[options.command](options)
+        sys.stdout.flush()
+    except ml.AmbiguousInput as error:
+        flag = "--" + error.option.replace("_", "-")
+        print(
+            f"magloc: {error}; settle it with {flag} {' or '.join(error.choices)}", file=sys.stderr
+        )
+        return 2
+    except ml.InputError as error:
+        print(f"magloc: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _show(result: Any, options: Namespace) -> None:
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if options.json else result)
+
+
+def _read_options(options: Namespace) -> ml.ReadOptions:
+    return ml.ReadOptions(
+        **{f.name: getattr(options, f.name) for f in dataclasses.fields(ml.ReadOptions)}
+    )
+
+
+def _experiment(options: Namespace) -> ml.Experiment:
+    """The experiment file, with what the flags override."""
+    experiment = ml.load_experiment(options.experiment)
+    for section, name in (("simulation", "seed"), ("plan", "target_nm"), ("plan", "max_tilt_deg")):
+        if (value := getattr(options, name, None)) is not None:
+            experiment = replaced(experiment, (section, name), value)
+    return experiment
+
+
+def _simulate(options: Namespace) -> None:
+    experiment = replaced(_experiment(options), ("simulation", "noisy"), not options.exact)
+    settings = None
+    if options.settings:
+        settings = read_settings(options.settings, _read_options(options))
+        with naming(options.settings):
+            experiment.check_field_number(int(settings.field.max()))
+    with naming(options.experiment):
+        settings = tuned_settings(experiment) if settings is None else settings
+        if not options.sweeps:
+            print(part_text(simulate_coherences(experiment, settings)), end="")
+            return
+        sweeps = simulate_sweeps(experiment, settings)
+    with contextlib.suppress(OSError):  # writing will name the cause
+        os.makedirs(options.sweeps, exist_ok=True)
+    for number, sweep in enumerate(sweeps, 1):
+        path = Path(
+            options.sweeps,
+            f"{number:02}-field{sweep.field}-{sweep.coherence}-{sweep.shift_deg:g}.csv",
+        )
+        write_atomically(path, "# Simulated by MagLoc, not measured.\n" + part_text(sweep))
+        print(path)
+
+
+def _locate(options: Namespace) -> None:
+    experiment = _experiment(options)
+    _show(
+        ml.locate(
+            experiment, ml.read_measurements(*options.tables, options=_read_options(options))
+        ),
+        options,
+    )
+
+
+def _advise(options: Namespace) -> None:
+    experiment = _experiment(options)
+    _show(
+        ml.advise(
+            experiment, ml.read_measurements(*options.tables, options=_read_options(options))
+        ),
+        options,
+    )
+
+
+def _fit(options: Namespace) -> None:
+    sweep = ml.read_sweep(options.sweep, _read_options(options))
+    with naming(options.sweep):
+        if options.pulses is None and sweep.pulses is None:
+            offer = f"; its metadata suggest {sweep.suggested_pulses}, but can be stale" * bool(
+                sweep.suggested_pulses
+            )
+            raise ml.InputError(f"does not say how many π pulses were used: give --pulses N{offer}")
+        _show(ml.fit_dip(sweep, options.pulses, fit_linewidth=options.linewidth), options)
+
+
+def _plan(options: Namespace) -> None:
+    experiment = _experiment(options)
+    with naming(options.experiment):
+        budget = ml.time_budget(experiment, experiment.true_position_nm)
+        trains = (
+            clocked_trains(experiment, budget.settings)
+            if options.timings or options.run_lengths
+            else []
+        )
+    if options.table:
+        write_atomically(options.table, blank_table_text(budget.settings))
+    if options.timings:
+        write_atomically(options.timings, timings_csv(trains))
+    if options.run_lengths:
+        write_atomically(options.run_lengths, run_lengths_json(trains))
+    columns = settings_columns(budget.settings)
+    if options.json:
+        rows = [
+            dict(zip(columns, row, strict=True))
+            for row in zip(*(c.tolist() for c in columns.values()), strict=True)
+        ]
+        print(json.dumps(budget.to_dict() | {"settings": rows}, indent=2))
+        return
+    print(budget.summary)
+    print(csv_text(columns | {"tau_ns": columns["tau_ns"].round(3)}, "\t").expandtabs(11), end="")
+    if trains:
+        print(rounding_summary(trains))
+    for notice in budget.warnings:
+        print(f"Warning: {notice.message}")
+
+
+def _scan(options: Namespace) -> None:
+    experiment, reads = _experiment(options), []
+    if options.journal and os.path.exists(options.journal):
+        recorded, reads, _ = ml.read_journal(options.journal)
+        if recorded != experiment:
+            raise ml.InputError(
+                f"{options.journal}: holds a scan of another experiment or seed; name a new file"
+            )
+    with naming(options.experiment):
+        stage = SimulatedStage(experiment)
+        stage.catch_up(reads)
+        session = ml.ScanSession(experiment, stage, reads=reads)
+    with contextlib.ExitStack() as stack:
+        if options.journal:
+            session.on_read = stack.enter_context(
+                ml.ScanJournal(options.journal, experiment, reads)
+            ).append
+        _show(session.run(), options)
+
+
+def _study(options: Namespace) -> None:
+    experiment = (
+        ml.load_experiment(options.experiment) if options.experiment else appendix_experiment()
+    )
+    if not 1 <= options.workers <= 61:  # the most that Windows can wait for
+        raise ml.InputError(f"--workers: must be from 1 to 61, not {options.workers}")
+    with contextlib.ExitStack() as stack:
+        common = {"seed": options.seed}
+        if options.workers > 1:
+            pool = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
+            common["executor"] = stack.enter_context(pool)
+        count = [] if options.count is None else [options.count]
+        if options.kind == "sources":
+            study = ml.study_sources(
+                experiment, *count, noise_percent=options.noise_percent, **common
+            )
+        else:
+            study = ml.study_noise(experiment, *count, **common)
+    if options.csv:
+        write_atomically(options.csv, csv_text(study.columns))
+    _show(study, options)
+
+
+_COMMANDS = {
+    "simulate": _simulate, "locate": _locate, "fit": _fit, "advise": _advise,
+    "plan": _plan, "scan": _scan, "study": _study,
+}  # fmt: skip

@@ -1,0 +1,56 @@
+"""Find a precessing magnetic moment from the decoherence of two spin qubits.
+
+The names below are the stable interface; docs/python.md shows them at work. The sub-packages
+are internal, and may change between releases.
+"""
+
+from magloc_core.files.experiment_file import load_experiment, parse_experiment, save_experiment
+from magloc_core.files.options import AmbiguousInput, ReadOptions
+from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep
+from magloc_core.files.scan_journal import ScanJournal, read_journal
+from magloc_core.model.basics import VERSION, InputError
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Measurements
+from magloc_core.physics.coupling import register_coupling_law
+from magloc_core.physics.factors import attenuation_factors
+from magloc_core.planning.advice import advise
+from magloc_core.planning.design import expected_error_nm, time_budget
+from magloc_core.scanning.instrument import Instrument
+from magloc_core.scanning.session import ScanSession, scan
+from magloc_core.simulation.protocol import simulate
+from magloc_core.solve.batch import locate_many
+from magloc_core.solve.dip import fit_dip
+from magloc_core.solve.locate import locate
+from magloc_core.studies.monte_carlo import study_noise, study_sources
+
+__version__ = VERSION
+
+__all__ = [
+    "AmbiguousInput",
+    "Experiment",
+    "InputError",
+    "Instrument",
+    "Measurements",
+    "ReadOptions",
+    "ScanJournal",
+    "ScanSession",
+    "advise",
+    "attenuation_factors",
+    "expected_error_nm",
+    "fit_dip",
+    "load_experiment",
+    "locate",
+    "locate_many",
+    "parse_experiment",
+    "parse_measurements",
+    "read_journal",
+    "read_measurements",
+    "read_sweep",
+    "register_coupling_law",
+    "save_experiment",
+    "scan",
+    "simulate",
+    "study_noise",
+    "study_sources",
+    "time_budget",
+]

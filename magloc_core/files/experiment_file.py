@@ -1,0 +1,86 @@
+"""The experiment file, in TOML."""
+
+import tomllib
+from typing import Any
+
+import tomli_w
+
+from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
+from magloc_core.model.basics import InputError
+from magloc_core.model.experiment import Experiment
+from magloc_core.physics.coupling import law_of
+
+FORMAT = 1
+_LIMIT_BYTES = 10_000_000
+
+
+def load_experiment(path: PathLike) -> Experiment:
+    try:
+        return parse_experiment(decode(read_bytes(path, _LIMIT_BYTES)))
+    except InputError as error:
+        raise error.at(str(path)) from None
+
+
+def parse_experiment(text: str) -> Experiment:
+    """An experiment from the text of its file."""
+    try:
+        content = _toml(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid TOML: {error}") from None
+    version = content.pop("format", None)
+    if version is None:
+        raise InputError(f"'format' is missing; an experiment file starts with format = {FORMAT}")
+    if isinstance(version, bool) or version != FORMAT:
+        raise InputError(
+            f"format: is {version!r}, but this MagLoc reads format {FORMAT}; a newer one may read it"
+        )
+    _place_unknown_qubit(content)
+    experiment = Experiment.from_dict(content)
+    law_of(experiment.coupling)
+    return experiment
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # What a word processor or a typeset page does to quotes, minus signs and spaces.
+        return tomllib.loads(text.translate(str.maketrans("“”‘’−–\u00a0", "\"\"''-- ")))
+
+
+def _place_unknown_qubit(content: dict[str, Any]) -> None:
+    """Qubit 2 needs no position when that is what is sought."""
+    match content:
+        case {"search": {"unknown": [*unknown]}, "qubit": [{"position_nm": first}, dict(second)]}:
+            if "displacement" in unknown:
+                second.setdefault("position_nm", first)
+
+
+def experiment_text(experiment: Experiment, *, brief: bool = False) -> str:
+    """The file's text. A brief one leaves out the sections that hold only defaults."""
+    content = experiment.to_dict()
+    if brief:
+        plain = Experiment(experiment.qubits, experiment.fields, search=experiment.search).to_dict()
+        needed = ("qubit", "field", "search")
+        content = {k: v for k, v in content.items() if k in needed or plain.get(k) != v}
+    return f"format = {FORMAT}\n" + _tables(content, "")
+
+
+def _tables(content: dict[str, Any], prefix: str) -> str:
+    """Sections with each vector on one line, where tomli-w would spread it over five."""
+    values, sections = "", ""
+    for key, value in content.items():
+        if isinstance(value, dict):
+            sections += f"\n[{prefix}{key}]\n" + _tables(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            sections += "".join(f"\n[[{prefix}{key}]]\n" + _tables(item, "") for item in value)
+        elif isinstance(value, list):
+            items = (tomli_w.dumps({"v": item})[4:].strip() for item in value)
+            values += f"{key} = [{', '.join(items)}]\n"
+        else:
+            values += tomli_w.dumps({key: value})
+    return values + sections
+
+
+def save_experiment(experiment: Experiment, path: PathLike) -> None:
+    write_atomically(path, experiment_text(experiment))

@@ -1,0 +1,1 @@
+"""What an experiment and its data are: frozen, validated values."""

@@ -1,0 +1,59 @@
+"""The small types that every layer shares."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+VERSION = "1.0.0"
+CITATION = (
+    "J. Krzywda, Ł. Cywiński and P. Szańkowski, "
+    "“Localization of a magnetic moment using a two-qubit probe”, arXiv:1706.02948"
+)
+
+Array = NDArray[Any]
+Vector = tuple[float, float, float]
+
+#: Called with the fraction done. It may raise, which is how a caller cancels.
+Progress = Callable[[float], None]
+
+
+def no_progress(fraction: float) -> None:
+    """The progress callback of a caller who is not watching."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place and the cause."""
+
+    def at(self, place: str) -> "InputError":
+        """This error, with an outer place in front of its message."""
+        self.args = (f"{place}: {self}",)
+        return self
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a place in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise error.at(str(place)) from None
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning: a stable code for programs and a sentence for people."""
+
+    code: str
+    message: str
+
+    def to_dict(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message}
+
+
+def stream(seed: int, *keys: int) -> np.random.Generator:
+    """Random numbers that depend on the seed and the keys alone, not on what ran before."""
+    return np.random.default_rng([seed, *keys])

@@ -1,0 +1,202 @@
+"""The parts on the optical table: qubits, fields, sources, pulses and readout."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+from magloc_core.model.basics import InputError, Vector
+from magloc_core.model.schema import Section, param
+
+MAX_PULSES = 100_000
+
+#: Signed gyromagnetic ratios in rad s⁻¹ T⁻¹. All of these species have J = ½.
+GAMMA_RAD_PER_S_T = {
+    "1H": 2.6752218708e8,
+    "13C": 6.728284e7,
+    "15N": -2.712618e7,
+    "19F": 2.518148e8,
+    "31P": 1.08394e8,
+    "electron": -1.76085962784e11,
+}
+SPECIES_LABELS = {
+    "1H": "¹H", "13C": "¹³C", "15N": "¹⁵N", "19F": "¹⁹F", "31P": "³¹P",
+    "electron": "Electron", "custom": "Own γ and J",
+}  # fmt: skip
+
+NV_AXES: dict[str, Vector] = {
+    "[1 1 1]": (1, 1, 1),
+    "[−1 −1 1]": (-1, -1, 1),
+    "[1 −1 −1]": (1, -1, -1),
+    "[−1 1 −1]": (-1, 1, -1),
+}
+
+
+@dataclass(frozen=True)
+class Qubit(Section):
+    position_nm: Vector = param(
+        "vector", "Position", "Where the qubit sits. The sample lies towards +z.", unit="nm"
+    )
+    axis: Vector = param(
+        "direction", "Axis",
+        "The quantization axis; its length does not matter. "
+        "Using an NV's 0↔+1 transition in place of 0↔−1 reverses it.",
+    )  # fmt: skip
+    t2_us: float | None = param(
+        "number", "T₂", "The coherence time under the pulse sequence, with no source.",
+        None, unit="µs", positive=True, when_empty="no decay",
+    )  # fmt: skip
+    t2_exponent: float = param(
+        "number", "T₂ exponent", "The power p in exp(−(T/T₂)ᵖ).", 1.0, positive=True, high=6
+    )
+    position_err_nm: float = param(
+        "number", "Position ±", "The standard error of each coordinate. It widens the posterior.",
+        0.0, unit="nm", low=0,
+    )  # fmt: skip
+    axis_err_deg: float = param(
+        "number", "Axis ±", "The standard error of the axis, each way. It widens the posterior.",
+        0.0, unit="°", low=0, high=30,
+    )  # fmt: skip
+    is_nv: bool = param(
+        "flag",
+        "NV centre",
+        "Warn when the field across the axis would spoil an NV's contrast.",
+        True,
+    )
+
+
+@dataclass(frozen=True)
+class Field(Section):
+    direction: Vector = param(
+        "direction", "Direction", "The axis that the source precesses about. Any length will do."
+    )
+    strength_mT: float = param(
+        "number", "Strength", "It sets the precession rate, and so the resonant τ.",
+        unit="mT", positive=True, low=1e-9, high=1e6,
+    )  # fmt: skip
+    direction_err_deg: float = param(
+        "number", "Direction ±",
+        "The standard error of the direction, each way. It widens the posterior.",
+        0.0, unit="°", low=0, high=30,
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Source(Section):
+    species: str = param(
+        "choice", "Species", "Which spins precess. It sets γ and J.", "1H", choices=SPECIES_LABELS
+    )
+    spins: float = param(
+        "number", "Spins", "How many spins make up the source. The signal grows in proportion.",
+        1000.0, positive=True, low=1e-6, high=1e60,
+    )  # fmt: skip
+    position_nm: Vector | None = param(
+        "vector", "Position", "Where the simulated source sits. The solver never sees it.",
+        None, unit="nm", when_empty="none",
+    )  # fmt: skip
+    gamma_MHz_per_T: float | None = param(
+        "number", "γ/2π", "The signed gyromagnetic ratio. Positive γ precesses clockwise.",
+        None, unit="MHz/T", when_empty="of the species",
+    )  # fmt: skip
+    spin_j: float = param("number", "Spin J", "The length of each spin.", 0.5, low=0.5, high=1e9)
+    linewidth_kHz: float = param(
+        "number", "Linewidth", "The full width at half maximum of the Gaussian line.",
+        0.0, unit="kHz", low=0, high=1e6,
+    )  # fmt: skip
+    spins_err: float = param(
+        "number", "Spins ±", "The standard error of the spin count. It widens the posterior.",
+        0.0, low=0, high=1e60,
+    )  # fmt: skip
+
+    def check(self) -> None:
+        if self.species == "custom" and self.gamma_MHz_per_T is None:
+            raise InputError("gamma_MHz_per_T: a custom species needs it")
+        if self.gamma_MHz_per_T is not None and abs(self.gamma_MHz_per_T) < 1e-9:
+            raise InputError("gamma_MHz_per_T: is zero, so the source would not precess")
+        if self.spin_j * 2 != round(self.spin_j * 2):
+            raise InputError(f"spin_j: must be a multiple of ½, not {self.spin_j:g}")
+
+    @property
+    def gamma_rad_per_s_T(self) -> float:
+        if self.gamma_MHz_per_T is None:
+            return GAMMA_RAD_PER_S_T[self.species]
+        return 2e6 * math.pi * self.gamma_MHz_per_T
+
+
+@dataclass(frozen=True)
+class Coupling(Section):
+    law: str = param("name", "Coupling law", "How the coupling depends on position.", "dipole")
+    range_nm: float = param(
+        "number", "Range", "The decay length λ of the exchange and pseudodipolar laws.",
+        5.0, unit="nm", positive=True,
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class PulseSequence(Section):
+    kind: str = param(
+        "choice", "Sequence",
+        "CP has pulses at τ/2, 3τ/2, …; XY8 has the same times; PDD has them at τ, 2τ, ….",
+        "cp", choices={"cp": "Carr–Purcell", "pdd": "PDD", "xy8": "XY8", "free": "Free times"},
+    )  # fmt: skip
+    pulses: int = param(
+        "integer", "Pulses n", "The sequence lasts nτ, and χ grows as n².",
+        64, low=1, high=MAX_PULSES,
+    )  # fmt: skip
+    tau_ns: float | None = param(
+        "number", "Spacing τ", "From one π pulse's centre to the next. Empty follows the resonance.",
+        None, unit="ns", positive=True, when_empty="resonant",
+    )  # fmt: skip
+    shift_deg: float = param(
+        "number", "Shift φ", "A cyclic delay of φ/180° × τ.", 0.0, unit="°", low=-720, high=720
+    )
+    times_ns: tuple[float, ...] = param(
+        "numbers", "Pulse times", "The centres of the π pulses, in order, separated by spaces.",
+        (), unit="ns", low=0,
+    )  # fmt: skip
+    duration_ns: float | None = param(
+        "number", "Duration", "The length of a free sequence.",
+        None, unit="ns", positive=True, when_empty="n τ",
+    )  # fmt: skip
+
+    def check(self) -> None:
+        if self.kind == "xy8" and self.pulses % 8:
+            raise InputError(f"pulses: XY8 needs a multiple of 8, not {self.pulses}")
+        if len(self.times_ns) > MAX_PULSES:
+            raise InputError(f"times_ns: the limit is {MAX_PULSES:,} pulses")
+        if any(later <= earlier for earlier, later in pairwise(self.times_ns)):
+            raise InputError("times_ns: each must be later than the one before")
+        if self.kind == "free":
+            if self.duration_ns is None:
+                raise InputError("duration_ns: a free sequence needs it")
+            if self.times_ns and self.times_ns[-1] > self.duration_ns:
+                raise InputError("times_ns: the last pulse comes after the sequence has ended")
+
+
+@dataclass(frozen=True)
+class Readout(Section):
+    initial_state: str = param(
+        "choice", "Initial state",
+        "A Bell state starts with twice the two-qubit coherence of |+x,+x⟩.",
+        "bell", choices={"bell": "Bell", "separable": "Separable"},
+    )  # fmt: skip
+    shots: int = param(
+        "integer", "Shots", "Repetitions behind each measured value.", 200_000, low=10, high=1e15
+    )
+    noise_factor: float = param(
+        "number", "Readout noise",
+        "As a multiple of projection noise: 1 is ideal, about 3 with spin-to-charge conversion, "
+        "30 to 70 with plain fluorescence. A two-qubit correlation pays it twice.",
+        3.0, unit="×", low=1, high=1e4,
+    )  # fmt: skip
+    overhead_us: float = param(
+        "number", "Overhead", "The time each shot spends on preparation and readout.",
+        100.0, unit="µs", low=0,
+    )  # fmt: skip
+    pulse_length_ns: float = param(
+        "number", "Pulse length", "The length of a π pulse. Beyond τ/10 it is no longer ideal.",
+        20.0, unit="ns", positive=True,
+    )  # fmt: skip
+    clock_step_ns: float = param(
+        "number", "Clock step", "The time resolution of the pulse generator.",
+        1.0, unit="ns", positive=True, low=1e-6,
+    )  # fmt: skip

@@ -1,0 +1,57 @@
+"""Numbers as a person would write them."""
+
+import math
+from collections.abc import Iterable
+
+
+def _decimals(error: float) -> int:
+    """Enough for two digits of an error that starts with 1 or 2, and one of any other."""
+    return -math.floor(math.log10(error / 3))
+
+
+def rounded_to(value: float, error: float) -> str:
+    if not 0 < error < math.inf:
+        return short(value)
+    decimals = _decimals(error)
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}".replace("-", "−")
+
+
+def with_error(value: float, error: float) -> str:
+    if not 0 < error < math.inf:
+        return short(value)
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    if -3 <= exponent <= 5:
+        return f"{rounded_to(value, error)} ± {rounded_to(error, error)}"
+    scale = 10.0**exponent
+    return f"({with_error(value / scale, error / scale)}){_power_of_ten(exponent)}"
+
+
+def short(value: float, digits: int = 4) -> str:
+    mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")
+    if exponent and 0 < int(exponent) < 6:
+        return f"{float(f'{mantissa}e{exponent}'):.0f}".replace("-", "−")
+    return mantissa.replace("-", "−") + (_power_of_ten(int(exponent)) if exponent else "")
+
+
+def _power_of_ten(exponent: int) -> str:
+    return "×10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def point(coordinates: Iterable[float], digits: int = 4) -> str:
+    """Coordinates in brackets, with rounding dust beside the largest shown as zero."""
+    values = list(coordinates)
+    dust = 10.0 ** -(digits + 2) * max(map(abs, values))
+    return "(" + ", ".join(short(v if abs(v) > dust else 0.0, digits) for v in values) + ")"
+
+
+def duration(seconds: float) -> str:
+    if not math.isfinite(seconds):
+        return "for ever"
+    for name, size in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{short(seconds / size, 3)} {name}"
+    return f"{short(seconds, 3)} s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -1,0 +1,63 @@
+"""A source's strength, precession and line shape."""
+
+import math
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Source
+
+# CODATA 2022. Written out because importing scipy.constants would slow every start.
+MU_0_OVER_4PI = 1.25663706127e-6 / (4 * math.pi)
+HBAR = 6.62607015e-34 / (2 * math.pi)
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_MAX_LINE_NODES = 200_001
+
+
+def single_spin_coupling(source: Source) -> float:
+    """(μ0/4π) |γe| ħ |γ|, in nm³ rad/s."""
+    gammas = abs(GAMMA_RAD_PER_S_T["electron"] * source.gamma_rad_per_s_T)
+    return MU_0_OVER_4PI * HBAR * gammas * 1e27
+
+
+def coupling_strength(source: Source) -> float:
+    """κ in nm³ rad/s: the coupling to one component of the random moment."""
+    return single_spin_coupling(source) * math.sqrt(
+        source.spins * source.spin_j * (source.spin_j + 1) / 3
+    )
+
+
+def precession_rates(experiment: Experiment, source: Source | None = None) -> Array:
+    """The signed Ω = −γB for each field, in rad/s."""
+    tesla = 1e-3 * np.array([field.strength_mT for field in experiment.fields])
+    return -(source or experiment.source).gamma_rad_per_s_T * tesla
+
+
+def resonant_tau_ns(experiment: Experiment) -> Array:
+    """π/|Ω| for each field."""
+    return np.asarray(1e9 * np.pi / np.abs(precession_rates(experiment)))
+
+
+def line_sigma_rad_per_s(linewidth_kHz: float) -> float:
+    return 2e3 * math.pi * linewidth_kHz / FWHM_PER_SIGMA
+
+
+def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
+    """Offsets from Ω in rad/s, and weights, that average a filter over a Gaussian line.
+
+    A filter of finite duration is band-limited, so an even grid of this step is exact.
+    """
+    sigma = line_sigma_rad_per_s(linewidth_kHz)
+    if sigma == 0:
+        return np.zeros(1), np.ones(1)
+    step = 2 * math.pi / (sigma * duration_s + 7)
+    half = math.ceil(6 / step)
+    if 2 * half >= _MAX_LINE_NODES:
+        raise InputError(
+            f"[source]: linewidth_kHz: {linewidth_kHz:g} is too broad for a sequence of "
+            f"{duration_s * 1e6:.3g} µs; their product may be 40,000 cycles at most"
+        )
+    offsets = step * np.arange(-half, half + 1)
+    weights = np.exp(-(offsets**2) / 2)
+    return sigma * offsets, weights / weights.sum()

@@ -1,0 +1,1 @@
+"""What a measurement will cost, and which to take next."""

@@ -1,0 +1,122 @@
+"""Following the advice on a simulated source."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import InputError, Progress, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import (
+    COHERENCES,
+    CoherenceTable,
+    FactorTable,
+    Measurements,
+    Part,
+    Settings,
+    Sweep,
+)
+from magloc_core.model.setup import Field
+from magloc_core.physics.readout import lab_times_s
+from magloc_core.planning.advice import Advice, advise_on
+from magloc_core.planning.outlook import Outlook
+from magloc_core.simulation.protocol import simulate_coherences, simulate_factors
+from magloc_core.solve.locate import locate
+
+_MOST_STEPS = 60
+_STEP_SHARE = 0.15  # of the time so far: small enough not to overshoot, and few steps suffice
+_ORIGIN = "Simulated, as advised"
+
+
+def total_lab_time_s(experiment: Experiment, measurements: Measurements) -> float:
+    """The time that the coherences and sweeps took. Factors alone do not say."""
+    total = 0.0
+    for part in measurements.parts:
+        if not isinstance(part, FactorTable):
+            settings = part.settings(part.tau_ns) if isinstance(part, Sweep) else part.settings
+            total += float(lab_times_s(experiment.readout, settings).sum())
+    return total
+
+
+def take_advice(
+    experiment: Experiment, measurements: Measurements, advice: Advice
+) -> tuple[Experiment, Measurements]:
+    """The experiment with the advised field, and the data with one more simulated measurement."""
+    if not all(part.simulated for part in measurements.parts):
+        raise InputError("simulated measurements cannot be added to measured ones")
+    if advice.field is None:
+        field = Field(np.round(advice.field_direction, 4), advice.strength_mT)  # type: ignore[arg-type]
+        experiment = dataclasses.replace(experiment, fields=(*experiment.fields, field))
+    number = advice.field or len(experiment.fields)
+    draw = sum(map(len, measurements.parts))
+    new: FactorTable | CoherenceTable
+    if advice.coherence is None:
+        table = simulate_factors(experiment, draw)
+        row = [number - 1]
+        error = None if table.error is None else table.error[row]
+        new = dataclasses.replace(
+            table, field=table.field[row], value=table.value[row], error=error, origin=_ORIGIN
+        )
+    else:
+        settings = Settings.of(
+            number,
+            COHERENCES.index(advice.coherence),
+            advice.pulses,
+            advice.tau_ns,
+            advice.shift_deg,
+            shots=advice.shots,
+        )
+        new = dataclasses.replace(simulate_coherences(experiment, settings, draw), origin=_ORIGIN)
+    return experiment, Measurements(_appended(measurements.parts, new))
+
+
+def _appended(parts: tuple[Part, ...], new: FactorTable | CoherenceTable) -> tuple[Part, ...]:
+    """Advised measurements share one table."""
+    last = parts[-1]
+    if last.origin != _ORIGIN or (last.error is None) != (new.error is None):
+        return (*parts, new)
+    value = np.concatenate([last.value, new.value])
+    error = (
+        None if last.error is None or new.error is None else np.concatenate([last.error, new.error])
+    )
+    if isinstance(last, FactorTable) and isinstance(new, FactorTable):
+        last = dataclasses.replace(
+            last, field=np.append(last.field, new.field), value=value, error=error
+        )
+    elif isinstance(last, CoherenceTable) and isinstance(new, CoherenceTable):
+        last = dataclasses.replace(
+            last, settings=Settings.joined([last.settings, new.settings]), value=value, error=error
+        )
+    else:
+        return (*parts, new)
+    return (*parts[:-1], last)
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    experiment: Experiment
+    measurements: Measurements
+    errors_nm: tuple[float, ...]  # before the first step, and after each
+    reached: bool
+
+
+def repeat_until_target(
+    experiment: Experiment, measurements: Measurements, progress: Progress = no_progress
+) -> Rehearsal:
+    """Measure as advised until one position is known to the plan's target."""
+    errors: list[float] = []
+    target_nm = experiment.plan.target_nm
+    while True:
+        result = locate(experiment, measurements, posterior=False)
+        if not result.observations.has_errors:
+            raise InputError("the data are exact already; switch on the noise to rehearse")
+        errors.append(float(np.sqrt(Outlook(result).variance)) if result.candidates else np.inf)
+        reached = result.status == "unique" and errors[-1] <= target_nm
+        if reached or len(errors) > _MOST_STEPS:
+            return Rehearsal(experiment, measurements, tuple(errors), reached)
+        done = np.log(errors[0] / errors[-1] + 1e-300) / max(np.log(errors[0] / target_nm), 1e-9)
+        progress(float(np.clip(np.nan_to_num(done), 0, 1)))
+        step_s = _STEP_SHARE * total_lab_time_s(experiment, measurements)
+        experiment, measurements = take_advice(
+            experiment, measurements, advise_on(result, step_s or None)
+        )

@@ -1,0 +1,106 @@
+"""Pulse timings for a pulse generator, on its clock."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.model.wording import short
+from magloc_core.physics.filters import PulseTrain, qubit_timing, shifted_cp
+
+_XY8_PHASES_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class ClockedTrain:
+    """One qubit's pulses in whole clock steps. Free evolution starts after the lead-in."""
+
+    starts: Array
+    width: int
+    total: int
+    lead_in: int
+    step_ns: float
+    detuning_kHz: float  # of the frequency 1/(2τ) that the rounded pulses follow on average
+    worst_error_ns: float  # of any pulse's centre
+
+    def run_lengths(self) -> list[tuple[float, int]]:
+        """(duration in ns, level), with level 1 during a pulse."""
+        edges = np.concatenate(
+            [[0], np.column_stack([self.starts, self.starts + self.width]).ravel(), [self.total]]
+        )
+        return [
+            (self._ns(steps), index % 2)
+            for index, steps in enumerate(np.diff(edges).tolist())
+            if steps
+        ]
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "pulse": np.arange(1, len(self.starts) + 1),
+            "start_ns": [self._ns(start) for start in self.starts.tolist()],
+            "length_ns": [self._ns(self.width)] * len(self.starts),
+            "xy8_phase_deg": np.resize(_XY8_PHASES_DEG, len(self.starts)),
+        }
+
+    def _ns(self, steps: int) -> float:
+        return round(steps * self.step_ns, 9)
+
+
+def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> ClockedTrain:
+    """Each pulse is rounded from its own exact time, so rounding cannot accumulate.
+
+    Half a pulse of lead-in, and as much at the end, leave room for a pulse centred on 0 or on T.
+    """
+    width = max(1, round(pulse_length_ns / step_ns))
+    lead_in = (width + 1) // 2
+    centres_ns = 1e9 * train.times_s
+    starts = np.floor(centres_ns / step_ns + lead_in - width / 2 + 0.5).astype(np.int64)
+    if np.any(np.diff(starts) < width):
+        raise InputError(
+            f"[readout]: pulses of {width * step_ns:g} ns would overlap, "
+            f"since two are only {np.diff(centres_ns).min():.4g} ns apart"
+        )
+    total = max(
+        round(1e9 * train.duration_s / step_ns) + 2 * lead_in, int(starts.max(initial=0)) + width
+    )
+    errors_ns = (starts + width / 2 - lead_in) * step_ns - centres_ns
+    detuning_kHz = 0.0
+    if len(starts) > 1:
+        stretch = np.polyfit(centres_ns, errors_ns, 1)[0]
+        detuning_kHz = float(-stretch * 0.5e6 / np.median(np.diff(centres_ns)))
+    return ClockedTrain(
+        starts,
+        width,
+        total,
+        lead_in,
+        step_ns,
+        detuning_kHz,
+        float(np.abs(errors_ns).max(initial=0)),
+    )
+
+
+def clocked_trains(experiment: Experiment, settings: Settings) -> list[list[ClockedTrain]]:
+    """For each row of settings, both qubits' pulses."""
+    readout = experiment.readout
+    per_qubit = [
+        zip(*(column.tolist() for column in qubit_timing(settings, q)), strict=True) for q in (1, 2)
+    ]
+    return [
+        [
+            clocked(shifted_cp(*timing), readout.pulse_length_ns, readout.clock_step_ns)
+            for timing in row
+        ]
+        for row in zip(*per_qubit, strict=True)
+    ]
+
+
+def rounding_summary(rows: list[list[ClockedTrain]]) -> str:
+    trains = [train for row in rows for train in row]
+    return (
+        f"On the {trains[0].step_ns:g} ns clock no pulse is off by more than "
+        f"{short(max(t.worst_error_ns for t in trains), 2)} ns, which leaves a detuning of at most "
+        f"{short(max(abs(t.detuning_kHz) for t in trains), 2)} kHz."
+    )

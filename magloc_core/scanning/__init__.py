@@ -1,0 +1,1 @@
+"""Localization without a coupling law, by scanning a symmetric sensor."""

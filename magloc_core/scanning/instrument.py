@@ -1,0 +1,44 @@
+"""What a scan may ask of a stage, and what it keeps of each answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from magloc_core.model.basics import Vector
+
+
+class Instrument(Protocol):
+    """A stage with a two-qubit sensor. It is all that a scan learns of the source."""
+
+    def select_view(self, index: int) -> None:
+        """Turn sensor and field to the experiment's view, counted from 0."""
+
+    def move_to(self, midpoint_nm: Sequence[float]) -> None:
+        """Bring the point midway between the qubits there, in the sample's frame."""
+
+    def read(self, pulses: int) -> tuple[float, float]:
+        """The nulled coherence, divided by its initial value, and its standard error."""
+
+
+class InstrumentFault(RuntimeError):
+    """The instrument raised, or returned no usable number. The scan can go on afterwards."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One read, in the coordinates of a view's plane."""
+
+    view: int
+    u_nm: float
+    v_nm: float
+    pulses: int
+    back_nm: float = 0.0  # how far behind the plane, against the field
+    manual: bool = False  # asked for by the user, not by the strategy
+
+
+class Read(NamedTuple):
+    request: Request
+    midpoint_nm: Vector
+    value: float
+    error: float
+    lab_time_s: float  # since the session began

@@ -1,0 +1,103 @@
+"""One view's reads, as a strategy sees them: a budget, a window, and a map at any pulse count."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Notice
+from magloc_core.scanning.instrument import Read, Request
+from magloc_core.scanning.null_setup import ViewFrame
+from magloc_core.scanning.symmetry import Centre, Samples
+
+T = TypeVar("T")
+
+#: A strategy is a generator: it yields requests and is sent reads. So it can be paused, stepped,
+#: and resumed after a crash by being sent the recorded reads again.
+Steps = Generator[Request, Read, T]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What one view found: a Null axis through `centre`, a Null plane, or nothing."""
+
+    view: int
+    kind: Literal["axis", "plane", "nothing"]
+    centre: Centre | None = None
+    across: Array | None = None  # a Null plane's normal, in the view's plane
+    rim_nm: float = 0.0
+    notices: tuple[Notice, ...] = ()
+
+
+class OutOfReads(Exception):
+    pass
+
+
+class Probe:
+    def __init__(self, view: int, frame: ViewFrame, budget: int, baselines: Array) -> None:
+        """`baselines[n]` is what T2 leaves after n pulses, up to the most that may be used."""
+        self.view, self.frame, self.left = view, frame, budget
+        self.half_width_nm = frame.half_width_nm
+        self.most_pulses = len(baselines) - 1
+        self._baselines = baselines
+        self._rows: list[tuple[float, ...]] = []
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def even_pulses(self, wanted: float) -> int:
+        return int(np.clip(2 * round(min(wanted, 1e9) / 2), 2, self.most_pulses))
+
+    def room_nm(self, point_nm: Array) -> float:
+        """The distance to the window's nearest edge."""
+        return float(self.half_width_nm - np.abs(point_nm).max())
+
+    def read(
+        self, point_nm: Array, pulses: int, back_nm: float = 0.0
+    ) -> Steps[tuple[float, float]]:
+        """The coherence there and its error, with the decay by T2 divided out."""
+        if self.left <= 0:
+            raise OutOfReads
+        self.left -= 1
+        u, v = np.clip(point_nm, -self.half_width_nm, self.half_width_nm).tolist()
+        read = yield Request(self.view, u, v, pulses, back_nm)
+        u, v, pulses = read.request.u_nm, read.request.v_nm, read.request.pulses
+        baseline = float(self._baselines[min(pulses, self.most_pulses)])
+        # A floor on the error keeps a noiseless instrument from making the fits singular.
+        value, error = read.value / baseline, max(read.error, 1e-4) / baseline
+        self._rows.append((u, v, pulses, value, error))
+        return value, error
+
+    def read_all(self, points_nm: Array, pulses: int, back_nm: float = 0.0) -> Steps[Samples]:
+        first = len(self)
+        for point in points_nm:
+            yield from self.read(point, pulses, back_nm)
+        return self.samples(first)
+
+    def samples(self, first: int = 0) -> Samples:
+        rows = np.array(self._rows[first:]).reshape(-1, 5)
+        return Samples(rows[:, :2], rows[:, 3], rows[:, 4])
+
+    def depths(self, pulses: int, first: int = 0) -> Samples:
+        """1 − coherence as it would be with so many pulses, since χ grows as n²."""
+        rows = np.array(self._rows[first:])
+        power = (pulses / rows[:, 2]) ** 2
+        # A saturated read says nothing of a shorter sequence. The strategy has read it again.
+        rows, power = (
+            x[(power >= 1) | (rows[:, 3] > saturation_level(rows[:, 4]))] for x in (rows, power)
+        )
+        value = np.clip(rows[:, 3], 1e-3, 1.5)
+        scaled = np.where(power == 1, rows[:, 3], value**power)
+        return Samples(rows[:, :2], 1 - scaled, rows[:, 4] * power * value ** (power - 1))
+
+
+def saturation_level(error: Array | float) -> Array:
+    return np.asarray(np.clip(2 * error, 0.15, 0.4))
+
+
+def grid_points(low_nm: Array, high_nm: Array, side: int) -> Array:
+    """A square grid, row by row in alternating directions to keep the moves short."""
+    u, v = np.meshgrid(*np.linspace(low_nm, high_nm, side).T)
+    u[1::2] = u[1::2, ::-1]
+    return np.column_stack([u.ravel(), v.ravel()])

@@ -1,0 +1,104 @@
+"""The simulated stage: the real forward model behind the instrument protocol."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, stream
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import length, unit
+from magloc_core.model.measurements import COHERENCES, Settings
+from magloc_core.physics.coherence import baselines, sensitivities
+from magloc_core.physics.coupling import law_of
+from magloc_core.physics.factors import factor_forms
+from magloc_core.physics.readout import lab_times_s, standard_errors
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.scanning.instrument import Read
+from magloc_core.scanning.null_setup import check_null_setup, view_frames
+
+_DRIFT, _MOVES, _READS = range(10, 13)  # keys of the random streams
+
+
+def read_settings_of(experiment: Experiment, pulses: Array | int) -> Settings:
+    """What a scan's read with so many pulses measures."""
+    null = check_null_setup(experiment)
+    code = COHERENCES.index(null.coherence)
+    return Settings.of(1, code, pulses, resonant_tau_ns(experiment)[0], null.shift_deg)
+
+
+def move_time_s(experiment: Experiment, start_nm: Array, end_nm: Array) -> float:
+    distance_nm = float(length(end_nm - start_nm))
+    stage = experiment.stage
+    return distance_nm / stage.speed_nm_per_s + stage.settling_s if distance_nm else 0.0
+
+
+class SimulatedStage:
+    """A stage with the faults in the experiment's [stage], above the experiment's sources."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._sources_nm = np.array(
+            [s.position_nm or experiment.true_position_nm for s in experiment.sources]
+        )
+        self._law = law_of(experiment.coupling)
+        self._frames = view_frames(experiment)
+        self._frame = self._frames[0]
+        self._arms_nm = experiment.qubit_positions_nm - experiment.qubit_positions_nm.mean(axis=0)
+        seed = experiment.simulation.seed
+        heading = unit(stream(seed, _DRIFT).standard_normal(3))
+        self._drift_nm_per_s = heading * experiment.stage.drift_nm_per_h / 3600
+        self._move_noise, self._read_noise = stream(seed, _MOVES), stream(seed, _READS)
+        self._target_nm = self._carriage_nm = self._frame.centre_nm
+        self._jitter_nm = np.zeros(3)
+        self._response = lru_cache(maxsize=256)(self._response_to)
+        self.lab_time_s = 0.0
+
+    def select_view(self, index: int) -> None:
+        self._frame = self._frames[index]
+
+    def move_to(self, midpoint_nm: Sequence[float]) -> None:
+        stage, target = self._experiment.stage, np.array(midpoint_nm, dtype=float)
+        if not np.abs(target).max() <= stage.travel_nm * (1 + 1e-12):
+            raise InputError(
+                f"{target.tolist()} nm is beyond the stage's travel of {stage.travel_nm:g} nm"
+            )
+        self.lab_time_s += move_time_s(self._experiment, self._target_nm, target)
+        slack = stage.backlash_nm / 2
+        self._carriage_nm = np.clip(self._carriage_nm, target - slack, target + slack)
+        self._jitter_nm = stage.position_noise_nm * self._move_noise.standard_normal(3)
+        self._target_nm = target
+
+    def read(self, pulses: int) -> tuple[float, float]:
+        experiment = self._experiment
+        settings, forms, baseline, duration_s = self._response(pulses)
+        midpoint = self._carriage_nm + self._jitter_nm + self._drift_nm_per_s * self.lab_time_s
+        in_sensor_frame = (self._sources_nm - midpoint) @ self._frame.turn
+        g = self._law.g(in_sensor_frame[:, None] - self._arms_nm, experiment.qubit_axes).reshape(
+            -1, 6
+        )
+        value = baseline * np.exp(-max(np.einsum("si,sij,sj->", g, forms, g), 0))
+        noise = self._read_noise.standard_normal() * experiment.simulation.noisy
+        value = value + noise * standard_errors(experiment.readout, settings, value)
+        self.lab_time_s += duration_s
+        return float(value[0]), float(standard_errors(experiment.readout, settings, value)[0])
+
+    def catch_up(self, reads: Iterable[Read]) -> None:
+        """Go through earlier reads again, so that a resumed scan meets the same clock and noise."""
+        for read in reads:
+            self.select_view(read.request.view)
+            self.move_to(read.midpoint_nm)
+            self._read_noise.standard_normal()
+            self.lab_time_s += self._response(read.request.pulses)[3]
+
+    def _response_to(self, pulses: int) -> tuple[Settings, Array, Array, float]:
+        experiment = self._experiment
+        settings = read_settings_of(experiment, pulses)
+        weights = np.vstack([sensitivities(experiment, settings, s) for s in experiment.sources])
+        forms = np.einsum("sk,kij->sij", weights, factor_forms(experiment.field_directions[:1])[0])
+        return (
+            settings,
+            forms,
+            baselines(experiment, settings),
+            float(lab_times_s(experiment.readout, settings)[0]),
+        )

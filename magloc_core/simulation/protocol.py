@@ -1,0 +1,149 @@
+"""The paper's protocol on a simulated source, with seeded noise."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, stream
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import (
+    COHERENCE_LABELS,
+    COHERENCES,
+    GHZ,
+    Q1,
+    Q2,
+    SINGLET,
+    CoherenceTable,
+    FactorTable,
+    Measurements,
+    Settings,
+    Sweep,
+)
+from magloc_core.physics.coherence import baselines, expected_coherences
+from magloc_core.physics.factors import attenuation_factors, factor_scales
+from magloc_core.physics.readout import standard_errors
+from magloc_core.physics.spins import resonant_tau_ns
+
+_MEASURING, _RANGING, _SWEEPING, _FACTORS = range(4)  # keys of the random streams
+_SWEEP_POINTS = 41
+_FEWEST_SWEEP_PULSES = 8  # with fewer, a dip is as wide as the sweep and hides its baseline
+
+
+def protocol_settings(experiment: Experiment) -> Settings:
+    """In each field: both local factors, then GHZ and singlet at φ = 0 and π/2. All resonant."""
+    detuned = experiment.simulation.other_qubit == "detuned"
+    fields = np.arange(len(experiment.fields))[:, None]
+    return Settings.of(
+        field=fields + 1,
+        coherence=[*((GHZ, GHZ) if detuned else (Q1, Q2)), GHZ, SINGLET, GHZ, SINGLET],
+        pulses=experiment.sequences[1].pulses,
+        tau_ns=resonant_tau_ns(experiment)[fields],
+        shift_deg=[0, 0, 0, 0, 90, 90],
+        detuned_qubit=[2 * detuned, detuned, 0, 0, 0, 0],
+    )
+
+
+def _read(
+    experiment: Experiment, settings: Settings, rng: np.random.Generator | None
+) -> tuple[Array, Array | None]:
+    value = expected_coherences(experiment, settings)
+    if rng is None:
+        return value, None
+    error = standard_errors(experiment.readout, settings, value)
+    value = value + error * rng.standard_normal(len(value))
+    return value, standard_errors(experiment.readout, settings, value)
+
+
+def _noise(experiment: Experiment, *keys: int) -> np.random.Generator | None:
+    return stream(experiment.simulation.seed, *keys) if experiment.simulation.noisy else None
+
+
+def tuned_settings(experiment: Experiment) -> Settings:
+    """The protocol with the user's τ, and with pulse counts found by trial measurements."""
+    settings = protocol_settings(experiment)
+    if (tau_ns := experiment.sequences[1].tau_ns) is not None:
+        settings = dataclasses.replace(settings, tau_ns=np.full(len(settings), tau_ns))
+    if not experiment.simulation.auto_pulses:
+        return settings
+    # Stop where T2 alone has taken 1/e, since longer sequences lose more than they gain.
+    counts = 2 * np.unique(np.round(np.geomspace(1, experiment.plan.max_pulses // 2, 40)))
+    ladder = Settings.of(1, settings.coherence[:, None], counts, settings.tau_ns[:, None])
+    alive = baselines(experiment, ladder).reshape(len(settings), -1) > np.exp(-1)
+    most = np.where(alive, counts, 2).max(axis=1).astype(np.int64)
+    settings = dataclasses.replace(settings, pulses=np.minimum(settings.pulses, most))
+    for trial in range(5):
+        value, _ = _read(experiment, settings, _noise(experiment, _RANGING, trial))
+        chi = -np.log(
+            np.clip(value / np.maximum(baselines(experiment, settings), 1e-9), 1e-3, 0.97)
+        )
+        pulses = 2 * np.round(settings.pulses / np.sqrt(chi) / 2).astype(np.int64)
+        settings = dataclasses.replace(settings, pulses=np.clip(pulses, 2, most))
+    return settings
+
+
+def simulate_coherences(
+    experiment: Experiment, settings: Settings | None = None, draw: int = 0
+) -> CoherenceTable:
+    """Coherences for the given settings, or the paper's protocol. Each `draw` has its own noise."""
+    if settings is None:
+        settings = tuned_settings(experiment)
+    experiment.check_field_number(int(settings.field.max()))
+    value, error = _read(experiment, settings, _noise(experiment, _MEASURING, draw))
+    return CoherenceTable(
+        settings=settings, value=value, error=error, origin="Simulated coherences", simulated=True
+    )
+
+
+def relative_errors(eta: Array, fraction: float) -> Array:
+    """The Appendix's error bars, a fraction of each factor, kept above zero where one vanishes."""
+    return np.asarray(fraction * np.maximum(np.abs(eta), 1e-4 * factor_scales(eta)))
+
+
+def simulate_factors(experiment: Experiment, draw: int = 0) -> FactorTable:
+    """The factors in every field, with the Appendix's relative noise."""
+    eta = attenuation_factors(experiment, experiment.true_position_nm)
+    for other in experiment.other_sources:
+        if other.gamma_rad_per_s_T == experiment.source.gamma_rad_per_s_T and other.position_nm:
+            share = other.spins / experiment.source.spins
+            eta = eta + share * attenuation_factors(experiment, other.position_nm)
+    error = None
+    if (rng := _noise(experiment, _FACTORS, draw)) is not None:
+        error = relative_errors(eta, experiment.simulation.noise_percent / 100)
+        eta = eta + error * rng.standard_normal(eta.shape)
+    field = np.arange(1, len(eta) + 1)
+    return FactorTable(
+        field=field, value=eta, error=error, origin="Simulated factors", simulated=True
+    )
+
+
+def simulate_sweeps(experiment: Experiment, settings: Settings) -> list[Sweep]:
+    """A τ sweep across the dip for each row of settings."""
+    sweeps = []
+    for row, (field, code, pulses, tau_ns, shift_deg, detuned, _) in enumerate(
+        zip(*(column.tolist() for column in settings.columns()), strict=True)
+    ):
+        pulses = max(pulses, _FEWEST_SWEEP_PULSES)
+        taus_ns = tau_ns * (1 + np.linspace(-1, 1, _SWEEP_POINTS) * min(4.5 / pulses, 0.45))
+        points = Settings.of(field, code, pulses, taus_ns, shift_deg, detuned)
+        value, error = _read(experiment, points, _noise(experiment, _SWEEPING, row))
+        name = f"Field {field}, {COHERENCE_LABELS[COHERENCES[code]]}"
+        if code >= GHZ:
+            name += f", qubit {detuned} detuned" if detuned else f", φ = {shift_deg:g}°"
+        sweep = Sweep(
+            tau_ns=taus_ns, value=value, error=error, field=field, coherence=COHERENCES[code],
+            pulses=pulses, shift_deg=shift_deg, detuned_qubit=detuned, origin=name, simulated=True,
+        )  # fmt: skip
+        sweeps.append(sweep)
+    return sweeps
+
+
+def simulate(experiment: Experiment) -> Measurements:
+    """The data that the experiment's [simulation] asks for."""
+    if experiment.separation_nm == 0:
+        raise InputError("qubit 2: position_nm: the two qubits coincide, so there is no sensor")
+    match experiment.simulation.data:
+        case "factors":
+            return Measurements((simulate_factors(experiment),))
+        case "sweeps":
+            return Measurements(tuple(simulate_sweeps(experiment, tuned_settings(experiment))))
+    return Measurements((simulate_coherences(experiment),))

@@ -1,0 +1,149 @@
+"""Several τ sweeps as one dataset: each gives χ at resonance, with its error."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Notice, Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings, Sweep
+from magloc_core.physics.coherence import baselines, sensitivities
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.solve.dip import DipFit, fit_dip, line_shape
+from magloc_core.solve.observations import Observations
+
+_OFF_RESONANCE = 0.02
+
+
+def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
+    """The harmonic that the sweep covers, and its τ in the stated field."""
+    if missing := sweep.missing():
+        raise InputError(
+            f"it does not say its {', '.join(missing)}; add comment lines such as "
+            f"'# {missing[0]}: …' above the data, or name it in a sweep list"
+        )
+    if sweep.zero_unknown:
+        raise InputError("a single fluorescence trace needs its zero level to give a coherence")
+    experiment.check_field_number(sweep.field or 0)
+    first_ns = float(resonant_tau_ns(experiment)[(sweep.field or 0) - 1])
+    low, high = sweep.tau_ns[sweep.used].min(), sweep.tau_ns[sweep.used].max()
+    for harmonic in (1, 3, 5, 7):
+        if low / (1 + _OFF_RESONANCE) <= harmonic * first_ns <= high * (1 + _OFF_RESONANCE):
+            return harmonic, harmonic * first_ns
+    raise InputError(
+        f"τ runs from {low:.4g} to {high:.4g} ns, but the source resonates at {first_ns:.4g} ns; "
+        "check the field's strength, the species, and τ's unit and convention"
+    )
+
+
+def fit_sweeps(
+    experiment: Experiment, sweeps: list[Sweep], progress: Progress
+) -> tuple[list[DipFit], Observations, list[Notice]]:
+    """Each sweep's fit, and the rows that they give together.
+
+    The clear dips of a field settle its resonance, so that a shallow dip is measured in the right
+    place. The factors from that round then give the small skew of each two-qubit line.
+    """
+    linewidth_kHz = experiment.source.linewidth_kHz
+    fitters: list[Callable[..., DipFit]] = []
+    nominal_ns, free_fits = np.zeros(len(sweeps)), []
+    for index, sweep in enumerate(sweeps):
+        progress(0.3 * index / len(sweeps))
+        try:
+            harmonic, nominal_ns[index] = _nominal_dip(experiment, sweep)
+            fitters.append(partial(fit_dip, sweep, linewidth_kHz=linewidth_kHz, harmonic=harmonic))
+            free_fits.append(fitters[-1]())
+        except InputError as error:
+            raise error.at(sweep.origin or f"sweep {index + 1}") from None
+    settings = Settings.joined(s.settings(tau) for s, tau in zip(sweeps, nominal_ns, strict=True))
+    stretch, notices = _measured_over_nominal(settings, free_fits)
+    coefficients = sensitivities(experiment, settings)
+
+    def fitted(eta: Array | None) -> tuple[list[DipFit], Observations]:
+        fits = []
+        for index, (sweep, fitter) in enumerate(zip(sweeps, fitters, strict=True)):
+            progress(0.3)
+            harmonic = _nominal_dip(experiment, sweep)[0]
+            known = partial(
+                _known_chi, experiment, sweep, harmonic, nominal_ns[index], stretch[index],
+                np.zeros(4) if eta is None else eta[index],
+            )  # fmt: skip
+            fits.append(
+                fitter(resonance_tau_ns=nominal_ns[index] * stretch[index], extra_chi=known)
+            )
+        # χ grows as T², so a dip found at another τ is referred back to the stated one.
+        chi = (
+            np.array([(fit.chi, fit.chi_error) for fit in fits], dtype=float)
+            / stretch[:, None] ** 2
+        )
+        ones = np.ones(len(fits))
+        error = np.hypot(
+            chi[:, 1], 1e-4 * np.abs(chi[:, 0]) + 1e-9
+        )  # the line shape's own accuracy
+        return fits, Observations(
+            settings.field - 1, coefficients, chi[:, 0], error, ones == 0, ones, True
+        )
+
+    estimate = fitted(None)[1].factors
+    fits, rows = fitted(
+        estimate.solution[np.searchsorted(estimate.field_index, settings.field - 1)]
+    )
+    for sweep, fit in zip(sweeps, fits, strict=True):
+        notices += [Notice(n.code, f"{sweep.origin}: {n.message}") for n in fit.warnings]
+    return fits, rows, notices
+
+
+def of_sweeps(
+    experiment: Experiment, sweeps: list[Sweep], progress: Progress
+) -> tuple[Observations, list[Notice]]:
+    return fit_sweeps(experiment, sweeps, progress)[1:]
+
+
+def _known_chi(
+    experiment: Experiment,
+    sweep: Sweep,
+    harmonic: int,
+    nominal_ns: float,
+    stretch: float,
+    eta: Array,
+    tau_ns: Array,
+) -> Array:
+    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift, and the stated T2."""
+    settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
+    chi = stretch**2 * sensitivities(experiment, settings) @ eta
+    shape = line_shape(
+        tau_ns / stretch, nominal_ns, sweep.pulses or 1, experiment.source.linewidth_kHz, harmonic
+    )
+    kept = np.maximum(
+        baselines(experiment, dataclasses.replace(settings, tau_ns=settings.tau_ns * stretch)),
+        1e-30,
+    )
+    return np.asarray(chi[:-1] - chi[-1] * shape - np.log(kept[:-1] / kept[-1]))
+
+
+def _measured_over_nominal(settings: Settings, fits: list[DipFit]) -> tuple[Array, list[Notice]]:
+    """For each sweep, where its field's dips lie, as a multiple of the expected τ."""
+    stretch, notices = np.ones(len(fits)), []
+    for field in np.unique(settings.field):
+        # A shifted two-qubit line is skewed, so only the others show the resonance.
+        clear = [
+            (fit.resonance_tau_ns / tau_ns, (tau_ns / (fit.resonance_error_ns + 1e-9)) ** 2)
+            for fit, tau_ns, own, shift in zip(
+                fits, settings.tau_ns, settings.field == field, settings.shift_deg, strict=True
+            )
+            if own and shift == 0 and fit.resonance_tau_ns and fit.resonance_error_ns is not None
+        ]
+        if not clear:
+            continue
+        ratios, weights = np.array(clear).T
+        ratio = float(np.average(ratios, weights=weights))
+        stretch[settings.field == field] = ratio
+        if abs(ratio - 1) > _OFF_RESONANCE:
+            message = (
+                f"Field {field}'s dips lie {ratio - 1:+.1%} from the expected τ. Check the field's "
+                "strength and the species: a dip's place alone does not name one."
+            )
+            notices.append(Notice("off_resonance", message))
+    return stretch, notices

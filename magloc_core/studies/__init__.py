@@ -1,0 +1,1 @@
+"""Monte Carlo studies, and the method of the paper as a yardstick."""
