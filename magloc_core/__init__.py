@@ -8,6 +8,7 @@ from magloc_core.files.experiment_file import load_experiment, parse_experiment,
 from magloc_core.files.options import AmbiguousInput, ReadOptions
 from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep
 from magloc_core.files.scan_journal import ScanJournal, read_journal
+from magloc_core.files.session_file import load_session
 from magloc_core.model.basics import VERSION, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements
@@ -39,6 +40,7 @@ __all__ = [
     "expected_error_nm",
     "fit_dip",
     "load_experiment",
+    "load_session",
     "locate",
     "locate_many",
     "parse_experiment",

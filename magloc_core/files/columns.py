@@ -20,7 +20,10 @@ _SPELLINGS = {
     "shift": "shift phi phase",
     "value": "value signal signal1 contrast w",
     "value2": "signal2",
-    "error": f"{_ERROR_WORDS} error1 valueerr valueerror signalerr signalerror coherenceerr coherenceerror",
+    "error": (
+        f"{_ERROR_WORDS} error1 valueerr valueerror signalerr signalerror coherenceerr "
+        "coherenceerror"
+    ),
     "error2": "error2",
     "detuned_qubit": "detunedqubit",
     "shots": "shots",

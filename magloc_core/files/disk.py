@@ -45,7 +45,8 @@ def decode(content: bytes) -> str:
     except UnicodeDecodeError:
         if encoding is not None:
             raise InputError("is not a text file, or is cut short") from None
-        # Numbers and names are ASCII. Of the rest only µ and ° matter, and code pages agree on those.
+        # Numbers and names are ASCII. Of the rest only µ and ° matter, and code pages agree on
+        # those.
         text = content.decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if re.search("[\x00-\x08]", text[:4000]):

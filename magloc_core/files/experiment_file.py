@@ -32,7 +32,8 @@ def parse_experiment(text: str) -> Experiment:
         raise InputError(f"'format' is missing; an experiment file starts with format = {FORMAT}")
     if isinstance(version, bool) or version != FORMAT:
         raise InputError(
-            f"format: is {version!r}, but this MagLoc reads format {FORMAT}; a newer one may read it"
+            f"format: is {version!r}, but this MagLoc reads format {FORMAT}; "
+            "a newer one may read it"
         )
     _place_unknown_qubit(content)
     experiment = Experiment.from_dict(content)

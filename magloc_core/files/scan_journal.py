@@ -92,7 +92,8 @@ class ScanJournal:
         self._synced = time.monotonic()
 
     def append(self, read: Read) -> None:
-        """The line is with the system at once, and safe from a power cut within a second's reads."""
+        """The line is with the system at once, and safe from a power cut within a second's
+        reads."""
         line, end = _line(read).encode(), self._file.tell()
         try:
             if self._file.write(line) != len(line):

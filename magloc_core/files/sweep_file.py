@@ -89,7 +89,8 @@ def _axis_ns(grid: Grid, index: int) -> Array:
     frequency = grid.numbers(index) * HZ_PER_UNIT[heading.unit]
     if frequency.max() > _MICROWAVE_HZ:
         raise InputError(
-            f"its axis is a microwave frequency, up to {frequency.max() / 1e9:.3g} GHz, as in ODMR; "
+            f"its axis is a microwave frequency, up to {frequency.max() / 1e9:.3g} GHz, "
+            "as in ODMR; "
             "a dip fit needs a sweep of the pulse spacing τ"
         )
     if grid.options.tau_convention != "frequency":
@@ -104,7 +105,10 @@ def _axis_ns(grid: Grid, index: int) -> Array:
 def _stated_facts(grid: Grid) -> dict[str, Any]:
     """From comment lines such as '# pulses: 32'. qudi's own keys mean other things."""
     facts: dict[str, Any] = {}
-    pattern = r"^[#%/\" \t]*(field|coherence|pulses|shift_deg|detuned_qubit)[ \t]*[:=][ \t,;]*([^\s;\"]+?)[,;\" \t]*$"
+    pattern = (
+        r'^[#%/" \t]*(field|coherence|pulses|shift_deg|detuned_qubit)'
+        r'[ \t]*[:=][ \t,;]*([^\s;"]+?)[,;" \t]*$'
+    )
     for key, text in re.findall(pattern, grid.preamble, re.IGNORECASE | re.MULTILINE):
         key = key.lower()
         try:
@@ -145,7 +149,10 @@ def read_sweep_grid(grid: Grid, origin: str) -> Sweep:
             grid.require(roles[role], values[role] >= 0, "must not be negative, as an error")
         error = np.hypot(values[spreads[0]], values[spreads[-1]] * ("value2" in values))
         if (uncounted := np.any([values[role] == 0 for role in spreads], axis=0) & ~off).any():
-            message = f"Switched off for an error of 0, which means no counts: {counted(int(uncounted.sum()), 'point')}."
+            message = (
+                "Switched off for an error of 0, which means no counts: "
+                f"{counted(int(uncounted.sum()), 'point')}."
+            )
             notices.append(Notice("missing_counts", message))
             off |= uncounted
         error = np.where(error > 0, error, error.max())

@@ -144,16 +144,17 @@ def common_facts(grid: Grid, origin: str, notices: list[Notice]) -> dict[str, An
     }
 
 
+def _factor_errors(grid: Grid, name: str) -> Array:
+    """An error column without a unit of its own is in that of its factor."""
+    own, factor = (grid.headings[column(grid, key)] for key in (f"{name}_err", name))
+    return errors(grid, f"{name}_err") * (1 if own.unit else factor.scale())
+
+
 def read_factor_grid(grid: Grid, origin: str) -> FactorTable:
     value = np.column_stack([scaled(grid, name) for name in FACTORS])
     error = None
     if any(has_values(grid, name) for name in _FACTOR_ERRORS):
-        # An error column without a unit of its own is in that of its factor.
-        error = np.column_stack([
-            errors(grid, f"{name}_err")
-            * (1 if grid.headings[column(grid, f"{name}_err")].unit else grid.headings[column(grid, name)].scale())
-            for name in FACTORS
-        ])  # fmt: skip
+        error = np.column_stack([_factor_errors(grid, name) for name in FACTORS])
     field = counts(grid, "field", 1, 10**6)
     return FactorTable(field=field, value=value, error=error, **common_facts(grid, origin, []))
 
@@ -165,7 +166,10 @@ def read_coherence_grid(grid: Grid, origin: str) -> CoherenceTable:
         if not rows:
             raise InputError("column 'value' is empty: fill in the measured coherences")
         if len(rows) < len(grid):
-            message = f"{origin}: left out for having no value yet: {counted(len(grid) - len(rows), 'row')}."
+            message = (
+                f"{origin}: left out for having no value yet: "
+                f"{counted(len(grid) - len(rows), 'row')}."
+            )
             notices.append(Notice("unfilled_rows", message))
             grid = grid.keeping(rows)
     settings, value = read_settings_grid(grid), scaled(grid, "value")

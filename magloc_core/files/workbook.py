@@ -71,7 +71,8 @@ def _check_size(content: bytes) -> None:
                 )
                 if rows * widest > _MOST_CELLS:
                     raise InputError(
-                        f"has cells far to the right of its table; the limit is {MAX_ROWS:,} rows of 26 columns"
+                        "has cells far to the right of its table; "
+                        f"the limit is {MAX_ROWS:,} rows of 26 columns"
                     )
 
 

@@ -1,6 +1,6 @@
 """The small types that every layer shares."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +52,10 @@ class Notice:
 
     def to_dict(self) -> dict[str, str]:
         return {"code": self.code, "message": self.message}
+
+
+def notices_of(entries: Iterable[dict[str, str]]) -> tuple[Notice, ...]:
+    return tuple(Notice(str(entry["code"]), str(entry["message"])) for entry in entries)
 
 
 def stream(seed: int, *keys: int) -> np.random.Generator:

@@ -43,7 +43,8 @@ class Experiment(Section):
         for axis, low, high in zip("xyz", *self.box_nm, strict=True):
             if low >= high:
                 raise InputError(
-                    f"[search]: min_nm must be below max_nm, but {axis} runs from {low:g} to {high:g}"
+                    "[search]: min_nm must be below max_nm, "
+                    f"but {axis} runs from {low:g} to {high:g}"
                 )
         for number, other in enumerate(self.other_sources, 1):
             if other.position_nm is None:

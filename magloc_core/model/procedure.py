@@ -40,7 +40,7 @@ class Simulation(Section):
         "Attenuation factors, as in the paper's Appendix; coherences at resonance; "
         "or whole τ sweeps, which are fitted as a lab's would be.",
         "coherences",
-        choices={"factors": "Attenuation factors", "coherences": "Coherences", "sweeps": "τ sweeps"},
+        choices={"factors": "Factors η", "coherences": "Coherences", "sweeps": "τ sweeps"},
     )  # fmt: skip
     noisy: bool = param("flag", "Add noise", "Without noise the data are exact.", True)
     noise_percent: float = param(

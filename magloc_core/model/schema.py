@@ -5,7 +5,6 @@ import difflib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass
-from functools import cache
 from numbers import Real
 from typing import Any, Literal, Self, TypeVar
 
@@ -114,7 +113,6 @@ def tables(section: type["Section"], key: str, default: Any = MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"section": section, "list_key": key})
 
 
-@cache
 def params_of(section: type) -> dict[str, Param]:
     return {
         f.name: f.metadata["param"] for f in dataclasses.fields(section) if "param" in f.metadata

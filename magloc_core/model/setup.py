@@ -143,7 +143,8 @@ class PulseSequence(Section):
         64, low=1, high=MAX_PULSES,
     )  # fmt: skip
     tau_ns: float | None = param(
-        "number", "Spacing τ", "From one π pulse's centre to the next. Empty follows the resonance.",
+        "number", "Spacing τ",
+        "From one π pulse's centre to the next. Empty follows the resonance.",
         None, unit="ns", positive=True, when_empty="resonant",
     )  # fmt: skip
     shift_deg: float = param(

@@ -19,7 +19,8 @@ from magloc_core.physics.spins import (
 
 
 def _overlaps(first: Array, second: Array, line_weights: Array) -> Array:
-    """What multiplies each factor in 2χ/κ², from weighted filters c·F of shape (..., line nodes)."""
+    """What multiplies each factor in 2χ/κ², from weighted filters c·F of shape (..., line
+    nodes)."""
     mixed = 2 * (first * second.conj()) @ line_weights
     powers = [np.abs(f) ** 2 @ line_weights for f in (first, second)]
     return np.stack([*powers, mixed.real, -mixed.imag], axis=-1)
@@ -107,7 +108,8 @@ def spectra(
 ) -> tuple[Array, Array, Array]:
     """S11, S22 and the complex S12, in rad²/s, without the static part at ω = 0.
 
-    S_pq(ω) = ∫ ⟨ξ_p(t) ξ_q(0)⟩ exp(−iωt) dt. A line narrower than the resolution is drawn that wide.
+    S_pq(ω) = ∫ ⟨ξ_p(t) ξ_q(0)⟩ exp(−iωt) dt. A line narrower than the resolution is drawn that
+    wide.
     """
     total = np.zeros((3, len(omega)), dtype=complex)
     for source in experiment.sources:

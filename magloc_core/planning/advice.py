@@ -26,7 +26,7 @@ from magloc_core.model.measurements import (
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.coherence import baselines, sensitivities
 from magloc_core.physics.factors import factor_scales
-from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance
+from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance, standard_errors
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.design import pulse_ladder
 from magloc_core.planning.outlook import Outlook
@@ -71,12 +71,18 @@ class Advice:
         what = "all four factors"
         if self.coherence is not None:
             shift = f", φ = {self.shift_deg:g}°" if self.coherence in ("ghz", "singlet") else ""
-            what = f"{COHERENCE_LABELS[self.coherence]} ({self.pulses} pulses{shift}) for {duration(self.lab_time_s or 0)}"
+            what = (
+                f"{COHERENCE_LABELS[self.coherence]} ({self.pulses} pulses{shift}) for "
+                f"{duration(self.lab_time_s or 0)}"
+            )
         if self.goal == "tell_apart":
             return f"Measure {what} in {where}: it best tells the candidates apart."
         if any(notice.code == "no_errors" for notice in self.warnings):
             return f"Measure {what} in {where}: the error should shrink {short(self.gain, 2)}-fold."
-        return f"Measure {what} in {where}: ± {short(self.error_now_nm, 2)} should become ± {short(self.error_after_nm, 2)} nm."
+        return (
+            f"Measure {what} in {where}: ± {short(self.error_now_nm, 2)} should become ± "
+            f"{short(self.error_after_nm, 2)} nm."
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
@@ -107,7 +113,8 @@ def advise(
 def advise_on(
     result: Localization, lab_time_s: float | None = None, progress: Progress = no_progress
 ) -> Advice:
-    """Advice for a finished localization. A coherence gets `lab_time_s`, or the typical time so far."""
+    """Advice for a finished localization. A coherence gets `lab_time_s`, or the typical time so
+    far."""
     if not result.candidates:
         raise InputError(
             f"there is nothing to refine: {result.summary} {result.warnings[0].message}"
@@ -175,7 +182,8 @@ def advise_on(
 
 
 def _best_direction(experiment: Experiment, variances: Callable[[Array], Array]) -> Array:
-    """The lowest of a grid over the magnet's cone, refined by ever smaller rings around the best few."""
+    """The lowest of a grid over the magnet's cone, refined by ever smaller rings around the best
+    few."""
     first = experiment.field_directions[0]
     frame = np.vstack([normal_pair(first), first])
     most = np.radians(min(experiment.plan.max_tilt_deg, 179.0))
@@ -240,9 +248,10 @@ def _coherence_choices(
     times = [lab_times_s(readout, table.settings[table.used]) for table in tables]
     # The lab's own error bars say how noisy its readout really is.
     excess = [
-        (t.error**2 * np.where(t.settings.shots > 0, t.settings.shots, readout.shots) / shot_variance(readout, t.settings.coherence, t.value))[t.used]
-        for t in tables if t.error is not None
-    ]  # fmt: skip
+        (t.error / standard_errors(readout, t.settings, t.value))[t.used] ** 2
+        for t in tables
+        if t.error is not None
+    ]
     noise = float(np.median(np.concatenate(excess))) if excess else 1.0
     codes = np.array([Q1, Q2, *[GHZ] * len(_SHIFTS_DEG), *[SINGLET] * len(_SHIFTS_DEG)])
     shifts = np.concatenate([[0, 0], _SHIFTS_DEG, _SHIFTS_DEG])

@@ -139,7 +139,8 @@ class TimeBudget:
     @property
     def summary(self) -> str:
         return (
-            f"About {duration(3600 * self.hours)} of measuring reaches ± {short(self.target_nm, 3)} nm. "
+            f"About {duration(3600 * self.hours)} of measuring reaches ± "
+            f"{short(self.target_nm, 3)} nm. "
             f"An even split of the time would take {duration(3600 * self.even_split_hours)}."
         )
 
@@ -187,7 +188,8 @@ def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
         notices.append(
             Notice(
                 "rough",
-                "So loose a target is beyond this linear estimate, and mirror solutions may remain.",
+                "So loose a target is beyond this linear estimate, "
+                "and mirror solutions may remain.",
             )
         )
     if len(experiment.fields) == 1 or experiment.fits_displacement:

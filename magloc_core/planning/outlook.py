@@ -41,7 +41,8 @@ class Outlook:
         scales = model.step_scales(theta)
         scaled = information * scales[:, :, None] * scales[:, None, :]
         strengths, axes = np.linalg.eigh(scaled)
-        # Columns of each root span one standard deviation; no wider than the distance to the sensor.
+        # Columns of each root span one standard deviation; no wider than the distance to the
+        # sensor.
         self._roots = scales[:, :, None] * axes / np.sqrt(np.maximum(strengths, 0) + 1)[:, None, :]
         self._spreads = np.einsum("kip,kiq->kpq", self._roots[:, :3], self._roots[:, :3])
         offsets, qubit_axes = model.offsets_nm(theta), result.experiment.qubit_axes
@@ -72,12 +73,14 @@ class Outlook:
         self.variance = float(within + sum(gap for _, _, gap in self._pairs))
 
     def _factors(self, directions: Array) -> tuple[Array, Array]:
-        """η (candidates, directions, 4), and its change per standard deviation (..., parameters)."""
+        """η (candidates, directions, 4), and its change per standard deviation (...,
+        parameters)."""
         half = np.einsum("dfij,kj->kdfi", factor_forms(directions), self._g)
         return np.einsum("kdfi,ki->kdf", half, self._g), 2 * half @ self._g_slopes[:, None]
 
     def _between(self, separation2: Callable[[int, int], Array]) -> Array | float:
-        # The overlap falls like a Gaussian, then slowly, so that a wider margin is always preferred.
+        # The overlap falls like a Gaussian, then slowly, so that a wider margin is always
+        # preferred.
         total: Array | float = 0.0
         for i, j, gap in self._pairs:
             distance2 = separation2(i, j)

@@ -33,7 +33,8 @@ def examine_view(probe: Probe, strategy: str) -> Steps[Finding]:
         if not survey.has_signal:
             return _nothing(
                 probe, "no_signal",
-                f"stays coherent everywhere, even with {survey.pulses} pulses. The source is too weak, "
+                f"stays coherent everywhere, even with {survey.pulses} pulses. "
+                "The source is too weak, "
                 "or far outside the window: allow more pulses, or move or widen the window",
             )  # fmt: skip
         rejected = False
@@ -49,12 +50,12 @@ def examine_view(probe: Probe, strategy: str) -> Steps[Finding]:
                 yield from _refine(probe, crater)
             notices = []
             if confirmed is None:
-                message = f"View {probe.view + 1}: the signal behind the plane is too weak to rule out an accidental zero."
+                message = (
+                    f"View {probe.view + 1}: the signal behind the plane is too weak to rule out "
+                    "an accidental zero."
+                )
                 notices.append(Notice("unconfirmed", message))
-            kind = "axis" if crater.across is None else "plane"
-            return Finding(
-                probe.view, kind, crater.centre, crater.across, crater.rim_nm, tuple(notices)
-            )  # type: ignore[arg-type]
+            return Finding(probe.view, crater.centre, crater.across, crater.rim_nm, tuple(notices))
     except OutOfReads:
         return _nothing(
             probe, "out_of_reads", "used up its reads before a crater was confirmed; allow more"
@@ -63,9 +64,7 @@ def examine_view(probe: Probe, strategy: str) -> Steps[Finding]:
 
 
 def _nothing(probe: Probe, code: str, cause: str) -> Finding:
-    return Finding(
-        probe.view, "nothing", notices=(Notice(code, f"View {probe.view + 1} {cause}."),)
-    )
+    return Finding(probe.view, notices=(Notice(code, f"View {probe.view + 1} {cause}."),))
 
 
 def _no_crater(probe: Probe, survey: Survey, rejected: bool) -> Finding:

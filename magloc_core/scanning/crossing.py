@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Notice, Vector
+from magloc_core.model.basics import Array, Notice, Vector, notices_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import angle_between_deg, as_vector, length
 from magloc_core.model.wording import counted, duration, point, short, with_error
@@ -58,6 +58,29 @@ class ScanResult:
             "warnings": [notice.to_dict() for notice in self.warnings],
         }
 
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "ScanResult":
+        """What `to_dict` wrote. Anything else raises KeyError, TypeError or ValueError."""
+        position, intervals = content["position_nm"], content["interval95_nm"]
+        miss = content["miss_distance_nm"]
+        return cls(
+            content["status"],
+            str(content["summary"]),
+            position and as_vector(position),
+            position and tuple(zip(*map(as_vector, np.transpose(intervals)), strict=True)),
+            None if miss is None else float(miss),
+            tuple(
+                NullSet(
+                    int(found["view"]), str(found["kind"]), as_vector(found["point_nm"]),
+                    as_vector(found["direction"]), float(found["error_nm"]),
+                )
+                for found in content["null_sets"]
+            ),
+            int(content["reads"]),
+            float(content["lab_time_s"]),
+            notices_of(content["warnings"]),
+        )  # fmt: skip
+
     def coordinate_texts(self) -> list[str]:
         """Each coordinate with its standard error."""
         pairs = zip(self.position_nm or (), self.interval95_nm or (), strict=True)
@@ -65,7 +88,8 @@ class ScanResult:
 
     def details(self) -> list[str]:
         lines = [
-            f"View {s.view}: a Null {s.kind} through {point(s.point_nm)} nm, ± {short(s.error_nm, 2)} nm."
+            f"View {s.view}: a Null {s.kind} through {point(s.point_nm)} nm, "
+            f"± {short(s.error_nm, 2)} nm."
             for s in self.null_sets
         ]
         if self.miss_distance_nm is not None:
@@ -107,13 +131,9 @@ def cross_findings(
             continue
         frame = frames[finding.view]
         # What no symmetry can reveal is added from the stage's and the sensor's stated faults.
+        hours_by_then = lab_time_s / 3600 * (finding.view + 0.7) / len(frames)
         unseen = [
-            stage.drift_nm_per_h
-            * lab_time_s
-            / 3600
-            * (finding.view + 0.7)
-            / len(frames)
-            / np.sqrt(3),
+            stage.drift_nm_per_h * hours_by_then / np.sqrt(3),
             stage.backlash_nm / 6,
             np.radians(null.error_deg) * finding.rim_nm,
         ]
@@ -124,11 +144,11 @@ def cross_findings(
         foot = frame.midpoint_nm(*finding.centre.point_nm)
         rows.append(np.linalg.solve(np.linalg.cholesky(covariance), normals))
         targets.append(rows[-1] @ foot)
-        direction = frame.normal if finding.across is None else normals[0]
-        error = float(np.sqrt(np.linalg.eigvalsh(covariance)[-1]))
-        sets.append(
-            NullSet(finding.view + 1, finding.kind, as_vector(foot), as_vector(direction), error)
+        kind, direction = (
+            ("axis", frame.normal) if finding.across is None else ("plane", normals[0])
         )
+        error = float(np.sqrt(np.linalg.eigvalsh(covariance)[-1]))
+        sets.append(NullSet(finding.view + 1, kind, as_vector(foot), as_vector(direction), error))
 
     def result(status: Any, summary: str, *more: Any) -> ScanResult:
         return ScanResult(
@@ -158,7 +178,9 @@ def cross_findings(
         notices.append(
             Notice(
                 "needs_third_view",
-                "The law is so symmetric that each view gives only a plane. It takes three views whose qubit displacements do not share a plane: add one tilted about another axis.",
+                "The law is so symmetric that each view gives only a plane. It takes three views "
+                "whose qubit displacements do not share a plane: "
+                "add one tilted about another axis.",
             )
         )
         return result("null_plane", f"The source lies on {counted(len(sets), 'Null plane')}.")
@@ -170,7 +192,8 @@ def cross_findings(
         notices.append(
             Notice(
                 "axes_miss",
-                "The views disagree by more than their errors, as after drift or with two sources. The intervals are widened to match.",
+                "The views disagree by more than their errors, "
+                "as after drift or with two sources. The intervals are widened to match.",
             )
         )
     if singular[2] < np.sqrt(2) * np.sin(np.radians(_NEARLY_PARALLEL_DEG) / 2):

@@ -32,7 +32,10 @@ class NullSetup:
         sign = "upper" if self.upper_sign else "lower"
         if self.error_deg <= EXACT_DEG:
             shift = "π" if self.shift_deg else "0"
-            return f"A Null setup with the {sign} sign. Read: {COHERENCE_LABELS[self.coherence]} at φ = {shift}."
+            return (
+                f"A Null setup with the {sign} sign. Read: "
+                f"{COHERENCE_LABELS[self.coherence]} at φ = {shift}."
+            )
         faults = []
         if self.field_error_deg > EXACT_DEG:
             faults.append(
@@ -87,7 +90,8 @@ def made_null(experiment: Experiment) -> Experiment:
 
 @dataclass(frozen=True, eq=False)
 class ViewFrame:
-    """A view's plane: u runs along the turned displacement, v across it, and the normal is the field."""
+    """A view's plane: u runs along the turned displacement, v across it, and the normal is the
+    field."""
 
     turn: Array
     centre_nm: Array

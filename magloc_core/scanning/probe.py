@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,7 +23,6 @@ class Finding:
     """What one view found: a Null axis through `centre`, a Null plane, or nothing."""
 
     view: int
-    kind: Literal["axis", "plane", "nothing"]
     centre: Centre | None = None
     across: Array | None = None  # a Null plane's normal, in the view's plane
     rim_nm: float = 0.0

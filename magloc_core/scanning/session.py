@@ -98,7 +98,8 @@ class ScanSession:
         return read
 
     def run(self, progress: Progress = no_progress) -> ScanResult:
-        """Go on to the end. If the instrument fails, the result says so and `run` can be called again."""
+        """Go on to the end. If the instrument fails, the result says so and `run` can be called
+        again."""
         try:
             while self.step() is not None:
                 progress(min(len(self.reads) / self.experiment.scan.reads, 1))
@@ -156,8 +157,9 @@ class ScanSession:
         kept = baselines(
             experiment, read_settings_of(experiment, np.arange(experiment.scan.max_pulses + 1))
         )
-        # Once T2 alone has taken half the coherence, a longer sequence adds more noise than contrast.
-        most_pulses = max(2, (np.count_nonzero(kept >= 0.5) - 1) // 2 * 2)
+        # Once T2 alone has taken half the coherence, a longer sequence adds more noise than
+        # contrast.
+        most_pulses = max(2, (int(np.count_nonzero(kept >= 0.5)) - 1) // 2 * 2)
         left = experiment.scan.reads
         for index, frame in enumerate(self._frames):
             budget = left // (len(self._frames) - index)

@@ -109,7 +109,7 @@ def raster_survey(probe: Probe, spare_reads: int) -> Steps[Survey]:
     depth, step = probe.depths(pulses, first), 2 * probe.half_width_nm / (side - 1)
 
     def binned(low: Array, high: Array) -> Survey:
-        inside = depth[((depth.points_nm >= low) & (depth.points_nm <= high)).all(axis=1)]
+        inside = depth[np.all((depth.points_nm >= low) & (depth.points_nm <= high), axis=1)]
         cell = step * np.ceil(np.sqrt(len(inside) / _MOST_MAP_POINTS))
         return Survey(inside.merged(cell), pulses, low, high, float(cell))
 

@@ -96,7 +96,7 @@ def simulate_coherences(
 
 def relative_errors(eta: Array, fraction: float) -> Array:
     """The Appendix's error bars, a fraction of each factor, kept above zero where one vanishes."""
-    return np.asarray(fraction * np.maximum(np.abs(eta), 1e-4 * factor_scales(eta)))
+    return np.asarray(fraction * np.maximum(np.abs(eta), 1e-4 * factor_scales(eta) + 1e-120))
 
 
 def simulate_factors(experiment: Experiment, draw: int = 0) -> FactorTable:

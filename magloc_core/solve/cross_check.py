@@ -33,7 +33,8 @@ class Triplet:
 def cross_check(result: Localization, progress: Progress = no_progress) -> list[Triplet]:
     """All four triplets of each fully measured field, up to six fields.
 
-    It is empty if more than the position is fitted, since three equations then have no isolated roots.
+    It is empty if more than the position is fitted, since three equations then have no isolated
+    roots.
     """
     experiment, estimate = result.experiment, result.observations.factors
     if experiment.search.unknown or not np.any(estimate.solution):
@@ -42,7 +43,7 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
     whole = SourceModel(experiment, result.observations)
     triplets = []
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        for done, row in enumerate(rows):
+        for row in rows:
             index = estimate.field_index[row]
             own = SourceModel(
                 experiment, result.observations.rows(result.observations.field_index == index)
@@ -54,20 +55,21 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
                 [direction_starts(seeds, 1200)[::3], scattered_points(seeds, 200)]
             )
             for factors in combinations(range(4), 3):
-                progress(done / len(rows))
                 model = SourceModel(experiment, exact.rows(np.array(factors)))
                 roots = _roots(
-                    model, starts, scales[list(factors)], lambda _: progress(done / len(rows))
+                    model,
+                    starts,
+                    scales[list(factors)],
+                    lambda _: progress(len(triplets) / (4 * len(rows))),
                 )
                 jacobians = model.linearise(roots)[1] if len(roots) else np.empty((0, 3, 3))
                 unit_rows = jacobians / (length(jacobians)[..., None] + 1e-300)
                 survives = _survive(own, roots)
-                triplets.append(
-                    Triplet(
-                        int(index) + 1, factors, roots, np.linalg.det(jacobians),
-                        np.abs(np.linalg.det(unit_rows)), survives, survives & _survive(whole, roots),
-                    )
+                triplet = Triplet(
+                    int(index) + 1, factors, roots, np.linalg.det(jacobians),
+                    np.abs(np.linalg.det(unit_rows)), survives, survives & _survive(whole, roots),
                 )  # fmt: skip
+                triplets.append(triplet)
     return triplets
 
 
@@ -76,7 +78,7 @@ def _roots(model: SourceModel, starts: Array, scales: Array, progress: Progress)
         model, starts, model.observations.value, scales, iterations=50, progress=progress
     )
     left = theta[np.argsort(chi2)[: np.count_nonzero(chi2 < 1e-18)]]
-    roots = []
+    roots: list[Array] = []
     while len(left) and len(roots) < _MOST_ROOTS:
         roots.append(left[0])
         left = left[length(left - left[0]) > 1e-3 * model.step_scales(left[:1])[0, 0]]

@@ -75,7 +75,7 @@ def fields_are_parallel(model: SourceModel) -> bool:
 def _is_isotropic(model: SourceModel) -> bool:
     reach = model.experiment.coupling.range_nm
     g = model.law.g(
-        reach * unit([[1, 2, 3], [-3, 1, 1], [0, -1, 0.2]]), model.experiment.qubit_axes[0]
+        reach * unit([[1, 2, 3], [-3, 1, 1], [0, -5, 1]]), model.experiment.qubit_axes[0]
     )
     return bool(np.abs(g - g[0]).max() <= 1e-9 * np.abs(g).max())
 
@@ -207,13 +207,14 @@ def likely_causes(model: SourceModel, progress: Progress) -> list[Notice]:
 
 
 def _other_nv_axes(experiment: Experiment) -> list[tuple[int, Array]]:
-    """For each qubit along a ⟨111⟩ axis, the other three that it could be mistaken for."""
+    """For each qubit along a ⟨111⟩ axis, the other three, each way round."""
     flips = np.array([[-1, -1, 1], [-1, 1, 1], [1, -1, 1]])
     return [
-        (number, np.sign(axis) * flip)
+        (number, np.sign(axis) * flip * sign)
         for number, axis in enumerate(experiment.qubit_axes)
         if np.ptp(np.abs(axis)) < 0.01
         for flip in flips
+        for sign in (1, -1)
     ]
 
 

@@ -47,7 +47,10 @@ class DipFit:
             f"with χ = {with_error(self.chi, self.chi_error or 0)}"
         )
         if self.linewidth_kHz is not None:
-            text += f" and a linewidth of {with_error(self.linewidth_kHz, self.linewidth_error_kHz or 0)} kHz"
+            text += (
+                " and a linewidth of "
+                f"{with_error(self.linewidth_kHz, self.linewidth_error_kHz or 0)} kHz"
+            )
         return text + "."
 
     def __str__(self) -> str:
@@ -150,7 +153,8 @@ def fit_dip(
 ) -> DipFit:
     """Fit baseline, resonance and χ at resonance; the linewidth too if asked.
 
-    With `resonance_tau_ns` the dip's place is fixed, and χ is reported even if it is not significant.
+    With `resonance_tau_ns` the dip's place is fixed, and χ is reported even if it is not
+    significant.
     `harmonic` is 3 for the dip at three times the first τ. `extra_chi(τ)` is a known part of χ.
     """
     from scipy.optimize import least_squares
@@ -235,7 +239,8 @@ def fit_dip(
         notices.append(
             Notice(
                 "poor_fit",
-                f"The line shape fits poorly: {cause}. Check the pulse count and the τ convention. The errors include this scatter.",
+                f"The line shape fits poorly: {cause}. Check the pulse count and the τ "
+                "convention. The errors include this scatter.",
             )
         )
     has_numbers = is_dip or resonance_tau_ns is not None

@@ -37,7 +37,8 @@ def locate(
 ) -> Localization:
     """Every position that fits the measurements, and how sure each is.
 
-    With `posterior=False` there are no intervals, and probabilities and errors are Gaussian estimates.
+    With `posterior=False` there are no intervals, and probabilities and errors are Gaussian
+    estimates.
     """
     experiment = experiment.without_truth()
     if not isinstance(measurements, Measurements):
@@ -229,13 +230,22 @@ def _cautions(
 ) -> list[Notice]:
     rows, notices = model.observations, []
     if rows.has_errors and not diagnosis.fits(model, minima, 0.01):
-        message = "Chance gives so poor a fit less than once in 100 times. Check the setup and the errors."
+        message = (
+            "Chance gives so poor a fit less than once in 100 times. "
+            "Check the setup and the errors."
+        )
         notices.append(Notice("poor_fit", message))
     if not rows.has_errors and (misfit := diagnosis.misfit(model, minima.chi2[0])) > 1e-4:
-        message = f"The fit misses by {short(100 * misfit, 2)}%. Add errors to learn what that does to the position."
+        message = (
+            f"The fit misses by {short(100 * misfit, 2)}%. "
+            "Add errors to learn what that does to the position."
+        )
         notices.append(Notice("no_errors", message))
     if count := int(diagnosis.saturated_rows(rows).sum()):
-        message = f"Saturated, and so only a lower bound on χ: {counted(count, 'coherence')}. Use fewer pulses."
+        message = (
+            f"Saturated, and so only a lower bound on χ: {counted(count, 'coherence')}. "
+            "Use fewer pulses."
+        )
         notices.append(Notice("saturated", message))
     if rows.has_errors and np.any(rows.decays & (rows.value < -4 * rows.error)):
         notices.append(
@@ -249,9 +259,15 @@ def _cautions(
     if sampled is not None:
         spread = np.sqrt(np.trace(weighted_covariance(sampled.theta[:, :3], sampled.weights)))
         if len(minima.chi2) == 1 and spread > 0.3 * model.step_scales(best[None])[0, 0]:
-            message = "The likely region is about as wide as it is far away. Trust the intervals, not the best point."
+            message = (
+                "The likely region is about as wide as it is far away. Trust the intervals, "
+                "not the best point."
+            )
             notices.append(Notice("broad", message))
         if sampled.effective_samples < 200:
-            message = f"The posterior rests on only {sampled.effective_samples:.0f} effective samples, so its intervals are rough."
+            message = (
+                f"The posterior rests on only {sampled.effective_samples:.0f} effective samples, "
+                "so its intervals are rough."
+            )
             notices.append(Notice("rough_posterior", message))
     return notices + diagnosis.mirror_notice(model)

@@ -37,7 +37,8 @@ class Posterior:
 def sample_posterior(model: SourceModel, minima: Minima, progress: Progress) -> Posterior:
     rng = stream(0)
     anchors = np.repeat(minima.theta[:16], 3, axis=0)
-    centres, batches = anchors, []
+    centres = anchors
+    batches: list[Posterior] = []
     for _ in range(3):
         progress(0.1 * len(batches))
         batches.append(_draw(model, centres, 1500, rng))

@@ -62,7 +62,8 @@ class Localization:
     posterior: Posterior | None = field(default=None, repr=False)
 
     def samples_nm(self, count: int = 4000) -> Array:
-        """Equally weighted positions from the posterior, shape (count, 3); empty if there is none."""
+        """Equally weighted positions from the posterior, shape (count, 3); empty if there is
+        none."""
         return np.empty((0, 3)) if self.posterior is None else self.posterior.draw(count)[:, :3]
 
     def interval_texts(self) -> list[str]:

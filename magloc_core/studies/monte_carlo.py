@@ -157,7 +157,10 @@ def study_sources(
     )
     summary = f"Of {counted(sources, 'source')}: {verdicts}."
     if len(misses := columns["miss_nm"][np.isfinite(columns["miss_nm"])]):
-        summary += f" The best candidate misses by {short(float(np.median(misses)), 2)} nm at the median, and {short(misses.max(), 2)} nm at most."
+        summary += (
+            f" The best candidate misses by {short(float(np.median(misses)), 2)} nm at the "
+            f"median, and {short(misses.max(), 2)} nm at most."
+        )
     return Study("sources", experiment, seed, columns, summary)
 
 
@@ -199,7 +202,8 @@ def study_noise(
     executor: Executor | None = None,
     progress: Progress = no_progress,
 ) -> Study:
-    """Fit the experiment's source in each field alone and in all: half the runs at 1%, half at 10%."""
+    """Fit the experiment's source in each field alone and in all: half the runs at 1%, half at
+    10%."""
     _check(runs, "runs", seed)
     shares = ((runs + 1) // 2, runs // 2)
     tasks = [

@@ -1,7 +1,8 @@
 """The paper's own solver, as a yardstick: 100 random starts of Levenberg–Marquardt per triplet.
 
 It has what a careful reader would give it: plain-float arithmetic, which for one point is several
-times quicker than NumPy's, SciPy's leanest route to MINPACK, residuals scaled to the data, and tolerances that doubles can meet.
+times quicker than NumPy's, SciPy's leanest route to MINPACK, residuals scaled to the data, and
+tolerances that doubles can meet.
 """
 
 import math

@@ -1,0 +1,76 @@
+"""Changes to a table. Edited rows go through the reader, so they obey the same rules as a file."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from magloc_core.files.numbers import parse_number
+from magloc_core.files.reading import parse_measurements
+from magloc_core.files.writing import csv_text, part_columns
+from magloc_core.model.basics import Array, InputError, naming
+from magloc_core.model.measurements import FactorTable, Part, Settings
+from magloc_core.simulation.protocol import relative_errors
+
+_PER_ROW = ("field", "settings", "tau_ns", "value", "error")
+
+
+def _row_arrays(part: Part) -> dict[str, Any]:
+    values = {name: getattr(part, name, None) for name in _PER_ROW}
+    return {name: v for name, v in values.items() if isinstance(v, np.ndarray | Settings)}
+
+
+def _revised(part: Part, **changes: Any) -> Part:
+    origin = part.origin.removesuffix(", edited") + ", edited"
+    return dataclasses.replace(part, origin=origin, **changes)
+
+
+def with_rows(part: Part, rows: Array) -> Part:
+    """Only these rows, in this order. A row may be named twice."""
+    off = frozenset(np.flatnonzero(~part.used[rows]).tolist())
+    return _revised(part, rows_off=off, **{n: v[rows] for n, v in _row_arrays(part).items()})
+
+
+def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Sequence[str]]) -> Part:
+    """Typed text in the named columns, from a row downwards. The table grows if it must."""
+    rows = np.arange(max(len(part), row + len(block)))
+    part = with_rows(part, np.minimum(rows, len(part) - 1))
+    chosen = rows[row : row + len(block)]
+    columns = {name: list(v) for name, v in part_columns(with_rows(part, chosen)).items()}
+    for offset, cells in enumerate(block):
+        if len(cells) > len(names):
+            raise InputError(f"{len(cells)} columns do not fit into the {len(names)} from here")
+        for name, text in zip(names, cells, strict=False):
+            with naming(f"row {row + offset + 1}, {name}"):
+                columns[name][offset] = text.strip() if name == "coherence" else parse_number(text)
+    columns.pop("use", None)
+    try:
+        (parsed,) = parse_measurements(csv_text({n: np.array(v) for n, v in columns.items()})).parts
+    except InputError as error:
+        message = str(error).partition(": ")[2]
+        raise InputError(
+            re.sub(r"line (\d+)", lambda m: f"row {row + int(m[1]) - 1}", message)
+        ) from None
+    if parsed.rows_off or (parsed.error is None) != (part.error is None):
+        raise InputError(f"row {row + 1}, error: must be greater than 0, as a standard error is")
+    changes: dict[str, Any] = {}
+    for name, old in _row_arrays(part).items():
+        pieces = [old[:row], getattr(parsed, name), old[row + len(block) :]]
+        changes[name] = Settings.joined(pieces) if name == "settings" else np.concatenate(pieces)
+    return _revised(part, **changes)
+
+
+def with_errors(part: Part, percent: float) -> Part:
+    """Errors of so many per cent: of each factor, or of the full signal."""
+    if isinstance(part, FactorTable):
+        return _revised(part, error=relative_errors(part.value, percent / 100))
+    full = max(float(np.abs(part.value).max()), 1e-100) if hasattr(part, "tau_ns") else 1.0
+    return _revised(part, error=np.full(len(part), full * percent / 100))
+
+
+def blank_factors(fields: int) -> FactorTable:
+    return FactorTable(
+        field=np.arange(1, fields + 1), value=np.zeros((fields, 4)), origin="Typed factors"
+    )

@@ -1,0 +1,153 @@
+"""The .magloc session: a zip of TOML, CSV and JSON. docs/formats.md describes it."""
+
+import dataclasses
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
+from magloc_core.files.experiment_file import experiment_text, parse_experiment
+from magloc_core.files.options import ReadOptions
+from magloc_core.files.reading import parse_measurements
+from magloc_core.files.scan_journal import parse_reads, reads_csv
+from magloc_core.files.writing import part_text
+from magloc_core.model.basics import VERSION, InputError, naming, notices_of
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Measurements, Part, Sweep
+from magloc_core.scanning.crossing import ScanResult
+from magloc_core.scanning.record import ScanRecord
+
+FORMAT = 1
+SUFFIX = ".magloc"
+MAX_UNPACKED_BYTES = 1_000_000_000
+_MOST_ENTRIES = 20_000
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError,
+    KeyError, TypeError, ValueError, AttributeError, OverflowError,
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Session:
+    experiment: Experiment
+    measurements: Measurements | None = None
+    live: bool = False  # the data are simulated afresh whenever the experiment changes
+    notes: str = ""
+    scans: tuple[ScanRecord, ...] = ()
+    result: Mapping[str, Any] | None = None  # the localization as it stood when saved
+    view: Mapping[str, Any] = field(default_factory=dict)  # the window's tab, cameras and switches
+
+
+def save_session(session: Session, path: PathLike) -> None:
+    files = {"experiment.toml": experiment_text(session.experiment), "notes.txt": session.notes}
+    parts, scans = [], []
+    for number, part in enumerate(session.measurements.parts if session.measurements else (), 1):
+        name = f"measurements/{number:03}.csv"
+        files[name] = part_text(part)
+        parts.append({"file": name, **_part_facts(part)})
+    for number, record in enumerate(session.scans, 1):
+        folder = f"scans/{number:03}"
+        files[f"{folder}/experiment.toml"] = experiment_text(record.experiment)
+        files[f"{folder}/reads.csv"] = reads_csv(record.reads)
+        result = record.result and record.result.to_dict()
+        scans.append(
+            {
+                "folder": folder,
+                "finished": record.finished,
+                "hidden": record.hidden,
+                "result": result,
+            }
+        )
+    if session.result is not None:
+        files["result.json"] = json.dumps(session.result, indent=2)
+    manifest = {
+        "format": FORMAT, "written_by": f"MagLoc {VERSION}", "live": session.live,
+        "measurements": parts, "scans": scans, "view": session.view,
+    }  # fmt: skip
+    files = {"manifest.json": json.dumps(manifest, indent=2), **files}
+    contents = {name: text.encode(errors="replace") for name, text in files.items()}
+    with naming(path):  # what could not be opened again must not replace what can
+        _check_size(len(contents), sum(map(len, contents.values())))
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
+        for name, content in contents.items():
+            archive.writestr(name, content)
+    write_atomically(path, buffer.getvalue())
+
+
+def _part_facts(part: Part) -> dict[str, Any]:
+    facts: dict[str, Any] = {"origin": part.origin, "warnings": [n.to_dict() for n in part.notices]}
+    if isinstance(part, Sweep):
+        facts |= {"enabled": part.enabled, "zero_unknown": part.zero_unknown}
+    return facts
+
+
+def _check_size(entries: int, unpacked_bytes: int) -> None:
+    if entries > _MOST_ENTRIES or unpacked_bytes > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"a session may hold {MAX_UNPACKED_BYTES / 1e9:g} GB in {_MOST_ENTRIES:,} files at most"
+        )
+
+
+def load_session(path: PathLike) -> Session:
+    """Everything in a .magloc file: `experiment`, `measurements`, `notes` and `result`, and
+    more."""
+    with naming(path):
+        content = read_bytes(path, MAX_UNPACKED_BYTES)
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                entries = archive.infolist()
+                _check_size(len(entries), sum(entry.file_size for entry in entries))
+                return _session_of(archive)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            cause = str(error).strip("\"'") or type(error).__name__
+            raise InputError(f"is damaged, or is not a MagLoc session ({cause})") from None
+
+
+def _session_of(archive: zipfile.ZipFile) -> Session:
+    def text(name: str) -> str:
+        return decode(archive.read(name))
+
+    def experiment(name: str) -> Experiment:
+        with naming(name):
+            return parse_experiment(text(name))
+
+    manifest = json.loads(text("manifest.json"))
+    if manifest["format"] != FORMAT:
+        raise InputError(
+            f"has format {manifest['format']!r}, but this MagLoc reads format {FORMAT}. "
+            "Open it with the newer MagLoc that wrote it"
+        )
+    parts, scans = [], []
+    for facts in manifest["measurements"]:
+        (part,) = parse_measurements(text(facts["file"]), facts["file"], ReadOptions("point")).parts
+        part = dataclasses.replace(
+            part, origin=str(facts["origin"]), notices=notices_of(facts["warnings"])
+        )
+        if isinstance(part, Sweep):
+            part = dataclasses.replace(
+                part, enabled=bool(facts["enabled"]), zero_unknown=bool(facts["zero_unknown"])
+            )
+        parts.append(part)
+    for facts in manifest["scans"]:
+        own = experiment(f"{facts['folder']}/experiment.toml")
+        with naming(name := f"{facts['folder']}/reads.csv"):
+            reads = parse_reads(text(name), len(own.scan.views))
+        result = facts["result"] and ScanResult.from_dict(facts["result"])
+        scans.append(ScanRecord(own, reads, result, bool(facts["finished"]), bool(facts["hidden"])))
+    live = bool(manifest["live"])
+    return Session(
+        experiment("experiment.toml"),
+        None if live and not parts else Measurements(tuple(parts)),
+        live,
+        archive.read("notes.txt").decode(errors="replace"),
+        tuple(scans),
+        json.loads(text("result.json")) if "result.json" in archive.namelist() else None,
+        dict(manifest["view"]),
+    )

@@ -1,0 +1,178 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import case, edited, factor_table, with_fields
+
+import magloc_core as ml
+from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.writing import blank_table_text
+from magloc_core.model.geometry import angle_between_deg, even_directions
+from magloc_core.model.measurements import Measurements, Settings
+from magloc_core.physics.filters import shifted_cp
+from magloc_core.planning.rehearsal import repeat_until_target, take_advice, total_lab_time_s
+from magloc_core.planning.timing import clocked, clocked_trains
+from magloc_core.simulation.protocol import simulate_coherences
+from magloc_core.studies.appendix import appendix_experiment
+
+
+@pytest.mark.parametrize("truth", [(2, 3, 6), (-4, 5, 8), (7, -2, 4)])
+def test_the_time_budget_matches_simulated_experiments(truth):
+    experiment = edited(
+        case(),
+        source__position_nm=truth,
+        plan__target_nm=0.03,
+        qubits__0__t2_us=300.0,
+        qubits__1__t2_us=300.0,
+    )
+    budget = ml.time_budget(experiment, truth)
+    assert budget.hours < budget.even_split_hours
+    found = [
+        ml.locate(experiment, simulate_coherences(experiment, budget.settings, draw), False)
+        for draw in range(250)
+    ]
+    misses = np.subtract([result.candidates[0].position_nm for result in found], truth)
+    # Time goes as the variance, so this is the budget's 20%.
+    assert np.mean(np.sum(misses**2, axis=1)) == pytest.approx(0.03**2, rel=0.2)
+
+
+def test_the_precision_map_agrees_with_the_budget_and_shows_blind_spots():
+    hours = ml.time_budget(case(), (2, 3, 6)).even_split_hours
+    assert ml.expected_error_nm(edited(case(), plan__hours=hours), (2, 3, 6)) == pytest.approx(0.05)
+    errors = ml.expected_error_nm(
+        with_fields(appendix_experiment(), (0, 0, 1)), [(2, 3, 4), (2, 3, 0)]
+    )
+    assert errors[0] < 1
+    assert errors[1] == np.inf
+    with pytest.raises(ml.InputError, match="blind spot"):
+        ml.time_budget(edited(case(), coupling__law="exchange"), (2, 3, 6))
+
+
+@pytest.mark.parametrize("truth", [(2, 3, 6), (-5, 2, 4), (8, -6, 9)])
+def test_the_advised_field_is_within_5_percent_of_the_best(truth):
+    table = factor_table(case(), truth, 0.002, np.random.default_rng(0))
+
+    def error_nm(direction):
+        """Cramér–Rao by finite differences, with errors like those so far."""
+        three = with_fields(case(), (0, 0, 1), (1, 0, 1), direction)
+        steps = 1e-5 * np.eye(3)
+        slopes = (
+            ml.attenuation_factors(three, truth + steps)
+            - ml.attenuation_factors(three, truth - steps)
+        ) / 2e-5
+        eta = ml.attenuation_factors(three, truth)
+        scores = (slopes / errors_of(eta)).reshape(3, -1)
+        return np.sqrt(np.trace(np.linalg.inv(scores @ scores.T)))
+
+    def errors_of(eta):
+        return np.full_like(eta, 0.002 * np.abs(table.value).max())
+
+    table = type(table)(field=table.field, value=table.value, error=errors_of(table.value))
+    advice = ml.advise(case(), table, max_tilt_deg=45)
+    assert angle_between_deg(np.array(advice.field_direction), np.array([0, 0, 1.0])) <= 45.001
+    errors = [error_nm(direction) for direction in even_directions(400, 45.0)]
+    assert error_nm(advice.field_direction) <= 1.05 * min(errors) < max(errors)
+    assert advice.error_after_nm == pytest.approx(error_nm(advice.field_direction), rel=0.05)
+
+
+def test_advice_tells_candidates_apart():
+    experiment = edited(with_fields(appendix_experiment(), (0, 0, 1)), simulation__noisy=True)
+    data = ml.simulate(experiment)
+    assert ml.locate(experiment, data).status == "ambiguous"
+    advice = ml.advise(experiment, data)
+    assert advice.goal == "tell_apart"
+    assert ml.locate(*take_advice(experiment, data, advice)).status == "unique"
+
+
+def test_following_the_advice_reaches_the_target_sooner_than_repeating():
+    experiment = edited(case(), plan__target_nm=0.008)
+    data = ml.simulate(experiment)
+    rehearsal = repeat_until_target(experiment, data)
+    result = ml.locate(rehearsal.experiment, rehearsal.measurements)
+    assert rehearsal.reached
+    assert np.linalg.norm(np.subtract(result.candidates[0].position_nm, (2, 3, 6))) < 0.025
+    by_repeating = total_lab_time_s(experiment, data) * (rehearsal.errors_nm[0] / 0.008) ** 2
+    assert total_lab_time_s(rehearsal.experiment, rehearsal.measurements) < by_repeating / 2
+
+
+def test_measured_data_take_no_simulated_rows():
+    table = factor_table(case(), (2, 3, 6))
+    with pytest.raises(ml.InputError, match="cannot be added to measured"):
+        take_advice(case(), Measurements((table,)), ml.advise(case(), table))
+
+
+def test_the_plan_reads_back_once_filled_in():
+    settings = ml.time_budget(case(), (2, 3, 6)).settings
+    table = simulate_coherences(case(), settings)
+    header, *rows = blank_table_text(settings).splitlines()
+    filled = [
+        f"{row[:-1]}{v},{e}" for row, v, e in zip(rows, table.value, table.error, strict=True)
+    ]
+    result = ml.locate(case(), ml.parse_measurements("\n".join([header, *filled[:-1], rows[-1]])))
+    assert result.status == "unique"
+    assert "unfilled_rows" in {notice.code for notice in result.warnings}
+
+
+def test_rounding_to_the_clock_does_not_accumulate():
+    train = clocked(shifted_cp(1000, 587.165e-9, 0), 20.0, 4.0)
+    durations, levels = np.transpose(train.run_lengths())
+    assert not np.any(durations % 4)
+    centres = (np.cumsum(durations) - durations / 2)[levels == 1] - train.lead_in * 4
+    assert np.abs(centres - 587.165 * (np.arange(1000) + 0.5)).max() == pytest.approx(2, abs=0.02)
+    assert abs(train.detuning_kHz) < 0.01  # rounding τ itself to 588 ns would leave 1.2 kHz
+    with pytest.raises(ml.InputError, match="overlap"):
+        clocked(shifted_cp(8, 10e-9, 0), 20.0, 1.0)
+
+
+def test_timing_files_hold_both_qubits():
+    rows = clocked_trains(case(), Settings.of(1, 2, 4, 500.0, 180))
+    assert timings_csv(rows).splitlines()[1:3] == ["1,1,1,0,20,0", "1,1,2,250,20,90"]
+    first, second = json.loads(run_lengths_json(rows))
+    assert sum(ns for ns, _ in first["pattern"]) == sum(ns for ns, _ in second["pattern"]) == 2020
+    assert second["pattern"][:3] == [[250, 0], [20, 1], [480, 0]]
+
+
+def same(first, second):
+    return all(np.array_equal(first.columns[name], second.columns[name]) for name in first.columns)
+
+
+def test_studies_do_not_depend_on_the_workers():
+    experiment = appendix_experiment()
+    alone = ml.study_sources(experiment, noise_percent=1, seed=3)
+    with ThreadPoolExecutor(3) as pool:
+        assert same(alone, ml.study_sources(experiment, noise_percent=1, seed=3, executor=pool))
+    assert not same(alone, ml.study_sources(experiment, noise_percent=1, seed=4))
+    assert set(ml.study_sources(experiment).columns["status"]) == {"unique"}
+
+
+def test_two_fields_arcs_overlap_in_a_smaller_cloud():
+    columns = ml.study_noise(appendix_experiment()).columns
+    rms = {
+        (percent, fields): np.sqrt(
+            np.mean(
+                columns["miss_nm"][
+                    (columns["noise_percent"] == percent) & (columns["fields"] == fields)
+                ]
+                ** 2
+            )
+        )
+        for percent in (1, 10)
+        for fields in ("1", "2", "all")
+    }
+    assert rms[1, "all"] < min(rms[1, "1"], rms[1, "2"]) / 3
+    assert rms[10, "all"] / rms[1, "all"] == pytest.approx(10, rel=0.3)
+
+
+def test_a_dask_cluster_serves_as_executor():
+    from distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        spread = ml.study_noise(appendix_experiment(), 600, executor=client.get_executor())
+    assert same(spread, ml.study_noise(appendix_experiment(), 600))

@@ -1,0 +1,74 @@
+"""Setups and small helpers that many tests share."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+import magloc_core as ml
+from magloc_core.model.measurements import FactorTable
+from magloc_core.model.procedure import Scan, Simulation, View
+from magloc_core.model.schema import replaced
+from magloc_core.model.setup import Coupling, Field, Qubit, Source
+from magloc_core.simulation.protocol import relative_errors
+
+DATA = Path(__file__).parent / "data"
+CASE = DATA / "case"
+
+
+def case():
+    """An NV pair and 1,000 protons at (2, 3, 6) nm, with results computed apart from MagLoc."""
+    return ml.load_experiment(CASE / "experiment.toml")
+
+
+def edited(experiment, **changes):
+    """`edited(e, source__spins=5, qubits__0__axis=(0, 0, 1))`."""
+    for name, value in changes.items():
+        path = tuple(int(step) if step.isdigit() else step for step in name.split("__"))
+        experiment = replaced(experiment, path, value)
+    return experiment
+
+
+def with_fields(experiment, *directions):
+    return dataclasses.replace(experiment, fields=tuple(Field(d, 20) for d in directions))
+
+
+def factor_table(experiment, position_nm, noise=0.0, rng=None):
+    eta = ml.attenuation_factors(experiment, position_nm)
+    error = relative_errors(eta, noise) if noise else None
+    if noise:
+        eta = eta + error * rng.standard_normal(eta.shape)
+    return FactorTable(field=np.arange(1, len(eta) + 1), value=eta, error=error)
+
+
+def miss_nm(result, truth_nm):
+    """How far the nearest candidate is from the truth."""
+    return min(np.linalg.norm(np.subtract(c.position_nm, truth_nm)) for c in result.candidates)
+
+
+def codes(result):
+    return {notice.code for notice in result.warnings}
+
+
+def scan_experiment(seed=0, law="dipole", nv_axes=False, views=None, **scan):
+    """A source 10 |d| high, at a random place and of a random strength; reads of error 0.02."""
+    rng = np.random.default_rng(seed)
+    axes = [(1, 1, 1), (-1, -1, 1)] if nv_axes else [(0, 0, 1)] * 2
+    x, y = rng.uniform(-3, 3, 2)
+    spins = {"pseudodipolar": 1e5, "quartic": 3e7}.get(law, 3e5)
+    views = views or (View(), View(tilt_deg=35.0, centre_nm=(-5.7, 0, 1.8)))
+    return ml.Experiment(
+        qubits=(Qubit((-0.5, 0, 0), axes[0]), Qubit((0.5, 0, 0), axes[1])),
+        fields=(Field((0, 0, 1), 10),),
+        source=Source(spins=spins * 10 ** rng.uniform(-0.5, 1), position_nm=(x, y, 10)),
+        coupling=Coupling(law),
+        simulation=Simulation(seed=seed),
+        scan=Scan(views=views, **scan),
+    )
+
+
+def quartic_law(offsets_nm, axes):
+    distance = np.linalg.norm(offsets_nm, axis=1, keepdims=True)
+    return (
+        axes - 2.2 * np.sum(offsets_nm * axes, 1, keepdims=True) * offsets_nm / distance**2
+    ) / distance**4
