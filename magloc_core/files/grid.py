@@ -15,6 +15,7 @@ from magloc_core.files.options import MAX_ROWS, ReadOptions, check_row_count
 from magloc_core.model.basics import Array, InputError
 
 _COMMENT_MARKS = ("#", "%", "//", '"#')
+_SPREADSHEET_ERROR = re.compile(r'\s*"?#(N/?[AV]\b|[A-Z/0]{3,9}[!?]|#{2,}"?[,;\t])')
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_PREAMBLE_LINES = 2000
 _MOST_COLUMNS = 200
@@ -99,7 +100,7 @@ def _splitter(delimiter: str) -> Callable[[str], list[str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT_MARKS)
+    return line.lstrip().startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _numeric_score(cells: list[str]) -> float:
@@ -215,7 +216,7 @@ def grid_of_text(text: str, options: ReadOptions) -> Grid:
 def _is_aside(line: str, cells: list[str], header: list[str] | None) -> bool:
     """An empty row, a comment, a note in a row of its own, or the header again."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    if not filled or _is_comment(line) or cells == header or not line.strip("-=|:+ \t"):
+    if not filled or _is_comment(line) or cells == header or not line.strip("-=|:+` \t"):
         return True
     if (
         filled[0].lower().startswith(("nan", "inf", "q1", "q2", "ghz", "singlet"))
@@ -242,6 +243,11 @@ def _find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, in
                 _known_names(split(later[:4000])) >= 4 for later in lines[index + 1 : index + 20]
             ):
                 continue  # a title with numbers in it, above the real header
+            if (
+                last is not None
+                and sum(bool(re.match(r"\W*\d", cell)) for cell in last) > len(last) / 2 >= 1
+            ):
+                return None, index - 1  # a damaged first row, which must not pass for a header
             fits = last is not None and len(_trimmed(last)) == len(_trimmed(cells))
             return (last if fits else None), index
         header = _header_cells(line, delimiter)

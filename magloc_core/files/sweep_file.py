@@ -33,7 +33,7 @@ def _is_qudi(grid: Grid) -> bool:
 
 def _roles(grid: Grid) -> dict[str, int]:
     """Which column is which: by heading where that is clear, else by qudi's order."""
-    if not _is_qudi(grid):
+    if not _is_qudi(grid) or grid.index("error2") is not None:
         found = {role: grid.index(role) for role in _ROLES}
         if found["value"] is None:
             found["value"] = grid.index("coherence")

@@ -200,4 +200,4 @@ def replaced(root: T, path: Path, value: Any) -> T:
         node = (*node[:step], child, *node[step + 1 :])
     else:
         node = dataclasses.replace(node, **{step: child})
-    return node  # type: ignore[no-any-return]
+    return node

@@ -55,3 +55,11 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def sentence(message: object) -> str:
+    """A message that stands alone. One that starts with a file's name keeps its spelling."""
+    text = str(message)
+    if text.partition(" ")[0].isalpha() and text[0].isascii():
+        text = text[0].upper() + text[1:]
+    return text if text.endswith((".", "?")) else text + "."

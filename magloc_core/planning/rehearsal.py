@@ -97,6 +97,7 @@ class Rehearsal:
     experiment: Experiment
     measurements: Measurements
     errors_nm: tuple[float, ...]  # before the first step, and after each
+    lab_times_s: tuple[float, ...]  # in all, likewise
     reached: bool
 
 
@@ -105,18 +106,20 @@ def repeat_until_target(
 ) -> Rehearsal:
     """Measure as advised until one position is known to the plan's target."""
     errors: list[float] = []
+    times_s: list[float] = []
     target_nm = experiment.plan.target_nm
     while True:
         result = locate(experiment, measurements, posterior=False)
         if not result.observations.has_errors:
             raise InputError("the data are exact already; switch on the noise to rehearse")
         errors.append(float(np.sqrt(Outlook(result).variance)) if result.candidates else np.inf)
+        times_s.append(total_lab_time_s(experiment, measurements))
         reached = result.status == "unique" and errors[-1] <= target_nm
         if reached or len(errors) > _MOST_STEPS:
-            return Rehearsal(experiment, measurements, tuple(errors), reached)
+            return Rehearsal(experiment, measurements, tuple(errors), tuple(times_s), reached)
         done = np.log(errors[0] / errors[-1] + 1e-300) / max(np.log(errors[0] / target_nm), 1e-9)
         progress(float(np.clip(np.nan_to_num(done), 0, 1)))
-        step_s = _STEP_SHARE * total_lab_time_s(experiment, measurements)
+        step_s = _STEP_SHARE * times_s[-1]
         experiment, measurements = take_advice(
             experiment, measurements, advise_on(result, step_s or None)
         )

@@ -68,7 +68,8 @@ class ScanMap:
             self._fewest_pulses[kind] = min(fewest, self._fewest_pulses.get(kind, fewest))
 
     def image(self) -> MapImage:
-        pulses = self._fewest_pulses.get(False) or self._fewest_pulses.get(True, 2)
+        own = self._experiment.sequences[1].pulses
+        pulses = self._fewest_pulses.get(False) or self._fewest_pulses.get(True, own)
         is_read = self._weight > 0
         chi = np.clip(self._sum / np.where(is_read, self._weight, 1) * pulses**2, -1, 30)
         coherence = _filled(np.exp(-chi), is_read, len(self._axis_nm) / self._side * 0.55)

@@ -7,8 +7,16 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import angle_between_deg, length, normal_pair, rotation, unit
+from magloc_core.model.geometry import (
+    angle_between_deg,
+    as_vector,
+    length,
+    normal_pair,
+    rotation,
+    unit,
+)
 from magloc_core.model.measurements import COHERENCE_LABELS
+from magloc_core.model.procedure import View
 from magloc_core.model.schema import replaced
 
 EXACT_DEG = 0.01
@@ -123,3 +131,11 @@ def view_frames(experiment: Experiment) -> list[ViewFrame]:
             ViewFrame(turn, np.array(view.centre_nm), u, v, normal, half_width, half_width / 3)
         )
     return frames
+
+
+def next_view(experiment: Experiment) -> View:
+    """A second view that tilts the field, or a third that takes the qubits out of that plane."""
+    views, first = experiment.scan.views, view_frames(experiment)[0]
+    axis, tilt_deg = (first.v, 35.0) if len(views) == 1 else (first.normal, 50.0 * (len(views) - 1))
+    tilt_axis = as_vector(np.round(axis, 4) + 0.0)
+    return dataclasses.replace(views[0], tilt_deg=tilt_deg % 360, tilt_axis=tilt_axis)

@@ -41,7 +41,7 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
         return []
     rows = np.flatnonzero(estimate.complete)[:_MOST_FIELDS]
     whole = SourceModel(experiment, result.observations)
-    triplets = []
+    triplets: list[Triplet] = []
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         for row in rows:
             index = estimate.field_index[row]

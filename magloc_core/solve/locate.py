@@ -9,13 +9,14 @@ from magloc_core.model.measurements import Measurements, Part, Sweep
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.validity import setup_warnings
 from magloc_core.solve import diagnosis
+from magloc_core.solve.dip import DipFit
 from magloc_core.solve.minima import Minima, find_minima, free_dimensions
 from magloc_core.solve.observations import Observations, combined, of_table
 from magloc_core.solve.posterior import Posterior, laplace_probabilities, sample_posterior
 from magloc_core.solve.result import Candidate, Localization, Status
 from magloc_core.solve.source_model import SourceModel
 from magloc_core.solve.statistics import normalised, weighted_covariance, weighted_quantiles
-from magloc_core.solve.sweeps import of_sweeps
+from magloc_core.solve.sweeps import fit_sweeps
 from magloc_core.solve.uncertain_setup import (
     UncertainModel,
     refit_minima,
@@ -44,25 +45,28 @@ def locate(
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        rows, notices = _observe(experiment, measurements, progress)
-        return _solve(SourceModel(experiment, rows), measurements, notices, posterior, progress)
+        rows, notices, fits = _observe(experiment, measurements, progress)
+        result = _solve(SourceModel(experiment, rows), measurements, notices, posterior, progress)
+    result.sweep_fits.update(fits)
+    return result
 
 
 def _observe(
     experiment: Experiment, measurements: Measurements, progress: Progress
-) -> tuple[Observations, list[Notice]]:
+) -> tuple[Observations, list[Notice], dict[Sweep, DipFit]]:
     parts = [part for part in measurements.parts if part.used.any()]
     sweeps = [part for part in parts if isinstance(part, Sweep) and part.enabled]
     blocks = [of_table(experiment, part) for part in parts if not isinstance(part, Sweep)]
     notices = [notice for part in parts if not isinstance(part, Sweep) for notice in part.notices]
+    fits: list[DipFit] = []
     if sweeps:
-        block, from_fits = of_sweeps(experiment, sweeps, progress)
+        fits, block, from_fits = fit_sweeps(experiment, sweeps, progress)
         blocks.append(block)
         notices += from_fits
     if not blocks:
         raise InputError("there are no measurements, or all are switched off")
     rows, from_merging = combined(blocks)
-    return rows, notices + from_merging
+    return rows, notices + from_merging, dict(zip(sweeps, fits, strict=True))
 
 
 def _solve(

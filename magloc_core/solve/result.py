@@ -7,8 +7,10 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Notice, Vector
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Measurements
+from magloc_core.model.measurements import FACTORS, Measurements, Sweep
+from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
+from magloc_core.solve.dip import DipFit
 from magloc_core.solve.observations import Observations
 from magloc_core.solve.posterior import Posterior
 
@@ -20,9 +22,7 @@ class Candidate:
     position_nm: Vector
     probability: float
     chi2: float  # without error bars, the sum of the squared relative misfits
-    error_nm: Vector | None = (
-        None  # the standard deviation of this candidate's part of the posterior
-    )
+    error_nm: Vector | None = None  # the standard deviation of its part of the posterior
     qubit2_position_nm: Vector | None = None
     spins: float | None = None
     spins_error: float | None = None
@@ -60,6 +60,16 @@ class Localization:
     observations: Observations = field(repr=False)
     parameters: Array = field(repr=False)
     posterior: Posterior | None = field(default=None, repr=False)
+    sweep_fits: dict[Sweep, DipFit] = field(default_factory=dict, repr=False)
+
+    def fitted_experiment(self, candidate_index: int = 0) -> Experiment:
+        """The experiment with a candidate as its source."""
+        candidate, fitted = self.candidates[candidate_index], self.experiment
+        if candidate.qubit2_position_nm is not None:
+            fitted = replaced(fitted, ("qubits", 1, "position_nm"), candidate.qubit2_position_nm)
+        if candidate.spins is not None:
+            fitted = replaced(fitted, ("source", "spins"), candidate.spins)
+        return replaced(fitted, ("source", "position_nm"), candidate.position_nm)
 
     def samples_nm(self, count: int = 4000) -> Array:
         """Equally weighted positions from the posterior, shape (count, 3); empty if there is
@@ -72,9 +82,21 @@ class Localization:
             for low, high in self.interval95_nm or ()
         ]
 
-    def to_dict(self) -> dict[str, Any]:
+    def _factor_errors(self) -> Array:
+        return self.observations.factors.error * (1 if self.observations.has_errors else np.nan)
+
+    def factor_columns(self) -> dict[str, Array]:
+        """The fitted factors of each field, in the layout of a table of factors."""
         estimate = self.observations.factors
-        errors = estimate.error if self.observations.has_errors else estimate.error * np.nan
+        columns = {"field": estimate.field_index + 1}
+        for name, eta, error in zip(FACTORS, estimate.eta.T, self._factor_errors().T, strict=True):
+            columns |= (
+                {name: eta, f"{name}_err": error} if self.observations.has_errors else {name: eta}
+            )
+        return columns
+
+    def to_dict(self) -> dict[str, Any]:
+        estimate, errors = self.observations.factors, self._factor_errors()
         return {
             "status": self.status,
             "summary": self.summary,

@@ -95,12 +95,6 @@ def fit_sweeps(
     return fits, rows, notices
 
 
-def of_sweeps(
-    experiment: Experiment, sweeps: list[Sweep], progress: Progress
-) -> tuple[Observations, list[Notice]]:
-    return fit_sweeps(experiment, sweeps, progress)[1:]
-
-
 def _known_chi(
     experiment: Experiment,
     sweep: Sweep,

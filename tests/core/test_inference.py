@@ -91,9 +91,13 @@ def test_factors_come_with_errors():
 
 def test_setup_errors_widen_the_intervals_honestly():
     stated = edited(
-        case(), qubits__0__position_err_nm=0.1, qubits__1__position_err_nm=0.1,
-        qubits__0__axis_err_deg=1.0, fields__1__direction_err_deg=2.0, source__spins_err=50.0,
-    )  # fmt: skip
+        case(),
+        qubits__0__position_err_nm=0.1,
+        qubits__1__position_err_nm=0.1,
+        qubits__0__axis_err_deg=1.0,
+        fields__1__direction_err_deg=2.0,
+        source__spins_err=50.0,
+    )
     rng, hits = np.random.default_rng(7), []
     for seed in range(40):
 
@@ -101,11 +105,14 @@ def test_setup_errors_widen_the_intervals_honestly():
             return direction + np.radians(degrees) * rng.normal(size=2) @ normal_pair(direction)
 
         real = edited(
-            case(), simulation__seed=seed, source__spins=1000 + 50 * rng.normal(),
+            case(),
+            simulation__seed=seed,
+            source__spins=1000 + 50 * rng.normal(),
             qubits__0__position_nm=0.1 * rng.normal(size=3),
             qubits__1__position_nm=(6, 0, 0) + 0.1 * rng.normal(size=3),
-            qubits__0__axis=tilted(case().qubit_axes[0], 1), fields__1__direction=tilted(case().field_directions[1], 2),
-        )  # fmt: skip
+            qubits__0__axis=tilted(case().qubit_axes[0], 1),
+            fields__1__direction=tilted(case().field_directions[1], 2),
+        )
         result = ml.locate(stated, ml.simulate(real))
         hits.append(holds(result, (2, 3, 6)))
     assert 0.88 <= np.mean(hits) < 1
@@ -134,9 +141,12 @@ def test_data_that_no_source_explains_name_their_cause(real, cause):
 @pytest.mark.parametrize("other_qubit", ["idle", "detuned"])
 def test_the_whole_protocol_from_sweeps(other_qubit):
     experiment = edited(
-        case(), simulation__data="sweeps", simulation__other_qubit=other_qubit,
-        qubits__0__t2_us=400.0, qubits__1__t2_us=400.0,
-    )  # fmt: skip
+        case(),
+        simulation__data="sweeps",
+        simulation__other_qubit=other_qubit,
+        qubits__0__t2_us=400.0,
+        qubits__1__t2_us=400.0,
+    )
     pulls = []
     for seed in range(6):
         result = ml.locate(

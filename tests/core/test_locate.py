@@ -58,9 +58,10 @@ def test_any_geometry(seed):
     rng = np.random.default_rng(seed)
     experiment = edited(
         with_fields(case(), *rng.normal(size=(rng.integers(2, 5), 3))),
-        qubits__0__axis=rng.normal(size=3), qubits__1__axis=rng.normal(size=3),
+        qubits__0__axis=rng.normal(size=3),
+        qubits__1__axis=rng.normal(size=3),
         qubits__1__position_nm=3 * rng.normal(size=3),
-    )  # fmt: skip
+    )
     truth = random_positions(experiment, 1, rng)[0]
     assert miss_nm(ml.locate(experiment, factor_table(experiment, truth)), truth) < 1e-6
 
@@ -123,9 +124,10 @@ def test_unknown_displacement_returns_the_twin(fields, most):
     for candidate in result.candidates:
         twin = edited(real, qubits__1__position_nm=candidate.qubit2_position_nm)
         np.testing.assert_allclose(
-            ml.attenuation_factors(twin, candidate.position_nm), factor_table(real, (2, 3, 6)).value,
+            ml.attenuation_factors(twin, candidate.position_nm),
+            factor_table(real, (2, 3, 6)).value,
             rtol=1e-6,
-        )  # fmt: skip
+        )
 
 
 def test_both_unknown_sets_no_scale():
@@ -154,7 +156,7 @@ def test_the_cross_check_leaves_only_the_source(nv_axes):
         )
         np.testing.assert_allclose(triplet.roots_nm[triplet.survives_all], [[2, 3, 4]], atol=1e-6)
         steps = 1e-5 * np.eye(3)
-        jacobian = (equations((2, 3, 4) + steps) - equations((2, 3, 4) - steps)) / 2e-5
+        jacobian = (equations(np.add((2, 3, 4), steps)) - equations((2, 3, 4) - steps)) / 2e-5
         expected = pytest.approx(np.linalg.det(jacobian), rel=1e-4, abs=0)
         assert triplet.determinants[triplet.survives_all][0] == expected
 

@@ -1,6 +1,7 @@
 """The forward model against things that do not go through it."""
 
 import dataclasses
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -75,20 +76,26 @@ def test_coherences_match_time_integration_over_random_moments(name, species):
     gamma = GAMMA_RAD_PER_S_T[species]
     strength = 20 * GAMMA_RAD_PER_S_T["1H"] / abs(gamma)
     experiment = edited(
-        case(), sequences=SEQUENCES[name], source__species=species, fields__1__strength_mT=strength,
+        case(),
+        sequences=SEQUENCES[name],
+        source__species=species,
+        fields__1__strength_mT=strength,
         source__spins=6e4 * (GAMMA_RAD_PER_S_T["1H"] / gamma) ** 2,
-    )  # fmt: skip
+    )
     trains = trains_of(experiment, 1)
     step = max(train.duration_s for train in trains) / 60_000
     time = (np.arange(60_000) + 0.5) * step
     # The Bloch equation dm/dt = γ m × B turns m about B at the rate −γB.
     turns = Rotation.from_rotvec(np.outer(-gamma * strength * 1e-3 * time, [1, 0, 1]) / np.sqrt(2))
     g = couplings(experiment, (2, 3, 6))
-    phase_per_moment = np.array([
-        step * np.where(time < t.duration_s, (-1.0) ** (time[:, None] > t.times_s).sum(1), 0)
-        @ turns.inv().apply(own)
-        for t, own in zip(trains, g, strict=True)
-    ])  # fmt: skip
+    phase_per_moment = np.array(
+        [
+            step
+            * np.where(time < t.duration_s, (-1.0) ** (time[:, None] > t.times_s).sum(1), 0)
+            @ turns.inv().apply(own)
+            for t, own in zip(trains, g, strict=True)
+        ]
+    )
     moments = np.random.default_rng(0).standard_normal((400_000, 3))
     phases = spins.coupling_strength(experiment.source) * moments @ (WEIGHTS @ phase_per_moment).T
     found = train_coherences(experiment, 1, trains)
@@ -107,9 +114,12 @@ def test_1000_protons_match_the_quantum_result(shift_deg):
 
 def test_quantum_result_matches_matrix_exponentials_for_a_few_close_spins():
     experiment = edited(
-        case(), source__spins=3, source__position_nm=(0.3, 0.2, 0.6), qubits__1__position_nm=(1, 0, 0),
+        case(),
+        source__spins=3,
+        source__position_nm=(0.3, 0.2, 0.6),
+        qubits__1__position_nm=(1, 0, 0),
         sequences=SEQUENCES["quarter shift"],
-    )  # fmt: skip
+    )
     trains = trains_of(experiment, 0)
     spin = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
     g = spins.single_spin_coupling(experiment.source) * couplings(experiment, (0.3, 0.2, 0.6))
@@ -117,7 +127,7 @@ def test_quantum_result_matches_matrix_exponentials_for_a_few_close_spins():
 
     def propagator(state):
         total = np.eye(2)
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             signs = np.array([train.sign_at((start + end) / 2) for train in trains])
             rates = (signs * state / 2) @ g - GAMMA_RAD_PER_S_T["1H"] * np.array([0, 0, 0.02])
             total = linalg.expm(-1j * (end - start) * np.tensordot(rates, spin, 1)) @ total
@@ -254,8 +264,11 @@ def test_warnings_appear_only_where_assumptions_fail():
     gentle = edited(gentle, source__spins=200.0)
     assert setup_warnings(gentle) == sequence_warnings(gentle, 0) == []
     harsh = edited(
-        gentle, fields__0__strength_mT=200.0, sequences=SEQUENCES["unbalanced"], source__spins=1e8,
+        gentle,
+        fields__0__strength_mT=200.0,
+        sequences=SEQUENCES["unbalanced"],
+        source__spins=1e8,
         qubits__0__t2_us=1.0,
-    )  # fmt: skip
+    )
     found = {notice.code for notice in setup_warnings(harsh) + sequence_warnings(harsh, 0)}
     assert found >= {"transverse_field", "long_pulses", "unbalanced", "saturated", "beyond_t2"}

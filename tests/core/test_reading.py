@@ -106,6 +106,7 @@ def test_what_is_ambiguous_is_asked(tmp_path, text, option, answer, first_tau_ns
     [
         ("eta", "eta_sym", "eta_sim", "column 'eta_sym' is missing; is 'eta_sim'"),
         ("eta", "3.2911438080249902e-06", "NaN", "line 2, column 'eta_11': 'NaN' is not a finite"),
+        ("eta", "\n1,", "\n#DIV/0!,", "line 2, column 'field'"),
         ("eta", "\n2,", "\n2.5,", "line 3, column 'field'.*whole number"),
         ("coherences", "singlet", "singlt", "line 5.*did you mean 'singlet'"),
         ("coherences", ",64,", ",0,", "line 2, column 'pulses'"),
@@ -120,7 +121,7 @@ def test_bad_input_is_named(tmp_path, name, old, new, message):
 
 
 def test_a_field_that_the_experiment_lacks_is_named(tmp_path):
-    with pytest.raises(ml.InputError, match="table.csv: data row 2: names field 3"):
+    with pytest.raises(ml.InputError, match=r"table\.csv: data row 2: names field 3"):
         ml.locate(case(), read(tmp_path, TABLES["eta"].replace("\n2,", "\n3,")))
 
 

@@ -21,6 +21,7 @@ from magloc_core.files.writing import blank_table_text, csv_text, part_text, set
 from magloc_core.model.basics import naming
 from magloc_core.model.schema import replaced
 from magloc_core.planning.timing import clocked_trains, rounding_summary
+from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.stage import SimulatedStage
 from magloc_core.simulation.protocol import simulate_coherences, simulate_sweeps, tuned_settings
 from magloc_core.studies.appendix import appendix_experiment
@@ -153,7 +154,8 @@ def _plan(options: Namespace) -> None:
 
 
 def _scan(options: Namespace) -> None:
-    experiment, reads = _experiment(options), []
+    experiment = _experiment(options)
+    reads: list[Read] = []
     if options.journal and os.path.exists(options.journal):
         recorded, reads, _ = ml.read_journal(options.journal)
         if recorded != experiment:

@@ -6,8 +6,9 @@ import os
 import sys
 from collections.abc import Sequence
 
+from magloc_app.opengl_probe import PROBE_FLAG, report_opengl
+
 COMMANDS = ("simulate", "locate", "fit", "advise", "plan", "scan", "study")
-PROBE_FLAG = "--probe-opengl"
 
 
 def _window_parser() -> argparse.ArgumentParser:
@@ -39,8 +40,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(encoding="utf-8", errors="replace")
     if arguments == [PROBE_FLAG]:
-        from magloc_app.opengl_probe import report_opengl
-
         return report_opengl()
     if arguments and arguments[0] in COMMANDS:
         from magloc_app.cli.commands import run_command

@@ -1,0 +1,234 @@
+"""A preview of τ sweeps that asks only for what their files do not say."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import (
+    QApplication,
+    QDialog,
+    QDialogButtonBox,
+    QGridLayout,
+    QLabel,
+    QPushButton,
+    QWidget,
+)
+
+from magloc_app.figures.fits import sweep_points
+from magloc_app.figures.shapes import VERMILLION, Chart, Series
+from magloc_app.views.plot import Plot
+from magloc_app.widgets.controls import Choice, Text, set_tone
+from magloc_app.widgets.editors import Entry
+from magloc_app.widgets.layouts import above, scrolling, stack
+from magloc_app.widgets.table import cell_text
+from magloc_core.files.numbers import parse_number
+from magloc_core.files.options import CHOICES
+from magloc_core.model.basics import InputError, naming
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import COHERENCE_LABELS, Part, Sweep
+from magloc_core.model.schema import params_of
+from magloc_core.model.setup import PulseSequence
+from magloc_core.model.wording import sentence
+from magloc_core.physics.spins import resonant_tau_ns
+
+_QUESTIONS = {
+    "field": ("Field", "The field that it was measured in"),
+    "coherence": ("Coherence", "The coherence that was read"),
+    "pulses": ("π pulses", "How many π pulses each sequence had. For XY8-k that is 8 k."),
+    "shift_deg": ("Shift φ (°)", "How far qubit 1's sequence was delayed; 180° is one τ"),
+    "zero_level": (
+        "Zero level",
+        "The signal at zero coherence. Left empty, the sweep can be fitted but gives no position.",
+    ),
+}
+_UNANSWERED = ""
+
+
+def complete_sweeps(
+    parent: QWidget, experiment: Experiment, parts: Sequence[Part], ask_all: bool = False
+) -> tuple[Part, ...] | None:
+    """The parts with their sweeps described, or None if the user cancels."""
+    sweeps = [part for part in parts if isinstance(part, Sweep)]
+    if not sweeps:
+        return tuple(parts)
+    dialog = SweepDialog(parent, experiment, sweeps, ask_all)
+    try:
+        if not dialog.exec():
+            return None
+        described = {old: dialog.described(index) for index, old in enumerate(sweeps)}
+        return tuple(described[part] if isinstance(part, Sweep) else part for part in parts)
+    finally:
+        dialog.deleteLater()
+
+
+class SweepDialog(QDialog):
+    def __init__(
+        self, parent: QWidget, experiment: Experiment, sweeps: list[Sweep], ask_all: bool
+    ) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("τ sweeps")
+        self._experiment, self._sweeps, self._shown = experiment, sweeps, 0
+        self.editors: list[dict[str, Any]] = []
+        self._names: list[QPushButton] = []
+        self.plot, self.reason = Plot("Sweep preview"), Text(tone="bad")
+        conventions = {
+            key: f"The axis is: {label}"
+            for key, label in CHOICES["tau_convention"].items()
+            if key != "frequency"
+        }
+        self.convention = Choice(
+            conventions,
+            "Some labs call half the pulse spacing τ. The dip should lie at the dashed line.",
+        )
+        self.buttons = QDialogButtonBox(
+            QDialogButtonBox.StandardButton.Ok | QDialogButtonBox.StandardButton.Cancel
+        )
+        self.buttons.accepted.connect(self.accept)
+        self.buttons.rejected.connect(self.reject)
+        offered = any(sweep.suggested_pulses and sweep.pulses is None for sweep in sweeps)
+        caution = Text(
+            "The pulse counts filled in come from qudi's metadata, which can be stale. "
+            "Please check them." * offered,
+            "warning",
+        )
+        body = above(
+            self.plot, scrolling(self._table(ask_all), margin=0), (3, 1 + min(len(sweeps), 8) // 3)
+        )
+        stack(
+            body,
+            caution,
+            self.convention,
+            self.reason,
+            self.buttons,
+            grow=body,
+            margin=10,
+            into=self,
+        )
+        self.convention.setVisible(ask_all or any(sweep.missing() for sweep in sweeps))
+        self.convention.currentIndexChanged.connect(self._check)
+        QApplication.instance().focusChanged.connect(self._follow_focus)  # type: ignore[union-attr]
+        room = self.screen().availableSize()
+        self.resize(min(720, room.width() - 40), min(580, room.height() - 60))
+        self._check()
+
+    def _table(self, ask_all: bool) -> QWidget:
+        holder = QWidget()
+        grid = QGridLayout(holder)
+        grid.setSpacing(3)
+        grid.setColumnStretch(0, 1)
+        keys = [
+            key
+            for key in _QUESTIONS
+            if key != "zero_level" or any(s.zero_unknown for s in self._sweeps)
+        ]
+        for column, key in enumerate(keys, 1):
+            grid.addWidget(QLabel(_QUESTIONS[key][0]), 0, column)
+        for row, sweep in enumerate(self._sweeps):
+            name = QPushButton(
+                self.fontMetrics()
+                .elidedText(sweep.origin, Qt.TextElideMode.ElideMiddle, 240)
+                .replace("&", "&&")
+            )
+            name.setToolTip("Show this sweep")
+            name.setCheckable(True)
+            name.setAutoDefault(False)
+            name.setFlat(True)
+            name.clicked.connect(lambda _=False, row=row: self._show(row))
+            grid.addWidget(name, row + 1, 0)
+            self._names.append(name)
+            self.editors.append({})
+            for column, key in enumerate(keys, 1):
+                known = getattr(sweep, key, None if sweep.zero_unknown else "")
+                if known is None or (ask_all and key != "zero_level"):
+                    self.editors[row][key] = widget = self._editor(key, sweep, known)
+                else:
+                    widget = QLabel(cell_text(known))
+                grid.addWidget(widget, row + 1, column)
+        return holder
+
+    def _editor(self, key: str, sweep: Sweep, known: Any) -> QWidget:
+        label, tip = _QUESTIONS[key]
+        if key in ("field", "coherence"):
+            numbers = range(1, len(self._experiment.fields) + 1)
+            options: dict[Any, str] = (
+                {n: str(n) for n in numbers} if key == "field" else dict(COHERENCE_LABELS)
+            )
+            choice = Choice(({_UNANSWERED: "?"} if len(options) > 1 else {}) | options, tip)
+            choice.choose(known)
+            choice.currentIndexChanged.connect(self._check)
+            return choice
+        entry = Entry(label, "?")
+        entry.setToolTip(tip)
+        known = sweep.suggested_pulses if key == "pulses" and known is None else known
+        entry.setText("" if known is None else f"{known:g}")
+        entry.textChanged.connect(self._check)
+        return entry
+
+    def described(self, index: int) -> Sweep:
+        """The sweep with the answers so far. One that is no good raises InputError."""
+        sweep = self._sweeps[index]
+        changes: dict[str, Any] = {}
+        for key, editor in self.editors[index].items():
+            if isinstance(editor, Choice):
+                changes[key] = editor.value or None
+            elif not editor.text().strip():
+                changes[key] = None
+            else:
+                set_tone(editor, "bad")
+                with naming(sweep.origin), naming(_QUESTIONS[key][0]):
+                    number = parse_number(editor.text())
+                    changes[key] = (
+                        number
+                        if key == "zero_level"
+                        else params_of(PulseSequence)[key].clean(number)
+                    )
+            set_tone(editor, "")
+        if (zero := changes.pop("zero_level", None)) is not None:
+            value = sweep.value - zero
+            changes |= {"value": value if value.sum() >= 0 else -value, "zero_unknown": False}
+        if self.convention.value == "half":
+            changes["tau_ns"] = 2 * sweep.tau_ns
+        return dataclasses.replace(sweep, **changes)
+
+    def _follow_focus(self, _: QWidget | None, focused: QWidget | None) -> None:
+        for row, editors in enumerate(self.editors):
+            if focused in editors.values() and row != self._shown:
+                self._show(row)
+
+    def _check(self) -> None:
+        reason, tone = "", "faint"
+        try:
+            for sweep in [self.described(index) for index in range(len(self._sweeps))]:
+                if not reason and (missing := sweep.missing()):
+                    reason = f"{sweep.origin} still needs: " + ", ".join(
+                        _QUESTIONS[key][0] for key in missing
+                    )
+        except InputError as error:
+            reason, tone = str(error), "bad"
+        self.reason.say(reason and sentence(reason), tone)
+        self.buttons.button(QDialogButtonBox.StandardButton.Ok).setEnabled(not reason)
+        self._show(self._shown)
+
+    def _show(self, row: int) -> None:
+        self._shown = row
+        for index, name in enumerate(self._names):
+            name.setChecked(index == row)
+        try:
+            sweep = self.described(row)
+        except InputError:
+            return
+        points, resonances = sweep_points(sweep), resonant_tau_ns(self._experiment)
+        series = [points]
+        if len(points.y):
+            expected = np.full(2, resonances[min(sweep.field or 1, len(resonances)) - 1])
+            span = np.array([points.y.min(), points.y.max()])
+            series.append(
+                Series(expected, span, VERMILLION, "The stated species' resonance", "dash")
+            )
+        self.plot.draw(
+            Chart(
+                sweep.origin, "τ (ns)", "Signal", tuple(series), note="simulated" * sweep.simulated
+            )
+        )

@@ -1,0 +1,56 @@
+"""A short tour, which turns to each tab as it speaks of it."""
+
+from collections.abc import Callable
+
+from PySide6.QtWidgets import QDialog, QWidget
+
+from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.layouts import flow, stack
+
+STOPS = (
+    ("localize", "Four surfaces, one point",
+     "Each coloured sheet is where one attenuation factor has its measured value. "
+     "They cross at the "
+     "source. Click in the scene, or drag the star, and watch them follow."),
+    ("localize", "The setup and the answer",
+     "Every setting is in the panel on the left; rest the cursor on one to learn what it means. "
+     "The "
+     "answer is on the right, with its warnings. Ctrl+Z undoes any edit."),
+    ("signals", "Your own data",
+     "Drop tables, τ sweeps or qudi files on the window. A preview asks for what they lack, and "
+     "“Data and fit” shows each dip with its residuals."),
+    ("scan", "When the law is unknown",
+     "Press Start. The stage maps a volcano, finds its crater, tilts, and crosses two Null axes at "
+     "the source. Tick Blind to try it on a hidden one."),
+    ("plan", "Before you measure",
+     "See how well, and in how many hours, your sensor can find a source, and export the settings. "
+     "The Examples menu has the paper's eight figures, and F1 opens the manual."),
+)  # fmt: skip
+
+
+class TourDialog(QDialog):
+    def __init__(self, parent: QWidget, turn_to: Callable[[str], object]) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("A tour of MagLoc")
+        self._turn_to, self._stop = turn_to, 0
+        self.title, self.text = Text(bold=True, scale=1.2), Text()
+        self.back = button("Back", "The stop before", lambda: self.go(self._stop - 1))
+        self.next = button("Next", "The next stop", lambda: self.go(self._stop + 1))
+        self.next.setDefault(True)
+        stack(
+            self.title, self.text, flow(self.back, self.next), grow=self.text, margin=14, into=self
+        )
+        self.resize(400, 190)
+        self.move(parent.geometry().bottomRight() - self.rect().bottomRight() * 1.1)
+
+    def go(self, stop: int) -> None:
+        if stop == len(STOPS):
+            self.accept()
+            return
+        self._stop, (tab, title, text) = stop, STOPS[stop]
+        self._turn_to(tab)
+        self.title.say(f"{stop + 1} of {len(STOPS)}: {title}")
+        self.text.say(text)
+        self.back.setEnabled(stop > 0)
+        self.next.setText("Done" if stop == len(STOPS) - 1 else "Next")
+        self.show()

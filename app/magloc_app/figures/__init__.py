@@ -1,0 +1,1 @@
+"""What the views draw, computed in worker threads from plain values. No widgets."""

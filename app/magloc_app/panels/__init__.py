@@ -1,0 +1,1 @@
+"""The side panels: the setup on the left, the answer on the right."""

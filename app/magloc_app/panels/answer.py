@@ -1,0 +1,247 @@
+"""The right panel: the answer as a sentence, then its numbers, warnings and advice."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from PySide6.QtCore import QSignalBlocker, QSize, QTimer
+from PySide6.QtWidgets import QAbstractItemView, QPlainTextEdit, QWidget
+
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.layouts import Fold, scrolling, stack
+from magloc_app.widgets.table import Table
+from magloc_core.model.basics import Notice
+from magloc_core.model.wording import counted, point, sentence, short
+from magloc_core.physics.coupling import BUILT_IN_LAWS
+from magloc_core.solve.result import Localization
+
+_TONES = {"unique": "good", "located": "good", "inconsistent": "bad", "not_found": "bad"}
+_STALE_AFTER_MS = 200
+
+
+def _coordinates(texts: list[str]) -> str:
+    return "\n".join(f"{axis} = {text} nm" for axis, text in zip("xyz", texts, strict=False))
+
+
+def _warnings(notices: Iterable[Notice]) -> str:
+    messages = list(dict.fromkeys(notice.message for notice in notices))
+    more = [f"… and {len(messages) - 8} more, in the report."] * (len(messages) > 8)
+    return "\n\n".join([*(f"⚠ {message}" for message in messages[:8]), *more])
+
+
+class _Verdict(QWidget):
+    def __init__(self, *more: QWidget) -> None:
+        super().__init__()
+        self.origin, self.problem = Text(), Text(tone="bad")
+        self.headline, self.position = Text(bold=True, scale=1.25), Text(scale=1.25)
+        self.details, self.warnings = Text(tone="faint"), Text(tone="warning")
+        self.body = stack(
+            self.headline, self.position, self.details, *more[:1], self.warnings, *more[1:]
+        )
+        stack(self.origin, self.problem, self.body, into=self)
+        for holder in (self, self.body):
+            layout = holder.layout()
+            assert layout is not None
+            layout.setSpacing(9)
+
+
+class LocalizationVerdict(_Verdict):
+    def __init__(self, workspace: Workspace) -> None:
+        self.candidates = Table("Candidates")
+        self.advice = Text()
+        self.take = button(
+            "Measure it",
+            "Simulate the advised measurement, and add it to the data",
+            workspace.take_advice,
+        )
+        self._next = stack(Text("Measure next", bold=True), self.advice, self.take)
+        super().__init__(self.candidates, self._next)
+        self._workspace = workspace
+        self._shown: Localization | None = None
+        self._stale_timer = QTimer(self, singleShot=True, interval=_STALE_AFTER_MS)
+        self._stale_timer.timeout.connect(self._grey_out)
+        self.candidates.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.candidates.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.candidates.setToolTip("Select a candidate to highlight it in the views")
+        self.candidates.verticalHeader().show()
+        self.candidates.selectionModel().currentRowChanged.connect(
+            lambda index: workspace.analysis.select(index.row())
+        )
+        workspace.analysis.changed.connect(self._follow)
+        self._follow()
+
+    def _grey_out(self) -> None:
+        self.body.setEnabled(False)
+        if not self._workspace.analysis.problem:
+            self.problem.say("Working on the new answer…", "faint")
+
+    def _follow(self) -> None:
+        analysis, project = self._workspace.analysis, self._workspace.document.project
+        result = analysis.result
+        if not project.is_measured:
+            self.origin.say("Simulated data" + ("" if project.live else ", stored"), "simulated")
+        else:
+            mixed = analysis.measurements.simulated
+            self.origin.say(
+                "Measured and simulated data, mixed" if mixed else "Measured data",
+                "simulated" if mixed else "measured",
+            )
+        outdated = " The answer below is out of date." * (result is not None)
+        self.problem.say(analysis.problem and sentence(analysis.problem) + outdated, "bad")
+        if analysis.problem:
+            self._grey_out()
+        elif analysis.is_current or self._workspace.document.dragging:
+            self._stale_timer.stop()
+            self.body.setEnabled(True)
+        elif not self._stale_timer.isActive():
+            self._stale_timer.start()
+        self.body.setVisible(result is not None)
+        self._next.setVisible(analysis.advice is not None)
+        self.advice.say(analysis.advice.summary if analysis.advice else "")
+        self.take.setVisible(not project.is_measured)
+        self.take.setEnabled(self._workspace.can_rehearse)
+        if result is not None:
+            self._show(result, analysis.selected)
+
+    def _show(self, result: Localization, selected: int) -> None:
+        self.headline.say(result.summary, _TONES.get(result.status, "warning"))
+        self.warnings.say(_warnings(result.warnings))
+        lines, place = [], ""
+        if result.candidates:
+            best = result.candidates[selected]
+            place = "\n".join([_coordinates(best.coordinate_texts()), *best.fitted_texts()])
+            if result.status in ("inconsistent", "underdetermined"):
+                place, lines = (
+                    "",
+                    [
+                        f"{'Best fit' if result.status == 'inconsistent' else 'One of them'}: "
+                        f"{point(best.position_nm)} nm"
+                    ],
+                )
+            elif len(result.candidates) > 1:
+                lines.append(f"Candidate {selected + 1} of {len(result.candidates)}")
+            if result.interval95_nm:
+                spans = zip("xyz", result.interval_texts(), strict=True)
+                lines += [
+                    "95% of the whole posterior:",
+                    *(f"   {a} from {text} nm" for a, text in spans),
+                ]
+            if result.observations.has_errors and result.status != "inconsistent":
+                lines.append(
+                    f"χ² = {short(best.chi2, 3)}, {counted(result.degrees_of_freedom, 'degree')} "
+                    "of freedom"
+                )
+        self.position.say(place)
+        self.details.say("\n".join(lines))
+        self.candidates.setVisible(len(result.candidates) > 1)
+        with QSignalBlocker(self.candidates.selectionModel()):
+            if result is not self._shown:
+                self._shown = result
+                self._list_candidates(result)
+            self.candidates.selectRow(selected)
+        self.candidates.viewport().update()
+
+    def _list_candidates(self, result: Localization) -> None:
+        positions = np.array([candidate.position_nm for candidate in result.candidates]).reshape(
+            -1, 3
+        )
+        columns = {f"{axis}_nm": values for axis, values in zip("xyz", positions.T, strict=True)}
+        self.candidates.show_columns(
+            columns | {"probability": np.array([c.probability for c in result.candidates])}
+        )
+        row = self.candidates.verticalHeader().defaultSectionSize()
+        self.candidates.setFixedHeight(row * (min(len(positions), 6) + 2) + 6)
+
+
+class ScanVerdict(_Verdict):
+    def __init__(self, workspace: Workspace) -> None:
+        self.truth = Text()
+        self.reveal = button(
+            "Reveal the source",
+            "Show the hidden source and law, and the miss",
+            workspace.scanner.reveal,
+        )
+        super().__init__(stack(self.truth, self.reveal))
+        self._scanner = workspace.scanner
+        self._scanner.changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        scanner, record = self._scanner, self._scanner.record
+        result = record.result if record else None
+        self.origin.say(
+            "Simulated stage" + (", blind" if record and record.hidden else ""), "simulated"
+        )
+        self.problem.say(scanner.problem)
+        self.reveal.setVisible(record is not None and record.hidden)
+        if record is None:
+            self.headline.say("No scan yet.", "")
+        elif record.finished and result:
+            self.headline.say(result.summary, _TONES.get(result.status, "warning"))
+        else:
+            self.headline.say(
+                "Scanning…" if scanner.is_moving and scanner.shows_active else "Paused.", ""
+            )
+        self.position.say(_coordinates(result.coordinate_texts()) if result else "")
+        idle = (
+            ""
+            if record
+            else (
+                "Press Start to find the source without knowing its coupling law, "
+                "or click the map to measure there."
+            )
+        )
+        self.details.say(
+            "\n".join(result.details()[: None if record and record.finished else -1])
+            if result
+            else idle
+        )
+        self.warnings.say(
+            _warnings(result.warnings) if record and record.finished and result else ""
+        )
+        truth = ""
+        if record and not record.hidden and (position := record.experiment.source.position_nm):
+            law = record.experiment.coupling.law
+            truth = (
+                f"The simulated source is at {point(position)} nm. Its law: "
+                f"{BUILT_IN_LAWS.get(law, law).lower()}."
+            )
+            if result and result.position_nm:
+                truth += (
+                    " The scan misses it by "
+                    f"{short(float(np.linalg.norm(np.subtract(result.position_nm, position))), 2)} nm."
+                )
+        self.truth.say(truth)
+
+
+class AnswerPanel(QWidget):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._document = document = workspace.document
+        self.localization, self.scan = LocalizationVerdict(workspace), ScanVerdict(workspace)
+        self.notes = QPlainTextEdit(
+            placeholderText="Saved with the session, and printed in the report"
+        )
+        self.notes.setAccessibleName("Notes")
+        self.notes.setTabChangesFocus(True)
+        self.notes.setMaximumHeight(7 * self.fontMetrics().height())
+        self.notes.textChanged.connect(lambda: document.set_notes(self.notes.toPlainText()))
+        self.notes_fold = Fold("Notes", lambda: self.notes, major=True)
+        area = scrolling(self.localization, self.scan, margin=8)
+        stack(area, self.notes_fold, grow=area, into=self)
+        document.opened.connect(self._show_notes)
+        self._show_notes()
+        self.follow_tab("localize")
+
+    def sizeHint(self) -> QSize:
+        return QSize(36 * self.fontMetrics().horizontalAdvance("0"), 400)
+
+    def follow_tab(self, tab: str) -> None:
+        self.localization.setVisible(tab != "scan")
+        self.scan.setVisible(tab == "scan")
+
+    def _show_notes(self) -> None:
+        with QSignalBlocker(self.notes):
+            self.notes.setPlainText(self._document.notes)
+        self.notes_fold.open()
+        self.notes_fold.open(bool(self._document.notes))

@@ -1,0 +1,40 @@
+"""Both qubits' sequences, under a live timing diagram."""
+
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.figures.signals import timing_chart
+from magloc_app.state.document import Document
+from magloc_app.state.workspace import Workspace
+from magloc_app.views.plot import Plot
+from magloc_app.widgets.controls import Text
+from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import stack
+
+
+class _Timing(Plot):
+    def __init__(self, document: Document) -> None:
+        super().__init__("Timing diagram")
+        self._document = document
+        self.setFixedHeight(9 * self.fontMetrics().height())
+        document.changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        if not self._document.dragging:
+            self.draw(timing_chart(self._document.experiment, 0, brief=True))
+
+
+def pulses_panel(workspace: Workspace) -> QWidget:
+    parts: list[QWidget] = [_Timing(workspace.document)]
+    for index in range(2):
+        form = Form(workspace.document, ("sequences", index), "kind")
+        for name in ("pulses", "tau_ns", "shift_deg"):
+            form.add(name, applies=lambda sequence: sequence.kind != "free")
+        for name in ("times_ns", "duration_ns"):
+            form.add(name, applies=lambda sequence: sequence.kind == "free")
+        parts += [Text(f"Qubit {index + 1}", "faint", bold=True), form]
+    use = (
+        "The Signals tab plays these. The simulated protocol takes qubit 2's τ, "
+        "and its n unless Simulation chooses that."
+    )
+    return stack(*parts, Text(use, "faint"))

@@ -1,0 +1,21 @@
+"""A scan's strategy and its views."""
+
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.panels.items import ItemList
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import stack
+from magloc_core.model.procedure import Scan, View
+from magloc_core.model.schema import params_of
+from magloc_core.scanning.null_setup import next_view
+
+
+def scan_panel(workspace: Workspace) -> QWidget:
+    document = workspace.document
+    views = ItemList(
+        workspace, ("scan", "views"), "View",
+        lambda index: Form(document, ("scan", "views", index), *params_of(View)),
+        lambda: next_view(document.experiment),
+    )  # fmt: skip
+    return stack(Form(document, ("scan",), *params_of(Scan)), views)

@@ -1,0 +1,92 @@
+"""The left panel: every setting of the experiment, in folds."""
+
+from collections.abc import Callable
+from functools import partial
+
+from PySide6.QtCore import QSize
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.panels.fields import FieldList
+from magloc_app.panels.pulses import pulses_panel
+from magloc_app.panels.scan_setup import scan_panel
+from magloc_app.panels.sensor import sensor_panel
+from magloc_app.panels.source import source_panel
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import Fold, scrolling, stack
+from magloc_core.model.procedure import Plan, Stage
+from magloc_core.model.schema import params_of
+from magloc_core.model.setup import Readout
+
+#: The folds that only one tab needs.
+_TAB_OF = {"Scan": "scan", "Stage": "scan", "Plan": "plan"}
+
+
+def _whole_section(name: str, section: type, workspace: Workspace) -> QWidget:
+    return Form(workspace.document, (name,), *params_of(section))
+
+
+def _simulation_panel(workspace: Workspace) -> QWidget:
+    form = Form(workspace.document, ("simulation",), "data", "noisy")
+    form.add("noise_percent", applies=lambda s: s.noisy and s.data == "factors")
+    for name in ("auto_pulses", "other_qubit"):
+        form.add(name, applies=lambda s: s.data != "factors")
+    form.add("seed")
+    return form
+
+
+def _search_panel(workspace: Workspace) -> QWidget:
+    form = Form(workspace.document, ("search",), "min_nm", "max_nm", "unknown")
+    form.add("separation_nm", applies=lambda search: "displacement" in search.unknown)
+    return form
+
+
+_PANELS: dict[str, Callable[[Workspace], QWidget]] = {
+    "Scan": scan_panel,
+    "Stage": partial(_whole_section, "stage", Stage),
+    "Plan": partial(_whole_section, "plan", Plan),
+    "Sensor": sensor_panel,
+    "Source": source_panel,
+    "Field": FieldList,
+    "Pulses": pulses_panel,
+    "Readout": partial(_whole_section, "readout", Readout),
+    "Simulation": _simulation_panel,
+    "Search": _search_panel,
+}
+PANEL_NAMES = tuple(_PANELS)
+
+
+class SetupPanel(QWidget):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self.folds = {
+            name: Fold(name, partial(make, workspace), major=True) for name, make in _PANELS.items()
+        }
+        self._area = scrolling(*self.folds.values())
+        stack(self._area, into=self)
+        self._seen_tabs: set[str] = set()
+        self.follow_tab("localize")
+        for name in ("Sensor", "Source"):
+            self.folds[name].open()
+
+    def sizeHint(self) -> QSize:
+        return QSize(42 * self.fontMetrics().horizontalAdvance("0"), 400)
+
+    def follow_tab(self, tab: str) -> None:
+        for name, own_tab in _TAB_OF.items():
+            self.folds[name].setVisible(own_tab == tab)
+        if tab.capitalize() in _TAB_OF:
+            self._area.verticalScrollBar().setValue(0)
+            if tab not in self._seen_tabs:
+                self.folds[tab.capitalize()].open()
+        self._seen_tabs.add(tab)
+
+    def reveal(self, name: str) -> None:
+        """Open one fold, close the others, and give it the keyboard."""
+        for other, fold in self.folds.items():
+            fold.open(other == name)
+        self.folds[name].heading.setFocus()
+
+    @staticmethod
+    def tab_of(name: str) -> str | None:
+        return _TAB_OF.get(name)

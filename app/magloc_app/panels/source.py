@@ -1,0 +1,46 @@
+"""The source, its coupling law, and others nearby."""
+
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.panels.items import ItemList
+from magloc_app.state.document import Document
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.editors import ChoiceEditor
+from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import Fold, stack
+from magloc_core.model.geometry import as_vector
+from magloc_core.model.schema import Path, params_of
+from magloc_core.model.setup import Coupling, Source
+from magloc_core.physics.coupling import BUILT_IN_LAWS, user_laws
+
+
+def _source_form(document: Document, path: Path) -> Form:
+    form = Form(document, path, "position_nm", "species")
+    for name in ("gamma_MHz_per_T", "spin_j"):
+        form.add(name, applies=lambda s: s.gamma_MHz_per_T is not None or s.spin_j != 0.5)
+    form.add("spins")
+    form.add("linewidth_kHz")
+    return form
+
+
+def source_panel(workspace: Workspace) -> QWidget:
+    document = workspace.document
+    coupling = Form(document, ("coupling",))
+    laws = BUILT_IN_LAWS | {name: name for name in user_laws}
+    coupling.add("law", ChoiceEditor(params_of(Coupling)["law"], laws))
+    coupling.add("range_nm", applies=lambda c: c.law in ("exchange", "pseudodipolar"))
+
+    def another() -> Source:
+        low, high = document.experiment.box_nm
+        return Source(position_nm=as_vector((low + (high - low) * [0.35, 0.35, 0.5]).round(2)))
+
+    def more() -> QWidget:
+        others = ItemList(
+            workspace, ("other_sources",), "Other source",
+            lambda index: _source_form(document, ("other_sources", index)), another, fewest=0,
+        )  # fmt: skip
+        return stack(Form(document, ("source",), "spins_err"), others)
+
+    return stack(
+        _source_form(document, ("source",)), coupling, Fold("Uncertainty, other sources", more)
+    )

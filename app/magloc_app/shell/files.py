@@ -1,0 +1,212 @@
+"""Opening, saving and recovering the document."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from PySide6.QtCore import QSettings
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.dialogs.importing import DATA_PATTERNS, Importer
+from magloc_app.state.analysis import measurements_of
+from magloc_app.state.document import Project
+from magloc_app.state.examples import Example
+from magloc_app.state.jobs import Cancelled
+from magloc_app.state.recovery import Orphan
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets import prompts
+from magloc_core.files.experiment_file import load_experiment
+from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
+from magloc_core.model.basics import InputError
+from magloc_core.model.wording import counted, sentence
+from magloc_core.solve.locate import locate
+from magloc_core.solve.result import Localization
+
+_RECENT, _MOST_RECENT = "recent", 8
+
+
+def recent_files() -> list[Path]:
+    names = QSettings().value(_RECENT, [], list)
+    return [Path(name) for name in names] if isinstance(names, list) else []
+
+
+def _note_recent(path: Path) -> None:
+    paths = dict.fromkeys([path.absolute(), *recent_files()])
+    QSettings().setValue(_RECENT, [str(each) for each in paths][:_MOST_RECENT])
+
+
+def _with_result(session: Session, known: Localization | None) -> Session:
+    """With its simulated data and its answer, so that the file is whole without MagLoc."""
+    try:
+        project = Project(session.experiment, session.measurements, session.live)
+        session = dataclasses.replace(
+            session, measurements=known.measurements if known else measurements_of(project)
+        )
+        result = known or locate(session.experiment, session.measurements)  # type: ignore[arg-type]
+        return dataclasses.replace(session, result=result.to_dict())
+    except (
+        Exception
+    ):  # whatever keeps the answer from being found must not keep the work from being saved
+        return session
+
+
+class Files:
+    def __init__(self, parent: QWidget, workspace: Workspace) -> None:
+        self._parent, self._workspace, self._document = parent, workspace, workspace.document
+        self.importer = Importer(parent, workspace)
+
+    def _succeeds(self, action: Callable[[], object]) -> bool:
+        try:
+            action()
+        except InputError as error:
+            prompts.tell(self._parent, sentence(error))
+        except Cancelled:
+            pass
+        else:
+            return True
+        return False
+
+    def may_discard(self) -> bool:
+        if not self._document.modified:
+            return True
+        answers = {"save": "Save", "discard": "Discard"}
+        answer = prompts.ask(
+            self._parent, f"“{self._document.title}” has unsaved changes.", answers
+        )
+        return answer == "discard" or (answer == "save" and self.save())
+
+    def open_example(self, example: Example) -> bool:
+        if not self.may_discard():
+            return False
+        session = prompts.wait_for(
+            self._parent, "Opening", lambda _: example.session(), can_cancel=False
+        )
+        self._document.open(session, example.title)
+        self._workspace.said.emit(example.about)
+        if example.starts_scan:
+            self._workspace.scanner.start()
+        return True
+
+    def choose_and_open(self) -> None:
+        filters = (
+            f"Sessions, experiments and measurements (*{SUFFIX} *.toml {DATA_PATTERNS});;All "
+            "files (*)"
+        )
+        self.open(prompts.files_to_open(self._parent, "Open", filters))
+
+    def open(self, paths: Sequence[Path]) -> None:
+        """A session first, then an experiment, then measurements, in whatever order they came."""
+        sessions = [path for path in paths if path.suffix.lower() == SUFFIX]
+        experiments = [path for path in paths if path.suffix.lower() == ".toml"]
+        if len(sessions) > 1 or len(experiments) > 1:
+            prompts.tell(self._parent, "Only one session or experiment can be opened at a time.")
+            return
+        for opener, chosen in (
+            (self._open_session, sessions),
+            (self._open_experiment, experiments),
+        ):
+            if chosen and not self._succeeds(partial(opener, chosen[0])):
+                return
+        tables = [path for path in paths if path not in sessions + experiments]
+        if self.importer.open(tables) and len(tables) == 1:
+            _note_recent(tables[0])
+
+    def _open_session(self, path: Path) -> None:
+        session = prompts.wait_for(
+            self._parent, f"Opening {path.name}", lambda _: load_session(path)
+        )
+        if not self.may_discard():
+            raise Cancelled
+        if path == self._document.path and not self._document.modified:
+            session = prompts.wait_for(
+                self._parent, "Opening", lambda _: load_session(path)
+            )  # just saved
+        self._document.open(session, path.name, path)
+        _note_recent(path)
+
+    def _open_experiment(self, path: Path) -> None:
+        """It replaces the setup. Measured data stay, and undo brings the old setup back."""
+        experiment = prompts.wait_for(
+            self._parent, f"Opening {path.name}", lambda _: load_experiment(path)
+        )
+        project = self._document.project
+        self._document.commit(
+            project.with_experiment(experiment) if project.is_measured else Project(experiment),
+            "Open an experiment",
+        )
+        if self._document.path is None:
+            self._document.rename(path.stem)
+        _note_recent(path)
+
+    def save(self) -> bool:
+        return self.save_as() if self._document.path is None else self._save_to(self._document.path)
+
+    def save_as(self) -> bool:
+        name = self._document.path.name if self._document.path else f"session{SUFFIX}"
+        path = prompts.file_to_save(self._parent, "Save the session", name)
+        return path is not None and self._save_to(path)
+
+    def _save_to(self, path: Path) -> bool:
+        session, revision, known = (
+            self._document.session(),
+            self._document.revision,
+            self._workspace.analysis.final_result,
+        )
+
+        def write() -> None:
+            prompts.wait_for(
+                self._parent,
+                f"Saving {path.name}",
+                lambda _: save_session(_with_result(session, known), path),
+                can_cancel=False,
+            )
+            self._document.mark_saved(path, revision)
+            self._workspace.said.emit(f"Saved {path.name}.")
+            _note_recent(path)
+
+        return self._succeeds(write)
+
+    def offer_recovery(self) -> None:
+        for orphan in self._workspace.recovery.orphans():
+            try:
+                if self._offer(orphan):
+                    return
+            except InputError as error:
+                answer = prompts.ask(
+                    self._parent,
+                    f"Unsaved work could not be recovered. {sentence(error)}",
+                    {"discard": "Delete it"},
+                    "Keep it",
+                )
+                orphan.release(discard=answer is not None)
+
+    def _offer(self, orphan: Orphan) -> bool:
+        session = prompts.wait_for(
+            self._parent, "Looking at unsaved work", lambda _: orphan.session(), can_cancel=False
+        )
+        text, answers = (
+            "MagLoc ended with unsaved work.",
+            {"recover": "Recover it", "discard": "Discard it"},
+        )
+        if session.scans and not session.scans[-1].finished:
+            text += (
+                " A scan was under way, and all its "
+                f"{counted(len(session.scans[-1].reads), 'read')} are kept."
+            )
+            answers = {"resume": "Recover and resume the scan"} | answers
+        answer = prompts.ask(self._parent, text, answers, "Later")
+        if answer in (None, "discard") or not self.may_discard():
+            orphan.release(discard=answer == "discard")
+            return False
+        self._document.open(session, "Recovered work")
+        self._document.touch()
+        prompts.wait_for(
+            self._parent,
+            "Recovering",
+            lambda _: self._workspace.recovery.adopt(orphan, session),
+            can_cancel=False,
+        )
+        if answer == "resume":
+            self._workspace.scanner.pause_or_resume()
+        return True

@@ -1,0 +1,146 @@
+"""Keeps the answer up to date: the candidates first, then the posterior, then the advice."""
+
+import dataclasses
+from functools import partial
+
+from PySide6.QtCore import QObject, Signal
+
+from magloc_app.state.document import Document, Project
+from magloc_app.state.jobs import Jobs
+from magloc_core.model.basics import InputError, Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Measurements
+from magloc_core.model.procedure import Scan, Stage
+from magloc_core.planning.advice import Advice, advise_on
+from magloc_core.simulation.protocol import simulate
+from magloc_core.solve.locate import locate
+from magloc_core.solve.result import Localization
+
+NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
+
+
+def measurements_of(project: Project) -> Measurements:
+    if project.measurements is not None and project.measurements.parts:
+        return project.measurements
+    if not project.live or project.experiment.source.position_nm is None:
+        raise InputError(NO_DATA)
+    return simulate(project.experiment)
+
+
+def _essence(project: Project) -> tuple[object, ...]:
+    """All that the answer depends on."""
+    return dataclasses.replace(project.experiment, scan=Scan(), stage=Stage()), project.measurements
+
+
+class Analysis(QObject):
+    changed = Signal()
+
+    def __init__(self, parent: QObject, document: Document, jobs: Jobs) -> None:
+        super().__init__(parent)
+        self._document = document
+        self._quick, self._slow = jobs.lane("Localizing"), jobs.lane("Sampling the posterior")
+        self._asked: tuple[object, ...] | None = None
+        self.result: Localization | None = None  # the last good one
+        self.advice: Advice | None = None
+        self.problem = ""  # why the current setup has no result
+        self.is_current = False
+        self.selected = 0
+        document.opened.connect(self._forget)
+        document.changed.connect(self._follow)
+        jobs.cancelled.connect(self._on_cancel)
+        self._follow()
+
+    @property
+    def measurements(self) -> Measurements:
+        """The stored data, or the simulation behind the result."""
+        project = self._document.project
+        if project.measurements is None and self.result is not None:
+            return (
+                self.result.measurements if self.result.measurements.simulated else Measurements()
+            )
+        return project.measurements or Measurements()
+
+    @property
+    def final_result(self) -> Localization | None:
+        """The current setup's result, once it has its posterior."""
+        result = self.result if self.is_current else None
+        return (
+            result if result and (result.posterior or not result.observations.has_errors) else None
+        )
+
+    def assumed_experiment(self) -> Experiment:
+        """With a source for the models: the stated one, or else the selected candidate."""
+        experiment = self._document.experiment
+        if experiment.source.position_nm is None and self.is_current and self.result:
+            return (
+                self.result.fitted_experiment(self.selected)
+                if self.result.candidates
+                else experiment
+            )
+        return experiment
+
+    def select(self, candidate_index: int) -> None:
+        count = len(self.result.candidates) if self.result else 0
+        if 0 <= candidate_index < count and candidate_index != self.selected:
+            self.selected = candidate_index
+            self.changed.emit()
+
+    def recompute(self) -> None:
+        self._asked = None
+        self._follow()
+
+    def _forget(self) -> None:
+        self.result = self.advice = self._asked = None
+
+    def _follow(self) -> None:
+        project, dragging = self._document.project, self._document.dragging
+        if self._asked == (asked := (*_essence(project), dragging)):
+            return
+        self._asked, self.is_current, self.problem = asked, False, ""
+        self._slow.cancel()
+
+        def work(progress: Progress) -> Localization:
+            return locate(project.experiment, measurements_of(project), False, progress=progress)
+
+        self._quick.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
+        if not dragging:
+            self.changed.emit()
+
+    def _found(self, asked: tuple[object, ...], result: Localization) -> None:
+        self.result, self.advice, self.selected, self.problem = result, None, 0, ""
+        self.is_current = asked is self._asked
+        if self.is_current and not self._document.dragging and result.candidates:
+            if result.observations.has_errors:
+                self._slow.submit(
+                    lambda progress: locate(
+                        result.experiment, result.measurements, progress=progress
+                    ),
+                    self._sampled,
+                    self._failed,
+                )
+            else:
+                self._ask_advice(result)
+        self.changed.emit()
+
+    def _sampled(self, result: Localization) -> None:
+        self.result, self.selected = result, 0
+        self._ask_advice(result)
+        self.changed.emit()
+
+    def _ask_advice(self, result: Localization) -> None:
+        self._slow.submit(
+            lambda progress: advise_on(result, progress=progress), self._advised, lambda _: None
+        )
+
+    def _advised(self, advice: Advice) -> None:
+        self.advice = advice
+        self.changed.emit()
+
+    def _failed(self, error: InputError) -> None:
+        self.problem, self.is_current, self.advice = str(error), False, None
+        self.changed.emit()
+
+    def _on_cancel(self) -> None:
+        if not self.is_current and not self.problem:
+            self._asked = None
+            self._failed(InputError("cancelled. Run ▸ Recompute starts again"))

@@ -1,0 +1,180 @@
+"""The open session. Every edit makes a new frozen value, through the undo stack."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path as FilePath
+from typing import Any
+
+import numpy as np
+from PySide6.QtCore import QObject, Signal
+from PySide6.QtGui import QUndoCommand, QUndoStack
+
+from magloc_app.state.edits import edited, without_field
+from magloc_core.files.session_file import Session
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Measurements
+from magloc_core.model.schema import Path, replaced
+from magloc_core.scanning.record import ScanRecord
+
+
+@dataclass(frozen=True)
+class Project:
+    experiment: Experiment
+    measurements: Measurements | None = None  # None until a live project's are simulated
+    live: bool = True
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it holds a lab's data, which nothing but the user's own edits may change."""
+        parts = self.measurements.parts if self.measurements else ()
+        return any(not part.simulated for part in parts)
+
+    def with_experiment(self, experiment: Experiment) -> "Project":
+        return Project(experiment, None if self.live else self.measurements, self.live)
+
+
+class _Change(QUndoCommand):
+    def __init__(self, document: "Document", after: Project, text: str, gesture: int) -> None:
+        super().__init__(text)
+        self._document, self._gesture = document, gesture
+        self.before, self.after = document.project, after
+
+    def id(self) -> int:
+        return self._gesture
+
+    def mergeWith(self, other: QUndoCommand) -> bool:
+        assert isinstance(other, _Change)
+        self.after = other.after
+        return True
+
+    def redo(self) -> None:
+        self._document.adopt(self.after)
+
+    def undo(self) -> None:
+        self._document.adopt(self.before)
+
+
+class Document(QObject):
+    changed = Signal()
+    opened = Signal()  # another session has taken this one's place
+    scans_changed = Signal()
+    saved_state_changed = Signal()
+    gathering_view = Signal()  # the pages write their cameras and switches into `view`
+
+    def __init__(self, parent: QObject, session: Session, title: str) -> None:
+        super().__init__(parent)
+        self.undo_stack = QUndoStack(self)
+        self.undo_stack.setUndoLimit(200)
+        self.undo_stack.cleanChanged.connect(self.saved_state_changed)
+        self.revision = 0  # counts every change, for the autosave
+        self._gesture = 0
+        self.dragging = False
+        self.open(session, title)
+
+    def open(self, session: Session, title: str, path: FilePath | None = None) -> None:
+        self.title, self.path = title, path
+        self.project = Project(session.experiment, session.measurements, session.live)
+        self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
+        self.dragging = self._other_changes = False
+        self.undo_stack.clear()
+        for signal in (self.opened, self.changed, self.scans_changed, self.saved_state_changed):
+            signal.emit()
+
+    def session(self) -> Session:
+        self.gathering_view.emit()
+        project = self.project
+        scans = tuple(dataclasses.replace(scan, reads=list(scan.reads)) for scan in self.scans)
+        return Session(
+            project.experiment, project.measurements, project.live, self.notes, scans,
+            view=dict(self.view),
+        )  # fmt: skip
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.project.experiment
+
+    @property
+    def modified(self) -> bool:
+        return self._other_changes or not self.undo_stack.isClean()
+
+    def mark_saved(self, path: FilePath, revision: int) -> None:
+        """`revision` is what was saved: a scan may have gone on meanwhile."""
+        self.path, self.title, self._other_changes = path, path.name, revision != self.revision
+        self.undo_stack.setClean()
+        self.saved_state_changed.emit()
+
+    def rename(self, title: str) -> None:
+        self.title = title
+        self.saved_state_changed.emit()
+
+    def touch(self) -> None:
+        """Note a change that undo does not cover."""
+        self.revision += 1
+        if not self._other_changes:
+            self._other_changes = True
+            self.saved_state_changed.emit()
+
+    def adopt(self, project: Project) -> None:
+        """For the undo stack alone."""
+        self.project = project
+        self.revision += 1
+        self.changed.emit()
+
+    def commit(self, project: Project, text: str) -> None:
+        if project != self.project:
+            self.undo_stack.push(
+                _Change(self, project, text, self._gesture if self.dragging else -1)
+            )
+
+    def edit(self, path: Path, value: Any, text: str) -> None:
+        """Change one value of the experiment. A bad one raises InputError and changes nothing."""
+        experiment = edited(self.experiment, path, value)
+        if experiment == self.experiment:
+            return
+        resimulates = path[0] == "simulation" or path == ("source", "position_nm")
+        if resimulates and not self.project.is_measured:
+            self.commit(Project(experiment), text)
+        else:
+            self.set_experiment(experiment, text)
+
+    def set_experiment(self, experiment: Experiment, text: str) -> None:
+        self.commit(self.project.with_experiment(experiment), text)
+
+    def set_measurements(self, measurements: Measurements, text: str) -> None:
+        self.commit(Project(self.experiment, measurements, live=False), text)
+
+    def remove_field(self, index: int) -> None:
+        fields, data = self.experiment.fields, self.project.measurements
+        experiment = replaced(self.experiment, ("fields",), fields[:index] + fields[index + 1 :])
+        project = Project(experiment)
+        if data is not None and self.project.is_measured:
+            project = Project(experiment, without_field(data, index + 1), live=False)
+        self.commit(project, f"Remove field {index + 1}")
+
+    def move_source(self, position_nm: Array, dragging: bool) -> None:
+        """To a pointed place, kept inside the search box. One drag is one step to undo."""
+        low, high = self.experiment.box_nm
+        decimals = 3 - int(np.floor(np.log10(np.max(high - low))))
+        margin = 0.005 * (high - low)
+        position = np.round(np.clip(position_nm, low + margin, high - margin), decimals)
+        if dragging and not self.dragging:
+            self._gesture += 1
+            self.dragging = True
+        try:
+            self.edit(("source", "position_nm"), position + 0.0, "Move the source")
+        finally:
+            if self.dragging and not dragging:
+                self.dragging = False
+                self.changed.emit()  # at rest: time for the fine picture
+
+    def set_notes(self, notes: str) -> None:
+        if notes != self.notes:
+            self.notes = notes
+            self.touch()
+
+    def put_scan(self, index: int, record: ScanRecord | None) -> None:
+        """Replace a scan, add one after the last, or with None remove one."""
+        self.scans[index : index + 1] = [] if record is None else [record]
+        self.touch()
+        self.scans_changed.emit()

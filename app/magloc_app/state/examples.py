@@ -1,0 +1,34 @@
+"""The examples that ship with the program."""
+
+import tomllib
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from magloc_core.files.experiment_file import load_experiment
+from magloc_core.files.reading import read_measurements
+from magloc_core.files.session_file import Session
+from magloc_resources import EXAMPLES
+
+
+@dataclass(frozen=True)
+class Example:
+    group: str
+    title: str
+    about: str
+    experiment: str
+    data: str = ""  # a pattern of files; without one the data are simulated live
+    starts_scan: bool = False
+    view: dict[str, Any] = field(default_factory=dict)
+
+    def session(self) -> Session:
+        data = read_measurements(*sorted(EXAMPLES.glob(self.data))) if self.data else None
+        experiment = load_experiment(EXAMPLES / self.experiment)
+        return Session(experiment, data, live=data is None, view=self.view)
+
+
+@cache
+def examples() -> list[Example]:
+    """The first is what the window opens on."""
+    index = tomllib.loads((EXAMPLES / "index.toml").read_text(encoding="utf-8"))
+    return [Example(**entry) for entry in index["example"]]

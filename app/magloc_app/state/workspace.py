@@ -1,0 +1,99 @@
+"""Everything that the panels and pages share."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from PySide6.QtCore import QObject, Signal
+
+from magloc_app.state.analysis import Analysis
+from magloc_app.state.document import Document, Project
+from magloc_app.state.jobs import Jobs
+from magloc_app.state.recovery import Recovery
+from magloc_app.state.scan_runner import ScanRunner
+from magloc_core.files.session_file import Session
+from magloc_core.model.basics import InputError, Progress
+from magloc_core.model.wording import counted, duration, sentence, short
+from magloc_core.planning.rehearsal import (
+    Rehearsal,
+    repeat_until_target,
+    take_advice,
+)
+
+
+class Workspace(QObject):
+    said = Signal(str)  # a passing remark, for the status bar
+    pointed = Signal(str)  # where the cursor is
+    rehearsed = Signal()
+
+    def __init__(
+        self, parent: QObject, session: Session, title: str, data_folder: Path, opengl_problem: str
+    ) -> None:
+        super().__init__(parent)
+        self.opengl_problem = opengl_problem  # empty if the 3D views work
+        self.jobs = Jobs(self)
+        self.document = Document(self, session, title)
+        self.analysis = Analysis(self, self.document, self.jobs)
+        self.recovery = Recovery(self, data_folder / "recovery", self.document, self.jobs)
+        self.scanner = ScanRunner(self, self.document, self.jobs, self.recovery.journal_path)
+        self.recovery.is_scanning = lambda: self.scanner.is_active
+        self.rehearsal: Rehearsal | None = None
+        self._rehearsing = self.jobs.lane("Measuring as advised")
+        self.recovery.failed.connect(self.said)
+        self.document.changed.connect(self._rehearsing.cancel)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Do it, or say in the status bar why not."""
+        try:
+            action()
+        except InputError as error:
+            self.complain(error)
+
+    def complain(self, error: InputError) -> None:
+        self.said.emit(sentence(error))
+
+    @property
+    def can_rehearse(self) -> bool:
+        project = self.document.project
+        has_source = project.experiment.source.position_nm is not None
+        is_ready = self.analysis.is_current and self.analysis.advice is not None
+        return is_ready and has_source and not project.is_measured
+
+    def take_advice(self) -> None:
+        experiment, data, advice = (
+            self.document.experiment,
+            self.analysis.measurements,
+            self.analysis.advice,
+        )
+        if self.can_rehearse and advice is not None:
+            self._rehearsing.submit(
+                lambda _: Project(*take_advice(experiment, data, advice), live=False),
+                lambda project: self.document.commit(project, "Measure as advised"),
+                self.complain,
+            )
+
+    def repeat_advice(self) -> None:
+        experiment, data = self.document.experiment, self.analysis.measurements
+
+        def work(progress: Progress) -> Rehearsal:
+            return repeat_until_target(experiment, data, progress)
+
+        if self.can_rehearse:
+            self._rehearsing.submit(work, self._on_rehearsed, self.complain)
+
+    def _on_rehearsed(self, rehearsal: Rehearsal) -> None:
+        self.rehearsal = rehearsal
+        if steps := len(rehearsal.errors_nm) - 1:
+            project = Project(rehearsal.experiment, rehearsal.measurements, live=False)
+            self.document.commit(project, "Measure until the target")
+        time_s = rehearsal.lab_times_s[-1]
+        self.said.emit(
+            f"The target is {'' if rehearsal.reached else 'not '}reached: "
+            f"± {short(rehearsal.errors_nm[-1], 2)} nm after {counted(steps, 'more measurement')}"
+            + (f", {duration(time_s)} of lab time in all." if time_s else ".")
+        )
+        self.rehearsed.emit()
+
+    def close(self) -> None:
+        self.jobs.shut_down()
+        self.scanner.close()
+        self.recovery.close()

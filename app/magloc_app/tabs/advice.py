@@ -1,0 +1,86 @@
+"""What to measure next, and a rehearsal of following that advice."""
+
+import numpy as np
+
+from magloc_app.figures.shapes import BLUE, VERMILLION, Chart, Series
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.views.plot import Plot
+from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.layouts import flow, stack
+from magloc_core.model.wording import sentence
+
+
+class AdvicePage(Page):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self.summary, self.details = Text(bold=True), Text(tone="faint")
+        self.take = button(
+            "Measure it",
+            "Simulate the advised measurement, and add it to the data",
+            workspace.take_advice,
+        )
+        self.repeat = button(
+            "Repeat until the target",
+            "Follow the advice until the Plan panel's target is met",
+            workspace.repeat_advice,
+        )
+        self.plot = Plot("Rehearsal")
+        stack(
+            self.summary,
+            self.details,
+            flow(self.take, self.repeat),
+            self.plot,
+            grow=self.plot,
+            margin=8,
+            into=self,
+        )
+        self.analysis.changed.connect(self.invalidate)
+        workspace.rehearsed.connect(self.invalidate)
+        self.remember("advice")
+
+    def refresh(self) -> None:
+        advice, analysis = self.analysis.advice, self.analysis
+        if advice is not None:
+            summary, _, details = str(advice).partition("\n")
+            measured = (
+                "\nWith measured data, take it in the lab and add its file."
+                * self.document.project.is_measured
+            )
+            self.summary.say(summary)
+            self.details.say(
+                "\n".join(sentence(line.strip()) for line in details.splitlines()) + measured
+            )
+        elif analysis.problem or (
+            analysis.is_current and analysis.result and not analysis.result.candidates
+        ):
+            self.summary.say("There is no answer to improve on yet.")
+            self.details.say("")
+        for each in (self.take, self.repeat):
+            each.setEnabled(self.workspace.can_rehearse)
+        self.plot.draw(self._chart())
+
+    def _chart(self) -> Chart:
+        rehearsal, labels = (
+            self.workspace.rehearsal,
+            ("Advised measurements", "Expected error (nm)"),
+        )
+        if rehearsal is None or rehearsal.measurements is not self.document.project.measurements:
+            return Chart("", *labels, note="“Repeat until the target” draws its progress here.")
+        errors = np.array(rehearsal.errors_nm)
+        steps, target = np.arange(len(errors)), np.full(2, rehearsal.experiment.plan.target_nm)
+        series = [
+            Series(steps, errors, BLUE), Series(steps, errors, BLUE, "As advised", "dot"),
+            Series(steps[[0, -1]], target, VERMILLION, "Target", "dash"),
+        ]  # fmt: skip
+        if (times_s := np.array(rehearsal.lab_times_s))[0] > 0:
+            repeated = errors[0] * np.sqrt(times_s[0] / times_s)
+            series.append(
+                Series(steps, repeated, "faint", "Repeating the first settings for as long")
+            )
+        return Chart(
+            "Rehearsal",
+            *labels,
+            tuple(series),
+            y_range=(0, 1.1 * errors[np.isfinite(errors)].max(initial=target[0])),
+        )

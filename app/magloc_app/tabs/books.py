@@ -1,0 +1,42 @@
+"""The four tabs."""
+
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.advice import AdvicePage
+from magloc_app.tabs.localize import LocalizePage
+from magloc_app.tabs.page import Book
+from magloc_app.tabs.precision import PrecisionPage
+from magloc_app.tabs.scan import ScanPage
+from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
+from magloc_app.tabs.studies import StudiesPage
+
+
+def _signals(workspace: Workspace) -> QWidget:
+    pages = {
+        "curves": ("Model", "The coherences that the setup should give", CurvesPage),
+        "fits": ("Data and fit", "The measurements, their fit and its residuals", FitsPage),
+        "sequences": (
+            "Sequences and state",
+            "The pulses, and the state that they leave",
+            SequencesPage,
+        ),
+    }
+    return Book(workspace, "signals_page", pages)
+
+
+def _plan(workspace: Workspace) -> QWidget:
+    pages = {
+        "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
+        "advice": ("Next measurement", "What would help most", AdvicePage),
+        "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
+    }
+    return Book(workspace, "plan_page", pages)
+
+
+TABS = {
+    "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
+    "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
+    "scan": ("Scan", "Find the source when the coupling law is unknown", ScanPage),
+    "plan": ("Plan", "Precision, lab time and what to measure next", _plan),
+}

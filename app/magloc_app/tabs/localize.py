@@ -1,0 +1,197 @@
+"""The Localize tab: the surfaces, the answer and the data."""
+
+from functools import partial
+
+import numpy as np
+from PySide6.QtWidgets import QTabWidget, QWidget
+
+from magloc_app.figures.apparatus import Slice, field_shapes, scene_bounds
+from magloc_app.figures.localization import (
+    CURVES,
+    Mismatch,
+    candidate_shapes,
+    cloud_shapes,
+    root_shapes,
+    slice_chart,
+    surface_layers,
+)
+from magloc_app.figures.shapes import FACTOR_COLOURS, FACTOR_LABELS, Chart, Shape
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.cross_check import CrossCheck
+from magloc_app.tabs.measurements import MeasurementsPane
+from magloc_app.tabs.pointing import PointingPage
+from magloc_app.widgets.controls import Choice, Text, numbered, switch
+from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_app.widgets.table import Table
+from magloc_core.model.basics import Array, Progress
+from magloc_core.model.measurements import FACTORS
+from magloc_core.solve.result import Localization
+
+_LAYERS = {
+    **{
+        name: (label, f"The surface on which {label} has its measured value", True, colour)
+        for name, label, colour in zip(FACTORS, FACTOR_LABELS, FACTOR_COLOURS, strict=True)
+    },
+    **{
+        name: (label, "The curve where these two surfaces cross", True, "")
+        for name, (*_, label) in CURVES.items()
+    },
+    "roots": ("Roots", "The roots of the triplet selected under Cross-check", False, ""),
+    "candidates": ("Solution", "Every position that fits", True, ""),
+    "cloud": (
+        "Posterior",
+        "Samples of where the source may be. Zoom in to see a small cloud.",
+        True,
+        "",
+    ),
+    "sensor": ("Qubits", "The qubits and their axes", True, ""),
+    "fields": ("Fields", "The field directions", True, ""),
+    "box": ("Box", "The box in which the source is sought", True, ""),
+}
+
+
+class LocalizePage(PointingPage):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace, "Localization")
+        self._lane = workspace.jobs.lane("Drawing the surfaces")
+        self._asked: tuple[object, ...] = ()
+        self._framed: tuple[object, ...] = ()
+        self._marked: tuple[object, ...] = ()
+        self.field = Choice({}, "The field whose surfaces are drawn")
+        self.whole = switch(
+            "Whole surfaces", "Draw all of each surface, not only a disc around the answer"
+        )
+        self.switches = {name: switch(*entry) for name, entry in _LAYERS.items()}
+        self.measurements, self.factors = MeasurementsPane(workspace), Table("Fitted factors")
+        self.factors.setToolTip("The four factors of each field, fitted with no source in mind")
+        self.cross_check = CrossCheck(workspace, self.switches["roots"])
+        self.tables = QTabWidget()
+        self.tables.setDocumentMode(True)
+        for widget, label in (
+            (self.measurements, "Measurements"),
+            (self.factors, "Factors"),
+            (self.cross_check, "Cross-check"),
+        ):
+            self.tables.addTab(widget, label)
+        self._lay_out()
+        self.field.currentIndexChanged.connect(self.invalidate)
+        self.whole.toggled.connect(self.invalidate)
+        self.cross_check.selected.connect(self._show_roots)
+        self.remember(
+            "localize", camera=self.scene, plane=self.plane, field=self.field, whole=self.whole,
+            table=self.tables, triplet=self.cross_check.triplet, **self.switches,
+        )  # fmt: skip
+
+    def _lay_out(self) -> None:
+        controls: list[QWidget] = [self.field, *self.view_controls]
+        if self.scene is None:
+            reason = Text(
+                f"The 3D views are off: {self.workspace.opengl_problem}. All else works.", "warning"
+            )
+            body = stack(reason, panes := above(self.slice, self.tables, (3, 2)), grow=panes)
+        else:
+            controls += [self.whole, *self.switches.values()]
+            body = above(self.scene, beside(self.slice, self.tables, (9, 11)), (13, 8))
+            for name, box in self.switches.items():
+                box.toggled.connect(partial(self.scene.switch_layer, name))
+                self.scene.switch_layer(name, box.isChecked())
+        stack(flow(*controls), body, grow=body, margin=4, into=self)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the picture has yet to catch up with the answer."""
+        is_solving = not (self.analysis.is_current or self.analysis.problem)
+        return (
+            is_solving or self._lane.running is not None or (self._is_outdated and self.isVisible())
+        )
+
+    def can_move_source(self) -> bool:
+        return not self.document.project.is_measured
+
+    def focus_nm(self) -> Array | None:
+        result, selected = self.analysis.result, self.analysis.selected
+        if result and result.candidates and (selected or not self.can_move_source()):
+            return np.array(result.candidates[selected].position_nm)
+        return super().focus_nm()
+
+    def forget(self) -> None:
+        self._asked = self._framed = ()
+
+    def refresh(self) -> None:
+        experiment, result = self.document.experiment, self.analysis.result
+        self._choose_bounds()
+        self.field.offer(numbered("Field", result.observations.fields_used if result else []))
+        self._show_answer(result)
+        self.show_apparatus()
+        if self.scene is not None:
+            self.scene.show_layers(
+                {"fields": field_shapes(experiment, self.bounds_nm, self.field.value)}
+            )
+        if result is None or self.analysis.problem:
+            self._asked = ()
+            self._lane.cancel()
+            self._show_picture(
+                self.cut(), ({name: [] for name in (*FACTORS, *CURVES)}, self.cut().blank_chart())
+            )
+        elif self.analysis.is_current or self.document.dragging:
+            self._ask_for_picture(result)
+
+    def _choose_bounds(self) -> None:
+        """Keep the frame still, unless the setup changes or the answer leaves it."""
+        experiment, focus = self.document.experiment, self.focus_nm()
+        setup = (experiment.box_nm.tolist(), experiment.qubit_positions_nm.tolist(), focus is None)
+        has_left = focus is not None and np.any(
+            (focus < self.bounds_nm[0]) | (focus > self.bounds_nm[1])
+        )
+        if setup != self._framed or (has_left and not self.document.dragging):
+            self._framed, self.bounds_nm = setup, np.array(scene_bounds(experiment, focus))
+
+    def _show_answer(self, result: Localization | None) -> None:
+        result = None if self.analysis.problem else result
+        if self._marked == (marked := (result, self.analysis.selected)):
+            return
+        self._marked = marked
+        self.answer_marks = candidate_shapes(result, self.analysis.selected) if result else []
+        if self.scene is not None:
+            self.scene.show_layers(
+                {"candidates": self.answer_marks, "cloud": cloud_shapes(result) if result else []}
+            )
+        self.factors.show_columns(result.factor_columns() if result else {})
+
+    def _ask_for_picture(self, result: Localization) -> None:
+        cut, coarse, whole = self.cut(), self.document.dragging, self.whole.isChecked()
+        selected, field, in_3d = self.analysis.selected, self.field.value, self.scene is not None
+        answer = result.candidates[selected].position_nm if result.candidates else None
+        asked = (
+            result.experiment,
+            result.observations.value.tobytes(),
+            answer,
+            field,
+            whole,
+            coarse,
+            cut.plane,
+            cut.where,
+        )
+        if asked == self._asked:
+            return
+        self._asked = asked
+
+        def work(progress: Progress) -> tuple[dict[str, list[Shape]], Chart]:
+            with np.errstate(all="ignore"):
+                mismatch = Mismatch(result, selected)
+                layers = surface_layers(mismatch, field, whole, coarse, progress) if in_3d else {}
+                return layers, slice_chart(mismatch, cut, field, coarse)
+
+        self._lane.submit(
+            work, partial(self._show_picture, cut), self.workspace.complain, let_finish=coarse
+        )
+
+    def _show_picture(self, cut: Slice, picture: tuple[dict[str, list[Shape]], Chart]) -> None:
+        if self.scene is not None:
+            self.scene.show_layers(picture[0])
+        self.show_slice(picture[1], cut)
+
+    def _show_roots(self) -> None:
+        if self.scene is not None:
+            triplet = self.cross_check.current
+            self.scene.show_layers({"roots": root_shapes(triplet) if triplet else []})

@@ -1,0 +1,182 @@
+"""The table of measurements, which can be edited, pasted into and switched row by row."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from PySide6.QtCore import QTimer
+from PySide6.QtGui import QGuiApplication
+from PySide6.QtWidgets import QHBoxLayout, QInputDialog, QMenu, QPushButton, QWidget
+
+from magloc_app.dialogs.importing import Importer
+from magloc_app.dialogs.sweep_facts import complete_sweeps
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Choice, Text, button, switch
+from magloc_app.widgets.layouts import stack
+from magloc_app.widgets.table import Table
+from magloc_core.files import editing
+from magloc_core.files.numbers import is_number, parse_number
+from magloc_core.files.writing import part_columns
+from magloc_core.model.basics import InputError
+from magloc_core.model.measurements import Measurements, Part, Sweep
+from magloc_core.model.wording import sentence
+
+_MOST_PASTED_CELLS_TEXT = 200_000
+
+
+def part_names(measurements: Measurements) -> dict[int, str]:
+    return {
+        index: part.origin + " (off)" * (isinstance(part, Sweep) and not part.enabled)
+        for index, part in enumerate(measurements.parts)
+    }
+
+
+class MeasurementsPane(QWidget):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._workspace, self._importer = workspace, Importer(self, workspace)
+        self._shown: Part | None = None
+        self.choice = Choice({}, "The table or sweep that is shown", letters=6)
+        self.in_use = switch("Use", "Whether this sweep counts towards the position")
+        self.table, self.reason = Table("Measurements", editable=True), Text(tone="bad")
+        edit = QPushButton("Edit")
+        edit.setToolTip("Change the table")
+        edit.setMenu(menu := QMenu(edit))
+        menu.addAction("Paste", self.paste)
+        for text in TABLE_ACTIONS:
+            menu.addAction(text, partial(self.do, text))
+        top = QWidget()
+        line = QHBoxLayout(top)
+        line.setContentsMargins(0, 0, 0, 0)
+        line.addWidget(self.choice, 1)
+        for widget in (
+            self.in_use,
+            button("Open…", "Open tables or τ sweeps", self._importer.choose_files),
+            edit,
+        ):
+            line.addWidget(widget)
+        stack(top, self.reason, self.table, grow=self.table, margin=2, into=self)
+        self.choice.currentIndexChanged.connect(self._follow)
+        self.in_use.clicked.connect(self._switch_sweep)
+        # Not at once: the table is still inside its editor's commit.
+        self.table.typed.connect(
+            lambda *where: QTimer.singleShot(0, self, partial(self._type, *where))
+        )
+        self.table.switched.connect(self._switch_row)
+        self.table.paste_asked.connect(self.paste)
+        workspace.analysis.changed.connect(self._follow)
+        self._follow()
+
+    @property
+    def part(self) -> Part | None:
+        parts, index = self._workspace.analysis.measurements.parts, self.choice.value
+        return parts[index] if index is not None and index < len(parts) else None
+
+    def _follow(self) -> None:
+        self.choice.offer(part_names(self._workspace.analysis.measurements))
+        part = self.part
+        self.in_use.setVisible(isinstance(part, Sweep))
+        self.in_use.setChecked(isinstance(part, Sweep) and part.enabled)
+        if part is not self._shown:
+            self._shown = part
+            self.reason.say("")
+            columns = {} if part is None else {"use": part.used} | part_columns(part)
+            self.table.show_columns(columns, hidden=("simulated",))
+
+    def do(self, text: str) -> None:
+        if self.part is not None:
+            self._attempt(partial(TABLE_ACTIONS[text], self))
+
+    def _attempt(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except InputError as error:
+            self.reason.say(sentence(error))
+
+    def _replace(self, change: Callable[[Part], Part | None], text: str) -> None:
+        if (old := self.part) is not None:
+            new = change(old)
+            parts = (
+                new if part is old else part for part in self._workspace.analysis.measurements.parts
+            )
+            kept = tuple(part for part in parts if part is not None and len(part))
+            self._workspace.document.set_measurements(Measurements(kept), text)
+
+    def _type(self, row: int, column: int, block: Sequence[Sequence[str]]) -> None:
+        names = [name for name in self.table.names[column:] if name not in ("use", "simulated")]
+        self._attempt(
+            lambda: self._replace(
+                lambda part: editing.with_cells(part, row, names, block), "Edit the table"
+            )
+        )
+
+    def paste(self) -> None:
+        """Bare numbers go into the cells at the cursor. Anything else is read as a table of its
+        own."""
+        text, cursor = QGuiApplication.clipboard().text(), self.table.currentIndex()
+        if cursor.isValid() and len(text) < _MOST_PASTED_CELLS_TEXT:
+            block = [
+                line.split("\t" if "\t" in text else None)
+                for line in text.splitlines()
+                if line.strip()
+            ]
+            if block and all(is_number(cells[0]) for cells in block):
+                self._type(cursor.row(), cursor.column(), block)
+                return
+        self._importer.paste()
+
+    def _switch_row(self, row: int) -> None:
+        self._replace(
+            lambda part: dataclasses.replace(part, rows_off=part.rows_off ^ {row}), "Switch a row"
+        )
+
+    def _switch_sweep(self, is_on: bool) -> None:
+        if isinstance(sweep := self.part, Sweep):
+            self._replace(lambda _: dataclasses.replace(sweep, enabled=is_on), "Switch a sweep")
+
+    def add_row(self) -> None:
+        self._replace(
+            lambda part: editing.with_rows(part, np.append(np.arange(len(part)), len(part) - 1)),
+            "Add a row",
+        )
+        self.table.scrollToBottom()
+
+    def remove_rows(self) -> None:
+        if not (rows := list(self.table.selected_rows())):
+            raise InputError("select the rows first")
+        self._replace(
+            lambda part: editing.with_rows(part, np.delete(np.arange(len(part)), rows)),
+            "Remove rows",
+        )
+
+    def remove_part(self) -> None:
+        self._replace(lambda _: None, "Remove data")
+
+    def set_errors(self) -> None:
+        question = "The standard error, in per cent of each factor or of the full signal:"
+        text, accepted = QInputDialog.getText(self, "Set the errors", question, text="1")
+        if accepted:
+            if not 1e-9 < (percent := parse_number(text.rstrip("% "))) <= 100:
+                raise InputError("the error must be above 0 and at most 100%")
+            self._replace(lambda part: editing.with_errors(part, percent), "Set the errors")
+
+    def describe_sweeps(self) -> None:
+        parts = self._workspace.analysis.measurements.parts
+        if not any(isinstance(part, Sweep) for part in parts):
+            raise InputError("there are no τ sweeps among the data")
+        if (
+            answer := complete_sweeps(
+                self, self._workspace.document.experiment, parts, ask_all=True
+            )
+        ) is not None:
+            self._workspace.document.set_measurements(Measurements(answer), "Describe the sweeps")
+
+
+TABLE_ACTIONS: dict[str, Callable[[MeasurementsPane], None]] = {
+    "Add a row": MeasurementsPane.add_row,
+    "Remove the selected rows": MeasurementsPane.remove_rows,
+    "Set the errors…": MeasurementsPane.set_errors,
+    "Describe the sweeps…": MeasurementsPane.describe_sweeps,
+    "Remove this table or sweep": MeasurementsPane.remove_part,
+}

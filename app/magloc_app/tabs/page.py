@@ -1,0 +1,137 @@
+"""Pages that are made when first shown, compute only while visible, and remember their look."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from PySide6.QtCore import QSignalBlocker, QTimer
+from PySide6.QtGui import QShowEvent
+from PySide6.QtWidgets import QCheckBox, QTabWidget, QWidget
+
+from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Choice
+from magloc_app.widgets.layouts import stack
+
+
+def _state_of(control: Any) -> Any:
+    match control:
+        case QCheckBox():
+            return control.isChecked()
+        case Choice():
+            return control.value
+        case QTabWidget():
+            return control.currentIndex()
+    return control.camera_state()
+
+
+def _restore(control: Any, state: Any) -> None:
+    match control:
+        case QCheckBox():
+            control.setChecked(bool(state))
+        case Choice():
+            control.choose(state)
+        case QTabWidget():
+            control.setCurrentIndex(int(state))
+        case _ if all(map(math.isfinite, state)):
+            control.restore_camera(state)
+
+
+class Page(QWidget):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self.workspace, self.document, self.analysis = (
+            workspace,
+            workspace.document,
+            workspace.analysis,
+        )
+        self._key = ""
+        self._remembered: dict[str, tuple[Any, Any]] = {}
+        self._is_outdated = True
+        self._soon = QTimer(self, singleShot=True, interval=0)
+        self._soon.timeout.connect(self._refresh_if_seen)
+        self.document.opened.connect(self.restore_view)
+        self.document.gathering_view.connect(self._store_view)
+
+    def refresh(self) -> None:
+        """Bring the page up to date."""
+
+    def forget(self) -> None:
+        """Drop what was computed, so that the next refresh computes it again."""
+
+    def remember(self, key: str, **controls: Any) -> None:
+        """Have these controls saved with the session, under the page's key."""
+        self._key = key
+        self._remembered = {n: (c, _state_of(c)) for n, c in controls.items() if c is not None}
+        self.restore_view()
+
+    def restore_view(self) -> None:
+        stored = self.document.view.get(self._key)
+        for name, (control, default) in self._remembered.items():
+            _restore(control, default)
+            # A look that cannot be restored is no reason to refuse the data.
+            with contextlib.suppress(TypeError, ValueError, KeyError, OverflowError):
+                _restore(control, stored[name])  # type: ignore[index]
+        self.forget()
+        self.invalidate()
+
+    def _store_view(self) -> None:
+        self.document.view[self._key] = {n: _state_of(c) for n, (c, _) in self._remembered.items()}
+
+    def invalidate(self) -> None:
+        self._is_outdated = True
+        self._soon.start()
+
+    def showEvent(self, event: QShowEvent) -> None:
+        self._soon.start()
+
+    def _refresh_if_seen(self) -> None:
+        if self._is_outdated and self.isVisible():
+            self._is_outdated = False
+            self.refresh()
+
+
+class Book(QTabWidget):
+    """Tabs by key, each with a label, a tooltip, and a way to make it."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        key: str,
+        pages: Mapping[str, tuple[str, str, Callable[[Workspace], QWidget]]],
+    ) -> None:
+        super().__init__()
+        self._workspace, self._key, self._entries = workspace, key, pages
+        self._pages: dict[str, Any] = {}
+        self.setDocumentMode(True)
+        with QSignalBlocker(self):
+            for label, tip, _ in pages.values():
+                self.setTabToolTip(self.addTab(stack(), label), tip)
+        self.currentChanged.connect(self._make_current)
+        workspace.document.opened.connect(self._restore)
+        workspace.document.gathering_view.connect(self._store)
+        self._restore()
+
+    @property
+    def current_key(self) -> str:
+        return list(self._entries)[self.currentIndex()]
+
+    def turn_to(self, key: str) -> Any:
+        self.setCurrentIndex(list(self._entries).index(key))
+        self._make_current()
+        return self._pages[key]
+
+    def _make_current(self) -> None:
+        if (key := self.current_key) not in self._pages:
+            self._pages[key] = page = self._entries[key][2](self._workspace)
+            layout = self.currentWidget().layout()
+            assert layout is not None
+            layout.addWidget(page)
+            page.show()
+
+    def _restore(self) -> None:
+        stored = self._workspace.document.view.get(self._key)
+        self.turn_to(stored if stored in list(self._entries) else next(iter(self._entries)))
+
+    def _store(self) -> None:
+        self._workspace.document.view[self._key] = self.current_key

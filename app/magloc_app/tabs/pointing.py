@@ -1,0 +1,109 @@
+"""A page with a 3D scene and a slice, in both of which the mouse moves the source."""
+
+import numpy as np
+from PySide6.QtWidgets import QWidget
+
+from magloc_app.figures.apparatus import (
+    PLANES,
+    Slice,
+    box_edges,
+    rulers,
+    sensor_shapes,
+    source_shapes,
+)
+from magloc_app.figures.shapes import Chart, Shape
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.views.optional_scene import camera_choice, make_scene
+from magloc_app.views.plot import Plot
+from magloc_app.widgets.controls import Choice
+from magloc_core.model.basics import Array
+from magloc_core.model.wording import point
+
+
+class PointingPage(Page):
+    source_label = "Simulated source"
+
+    def __init__(self, workspace: Workspace, name: str) -> None:
+        super().__init__(workspace)
+        self.scene = make_scene(workspace, f"{name} in 3D")
+        self.slice = Plot(f"{name} slice", picks=True)
+        self.plane = Choice(
+            {plane: f"{plane} slice" for plane in PLANES},
+            "The slice's plane. It passes through the source.",
+        )
+        self.view_controls: list[QWidget] = [self.plane]
+        self.bounds_nm = self.document.experiment.box_nm
+        self.answer_marks: list[Shape] = []
+        self._apparatus: list[Shape] = []
+        self._chart, self._drawn_cut = Chart(""), self.cut()
+        if self.scene is not None:
+            self.view_controls.append(camera_choice(self.scene))
+            self.scene.placed.connect(self._move_source)
+            self.scene.hovered.connect(self._show_cursor)
+        self.slice.picked.connect(self._on_slice_picked)
+        self.slice.hovered.connect(lambda x, y: self._show_cursor(self.cut().point_nm(x, y)))
+        self.plane.currentIndexChanged.connect(self.invalidate)
+        self.document.changed.connect(self.invalidate)
+        self.analysis.changed.connect(self.invalidate)
+
+    def can_move_source(self) -> bool:
+        return True
+
+    def focus_nm(self) -> Array | None:
+        """What the slice passes through."""
+        position = self.analysis.assumed_experiment().source.position_nm
+        return None if position is None else np.array(position)
+
+    def cut(self) -> Slice:
+        focus = self.focus_nm()
+        return Slice(
+            self.plane.value,
+            self.bounds_nm.mean(axis=0) if focus is None else focus,
+            self.bounds_nm,
+        )
+
+    def show_apparatus(self) -> None:
+        experiment, (low, high) = self.document.experiment, self.bounds_nm
+        sensor = sensor_shapes(
+            experiment.qubit_positions_nm, experiment.qubit_axes, 0.11 * np.max(high - low)
+        )
+        if experiment.fits_displacement and self.document.project.is_measured:
+            sensor = sensor[1:3]  # the stated qubit 2 means nothing
+        source = source_shapes(experiment, self.source_label) if self.can_move_source() else []
+        self._apparatus = [*sensor, *source]
+        if self.scene is not None:
+            self.scene.handle_nm = self.cut().through_nm if self.can_move_source() else None
+            self.scene.hint = (
+                "Click or drag the star to move the source · " * self.can_move_source()
+                + "Drag to turn"
+            )
+            self.scene.frame(low, high)
+            self.scene.show_layers(
+                {
+                    "box": [box_edges(*experiment.box_nm)],
+                    "rulers": rulers(low, high),
+                    "sensor": sensor,
+                    "source": source,
+                }
+            )
+        self.show_slice(self._chart, self._drawn_cut)
+
+    def show_slice(self, chart: Chart, cut: Slice) -> None:
+        self._chart, self._drawn_cut = chart, cut
+        marks = cut.flattened([*self._apparatus, *self.answer_marks]) if chart.heat else []
+        self.slice.draw(chart.plus(marks))
+
+    def _on_slice_picked(self, x: float, y: float, phase: str) -> None:
+        self._move_source(self.cut().point_nm(x, y), phase != "release")
+
+    def _move_source(self, position_nm: Array, dragging: bool) -> None:
+        if self.can_move_source():
+            self.workspace.attempt(lambda: self.document.move_source(position_nm, dragging))
+        else:
+            self.workspace.said.emit(
+                "These data are measured. To place a source, choose Run ▸ Simulate the data."
+            )
+
+    def _show_cursor(self, position_nm: Array) -> None:
+        self.workspace.pointed.emit(f"{point(position_nm, 3)} nm")

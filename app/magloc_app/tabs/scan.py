@@ -1,0 +1,254 @@
+"""The Scan tab: the controls, and the volcano as it grows."""
+
+import numpy as np
+from PySide6.QtWidgets import QProgressBar, QWidget
+
+from magloc_app.figures.shapes import YELLOW, Series
+from magloc_app.figures.volcano import (
+    QUANTITIES,
+    ScanPicture,
+    cut_chart,
+    scan_picture,
+    with_cut_lines,
+)
+from magloc_app.state.scan_runner import SPEEDS
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.views.optional_scene import make_scene
+from magloc_app.views.plot import Plot
+from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
+from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_core.model.basics import InputError, Progress
+from magloc_core.model.wording import counted, duration, sentence, short
+from magloc_core.scanning.instrument import Request
+from magloc_core.scanning.maps import ScanMap
+from magloc_core.scanning.null_setup import EXACT_DEG, USABLE_DEG, check_null_setup, made_null
+from magloc_core.scanning.probe import grid_points
+from magloc_core.scanning.record import ScanRecord
+
+_REGION_SIDE = 12
+_CLICK_FRACTION = 0.02  # of the map: a shorter drag is a click
+
+
+class ScanPage(Page):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._scanner = scanner = workspace.scanner
+        self._lane = workspace.jobs.lane("")
+        self._maps: dict[int, ScanMap] = {}
+        self._mapped: object = None
+        self._asked: tuple[object, ...] = ()
+        self._picture: ScanPicture | None = None
+        self._corners: list[tuple[float, float]] = []
+        self._cuts_at: tuple[float, float] | None = None
+        self._followed_view = -1
+        self.start = button(
+            "Start",
+            "Begin a new scan of the current setup",
+            lambda: workspace.attempt(scanner.start),
+        )
+        self.pause = button("Pause", "Pause the scan, or go on with it", scanner.pause_or_resume)
+        self.step = button("Step", "Take one read", lambda: workspace.attempt(scanner.step))
+        self.stop = button("Stop", "Give up the stage. The reads are kept.", scanner.stop)
+        self.speed = Choice({name: name for name in SPEEDS}, "How much lab time one second plays")
+        self.speed.choose("1 h per s")
+        self.blind = switch("Blind", "The next scan hides a random source and law until you ask")
+        self.history = Choice({}, "The scan that is shown. Browsing never moves the stage.")
+        self.view = Choice({}, "The view whose map is shown")
+        self.quantity = Choice(
+            QUANTITIES, "What the map shows. The factor η assumes the stated spin count."
+        )
+        self.pulses = Choice(
+            {0: "Map's pulses"} | {2**k: f"{2**k} pulses" for k in range(1, 13)},
+            "The pulse count of your own reads",
+        )
+        self.null, self.clock = Text(), QProgressBar()
+        self.fix = button(
+            "Make it a Null setup", "Turn the field, and if need be qubit 2's axis", self.make_null
+        )
+        self.volcano, self.overview = (
+            make_scene(workspace, "Volcano"),
+            make_scene(workspace, "Scan overview"),
+        )
+        self.map, self.cuts = Plot("Scan map", picks=True), Plot("Line cuts")
+        self.map.setToolTip(
+            "Click to move there and measure. Drag to scan a region.\nThe line cuts follow the "
+            "cursor."
+        )
+        self._lay_out()
+        self.map.picked.connect(self._on_picked)
+        self.map.hovered.connect(self._on_hovered)
+        self.history.activated.connect(lambda: scanner.show(self.history.value))
+        for signal in (self.speed.currentIndexChanged, self.blind.toggled):
+            signal.connect(self._pass_on_options)
+        for signal in (
+            scanner.changed,
+            self.document.changed,
+            self.view.currentIndexChanged,
+            self.quantity.currentIndexChanged,
+        ):
+            signal.connect(self.invalidate)
+        self.remember(
+            "scan", speed=self.speed, blind=self.blind, view=self.view, quantity=self.quantity,
+            volcano=self.volcano, overview=self.overview,
+        )  # fmt: skip
+        self._pass_on_options()
+
+    def _lay_out(self) -> None:
+        body: QWidget = beside(self.map, self.cuts)
+        if self.volcano is not None and self.overview is not None:
+            self.volcano.usual_angles = (36.0, -62.0)
+            self.volcano.restore_camera([])
+            body = above(beside(self.volcano, self.overview), body)
+        controls = flow(
+            self.start,
+            self.pause,
+            self.step,
+            self.stop,
+            self.speed,
+            self.blind,
+            self.fix,
+        )
+        looks = flow(self.history, self.view, self.quantity, self.pulses)
+        stack(controls, self.null, self.clock, looks, body, grow=body, margin=4, into=self)
+
+    def make_null(self) -> None:
+        self.workspace.attempt(
+            lambda: self.document.set_experiment(
+                made_null(self.document.experiment), "Make a Null setup"
+            )
+        )
+
+    def _pass_on_options(self) -> None:
+        self._scanner.speed, self._scanner.blind = SPEEDS[self.speed.value], self.blind.isChecked()
+
+    def forget(self) -> None:
+        self._asked, self._cuts_at = (), None
+
+    def refresh(self) -> None:
+        scanner = self._scanner
+        record = scanner.record or ScanRecord(self.document.experiment, ())
+        self._show_controls(record)
+        count = len(record.reads)
+        self.view.offer(numbered("View", range(len(record.experiment.scan.views))))
+        if (
+            count
+            and scanner.is_moving
+            and (view := record.reads[count - 1].request.view) != self._followed_view
+        ):
+            self._followed_view = view
+            self.view.choose(view)
+        view, quantity = self.view.value, self.quantity.value
+        asked = (
+            record.experiment,
+            record.result,
+            record.hidden,
+            record.finished,
+            scanner.shown,
+            count,
+            view,
+            quantity,
+        )
+        if asked == self._asked:
+            return
+        self._asked = asked
+        if self._mapped is not record.reads or not count:
+            self._mapped, self._maps = record.reads, {}
+        maps = self._maps
+
+        def work(_: Progress) -> ScanPicture:
+            if view not in maps:
+                maps[view] = ScanMap(record.experiment, view)
+            maps[view].add(record.reads, count)
+            return scan_picture(record, count, view, maps[view].image(), quantity)
+
+        self._lane.submit(
+            work,
+            self._show,
+            lambda error: self.map.say(sentence(error)),
+            let_finish=scanner.is_moving,
+        )
+
+    def _show_controls(self, record: ScanRecord) -> None:
+        scanner = self._scanner
+        try:
+            null = check_null_setup(self.document.experiment)
+            tone = (
+                "good"
+                if null.error_deg <= EXACT_DEG
+                else "warning"
+                if null.error_deg <= USABLE_DEG
+                else "bad"
+            )
+            self.null.say(null.summary, tone)
+        except InputError as error:
+            self.null.say(sentence(error), tone := "bad")
+        self.fix.setVisible(tone != "good")
+        self.start.setEnabled(tone != "bad")
+        self.pause.setText("Resume" if scanner.can_resume and not scanner.is_moving else "Pause")
+        self.pause.setEnabled(scanner.is_moving or scanner.can_resume)
+        self.step.setEnabled(not scanner.is_moving and (scanner.can_resume or tone != "bad"))
+        self.stop.setEnabled(scanner.is_active)
+        self.history.offer(numbered("Scan", range(len(self.document.scans))))
+        self.history.choose(scanner.shown)
+        self.history.setVisible(bool(self.document.scans))
+        count, budget = len(record.reads), record.experiment.scan.reads
+        used_s = record.reads[count - 1].lab_time_s if count else 0.0
+        self.clock.setRange(0, max(budget, count))
+        self.clock.setValue(self.clock.maximum() if record.finished else count)
+        text = f"{counted(count, 'read')} of {budget:,} · {duration(used_s)} of lab time used"
+        if count and not record.finished:
+            text += f", about {duration(used_s / count * max(budget - count, 0))} left"
+        self.clock.setFormat(text)
+
+    def _show(self, picture: ScanPicture) -> None:
+        self._picture = picture
+        for scene, shapes, box in (
+            (self.volcano, picture.volcano, picture.volcano_box),
+            (self.overview, picture.overview, picture.overview_box),
+        ):
+            if scene is not None:
+                scene.frame(*box)
+                scene.show_layers({"all": shapes})
+        self._draw_flat()
+
+    def _draw_flat(self) -> None:
+        if (picture := self._picture) is None:
+            return
+        u, v = np.clip(
+            self._cuts_at or picture.centre_nm, picture.heat.x[0], picture.heat.x[-1]
+        ).tolist()
+        chart = with_cut_lines(picture.map, u, v)
+        if self._corners:
+            x, y = np.transpose(self._corners)
+            chart = chart.plus([Series(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], YELLOW)])
+        self.map.draw(chart)
+        self.cuts.draw(cut_chart(picture.heat, u, v))
+
+    def _on_hovered(self, u: float, v: float) -> None:
+        if self._picture is not None:
+            is_inside = max(abs(u), abs(v)) <= self._picture.heat.x[-1]
+            self._cuts_at = (u, v) if is_inside else None
+            self.workspace.pointed.emit(f"u = {short(u, 3)} nm, v = {short(v, 3)} nm")
+            self._draw_flat()
+
+    def _on_picked(self, u: float, v: float, phase: str) -> None:
+        if (picture := self._picture) is None:
+            return
+        reach = float(picture.heat.x[-1])
+        self._corners = [
+            (u, v) if phase == "press" or not self._corners else self._corners[0],
+            (u, v),
+        ]
+        if phase == "release":
+            corners, self._corners = np.clip(self._corners, -reach, reach), []
+            is_click = np.ptp(corners, axis=0).max() < 2 * reach * _CLICK_FRACTION
+            points = (
+                corners[1:]
+                if is_click
+                else grid_points(corners.min(axis=0), corners.max(axis=0), _REGION_SIDE)
+            )
+            view, pulses = self.view.value, self.pulses.value or picture.pulses
+            requests = [Request(view, x, y, pulses) for x, y in points.tolist()]
+            self.workspace.attempt(lambda: self._scanner.measure(requests))
+        self._draw_flat()

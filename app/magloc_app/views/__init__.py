@@ -1,0 +1,1 @@
+"""Plots and 3D scenes, which draw what `figures` computes."""

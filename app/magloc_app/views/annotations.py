@@ -1,0 +1,130 @@
+"""The flat part of a 3D scene: marks, arrows, text, the legend and the scale bar."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from PySide6.QtCore import QPointF, QRectF, QSizeF, Qt
+from PySide6.QtGui import QPainter, QPen, QPolygonF
+
+from magloc_app.figures.apparatus import round_step
+from magloc_app.figures.shapes import Arrow, Cloud, Mark, Segments, Shape, Sheet
+from magloc_app.widgets.theme import Colours
+from magloc_core.model.basics import Array
+from magloc_core.model.wording import short
+
+_STAR = [
+    (radius * np.sin(turn), -radius * np.cos(turn))
+    for radius, turn in zip([0.58, 0.24] * 5, np.arange(10) * np.pi / 5, strict=True)
+]
+
+
+class Annotator:
+    def __init__(self, painter: QPainter, size: QSizeF, colours: Colours) -> None:
+        self._painter, self._size, self._colours = painter, size, colours
+        self._line = painter.fontMetrics().height()
+        self._taken: list[QRectF] = []
+        painter.setRenderHints(
+            QPainter.RenderHint.Antialiasing | QPainter.RenderHint.TextAntialiasing
+        )
+
+    def shapes(self, shapes: Sequence[Shape], project: Callable[[Array], Array]) -> None:
+        """`project` gives pixels, or NaN behind the camera."""
+        marks = [shape for shape in shapes if isinstance(shape, Mark)]
+        for arrow in (shape for shape in shapes if isinstance(shape, Arrow)):
+            self._arrow(arrow, *project(np.array([arrow.start, arrow.end])))
+        places = project(np.array([mark.position for mark in marks]).reshape(-1, 3))
+        seen = [
+            (m, QPointF(*p))
+            for m, p in zip(marks, places.tolist(), strict=True)
+            if abs(p[0] + p[1]) < 1e5
+        ]
+        for mark, place in seen:
+            self._symbol(mark, place, mark.size)
+        # Numbers on the rulers come last, and give way to whatever is there.
+        for mark, place in sorted(seen, key=lambda pair: pair[0].colour == "faint"):
+            if mark.text:
+                beside = (
+                    QPointF()
+                    if mark.symbol == "text"
+                    else QPointF(mark.size / 2 + 5, -mark.size / 2 - 2)
+                )
+                self._text(place + beside, mark.text, mark.colour, gives_way=mark.colour == "faint")
+
+    def legend(self, shapes: Sequence[Shape]) -> None:
+        entries = {s.label: s for s in shapes if not isinstance(s, Arrow) and s.label}
+        if not entries:
+            return
+        painter, line = self._painter, self._line + 1
+        rows = max(1, int((self._size.height() - 45) // line))
+        width = max(map(painter.fontMetrics().horizontalAdvance, entries)) + 30
+        for index, (label, shape) in enumerate(entries.items()):
+            area = QRectF(4 + width * (index // rows), 4 + line * (index % rows), width, line)
+            self._taken.append(area)
+            painter.fillRect(area, self._colours.of("paper", 0.75))
+            centre = QPointF(area.left() + 11, area.center().y())
+            colour = self._colours.of(shape.colour if isinstance(shape.colour, str) else "ink")
+            if isinstance(shape, Mark):
+                self._symbol(shape, centre, min(shape.size, 13))
+            elif isinstance(shape, Sheet):
+                painter.fillRect(QRectF(centre.x() - 6, centre.y() - 5, 12, 10), colour)
+            elif isinstance(shape, Segments):
+                painter.fillRect(QRectF(centre.x() - 7, centre.y() - 1, 14, 2), colour)
+            elif isinstance(shape, Cloud):
+                for dx, dy in ((-5, 1), (-2, -3), (0, 2), (3, -2), (4, 2)):
+                    painter.fillRect(QRectF(centre.x() + dx, centre.y() + dy, 2, 2), colour)
+            painter.setPen(self._colours.of("ink"))
+            painter.drawText(area.adjusted(24, 0, 0, 0), Qt.AlignmentFlag.AlignVCenter, label)
+
+    def scale_bar(self, nm_per_pixel: float) -> None:
+        length_nm = round_step(35 * nm_per_pixel)
+        width, y = length_nm / nm_per_pixel, self._size.height() - 9
+        self._painter.fillRect(QRectF(10, y, width, 2), self._colours.of("ink"))
+        self._text(QPointF(10 + width / 2, y - self._line / 2 - 1), f"{short(length_nm)} nm", "ink")
+
+    def hint(self, text: str) -> None:
+        if self._painter.fontMetrics().horizontalAdvance(text) < self._size.width() - 110:
+            self._painter.setPen(self._colours.of("faint"))
+            area = QRectF(0, 0, self._size.width() - 8, self._size.height() - 4)
+            self._taken.append(
+                self._painter.drawText(
+                    area, Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignBottom, text
+                )
+            )
+
+    def _text(self, centre: QPointF, text: str, colour: str, gives_way: bool = False) -> None:
+        area = QRectF(0, 0, self._painter.fontMetrics().horizontalAdvance(text) + 4, self._line)
+        area.moveCenter(centre)
+        if gives_way and any(area.intersects(other) for other in self._taken):
+            return
+        self._taken.append(area)
+        self._painter.setPen(self._colours.of(colour))
+        self._painter.drawText(area, Qt.AlignmentFlag.AlignCenter, text)
+
+    def _symbol(self, mark: Mark, place: QPointF, size: float) -> None:
+        painter, colour = self._painter, self._colours.of(mark.colour)
+        painter.setPen(QPen(self._colours.of("#1C2128"), 0.8) if size > 5 else Qt.PenStyle.NoPen)
+        painter.setBrush(colour)
+        if mark.symbol == "ring":
+            painter.setPen(QPen(colour, 2 if size > 15 else 1.4))
+            painter.setBrush(Qt.BrushStyle.NoBrush)
+        if mark.symbol == "star":
+            painter.drawPolygon(QPolygonF([place + QPointF(x, y) * size for x, y in _STAR]))
+        elif mark.symbol == "square":
+            painter.drawRect(QRectF(place.x() - size / 2, place.y() - size / 2, size, size))
+        elif mark.symbol != "text":
+            painter.drawEllipse(place, size / 2, size / 2)
+
+    def _arrow(self, arrow: Arrow, start: Array, end: Array) -> None:
+        if not np.abs([start, end]).max() < 1e5:
+            return
+        painter, colour = self._painter, self._colours.of(arrow.colour)
+        span = float(np.hypot(*(end - start)))
+        along = (end - start) / span if span > 1 else np.array([0.0, -1.0])
+        neck, across = end - min(9, span) * along, 4 * along[::-1] * [1, -1]
+        painter.setPen(QPen(colour, 2))
+        painter.drawLine(QPointF(*start), QPointF(*neck))
+        painter.setPen(Qt.PenStyle.NoPen)
+        painter.setBrush(colour)
+        painter.drawPolygon(QPolygonF([QPointF(*p) for p in (end, neck + across, neck - across)]))
+        if arrow.text:
+            self._text(QPointF(*(end + 10 * along)), arrow.text, arrow.colour)

@@ -1,0 +1,214 @@
+"""Draws a Chart with pyqtgraph."""
+
+import html
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import QEvent, QPointF, QRectF, Qt
+from PySide6.QtGui import QResizeEvent
+from PySide6.QtWidgets import QGraphicsTextItem
+
+from magloc_app.figures.shapes import Chart, Heat, Series
+from magloc_app.views.colour_scale import heat_pixels, scale_ticks, viridis
+from magloc_app.widgets import theme
+from magloc_core.model.basics import Array
+
+_SYMBOLS = {"dot": "o", "ring": "o", "square": "s", "star": "star"}
+_GLYPHS = {"dot": "●", "ring": "○", "square": "■", "star": "★", "dash": "╍"}
+
+
+class Canvas(pg.PlotWidget):
+    def __init__(self, colours: theme.Colours | None = None) -> None:
+        """Without colours of its own it follows the theme."""
+        self._caption: QGraphicsTextItem | None = None
+        self.chart = Chart("")
+        self._fixed_colours = colours
+        super().__init__(enableMenu=False)
+        self._pools: dict[str, list[Any]] = defaultdict(list)
+        self._image: Any = None
+        self._bar: Any = None
+        self._drawn_heat: Heat | None = None
+        self._looks: tuple[object, ...] = ()
+        self._extent: tuple[float, ...] = ()
+        self._caption = QGraphicsTextItem()
+        self.scene().addItem(self._caption)
+        self.plotItem.hideButtons()
+        self.setMinimumSize(150, 90)
+        self.setAntialiasing(True)
+        for side in ("left", "bottom"):
+            self.plotItem.getAxis(side).enableAutoSIPrefix(False)
+        self.draw(self.chart)
+
+    def draw(self, chart: Chart) -> None:
+        self.chart = chart
+        colours = self._fixed_colours or theme.current()
+        self._style_axes(chart, colours)
+        self._draw_heat(chart.heat, colours)
+        used: dict[str, int] = defaultdict(int)
+        for order, series in enumerate(chart.series):
+            for kind, options in _item_options(series, chart.log_y, colours):
+                if used[kind] == len(self._pools[kind]):
+                    self._pools[kind].append(getattr(pg, kind)())
+                    self.plotItem.vb.addItem(self._pools[kind][-1])
+                item = self._pools[kind][used[kind]]
+                item.setData(**options)
+                item.setZValue(order + 1)
+                item.show()
+                used[kind] += 1
+        for kind, pool in self._pools.items():
+            for item in pool[used[kind] :]:
+                item.hide()
+        self._write_caption(chart, colours)
+        extent = () if chart.heat is None else (*chart.heat.x[[0, -1]], *chart.heat.y[[0, -1]])
+        if (extent := (*extent, *(chart.y_range or ()))) != self._extent:
+            self._extent = extent
+            self.reset_zoom()
+
+    def say(self, text: str) -> None:
+        """Show a reason in place of a picture."""
+        self.draw(Chart("", self.chart.x_label, self.chart.y_label, note=text))
+
+    def reset_zoom(self) -> None:
+        box, heat = self.plotItem.vb, self.chart.heat
+        if heat is not None:
+            box.setRange(xRange=heat.x[[0, -1]], yRange=heat.y[[0, -1]], padding=0)
+            return
+        box.enableAutoRange()
+        if self.chart.y_range is not None:
+            box.setYRange(*self.chart.y_range, padding=0.02)
+
+    def _style_axes(self, chart: Chart, colours: theme.Colours) -> None:
+        looks = (
+            colours,
+            chart.x_label,
+            chart.y_label,
+            chart.y_ticks,
+            chart.log_y,
+            chart.equal_scales,
+        )
+        if looks == self._looks:
+            return
+        self._looks = looks
+        self.setBackground(colours.paper)
+        for side, label in (("bottom", chart.x_label), ("left", chart.y_label)):
+            _style_axis(self.plotItem.getAxis(side), label, colours)
+        left = self.plotItem.getAxis("left")
+        left.setTicks(chart.y_ticks and [list(chart.y_ticks)])
+        left.setLogMode(chart.log_y)
+        self.plotItem.vb.setAspectLocked(chart.equal_scales)
+        self.reset_zoom()
+
+    def _draw_heat(self, heat: Heat | None, colours: theme.Colours) -> None:
+        if heat is not None and self._image is None:
+            self._image = pg.ImageItem(axisOrder="col-major")
+            self.plotItem.vb.addItem(self._image)
+            self._bar = pg.ColorBarItem((0, 1), width=11, interactive=False, colorMapMenu=False)
+            self.plotItem.layout.addItem(self._bar, 2, 5)
+            self.plotItem.layout.setColumnFixedWidth(4, 6)
+        if self._image is None:
+            return
+        for item in (self._image, self._bar):
+            item.setVisible(heat is not None)
+        if heat is None:
+            return
+        _style_axis(self._bar.axis, heat.scale.label, colours)
+        if heat is not self._drawn_heat:
+            self._drawn_heat = heat
+            half_x, half_y = (heat.x[1] - heat.x[0]) / 2, (heat.y[1] - heat.y[0]) / 2
+            area = QRectF(
+                QPointF(heat.x[0] - half_x, heat.y[0] - half_y),
+                QPointF(heat.x[-1] + half_x, heat.y[-1] + half_y),
+            )
+            self._image.setImage(heat_pixels(heat), autoLevels=False, rect=area)
+            self._bar.setColorMap(viridis(heat.scale.reverse))
+            ticks = scale_ticks(heat.scale)
+            self._bar.axis.setTicks([ticks])
+            widest = max(
+                (self.fontMetrics().horizontalAdvance(text) for _, text in ticks), default=0
+            )
+            self._bar.axis.setWidth(widest + 2 * self.fontMetrics().height())
+
+    def _write_caption(self, chart: Chart, colours: theme.Colours) -> None:
+        """The title and the legend stand above the plot, where they hide no data."""
+
+        def unbroken(text: str) -> str:
+            return html.escape(text).replace(" ", "&nbsp;")
+
+        parts = [f"<b>{html.escape(chart.title)}</b>"] if chart.title else []
+        parts += dict.fromkeys(
+            f'<span style="color:{colours.of(s.colour).name()}">{_GLYPHS.get(s.style, "━")}</span>'
+            + unbroken(f" {s.label}")
+            for s in chart.series
+            if s.label
+        )
+        if chart.note:
+            parts.append(f'<span style="color:{colours.faint}">{html.escape(chart.note)}</span>')
+        assert self._caption is not None
+        self._caption.setDefaultTextColor(colours.of("ink"))
+        self._caption.setHtml("&nbsp; ".join(parts))
+        self._make_room_for_caption()
+
+    def _make_room_for_caption(self) -> None:
+        if self._caption is not None:
+            self._caption.setTextWidth(self.width())
+            self.plotItem.layout.setContentsMargins(
+                2, self._caption.boundingRect().height() + 2, 8, 2
+            )
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        self._make_room_for_caption()
+        if self.chart.heat is not None:
+            self.plotItem.layout.activate()
+            self.reset_zoom()
+
+    def changeEvent(self, event: QEvent) -> None:
+        super().changeEvent(event)
+        if event.type() == QEvent.Type.PaletteChange and self._caption is not None:
+            self.draw(self.chart)
+
+
+def _style_axis(axis: Any, label: str, colours: theme.Colours) -> None:
+    axis.setPen(colours.faint)
+    axis.setTextPen(colours.ink)
+    axis.setLabel(html.escape(label) or None, color=colours.ink)
+
+
+def _item_options(
+    series: Series, log_y: bool, colours: theme.Colours
+) -> list[tuple[str, dict[str, Any]]]:
+    colour = colours.of(series.colour)
+    points = {
+        "x": np.asarray(series.x, float),
+        "y": np.log10(series.y) if log_y else np.asarray(series.y, float),
+    }
+    if series.style not in _SYMBOLS:
+        dashes = Qt.PenStyle.DashLine if series.style == "dash" else Qt.PenStyle.SolidLine
+        pen = pg.mkPen(colour, width=series.size or 1.7, style=dashes)
+        connect = "pairs" if series.style == "pairs" else "finite"
+        return [("PlotCurveItem", points | {"pen": pen, "connect": connect, "antialias": True})]
+    size = series.size or 7
+    outline = pg.mkPen("#1C2128", width=0.7) if size > 8 else pg.mkPen(None)
+    pen, brush = (
+        (pg.mkPen(colour, width=1.4), None) if series.style == "ring" else (outline, colour)
+    )
+    marks = {
+        "symbol": _SYMBOLS[series.style],
+        "size": size,
+        "pen": pen,
+        "brush": pg.mkBrush(brush),
+        "antialias": True,
+    }
+    items = [("ScatterPlotItem", points | marks)]
+    if series.error is not None:
+        bars: Array = series.y[:, None] + np.outer(series.error, [-1, 1])
+        options = {
+            "x": np.repeat(series.x, 2),
+            "y": bars.ravel(),
+            "pen": pg.mkPen(colour),
+            "connect": "pairs",
+        }
+        items.append(("PlotCurveItem", options))
+    return items

@@ -1,0 +1,319 @@
+"""A 3D view of named layers of shapes, with a camera, and a point that can be placed by mouse."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyqtgraph.opengl as gl
+from PySide6.QtCore import QEvent, QPointF, QSize, QSizeF, Qt, Signal
+from PySide6.QtGui import (
+    QImage,
+    QKeyEvent,
+    QMatrix4x4,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QResizeEvent,
+    QVector3D,
+    QWheelEvent,
+)
+from PySide6.QtWidgets import QMenu, QWidget
+
+from magloc_app.figures.apparatus import CAMERAS
+from magloc_app.figures.shapes import Shape
+from magloc_app.views.annotations import Annotator
+from magloc_app.views.solids import Solids
+from magloc_app.widgets import theme
+from magloc_app.widgets.exporting import Export, Exportable
+from magloc_core.model.basics import Array
+from magloc_core.model.geometry import from_angles, length
+
+_HALF_VIEW = math.tan(math.radians(12))  # of the height; narrow, so that lengths can be judged
+_GRAB_PIXELS, _CLICK_PIXELS = 14, 4
+_PRINT_SIZE, _PRINT_SCALE = QSize(800, 560), 4
+
+
+class _Overlay(QWidget):
+    """Above the OpenGL picture, where text and marks are drawn smoothly on any driver."""
+
+    def __init__(self, scene: "Scene") -> None:
+        super().__init__(scene)
+        self._scene = scene
+        self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        with QPainter(self) as painter:
+            self._scene.annotate(painter, self.size(), theme.current(), with_hint=True)
+
+
+class Scene(gl.GLViewWidget, Exportable):
+    #: A point chosen by the mouse, and whether the drag goes on.
+    placed = Signal(object, bool)
+    hovered = Signal(object)
+
+    def __init__(self, name: str, hint: str = "") -> None:
+        self._is_loaded = self._is_preparing = False
+        super().__init__()
+        self.name, self.hint = name, hint
+        self.handle_nm: Array | None = None  # the point that clicks move; None if there is none
+        self.frames_drawn = 0
+        self.usual_angles = CAMERAS["Oblique"]
+        self._layers: dict[str, Sequence[Shape]] = {}
+        self._hidden: set[str] = set()
+        self._solids, self._overlay = Solids(), _Overlay(self)
+        self._lit_from: tuple[float, float] | None = None
+        self._bounds: Array | None = None
+        self._follows_bounds = True  # until the user zooms or pans
+        self._pressed_at = self._last_at = QPointF()
+        self._gesture = ""
+        for item in self._solids.items:
+            self.addItem(item)
+        self.setCameraPosition(elevation=CAMERAS["Oblique"][0], azimuth=CAMERAS["Oblique"][1])
+        self.setMinimumSize(160, 120)
+        self.setMouseTracking(True)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.setAccessibleName(name)
+        self.enable_menu()
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [
+            s for name, layer in self._layers.items() if name not in self._hidden for s in layer
+        ]
+
+    def show_layers(self, layers: Mapping[str, Sequence[Shape]]) -> None:
+        self._layers.update(layers)
+        self._reload()
+
+    def switch_layer(self, name: str, is_shown: bool) -> None:
+        (self._hidden.discard if is_shown else self._hidden.add)(name)
+        self._reload()
+
+    def _reload(self) -> None:
+        self._is_loaded = False
+        self.update()
+
+    def frame(self, low: Array, high: Array) -> None:
+        """Name the box that the camera takes in."""
+        self._bounds = np.array([low, high])
+        self._fit()
+
+    def use_camera(self, name: str) -> None:
+        self._follows_bounds = True
+        self.setCameraPosition(elevation=CAMERAS[name][0], azimuth=CAMERAS[name][1])
+        self._fit()
+
+    def camera_state(self) -> list[float]:
+        angles = [self.opts["elevation"], self.opts["azimuth"]]
+        own = (
+            [] if self._follows_bounds else [self.opts["distance"], *self.opts["center"].toTuple()]
+        )
+        return [float(value) for value in angles + own]
+
+    def restore_camera(self, state: Sequence[float]) -> None:
+        elevation, azimuth, *own = state or self.usual_angles
+        self.setCameraPosition(elevation=elevation, azimuth=azimuth)
+        self._follows_bounds = len(own) != 4 or not own[0] > 0
+        if not self._follows_bounds:
+            self.setCameraPosition(QVector3D(*own[1:]), own[0])
+        self._fit()
+
+    def _fit(self, size: QSize | None = None) -> None:
+        if self._bounds is None or not self._follows_bounds:
+            return
+        size = size or self.size()
+        centre = self._bounds.mean(axis=0)
+        corners = (np.array(list(product(*self._bounds.T))) - centre) @ self._axes().T
+        aspect = size.width() / max(size.height(), 1)
+        reach = np.maximum(np.abs(corners[:, 0]) * 1.25 / aspect, np.abs(corners[:, 1]) * 1.1)
+        self.setCameraPosition(
+            QVector3D(*centre), float(np.max(reach / _HALF_VIEW + corners[:, 2]))
+        )
+
+    def _axes(self) -> Array:
+        """The unit vectors to the right, upwards, and towards the eye."""
+        polar, azimuth = 90 - self.opts["elevation"], self.opts["azimuth"]
+        return np.array(
+            [
+                from_angles(90, azimuth + 90),
+                from_angles(polar - 90, azimuth),
+                from_angles(polar, azimuth),
+            ]
+        )
+
+    def _in_camera(self, points_nm: Array) -> Array:
+        """Right, up, and the distance in front of the eye."""
+        seen = (points_nm - np.array(self.opts["center"].toTuple())) @ self._axes().T
+        return seen * [1, 1, -1] + [0, 0, self.opts["distance"]]
+
+    def pixels_of(self, points_nm: Array, size: QSize | None = None) -> Array:
+        size, seen = size or self.size(), self._in_camera(points_nm)
+        depth = np.where(seen[:, 2:] > 0, seen[:, 2:], np.nan)
+        scale = size.height() / 2 / _HALF_VIEW
+        return seen[:, :2] / depth * [scale, -scale] + [size.width() / 2, size.height() / 2]
+
+    def _point_under(self, place: QPointF, level_with_nm: Array) -> Array:
+        """The point under the cursor that is as far from the eye as another."""
+        seen = self._in_camera(level_with_nm)
+        offset = np.array([place.x() - self.width() / 2, self.height() / 2 - place.y()])
+        return (
+            level_with_nm
+            + (offset * seen[2] * 2 * _HALF_VIEW / self.height() - seen[:2]) @ self._axes()[:2]
+        )
+
+    def projectionMatrix(self, region: Any, viewport: Any) -> QMatrix4x4:
+        # pyqtgraph's field of view is horizontal; a wide scene should keep its height instead.
+        self.opts["fov"] = 2 * math.degrees(
+            math.atan(_HALF_VIEW * viewport[2] / max(viewport[3], 1))
+        )
+        return super().projectionMatrix(region, viewport)
+
+    def _prepare(self, colours: theme.Colours, pixel_scale: float) -> None:
+        self._is_preparing = True
+        if not self._is_loaded:
+            self._is_loaded, self._lit_from = True, None
+            self.opts["bgcolor"] = colours.of("paper").getRgbF()
+            self._solids.load(self.shapes, colours, pixel_scale)
+        if self._lit_from != (angles := (self.opts["elevation"], self.opts["azimuth"])):
+            self._lit_from = angles
+            self._solids.face_camera(self._axes()[2])
+        self._is_preparing = False
+
+    def update(self) -> None:
+        if not self._is_preparing:  # or each frame's own changes would ask for another
+            super().update()
+
+    def paintGL(self) -> None:
+        self._prepare(theme.current(), self.devicePixelRatioF())
+        super().paintGL()
+        self.frames_drawn += 1
+
+    def annotate(
+        self, painter: QPainter, size: QSize, colours: theme.Colours, with_hint: bool
+    ) -> None:
+        annotator, shapes = Annotator(painter, QSizeF(size), colours), self.shapes
+        annotator.legend(shapes)
+        annotator.scale_bar(2 * _HALF_VIEW * self.opts["distance"] / size.height())
+        if with_hint:
+            annotator.hint(self.hint)
+        annotator.shapes(shapes, partial(self.pixels_of, size=size))
+
+    def printed(self, scale: int = _PRINT_SCALE) -> QImage:
+        """On white, at a high resolution, with its labels."""
+        if not self.isValid():
+            self.grabFramebuffer()  # a scene that has never been shown has no context yet
+        self._fit(_PRINT_SIZE)
+        self._is_loaded = False
+        self._prepare(theme.LIGHT, scale)
+        size = _PRINT_SIZE * scale
+        pixels = self.renderToArray(size.toTuple(), padding=32)
+        image = QImage(pixels.data, size.width(), size.height(), QImage.Format.Format_RGB32).copy()
+        with QPainter(image) as painter:
+            painter.setFont(self.font())
+            painter.scale(scale, scale)
+            self.annotate(painter, _PRINT_SIZE, theme.LIGHT, with_hint=False)
+        self._fit()
+        self._reload()
+        return image
+
+    def exports(self) -> list[Export]:
+        return [Export("the picture", ".png", self.printed, draws=True)]
+
+    def add_own_actions(self, menu: QMenu) -> None:
+        for name in CAMERAS:
+            menu.addAction(f"{name} view", partial(self.use_camera, name))
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        self._overlay.resize(self.size())
+        self._fit()
+        super().resizeEvent(event)
+
+    def changeEvent(self, event: QEvent) -> None:
+        super().changeEvent(event)
+        if event.type() == QEvent.Type.PaletteChange:
+            self._reload()
+
+    def _is_on_handle(self, place: QPointF) -> bool:
+        if self.handle_nm is None:
+            return False
+        return bool(
+            length(self.pixels_of(self.handle_nm[None])[0] - place.toTuple()) < _GRAB_PIXELS
+        )
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        self._pressed_at = self._last_at = event.position()
+        is_left, is_plain = event.button() == Qt.MouseButton.LeftButton, not event.modifiers()
+        if is_left and is_plain:
+            self._gesture = "carry" if self._is_on_handle(event.position()) else "click"
+        else:
+            self._gesture = "" if event.button() == Qt.MouseButton.RightButton else "pan"
+
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
+        place, step = event.position(), event.position() - self._last_at
+        self._last_at = place
+        if (
+            self._gesture == "click"
+            and (place - self._pressed_at).manhattanLength() > _CLICK_PIXELS
+        ):
+            self._gesture = "turn"
+        if self._gesture == "turn":
+            self.orbit(-0.4 * step.x(), 0.4 * step.y())
+        elif self._gesture == "pan":
+            self._follows_bounds = False
+            self.pan(step.x(), step.y(), 0, relative="view")
+        elif self.handle_nm is not None:
+            point = self._point_under(place, self.handle_nm)
+            self.hovered.emit(point)
+            if self._gesture == "carry":
+                self.placed.emit(point, True)
+            else:
+                self.setCursor(
+                    Qt.CursorShape.OpenHandCursor
+                    if self._is_on_handle(place)
+                    else Qt.CursorShape.CrossCursor
+                )
+
+    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
+        gesture, self._gesture = self._gesture, ""
+        if gesture in ("click", "carry") and self.handle_nm is not None:
+            self.placed.emit(self._point_under(event.position(), self.handle_nm), False)
+
+    def _zoom(self, factor: float, towards_nm: Array | None = None) -> None:
+        self._follows_bounds = False
+        centre = np.array(self.opts["center"].toTuple())
+        if self._bounds is not None:  # beyond these limits single precision shows nothing
+            size = float(length(self._bounds[1] - self._bounds[0]))
+            factor = (
+                np.clip(factor * self.opts["distance"], 1e-3 * size, 100 * size)
+                / self.opts["distance"]
+            )
+        if towards_nm is not None:
+            centre = towards_nm + (centre - towards_nm) * factor
+        self.setCameraPosition(QVector3D(*centre), float(self.opts["distance"] * factor))
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        level = (
+            np.array(self.opts["center"].toTuple()) if self.handle_nm is None else self.handle_nm
+        )
+        self._zoom(0.9985 ** event.angleDelta().y(), self._point_under(event.position(), level))
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        key = Qt.Key
+        turns = {
+            key.Key_Left: (5, 0),
+            key.Key_Right: (-5, 0),
+            key.Key_Up: (0, -5),
+            key.Key_Down: (0, 5),
+        }
+        if event.key() in turns:
+            self.orbit(*turns[key(event.key())])
+        elif event.text() in ("+", "=", "-"):
+            self._zoom(1.2 if event.text() == "-" else 1 / 1.2, self.handle_nm)
+        else:
+            event.ignore()
+
+    def keyReleaseEvent(self, event: QKeyEvent) -> None:
+        event.ignore()

@@ -1,0 +1,119 @@
+"""Everyday controls, each made in one call."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from PySide6.QtCore import QSignalBlocker, Qt
+from PySide6.QtGui import QColor, QIcon, QPixmap, QWheelEvent
+from PySide6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QWidget,
+)
+
+
+def set_tone(widget: QWidget, tone: str) -> None:
+    """Colour a label or an editor by one of the theme's names."""
+    if (widget.property("tone") or "") != tone:
+        widget.setProperty("tone", tone)
+        widget.style().unpolish(widget)
+        widget.style().polish(widget)
+
+
+class Text(QLabel):
+    """Wrapped plain text that is never read as markup. It takes no room while empty."""
+
+    def __init__(
+        self, text: str = "", tone: str = "", bold: bool = False, scale: float = 1.0
+    ) -> None:
+        super().__init__(text)
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setMinimumWidth(40)
+        self.setProperty("tone", tone)
+        if bold or scale != 1:
+            font = self.font()
+            font.setBold(bold)
+            font.setPointSizeF(font.pointSizeF() * scale)
+            self.setFont(font)
+        if not text:
+            self.hide()
+
+    def say(self, text: str, tone: str | None = None) -> None:
+        self.setText(text)
+        self.setVisible(bool(text))
+        if tone is not None:
+            set_tone(self, tone)
+
+
+class Choice(QComboBox):
+    """Values with labels. The wheel scrolls the panel, and never changes the choice."""
+
+    def __init__(self, options: Mapping[Any, str], tip: str, letters: int = 0) -> None:
+        """With `letters` it may be that narrow; without, it fits its longest label."""
+        super().__init__()
+        self.setToolTip(tip)
+        self.setAccessibleName(tip)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        policy = QComboBox.SizeAdjustPolicy
+        self.setSizeAdjustPolicy(
+            policy.AdjustToMinimumContentsLengthWithIcon if letters else policy.AdjustToContents
+        )
+        self.setMinimumContentsLength(letters)
+        self._options: dict[Any, str] = {}
+        self._wanted: Any = None  # chosen before it was on offer
+        self.offer(options)
+
+    def offer(self, options: Mapping[Any, str]) -> None:
+        """Replace the options without a signal, keeping the choice if it is still there."""
+        if list(options.items()) != list(self._options.items()):
+            chosen = self.value if self._wanted is None else self._wanted
+            self._options = dict(options)
+            with QSignalBlocker(self):
+                self.clear()
+                self.addItems(list(options.values()))
+                self.choose(chosen)
+            self._wanted = None if options else chosen
+
+    @property
+    def value(self) -> Any:
+        values = list(self._options)
+        return values[self.currentIndex()] if 0 <= self.currentIndex() < len(values) else None
+
+    def choose(self, value: Any) -> None:
+        self._wanted = value
+        if value in (values := list(self._options)):
+            self._wanted = None
+            self.setCurrentIndex(values.index(value))
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()
+
+
+def numbered(noun: str, indices: Iterable[int]) -> dict[int, str]:
+    return {int(index): f"{noun} {index + 1}" for index in indices}
+
+
+def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    result = QPushButton(text)
+    result.setToolTip(tip)
+    result.setAutoDefault(False)
+    result.setSizePolicy(QSizePolicy.Policy.Maximum, QSizePolicy.Policy.Fixed)
+    result.clicked.connect(lambda: action())
+    return result
+
+
+def switch(text: str, tip: str, checked: bool = False, colour: str = "") -> QCheckBox:
+    result = QCheckBox(text)
+    result.setToolTip(tip)
+    result.setChecked(checked)
+    if colour.startswith("#"):
+        swatch = QPixmap(9, 9)
+        swatch.fill(QColor(colour))
+        result.setIcon(QIcon(swatch))
+        result.setIconSize(swatch.size())
+    return result

@@ -1,0 +1,172 @@
+"""An editor for each kind of declared value. Numbers are typed as text, whatever the locale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from PySide6.QtCore import QSignalBlocker, QSize, Qt, Signal
+from PySide6.QtGui import QKeyEvent
+from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QLineEdit, QWidget
+
+from magloc_app.widgets.controls import Choice, set_tone
+from magloc_core.files.numbers import parse_number
+from magloc_core.model.basics import InputError
+from magloc_core.model.schema import Param
+
+
+class Entry(QLineEdit):
+    abandoned = Signal()
+
+    def __init__(self, name: str, hint: str = "") -> None:
+        super().__init__()
+        self.setAccessibleName(name)
+        self.setPlaceholderText(hint)
+        self.setMaxLength(2_000_000)
+        self.setMinimumWidth(34)
+
+    def sizeHint(self) -> QSize:
+        return QSize(52, super().sizeHint().height())
+
+    def put(self, text: str) -> None:
+        self.setText(text)
+        self.setCursorPosition(0)
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        if event.key() == Qt.Key.Key_Escape:
+            self.abandoned.emit()
+        super().keyPressEvent(event)
+
+
+class Editor(QWidget):
+    entered = Signal()
+    abandoned = Signal()
+
+    def __init__(self, *parts: QWidget) -> None:
+        super().__init__()
+        self.parts = parts
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        for part in parts:
+            layout.addWidget(part)
+
+    def show_value(self, value: Any) -> None:
+        raise NotImplementedError
+
+    def value(self) -> Any:
+        """What is entered, or an InputError."""
+        raise NotImplementedError
+
+    def mark(self, is_bad: bool) -> None:
+        for part in self.parts:
+            set_tone(part, "bad" if is_bad else "")
+
+
+class NumberEditor(Editor):
+    """One number, or several side by side. A number left untouched keeps all its digits."""
+
+    def __init__(self, spec: Param, names: tuple[str, ...] = ("",)) -> None:
+        self.entries = [
+            Entry(f"{spec.label} {name}", name or spec.when_empty or "") for name in names
+        ]
+        super().__init__(*self.entries)
+        self._spec = spec
+        self._exact: list[dict[str, float]] = [{} for _ in names]
+        for entry in self.entries:
+            entry.editingFinished.connect(self.entered)
+            entry.abandoned.connect(self.abandoned)
+
+    def show_value(self, value: Any) -> None:
+        numbers = value if isinstance(value, tuple) else [value] * len(self.entries)
+        digits = 4 if len(self.entries) > 1 else 8
+        for index, (entry, number) in enumerate(zip(self.entries, numbers, strict=True)):
+            text = (
+                ""
+                if number is None
+                else str(number)
+                if isinstance(number, int)
+                else f"{number + 0.0:.{digits}g}"
+            )
+            self._exact[index] = {text: number} if text else {}
+            entry.put(text)
+
+    def value(self) -> Any:
+        texts = [entry.text().strip() for entry in self.entries]
+        if not any(texts) and self._spec.when_empty is not None:
+            return None
+        if not all(texts):
+            raise InputError("needs a number" + " in each box" * (len(texts) > 1))
+        numbers = [
+            exact[text]
+            if text in exact
+            else int(text)
+            if text.isdecimal() and len(text) < 20
+            else parse_number(text)
+            for text, exact in zip(texts, self._exact, strict=True)
+        ]
+        return tuple(numbers) if len(numbers) > 1 else numbers[0]
+
+
+class ListEditor(Editor):
+    def __init__(self, spec: Param) -> None:
+        self._entry = Entry(spec.label)
+        super().__init__(self._entry)
+        self._entry.editingFinished.connect(self.entered)
+        self._entry.abandoned.connect(self.abandoned)
+
+    def show_value(self, value: Any) -> None:
+        self._entry.put("  ".join(f"{number:.12g}" for number in value))
+
+    def value(self) -> Any:
+        return [
+            parse_number(word.rstrip(",")) for word in self._entry.text().replace(";", " ").split()
+        ]
+
+
+class ChoiceEditor(Editor):
+    def __init__(self, spec: Param, choices: Mapping[str, str]) -> None:
+        self.choice = Choice(choices, spec.help, letters=6)
+        super().__init__(self.choice)
+        self.choice.currentIndexChanged.connect(self.entered)
+
+    def show_value(self, value: Any) -> None:
+        with QSignalBlocker(self.choice):
+            self.choice.choose(value)
+
+    def value(self) -> Any:
+        return self.choice.value
+
+
+class FlagEditor(Editor):
+    """One box for a flag, or one for each of several choices."""
+
+    def __init__(self, spec: Param) -> None:
+        self._boxes = {
+            name: QCheckBox(label) for name, label in (spec.choices or {"": spec.label}).items()
+        }
+        super().__init__(*self._boxes.values())
+        layout = self.layout()
+        assert isinstance(layout, QHBoxLayout)
+        layout.setDirection(QHBoxLayout.Direction.TopToBottom)
+        for box in self._boxes.values():
+            box.clicked.connect(self.entered)
+
+    def show_value(self, value: Any) -> None:
+        for name, box in self._boxes.items():
+            box.setChecked(name in value if name else value)
+
+    def value(self) -> Any:
+        ticked = [name for name, box in self._boxes.items() if box.isChecked()]
+        return bool(ticked) if "" in self._boxes else ticked
+
+
+def editor_for(spec: Param) -> Editor:
+    match spec.kind:
+        case "number" | "integer":
+            return NumberEditor(spec)
+        case "vector" | "direction":
+            return NumberEditor(spec, ("x", "y", "z"))
+        case "numbers":
+            return ListEditor(spec)
+        case "flag" | "choices":
+            return FlagEditor(spec)
+    return ChoiceEditor(spec, spec.choices)
