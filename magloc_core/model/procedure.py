@@ -148,7 +148,7 @@ class Plan(Section):
         0.05, unit="nm", positive=True,
     )  # fmt: skip
     max_tilt_deg: float = param(
-        "number", "Magnet's reach", "How far the field can be turned from the first one.",
+        "number", "Field's reach", "How far the field can be turned from the first one.",
         45.0, unit="°", low=0, high=180,
     )  # fmt: skip
     max_pulses: int = param(

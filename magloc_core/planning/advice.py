@@ -72,7 +72,8 @@ class Advice:
         if self.coherence is not None:
             shift = f", φ = {self.shift_deg:g}°" if self.coherence in ("ghz", "singlet") else ""
             what = (
-                f"{COHERENCE_LABELS[self.coherence]} ({self.pulses} pulses{shift}) for "
+                f"the {COHERENCE_LABELS[self.coherence]} coherence ({self.pulses} pulses{shift}) "
+                "for "
                 f"{duration(self.lab_time_s or 0)}"
             )
         if self.goal == "tell_apart":

@@ -9,7 +9,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Notice, Vector, notices_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import angle_between_deg, as_vector, length
-from magloc_core.model.wording import counted, duration, point, short, with_error
+from magloc_core.model.wording import counted, duration, rounded_to, short, with_error
 from magloc_core.scanning.null_setup import EXACT_DEG, ViewFrame, check_null_setup
 from magloc_core.scanning.probe import Finding
 from magloc_core.solve.statistics import is_improbable
@@ -87,11 +87,11 @@ class ScanResult:
         return [with_error(value, (high - low) / 2 / _Z_95) for value, (low, high) in pairs]
 
     def details(self) -> list[str]:
-        lines = [
-            f"View {s.view}: a Null {s.kind} through {point(s.point_nm)} nm, "
-            f"± {short(s.error_nm, 2)} nm."
-            for s in self.null_sets
-        ]
+        lines = []
+        for found in self.null_sets:
+            place = ", ".join(rounded_to(x, found.error_nm) for x in found.point_nm)
+            error = rounded_to(found.error_nm, found.error_nm)
+            lines.append(f"View {found.view}: a Null {found.kind} through ({place}) ± {error} nm.")
         if self.miss_distance_nm is not None:
             lines.append(f"The axes miss each other by {short(self.miss_distance_nm, 2)} nm.")
         return [

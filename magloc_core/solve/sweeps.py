@@ -1,6 +1,5 @@
 """Several τ sweeps as one dataset: each gives χ at resonance, with its error."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 
@@ -9,7 +8,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings, Sweep
-from magloc_core.physics.coherence import baselines, sensitivities
+from magloc_core.physics.coherence import sensitivities
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.solve.dip import DipFit, fit_dip, line_shape
 from magloc_core.solve.observations import Observations
@@ -104,17 +103,13 @@ def _known_chi(
     eta: Array,
     tau_ns: Array,
 ) -> Array:
-    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift, and the stated T2."""
+    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift."""
     settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
     chi = stretch**2 * sensitivities(experiment, settings) @ eta
     shape = line_shape(
         tau_ns / stretch, nominal_ns, sweep.pulses or 1, experiment.source.linewidth_kHz, harmonic
     )
-    kept = np.maximum(
-        baselines(experiment, dataclasses.replace(settings, tau_ns=settings.tau_ns * stretch)),
-        1e-30,
-    )
-    return np.asarray(chi[:-1] - chi[-1] * shape - np.log(kept[:-1] / kept[-1]))
+    return chi[:-1] - chi[-1] * shape
 
 
 def _measured_over_nominal(settings: Settings, fits: list[DipFit]) -> tuple[Array, list[Notice]]:

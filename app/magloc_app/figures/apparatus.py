@@ -10,6 +10,7 @@ from magloc_app.figures.shapes import (
     QUBIT_COLOURS,
     YELLOW,
     Arrow,
+    Caption,
     Chart,
     ColourScale,
     Heat,
@@ -25,7 +26,7 @@ from magloc_core.model.wording import short
 
 #: Elevation and azimuth, in degrees.
 CAMERAS = {
-    "Oblique": (20.0, -62.0),
+    "Oblique": (24.0, -62.0),
     "Top": (90.0, -90.0),
     "Front": (0.0, -90.0),
     "Side": (0.0, 0.0),
@@ -55,26 +56,23 @@ def rulers(
     z_values: tuple[float, float] | None = None,
 ) -> list[Shape]:  # fmt: skip
     """A grid on a box's floor, and numbers on three edges. `z_values` renumbers its height."""
-    gap = 0.06 * np.max(high - low)
-    shapes: list[Shape] = [Segments(np.array([[low, [low[0], low[1], high[2]]]]), "faint")]
+    size = high - low
+    shapes: list[Shape] = [Segments(np.array([[low, low + size * [0, 0, 1]]]), "faint")]
     grid = []
-    for axis, (origin, outward) in enumerate(
-        [
-            (low, [0, -gap, 0]),
-            ([high[0], low[1], low[2]], [gap, 0, 0]),
-            (low, [-gap / 2, -gap / 2, 0]),
-        ]
-    ):
+    edges = [(low, [0, -1, -0.3]), (low + size * [1, 0, 0], [1, 0, -0.3]), (low, [-1, -1, 0])]
+    for axis, (origin, direction) in enumerate(edges):
         first, last = z_values if axis == 2 and z_values else (low[axis], high[axis])
-        along = np.eye(3)[axis] * (high - low)
+        along, outward = np.eye(3)[axis] * size, 0.01 * size.max() * np.array(direction)
         for value in round_ticks(first, last, 4 if axis == 2 else 6):
             foot = origin + along * (value - first) / (last - first)
             if axis < 2:
-                grid.append([foot, foot + (high - low) * [-axis, 1 - axis, 0]])
+                grid.append([foot, foot + size * [axis and -1, 1 - axis, 0]])
             if value > first + 0.05 * (last - first):
-                shapes.append(Mark(foot + outward, "text", "faint", text=short(value)))
-        place = origin + along * 1.22 if axis == 2 else origin + along / 2 + 2.6 * np.array(outward)
-        shapes.append(Mark(place, "text", "ink", text=labels[axis]))
+                shapes.append(Caption(foot, outward, short(value)))
+        place, outward = (
+            (origin + along, 0.01 * along) if axis == 2 else (origin + along / 2, outward)
+        )
+        shapes.append(Caption(place, outward, labels[axis], is_title=True))
     return [*shapes, Segments(np.array(grid), "faint", opacity=0.25)]
 
 
@@ -113,7 +111,7 @@ def sensor_shapes(
 
 def field_shapes(experiment: Experiment, bounds_nm: Array, shown_index: int) -> list[Shape]:
     low, high = bounds_nm
-    foot = low + (high - low) * [0.85, 0.15, 0]
+    foot = low + (high - low) * [0.1, 0.12, 0]
     return [
         Arrow(
             foot, foot + 0.17 * np.max(high - low) * direction,
@@ -186,7 +184,13 @@ class Slice:
         """The named marks, seen along the plane's normal."""
         first, second, _ = PLANES[self.plane]
         return [
-            Series(m.position[[first]], m.position[[second]], m.colour, style=m.symbol, size=m.size)
-            for m in shapes
-            if isinstance(m, Mark) and m.label
+            Series(
+                mark.position[[first]],
+                mark.position[[second]],
+                mark.colour.replace("ink", "#FFFFFF"),
+                style=mark.symbol,
+                size=0.85 * mark.size,
+            )
+            for mark in shapes
+            if isinstance(mark, Mark) and mark.label
         ]

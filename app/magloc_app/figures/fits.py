@@ -47,7 +47,9 @@ def _residual_chart(x_label: str, series: list[Series], has_errors: bool) -> Cha
     if series:
         x = np.concatenate([points.x for points in series])
         series = [Series(np.array([x.min(), x.max()]), np.zeros(2), "faint", size=1), *series]
-    return Chart("Residuals", x_label, "In errors" if has_errors else "Data − fit", tuple(series))
+    return Chart(
+        "Residuals", x_label, "Miss / error" if has_errors else "Data − fit", tuple(series)
+    )
 
 
 def sweep_points(sweep: Sweep) -> Series:

@@ -90,7 +90,9 @@ def surface_layers(
                 found[k] = (vertices, faces, normals)
         return found
 
-    whole = whole or focus is None
+    whole, radius = whole or focus is None, np.inf
+    if not whole:
+        radius = 0.5 * float(length(focus - mismatch.experiment.qubit_positions_nm).min()) + 1e-12
     wanted = measured if whole else [k for k in measured if k in (0, 2)]
     large = meshes(
         *scene_bounds(mismatch.experiment, focus), 18 if coarse else 40 if whole else 52, wanted
@@ -99,14 +101,17 @@ def surface_layers(
         if first in large and second in measured:
             vertices, faces, _ = large[first]
             ends = zero_segments(vertices, faces, mismatch(vertices, row)[:, second])
-            layers[name] = [Segments(ends, colour, label, bold=True)]
+            is_near = length(ends[:, 0] - (0 if focus is None else focus)) < 1.5 * radius
+            layers[name] = [
+                Segments(ends[~is_near], colour, opacity=0.45),
+                Segments(ends[is_near], colour, label, bold=True),
+            ]
     if whole or focus is None:
         for k, (vertices, faces, normals) in large.items():
             layers[FACTORS[k]] = [
                 Sheet(vertices, faces, normals, FACTOR_COLOURS[k], 0.2, FACTOR_LABELS[k])
             ]
         return layers
-    radius = 0.5 * float(length(focus - mismatch.experiment.qubit_positions_nm).min()) + 1e-12
     small = meshes(focus - 1.05 * radius, focus + 1.05 * radius, 10 if coarse else 22, measured)
     for k, (vertices, faces, normals) in small.items():
         rim = zero_segments(vertices, faces, length(vertices - focus) - radius)
@@ -115,7 +120,7 @@ def surface_layers(
                 *inside_ball(vertices, faces, focus, radius),
                 normals,
                 FACTOR_COLOURS[k],
-                0.42,
+                0.27,
                 FACTOR_LABELS[k],
             ),
             Segments(rim, FACTOR_COLOURS[k], bold=True),

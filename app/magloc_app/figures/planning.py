@@ -11,6 +11,7 @@ from magloc_app.figures.shapes import (
     PURPLE,
     SKY,
     VERMILLION,
+    Caption,
     Chart,
     Cloud,
     ColourScale,
@@ -62,14 +63,9 @@ def precision_surface(experiment: Experiment, progress: Progress) -> list[Shape]
     if not len(faces):
         verdict = "All of" if errors.max() < experiment.plan.target_nm else "None of"
         return [
-            Mark(
-                (low + high) / 2 + [0, 0, 0.6] * (high - low),
-                "text",
-                "ink",
-                text=f"{verdict} the box is within {label}",
-            )
+            Caption((low + high) / 2, np.zeros(3), f"{verdict} the box is within {label}", True)
         ]
-    return [Sheet(vertices, faces, vertex_normals(vertices, faces), GREEN, 0.4, f"Within {label}")]
+    return [Sheet(vertices, faces, vertex_normals(vertices, faces), GREEN, 0.3, f"Within {label}")]
 
 
 def study_picture(study: Study, noise_percent: float) -> tuple[list[Shape], Chart]:

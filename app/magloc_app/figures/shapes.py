@@ -18,7 +18,7 @@ FACTOR_LABELS = ("η₁₁", "η₂₂", "η sym", "η anti")
 QUBIT_COLOURS = FACTOR_COLOURS[:2]
 COHERENCE_COLOURS = (*QUBIT_COLOURS, VERMILLION, BLUE)
 
-Symbol = Literal["dot", "ring", "square", "star", "text"]
+Symbol = Literal["dot", "ring", "square", "star"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,4 +112,14 @@ class Arrow:
     text: str = ""
 
 
-Shape = Sheet | Segments | Cloud | Mark | Arrow
+@dataclass(frozen=True, eq=False)
+class Caption:
+    """A ruler's number or title, set off from a point along a direction."""
+
+    position: Array
+    outward: Array
+    text: str
+    is_title: bool = False
+
+
+Shape = Sheet | Segments | Cloud | Mark | Arrow | Caption

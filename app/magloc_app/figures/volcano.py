@@ -25,6 +25,7 @@ from magloc_app.figures.shapes import (
     Sheet,
 )
 from magloc_core.model.basics import Array
+from magloc_core.model.wording import rounded_to
 from magloc_core.scanning.maps import MapImage
 from magloc_core.scanning.null_setup import ViewFrame, view_frames
 from magloc_core.scanning.record import ScanRecord
@@ -113,9 +114,12 @@ def scan_picture(
 
 def cut_chart(heat: Heat, u_nm: float, v_nm: float) -> Chart:
     column, row = np.abs(heat.x - u_nm).argmin(), np.abs(heat.y - v_nm).argmin()
+    cell = heat.x[1] - heat.x[0]
     series = (
-        Series(heat.x, heat.values[:, row], VERMILLION, f"along u, at v = {v_nm:.3g}"),
-        Series(heat.y, heat.values[column], BLUE, f"along v, at u = {u_nm:.3g}"),
+        Series(
+            heat.x, heat.values[:, row], VERMILLION, f"along u, at v = {rounded_to(v_nm, cell)}"
+        ),
+        Series(heat.y, heat.values[column], BLUE, f"along v, at u = {rounded_to(u_nm, cell)}"),
     )
     return Chart(
         "Line cuts", "u or v (nm)", heat.scale.label, series, y_range=(0, 1.1 * heat.scale.high)

@@ -1,5 +1,6 @@
 """The right panel: the answer as a sentence, then its numbers, warnings and advice."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -98,7 +99,9 @@ class LocalizationVerdict(_Verdict):
         self.body.setVisible(result is not None)
         self._next.setVisible(analysis.advice is not None)
         self.advice.say(analysis.advice.summary if analysis.advice else "")
-        self.take.setVisible(not project.is_measured)
+        self.take.setVisible(
+            not project.is_measured and bool(project.experiment.source.position_nm)
+        )
         self.take.setEnabled(self._workspace.can_rehearse)
         if result is not None:
             self._show(result, analysis.selected)
@@ -111,13 +114,8 @@ class LocalizationVerdict(_Verdict):
             best = result.candidates[selected]
             place = "\n".join([_coordinates(best.coordinate_texts()), *best.fitted_texts()])
             if result.status in ("inconsistent", "underdetermined"):
-                place, lines = (
-                    "",
-                    [
-                        f"{'Best fit' if result.status == 'inconsistent' else 'One of them'}: "
-                        f"{point(best.position_nm)} nm"
-                    ],
-                )
+                which = "The best fit" if result.status == "inconsistent" else "One of them"
+                place, lines = "", [f"{which}: {point(best.position_nm)} nm"]
             elif len(result.candidates) > 1:
                 lines.append(f"Candidate {selected + 1} of {len(result.candidates)}")
             if result.interval95_nm:
@@ -207,10 +205,8 @@ class ScanVerdict(_Verdict):
                 f"{BUILT_IN_LAWS.get(law, law).lower()}."
             )
             if result and result.position_nm:
-                truth += (
-                    " The scan misses it by "
-                    f"{short(float(np.linalg.norm(np.subtract(result.position_nm, position))), 2)} nm."
-                )
+                miss_nm = math.dist(result.position_nm, position)
+                truth += f" The scan misses it by {short(miss_nm, 2)} nm."
         self.truth.say(truth)
 
 
@@ -234,7 +230,7 @@ class AnswerPanel(QWidget):
         self.follow_tab("localize")
 
     def sizeHint(self) -> QSize:
-        return QSize(36 * self.fontMetrics().horizontalAdvance("0"), 400)
+        return QSize(32 * self.fontMetrics().horizontalAdvance("0"), 400)
 
     def follow_tab(self, tab: str) -> None:
         self.localization.setVisible(tab != "scan")

@@ -70,7 +70,7 @@ class SetupPanel(QWidget):
             self.folds[name].open()
 
     def sizeHint(self) -> QSize:
-        return QSize(42 * self.fontMetrics().horizontalAdvance("0"), 400)
+        return QSize(39 * self.fontMetrics().horizontalAdvance("0"), 400)
 
     def follow_tab(self, tab: str) -> None:
         for name, own_tab in _TAB_OF.items():

@@ -125,6 +125,7 @@ def _view(menu: QMenu, window: "Window") -> None:
     cameras.setEnabled(not window.workspace.opengl_problem)
     for number, name in enumerate(CAMERAS, 1):
         _add(cameras, name, partial(window.use_camera, name), f"Alt+{number}")
+    _add(cameras, "Close-up", lambda: window.page("localize").close_up(), "Alt+5")
     colours, group = menu.addMenu("Colou&rs"), QActionGroup(menu)
     for scheme, label in SCHEMES.items():
         entry = group.addAction(_add(colours, label, partial(window.use_scheme, scheme)))

@@ -103,6 +103,7 @@ class Lane(QObject):
             elif isinstance(job.error, InputError):
                 job.failed(job.error)
             elif job.error is not None:
+                job.failed(InputError("this failed unexpectedly; the log has the details"))
                 raise job.error
             else:
                 job.done(job.result)

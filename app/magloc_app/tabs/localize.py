@@ -20,7 +20,7 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.cross_check import CrossCheck
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.pointing import PointingPage
-from magloc_app.widgets.controls import Choice, Text, numbered, switch
+from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, stack
 from magloc_app.widgets.table import Table
 from magloc_core.model.basics import Array, Progress
@@ -40,7 +40,7 @@ _LAYERS = {
     "candidates": ("Solution", "Every position that fits", True, ""),
     "cloud": (
         "Posterior",
-        "Samples of where the source may be. Zoom in to see a small cloud.",
+        "Samples of where the source may be. Close-up shows a small cloud.",
         True,
         "",
     ),
@@ -90,8 +90,9 @@ class LocalizePage(PointingPage):
             )
             body = stack(reason, panes := above(self.slice, self.tables, (3, 2)), grow=panes)
         else:
-            controls += [self.whole, *self.switches.values()]
-            body = above(self.scene, beside(self.slice, self.tables, (9, 11)), (13, 8))
+            close_up = button("Close-up", "Zoom in on the answer and its posterior", self.close_up)
+            controls += [close_up, self.whole, *self.switches.values()]
+            body = above(self.scene, beside(self.slice, self.tables, (2, 3)), (13, 8))
             for name, box in self.switches.items():
                 box.toggled.connect(partial(self.scene.switch_layer, name))
                 self.scene.switch_layer(name, box.isChecked())
@@ -113,6 +114,15 @@ class LocalizePage(PointingPage):
         if result and result.candidates and (selected or not self.can_move_source()):
             return np.array(result.candidates[selected].position_nm)
         return super().focus_nm()
+
+    def close_up(self) -> None:
+        result, focus = self.analysis.result, self.focus_nm()
+        if self.scene is not None and result is not None and focus is not None:
+            size = np.ptp(self.bounds_nm, axis=0).max()
+            points = result.samples_nm() if result.status == "unique" else np.empty((0, 3))
+            self.scene.close_up(
+                points if len(points) else focus + np.outer([-1, 1], [size / 12] * 3)
+            )
 
     def forget(self) -> None:
         self._asked = self._framed = ()

@@ -7,7 +7,7 @@ from PySide6.QtCore import QPointF, QRectF, QSizeF, Qt
 from PySide6.QtGui import QPainter, QPen, QPolygonF
 
 from magloc_app.figures.apparatus import round_step
-from magloc_app.figures.shapes import Arrow, Cloud, Mark, Segments, Shape, Sheet
+from magloc_app.figures.shapes import Arrow, Caption, Cloud, Mark, Segments, Shape, Sheet
 from magloc_app.widgets.theme import Colours
 from magloc_core.model.basics import Array
 from magloc_core.model.wording import short
@@ -40,18 +40,42 @@ class Annotator:
         ]
         for mark, place in seen:
             self._symbol(mark, place, mark.size)
-        # Numbers on the rulers come last, and give way to whatever is there.
-        for mark, place in sorted(seen, key=lambda pair: pair[0].colour == "faint"):
+        for mark, place in seen:
             if mark.text:
-                beside = (
-                    QPointF()
-                    if mark.symbol == "text"
-                    else QPointF(mark.size / 2 + 5, -mark.size / 2 - 2)
+                self._text(
+                    place + QPointF(mark.size / 2 + 5, -mark.size / 2 - 2), mark.text, mark.colour
                 )
-                self._text(place + beside, mark.text, mark.colour, gives_way=mark.colour == "faint")
+        for caption in sorted(
+            (s for s in shapes if isinstance(s, Caption)), key=lambda c: not c.is_title
+        ):
+            self._caption(
+                caption, *project(np.array([caption.position, caption.position + caption.outward]))
+            )
+
+    def _caption(self, caption: Caption, foot: Array, beyond: Array) -> None:
+        if not np.abs([foot, beyond]).max() < 1e5:
+            return
+        span = float(np.hypot(*(beyond - foot)))
+        outward = (beyond - foot) / span if span > 0.05 else np.array([0.0, -1.0])
+        half = (
+            np.array([self._painter.fontMetrics().horizontalAdvance(caption.text), self._line]) / 2
+        )
+        is_beside_numbers = caption.is_title and caption.outward[2] <= 0
+        room = half + 4 + is_beside_numbers * np.array([1.8, 1.1]) * self._line
+        centre = foot + outward / np.max(np.abs(outward) / room)
+        size = np.array(self._size.toTuple())
+        if caption.is_title and np.all((foot > 0) & (foot < size)):
+            centre = np.clip(centre, half + 2, size - half - 2)
+        if np.all((centre >= half) & (centre <= size - half)):
+            self._text(
+                QPointF(*centre),
+                caption.text,
+                "ink" if caption.is_title else "faint",
+                gives_way=True,
+            )
 
     def legend(self, shapes: Sequence[Shape]) -> None:
-        entries = {s.label: s for s in shapes if not isinstance(s, Arrow) and s.label}
+        entries = {s.label: s for s in shapes if not isinstance(s, Arrow | Caption) and s.label}
         if not entries:
             return
         painter, line = self._painter, self._line + 1
@@ -111,7 +135,7 @@ class Annotator:
             painter.drawPolygon(QPolygonF([place + QPointF(x, y) * size for x, y in _STAR]))
         elif mark.symbol == "square":
             painter.drawRect(QRectF(place.x() - size / 2, place.y() - size / 2, size, size))
-        elif mark.symbol != "text":
+        else:
             painter.drawEllipse(place, size / 2, size / 2)
 
     def _arrow(self, arrow: Arrow, start: Array, end: Array) -> None:

@@ -14,9 +14,22 @@ from magloc_app.figures.shapes import Chart, Heat, Series
 from magloc_app.views.colour_scale import heat_pixels, scale_ticks, viridis
 from magloc_app.widgets import theme
 from magloc_core.model.basics import Array
+from magloc_core.model.wording import short
 
 _SYMBOLS = {"dot": "o", "ring": "o", "square": "s", "star": "star"}
 _GLYPHS = {"dot": "●", "ring": "○", "square": "■", "star": "★", "dash": "╍"}
+
+
+class _Axis(pg.AxisItem):
+    def __init__(self, side: str) -> None:
+        super().__init__(side, maxTickLength=4)
+        self.enableAutoSIPrefix(False)
+        self.setStyle(maxTickLevel=1, tickTextOffset=3)
+
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        if self.logMode:
+            return [short(10.0 ** min(value, 300)) for value in values]
+        return [short(0.0 if abs(value) < 1e-6 * spacing else value, 8) for value in values]
 
 
 class Canvas(pg.PlotWidget):
@@ -25,7 +38,9 @@ class Canvas(pg.PlotWidget):
         self._caption: QGraphicsTextItem | None = None
         self.chart = Chart("")
         self._fixed_colours = colours
-        super().__init__(enableMenu=False)
+        super().__init__(
+            enableMenu=False, axisItems={side: _Axis(side) for side in ("left", "bottom")}
+        )
         self._pools: dict[str, list[Any]] = defaultdict(list)
         self._image: Any = None
         self._bar: Any = None
@@ -37,8 +52,6 @@ class Canvas(pg.PlotWidget):
         self.plotItem.hideButtons()
         self.setMinimumSize(150, 90)
         self.setAntialiasing(True)
-        for side in ("left", "bottom"):
-            self.plotItem.getAxis(side).enableAutoSIPrefix(False)
         self.draw(self.chart)
 
     def draw(self, chart: Chart) -> None:
@@ -154,7 +167,7 @@ class Canvas(pg.PlotWidget):
         if self._caption is not None:
             self._caption.setTextWidth(self.width())
             self.plotItem.layout.setContentsMargins(
-                2, self._caption.boundingRect().height() + 2, 8, 2
+                6, self._caption.boundingRect().height() + 2, 8, 2
             )
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from magloc_core.model.basics import Array
 from magloc_core.model.geometry import from_angles, length
 
 _HALF_VIEW = math.tan(math.radians(12))  # of the height; narrow, so that lengths can be judged
+_MARGINS = np.array([110, 44])  # in pixels, for the rulers' numbers
 _GRAB_PIXELS, _CLICK_PIXELS = 14, 4
 _PRINT_SIZE, _PRINT_SCALE = QSize(800, 560), 4
 
@@ -125,13 +125,39 @@ class Scene(gl.GLViewWidget, Exportable):
         if self._bounds is None or not self._follows_bounds:
             return
         size = size or self.size()
-        centre = self._bounds.mean(axis=0)
-        corners = (np.array(list(product(*self._bounds.T))) - centre) @ self._axes().T
-        aspect = size.width() / max(size.height(), 1)
-        reach = np.maximum(np.abs(corners[:, 0]) * 1.25 / aspect, np.abs(corners[:, 1]) * 1.1)
+        low, high = self._bounds
+        # The floor, the upright ruler and the middle of the top. The other corners may be cut off.
+        parts = [
+            [0, 0, 0],
+            [1, 0, 0],
+            [0, 1, 0],
+            [1, 1, 0],
+            [0, 0, 1],
+            [0.5, 0.7, 1],
+            [0.8, 0.3, 1],
+        ]
+        points = low + (high - low) * np.array(parts)
+        room = np.maximum(np.array(size.toTuple()) - _MARGINS, 40)
+        centre, distance = points.mean(axis=0), float(length(high - low)) / _HALF_VIEW
+        for _ in range(4):
+            self.setCameraPosition(QVector3D(*centre), distance)
+            pixels = self.pixels_of(points, size)
+            off = (pixels.min(axis=0) + pixels.max(axis=0)) / 2 - np.array(size.toTuple()) / 2
+            centre = centre + off * [1, -1] @ self._axes()[:2] * self._nm_per_pixel(size)
+            distance *= float(np.max(np.ptp(pixels, axis=0) / room))
+            distance = max(distance, float(length(high - low)))
+
+    def close_up(self, points_nm: Array) -> None:
+        """Look at these points from near by, until a preset camera is chosen."""
+        low, high = np.quantile(points_nm, [0.002, 0.998], axis=0)
+        self._follows_bounds = False
         self.setCameraPosition(
-            QVector3D(*centre), float(np.max(reach / _HALF_VIEW + corners[:, 2]))
+            QVector3D(*(low + high) / 2), float(length(high - low)) / _HALF_VIEW + 1e-9
         )
+        self._zoom(0.8)
+
+    def _nm_per_pixel(self, size: QSize) -> float:
+        return 2 * _HALF_VIEW * self.opts["distance"] / max(size.height(), 1)
 
     def _axes(self) -> Array:
         """The unit vectors to the right, upwards, and towards the eye."""
@@ -185,6 +211,8 @@ class Scene(gl.GLViewWidget, Exportable):
     def update(self) -> None:
         if not self._is_preparing:  # or each frame's own changes would ask for another
             super().update()
+            for overlay in self.findChildren(_Overlay):
+                overlay.update()
 
     def paintGL(self) -> None:
         self._prepare(theme.current(), self.devicePixelRatioF())
@@ -196,7 +224,7 @@ class Scene(gl.GLViewWidget, Exportable):
     ) -> None:
         annotator, shapes = Annotator(painter, QSizeF(size), colours), self.shapes
         annotator.legend(shapes)
-        annotator.scale_bar(2 * _HALF_VIEW * self.opts["distance"] / size.height())
+        annotator.scale_bar(self._nm_per_pixel(size))
         if with_hint:
             annotator.hint(self.hint)
         annotator.shapes(shapes, partial(self.pixels_of, size=size))

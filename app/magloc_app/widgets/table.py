@@ -111,6 +111,7 @@ class Table(QTableView, Exportable):
     def __init__(self, name: str, editable: bool = False) -> None:
         super().__init__()
         self.name, self.editable = name, editable
+        self._widths: list[int] = []
         self._model = _Model(self)
         self.setModel(self._model)
         self.setAccessibleName(name)
@@ -123,7 +124,6 @@ class Table(QTableView, Exportable):
         self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 5)
         self.verticalHeader().setResizeContentsPrecision(0)
         self.verticalHeader().setVisible(editable)
-        self.horizontalHeader().setStretchLastSection(True)
         self.horizontalHeader().setMinimumSectionSize(20)
         self.enable_menu()
 
@@ -142,10 +142,24 @@ class Table(QTableView, Exportable):
         model.names, model.columns = list(columns), values
         model.endResetModel()
         metrics = self.fontMetrics()
+        self._widths = []
         for index, (name, column) in enumerate(columns.items()):
             self.setColumnHidden(index, name in hidden)
             texts = [heading_text(name), *map(cell_text, column[:12])]
-            self.setColumnWidth(index, max(map(metrics.horizontalAdvance, texts)) + 16)
+            self._widths.append(
+                (max(map(metrics.horizontalAdvance, texts)) + 10) * (name not in hidden)
+            )
+        self.updateGeometries()
+
+    def updateGeometries(self) -> None:
+        super().updateGeometries()
+        if self._widths:  # share any spare width among all columns
+            spare = max(self.viewport().width() - sum(self._widths), 0) // np.count_nonzero(
+                self._widths
+            )
+            for index, width in enumerate(self._widths):
+                if width:
+                    self.setColumnWidth(index, width + int(spare))
 
     def selected_rows(self) -> set[int]:
         ranges = self.selectionModel().selection()

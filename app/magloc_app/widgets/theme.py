@@ -84,6 +84,11 @@ def apply_scheme(scheme: str) -> None:
     )
     application.setStyleSheet(
         tones
+        + (
+            "QCheckBox::indicator:unchecked "
+            f"{{ border: 1px solid {colours.faint}; width: 12px; height: 12px; }}"
+        )
+        * (colours is DARK)
         + f'QLineEdit[tone="bad"] {{ border: 2px solid {colours.bad}; }}'
         + (
             'QLabel[tone="simulated"], QLabel[tone="measured"] { border-radius: 4px; padding: '

@@ -1,0 +1,47 @@
+# PyInstaller's recipe. build.py runs it, with the script, the name and the icon after "--".
+import re
+import sys
+from pathlib import Path
+
+script, name, icon = sys.argv[1:]
+root = Path(SPECPATH).parent
+
+UNUSED_MODULES = [
+    *(f"scipy.{part}" for part in "stats signal integrate interpolate ndimage io cluster odr datasets".split()),
+    *(f"PySide6.Qt{part}" for part in "Network Qml Quick Sql Xml DBus PrintSupport UiTools".split()),
+    "tkinter", "setuptools", "pkg_resources", "pytest", "_pytest", "hypothesis", "dask", "distributed",
+    "mypy", "yaml", "psutil", "pygments", "jinja2", "openpyxl", "sqlite3", "readline", "ssl", "_ssl",
+    "_hashlib", "pyqtgraph.examples",
+]
+UNUSED_FILES = re.compile(
+    # The system's own C++ runtime and graphics stack must be used, or its OpenGL driver fails to load.
+    r"libstdc\+\+|libgcc_s|libgbm|libdrm|libwayland|libX11\.|libX11-xcb|libxcb\.|libxcb-(glx|dri|present)"
+    r"|libfontconfig|libfreetype|libexpat|libglut|libGLU|libOSMesa"
+    r"|Qt6(Network|Qml|Quick|Pdf|VirtualKeyboard|EglFS|EglFs|Wayland|WlShell)|/translations/"
+    r"|plugins/(tls|networkinformation|egldeviceintegrations|generic|wayland)|libqgtk3|libqwayland"
+    r"|libq(eglfs|linuxfb|vnc|vkkhrdisplay|minimalegl|pdf|tiff|webp|wbmp|tga|icns)|OpenGL/DLLS"
+)
+
+analysis = Analysis(
+    [script],
+    pathex=[str(root), str(root / "app"), str(root / "resources")],
+    datas=[
+        (str(root / "resources/magloc_resources/examples"), "magloc_resources/examples"),
+        (str(root / "resources/magloc_resources/icon.svg"), "magloc_resources"),
+        (str(root / "docs"), "magloc_manual"),
+    ],
+    hiddenimports=["OpenGL.platform.glx", "OpenGL.platform.egl", "OpenGL.platform.linux"] * (sys.platform == "linux"),
+    excludes=UNUSED_MODULES,
+)
+
+
+def wanted(entries):
+    return [entry for entry in entries if not UNUSED_FILES.search(Path(entry[0]).as_posix())]
+
+
+program = EXE(
+    PYZ(analysis.pure), analysis.scripts, exclude_binaries=True, name=name, upx=False,
+    icon=icon if sys.platform == "win32" else None,
+    hide_console="hide-early" if sys.platform == "win32" else None,
+)
+COLLECT(program, wanted(analysis.binaries), wanted(analysis.datas), name=name, upx=False)

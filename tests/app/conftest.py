@@ -1,0 +1,49 @@
+"""The real window, with real OpenGL. Run under a display: `python3 run.py test` starts one."""
+
+import gc
+import threading
+
+import pytest
+from driving import Driver
+from PySide6.QtCore import QEvent
+
+from magloc_app.shell import application
+from magloc_app.shell.window import Window
+
+
+def pytest_itemcollected(item):
+    item.add_marker(pytest.mark.xdist_group("window"))  # windows side by side would steal the focus
+
+
+@pytest.fixture(scope="session")
+def qapp():
+    return application.create()
+
+
+@pytest.fixture
+def open_window(qapp, qtbot, tmp_path, monkeypatch):
+    """Opens windows, and fails the test if one leaves a thread or a question behind."""
+    drivers = []
+    monkeypatch.setattr("secrets.randbelow", lambda _: 7)  # the seed of a blind scan
+
+    def open_window(opengl_problem="", size=(1366, 740)):
+        window = Window(application.use_data_folder(str(tmp_path / "data")), opengl_problem)
+        window.resize(*size)
+        window.show()
+        qtbot.waitExposed(window)
+        drivers.append(Driver(window, qtbot, monkeypatch))
+        drivers[-1].settle()
+        return drivers[-1]
+
+    yield open_window
+    for driver in drivers:
+        driver.close()
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    gc.collect()
+    assert not [thread.name for thread in threading.enumerate() if "magloc" in thread.name]
+    assert not [text for driver in drivers for text in driver.unexpected]
+
+
+@pytest.fixture
+def user(open_window):
+    return open_window()

@@ -1,0 +1,123 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PySide6.QtGui import QImage
+from support import CASE, DATA
+
+import magloc_core as ml
+from magloc_app import main
+from magloc_resources import EXAMPLES
+
+EXPERIMENT = CASE / "experiment.toml"
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, code=0):
+        assert main([str(argument) for argument in arguments]) == code
+        out, err = capsys.readouterr()
+        if code:
+            assert (out, err.count("\n")) == ("", 1)
+            return err
+        return json.loads(out) if "--json" in arguments else out
+
+    return run
+
+
+def magloc(*arguments, **environment):
+    command = [sys.executable, "-m", "magloc_app", *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", env=os.environ | environment
+    )
+
+
+def test_simulate_gives_the_reference_and_a_seed_its_own_noise(run):
+    (exact,) = ml.parse_measurements(
+        run("simulate", EXPERIMENT, "--settings", CASE / "coherences.csv", "--exact")
+    ).parts
+    np.testing.assert_allclose(
+        exact.value, ml.read_measurements(CASE / "coherences.csv").parts[0].value
+    )
+    assert exact.simulated
+    assert (
+        run("simulate", EXPERIMENT, "--seed", 1)
+        == run("simulate", EXPERIMENT, "--seed", 1)
+        != run("simulate", EXPERIMENT)
+    )
+
+
+def test_simulate_locate_and_advise(run, tmp_path):
+    (table := tmp_path / "table.csv").write_text(run("simulate", EXPERIMENT))
+    result = run("locate", EXPERIMENT, table, "--json")
+    assert (
+        result == ml.locate(ml.load_experiment(EXPERIMENT), ml.read_measurements(table)).to_dict()
+    )
+    assert {"position_nm", "probability", "chi2"} <= set(result["candidates"][0])
+    np.testing.assert_allclose(np.mean(result["interval95_nm"], axis=1), (2, 3, 6), atol=0.1)
+    assert set(result["warnings"][0]) == {"code", "message"}
+    assert "One position fits" in run("locate", EXPERIMENT, table)
+    advice = run("advise", EXPERIMENT, table, "--max-tilt-deg", 10, "--json")
+    assert advice["field_direction"][2] >= np.cos(np.radians(10.01))
+    assert advice["gain"] > 1
+
+
+def test_fit_plan_scan_and_study(run, tmp_path):
+    fit = run("fit", DATA / "qudi-old.dat", "--pulses", 16, "--json")
+    assert (fit["status"], round(fit["resonance_tau_ns"], -1)) == ("dip", 360)
+    plan = run("plan", EXPERIMENT, "--json", "--table", tmp_path / "plan.csv")
+    assert (
+        len(plan["settings"])
+        == run("simulate", EXPERIMENT, "--settings", tmp_path / "plan.csv").count("\n") - 1
+    )
+    scan = run("scan", EXAMPLES / "null-plane.toml", "--seed", 2, "--json")
+    assert (scan["status"], scan["reads"] <= 1200) == ("located", True)
+    np.testing.assert_allclose(scan["position_nm"], (2, -1, 10), atol=0.2)
+    for workers in (1, 2):
+        assert (
+            magloc(
+                "study", "noise", "--workers", workers, "--csv", tmp_path / f"{workers}.csv"
+            ).returncode
+            == 0
+        )
+    assert (tmp_path / "1.csv").read_bytes() == (tmp_path / "2.csv").read_bytes()
+
+
+def test_bad_input_exits_2_with_one_message(run, tmp_path):
+    assert "nowhere.csv: cannot be read" in run(
+        "locate", EXPERIMENT, tmp_path / "nowhere.csv", code=2
+    )
+    assert "eta.csv: is not valid TOML" in run("simulate", CASE / "eta.csv", code=2)
+    assert "suggest 16" in run("fit", DATA / "qudi-new.dat", code=2)
+    assert "position_nm" in run("simulate", EXAMPLES / "sweeps.toml", code=2)
+    (tmp_path / "sweep.csv").write_text("tau,signal\n1,1\n2,1\n")
+    assert "--tau-unit ns or us" in run("fit", tmp_path / "sweep.csv", "--pulses", 8, code=2)
+    assert "nor one of the commands" in run("locat", code=2)
+
+
+def test_the_commands_import_no_qt():
+    code = (
+        "import sys, magloc_app; magloc_app.main(sys.argv[1:]); sys.exit('PySide6' in sys.modules)"
+    )
+    command = [sys.executable, "-c", code, "locate", EXPERIMENT, CASE / "eta.csv"]
+    assert subprocess.run(command, capture_output=True).returncode == 0
+
+
+def test_the_self_test(qapp, tmp_path):
+    done = magloc("--self-test", "--screenshot", tmp_path / "window.png")
+    assert (done.returncode, "drew it in 3D" in done.stdout) == (0, True), done.stderr
+    assert QImage(str(tmp_path / "window.png")).width() > 1000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="X11's switches")
+def test_a_display_without_opengl_and_no_display_at_all():
+    done = magloc("--self-test", QT_XCB_GL_INTEGRATION="none")
+    assert (done.returncode, "slice view, since this display has no OpenGL" in done.stdout) == (
+        0,
+        True,
+    ), done.stderr
+    done = magloc("--self-test", DISPLAY="", WAYLAND_DISPLAY="")
+    assert (done.returncode, "no window can be opened" in done.stderr) == (1, True)
