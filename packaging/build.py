@@ -41,6 +41,12 @@ def freeze(script: Path, name: str, into: Path) -> Path:
     ]
     recipe = [str(HERE / "magloc.spec"), "--", str(script), name, str(BUILD / "magloc.ico")]
     subprocess.run([sys.executable, "-m", "PyInstaller", *options, *recipe], check=True)
+    if sys.platform == "linux":  # only Python's own: stripping damages the libraries in wheels
+        own = [
+            *into.glob(f"{name}/_internal/libpython*"),
+            *into.glob(f"{name}/**/lib-dynload/*.so"),
+        ]
+        subprocess.run(["strip", "--strip-debug", *own], check=True)
     return into / name
 
 

@@ -8,7 +8,7 @@ root = Path(SPECPATH).parent
 
 UNUSED_MODULES = [
     *(f"scipy.{part}" for part in "stats signal integrate interpolate ndimage io cluster odr datasets".split()),
-    *(f"PySide6.Qt{part}" for part in "Network Qml Quick Sql Xml DBus PrintSupport UiTools".split()),
+    *(f"PySide6.Qt{part}" for part in "Network Test Qml Quick Sql Xml DBus PrintSupport UiTools".split()),
     "tkinter", "setuptools", "pkg_resources", "pytest", "_pytest", "hypothesis", "dask", "distributed",
     "mypy", "yaml", "psutil", "pygments", "jinja2", "openpyxl", "sqlite3", "readline", "ssl", "_ssl",
     "_hashlib", "pyqtgraph.examples",
@@ -17,7 +17,10 @@ UNUSED_FILES = re.compile(
     # The system's own C++ runtime and graphics stack must be used, or its OpenGL driver fails to load.
     r"libstdc\+\+|libgcc_s|libgbm|libdrm|libwayland|libX11\.|libX11-xcb|libxcb\.|libxcb-(glx|dri|present)"
     r"|libfontconfig|libfreetype|libexpat|libglut|libGLU|libOSMesa"
-    r"|Qt6(Network|Qml|Quick|Pdf|VirtualKeyboard|EglFS|EglFs|Wayland|WlShell)|/translations/"
+    # What is left of the plugins and modules that go.
+    r"|^lib(atk|cairo|pango|gdk|gtk|gio|gmodule|gobject|harfbuzz|graphite|pixman|thai|datrie|fribidi)"
+    r"|^lib(krb5|k5|gssapi|keyutils|com_err|mount|blkid|selinux|jpeg|png|brotli|Xext|Xrender)"
+    r"|Qt6(Test|Network|Qml|Quick|Pdf|VirtualKeyboard|EglFS|EglFs|Wayland|WlShell)|/translations/"
     r"|plugins/(tls|networkinformation|egldeviceintegrations|generic|wayland)|libqgtk3|libqwayland"
     r"|libq(eglfs|linuxfb|vnc|vkkhrdisplay|minimalegl|pdf|tiff|webp|wbmp|tga|icns)|OpenGL/DLLS"
 )

@@ -109,7 +109,7 @@ def expected_error_nm(
     design = ProtocolDesign(experiment)
     seconds_each = 3600 * experiment.plan.hours / len(design.settings)
     errors = np.empty(len(flat))
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         for start in range(0, len(flat), 2048):
             progress(start / len(flat))
             theta = design.parameters(flat[start : start + 2048])

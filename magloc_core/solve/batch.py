@@ -32,7 +32,7 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
     model = SourceModel(experiment, of_factors(fields, np.ones((len(fields), 4)), None))
     pair = widest_pair(experiment.field_directions)
     result = np.full((len(eta), 3), np.nan)
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         for start in range(0, len(eta), _CHUNK):
             values = eta[start : start + _CHUNK]
             errors = None

@@ -42,7 +42,7 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
     rows = np.flatnonzero(estimate.complete)[:_MOST_FIELDS]
     whole = SourceModel(experiment, result.observations)
     triplets: list[Triplet] = []
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         for row in rows:
             index = estimate.field_index[row]
             own = SourceModel(

@@ -204,12 +204,8 @@ def fit_dip(
     variance = max(chi2 / freedom, 1e-16) if error is None or poor else 1.0
     errors = np.zeros(5)
     normal = solution.jac.T @ solution.jac
-    errors[free] = np.sqrt(
-        variance
-        * np.abs(
-            np.diag(np.linalg.inv(normal + 1e-14 * np.trace(normal) * np.eye(len(normal)) + 1e-200))
-        )
-    )
+    ridge = (1e-14 * np.trace(normal) + 1e-200) * np.eye(len(normal))
+    errors[free] = np.sqrt(variance * np.abs(np.diag(np.linalg.inv(normal + ridge))))
 
     smooth = np.polynomial.Polynomial.fit(tau, value, 2, w=weight)
     gain = (np.sum(((smooth(tau) - value) * weight) ** 2) - chi2) / variance

@@ -44,7 +44,7 @@ def locate(
     experiment = experiment.without_truth()
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         rows, notices, fits = _observe(experiment, measurements, progress)
         result = _solve(SourceModel(experiment, rows), measurements, notices, posterior, progress)
     result.sweep_fits.update(fits)

@@ -15,6 +15,7 @@ from magloc_app.state.examples import examples
 from magloc_app.views.plot import Plot
 from magloc_app.views.scene import Scene
 from magloc_app.widgets.editors import Entry
+from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.prompts import breathe
 
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]
@@ -73,6 +74,9 @@ def footprint(user):
     user.workspace.jobs.cancel()
     user.answers = ["Discard"]
     user.menu("New")
+    for _ in range(3):  # folds hold folds
+        for fold in user.window.findChildren(Fold):
+            fold.open()
     for keys in PAGES:
         user.window.page(*keys)
         user.settle()
@@ -85,8 +89,6 @@ def test_a_thousand_random_actions(user, tmp_path):
     rng = random.Random(1)
     user.save_dialog_gives(session_path := tmp_path / "work.magloc")
     user.menu("Save")
-    for name in PANEL_NAMES:
-        user.window.reveal_panel(name)
     for _ in range(400):  # fills the caches, and makes what is made on first use
         act(user, rng, session_path)
     blocks, objects = footprint(user)
