@@ -27,6 +27,9 @@ def launch(files: Sequence[str], self_test: bool, screenshot: str | None, use_op
     problem = "they were switched off with --no-opengl"
     if use_opengl:
         try:
+            import OpenGL
+
+            OpenGL.ERROR_CHECKING = False  # it would double the calls of every frame
             import magloc_app.views.scene  # noqa: F401
 
             problem = ""

@@ -15,6 +15,7 @@ from magloc_core.physics.coherence import baselines, sensitivities
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance
 from magloc_core.simulation.protocol import protocol_settings
 from magloc_core.solve.observations import Observations
+from magloc_core.solve.polish import symmetric_inverses
 from magloc_core.solve.source_model import SourceModel
 
 #: An error beyond this fraction of the distance to the sensor bends into an arc, and the
@@ -92,7 +93,9 @@ def _position_variance(information: Array) -> Array:
     """The trace of the position's covariance; infinite where the information is singular."""
     size = np.einsum("spp->s", information)[:, None, None]
     ridge = 1e-14 * size + 1e-200
-    covariance = np.linalg.inv(np.nan_to_num(information) + ridge * np.eye(information.shape[1]))
+    covariance = symmetric_inverses(
+        np.nan_to_num(information) + ridge * np.eye(information.shape[1])
+    )
     variance = np.einsum("spp->s", covariance[:, :3, :3])
     return np.where((variance > 0) & (variance * ridge[:, 0, 0] < 0.01), variance, np.inf)
 

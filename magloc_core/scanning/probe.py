@@ -40,10 +40,10 @@ class Probe:
         self.half_width_nm = frame.half_width_nm
         self.most_pulses = len(baselines) - 1
         self._baselines = baselines
-        self._rows: list[tuple[float, ...]] = []
+        self._rows, self._count = np.empty((budget, 5)), 0
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return self._count
 
     def even_pulses(self, wanted: float) -> int:
         return int(np.clip(2 * round(min(wanted, 1e9) / 2), 2, self.most_pulses))
@@ -65,7 +65,8 @@ class Probe:
         baseline = float(self._baselines[min(pulses, self.most_pulses)])
         # A floor on the error keeps a noiseless instrument from making the fits singular.
         value, error = read.value / baseline, max(read.error, 1e-4) / baseline
-        self._rows.append((u, v, pulses, value, error))
+        self._rows[self._count] = u, v, pulses, value, error
+        self._count += 1
         return value, error
 
     def read_all(self, points_nm: Array, pulses: int, back_nm: float = 0.0) -> Steps[Samples]:
@@ -75,12 +76,12 @@ class Probe:
         return self.samples(first)
 
     def samples(self, first: int = 0) -> Samples:
-        rows = np.array(self._rows[first:]).reshape(-1, 5)
+        rows = self._rows[first : self._count]
         return Samples(rows[:, :2], rows[:, 3], rows[:, 4])
 
     def depths(self, pulses: int, first: int = 0) -> Samples:
         """1 − coherence as it would be with so many pulses, since χ grows as n²."""
-        rows = np.array(self._rows[first:])
+        rows = self._rows[first : self._count]
         power = (pulses / rows[:, 2]) ** 2
         # A saturated read says nothing of a shorter sequence. The strategy has read it again.
         rows, power = (

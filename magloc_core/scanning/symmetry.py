@@ -28,10 +28,8 @@ class Samples:
 
     def merged(self, cell_nm: float) -> "Samples":
         """The weighted means of the samples that share a cell of a grid."""
-        cells = np.floor((self.points_nm - self.points_nm.min(axis=0)) / cell_nm + 1e-6).astype(
-            np.int64
-        )
-        group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        cells = np.floor((self.points_nm - self.points_nm.min(axis=0)) / cell_nm + 1e-6)
+        group = np.unique(cells @ [cells[:, 1].max() + 1, 1], return_inverse=True)[1]
         weight = self.error**-2
         total = np.bincount(group, weight)
         u, v, value = (

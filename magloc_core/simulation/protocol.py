@@ -78,6 +78,8 @@ def tuned_settings(experiment: Experiment) -> Settings:
         )
         pulses = 2 * np.round(settings.pulses / np.sqrt(chi) / 2).astype(np.int64)
         settings = dataclasses.replace(settings, pulses=np.clip(pulses, 2, most))
+        if np.all((chi < 2.5) & ((chi > 0.2) | (settings.pulses == most))):
+            break  # every trial was clear enough to scale from
     return settings
 
 

@@ -1,5 +1,7 @@
 """From measurements to a verdict, candidates and a posterior."""
 
+from typing import Literal
+
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
@@ -24,6 +26,8 @@ from magloc_core.solve.uncertain_setup import (
     setup_errors,
 )
 
+Effort = Literal["hasty", "candidates", "posterior"]
+
 _CERTAIN = 0.99  # the probability that makes one candidate the answer
 _WORTH_LISTING = 1e-3
 _EQUALLY_GOOD_CHI2 = 4.0  # a rival that fits this nearly is never dismissed on its volume alone
@@ -41,12 +45,26 @@ def locate(
     With `posterior=False` there are no intervals, and probabilities and errors are Gaussian
     estimates.
     """
-    experiment = experiment.without_truth()
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
+    return _locate(experiment, measurements, "posterior" if posterior else "candidates", progress)
+
+
+def locate_hastily(
+    experiment: Experiment, measurements: Measurements, progress: Progress
+) -> Localization:
+    """For following a drag: a shorter search that may miss a rival, and no diagnosis of a
+    misfit."""
+    return _locate(experiment, measurements, "hasty", progress)
+
+
+def _locate(
+    experiment: Experiment, measurements: Measurements, effort: Effort, progress: Progress
+) -> Localization:
+    experiment = experiment.without_truth()
     with np.errstate(all="ignore"):
         rows, notices, fits = _observe(experiment, measurements, progress)
-        result = _solve(SourceModel(experiment, rows), measurements, notices, posterior, progress)
+        result = _solve(SourceModel(experiment, rows), measurements, notices, effort, progress)
     result.sweep_fits.update(fits)
     return result
 
@@ -73,11 +91,11 @@ def _solve(
     model: SourceModel,
     measurements: Measurements,
     notices: list[Notice],
-    with_posterior: bool,
+    effort: Effort,
     progress: Progress,
 ) -> Localization:
     rows, experiment = model.observations, model.experiment
-    minima = find_minima(model, lambda part: progress(0.3 * part))
+    minima = find_minima(model, lambda part: progress(0.3 * part), hasty=effort == "hasty")
     free = free_dimensions(model, minima) if len(minima.chi2) else 0
     full: SourceModel | UncertainModel = model
     if setup_errors(experiment).any():
@@ -97,7 +115,7 @@ def _solve(
         information = full.information(minima.theta)
         probabilities = laplace_probabilities(model, minima, information)
         errors = _gaussian_errors(model, theta, information)
-        if with_posterior:
+        if effort == "posterior":
             later: Progress = lambda part: progress(0.3 + 0.7 * part)  # noqa: E731
             if isinstance(full, UncertainModel):
                 sampled = sample_by_refitting(full, minima, probabilities, later)
@@ -122,7 +140,9 @@ def _solve(
         status, summary, found = _no_signal()
         candidates, order = (), order[:0]
     elif not consistent:
-        status, summary, found = _inconsistent(model, minima, progress)
+        status, summary, found = _inconsistent(model, minima)
+        if effort != "hasty":
+            found = diagnosis.likely_causes(model, progress) + found
     else:
         status, summary, found = _verdict(model, len(candidates), is_sure, free)
         found += _cautions(model, minima, theta[order[0]], sampled)
@@ -187,8 +207,8 @@ def _no_signal() -> Verdict:
     return "underdetermined", "The data show no source.", [Notice("no_signal", message)]
 
 
-def _inconsistent(model: SourceModel, minima: Minima, progress: Progress) -> Verdict:
-    rows, notices = model.observations, diagnosis.likely_causes(model, progress)
+def _inconsistent(model: SourceModel, minima: Minima) -> Verdict:
+    rows, notices = model.observations, list[Notice]()
     if not len(minima.chi2):
         return (
             "inconsistent",

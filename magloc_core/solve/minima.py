@@ -8,7 +8,7 @@ from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.geometry import length
 from magloc_core.solve.polish import polish
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.starts import algebraic_starts, search_starts
+from magloc_core.solve.starts import algebraic_starts, best_of, search_starts
 
 #: The relative misfit below which data without errors count as matched exactly.
 EXACT_MISFIT = 1e-8
@@ -28,10 +28,14 @@ class Minima:
         return np.asarray((self.chi2 - self.chi2[0]) / self.noise)
 
 
-def find_minima(model: SourceModel, progress: Progress = no_progress) -> Minima:
+def find_minima(
+    model: SourceModel, progress: Progress = no_progress, hasty: bool = False
+) -> Minima:
     rows = model.observations
     if not rows.has_errors and (exact := _exact_roots(model)) is not None:
         return exact
+    if hasty and len(starts := best_of(model, algebraic_starts(model, noisy_copies=6), 12)):
+        return distinct(model, *polish(model, starts, rows.value, rows.error, iterations=7))
     starts = search_starts(model)
     theta, chi2 = polish(model, starts, rows.value, rows.error, iterations=25, progress=progress)
     # Only the starts that may yet matter get the long run.

@@ -47,7 +47,7 @@ def polish(
         size = np.einsum("spp->s", normal)
         # Damping in proportion to χ² fades near an exact root, which keeps convergence fast.
         ridge = 1e3 * damping * chi2 + 1e-15 * size + 1e-200
-        inverse = _inverse(np.nan_to_num(normal) + ridge[:, None, None] * identity)
+        inverse = symmetric_inverses(np.nan_to_num(normal) + ridge[:, None, None] * identity)
         step = -np.einsum("spq,sq->sp", inverse, gradient)
         reach = np.sqrt(np.einsum("sp,sp->s", step, step))
         step *= (_LONGEST_STEP / np.maximum(reach, _LONGEST_STEP))[:, None]
@@ -78,7 +78,7 @@ def polish(
     return result, np.nan_to_num(result_chi2, nan=np.inf, posinf=np.inf)
 
 
-def _inverse(matrices: Array) -> Array:
+def symmetric_inverses(matrices: Array) -> Array:
     """Inverses of symmetric positive definite matrices, shape (count, n, n)."""
     count, size, _ = matrices.shape
     if count < 64:

@@ -6,6 +6,7 @@ import time
 from time import perf_counter
 
 import numpy as np
+import OpenGL
 from PySide6.QtCore import QEvent, QEventLoop, QObject, QPoint, Qt, QTimer
 from PySide6.QtTest import QTest
 from support import edited
@@ -18,32 +19,36 @@ from magloc_app.widgets.prompts import breathe
 
 
 class Stalls(QObject):
-    """The gaps between the ticks of a 1 ms timer, less the time spent drawing."""
+    """The gaps between the ticks of a 2 ms timer, less the frames that draw the 3D scene."""
 
-    def __init__(self, window):
+    def __init__(self, window, scene):
         super().__init__()
         self.gaps, self.frames, self._drawn, self._last = [], [], 0.0, perf_counter()
-        self._window = window
+        self._window, self._scene, self._frame_start = window, scene, None
         window.installEventFilter(self)
-        self._timer = self.startTimer(1, Qt.TimerType.PreciseTimer)
+        scene.frameSwapped.connect(self._end_frame)
+        self._timer = self.startTimer(2, Qt.TimerType.PreciseTimer)
 
     def eventFilter(self, window, event):
-        if event.type() != QEvent.Type.UpdateRequest:
-            return False
-        start = perf_counter()
-        window.event(event)
-        self.frames.append(perf_counter() - start)
-        self._drawn += self.frames[-1]
-        return True
+        if event.type() == QEvent.Type.UpdateRequest:
+            self._frame_start = perf_counter()
+        return False
+
+    def _end_frame(self):
+        if self._frame_start is not None:
+            self.frames.append(perf_counter() - self._frame_start)
+            self._drawn, self._frame_start = self._drawn + self.frames[-1], None
 
     def timerEvent(self, event):
         now = perf_counter()
         self.gaps.append(now - self._last - self._drawn)
         self._last, self._drawn = now, 0.0
+        self._frame_start = None
 
     def report(self):
         self.killTimer(self._timer)
         self._window.removeEventFilter(self)
+        self._scene.frameSwapped.disconnect(self._end_frame)
         return (
             f"longest stall {1e3 * max(self.gaps):.0f} ms; "
             f"a frame takes {1e3 * np.median(self.frames):.0f} ms"
@@ -73,53 +78,70 @@ def open_example(window, title):
     settle(window)
 
 
+class Lag:
+    """The age of a mouse move when its result arrives.
+
+    A mouse reports 60 times a second, and moves that come during a job are skipped. Each of those
+    waits for the next result that is at least as new.
+    """
+
+    def __init__(self):
+        self.waits, self._covered = [], perf_counter()
+
+    def arrived(self, moved_at):
+        if moved_at is not None and moved_at > self._covered:
+            self.waits += list(
+                perf_counter() - np.arange(moved_at, self._covered + 1 / 120, -1 / 60)
+            )
+            self._covered = moved_at
+
+    def __str__(self):
+        return spread(self.waits)
+
+
 def drag(window, moves):
-    """Latency is the age of a mouse move when the answer, or the surfaces, for it arrive."""
     page, workspace = window.page("localize"), window.workspace
-    moved_at, born, answers, surfaces = {}, {}, [], []
-    found, show_picture, slice_chart = (
-        workspace.analysis._found,
-        page._show_picture,
-        localize.slice_chart,
-    )
+    analysis, left = workspace.analysis, Qt.MouseButton.LeftButton
+    moved_at, answers, surfaces, latest = {}, Lag(), Lag(), [0.0]
+    found, show_picture, slice_chart = analysis._found, page._show_picture, localize.slice_chart
+
+    def on_edit():
+        moved_at[workspace.document.experiment.source.position_nm] = latest[0]
 
     def on_answer(asked, result):
         found(asked, result)
         if workspace.document.dragging:
-            born[result.candidates[0].position_nm] = start = moved_at[asked[0].source.position_nm]
-            answers.append(perf_counter() - start)
+            moved_at[result.candidates[0].position_nm] = start = moved_at[
+                asked[0].source.position_nm
+            ]
+            answers.arrived(start)
 
     def tagged_chart(mismatch, *arguments):
         chart = slice_chart(mismatch, *arguments)
-        born[chart] = born.get(tuple(mismatch.focus_nm))
+        moved_at[chart] = moved_at.get(tuple(mismatch.focus_nm))
         return chart
 
     def on_picture(cut, picture):
         show_picture(cut, picture)
-        if start := born.pop(picture[1], None):
-            surfaces.append(perf_counter() - start)
+        if workspace.document.dragging:
+            surfaces.arrived(moved_at.pop(picture[1], None))
 
-    workspace.analysis._found, page._show_picture, localize.slice_chart = (
-        on_answer,
-        on_picture,
-        tagged_chart,
-    )
+    analysis._found, page._show_picture, localize.slice_chart = on_answer, on_picture, tagged_chart
+    workspace.document.changed.connect(on_edit)
     centre = page.scene.pixels_of(page.scene.handle_nm[None])[0]
-    stalls, left = Stalls(window), Qt.MouseButton.LeftButton
+    stalls = Stalls(window, page.scene)
     QTest.mousePress(page.scene, left, pos=QPoint(*centre.astype(int).tolist()))
     for turn in np.arange(1, moves) / 20:
-        start = perf_counter()
-        place = QPoint(
-            *(centre + np.array([40 * np.sin(turn), 20 - 20 * np.cos(turn)])).astype(int).tolist()
-        )
-        QTest.mouseMove(page.scene, place)
-        moved_at[workspace.document.experiment.source.position_nm] = start
-        wait(max(1 / 60 - (perf_counter() - start), 0.001))
+        latest[0] = perf_counter()
+        offset = np.array([40 * np.sin(turn), 20 - 20 * np.cos(turn)])
+        QTest.mouseMove(page.scene, place := QPoint(*(centre + offset).astype(int).tolist()))
+        wait(max(1 / 60 - (perf_counter() - latest[0]), 0.001))
     QTest.mouseRelease(page.scene, left, pos=place)
     settle(window)
-    del workspace.analysis._found, page._show_picture
+    workspace.document.changed.disconnect(on_edit)
+    del analysis._found, page._show_picture
     localize.slice_chart = slice_chart
-    return f"answer {spread(answers)}; surfaces {spread(surfaces)}; {stalls.report()}"
+    return f"answer {answers}; surfaces {surfaces}; {stalls.report()}"
 
 
 def precision_map(window):
@@ -139,7 +161,7 @@ def raster(window):
     document, scanner = window.workspace.document, window.workspace.scanner
     document.set_experiment(edited(document.experiment, scan__reads=256**2 + 250), "Enlarge")
     settle(window)
-    stalls, start = Stalls(window), time.monotonic()
+    stalls, start = Stalls(window, window.page("scan").volcano), time.monotonic()
     scanner.start()
     settle(window)
     return (
@@ -149,6 +171,7 @@ def raster(window):
 
 
 def figures():
+    OpenGL.ERROR_CHECKING = False  # as the program starts
     application.create()
     with tempfile.TemporaryDirectory() as folder:
         window = Window(application.use_data_folder(folder))

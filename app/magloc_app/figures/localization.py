@@ -94,9 +94,7 @@ def surface_layers(
     if not whole:
         radius = 0.5 * float(length(focus - mismatch.experiment.qubit_positions_nm).min()) + 1e-12
     wanted = measured if whole else [k for k in measured if k in (0, 2)]
-    large = meshes(
-        *scene_bounds(mismatch.experiment, focus), 18 if coarse else 40 if whole else 52, wanted
-    )
+    large = meshes(*scene_bounds(mismatch.experiment, focus), 14 if coarse else 40, wanted)
     for name, (first, second, colour, label) in CURVES.items():
         if first in large and second in measured:
             vertices, faces, _ = large[first]
@@ -112,7 +110,7 @@ def surface_layers(
                 Sheet(vertices, faces, normals, FACTOR_COLOURS[k], 0.2, FACTOR_LABELS[k])
             ]
         return layers
-    small = meshes(focus - 1.05 * radius, focus + 1.05 * radius, 10 if coarse else 22, measured)
+    small = meshes(focus - 1.05 * radius, focus + 1.05 * radius, 9 if coarse else 22, measured)
     for k, (vertices, faces, normals) in small.items():
         rim = zero_segments(vertices, faces, length(vertices - focus) - radius)
         layers[FACTORS[k]] = [
@@ -129,7 +127,7 @@ def surface_layers(
 
 
 def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) -> Chart:
-    x, y, points = cut.grid(56 if coarse else 160)
+    x, y, points = cut.grid(48 if coarse else 160)
     shown = mismatch.row_of(field_index)
     rows = sorted({shown, *range(min(len(mismatch.eta), 6))})
     values = np.array([mismatch(points, row) for row in rows])

@@ -32,7 +32,7 @@ class Series:
     size: float = 0.0  # a line's width or a symbol's size in pixels; 0 for the usual
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ColourScale:
     label: str
     low: float

@@ -70,7 +70,7 @@ def scan_picture(
     recent = [
         r.request for r in record.reads[max(count - 1000, 0) : count] if r.request.view == view
     ]
-    if recent and count <= 4000:
+    if recent and max(count, record.experiment.scan.reads) <= 4000:
         u, v = np.array([(r.u_nm, r.v_nm) for r in recent]).T
         series.append(Series(u, v, "#FFFFFF", style="dot", size=2.5))
     for found in record.result.null_sets if record.result else ():
@@ -107,7 +107,7 @@ def scan_picture(
         image.pulses,
         (centre[0], centre[1]),
         chart,
-        *_volcano(heat),
+        *_volcano(heat, record.finished),
         *_overview(record, count, frames),
     )
 
@@ -136,10 +136,10 @@ def with_cut_lines(chart: Chart, u_nm: float, v_nm: float) -> Chart:
     return dataclasses.replace(chart, series=(*lines, *chart.series))
 
 
-def _volcano(heat: Heat) -> tuple[list[Shape], tuple[Array, Array]]:
+def _volcano(heat: Heat, is_final: bool) -> tuple[list[Shape], tuple[Array, Array]]:
     reach, top = float(heat.x[-1]), heat.scale.high
     low, high = np.array([-reach, -reach, 0]), np.array([reach, reach, 0.8 * reach])
-    side = min(len(heat.x), 96)
+    side = min(len(heat.x), 96 if is_final else 56)
     picks = np.linspace(0, len(heat.x) - 1, side).round().astype(int)
     level = np.clip(heat.values[np.ix_(picks, picks)].ravel() / top, -0.05, 1.3)
     faces = grid_faces(side)

@@ -31,6 +31,7 @@ class Collector(QObject):
 
 def create() -> QApplication:
     QApplication.setAttribute(Qt.ApplicationAttribute.AA_ShareOpenGLContexts)
+    QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontCreateNativeWidgetSiblings)
     application = QApplication(["magloc"])
     application.setOrganizationName("MagLoc")
     application.setApplicationName("MagLoc")
@@ -39,7 +40,7 @@ def create() -> QApplication:
     application.setStyle("Fusion")
     application.styleHints().colorSchemeChanged.connect(_apply_colours)
     # Drawing gives up the interpreter's lock hundreds of times a frame, and must get it back soon.
-    sys.setswitchinterval(0.0002)
+    sys.setswitchinterval(0.0005)
     Collector(application)
     return application
 

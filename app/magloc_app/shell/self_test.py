@@ -39,11 +39,11 @@ def pixels_like(image: QImage, colour: str) -> int:
 
 def _check(window: Window) -> str:
     analysis, page = window.workspace.analysis, window.page("localize")
-    _wait(lambda: not page.is_behind, "the answer")
+    _wait(lambda: page.has_picture or analysis.problem, "the answer")
     window.repaint()
     print(SHOWN, flush=True)
     _wait(
-        lambda: analysis.problem or not (window.workspace.jobs.busy or page.is_behind),
+        lambda: analysis.problem or (analysis.advice and not page.is_behind),
         "the posterior",
     )
     result, truth = analysis.final_result, window.workspace.document.experiment.true_position_nm

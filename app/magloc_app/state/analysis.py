@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from PySide6.QtCore import QObject, Signal
+from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document, Project
 from magloc_app.state.jobs import Jobs
@@ -13,7 +13,7 @@ from magloc_core.model.measurements import Measurements
 from magloc_core.model.procedure import Scan, Stage
 from magloc_core.planning.advice import Advice, advise_on
 from magloc_core.simulation.protocol import simulate
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locate import locate, locate_hastily
 from magloc_core.solve.result import Localization
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
@@ -100,7 +100,10 @@ class Analysis(QObject):
         self._slow.cancel()
 
         def work(progress: Progress) -> Localization:
-            return locate(project.experiment, measurements_of(project), False, progress=progress)
+            data = measurements_of(project)
+            if dragging:
+                return locate_hastily(project.experiment, data, progress)
+            return locate(project.experiment, data, False, progress=progress)
 
         self._quick.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
         if not dragging:
@@ -109,18 +112,20 @@ class Analysis(QObject):
     def _found(self, asked: tuple[object, ...], result: Localization) -> None:
         self.result, self.advice, self.selected, self.problem = result, None, 0, ""
         self.is_current = asked is self._asked
-        if self.is_current and not self._document.dragging and result.candidates:
-            if result.observations.has_errors:
-                self._slow.submit(
-                    lambda progress: locate(
-                        result.experiment, result.measurements, progress=progress
-                    ),
-                    self._sampled,
-                    self._failed,
-                )
-            else:
-                self._ask_advice(result)
         self.changed.emit()
+        QTimer.singleShot(0, self, partial(self._go_deeper, result))  # after the pages have asked
+
+    def _go_deeper(self, result: Localization) -> None:
+        if result is not self.result or not self.is_current or self._document.dragging:
+            return
+
+        def work(progress: Progress) -> Localization:
+            return locate(result.experiment, result.measurements, progress=progress)
+
+        if result.observations.has_errors and result.status != "inconsistent":
+            self._slow.submit(work, self._sampled, self._failed)
+        else:
+            self._ask_advice(result)
 
     def _sampled(self, result: Localization) -> None:
         self.result, self.selected = result, 0

@@ -1,11 +1,12 @@
 """Worker threads. Each lane runs one job at a time, and only its newest request matters."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from PySide6.QtCore import QObject, Qt, Signal
+from PySide6.QtCore import QObject, Qt, QTimer, Signal
 
 from magloc_core.model.basics import InputError, Progress
 
@@ -21,6 +22,7 @@ class Job:
     work: Callable[[Progress], Any]
     done: Callable[[Any], None]
     failed: Callable[[InputError], None]
+    give_way: Callable[[], None] = lambda: None
     fraction: float = 0.0
     cancelled: bool = False
     result: Any = None
@@ -30,9 +32,11 @@ class Job:
         if self.cancelled:
             raise Cancelled
         self.fraction = fraction
+        self.give_way()
 
     def run(self) -> None:
         try:
+            self.progress(0.0)
             self.result = self.work(self.progress)
         except Cancelled:
             self.cancelled = True
@@ -40,16 +44,34 @@ class Job:
             self.error = error
 
 
+class _Courtesy(QObject):
+    """Lets a long job pause while the GUI thread is behind, which it hears from a missed tick."""
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._ticked_at = 0.0
+        self.timer = QTimer(self, interval=5)
+        self.timer.timeout.connect(self._tick)
+
+    def _tick(self) -> None:
+        self._ticked_at = time.monotonic()
+
+    def give_way(self) -> None:
+        if 0.02 < time.monotonic() - self._ticked_at < 0.5:  # later than that, it is not ticking
+            time.sleep(0.003)
+
+
 class Lane(QObject):
     idle = Signal()
     _finished = Signal()
 
-    def __init__(self, parent: QObject, label: str) -> None:
+    def __init__(self, parent: QObject, label: str, worker: ThreadPoolExecutor, slow: bool) -> None:
         super().__init__(parent)
         self.label = label
         self.running: Job | None = None
         self._waiting: Job | None = None
-        self._worker = ThreadPoolExecutor(1, f"magloc {label}")
+        self._worker = worker
+        self._courtesy = _Courtesy(self) if slow else None
         self._closed = False
         self._finished.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
 
@@ -78,14 +100,16 @@ class Lane(QObject):
         if self.running is not None:
             self.running.cancelled = True
 
-    def shut_down(self) -> None:
+    def close(self) -> None:
         self._closed = True
         self.cancel()
-        self._worker.shutdown()
 
     def _start_next(self) -> None:
         if self.running is None and self._waiting is not None:
             self.running, self._waiting = self._waiting, None
+            if self._courtesy is not None:
+                self.running.give_way = self._courtesy.give_way
+                self._courtesy.timer.start()
             self._worker.submit(self._run, self.running)
 
     def _run(self, job: Job) -> None:
@@ -94,6 +118,8 @@ class Lane(QObject):
 
     def _deliver(self) -> None:
         job, self.running = self.running, None
+        if self._courtesy is not None:
+            self._courtesy.timer.stop()
         if job is None or self._closed:
             return
         self._start_next()
@@ -114,14 +140,23 @@ class Lane(QObject):
 
 class Jobs(QObject):
     cancelled = Signal()  # by the user
+    lane_idle = Signal()
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
         self._lanes: list[Lane] = []
+        self._workers = [ThreadPoolExecutor(1, "magloc shared")]
 
-    def lane(self, label: str) -> Lane:
-        """A lane without a label works unseen, and the user cannot cancel it."""
-        self._lanes.append(Lane(self, label))
+    def lane(self, label: str, slow: bool = False) -> Lane:
+        """A lane without a label works unseen, and the user cannot cancel it.
+
+        Quick lanes take turns on one thread. Side by side they would fight over the interpreter's
+        lock, and each take several times as long.
+        """
+        if slow:
+            self._workers.append(ThreadPoolExecutor(1, f"magloc {label}"))
+        self._lanes.append(Lane(self, label, self._workers[-1 if slow else 0], slow))
+        self._lanes[-1].idle.connect(self.lane_idle)
         return self._lanes[-1]
 
     @property
@@ -135,6 +170,6 @@ class Jobs(QObject):
 
     def shut_down(self) -> None:
         for lane in self._lanes:
-            lane.cancel()
-        for lane in self._lanes:
-            lane.shut_down()
+            lane.close()
+        for worker in self._workers:
+            worker.shutdown()

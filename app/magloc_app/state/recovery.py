@@ -68,7 +68,7 @@ class Recovery(QObject):
         super().__init__(parent)
         self._root, self._document = root, document
         self._folder = root / uuid.uuid4().hex
-        self._lane = jobs.lane("")
+        self._lane = jobs.lane("", slow=True)
         self._saved_revision = document.revision
         self.is_scanning: Callable[[], bool] = lambda: False  # if so, the journal is in use
         self._lock = None

@@ -86,7 +86,7 @@ class ScanRunner(QObject):
     ) -> None:
         super().__init__(parent)
         self._document, self._journal_path = document, journal_path
-        self._lane = jobs.lane("Scanning")
+        self._lane = jobs.lane("Scanning", slow=True)
         self._run: _Run | None = None
         self._ended: list[_Run] = []  # their last read may still be under way
         self._mode = ""

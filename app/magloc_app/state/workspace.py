@@ -37,7 +37,7 @@ class Workspace(QObject):
         self.scanner = ScanRunner(self, self.document, self.jobs, self.recovery.journal_path)
         self.recovery.is_scanning = lambda: self.scanner.is_active
         self.rehearsal: Rehearsal | None = None
-        self._rehearsing = self.jobs.lane("Measuring as advised")
+        self._rehearsing = self.jobs.lane("Measuring as advised", slow=True)
         self.recovery.failed.connect(self.said)
         self.document.changed.connect(self._rehearsing.cancel)
 

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QTabWidget, QWidget
 
 from magloc_app.figures.apparatus import Slice, field_shapes, scene_bounds
@@ -27,6 +28,7 @@ from magloc_core.model.basics import Array, Progress
 from magloc_core.model.measurements import FACTORS
 from magloc_core.solve.result import Localization
 
+_REST_MS = 45
 _LAYERS = {
     **{
         name: (label, f"The surface on which {label} has its measured value", True, colour)
@@ -54,6 +56,8 @@ class LocalizePage(PointingPage):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace, "Localization")
         self._lane = workspace.jobs.lane("Drawing the surfaces")
+        self.has_picture = False
+        self._rest = QTimer(self, singleShot=True, interval=_REST_MS)
         self._asked: tuple[object, ...] = ()
         self._framed: tuple[object, ...] = ()
         self._marked: tuple[object, ...] = ()
@@ -76,6 +80,8 @@ class LocalizePage(PointingPage):
         self._lay_out()
         self.field.currentIndexChanged.connect(self.invalidate)
         self.whole.toggled.connect(self.invalidate)
+        self.analysis.changed.connect(self._follow_drag)
+        self._rest.timeout.connect(self._follow_drag)
         self.cross_check.selected.connect(self._show_roots)
         self.remember(
             "localize", camera=self.scene, plane=self.plane, field=self.field, whole=self.whole,
@@ -127,12 +133,22 @@ class LocalizePage(PointingPage):
     def forget(self) -> None:
         self._asked = self._framed = ()
 
+    def _follow_drag(self) -> None:
+        """The answer follows every move; the picture rests between frames, to leave it room."""
+        result, is_resting = self.analysis.result, self._rest.isActive() or self._lane.running
+        if self.document.dragging and self.isVisible() and result and not is_resting:
+            self.field.offer(numbered("Field", result.observations.fields_used))
+            self._ask_for_picture(result)
+
     def refresh(self) -> None:
         experiment, result = self.document.experiment, self.analysis.result
+        if self.document.dragging and not self.analysis.problem:
+            return
         self._choose_bounds()
         self.field.offer(numbered("Field", result.observations.fields_used if result else []))
-        self._show_answer(result)
-        self.show_apparatus()
+        if self._show_answer(result) | self.place_apparatus():
+            self.redraw_slice()
+        self.factors.show_columns(result.factor_columns() if result else {})
         if self.scene is not None:
             self.scene.show_layers(
                 {"fields": field_shapes(experiment, self.bounds_nm, self.field.value)}
@@ -143,7 +159,7 @@ class LocalizePage(PointingPage):
             self._show_picture(
                 self.cut(), ({name: [] for name in (*FACTORS, *CURVES)}, self.cut().blank_chart())
             )
-        elif self.analysis.is_current or self.document.dragging:
+        elif self.analysis.is_current:
             self._ask_for_picture(result)
 
     def _choose_bounds(self) -> None:
@@ -156,20 +172,22 @@ class LocalizePage(PointingPage):
         if setup != self._framed or (has_left and not self.document.dragging):
             self._framed, self.bounds_nm = setup, np.array(scene_bounds(experiment, focus))
 
-    def _show_answer(self, result: Localization | None) -> None:
+    def _show_answer(self, result: Localization | None) -> bool:
+        """Whether it is a new one."""
         result = None if self.analysis.problem else result
         if self._marked == (marked := (result, self.analysis.selected)):
-            return
+            return False
         self._marked = marked
         self.answer_marks = candidate_shapes(result, self.analysis.selected) if result else []
         if self.scene is not None:
             self.scene.show_layers(
                 {"candidates": self.answer_marks, "cloud": cloud_shapes(result) if result else []}
             )
-        self.factors.show_columns(result.factor_columns() if result else {})
+        return True
 
     def _ask_for_picture(self, result: Localization) -> None:
-        cut, coarse, whole = self.cut(), self.document.dragging, self.whole.isChecked()
+        cut, whole = self.cut(), self.whole.isChecked()
+        coarse = self.document.dragging or not self.has_picture  # a first one should come at once
         selected, field, in_3d = self.analysis.selected, self.field.value, self.scene is not None
         answer = result.candidates[selected].position_nm if result.candidates else None
         asked = (
@@ -180,7 +198,7 @@ class LocalizePage(PointingPage):
             whole,
             coarse,
             cut.plane,
-            cut.where,
+            coarse or cut.where,
         )
         if asked == self._asked:
             return
@@ -199,7 +217,14 @@ class LocalizePage(PointingPage):
     def _show_picture(self, cut: Slice, picture: tuple[dict[str, list[Shape]], Chart]) -> None:
         if self.scene is not None:
             self.scene.show_layers(picture[0])
+        if self.document.dragging:
+            self._rest.start()
+            self._show_answer(self.analysis.result)
+            self.place_apparatus()
         self.show_slice(picture[1], cut)
+        if not self.has_picture and self._asked:
+            self.has_picture = True
+            self.invalidate()
 
     def _show_roots(self) -> None:
         if self.scene is not None:

@@ -74,6 +74,8 @@ class MeasurementsPane(QWidget):
         return parts[index] if index is not None and index < len(parts) else None
 
     def _follow(self) -> None:
+        if self._workspace.document.dragging:
+            return
         self.choice.offer(part_names(self._workspace.analysis.measurements))
         part = self.part
         self.in_use.setVisible(isinstance(part, Sweep))

@@ -12,6 +12,7 @@ from magloc_app.figures.apparatus import (
     source_shapes,
 )
 from magloc_app.figures.shapes import Chart, Shape
+from magloc_app.state.pacer import Pacer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import camera_choice, make_scene
@@ -36,6 +37,8 @@ class PointingPage(Page):
         self.bounds_nm = self.document.experiment.box_nm
         self.answer_marks: list[Shape] = []
         self._apparatus: list[Shape] = []
+        self._placed: object = None
+        self._pacer = Pacer(self, workspace.jobs, self._put_source)
         self._chart, self._drawn_cut = Chart(""), self.cut()
         if self.scene is not None:
             self.view_controls.append(camera_choice(self.scene))
@@ -63,8 +66,21 @@ class PointingPage(Page):
             self.bounds_nm,
         )
 
-    def show_apparatus(self) -> None:
+    def place_apparatus(self) -> bool:
+        """Whether anything had moved."""
         experiment, (low, high) = self.document.experiment, self.bounds_nm
+        positions = [source.position_nm for source in experiment.sources]
+        frame = np.vstack([self.bounds_nm, self.cut().through_nm]).tolist()
+        placed = (
+            experiment.qubits,
+            experiment.search,
+            positions,
+            frame,
+            self.document.project.is_measured,
+        )
+        if placed == self._placed:
+            return False
+        self._placed = placed
         sensor = sensor_shapes(
             experiment.qubit_positions_nm, experiment.qubit_axes, 0.11 * np.max(high - low)
         )
@@ -78,15 +94,16 @@ class PointingPage(Page):
                 "Click or drag the star to move the source · " * self.can_move_source()
                 + "Drag to turn"
             )
-            self.scene.frame(low, high)
-            self.scene.show_layers(
-                {
-                    "box": [box_edges(*experiment.box_nm)],
-                    "rulers": rulers(low, high),
-                    "sensor": sensor,
-                    "source": source,
-                }
-            )
+            self.scene.show_layers({"sensor": sensor, "source": source})
+            if not self.document.dragging:
+                self.scene.frame(low, high)
+                self.scene.show_layers(
+                    {"box": [box_edges(*experiment.box_nm)], "rulers": rulers(low, high)}
+                )
+
+        return True
+
+    def redraw_slice(self) -> None:
         self.show_slice(self._chart, self._drawn_cut)
 
     def show_slice(self, chart: Chart, cut: Slice) -> None:
@@ -98,12 +115,18 @@ class PointingPage(Page):
         self._move_source(self.cut().point_nm(x, y), phase != "release")
 
     def _move_source(self, position_nm: Array, dragging: bool) -> None:
-        if self.can_move_source():
-            self.workspace.attempt(lambda: self.document.move_source(position_nm, dragging))
-        else:
+        if not self.can_move_source():
             self.workspace.said.emit(
                 "These data are measured. To place a source, choose Run ▸ Simulate the data."
             )
+        elif dragging and self.document.dragging:
+            self._pacer.offer(position_nm)
+        else:
+            self._pacer.drop()
+            self._put_source(position_nm, dragging)
+
+    def _put_source(self, position_nm: Array, dragging: bool = True) -> None:
+        self.workspace.attempt(lambda: self.document.move_source(position_nm, dragging))
 
     def _show_cursor(self, position_nm: Array) -> None:
         self.workspace.pointed.emit(f"{point(position_nm, 3)} nm")

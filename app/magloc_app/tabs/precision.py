@@ -76,7 +76,8 @@ class PrecisionPage(PointingPage):
     def refresh(self) -> None:
         experiment, dragging = self.analysis.assumed_experiment(), self.document.dragging
         self.bounds_nm, known = experiment.box_nm, experiment.without_truth()
-        self.show_apparatus()
+        if self.place_apparatus():
+            self.redraw_slice()
         cut = self.cut()
         if self._is_new("map", known, cut.plane, cut.where):
             self._map_lane.submit(

@@ -32,7 +32,7 @@ class _ModelPage(Page):
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self.lane = workspace.jobs.lane("Computing the signals")
+        self.lane = workspace.jobs.lane("Computing the signals", slow=True)
         self.field = Choice({}, "The field in which the signals are computed")
         self.remark = Text(tone="warning")
         self._asked: tuple[object, ...] = ()

@@ -23,7 +23,7 @@ _NOISES = {"sources": (0, 1, 10), "noise": (10, 1)}
 class StudiesPage(Page):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._lane = workspace.jobs.lane("Running the study")
+        self._lane = workspace.jobs.lane("Running the study", slow=True)
         self.study: Study | None = None
         self._has_run = False
         self.kind = Choice(

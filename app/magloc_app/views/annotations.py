@@ -23,6 +23,7 @@ class Annotator:
         self._painter, self._size, self._colours = painter, size, colours
         self._line = painter.fontMetrics().height()
         self._taken: list[QRectF] = []
+        self._legend = QRectF()
         painter.setRenderHints(
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.TextAntialiasing
         )
@@ -66,6 +67,8 @@ class Annotator:
         size = np.array(self._size.toTuple())
         if caption.is_title and np.all((foot > 0) & (foot < size)):
             centre = np.clip(centre, half + 2, size - half - 2)
+            if self._legend.intersects(QRectF(*(centre - half), *(2 * half)).adjusted(-3, 0, 0, 0)):
+                centre[0] = self._legend.right() + half[0] + 4
         if np.all((centre >= half) & (centre <= size - half)):
             self._text(
                 QPointF(*centre),
@@ -84,6 +87,7 @@ class Annotator:
         for index, (label, shape) in enumerate(entries.items()):
             area = QRectF(4 + width * (index // rows), 4 + line * (index % rows), width, line)
             self._taken.append(area)
+            self._legend = self._legend.united(area)
             painter.fillRect(area, self._colours.of("paper", 0.75))
             centre = QPointF(area.left() + 11, area.center().y())
             colour = self._colours.of(shape.colour if isinstance(shape.colour, str) else "ink")

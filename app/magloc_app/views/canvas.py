@@ -45,6 +45,7 @@ class Canvas(pg.PlotWidget):
         self._image: Any = None
         self._bar: Any = None
         self._drawn_heat: Heat | None = None
+        self._bar_looks: tuple[object, ...] = ()
         self._looks: tuple[object, ...] = ()
         self._extent: tuple[float, ...] = ()
         self._caption = QGraphicsTextItem()
@@ -126,7 +127,6 @@ class Canvas(pg.PlotWidget):
             item.setVisible(heat is not None)
         if heat is None:
             return
-        _style_axis(self._bar.axis, heat.scale.label, colours)
         if heat is not self._drawn_heat:
             self._drawn_heat = heat
             half_x, half_y = (heat.x[1] - heat.x[0]) / 2, (heat.y[1] - heat.y[0]) / 2
@@ -135,13 +135,14 @@ class Canvas(pg.PlotWidget):
                 QPointF(heat.x[-1] + half_x, heat.y[-1] + half_y),
             )
             self._image.setImage(heat_pixels(heat), autoLevels=False, rect=area)
+        if (heat.scale, colours) != self._bar_looks:
+            self._bar_looks = (heat.scale, colours)
+            _style_axis(self._bar.axis, heat.scale.label, colours)
             self._bar.setColorMap(viridis(heat.scale.reverse))
-            ticks = scale_ticks(heat.scale)
+            ticks, metrics = scale_ticks(heat.scale), self.fontMetrics()
             self._bar.axis.setTicks([ticks])
-            widest = max(
-                (self.fontMetrics().horizontalAdvance(text) for _, text in ticks), default=0
-            )
-            self._bar.axis.setWidth(widest + 2 * self.fontMetrics().height())
+            widest = max((metrics.horizontalAdvance(text) for _, text in ticks), default=0)
+            self._bar.axis.setWidth(widest + 2 * metrics.height())
 
     def _write_caption(self, chart: Chart, colours: theme.Colours) -> None:
         """The title and the legend stand above the plot, where they hide no data."""
@@ -166,9 +167,9 @@ class Canvas(pg.PlotWidget):
     def _make_room_for_caption(self) -> None:
         if self._caption is not None:
             self._caption.setTextWidth(self.width())
-            self.plotItem.layout.setContentsMargins(
-                6, self._caption.boundingRect().height() + 2, 8, 2
-            )
+            top, layout = self._caption.boundingRect().height() + 2, self.plotItem.layout
+            if top != layout.getContentsMargins()[1]:  # a new layout costs a frame of its own
+                layout.setContentsMargins(6, top, 8, 2)
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)

@@ -18,6 +18,11 @@ def viridis(reverse: bool) -> Any:
     return ColorMap(plain.pos, plain.getColors()[::-1]) if reverse else plain
 
 
+@cache
+def _palette(reverse: bool) -> Array:
+    return viridis(reverse).getLookupTable(nPts=256, alpha=True)
+
+
 def _fraction(scale: ColourScale, values: Array) -> Array:
     if scale.log:
         return np.log(np.maximum(values, 1e-300) / scale.low) / np.log(scale.high / scale.low)
@@ -27,9 +32,7 @@ def _fraction(scale: ColourScale, values: Array) -> Array:
 def heat_pixels(heat: Heat) -> Array:
     """RGBA bytes, [x, y, 4]."""
     levels = np.clip(np.nan_to_num(_fraction(heat.scale, heat.values), posinf=1), 0, 1)
-    pixels = viridis(heat.scale.reverse).getLookupTable(nPts=256, alpha=True)[
-        (255 * levels).astype(int)
-    ]
+    pixels = _palette(heat.scale.reverse).take((255 * levels).astype(np.uint8), axis=0)
     pixels[np.isnan(heat.values)] = 0
     if heat.hatched is not None:
         pixels[heat.hatched & (np.indices(levels.shape).sum(axis=0) % 5 == 0)] = (

@@ -9,6 +9,7 @@ import numpy as np
 import pyqtgraph.opengl as gl
 from PySide6.QtCore import QEvent, QPointF, QSize, QSizeF, Qt, Signal
 from PySide6.QtGui import (
+    QGuiApplication,
     QImage,
     QKeyEvent,
     QMatrix4x4,
@@ -72,6 +73,11 @@ class Scene(gl.GLViewWidget, Exportable):
         for item in self._solids.items:
             self.addItem(item)
         self.setCameraPosition(elevation=CAMERAS["Oblique"][0], azimuth=CAMERAS["Oblique"][1])
+        if QGuiApplication.platformName() == "xcb":
+            # In a window of its own. Otherwise every changed label makes Qt compose the whole
+            # main window through OpenGL, which takes 10 ms in software.
+            self.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
+            self.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
         self.setMinimumSize(160, 120)
         self.setMouseTracking(True)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)

@@ -108,5 +108,6 @@ class Form(QWidget):
         return row
 
     def refresh(self) -> None:
-        for row in self.rows:
-            row.refresh()
+        if not self._document.dragging:
+            for row in self.rows:
+                row.refresh()
