@@ -52,6 +52,8 @@ def launch(files: Sequence[str], self_test: bool, screenshot: str | None, use_op
     ):
         qt = application.create()
         window = Window(application.use_data_folder(folder), problem)
+        qt.sendPostedEvents()  # the answer is ready: its picture can grow while the window opens
+        window.page("localize").refresh()
         window.show()
         gc.freeze()
         if self_test:

@@ -11,14 +11,18 @@ import numpy as np
 from magloc_core.model.basics import InputError, Notice, Progress, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.physics.coherence import baselines
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.scanning.crater import examine_view
 from magloc_core.scanning.crossing import ScanResult, cross_findings
 from magloc_core.scanning.instrument import Instrument, InstrumentFault, Read, Request
 from magloc_core.scanning.null_setup import USABLE_DEG, check_null_setup, view_frames
 from magloc_core.scanning.probe import Finding, Probe, Steps
-from magloc_core.scanning.stage import SimulatedStage, move_time_s, read_settings_of
+from magloc_core.scanning.stage import (
+    SimulatedStage,
+    move_time_s,
+    read_settings_of,
+    usable_baselines,
+)
 
 
 class ScanSession:
@@ -154,16 +158,11 @@ class ScanSession:
 
     def _strategy(self) -> Steps[None]:
         experiment = self.experiment
-        kept = baselines(
-            experiment, read_settings_of(experiment, np.arange(experiment.scan.max_pulses + 1))
-        )
-        # Once T2 alone has taken half the coherence, a longer sequence adds more noise than
-        # contrast.
-        most_pulses = max(2, (int(np.count_nonzero(kept >= 0.5)) - 1) // 2 * 2)
+        kept = usable_baselines(experiment)
         left = experiment.scan.reads
         for index, frame in enumerate(self._frames):
             budget = left // (len(self._frames) - index)
-            probe = Probe(index, frame, budget, np.maximum(kept[: most_pulses + 1], 1e-6))
+            probe = Probe(index, frame, budget, kept)
             self._findings.append((yield from examine_view(probe, experiment.scan.strategy)))
             left -= budget - probe.left
 

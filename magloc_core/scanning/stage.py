@@ -27,6 +27,17 @@ def read_settings_of(experiment: Experiment, pulses: Array | int) -> Settings:
     return Settings.of(1, code, pulses, resonant_tau_ns(experiment)[0], null.shift_deg)
 
 
+def usable_baselines(experiment: Experiment) -> Array:
+    """What T2 leaves after 0, 1, 2, … pulses, up to the most that a scan should use.
+
+    Once T2 alone has taken half the coherence, a longer sequence adds more noise than contrast.
+    """
+    counts = np.arange(experiment.scan.max_pulses + 1)
+    kept = baselines(experiment, read_settings_of(experiment, counts))
+    most_pulses = max(2, (int(np.count_nonzero(kept >= 0.5)) - 1) // 2 * 2)
+    return np.maximum(kept[: most_pulses + 1], 1e-6)
+
+
 def move_time_s(experiment: Experiment, start_nm: Array, end_nm: Array) -> float:
     distance_nm = float(length(end_nm - start_nm))
     stage = experiment.stage

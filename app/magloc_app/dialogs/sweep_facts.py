@@ -19,7 +19,7 @@ from PySide6.QtWidgets import (
 from magloc_app.figures.fits import sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
 from magloc_app.views.plot import Plot
-from magloc_app.widgets.controls import Choice, Text, set_tone
+from magloc_app.widgets.controls import Choice, Text, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.table import cell_text
@@ -176,7 +176,7 @@ class SweepDialog(QDialog):
             elif not editor.text().strip():
                 changes[key] = None
             else:
-                set_tone(editor, "bad")
+                mark_bad(editor, True)
                 with naming(sweep.origin), naming(_QUESTIONS[key][0]):
                     number = parse_number(editor.text())
                     changes[key] = (
@@ -184,7 +184,7 @@ class SweepDialog(QDialog):
                         if key == "zero_level"
                         else params_of(PulseSequence)[key].clean(number)
                     )
-            set_tone(editor, "")
+            mark_bad(editor, False)
         if (zero := changes.pop("zero_level", None)) is not None:
             value = sweep.value - zero
             changes |= {"value": value if value.sum() >= 0 else -value, "zero_unknown": False}

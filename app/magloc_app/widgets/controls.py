@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from PySide6.QtCore import QSignalBlocker, Qt
-from PySide6.QtGui import QColor, QIcon, QPixmap, QWheelEvent
+from PySide6.QtCore import QEvent, QSignalBlocker, Qt
+from PySide6.QtGui import QColor, QIcon, QPalette, QPixmap, QWheelEvent
 from PySide6.QtWidgets import (
     QCheckBox,
     QComboBox,
@@ -14,27 +14,37 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
+from magloc_app.widgets import theme
 
-def set_tone(widget: QWidget, tone: str) -> None:
-    """Colour a label or an editor by one of the theme's names."""
-    if (widget.property("tone") or "") != tone:
-        widget.setProperty("tone", tone)
-        widget.style().unpolish(widget)
-        widget.style().polish(widget)
+_BADGES = {
+    "simulated": "background: #F0E442; color: #1C2128; border-radius: 4px; padding: 3px 6px",
+    "measured": "background: #0072B2; color: #FFFFFF; border-radius: 4px; padding: 3px 6px",
+}
+
+
+def mark_bad(editor: QWidget, is_bad: bool) -> None:
+    look = f"QLineEdit {{ border: 2px solid {theme.current().bad} }}" if is_bad else ""
+    if look != editor.styleSheet():
+        editor.setStyleSheet(look)
 
 
 class Text(QLabel):
-    """Wrapped plain text that is never read as markup. It takes no room while empty."""
+    """Wrapped plain text that is never read as markup. It takes no room while empty.
+
+    Its tone is one of the theme's colours, or a badge: "simulated" or "measured".
+    """
 
     def __init__(
         self, text: str = "", tone: str = "", bold: bool = False, scale: float = 1.0
     ) -> None:
+        self._colours = theme.current()
         super().__init__(text)
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setWordWrap(True)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setMinimumWidth(40)
-        self.setProperty("tone", tone)
+        self._tone = tone
+        self._apply_tone()
         if bold or scale != 1:
             font = self.font()
             font.setBold(bold)
@@ -46,8 +56,26 @@ class Text(QLabel):
     def say(self, text: str, tone: str | None = None) -> None:
         self.setText(text)
         self.setVisible(bool(text))
-        if tone is not None:
-            set_tone(self, tone)
+        if tone is not None and tone != self._tone:
+            self._tone = tone
+            self._apply_tone()
+
+    def _apply_tone(self) -> None:
+        if (badge := _BADGES.get(self._tone, "")) != self.styleSheet():
+            self.setStyleSheet(badge)
+        if not badge:
+            palette = QPalette()
+            for group in (QPalette.ColorGroup.Active, QPalette.ColorGroup.Inactive):
+                palette.setColor(
+                    group, QPalette.ColorRole.WindowText, theme.current().of(self._tone or "ink")
+                )
+            self.setPalette(palette)
+
+    def changeEvent(self, event: QEvent) -> None:
+        super().changeEvent(event)
+        if event.type() == QEvent.Type.PaletteChange and self._colours is not theme.current():
+            self._colours = theme.current()
+            self._apply_tone()
 
 
 class Choice(QComboBox):

@@ -7,7 +7,7 @@ from PySide6.QtCore import QSignalBlocker, QSize, Qt, Signal
 from PySide6.QtGui import QKeyEvent
 from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QLineEdit, QWidget
 
-from magloc_app.widgets.controls import Choice, set_tone
+from magloc_app.widgets.controls import Choice, mark_bad
 from magloc_core.files.numbers import parse_number
 from magloc_core.model.basics import InputError
 from magloc_core.model.schema import Param
@@ -58,7 +58,7 @@ class Editor(QWidget):
 
     def mark(self, is_bad: bool) -> None:
         for part in self.parts:
-            set_tone(part, "bad" if is_bad else "")
+            mark_bad(part, is_bad)
 
 
 class NumberEditor(Editor):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from PySide6.QtGui import QPalette
 from PySide6.QtWidgets import QGridLayout, QLabel, QWidget
 
 from magloc_app.state.document import Document
@@ -22,7 +23,7 @@ class Row:
         self._document, self.path, self._spec, self.editor = document, path, spec, editor
         self.label = QLabel("" if spec.kind == "flag" else spec.label)
         self.unit, self.reason = QLabel(spec.unit), Text(tone="bad")
-        self.unit.setProperty("tone", "faint")
+        self.unit.setForegroundRole(QPalette.ColorRole.PlaceholderText)
         self.applies: Callable[[Any], bool] | None = None
         self._shown: Any = _UNSEEN
         tip = spec.help + (f" Left empty: {spec.when_empty}." if spec.when_empty else "")

@@ -77,23 +77,7 @@ def apply_scheme(scheme: str) -> None:
     for each in (role.WindowText, role.Text, role.ButtonText):
         palette.setColor(QPalette.ColorGroup.Disabled, each, colours.of("faint", 0.75))
     application.setPalette(palette)
-    # Labels take a colour by name, as in label.setProperty("tone", "bad").
-    tones = "".join(
-        f'QLabel[tone="{name}"]:enabled {{ color: {getattr(colours, name)}; }}'
-        for name in ("faint", "good", "warning", "bad")
-    )
-    application.setStyleSheet(
-        tones
-        + (
-            "QCheckBox::indicator:unchecked "
-            f"{{ border: 1px solid {colours.faint}; width: 12px; height: 12px; }}"
-        )
-        * (colours is DARK)
-        + f'QLineEdit[tone="bad"] {{ border: 2px solid {colours.bad}; }}'
-        + (
-            'QLabel[tone="simulated"], QLabel[tone="measured"] { border-radius: 4px; padding: '
-            "3px 6px; }"
-        )
-        + 'QLabel[tone="simulated"] { background: #F0E442; color: #1C2128; }'
-        + 'QLabel[tone="measured"] { background: #0072B2; color: #FFFFFF; }'
-    )
+    # Fusion draws no edge on a dark box. A style sheet slows every widget, so only then is there
+    # one.
+    edge = f"border: 1px solid {colours.faint}; width: 12px; height: 12px"
+    application.setStyleSheet(f"QCheckBox::indicator:unchecked {{ {edge} }}" * (colours is DARK))
