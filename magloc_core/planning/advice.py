@@ -78,6 +78,8 @@ class Advice:
             )
         if self.goal == "tell_apart":
             return f"Measure {what} in {where}: it best tells the candidates apart."
+        if any(notice.code == "twin" for notice in self.warnings):
+            return f"Measure {what} in {where}. No field tells twins apart."
         if any(notice.code == "no_errors" for notice in self.warnings):
             return f"Measure {what} in {where}: the error should shrink {short(self.gain, 2)}-fold."
         return (
@@ -167,9 +169,10 @@ def advise_on(
             for n in result.warnings
             if n.code in ("twin", "isotropic_coupling", "no_length_scale")
         ]
+    separates = result.status == "ambiguous" and after.min() < 0.95 * outlook.variance
     advice = Advice(
         as_vector(direction), field, experiment.fields[0].strength_mT,
-        "tell_apart" if result.status == "ambiguous" else "precision",
+        "tell_apart" if separates else "precision",
         float(np.sqrt(outlook.variance)), float(np.sqrt(after.min())), warnings=tuple(notices),
     )  # fmt: skip
     if choices is None:

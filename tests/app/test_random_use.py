@@ -95,6 +95,5 @@ def test_a_thousand_random_actions(user, tmp_path):
     for _ in range(600):
         act(user, rng, session_path)
     later_blocks, later_objects = footprint(user)
-    print(blocks, later_blocks, objects, later_objects)
     assert later_blocks < 1.03 * blocks
     assert later_objects < 1.05 * objects

@@ -85,6 +85,13 @@ def test_advice_tells_candidates_apart():
     assert ml.locate(*take_advice(experiment, data, advice)).status == "unique"
 
 
+def test_advice_does_not_promise_to_part_twins():
+    experiment = edited(
+        with_fields(case(), (0, 0, 1), (1, 0, 1), (0, 1, 1)), search__unknown=["displacement"]
+    )
+    assert "No field tells twins apart" in ml.advise(experiment, ml.simulate(experiment)).summary
+
+
 def test_following_the_advice_reaches_the_target_sooner_than_repeating():
     experiment = edited(case(), plan__target_nm=0.008)
     data = ml.simulate(experiment)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 from PySide6.QtCore import QTimer
-from PySide6.QtWidgets import QTabWidget, QWidget
+from PySide6.QtWidgets import QWidget
 
 from magloc_app.figures.apparatus import Slice, field_shapes, scene_bounds
 from magloc_app.figures.localization import (
@@ -22,7 +22,7 @@ from magloc_app.tabs.cross_check import CrossCheck
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.pointing import PointingPage
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
-from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
 from magloc_core.model.basics import Array, Progress
 from magloc_core.model.measurements import FACTORS
@@ -69,14 +69,13 @@ class LocalizePage(PointingPage):
         self.measurements, self.factors = MeasurementsPane(workspace), Table("Fitted factors")
         self.factors.setToolTip("The four factors of each field, fitted with no source in mind")
         self.cross_check = CrossCheck(workspace, self.switches["roots"])
-        self.tables = QTabWidget()
-        self.tables.setDocumentMode(True)
-        for widget, label in (
-            (self.measurements, "Measurements"),
-            (self.factors, "Factors"),
-            (self.cross_check, "Cross-check"),
-        ):
-            self.tables.addTab(widget, label)
+        self.tables = tabbed(
+            {
+                "Measurements": self.measurements,
+                "Factors": self.factors,
+                "Cross-check": self.cross_check,
+            }
+        )
         self._lay_out()
         self.field.currentIndexChanged.connect(self.invalidate)
         self.whole.toggled.connect(self.invalidate)
@@ -90,19 +89,26 @@ class LocalizePage(PointingPage):
 
     def _lay_out(self) -> None:
         controls: list[QWidget] = [self.field, *self.view_controls]
+        top: list[QWidget] = []
         if self.scene is None:
             reason = Text(
                 f"The 3D views are off: {self.workspace.opengl_problem}. All else works.", "warning"
             )
-            body = stack(reason, panes := above(self.slice, self.tables, (3, 2)), grow=panes)
+            top.append(reason)
         else:
             close_up = button("Close-up", "Zoom in on the answer and its posterior", self.close_up)
             controls += [close_up, self.whole, *self.switches.values()]
-            body = above(self.scene, beside(self.slice, self.tables, (2, 3)), (13, 8))
             for name, box in self.switches.items():
                 box.toggled.connect(partial(self.scene.switch_layer, name))
                 self.scene.switch_layer(name, box.isChecked())
-        stack(flow(*controls), body, grow=body, margin=4, into=self)
+        body: QWidget
+        if is_cramped():
+            body = tabbed({"3D": self.scene, "Slice": self.slice, "Tables": self.tables})
+        elif self.scene is None:
+            body = above(self.slice, self.tables, (3, 2))
+        else:
+            body = above(self.scene, beside(self.slice, self.tables, (2, 3)), (13, 8))
+        stack(flow(*controls), *top, body, grow=body, margin=4, into=self)
 
     @property
     def is_behind(self) -> bool:

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from PySide6.QtWidgets import QWidget
 
 from magloc_app.figures.apparatus import Slice
 from magloc_app.figures.planning import precision_chart, precision_surface
@@ -11,7 +12,7 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.pointing import PointingPage
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.exporting import Export, save_export
-from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
 from magloc_core.files.timings import run_lengths_json, timings_csv
 from magloc_core.files.writing import blank_table_text, settings_columns
@@ -59,9 +60,13 @@ class PrecisionPage(PointingPage):
         self.buttons = [
             button(text, tip, partial(self.export, key)) for key, (text, tip) in LAB_FILES.items()
         ]
-        maps = self.slice if self.scene is None else beside(self.scene, self.slice)
         lower = stack(self.summary, self.remark, self.table, flow(*self.buttons), grow=self.table)
-        body = above(maps, lower, (4, 3))
+        body: QWidget
+        if is_cramped():
+            body = tabbed({"Map": self.slice, "3D": self.scene, "Time budget": lower})
+        else:
+            maps = self.slice if self.scene is None else beside(self.scene, self.slice)
+            body = above(maps, lower, (4, 3))
         stack(flow(*self.view_controls), body, grow=body, margin=4, into=self)
         self.remember("precision", camera=self.scene, plane=self.plane)
 

@@ -17,7 +17,7 @@ from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import make_scene
 from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
-from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_core.model.basics import InputError, Progress
 from magloc_core.model.wording import counted, duration, sentence, short
 from magloc_core.scanning.instrument import Request
@@ -95,11 +95,23 @@ class ScanPage(Page):
         self._pass_on_options()
 
     def _lay_out(self) -> None:
-        body: QWidget = beside(self.map, self.cuts)
-        if self.volcano is not None and self.overview is not None:
+        if self.volcano is not None:
             self.volcano.usual_angles = (36.0, -62.0)
             self.volcano.restore_camera([])
-            body = above(beside(self.volcano, self.overview), body)
+        body: QWidget
+        if is_cramped():
+            body = tabbed(
+                {
+                    "Map": self.map,
+                    "Volcano": self.volcano,
+                    "Overview": self.overview,
+                    "Line cuts": self.cuts,
+                }
+            )
+        else:
+            body = beside(self.map, self.cuts)
+            if self.volcano is not None and self.overview is not None:
+                body = above(beside(self.volcano, self.overview), body)
         controls = flow(
             self.start,
             self.pause,

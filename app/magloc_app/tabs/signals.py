@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from PySide6.QtWidgets import QWidget
 
 from magloc_app.figures.fits import FitPicture, part_picture
 from magloc_app.figures.shapes import Chart
@@ -12,7 +13,7 @@ from magloc_app.tabs.measurements import part_names
 from magloc_app.tabs.page import Page
 from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, numbered, switch
-from magloc_app.widgets.layouts import Panes, above, beside, flow, stack
+from magloc_app.widgets.layouts import Panes, above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
 from magloc_core.model.basics import InputError, Progress
 from magloc_core.model.experiment import Experiment
@@ -67,7 +68,11 @@ class CurvesPage(_ModelPage):
                 "Filters and spectra",
             )
         ]
-        body = above(beside(self.plots[0], self.plots[1]), beside(self.plots[2], self.plots[3]))
+        body: QWidget
+        if is_cramped():
+            body = tabbed(dict(zip(("τ", "φ", "n", "Spectra"), self.plots, strict=True)))
+        else:
+            body = above(beside(self.plots[0], self.plots[1]), beside(self.plots[2], self.plots[3]))
         stack(
             flow(self.field, self.coherence, self.quantum),
             self.remark,

@@ -87,7 +87,8 @@ class Annotator:
         for index, (label, shape) in enumerate(entries.items()):
             area = QRectF(4 + width * (index // rows), 4 + line * (index % rows), width, line)
             self._taken.append(area)
-            self._legend = self._legend.united(area)
+            if index < rows:
+                self._legend = self._legend.united(area)
             painter.fillRect(area, self._colours.of("paper", 0.75))
             centre = QPointF(area.left() + 11, area.center().y())
             colour = self._colours.of(shape.colour if isinstance(shape.colour, str) else "ink")

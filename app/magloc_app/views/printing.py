@@ -1,5 +1,6 @@
 """A Chart on white paper, and its numbers."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,14 @@ def _print(chart: Chart, painter: QPainter, size: QSize) -> None:
 def chart_image(chart: Chart, scale: int = 4) -> QImage:
     image = QImage(_PAPER_SIZE * scale, QImage.Format.Format_RGB32)
     image.setDevicePixelRatio(scale)
-    _print(chart, QPainter(image), _PAPER_SIZE)
+    # Qt counts a line's width in device pixels.
+    series = tuple(
+        dataclasses.replace(s, size=(s.size or 1.7) * scale)
+        if s.style in ("line", "dash", "pairs")
+        else s
+        for s in chart.series
+    )
+    _print(dataclasses.replace(chart, series=series), QPainter(image), _PAPER_SIZE)
     image.setDevicePixelRatio(1)
     return image
 

@@ -1,9 +1,10 @@
 """Ways to arrange widgets so that nothing is clipped on a small screen."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from PySide6.QtCore import QByteArray, QPoint, QRect, QSettings, QSize, Qt
+from PySide6.QtGui import QGuiApplication
 from PySide6.QtWidgets import (
     QFrame,
     QLayout,
@@ -11,6 +12,7 @@ from PySide6.QtWidgets import (
     QScrollArea,
     QSizePolicy,
     QSplitter,
+    QTabWidget,
     QToolButton,
     QVBoxLayout,
     QWidget,
@@ -119,6 +121,20 @@ def beside(left: QWidget, right: QWidget, shares: tuple[int, int] = (1, 1)) -> P
 
 def above(top: QWidget, bottom: QWidget, shares: tuple[int, int] = (1, 1)) -> Panes:
     return Panes(True, [top, bottom], shares)
+
+
+def is_cramped() -> bool:
+    """Whether the screen is too small for several views at once, as 1366×768 is at 150%."""
+    return QGuiApplication.primaryScreen().availableSize().height() < 600
+
+
+def tabbed(views: Mapping[str, QWidget | None]) -> QTabWidget:
+    tabs = QTabWidget()
+    tabs.setDocumentMode(True)
+    for label, view in views.items():
+        if view is not None:
+            tabs.addTab(view, label)
+    return tabs
 
 
 def scrolling(*widgets: QWidget, margin: int = 6) -> QScrollArea:
