@@ -10,8 +10,8 @@ from support import CASE
 
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.state.examples import examples
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.layouts import Fold
+from magloc_app.widgets.plot import Plot
 
 PAGES = [
     ("localize",), ("signals", "curves"), ("signals", "fits"), ("signals", "sequences"), ("scan",),

@@ -12,10 +12,10 @@ from test_other_tabs import PAGES
 
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.state.examples import examples
-from magloc_app.views.plot import Plot
 from magloc_app.views.scene import Scene
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import Fold
+from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe
 
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]

@@ -18,10 +18,10 @@ from PySide6.QtWidgets import (
 
 from magloc_app.figures.fits import sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
+from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import cell_text
 from magloc_core.files.numbers import parse_number
 from magloc_core.files.options import CHOICES

@@ -5,10 +5,10 @@ from PySide6.QtWidgets import QWidget
 from magloc_app.figures.signals import timing_chart
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Text
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import stack
+from magloc_app.widgets.plot import Plot
 
 
 class _Timing(Plot):

@@ -12,9 +12,9 @@ from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Book
-from magloc_app.views.printing import chart_image
 from magloc_app.widgets import prompts
 from magloc_app.widgets.exporting import Export, Exportable, save_export
+from magloc_app.widgets.printing import chart_image
 from magloc_core.files.disk import write_atomically
 from magloc_core.files.experiment_file import experiment_text
 from magloc_core.files.scan_journal import reads_csv

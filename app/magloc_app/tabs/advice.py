@@ -5,9 +5,9 @@ import numpy as np
 from magloc_app.figures.shapes import BLUE, VERMILLION, Chart, Series
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import flow, stack
+from magloc_app.widgets.plot import Plot
 from magloc_core.model.wording import sentence
 
 

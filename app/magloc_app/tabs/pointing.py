@@ -16,8 +16,8 @@ from magloc_app.state.pacer import Pacer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import camera_choice, make_scene
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice
+from magloc_app.widgets.plot import Plot
 from magloc_core.model.basics import Array
 from magloc_core.model.wording import point
 

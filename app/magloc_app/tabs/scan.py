@@ -15,9 +15,9 @@ from magloc_app.state.scan_runner import SPEEDS
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import make_scene
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
+from magloc_app.widgets.plot import Plot
 from magloc_core.model.basics import InputError, Progress
 from magloc_core.model.wording import counted, duration, sentence, short
 from magloc_core.scanning.instrument import Request

@@ -11,9 +11,9 @@ from magloc_app.figures.signals import SignalCharts, timing_chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import part_names
 from magloc_app.tabs.page import Page
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, numbered, switch
 from magloc_app.widgets.layouts import Panes, above, beside, flow, is_cramped, stack, tabbed
+from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import Table
 from magloc_core.model.basics import InputError, Progress
 from magloc_core.model.experiment import Experiment

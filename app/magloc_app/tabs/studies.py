@@ -7,9 +7,9 @@ from magloc_app.figures.planning import study_picture
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import make_scene
-from magloc_app.views.plot import Plot
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import above, beside, flow, stack
+from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import Table
 from magloc_core.model.basics import Progress
 from magloc_core.model.wording import sentence

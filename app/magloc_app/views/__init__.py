@@ -1,1 +1,1 @@
-"""Plots and 3D scenes, which draw what `figures` computes."""
+"""The 3D scene, which draws what `figures` computes."""

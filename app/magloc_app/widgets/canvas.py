@@ -11,8 +11,8 @@ from PySide6.QtGui import QResizeEvent
 from PySide6.QtWidgets import QGraphicsTextItem
 
 from magloc_app.figures.shapes import Chart, Heat, Series
-from magloc_app.views.colour_scale import heat_pixels, scale_ticks, viridis
 from magloc_app.widgets import theme
+from magloc_app.widgets.colour_scale import heat_pixels, scale_ticks, viridis
 from magloc_core.model.basics import Array
 from magloc_core.model.wording import short
 

@@ -4,9 +4,9 @@ from PySide6.QtCore import Qt, Signal
 from PySide6.QtGui import QMouseEvent
 from PySide6.QtWidgets import QMenu
 
-from magloc_app.views.canvas import Canvas
-from magloc_app.views.printing import chart_csv, chart_image, chart_svg
+from magloc_app.widgets.canvas import Canvas
 from magloc_app.widgets.exporting import Export, Exportable
+from magloc_app.widgets.printing import chart_csv, chart_image, chart_svg
 
 
 class Plot(Canvas, Exportable):
