@@ -12,6 +12,7 @@ from PySide6.QtWidgets import (
     QDockWidget,
     QFileDialog,
     QMainWindow,
+    QTabWidget,
     QWidget,
 )
 
@@ -93,7 +94,10 @@ class Window(QMainWindow):
 
     def measurements_pane(self) -> MeasurementsPane:
         page = self.page("localize")
-        page.tables.setCurrentWidget(page.measurements)
+        for tabs in page.findChildren(QTabWidget):  # on a small screen they are nested
+            for index in range(tabs.count()):
+                if tabs.widget(index) in (page.tables, page.measurements):
+                    tabs.setCurrentIndex(index)
         return page.measurements
 
     def reveal_panel(self, name: str) -> None:

@@ -87,14 +87,16 @@ class Exportable:
         assert isinstance(self, QWidget)
         exports = self.exports()
         if exports:
-            menu.addAction(f"Copy {exports[0].label}", partial(copy_export, self, exports[0]))
+            menu.addAction(
+                f"Copy {exports[0].label}", partial(copy_export, self.window(), exports[0])
+            )
         for export in exports:
             text = f"Save {export.label} as {export.suffix[1:].upper()}…"
-            menu.addAction(text, partial(save_export, self, self.name, export))
+            menu.addAction(text, partial(save_export, self.window(), self.name, export))
 
     def _show_menu(self, place: QPoint) -> None:
         assert isinstance(self, QWidget)
-        menu = QMenu(self)
+        menu = QMenu(self.window())
         menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         self.add_exports(menu)
         menu.addSeparator()
