@@ -81,8 +81,8 @@ class Workspace(QObject):
             self._rehearsing.submit(work, self._on_rehearsed, self.complain)
 
     def _on_rehearsed(self, rehearsal: Rehearsal) -> None:
-        self.rehearsal = rehearsal
         if steps := len(rehearsal.errors_nm) - 1:
+            self.rehearsal = rehearsal
             project = Project(rehearsal.experiment, rehearsal.measurements, live=False)
             self.document.commit(project, "Measure until the target")
         time_s = rehearsal.lab_times_s[-1]
