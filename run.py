@@ -111,9 +111,17 @@ def prepare_environment(extra: str = "") -> None:
     if not (has_python and stamps and stamps[0].read_text() == fingerprint):
         must(sys.executable, "-m", "venv", "--clear", str(ENVIRONMENT))
     must(
-        PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check",
-        "--constraint", "constraints.txt", "--editable", f".[{extra}]" if extra else ".",
-    )  # fmt: skip
+        PYTHON,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--disable-pip-version-check",
+        "--constraint",
+        "constraints.txt",
+        "--editable",
+        f".[{extra}]" if extra else ".",
+    )
     for each in (stamp, ENVIRONMENT / "installed-plain"):
         each.write_text(fingerprint)
 

@@ -19,9 +19,17 @@ HERE = Path(__file__).resolve().parent
 BUILD, DIST = HERE.parent / "build", HERE.parent / "dist"
 MOST_BYTES = 250_000_000
 BUNDLED = (
-    "numpy", "scipy", "PySide6-Essentials", "shiboken6", "pyqtgraph", "PyOpenGL", "python-calamine",
-    "tomli-w", "colorama", "pyinstaller",
-)  # fmt: skip
+    "numpy",
+    "scipy",
+    "PySide6-Essentials",
+    "shiboken6",
+    "pyqtgraph",
+    "PyOpenGL",
+    "python-calamine",
+    "tomli-w",
+    "colorama",
+    "pyinstaller",
+)
 
 
 def freeze(script: Path, name: str, into: Path) -> Path:

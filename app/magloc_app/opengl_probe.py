@@ -39,10 +39,14 @@ class Probe:
             else [sys.executable, "-m", "magloc_app"]
         )
         self._process = subprocess.Popen(
-            [*program, PROBE_FLAG], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE, encoding="utf-8", errors="replace",
+            [*program, PROBE_FLAG],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )  # fmt: skip
+        )
         self.complaints = ""
 
     def problem(self) -> str:

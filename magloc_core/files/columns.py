@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from magloc_core.model.basics import InputError
 
 _FACTOR_SPELLINGS = {
-    "eta_11": "eta11", "eta_22": "eta22", "eta_sym": "etasym etasymmetric",
+    "eta_11": "eta11",
+    "eta_22": "eta22",
+    "eta_sym": "etasym etasymmetric",
     "eta_anti": "etaanti etaantisym etaantisymmetric",
-}  # fmt: skip
+}
 _ERROR_WORDS = "error err sigma stderr standarderror uncertainty"
 _SPELLINGS = {
     "field": "field fieldnumber fieldno",

@@ -83,9 +83,14 @@ def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
         ):
             raise InputError("is a table of several settings, not one τ sweep")
         return Sweep(
-            tau_ns=rows.tau_ns, value=part.value, error=part.error, pulses=int(rows.pulses[0]),
-            origin=part.origin, simulated=part.simulated, rows_off=part.rows_off,
-        )  # fmt: skip
+            tau_ns=rows.tau_ns,
+            value=part.value,
+            error=part.error,
+            pulses=int(rows.pulses[0]),
+            origin=part.origin,
+            simulated=part.simulated,
+            rows_off=part.rows_off,
+        )
 
 
 def read_settings(path: PathLike, options: ReadOptions | None = None) -> Settings:
@@ -100,11 +105,14 @@ def _listed_sweeps(grid: Grid, folder: Path) -> list[Sweep]:
         raise InputError(f"lists more than the limit of {_MOST_SWEEPS:,} sweeps")
     sweeps, total = [], 0
     for name, field, code, pulses, shift_deg, detuned in zip(
-        grid.columns[column(grid, "file")], counts(grid, "field", 1, 10**6).tolist(),
-        coherence_codes(grid), counts(grid, "pulses", 1, MAX_PULSES).tolist(),
-        scaled(grid, "shift").tolist(), counts(grid, "detuned_qubit", 0, 2, default=0).tolist(),
+        grid.columns[column(grid, "file")],
+        counts(grid, "field", 1, 10**6).tolist(),
+        coherence_codes(grid),
+        counts(grid, "pulses", 1, MAX_PULSES).tolist(),
+        scaled(grid, "shift").tolist(),
+        counts(grid, "detuned_qubit", 0, 2, default=0).tolist(),
         strict=True,
-    ):  # fmt: skip
+    ):
         sweep = read_sweep(
             folder / name.strip().replace("\\", "/"), dataclasses.replace(grid.options, sheet=None)
         )

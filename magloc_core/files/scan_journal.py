@@ -24,9 +24,17 @@ _SYNC_EVERY_S = 1.0
 def _line(read: Read) -> str:
     request = read.request
     cells = (
-        request.view + 1, request.u_nm, request.v_nm, request.back_nm, request.pulses,
-        int(request.manual), *read.midpoint_nm, read.value, read.error, read.lab_time_s,
-    )  # fmt: skip
+        request.view + 1,
+        request.u_nm,
+        request.v_nm,
+        request.back_nm,
+        request.pulses,
+        int(request.manual),
+        *read.midpoint_nm,
+        read.value,
+        read.error,
+        read.lab_time_s,
+    )
     return ",".join(map(str, cells)) + "\n"
 
 

@@ -26,9 +26,18 @@ SUFFIX = ".magloc"
 MAX_UNPACKED_BYTES = 1_000_000_000
 _MOST_ENTRIES = 20_000
 _DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError,
-    KeyError, TypeError, ValueError, AttributeError, OverflowError,
-)  # fmt: skip
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    NotImplementedError,
+    RuntimeError,
+    OSError,
+    KeyError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    OverflowError,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +74,13 @@ def save_session(session: Session, path: PathLike) -> None:
     if session.result is not None:
         files["result.json"] = json.dumps(session.result, indent=2)
     manifest = {
-        "format": FORMAT, "written_by": f"MagLoc {VERSION}", "live": session.live,
-        "measurements": parts, "scans": scans, "view": session.view,
-    }  # fmt: skip
+        "format": FORMAT,
+        "written_by": f"MagLoc {VERSION}",
+        "live": session.live,
+        "measurements": parts,
+        "scans": scans,
+        "view": session.view,
+    }
     files = {"manifest.json": json.dumps(manifest, indent=2), **files}
     contents = {name: text.encode(errors="replace") for name, text in files.items()}
     with naming(path):  # what could not be opened again must not replace what can

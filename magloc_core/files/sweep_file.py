@@ -158,7 +158,13 @@ def read_sweep_grid(grid: Grid, origin: str) -> Sweep:
         error = np.where(error > 0, error, error.max())
     zero_unknown = _is_qudi(grid) and "value2" not in values and grid.options.zero_level is None
     return Sweep(
-        tau_ns=tau, value=value, error=error, origin=origin, simulated=says_simulated(grid),
-        notices=tuple(notices), rows_off=frozenset(np.flatnonzero(off).tolist()),
-        zero_unknown=zero_unknown, **_stated_facts(grid),
-    )  # fmt: skip
+        tau_ns=tau,
+        value=value,
+        error=error,
+        origin=origin,
+        simulated=says_simulated(grid),
+        notices=tuple(notices),
+        rows_off=frozenset(np.flatnonzero(off).tolist()),
+        zero_unknown=zero_unknown,
+        **_stated_facts(grid),
+    )

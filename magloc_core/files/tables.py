@@ -118,9 +118,14 @@ def read_settings_grid(grid: Grid) -> Settings:
     filled = np.array([bool(cell.strip()) for cell in grid.columns[shift]])
     grid.require(shift, filled | (codes < GHZ), "is empty, but a two-qubit coherence depends on it")
     return Settings.of(
-        counts(grid, "field", 1, 10**6), codes, counts(grid, "pulses", 1, MAX_PULSES), tau,
-        scaled(grid, "shift", blank="0"), detuned, counts(grid, "shots", 0, 10**17, default=0),
-    )  # fmt: skip
+        counts(grid, "field", 1, 10**6),
+        codes,
+        counts(grid, "pulses", 1, MAX_PULSES),
+        tau,
+        scaled(grid, "shift", blank="0"),
+        detuned,
+        counts(grid, "shots", 0, 10**17, default=0),
+    )
 
 
 def says_simulated(grid: Grid) -> bool:

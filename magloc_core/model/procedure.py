@@ -12,21 +12,36 @@ MAX_SEED = 2**63 - 1
 @dataclass(frozen=True)
 class Search(Section):
     min_nm: Vector | None = param(
-        "vector", "Box from", "The low corner of the box in which the source is sought.",
-        None, unit="nm", when_empty="auto",
-    )  # fmt: skip
+        "vector",
+        "Box from",
+        "The low corner of the box in which the source is sought.",
+        None,
+        unit="nm",
+        when_empty="auto",
+    )
     max_nm: Vector | None = param(
-        "vector", "Box to", "The high corner of the box in which the source is sought.",
-        None, unit="nm", when_empty="auto",
-    )  # fmt: skip
+        "vector",
+        "Box to",
+        "The high corner of the box in which the source is sought.",
+        None,
+        unit="nm",
+        when_empty="auto",
+    )
     unknown: tuple[str, ...] = param(
-        "choices", "Also fit", "What is fitted beside the position. Each needs two or more fields.",
-        (), choices={"strength": "Spin count", "displacement": "Qubit 2's position"},
-    )  # fmt: skip
+        "choices",
+        "Also fit",
+        "What is fitted beside the position. Each needs two or more fields.",
+        (),
+        choices={"strength": "Spin count", "displacement": "Qubit 2's position"},
+    )
     separation_nm: tuple[float, ...] = param(
-        "numbers", "Separation", "The least and the greatest distance between the qubits.",
-        (0.1, 30.0), unit="nm", low=0,
-    )  # fmt: skip
+        "numbers",
+        "Separation",
+        "The least and the greatest distance between the qubits.",
+        (0.1, 30.0),
+        unit="nm",
+        low=0,
+    )
 
     def check(self) -> None:
         if len(self.separation_nm) != 2 or self.separation_nm[0] >= self.separation_nm[1]:
@@ -36,29 +51,39 @@ class Search(Section):
 @dataclass(frozen=True)
 class Simulation(Section):
     data: str = param(
-        "choice", "Simulate",
+        "choice",
+        "Simulate",
         "Attenuation factors, as in the paper's Appendix; coherences at resonance; "
         "or whole τ sweeps, which are fitted as a lab's would be.",
         "coherences",
         choices={"factors": "Factors η", "coherences": "Coherences", "sweeps": "τ sweeps"},
-    )  # fmt: skip
+    )
     noisy: bool = param("flag", "Add noise", "Without noise the data are exact.", True)
     noise_percent: float = param(
-        "number", "Factor noise", "The standard error of each factor, relative to its value.",
-        1.0, unit="%", positive=True, low=1e-6, high=100,
-    )  # fmt: skip
+        "number",
+        "Factor noise",
+        "The standard error of each factor, relative to its value.",
+        1.0,
+        unit="%",
+        positive=True,
+        low=1e-6,
+        high=100,
+    )
     auto_pulses: bool = param(
-        "flag", "Choose n for χ ≈ 1",
+        "flag",
+        "Choose n for χ ≈ 1",
         "Find each setting's pulse count by trial measurements, as a lab would. "
         "When off, every setting takes qubit 2's pulse count.",
         True,
-    )  # fmt: skip
+    )
     other_qubit: str = param(
-        "choice", "Other qubit",
+        "choice",
+        "Other qubit",
         "While a local factor is measured, the other qubit is left in an eigenstate, "
         "or is entangled and pulsed twice as fast.",
-        "idle", choices={"idle": "Idle", "detuned": "Detuned"},
-    )  # fmt: skip
+        "idle",
+        choices={"idle": "Idle", "detuned": "Detuned"},
+    )
     seed: int = param(
         "integer", "Seed", "The same seed gives the same noise.", 0, low=0, high=MAX_SEED
     )
@@ -67,43 +92,63 @@ class Simulation(Section):
 @dataclass(frozen=True)
 class View(Section):
     tilt_deg: float = param(
-        "number", "Tilt", "Sensor and field turn together by this angle.",
-        0.0, unit="°", low=-360, high=360,
-    )  # fmt: skip
+        "number",
+        "Tilt",
+        "Sensor and field turn together by this angle.",
+        0.0,
+        unit="°",
+        low=-360,
+        high=360,
+    )
     tilt_axis: Vector = param(
         "direction", "Tilt axis", "The axis of the right-handed turn.", (0.0, 1.0, 0.0)
     )
     centre_nm: Vector = param(
-        "vector", "Centre", "The scanned plane passes through here, normal to the turned field.",
-        (0.0, 0.0, 0.0), unit="nm",
-    )  # fmt: skip
+        "vector",
+        "Centre",
+        "The scanned plane passes through here, normal to the turned field.",
+        (0.0, 0.0, 0.0),
+        unit="nm",
+    )
     half_width_nm: float = param(
-        "number", "Half width", "How far the scan may go from the centre, along each axis.",
-        15.0, unit="nm", positive=True,
-    )  # fmt: skip
+        "number",
+        "Half width",
+        "How far the scan may go from the centre, along each axis.",
+        15.0,
+        unit="nm",
+        positive=True,
+    )
 
 
 @dataclass(frozen=True)
 class Scan(Section):
     strategy: str = param(
-        "choice", "Strategy",
+        "choice",
+        "Strategy",
         "Adaptive surveys the plane, then spends its reads on the crater's flanks. "
         "Raster reads an even grid.",
-        "adaptive", choices={"adaptive": "Adaptive", "raster": "Raster"},
-    )  # fmt: skip
+        "adaptive",
+        choices={"adaptive": "Adaptive", "raster": "Raster"},
+    )
     reads: int = param(
         "integer", "Reads", "The budget for the whole session.", 800, low=1, high=1_000_000
     )
     max_pulses: int = param(
-        "integer", "Most pulses", "The longest sequence that the scan may ask for.",
-        1024, low=2, high=MAX_PULSES,
-    )  # fmt: skip
+        "integer",
+        "Most pulses",
+        "The longest sequence that the scan may ask for.",
+        1024,
+        low=2,
+        high=MAX_PULSES,
+    )
     coherence: str = param(
-        "choice", "Coherence",
+        "choice",
+        "Coherence",
         "An upper sign setup nulls GHZ, a lower sign setup the singlet. "
         "The other coherence is nulled with a shift of φ = π.",
-        "auto", choices={"auto": "The one nulled at φ = 0", "ghz": "GHZ", "singlet": "Singlet"},
-    )  # fmt: skip
+        "auto",
+        choices={"auto": "The one nulled at φ = 0", "ghz": "GHZ", "singlet": "Singlet"},
+    )
     views: tuple[View, ...] = tables(View, "view", (View(), View(tilt_deg=35.0)))
 
     def check(self) -> None:
@@ -114,9 +159,13 @@ class Scan(Section):
 @dataclass(frozen=True)
 class Stage(Section):
     travel_nm: float = param(
-        "number", "Travel", "The stage reaches this far from the origin along x, y and z.",
-        1e6, unit="nm", positive=True,
-    )  # fmt: skip
+        "number",
+        "Travel",
+        "The stage reaches this far from the origin along x, y and z.",
+        1e6,
+        unit="nm",
+        positive=True,
+    )
     speed_nm_per_s: float = param(
         "number", "Speed", "How fast the stage moves.", 100.0, unit="nm/s", positive=True
     )
@@ -124,34 +173,63 @@ class Stage(Section):
         "number", "Settling", "The wait after each move.", 0.1, unit="s", low=0
     )
     position_noise_nm: float = param(
-        "number", "Position noise", "The random error of each move, along each axis.",
-        0.0, unit="nm", low=0,
-    )  # fmt: skip
+        "number",
+        "Position noise",
+        "The random error of each move, along each axis.",
+        0.0,
+        unit="nm",
+        low=0,
+    )
     backlash_nm: float = param(
-        "number", "Backlash", "The slack that an axis takes up when it reverses.",
-        0.0, unit="nm", low=0,
-    )  # fmt: skip
+        "number",
+        "Backlash",
+        "The slack that an axis takes up when it reverses.",
+        0.0,
+        unit="nm",
+        low=0,
+    )
     drift_nm_per_h: float = param(
-        "number", "Drift", "A steady creep of the sensor, in a direction the scan is not told.",
-        0.0, unit="nm/h", low=0,
-    )  # fmt: skip
+        "number",
+        "Drift",
+        "A steady creep of the sensor, in a direction the scan is not told.",
+        0.0,
+        unit="nm/h",
+        low=0,
+    )
 
 
 @dataclass(frozen=True)
 class Plan(Section):
     hours: float = param(
-        "number", "Lab time", "The measuring time that the precision map assumes.",
-        1.0, unit="h", positive=True,
-    )  # fmt: skip
+        "number",
+        "Lab time",
+        "The measuring time that the precision map assumes.",
+        1.0,
+        unit="h",
+        positive=True,
+    )
     target_nm: float = param(
-        "number", "Target", "The root-mean-square position error to be reached.",
-        0.05, unit="nm", positive=True,
-    )  # fmt: skip
+        "number",
+        "Target",
+        "The root-mean-square position error to be reached.",
+        0.05,
+        unit="nm",
+        positive=True,
+    )
     max_tilt_deg: float = param(
-        "number", "Field's reach", "How far the field can be turned from the first one.",
-        45.0, unit="°", low=0, high=180,
-    )  # fmt: skip
+        "number",
+        "Field's reach",
+        "How far the field can be turned from the first one.",
+        45.0,
+        unit="°",
+        low=0,
+        high=180,
+    )
     max_pulses: int = param(
-        "integer", "Most pulses", "The longest sequence that the hardware can play.",
-        1024, low=2, high=MAX_PULSES,
-    )  # fmt: skip
+        "integer",
+        "Most pulses",
+        "The longest sequence that the hardware can play.",
+        1024,
+        low=2,
+        high=MAX_PULSES,
+    )

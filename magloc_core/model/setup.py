@@ -19,9 +19,14 @@ GAMMA_RAD_PER_S_T = {
     "electron": -1.76085962784e11,
 }
 SPECIES_LABELS = {
-    "1H": "¹H", "13C": "¹³C", "15N": "¹⁵N", "19F": "¹⁹F", "31P": "³¹P",
-    "electron": "Electron", "custom": "Own γ and J",
-}  # fmt: skip
+    "1H": "¹H",
+    "13C": "¹³C",
+    "15N": "¹⁵N",
+    "19F": "¹⁹F",
+    "31P": "³¹P",
+    "electron": "Electron",
+    "custom": "Own γ and J",
+}
 
 NV_AXES: dict[str, Vector] = {
     "[1 1 1]": (1, 1, 1),
@@ -37,25 +42,40 @@ class Qubit(Section):
         "vector", "Position", "Where the qubit sits. The sample lies towards +z.", unit="nm"
     )
     axis: Vector = param(
-        "direction", "Axis",
+        "direction",
+        "Axis",
         "The quantization axis; its length does not matter. "
         "Using an NV's 0↔+1 transition in place of 0↔−1 reverses it.",
-    )  # fmt: skip
+    )
     t2_us: float | None = param(
-        "number", "T₂", "The coherence time under the pulse sequence, with no source.",
-        None, unit="µs", positive=True, when_empty="no decay",
-    )  # fmt: skip
+        "number",
+        "T₂",
+        "The coherence time under the pulse sequence, with no source.",
+        None,
+        unit="µs",
+        positive=True,
+        when_empty="no decay",
+    )
     t2_exponent: float = param(
         "number", "T₂ exponent", "The power p in exp(−(T/T₂)ᵖ).", 1.0, positive=True, high=6
     )
     position_err_nm: float = param(
-        "number", "Position ±", "The standard error of each coordinate. It widens the posterior.",
-        0.0, unit="nm", low=0,
-    )  # fmt: skip
+        "number",
+        "Position ±",
+        "The standard error of each coordinate. It widens the posterior.",
+        0.0,
+        unit="nm",
+        low=0,
+    )
     axis_err_deg: float = param(
-        "number", "Axis ±", "The standard error of the axis, each way. It widens the posterior.",
-        0.0, unit="°", low=0, high=30,
-    )  # fmt: skip
+        "number",
+        "Axis ±",
+        "The standard error of the axis, each way. It widens the posterior.",
+        0.0,
+        unit="°",
+        low=0,
+        high=30,
+    )
     is_nv: bool = param(
         "flag",
         "NV centre",
@@ -70,14 +90,23 @@ class Field(Section):
         "direction", "Direction", "The axis that the source precesses about. Any length will do."
     )
     strength_mT: float = param(
-        "number", "Strength", "It sets the precession rate, and so the resonant τ.",
-        unit="mT", positive=True, low=1e-9, high=1e6,
-    )  # fmt: skip
+        "number",
+        "Strength",
+        "It sets the precession rate, and so the resonant τ.",
+        unit="mT",
+        positive=True,
+        low=1e-9,
+        high=1e6,
+    )
     direction_err_deg: float = param(
-        "number", "Direction ±",
+        "number",
+        "Direction ±",
         "The standard error of the direction, each way. It widens the posterior.",
-        0.0, unit="°", low=0, high=30,
-    )  # fmt: skip
+        0.0,
+        unit="°",
+        low=0,
+        high=30,
+    )
 
 
 @dataclass(frozen=True)
@@ -86,26 +115,48 @@ class Source(Section):
         "choice", "Species", "Which spins precess. It sets γ and J.", "1H", choices=SPECIES_LABELS
     )
     spins: float = param(
-        "number", "Spins", "How many spins make up the source. The signal grows in proportion.",
-        1000.0, positive=True, low=1e-6, high=1e60,
-    )  # fmt: skip
+        "number",
+        "Spins",
+        "How many spins make up the source. The signal grows in proportion.",
+        1000.0,
+        positive=True,
+        low=1e-6,
+        high=1e60,
+    )
     position_nm: Vector | None = param(
-        "vector", "Position", "Where the simulated source sits. The solver never sees it.",
-        None, unit="nm", when_empty="none",
-    )  # fmt: skip
+        "vector",
+        "Position",
+        "Where the simulated source sits. The solver never sees it.",
+        None,
+        unit="nm",
+        when_empty="none",
+    )
     gamma_MHz_per_T: float | None = param(
-        "number", "γ/2π", "The signed gyromagnetic ratio. Positive γ precesses clockwise.",
-        None, unit="MHz/T", when_empty="of the species",
-    )  # fmt: skip
+        "number",
+        "γ/2π",
+        "The signed gyromagnetic ratio. Positive γ precesses clockwise.",
+        None,
+        unit="MHz/T",
+        when_empty="of the species",
+    )
     spin_j: float = param("number", "Spin J", "The length of each spin.", 0.5, low=0.5, high=1e9)
     linewidth_kHz: float = param(
-        "number", "Linewidth", "The full width at half maximum of the Gaussian line.",
-        0.0, unit="kHz", low=0, high=1e6,
-    )  # fmt: skip
+        "number",
+        "Linewidth",
+        "The full width at half maximum of the Gaussian line.",
+        0.0,
+        unit="kHz",
+        low=0,
+        high=1e6,
+    )
     spins_err: float = param(
-        "number", "Spins ±", "The standard error of the spin count. It widens the posterior.",
-        0.0, low=0, high=1e60,
-    )  # fmt: skip
+        "number",
+        "Spins ±",
+        "The standard error of the spin count. It widens the posterior.",
+        0.0,
+        low=0,
+        high=1e60,
+    )
 
     def check(self) -> None:
         if self.species == "custom" and self.gamma_MHz_per_T is None:
@@ -126,38 +177,61 @@ class Source(Section):
 class Coupling(Section):
     law: str = param("name", "Coupling law", "How the coupling depends on position.", "dipole")
     range_nm: float = param(
-        "number", "Range", "The decay length λ of the exchange and pseudodipolar laws.",
-        5.0, unit="nm", positive=True,
-    )  # fmt: skip
+        "number",
+        "Range",
+        "The decay length λ of the exchange and pseudodipolar laws.",
+        5.0,
+        unit="nm",
+        positive=True,
+    )
 
 
 @dataclass(frozen=True)
 class PulseSequence(Section):
     kind: str = param(
-        "choice", "Sequence",
+        "choice",
+        "Sequence",
         "CP has pulses at τ/2, 3τ/2, …; XY8 has the same times; PDD has them at τ, 2τ, ….",
-        "cp", choices={"cp": "Carr–Purcell", "pdd": "PDD", "xy8": "XY8", "free": "Free times"},
-    )  # fmt: skip
+        "cp",
+        choices={"cp": "Carr–Purcell", "pdd": "PDD", "xy8": "XY8", "free": "Free times"},
+    )
     pulses: int = param(
-        "integer", "Pulses n", "The sequence lasts nτ, and χ grows as n².",
-        64, low=1, high=MAX_PULSES,
-    )  # fmt: skip
+        "integer",
+        "Pulses n",
+        "The sequence lasts nτ, and χ grows as n².",
+        64,
+        low=1,
+        high=MAX_PULSES,
+    )
     tau_ns: float | None = param(
-        "number", "Spacing τ",
+        "number",
+        "Spacing τ",
         "From one π pulse's centre to the next. Empty follows the resonance.",
-        None, unit="ns", positive=True, when_empty="resonant",
-    )  # fmt: skip
+        None,
+        unit="ns",
+        positive=True,
+        when_empty="resonant",
+    )
     shift_deg: float = param(
         "number", "Shift φ", "A cyclic delay of φ/180° × τ.", 0.0, unit="°", low=-720, high=720
     )
     times_ns: tuple[float, ...] = param(
-        "numbers", "Pulse times", "The centres of the π pulses, in order, separated by spaces.",
-        (), unit="ns", low=0,
-    )  # fmt: skip
+        "numbers",
+        "Pulse times",
+        "The centres of the π pulses, in order, separated by spaces.",
+        (),
+        unit="ns",
+        low=0,
+    )
     duration_ns: float | None = param(
-        "number", "Duration", "The length of a free sequence.",
-        None, unit="ns", positive=True, when_empty="n τ",
-    )  # fmt: skip
+        "number",
+        "Duration",
+        "The length of a free sequence.",
+        None,
+        unit="ns",
+        positive=True,
+        when_empty="n τ",
+    )
 
     def check(self) -> None:
         if self.kind == "xy8" and self.pulses % 8:
@@ -176,28 +250,47 @@ class PulseSequence(Section):
 @dataclass(frozen=True)
 class Readout(Section):
     initial_state: str = param(
-        "choice", "Initial state",
+        "choice",
+        "Initial state",
         "A Bell state starts with twice the two-qubit coherence of |+x,+x⟩.",
-        "bell", choices={"bell": "Bell", "separable": "Separable"},
-    )  # fmt: skip
+        "bell",
+        choices={"bell": "Bell", "separable": "Separable"},
+    )
     shots: int = param(
         "integer", "Shots", "Repetitions behind each measured value.", 200_000, low=10, high=1e15
     )
     noise_factor: float = param(
-        "number", "Readout noise",
+        "number",
+        "Readout noise",
         "As a multiple of projection noise: 1 is ideal, about 3 with spin-to-charge conversion, "
         "30 to 70 with plain fluorescence. A two-qubit correlation pays it twice.",
-        3.0, unit="×", low=1, high=1e4,
-    )  # fmt: skip
+        3.0,
+        unit="×",
+        low=1,
+        high=1e4,
+    )
     overhead_us: float = param(
-        "number", "Overhead", "The time each shot spends on preparation and readout.",
-        100.0, unit="µs", low=0,
-    )  # fmt: skip
+        "number",
+        "Overhead",
+        "The time each shot spends on preparation and readout.",
+        100.0,
+        unit="µs",
+        low=0,
+    )
     pulse_length_ns: float = param(
-        "number", "Pulse length", "The length of a π pulse. Beyond τ/10 it is no longer ideal.",
-        20.0, unit="ns", positive=True,
-    )  # fmt: skip
+        "number",
+        "Pulse length",
+        "The length of a π pulse. Beyond τ/10 it is no longer ideal.",
+        20.0,
+        unit="ns",
+        positive=True,
+    )
     clock_step_ns: float = param(
-        "number", "Clock step", "The time resolution of the pulse generator.",
-        1.0, unit="ns", positive=True, low=1e-6,
-    )  # fmt: skip
+        "number",
+        "Clock step",
+        "The time resolution of the pulse generator.",
+        1.0,
+        unit="ns",
+        positive=True,
+        low=1e-6,
+    )

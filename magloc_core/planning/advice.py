@@ -171,18 +171,26 @@ def advise_on(
         ]
     separates = result.status == "ambiguous" and after.min() < 0.95 * outlook.variance
     advice = Advice(
-        as_vector(direction), field, experiment.fields[0].strength_mT,
+        as_vector(direction),
+        field,
+        experiment.fields[0].strength_mT,
         "tell_apart" if separates else "precision",
-        float(np.sqrt(outlook.variance)), float(np.sqrt(after.min())), warnings=tuple(notices),
-    )  # fmt: skip
+        float(np.sqrt(outlook.variance)),
+        float(np.sqrt(after.min())),
+        warnings=tuple(notices),
+    )
     if choices is None:
         return advice
     best = choices[[int(after.argmin())]]
     return dataclasses.replace(
-        advice, coherence=COHERENCES[best.coherence[0]], shift_deg=float(best.shift_deg[0]),
-        pulses=int(best.pulses[0]), tau_ns=float(best.tau_ns[0]), shots=int(best.shots[0]),
+        advice,
+        coherence=COHERENCES[best.coherence[0]],
+        shift_deg=float(best.shift_deg[0]),
+        pulses=int(best.pulses[0]),
+        tau_ns=float(best.tau_ns[0]),
+        shots=int(best.shots[0]),
         lab_time_s=float(lab_times_s(experiment.readout, best)[0]),
-    )  # fmt: skip
+    )
 
 
 def _best_direction(experiment: Experiment, variances: Callable[[Array], Array]) -> Array:

@@ -210,6 +210,11 @@ def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
         )
     times_s = lab_times_s(experiment.readout, settings)
     return TimeBudget(
-        float(times_s.sum() / 3600), seconds_needed(even) / 3600, experiment.plan.target_nm,
-        settings, times_s / times_s.sum(), at_best.predict(theta)[0], tuple(notices),
-    )  # fmt: skip
+        float(times_s.sum() / 3600),
+        seconds_needed(even) / 3600,
+        experiment.plan.target_nm,
+        settings,
+        times_s / times_s.sum(),
+        at_best.predict(theta)[0],
+        tuple(notices),
+    )

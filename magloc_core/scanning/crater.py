@@ -32,11 +32,12 @@ def examine_view(probe: Probe, strategy: str) -> Steps[Finding]:
         )
         if not survey.has_signal:
             return _nothing(
-                probe, "no_signal",
+                probe,
+                "no_signal",
                 f"stays coherent everywhere, even with {survey.pulses} pulses. "
                 "The source is too weak, "
                 "or far outside the window: allow more pulses, or move or widen the window",
-            )  # fmt: skip
+            )
         rejected = False
         for guess in survey.centres(3):
             crater = yield from _crater_at(probe, survey, guess, adaptive)
@@ -76,10 +77,11 @@ def _no_crater(probe: Probe, survey: Survey, rejected: bool) -> Finding:
     if at_edge.any() and survey.depth.value[at_edge].max() > 0.3 * survey.depth.value.max():
         u, v = survey.darkest_nm
         return _nothing(
-            probe, "outside_window",
+            probe,
+            "outside_window",
             f"holds only a flank of the volcano, darkest near u = {u:.3g}, v = {v:.3g} nm. "
             "The source is outside the window or at its edge: move or widen it",
-        )  # fmt: skip
+        )
     if rejected:
         return _nothing(
             probe,

@@ -71,15 +71,18 @@ class ScanResult:
             None if miss is None else float(miss),
             tuple(
                 NullSet(
-                    int(found["view"]), str(found["kind"]), as_vector(found["point_nm"]),
-                    as_vector(found["direction"]), float(found["error_nm"]),
+                    int(found["view"]),
+                    str(found["kind"]),
+                    as_vector(found["point_nm"]),
+                    as_vector(found["direction"]),
+                    float(found["error_nm"]),
                 )
                 for found in content["null_sets"]
             ),
             int(content["reads"]),
             float(content["lab_time_s"]),
             notices_of(content["warnings"]),
-        )  # fmt: skip
+        )
 
     def coordinate_texts(self) -> list[str]:
         """Each coordinate with its standard error."""

@@ -71,9 +71,12 @@ def check_null_setup(experiment: Experiment) -> NullSetup:
     natural = "ghz" if upper else "singlet"
     coherence = natural if experiment.scan.coherence == "auto" else experiment.scan.coherence
     return NullSetup(
-        upper, abs(90 - angle_between_deg(field, _displacement(experiment))),
-        min(miss_deg, 180 - miss_deg), coherence, 0.0 if coherence == natural else 180.0,
-    )  # fmt: skip
+        upper,
+        abs(90 - angle_between_deg(field, _displacement(experiment))),
+        min(miss_deg, 180 - miss_deg),
+        coherence,
+        0.0 if coherence == natural else 180.0,
+    )
 
 
 def made_null(experiment: Experiment) -> Experiment:

@@ -132,9 +132,17 @@ def simulate_sweeps(experiment: Experiment, settings: Settings) -> list[Sweep]:
         if code >= GHZ:
             name += f", qubit {detuned} detuned" if detuned else f", φ = {shift_deg:g}°"
         sweep = Sweep(
-            tau_ns=taus_ns, value=value, error=error, field=field, coherence=COHERENCES[code],
-            pulses=pulses, shift_deg=shift_deg, detuned_qubit=detuned, origin=name, simulated=True,
-        )  # fmt: skip
+            tau_ns=taus_ns,
+            value=value,
+            error=error,
+            field=field,
+            coherence=COHERENCES[code],
+            pulses=pulses,
+            shift_deg=shift_deg,
+            detuned_qubit=detuned,
+            origin=name,
+            simulated=True,
+        )
         sweeps.append(sweep)
     return sweeps
 

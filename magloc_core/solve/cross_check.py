@@ -66,9 +66,14 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
                 unit_rows = jacobians / (length(jacobians)[..., None] + 1e-300)
                 survives = _survive(own, roots)
                 triplet = Triplet(
-                    int(index) + 1, factors, roots, np.linalg.det(jacobians),
-                    np.abs(np.linalg.det(unit_rows)), survives, survives & _survive(whole, roots),
-                )  # fmt: skip
+                    int(index) + 1,
+                    factors,
+                    roots,
+                    np.linalg.det(jacobians),
+                    np.abs(np.linalg.det(unit_rows)),
+                    survives,
+                    survives & _survive(whole, roots),
+                )
                 triplets.append(triplet)
     return triplets
 

@@ -129,11 +129,13 @@ def mirror_notice(model: SourceModel) -> list[Notice]:
     experiment = model.experiment
     if model.fits_displacement:
         return []
-    directions = np.vstack([
-        experiment.qubit_axes,
-        experiment.field_directions[model.observations.fields_used],
-        unit(np.diff(experiment.qubit_positions_nm, axis=0)),
-    ])  # fmt: skip
+    directions = np.vstack(
+        [
+            experiment.qubit_axes,
+            experiment.field_directions[model.observations.fields_used],
+            unit(np.diff(experiment.qubit_positions_nm, axis=0)),
+        ]
+    )
     if np.linalg.svd(directions, compute_uv=False)[2] > 0.02:
         return []
     message = (
@@ -166,9 +168,10 @@ def likely_causes(model: SourceModel, progress: Progress) -> list[Notice]:
 
     report("reversed_sign", refit(experiment, (1, 1, 1, -1)), "the sign of φ or of γ is reversed")
     report(
-        "reversed_axis", refit(experiment, (1, 1, -1, -1)),
+        "reversed_axis",
+        refit(experiment, (1, 1, -1, -1)),
         "one qubit's axis is reversed (its other transition), or GHZ and singlet are swapped",
-    )  # fmt: skip
+    )
     for number, axis in _other_nv_axes(experiment):
         changed = replaced(experiment, ("qubits", number, "axis"), axis)
         report("wrong_axis", refit(changed), f"qubit {number + 1}'s axis is {point(axis)}")

@@ -151,9 +151,18 @@ def _solve(
         limits = weighted_quantiles(sampled.theta[:, :3], sampled.weights, [0.025, 0.975])
         intervals = tuple((low, high) for low, high in limits.tolist())
     return Localization(
-        status, summary, candidates, intervals, (*found, *notices, *setup_warnings(experiment)),
-        diagnosis.degrees_of_freedom(model), experiment, measurements, rows, theta[order], sampled,
-    )  # fmt: skip
+        status,
+        summary,
+        candidates,
+        intervals,
+        (*found, *notices, *setup_warnings(experiment)),
+        diagnosis.degrees_of_freedom(model),
+        experiment,
+        measurements,
+        rows,
+        theta[order],
+        sampled,
+    )
 
 
 def _gaussian_errors(model: SourceModel, theta: Array, information: Array) -> Array:

@@ -128,10 +128,14 @@ def of_factors(field_index: Array, eta: Array, error: Array | None) -> Observati
     """Rows for a table of factors, shape (rows, 4)."""
     ones = np.ones(eta.size)
     return Observations(
-        np.repeat(field_index, 4), np.tile(np.eye(4), (len(eta), 1)), eta.ravel(),
+        np.repeat(field_index, 4),
+        np.tile(np.eye(4), (len(eta), 1)),
+        eta.ravel(),
         (factor_scales(eta) if error is None else error).ravel(),
-        np.zeros(eta.size, dtype=bool), ones, error is not None,
-    )  # fmt: skip
+        np.zeros(eta.size, dtype=bool),
+        ones,
+        error is not None,
+    )
 
 
 def of_coherences(
@@ -142,10 +146,14 @@ def of_coherences(
     scale = np.abs(baseline - value)
     scale = scale + 0.01 * scale.max() + 1e-12
     return Observations(
-        settings.field - 1, sensitivities(experiment, settings), value,
-        scale if error is None else error, np.ones(len(value), dtype=bool), baseline,
+        settings.field - 1,
+        sensitivities(experiment, settings),
+        value,
+        scale if error is None else error,
+        np.ones(len(value), dtype=bool),
+        baseline,
         error is not None,
-    )  # fmt: skip
+    )
 
 
 def of_table(experiment: Experiment, table: FactorTable | CoherenceTable) -> Observations:
@@ -192,9 +200,12 @@ def _repeats_merged(rows: Observations) -> Observations:
     total = np.bincount(group, weight)
     mean = np.bincount(group, weight * rows.value) / total
     return dataclasses.replace(
-        rows.rows(first), value=mean, error=total**-0.5, spare_rows=len(rows) - len(first),
+        rows.rows(first),
+        value=mean,
+        error=total**-0.5,
+        spare_rows=len(rows) - len(first),
         spare_chi2=float(weight @ (rows.value - mean[group]) ** 2),
-    )  # fmt: skip
+    )
 
 
 def _summarised(rows: Observations) -> Observations:

@@ -66,9 +66,14 @@ def fit_sweeps(
             progress(0.3)
             harmonic = _nominal_dip(experiment, sweep)[0]
             known = partial(
-                _known_chi, experiment, sweep, harmonic, nominal_ns[index], stretch[index],
+                _known_chi,
+                experiment,
+                sweep,
+                harmonic,
+                nominal_ns[index],
+                stretch[index],
                 np.zeros(4) if eta is None else eta[index],
-            )  # fmt: skip
+            )
             fits.append(
                 fitter(resonance_tau_ns=nominal_ns[index] * stretch[index], extra_chi=known)
             )

@@ -23,12 +23,14 @@ def setup_errors(experiment: Experiment) -> Array:
         qubits[0].position_err_nm,
         qubits[1].position_err_nm * (not experiment.fits_displacement),
     ]
-    return np.concatenate([
-        np.repeat(positions, 3),
-        np.repeat(np.radians([qubit.axis_err_deg for qubit in qubits]), 2),
-        [source.spins_err / source.spins * (not experiment.fits_strength)],
-        np.repeat(np.radians([field.direction_err_deg for field in experiment.fields]), 2),
-    ])  # fmt: skip
+    return np.concatenate(
+        [
+            np.repeat(positions, 3),
+            np.repeat(np.radians([qubit.axis_err_deg for qubit in qubits]), 2),
+            [source.spins_err / source.spins * (not experiment.fits_strength)],
+            np.repeat(np.radians([field.direction_err_deg for field in experiment.fields]), 2),
+        ]
+    )
 
 
 class UncertainModel:

@@ -183,14 +183,16 @@ def _fit_noisy_copies(
         found, chi2 = polish(
             model, starts, noisy[:, fields].reshape(count, -1), error[fields].ravel()
         )
-        pieces.append({
-            "noise_percent": np.full(count, NOISE_PERCENTS[level]),
-            "run": np.arange(first, first + count) + 1,
-            "fields": np.full(count, str(fields[0] + 1) if len(fields) == 1 else "all"),
-            **_xyz(found),
-            "miss_nm": length(found - truth),
-            "chi2": chi2,
-        })  # fmt: skip
+        pieces.append(
+            {
+                "noise_percent": np.full(count, NOISE_PERCENTS[level]),
+                "run": np.arange(first, first + count) + 1,
+                "fields": np.full(count, str(fields[0] + 1) if len(fields) == 1 else "all"),
+                **_xyz(found),
+                "miss_nm": length(found - truth),
+                "chi2": chi2,
+            }
+        )
     return _joined(pieces)
 
 

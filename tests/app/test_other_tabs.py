@@ -14,9 +14,15 @@ from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.plot import Plot
 
 PAGES = [
-    ("localize",), ("signals", "curves"), ("signals", "fits"), ("signals", "sequences"), ("scan",),
-    ("plan", "precision"), ("plan", "advice"), ("plan", "studies"),
-]  # fmt: skip
+    ("localize",),
+    ("signals", "curves"),
+    ("signals", "fits"),
+    ("signals", "sequences"),
+    ("scan",),
+    ("plan", "precision"),
+    ("plan", "advice"),
+    ("plan", "studies"),
+]
 
 
 def test_every_example_opens_and_draws(user):

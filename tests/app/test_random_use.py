@@ -20,10 +20,25 @@ from magloc_app.widgets.prompts import breathe
 
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]
 MENU = [
-    "Undo", "Undo", "Undo", "Redo", "Cancel", "Recompute", "Start a scan", "Pause or resume",
-    "Take one read", "Stop the scan", "Measure as advised", "Simulate the data", "Add a row",
-    "Make a Null setup", "Type in factors", "Delete the shown scan", "Copy as Python", "Save",
-]  # fmt: skip
+    "Undo",
+    "Undo",
+    "Undo",
+    "Redo",
+    "Cancel",
+    "Recompute",
+    "Start a scan",
+    "Pause or resume",
+    "Take one read",
+    "Stop the scan",
+    "Measure as advised",
+    "Simulate the data",
+    "Add a row",
+    "Make a Null setup",
+    "Type in factors",
+    "Delete the shown scan",
+    "Copy as Python",
+    "Save",
+]
 
 
 def first_button(dialog):

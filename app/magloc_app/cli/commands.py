@@ -198,6 +198,11 @@ def _study(options: Namespace) -> None:
 
 
 _COMMANDS = {
-    "simulate": _simulate, "locate": _locate, "fit": _fit, "advise": _advise,
-    "plan": _plan, "scan": _scan, "study": _study,
-}  # fmt: skip
+    "simulate": _simulate,
+    "locate": _locate,
+    "fit": _fit,
+    "advise": _advise,
+    "plan": _plan,
+    "scan": _scan,
+    "study": _study,
+}

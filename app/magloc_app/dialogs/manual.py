@@ -10,9 +10,16 @@ from magloc_app.widgets.layouts import beside, stack
 from magloc_resources import manual_folder
 
 PAGES = (
-    "getting-started", "localizing", "scanning", "planning", "physics", "formats", "python",
-    "performance", "architecture",
-)  # fmt: skip
+    "getting-started",
+    "localizing",
+    "scanning",
+    "planning",
+    "physics",
+    "formats",
+    "python",
+    "performance",
+    "architecture",
+)
 
 
 class ManualDialog(QDialog):

@@ -8,24 +8,39 @@ from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import flow, stack
 
 STOPS = (
-    ("localize", "Four surfaces, one point",
-     "Each coloured sheet is where one attenuation factor has its measured value. "
-     "They cross at the "
-     "source. Click in the scene, or drag the star, and watch them follow."),
-    ("localize", "The setup and the answer",
-     "Every setting is in the panel on the left; rest the cursor on one to learn what it means. "
-     "The "
-     "answer is on the right, with its warnings. Ctrl+Z undoes any edit."),
-    ("signals", "Your own data",
-     "Drop tables, τ sweeps or qudi files on the window. A preview asks for what they lack, and "
-     "“Data and fit” shows each dip with its residuals."),
-    ("scan", "When the law is unknown",
-     "Press Start. The stage maps a volcano, finds its crater, tilts, and crosses two Null axes at "
-     "the source. Tick Blind to try it on a hidden one."),
-    ("plan", "Before you measure",
-     "See how well, and in how many hours, your sensor can find a source, and export the settings. "
-     "The Examples menu has the paper's eight figures, and F1 opens the manual."),
-)  # fmt: skip
+    (
+        "localize",
+        "Four surfaces, one point",
+        "Each coloured sheet is where one attenuation factor has its measured value. "
+        "They cross at the "
+        "source. Click in the scene, or drag the star, and watch them follow.",
+    ),
+    (
+        "localize",
+        "The setup and the answer",
+        "Every setting is in the panel on the left; rest the cursor on one to learn what it means. "
+        "The "
+        "answer is on the right, with its warnings. Ctrl+Z undoes any edit.",
+    ),
+    (
+        "signals",
+        "Your own data",
+        "Drop tables, τ sweeps or qudi files on the window. A preview asks for what they lack, and "
+        "“Data and fit” shows each dip with its residuals.",
+    ),
+    (
+        "scan",
+        "When the law is unknown",
+        "Press Start. The stage maps a volcano, finds its crater, tilts, and crosses two Null "
+        "axes at the source. Tick Blind to try it on a hidden one.",
+    ),
+    (
+        "plan",
+        "Before you measure",
+        "See how well, and in how many hours, your sensor can find a source, and export the "
+        "settings. The Examples menu has the paper's eight figures, and F1 opens the manual.",
+    ),
+)
 
 
 class TourDialog(QDialog):

@@ -52,9 +52,11 @@ def box_edges(low: Array, high: Array) -> Segments:
 
 
 def rulers(
-    low: Array, high: Array, labels: Sequence[str] = ("x (nm)", "y (nm)", "z (nm)"),
+    low: Array,
+    high: Array,
+    labels: Sequence[str] = ("x (nm)", "y (nm)", "z (nm)"),
     z_values: tuple[float, float] | None = None,
-) -> list[Shape]:  # fmt: skip
+) -> list[Shape]:
     """A grid on a box's floor, and numbers on three edges. `z_values` renumbers its height."""
     size = high - low
     shapes: list[Shape] = [Segments(np.array([[low, low + size * [0, 0, 1]]]), "faint")]
@@ -114,12 +116,14 @@ def field_shapes(experiment: Experiment, bounds_nm: Array, shown_index: int) -> 
     foot = low + (high - low) * [0.1, 0.12, 0]
     return [
         Arrow(
-            foot, foot + 0.17 * np.max(high - low) * direction,
-            "ink" if index == shown_index else "faint", f"B{index + 1}".translate(_SUBSCRIPTS),
+            foot,
+            foot + 0.17 * np.max(high - low) * direction,
+            "ink" if index == shown_index else "faint",
+            f"B{index + 1}".translate(_SUBSCRIPTS),
         )
         for index, direction in enumerate(experiment.field_directions)
         if index < 6 or index == shown_index
-    ]  # fmt: skip
+    ]
 
 
 def source_shapes(experiment: Experiment, label: str = "Simulated source") -> list[Shape]:

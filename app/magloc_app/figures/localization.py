@@ -85,8 +85,10 @@ def surface_layers(
             if len(faces):
                 vertices, normals = settled(
                     lambda points, k=k: mismatch(points, row)[..., k],  # type: ignore[misc]
-                    vertices, float(np.mean(high - low)) / side, 1 if coarse else 2,
-                )  # fmt: skip
+                    vertices,
+                    float(np.mean(high - low)) / side,
+                    1 if coarse else 2,
+                )
                 found[k] = (vertices, faces, normals)
         return found
 
@@ -146,9 +148,12 @@ def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) 
     ]
     scale = ColourScale("Relative misfit", 0.01, 0.6, log=True, reverse=True)
     return Chart(
-        f"Slice at {cut.where}", *cut.labels, series=tuple(series),
-        heat=Heat(x, y, misfit, scale), equal_scales=True,
-    )  # fmt: skip
+        f"Slice at {cut.where}",
+        *cut.labels,
+        series=tuple(series),
+        heat=Heat(x, y, misfit, scale),
+        equal_scales=True,
+    )
 
 
 def candidate_shapes(result: Localization, selected: int) -> list[Shape]:
@@ -158,10 +163,14 @@ def candidate_shapes(result: Localization, selected: int) -> list[Shape]:
     for index, candidate in enumerate(result.candidates):
         shapes.append(
             Mark(
-                np.array(candidate.position_nm), "ring", "ink", label,
-                str(index + 1) if 1 < count <= 12 else "", 24 if index == selected else 12,
+                np.array(candidate.position_nm),
+                "ring",
+                "ink",
+                label,
+                str(index + 1) if 1 < count <= 12 else "",
+                24 if index == selected else 12,
             )
-        )  # fmt: skip
+        )
         if candidate.qubit2_position_nm is not None:
             position = np.array(candidate.qubit2_position_nm)
             size = 20 if index == selected else 10

@@ -140,9 +140,12 @@ class SignalCharts:
         ]
         widened = linewidth_kHz < np.ptp(kHz) / 40
         return Chart(
-            "Filters and spectra", "Frequency (kHz)", "Relative to the peak", tuple(series),
+            "Filters and spectra",
+            "Frequency (kHz)",
+            "Relative to the peak",
+            tuple(series),
             note="lines widened to be seen" if widened else f"peak {short(top, 2)} rad²/s",
-        )  # fmt: skip
+        )
 
 
 def timing_chart(experiment: Experiment, field_index: int, brief: bool) -> Chart:
@@ -166,6 +169,11 @@ def timing_chart(experiment: Experiment, field_index: int, brief: bool) -> Chart
     ticks = tuple((float(h), name[-1] if brief else name) for h, (_, name, _) in enumerate(rows))
     note = f"τ = {short(tau_ns)} ns, T = {short(1e6 * total_s, 3)} µs"
     return Chart(
-        "" if brief else "Filter functions f(t) = ±1", "Time (µs)", "Qubit" * brief, tuple(series),
-        y_range=(-0.5, len(rows) - 0.5), y_ticks=ticks, note=note,
-    )  # fmt: skip
+        "" if brief else "Filter functions f(t) = ±1",
+        "Time (µs)",
+        "Qubit" * brief,
+        tuple(series),
+        y_range=(-0.5, len(rows) - 0.5),
+        y_ticks=ticks,
+        note=note,
+    )

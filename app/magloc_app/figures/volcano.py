@@ -99,9 +99,14 @@ def scan_picture(
             )
         )
     chart = Chart(
-        f"View {view + 1}", "u, along the qubits (nm)", "v (nm)", tuple(series), heat,
-        equal_scales=True, note=f"at {image.pulses} pulses" if len(known) else "no reads yet",
-    )  # fmt: skip
+        f"View {view + 1}",
+        "u, along the qubits (nm)",
+        "v (nm)",
+        tuple(series),
+        heat,
+        equal_scales=True,
+        note=f"at {image.pulses} pulses" if len(known) else "no reads yet",
+    )
     return ScanPicture(
         heat,
         image.pulses,

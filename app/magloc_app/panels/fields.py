@@ -15,9 +15,11 @@ from magloc_core.model.schema import Param, params_of
 from magloc_core.model.setup import Field
 
 _ANGLES = dataclasses.replace(
-    params_of(Field)["direction"], label="θ, azimuth", unit="°",
+    params_of(Field)["direction"],
+    label="θ, azimuth",
+    unit="°",
     help="The same direction, as its angle from +z and its azimuth from +x.",
-)  # fmt: skip
+)
 
 
 class _Angles(NumberEditor):

@@ -14,8 +14,10 @@ from magloc_core.scanning.null_setup import next_view
 def scan_panel(workspace: Workspace) -> QWidget:
     document = workspace.document
     views = ItemList(
-        workspace, ("scan", "views"), "View",
+        workspace,
+        ("scan", "views"),
+        "View",
         lambda index: Form(document, ("scan", "views", index), *params_of(View)),
         lambda: next_view(document.experiment),
-    )  # fmt: skip
+    )
     return stack(Form(document, ("scan",), *params_of(Scan)), views)

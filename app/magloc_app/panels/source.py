@@ -36,9 +36,13 @@ def source_panel(workspace: Workspace) -> QWidget:
 
     def more() -> QWidget:
         others = ItemList(
-            workspace, ("other_sources",), "Other source",
-            lambda index: _source_form(document, ("other_sources", index)), another, fewest=0,
-        )  # fmt: skip
+            workspace,
+            ("other_sources",),
+            "Other source",
+            lambda index: _source_form(document, ("other_sources", index)),
+            another,
+            fewest=0,
+        )
         return stack(Form(document, ("source",), "spins_err"), others)
 
     return stack(

@@ -30,9 +30,13 @@ def _add(menu: QMenu, text: str, action: Callable[[], object], keys: str = "") -
 
 def build_menus(window: "Window") -> None:
     for title, fill in (
-        ("&File", _file), ("&Edit", _edit), ("&Run", _run), ("&View", _view),
-        ("E&xamples", _examples), ("&Help", _help),
-    ):  # fmt: skip
+        ("&File", _file),
+        ("&Edit", _edit),
+        ("&Run", _run),
+        ("&View", _view),
+        ("E&xamples", _examples),
+        ("&Help", _help),
+    ):
         fill(window.menuBar().addMenu(title), window)
 
 

@@ -86,9 +86,13 @@ class Document(QObject):
         project = self.project
         scans = tuple(dataclasses.replace(scan, reads=list(scan.reads)) for scan in self.scans)
         return Session(
-            project.experiment, project.measurements, project.live, self.notes, scans,
+            project.experiment,
+            project.measurements,
+            project.live,
+            self.notes,
+            scans,
             view=dict(self.view),
-        )  # fmt: skip
+        )
 
     @property
     def experiment(self) -> Experiment:

@@ -106,8 +106,10 @@ class Recovery(QObject):
             session, self._saved_revision = document.session(), document.revision
             self._lane.submit(
                 lambda _: save_session(session, self._folder / _AUTOSAVE),
-                lambda _: None, self._on_failure, let_finish=True,
-            )  # fmt: skip
+                lambda _: None,
+                self._on_failure,
+                let_finish=True,
+            )
 
     def close(self) -> None:
         """After the workers have ended."""

@@ -19,9 +19,12 @@ from magloc_core.scanning.stage import SimulatedStage
 
 #: Seconds of lab time that one second plays.
 SPEEDS = {
-    "Real time": 1.0, "1 min per s": 60.0, "10 min per s": 600.0, "1 h per s": 3600.0,
+    "Real time": 1.0,
+    "1 min per s": 60.0,
+    "10 min per s": 600.0,
+    "1 h per s": 3600.0,
     "As fast as possible": float("inf"),
-}  # fmt: skip
+}
 
 
 class _Run:

@@ -70,9 +70,10 @@ class AdvicePage(Page):
         errors = np.array(rehearsal.errors_nm)
         steps, target = np.arange(len(errors)), np.full(2, rehearsal.experiment.plan.target_nm)
         series = [
-            Series(steps, errors, BLUE), Series(steps, errors, BLUE, "As advised", "dot"),
+            Series(steps, errors, BLUE),
+            Series(steps, errors, BLUE, "As advised", "dot"),
             Series(steps[[0, -1]], target, VERMILLION, "Target", "dash"),
-        ]  # fmt: skip
+        ]
         if (times_s := np.array(rehearsal.lab_times_s))[0] > 0:
             repeated = errors[0] * np.sqrt(times_s[0] / times_s)
             series.append(

@@ -64,10 +64,12 @@ class CrossCheck(QWidget):
 
     def _found(self, triplets: list[Triplet]) -> None:
         self._triplets = triplets
-        self.triplet.offer({
-            index: f"Field {t.field}: " + ", ".join(FACTOR_LABELS[k] for k in t.factors)
-            for index, t in enumerate(triplets)
-        })  # fmt: skip
+        self.triplet.offer(
+            {
+                index: f"Field {t.field}: " + ", ".join(FACTOR_LABELS[k] for k in t.factors)
+                for index, t in enumerate(triplets)
+            }
+        )
         self._show()
         if not triplets:
             self.summary.say(_NOT_POSSIBLE)

@@ -83,9 +83,15 @@ class LocalizePage(PointingPage):
         self._rest.timeout.connect(self._follow_drag)
         self.cross_check.selected.connect(self._show_roots)
         self.remember(
-            "localize", camera=self.scene, plane=self.plane, field=self.field, whole=self.whole,
-            table=self.tables, triplet=self.cross_check.triplet, **self.switches,
-        )  # fmt: skip
+            "localize",
+            camera=self.scene,
+            plane=self.plane,
+            field=self.field,
+            whole=self.whole,
+            table=self.tables,
+            triplet=self.cross_check.triplet,
+            **self.switches,
+        )
 
     def _lay_out(self) -> None:
         controls: list[QWidget] = [self.field, *self.view_controls]

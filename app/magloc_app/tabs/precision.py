@@ -86,9 +86,11 @@ class PrecisionPage(PointingPage):
         cut = self.cut()
         if self._is_new("map", known, cut.plane, cut.where):
             self._map_lane.submit(
-                partial(precision_chart, known, cut), lambda chart: self._show_map(chart, cut),
-                lambda error: self.slice.say(sentence(error)), let_finish=dragging,
-            )  # fmt: skip
+                partial(precision_chart, known, cut),
+                lambda chart: self._show_map(chart, cut),
+                lambda error: self.slice.say(sentence(error)),
+                let_finish=dragging,
+            )
         elif self._map_lane.running is None:
             self._ask_for_the_rest()
 
@@ -100,9 +102,11 @@ class PrecisionPage(PointingPage):
         experiment, scene = self.analysis.assumed_experiment(), self.scene
         if self._is_new("budget", experiment):
             self._budget_lane.submit(
-                lambda _: _budget_of(experiment), self._show_budget, self._show_no_budget,
+                lambda _: _budget_of(experiment),
+                self._show_budget,
+                self._show_no_budget,
                 let_finish=self.document.dragging,
-            )  # fmt: skip
+            )
         if scene is not None and self._is_new("surface", known := experiment.without_truth()):
             self._surface_lane.submit(
                 partial(precision_surface, known),

@@ -89,9 +89,14 @@ class ScanPage(Page):
         ):
             signal.connect(self.invalidate)
         self.remember(
-            "scan", speed=self.speed, blind=self.blind, view=self.view, quantity=self.quantity,
-            volcano=self.volcano, overview=self.overview,
-        )  # fmt: skip
+            "scan",
+            speed=self.speed,
+            blind=self.blind,
+            view=self.view,
+            quantity=self.quantity,
+            volcano=self.volcano,
+            overview=self.overview,
+        )
         self._pass_on_options()
 
     def _lay_out(self) -> None:

@@ -14,9 +14,11 @@ from magloc_core.model.geometry import unit
 
 # Nothing hides behind anything: faces are sorted instead, which blends crossing sheets rightly.
 _BLENDED = {
-    GL.GL_DEPTH_TEST: False, GL.GL_BLEND: True, GL.GL_CULL_FACE: False,
+    GL.GL_DEPTH_TEST: False,
+    GL.GL_BLEND: True,
+    GL.GL_CULL_FACE: False,
     "glBlendFuncSeparate": (GL.GL_SRC_ALPHA, GL.GL_ONE_MINUS_SRC_ALPHA, GL.GL_ONE, GL.GL_ONE),
-}  # fmt: skip
+}
 
 
 def _rgba(colours: Colours, colour: str | Array, opacity: float, count: int) -> Array:
