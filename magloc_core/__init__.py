@@ -19,9 +19,9 @@ from magloc_core.planning.design import expected_error_nm, time_budget
 from magloc_core.scanning.instrument import Instrument
 from magloc_core.scanning.session import ScanSession, scan
 from magloc_core.simulation.protocol import simulate
-from magloc_core.solve.batch import locate_many
-from magloc_core.solve.dip import fit_dip
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locating import locate
+from magloc_core.solve.roots.batch import locate_many
+from magloc_core.solve.sweeps.dip import fit_dip
 from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION

@@ -29,9 +29,9 @@ from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance, standard_errors
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.design import pulse_ladder
-from magloc_core.planning.outlook import Outlook
+from magloc_core.planning.forecast import VarianceForecast
 from magloc_core.simulation.protocol import relative_errors
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
 _SHIFTS_DEG = np.arange(0.0, 180.0, 15.0)
@@ -122,13 +122,13 @@ def advise_on(
         raise InputError(
             f"there is nothing to refine: {result.summary} {result.warnings[0].message}"
         )
-    experiment, outlook = result.experiment, Outlook(result)
-    notices = list(outlook.notices)
+    experiment, forecast = result.experiment, VarianceForecast(result)
+    notices = list(forecast.notices)
     if all(isinstance(part, FactorTable) for part in result.measurements.parts):
         errors_of = _error_bars_like(result)
 
         def variances(directions: Array) -> Array:
-            return outlook.variance_after_factors(directions, errors_of)[:, None]
+            return forecast.variance_after_factors(directions, errors_of)[:, None]
 
         choices = None
     else:
@@ -137,7 +137,7 @@ def advise_on(
 
         def variances(directions: Array) -> Array:
             progress(0.5)
-            return outlook.variance_after_coherence(
+            return forecast.variance_after_coherence(
                 directions,
                 coefficients,
                 kept,
@@ -153,7 +153,7 @@ def advise_on(
     )
     in_use = variances(experiment.field_directions[usable])
     if in_use.min() <= after.min() + _WORTH_A_TURN * min(
-        outlook.variance - after.min(), after.min()
+        forecast.variance - after.min(), after.min()
     ):
         row = int(in_use.min(axis=1).argmin())
         field, direction, after = (
@@ -161,7 +161,7 @@ def advise_on(
             experiment.field_directions[usable[row]],
             in_use[row],
         )
-    if after.min() > 0.999 * outlook.variance or (
+    if after.min() > 0.999 * forecast.variance or (
         experiment.fits_displacement and len(result.candidates) > 1
     ):
         notices += [
@@ -169,13 +169,13 @@ def advise_on(
             for n in result.warnings
             if n.code in ("twin", "isotropic_coupling", "no_length_scale")
         ]
-    separates = result.status == "ambiguous" and after.min() < 0.95 * outlook.variance
+    separates = result.status == "ambiguous" and after.min() < 0.95 * forecast.variance
     advice = Advice(
         as_vector(direction),
         field,
         experiment.fields[0].strength_mT,
         "tell_apart" if separates else "precision",
-        float(np.sqrt(outlook.variance)),
+        float(np.sqrt(forecast.variance)),
         float(np.sqrt(after.min())),
         warnings=tuple(notices),
     )
@@ -231,7 +231,7 @@ def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
         return np.asarray(factor_scales(eta[:, None])[:, 0])
 
     if not tables:
-        return lambda eta: Outlook.ASSUMED_ERROR * one_by_one(eta)
+        return lambda eta: VarianceForecast.ASSUMED_ERROR * one_by_one(eta)
     eta = np.vstack([table.value[table.used] for table in tables])
     error = np.vstack([table.error[table.used] for table in tables if table.error is not None])
     rules: list[Callable[[Array], Array]] = [

@@ -14,8 +14,8 @@ from magloc_core.model.wording import duration, short
 from magloc_core.physics.coherence import baselines, sensitivities
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance
 from magloc_core.simulation.protocol import protocol_settings
-from magloc_core.solve.observations import Observations
-from magloc_core.solve.polish import symmetric_inverses
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.polish import symmetric_inverses
 from magloc_core.solve.source_model import SourceModel
 
 #: An error beyond this fraction of the distance to the sensor bends into an arc, and the

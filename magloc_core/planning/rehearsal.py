@@ -19,9 +19,9 @@ from magloc_core.model.measurements import (
 from magloc_core.model.setup import Field
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.planning.advice import Advice, advise_on
-from magloc_core.planning.outlook import Outlook
+from magloc_core.planning.forecast import VarianceForecast
 from magloc_core.simulation.protocol import simulate_coherences, simulate_factors
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locating import locate
 
 _MOST_STEPS = 60
 _STEP_SHARE = 0.15  # of the time so far: small enough not to overshoot, and few steps suffice
@@ -112,7 +112,9 @@ def repeat_until_target(
         result = locate(experiment, measurements, posterior=False)
         if not result.observations.has_errors:
             raise InputError("the data are exact already; switch on the noise to rehearse")
-        errors.append(float(np.sqrt(Outlook(result).variance)) if result.candidates else np.inf)
+        errors.append(
+            float(np.sqrt(VarianceForecast(result).variance)) if result.candidates else np.inf
+        )
         times_s.append(total_lab_time_s(experiment, measurements))
         reached = result.status == "unique" and errors[-1] <= target_nm
         if reached or len(errors) > _MOST_STEPS:

@@ -12,7 +12,7 @@ from magloc_core.model.geometry import angle_between_deg, as_vector, length
 from magloc_core.model.wording import counted, duration, rounded_to, short, with_error
 from magloc_core.scanning.null_setup import EXACT_DEG, ViewFrame, check_null_setup
 from magloc_core.scanning.probe import Finding
-from magloc_core.solve.statistics import is_improbable
+from magloc_core.solve.inference.statistics import is_improbable
 
 _NEARLY_PARALLEL_DEG = 15.0
 _Z_95 = 1.96

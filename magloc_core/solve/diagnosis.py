@@ -10,11 +10,11 @@ from magloc_core.model.geometry import length, unit
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, short
 from magloc_core.physics.factors import factor_scales
-from magloc_core.solve.closed_form import widest_pair
-from magloc_core.solve.minima import Minima, find_minima
-from magloc_core.solve.observations import Observations
+from magloc_core.solve.inference.minima import Minima, find_minima
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.roots.closed_form import widest_pair
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.statistics import is_improbable
 
 #: Data without errors are taken to be good to this relative misfit, or to their last digit.
 _TOLERATED_MISFIT = 3e-3

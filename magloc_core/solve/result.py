@@ -10,9 +10,9 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
-from magloc_core.solve.dip import DipFit
-from magloc_core.solve.observations import Observations
-from magloc_core.solve.posterior import Posterior
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.posterior import Posterior
+from magloc_core.solve.sweeps.dip import DipFit
 
 Status = Literal["unique", "ambiguous", "underdetermined", "inconsistent"]
 

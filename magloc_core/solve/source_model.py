@@ -10,7 +10,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
 from magloc_core.physics.coupling import law_of
 from magloc_core.physics.factors import factor_forms
-from magloc_core.solve.observations import Observations
+from magloc_core.solve.inference.observations import Observations
 
 _LOG_STRENGTH_RANGE = np.log(1e8)
 _LEFT, _RIGHT = np.triu_indices(6)

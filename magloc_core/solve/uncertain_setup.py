@@ -6,12 +6,12 @@ from magloc_core.model.basics import Array, Progress, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length, normal_pair, unit
 from magloc_core.physics.factors import factors_of
-from magloc_core.solve.minima import KEPT_CHI2, Minima
-from magloc_core.solve.polish import polish
-from magloc_core.solve.posterior import Posterior
+from magloc_core.solve.inference.minima import KEPT_CHI2, Minima
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.posterior import Posterior
+from magloc_core.solve.inference.statistics import resample
+from magloc_core.solve.roots.starts import best_of, search_starts
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.starts import best_of, search_starts
-from magloc_core.solve.statistics import resample
 
 _SAMPLES = 1200
 

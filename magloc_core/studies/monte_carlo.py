@@ -21,9 +21,9 @@ from magloc_core.model.wording import counted, short
 from magloc_core.physics.coupling import LawFunction, user_laws
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.simulation.protocol import relative_errors
-from magloc_core.solve.locate import locate
-from magloc_core.solve.observations import of_factors
-from magloc_core.solve.polish import polish
+from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.locating import locate
 from magloc_core.solve.source_model import SourceModel
 from magloc_core.studies.appendix import random_positions
 

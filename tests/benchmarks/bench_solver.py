@@ -5,8 +5,8 @@ from measuring import in_fresh_process, timed
 from support import factor_table
 
 import magloc_core as ml
-from magloc_core.solve.observations import of_factors
-from magloc_core.solve.polish import polish
+from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.source_model import SourceModel
 from magloc_core.studies.appendix import appendix_experiment, random_positions
 from magloc_core.studies.paper_method import paper_method

@@ -10,7 +10,7 @@ from support import CASE, case, codes, edited, factor_table, miss_nm, quartic_la
 
 import magloc_core as ml
 from magloc_core.model.measurements import FactorTable
-from magloc_core.solve.cross_check import cross_check
+from magloc_core.solve.triplets import cross_check
 from magloc_core.studies.appendix import appendix_experiment, random_positions
 from magloc_core.studies.paper_method import paper_method
 

@@ -18,8 +18,8 @@ from magloc_core.model.measurements import COHERENCE_LABELS, FactorTable, Part, 
 from magloc_core.model.wording import sentence
 from magloc_core.physics.coherence import expected_coherences
 from magloc_core.physics.factors import attenuation_factors
-from magloc_core.solve.dip import fit_dip
 from magloc_core.solve.result import Localization
+from magloc_core.solve.sweeps.dip import fit_dip
 
 _MOST_POINTS = 2000
 

@@ -30,8 +30,8 @@ from magloc_core.model.basics import Array, InputError, Progress
 from magloc_core.model.geometry import dot, length
 from magloc_core.model.measurements import FACTORS
 from magloc_core.physics.factors import couplings, factors_of
-from magloc_core.solve.cross_check import Triplet
 from magloc_core.solve.result import Localization
+from magloc_core.solve.triplets import Triplet
 
 #: The layers of the curves where two surfaces cross, as in the paper: factors, colour and label.
 CURVES = {

@@ -11,7 +11,7 @@ from magloc_app.shell.report import gather_report
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.page import Book
+from magloc_app.tabs.page import LazyTabs
 from magloc_app.widgets import prompts
 from magloc_app.widgets.exporting import Export, Exportable, save_export
 from magloc_app.widgets.printing import chart_image
@@ -22,12 +22,12 @@ from magloc_core.files.script import locate_script, scan_script
 from magloc_core.files.writing import csv_text
 from magloc_core.model.basics import InputError
 from magloc_core.model.wording import sentence
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
 
 class Exports:
-    def __init__(self, parent: QWidget, workspace: Workspace, tabs: Book) -> None:
+    def __init__(self, parent: QWidget, workspace: Workspace, tabs: LazyTabs) -> None:
         self._parent, self._workspace, self._document, self._tabs = (
             parent,
             workspace,

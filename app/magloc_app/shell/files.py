@@ -20,7 +20,7 @@ from magloc_core.files.experiment_file import load_experiment
 from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
 from magloc_core.model.basics import InputError
 from magloc_core.model.wording import counted, sentence
-from magloc_core.solve.locate import locate
+from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
 _RECENT, _MOST_RECENT = "recent", 8

@@ -12,7 +12,7 @@ from magloc_app.figures.apparatus import CAMERAS
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.shell.files import recent_files
 from magloc_app.state.examples import examples
-from magloc_app.tabs.books import TABS
+from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.measurements import TABLE_ACTIONS
 from magloc_app.tabs.precision import LAB_FILES
 from magloc_app.widgets.theme import SCHEMES

@@ -28,9 +28,9 @@ from magloc_app.shell.status import StatusBar
 from magloc_app.state.document import Project
 from magloc_app.state.examples import examples
 from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.books import TABS
+from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.measurements import MeasurementsPane
-from magloc_app.tabs.page import Book, Page
+from magloc_app.tabs.page import LazyTabs, Page
 from magloc_app.widgets import prompts, theme
 from magloc_app.widgets.layouts import Panes
 from magloc_core.files.editing import blank_factors
@@ -48,7 +48,7 @@ class Window(QMainWindow):
         )
         self.failures = FailureReporter(self, data_folder)
         self.tabs, self.setup, self.answer = (
-            Book(workspace, "tab", TABS),
+            LazyTabs(workspace, "tab", TABS),
             SetupPanel(workspace),
             AnswerPanel(workspace),
         )

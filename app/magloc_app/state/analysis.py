@@ -13,7 +13,7 @@ from magloc_core.model.measurements import Measurements
 from magloc_core.model.procedure import Scan, Stage
 from magloc_core.planning.advice import Advice, advise_on
 from magloc_core.simulation.protocol import simulate
-from magloc_core.solve.locate import locate, locate_hastily
+from magloc_core.solve.locating import locate, locate_hastily
 from magloc_core.solve.result import Localization
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
@@ -27,7 +27,7 @@ def measurements_of(project: Project) -> Measurements:
     return simulate(project.experiment)
 
 
-def _essence(project: Project) -> tuple[object, ...]:
+def _inputs_of(project: Project) -> tuple[object, ...]:
     """All that the answer depends on."""
     return dataclasses.replace(project.experiment, scan=Scan(), stage=Stage()), project.measurements
 
@@ -94,7 +94,7 @@ class Analysis(QObject):
 
     def _follow(self) -> None:
         project, dragging = self._document.project, self._document.dragging
-        if self._asked == (asked := (*_essence(project), dragging)):
+        if self._asked == (asked := (*_inputs_of(project), dragging)):
             return
         self._asked, self.is_current, self.problem = asked, False, ""
         self._slow.cancel()

@@ -44,7 +44,7 @@ class Job:
             self.error = error
 
 
-class _Courtesy(QObject):
+class _Throttle(QObject):
     """Lets a long job pause while the GUI thread is behind, which it hears from a missed tick."""
 
     def __init__(self, parent: QObject) -> None:
@@ -71,7 +71,7 @@ class Lane(QObject):
         self.running: Job | None = None
         self._waiting: Job | None = None
         self._worker = worker
-        self._courtesy = _Courtesy(self) if slow else None
+        self._throttle = _Throttle(self) if slow else None
         self._closed = False
         self._finished.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
 
@@ -107,9 +107,9 @@ class Lane(QObject):
     def _start_next(self) -> None:
         if self.running is None and self._waiting is not None:
             self.running, self._waiting = self._waiting, None
-            if self._courtesy is not None:
-                self.running.give_way = self._courtesy.give_way
-                self._courtesy.timer.start()
+            if self._throttle is not None:
+                self.running.give_way = self._throttle.give_way
+                self._throttle.timer.start()
             self._worker.submit(self._run, self.running)
 
     def _run(self, job: Job) -> None:
@@ -118,8 +118,8 @@ class Lane(QObject):
 
     def _deliver(self) -> None:
         job, self.running = self.running, None
-        if self._courtesy is not None:
-            self._courtesy.timer.stop()
+        if self._throttle is not None:
+            self._throttle.timer.stop()
         if job is None or self._closed:
             return
         self._start_next()

@@ -91,7 +91,7 @@ class Page(QWidget):
             self.refresh()
 
 
-class Book(QTabWidget):
+class LazyTabs(QTabWidget):
     """Tabs by key, each with a label, a tooltip, and a way to make it."""
 
     def __init__(

@@ -13,7 +13,7 @@ from magloc_core.model.wording import short, with_error
 from magloc_core.physics.filters import shifted_cp_filter
 from magloc_core.physics.spins import line_nodes
 from magloc_core.physics.validity import SATURATED_CHI
-from magloc_core.solve.statistics import is_improbable
+from magloc_core.solve.inference.statistics import is_improbable
 
 _FEWEST_POINTS = 8
 _MOST_POINTS = 2000  # longer sweeps are averaged in bins

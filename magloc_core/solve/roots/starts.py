@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array, stream
 from magloc_core.model.geometry import even_directions, length
 from magloc_core.physics.factors import factor_scales
-from magloc_core.solve.closed_form import offset_roots, widest_pair
+from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
 from magloc_core.solve.source_model import SourceModel
 
 _DIRECTIONS = 1200

@@ -18,7 +18,7 @@ _MOST_CANDIDATES = 6
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
 
 
-class Outlook:
+class VarianceForecast:
     ASSUMED_ERROR = 0.01  # relative, for data that have no errors
 
     def __init__(self, result: Localization) -> None:

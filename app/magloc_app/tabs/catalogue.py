@@ -5,7 +5,7 @@ from PySide6.QtWidgets import QWidget
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.advice import AdvicePage
 from magloc_app.tabs.localize import LocalizePage
-from magloc_app.tabs.page import Book
+from magloc_app.tabs.page import LazyTabs
 from magloc_app.tabs.precision import PrecisionPage
 from magloc_app.tabs.scan import ScanPage
 from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
@@ -22,7 +22,7 @@ def _signals(workspace: Workspace) -> QWidget:
             SequencesPage,
         ),
     }
-    return Book(workspace, "signals_page", pages)
+    return LazyTabs(workspace, "signals_page", pages)
 
 
 def _plan(workspace: Workspace) -> QWidget:
@@ -31,7 +31,7 @@ def _plan(workspace: Workspace) -> QWidget:
         "advice": ("Next measurement", "What would help most", AdvicePage),
         "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
     }
-    return Book(workspace, "plan_page", pages)
+    return LazyTabs(workspace, "plan_page", pages)
 
 
 TABS = {

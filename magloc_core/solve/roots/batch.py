@@ -7,10 +7,10 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import even_directions
 from magloc_core.physics.factors import factor_scales
-from magloc_core.solve.closed_form import offset_roots, widest_pair
-from magloc_core.solve.minima import find_minima
-from magloc_core.solve.observations import of_factors
-from magloc_core.solve.polish import polish
+from magloc_core.solve.inference.minima import find_minima
+from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
 from magloc_core.solve.source_model import SourceModel
 
 _CHUNK = 4096  # keeps the work in the cache, and memory flat

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress, stream
-from magloc_core.solve.minima import Minima
+from magloc_core.solve.inference.minima import Minima
+from magloc_core.solve.inference.statistics import effective_count, normalised, resample
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.statistics import effective_count, normalised, resample
 
 _NEEDLE_LENGTHS = np.array([0.03, 0.1, 0.3])  # as fractions of the distance to the sensor
 _UNIFORM_SHARE = 0.05

@@ -6,9 +6,9 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.geometry import length
-from magloc_core.solve.polish import polish
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.roots.starts import algebraic_starts, best_of, search_starts
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.starts import algebraic_starts, best_of, search_starts
 
 #: The relative misfit below which data without errors count as matched exactly.
 EXACT_MISFIT = 1e-8

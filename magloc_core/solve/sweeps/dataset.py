@@ -10,8 +10,8 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings, Sweep
 from magloc_core.physics.coherence import sensitivities
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.solve.dip import DipFit, fit_dip, line_shape
-from magloc_core.solve.observations import Observations
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.sweeps.dip import DipFit, fit_dip, line_shape
 
 _OFF_RESONANCE = 0.02
 

@@ -11,14 +11,18 @@ from magloc_core.model.measurements import Measurements, Part, Sweep
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.validity import setup_warnings
 from magloc_core.solve import diagnosis
-from magloc_core.solve.dip import DipFit
-from magloc_core.solve.minima import Minima, find_minima, free_dimensions
-from magloc_core.solve.observations import Observations, combined, of_table
-from magloc_core.solve.posterior import Posterior, laplace_probabilities, sample_posterior
+from magloc_core.solve.inference.minima import Minima, find_minima, free_dimensions
+from magloc_core.solve.inference.observations import Observations, combined, of_table
+from magloc_core.solve.inference.posterior import Posterior, laplace_probabilities, sample_posterior
+from magloc_core.solve.inference.statistics import (
+    normalised,
+    weighted_covariance,
+    weighted_quantiles,
+)
 from magloc_core.solve.result import Candidate, Localization, Status
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.statistics import normalised, weighted_covariance, weighted_quantiles
-from magloc_core.solve.sweeps import fit_sweeps
+from magloc_core.solve.sweeps.dataset import fit_sweeps
+from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.uncertain_setup import (
     UncertainModel,
     refit_minima,

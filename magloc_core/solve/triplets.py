@@ -8,12 +8,12 @@ import numpy as np
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.geometry import length
 from magloc_core.physics.factors import factor_scales
-from magloc_core.solve.observations import of_factors
-from magloc_core.solve.polish import polish
+from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.statistics import is_improbable
 from magloc_core.solve.result import Localization
+from magloc_core.solve.roots.starts import direction_starts, scattered_points
 from magloc_core.solve.source_model import SourceModel
-from magloc_core.solve.starts import direction_starts, scattered_points
-from magloc_core.solve.statistics import is_improbable
 
 _MOST_ROOTS = 40
 _MOST_FIELDS = 6

@@ -1,0 +1,1 @@
+"""The one engine that fits and samples whatever an experiment leaves open."""

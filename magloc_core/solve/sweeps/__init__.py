@@ -1,0 +1,1 @@
+"""τ sweeps: their dips, and the data that they give."""
