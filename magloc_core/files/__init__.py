@@ -1,1 +1,50 @@
 """Readers and writers of every file format."""
+
+from magloc_core.files.disk import write_atomically
+from magloc_core.files.editing import blank_factors
+from magloc_core.files.experiment_file import experiment_text, load_experiment
+from magloc_core.files.numbers import is_number, parse_number
+from magloc_core.files.options import CHOICES, AmbiguousInput, ReadOptions
+from magloc_core.files.reading import parse_measurements, read_measurements, read_settings
+from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
+from magloc_core.files.script import locate_script, scan_script
+from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
+from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.writing import (
+    blank_table_text,
+    csv_text,
+    part_columns,
+    part_text,
+    settings_columns,
+)
+
+__all__ = [
+    "CHOICES",
+    "SUFFIX",
+    "AmbiguousInput",
+    "ReadOptions",
+    "ScanJournal",
+    "Session",
+    "blank_factors",
+    "blank_table_text",
+    "csv_text",
+    "experiment_text",
+    "is_number",
+    "load_experiment",
+    "load_session",
+    "locate_script",
+    "parse_measurements",
+    "parse_number",
+    "part_columns",
+    "part_text",
+    "read_journal",
+    "read_measurements",
+    "read_settings",
+    "reads_csv",
+    "run_lengths_json",
+    "save_session",
+    "scan_script",
+    "settings_columns",
+    "timings_csv",
+    "write_atomically",
+]

@@ -10,7 +10,7 @@ from magloc_core.model.basics import InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.physics.coupling import law_of
 
-FORMAT = 1
+FORMAT = 2  # it only adds keys, so format 1 is read as it is
 _LIMIT_BYTES = 10_000_000
 
 
@@ -30,9 +30,9 @@ def parse_experiment(text: str) -> Experiment:
     version = content.pop("format", None)
     if version is None:
         raise InputError(f"'format' is missing; an experiment file starts with format = {FORMAT}")
-    if isinstance(version, bool) or version != FORMAT:
+    if isinstance(version, bool) or version not in (1, FORMAT):
         raise InputError(
-            f"format: is {version!r}, but this MagLoc reads format {FORMAT}; "
+            f"format: is {version!r}, but this MagLoc reads formats 1 and {FORMAT}; "
             "a newer one may read it"
         )
     _place_unknown_qubit(content)
@@ -55,6 +55,9 @@ def _place_unknown_qubit(content: dict[str, Any]) -> None:
         case {"search": {"unknown": [*unknown]}, "qubit": [{"position_nm": first}, dict(second)]}:
             if "displacement" in unknown:
                 second.setdefault("position_nm", first)
+    match content:
+        case {"uncertain": {"qubit.2.position_nm": [list(corner), _]}, "qubit": [_, dict(second)]}:
+            second.setdefault("position_nm", corner)
 
 
 def experiment_text(experiment: Experiment, *, brief: bool = False) -> str:
@@ -75,12 +78,15 @@ def _tables(content: dict[str, Any], prefix: str) -> str:
             sections += f"\n[{prefix}{key}]\n" + _tables(value, f"{prefix}{key}.")
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             sections += "".join(f"\n[[{prefix}{key}]]\n" + _tables(item, "") for item in value)
-        elif isinstance(value, list):
-            items = (tomli_w.dumps({"v": item})[4:].strip() for item in value)
-            values += f"{key} = [{', '.join(items)}]\n"
         else:
-            values += tomli_w.dumps({key: value})
+            values += tomli_w.dumps({key: 0})[:-2] + _on_one_line(value) + "\n"
     return values + sections
+
+
+def _on_one_line(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_on_one_line, value))}]"
+    return tomli_w.dumps({"v": value})[4:].strip()
 
 
 def save_experiment(experiment: Experiment, path: PathLike) -> None:

@@ -4,15 +4,35 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError
-from magloc_core.model.geometry import unit
+from magloc_core.model.basics import Array, InputError, naming
+from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
-from magloc_core.model.schema import Section, table, tables
+from magloc_core.model.schema import (
+    Path,
+    Section,
+    all_replaced,
+    replaced,
+    spec_at,
+    table,
+    tables,
+    value_at,
+)
 from magloc_core.model.setup import Coupling, Field, PulseSequence, Qubit, Readout, Source
+from magloc_core.model.uncertainty import Uncertainty, checked, physical_values
 
+QUBIT_2_POSITION, SPINS = "qubit.2.position_nm", "source.spins"
+#: Format 1's spellings of a standard error, and of an unknown.
+_ERROR_NAMES = {
+    "position_nm": "position_err_nm",
+    "axis": "axis_err_deg",
+    "direction": "direction_err_deg",
+    "spins": "spins_err",
+}
+UNKNOWN_NAMES = {SPINS: "strength", QUBIT_2_POSITION: "displacement"}
 MAX_FIELDS = 200
 
 
@@ -30,6 +50,7 @@ class Experiment(Section):
     scan: Scan = table(Scan)
     stage: Stage = table(Stage)
     plan: Plan = table(Plan)
+    uncertain: tuple[Uncertainty, ...] = ()
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -38,6 +59,9 @@ class Experiment(Section):
             raise InputError(f"sequence: needs one for each qubit, not {len(self.sequences)}")
         if not 1 <= len(self.fields) <= MAX_FIELDS:
             raise InputError(f"field: needs 1 to {MAX_FIELDS}, not {len(self.fields)}")
+        if self.uncertain != ():
+            with naming("[uncertain]"):
+                self._check_uncertain()
         if self.separation_nm < 1e-12 and not self.fits_displacement:
             raise InputError("qubit 2: position_nm: the two qubits coincide")
         for axis, low, high in zip("xyz", *self.box_nm, strict=True):
@@ -55,6 +79,98 @@ class Experiment(Section):
                 if position and math.dist(position, qubit.position_nm) <= 1e-6 * self.separation_nm:
                     raise InputError(f"[source]: position_nm: the source sits on qubit {number}")
 
+    def _check_uncertain(self) -> None:
+        specs = {key: spec_at(self, path) for key, path in self.physical_paths.items()}
+        object.__setattr__(self, "uncertain", checked(self.uncertain, specs))
+        for each in self.uncertain:
+            path = self.physical_paths[each.key]
+            if each.error is not None and value_at(self, path) is None:
+                raise InputError(f"{each.key}: has an error but no value; give it one, or a range")
+            if self._format_1_error(path):
+                raise InputError(f"{each.key}: also has {_ERROR_NAMES[str(path[-1])]}; keep one")
+            if each.key in self.free_keys:
+                raise InputError(f"{each.key}: is also in [search]'s unknown; keep one")
+
+    def to_dict(self) -> dict[str, Any]:
+        content = super().to_dict()
+        del content["uncertain"]
+        lines = {each.key: np.array(each.as_written).tolist() for each in self.uncertain}
+        return content | ({"uncertain": lines} if lines else {})
+
+    @cached_property
+    def physical_paths(self) -> dict[str, Path]:
+        """Where each value that may be uncertain is, by its key. Other sources are only
+        simulated, so nothing of theirs is."""
+        return {key: path for key, path in physical_values(self) if path[0] != "other_sources"}
+
+    def _format_1_error(self, path: Path) -> float:
+        return getattr(value_at(self, path[:-1]), _ERROR_NAMES.get(str(path[-1]), ""), 0.0)
+
+    @cached_property
+    def free_keys(self) -> list[str]:
+        """What [search] calls unknown. It has no range of its own."""
+        return [key for key, name in UNKNOWN_NAMES.items() if name in self.search.unknown]
+
+    @cached_property
+    def uncertainties(self) -> dict[str, Uncertainty]:
+        """Every error and range by its key, in whichever way the file spells it."""
+        stated = {each.key: each for each in self.uncertain}
+        found = {}
+        for key, path in self.physical_paths.items():
+            if key in stated:
+                found[key] = stated[key]
+            elif (error := self._format_1_error(path)) and key not in self.free_keys:
+                found[key] = Uncertainty(key, error)
+        return found
+
+    def with_uncertainty(self, key: str, given: Any) -> "Experiment":
+        """With a standard error or a pair of bounds for one value; with None it is exact."""
+        changed, path = self, self.physical_paths[key]
+        if self._format_1_error(path):
+            changed = replaced(changed, (*path[:-1], _ERROR_NAMES[str(path[-1])]), 0.0)
+        unknown = [name for name in self.search.unknown if name != UNKNOWN_NAMES.get(key)]
+        lines = {each.key: each.as_written for each in self.uncertain if each.key != key}
+        return dataclasses.replace(
+            changed,
+            search=dataclasses.replace(self.search, unknown=tuple(unknown)),
+            uncertain=lines | ({} if given is None else {key: given}),  # type: ignore[arg-type]
+        )
+
+    def with_field(self, field: Field) -> "Experiment":
+        """With one more field, which is as well known as the first."""
+        first, number = self.fields[0], len(self.fields) + 1
+        field = dataclasses.replace(field, direction_err_deg=first.direction_err_deg)
+        copies = tuple(
+            dataclasses.replace(each, key=each.key.replace(".1.", f".{number}."))
+            for each in self.uncertain
+            if each.key.startswith("field.1.") and each.error is not None
+        )
+        return dataclasses.replace(
+            self, fields=(*self.fields, field), uncertain=self.uncertain + copies
+        )
+
+    def without_field(self, index: int) -> "Experiment":
+        kept = []
+        for each in self.uncertain:
+            match self.physical_paths[each.key]:
+                case ("fields", int(own), name) if own > index:
+                    kept.append(dataclasses.replace(each, key=f"field.{own}.{name}"))
+                case path if path[:2] != ("fields", index):
+                    kept.append(each)
+        fields = self.fields[:index] + self.fields[index + 1 :]
+        return dataclasses.replace(self, fields=fields, uncertain=tuple(kept))
+
+    def with_real_nvs(self) -> "Experiment":
+        """With a real NV for each ideal qubit that stands for one."""
+        qubits = tuple(dataclasses.replace(q, kind="nv") if q.is_nv else q for q in self.qubits)
+        return dataclasses.replace(self, qubits=qubits)
+
+    def is_unknown(self, key: str) -> bool:
+        """Whether the value is to be found, and what is stated serves only the simulation."""
+        return key in self.free_keys or any(
+            each.key == key and each.bounds for each in self.uncertain
+        )
+
     @property
     def sources(self) -> tuple[Source, ...]:
         return (self.source, *self.other_sources)
@@ -65,11 +181,11 @@ class Experiment(Section):
 
     @property
     def fits_displacement(self) -> bool:
-        return "displacement" in self.search.unknown
+        return self.is_unknown(QUBIT_2_POSITION)
 
     @property
     def fits_strength(self) -> bool:
-        return "strength" in self.search.unknown
+        return self.is_unknown(SPINS)
 
     @cached_property
     def qubit_positions_nm(self) -> Array:
@@ -87,8 +203,11 @@ class Experiment(Section):
     def box_nm(self) -> Array:
         """The search box's low and high corners. By default the Appendix's: 10 |d| each way."""
         x, y, floor = self.qubits[0].position_nm
-        if self.fits_displacement:
+        if QUBIT_2_POSITION in self.free_keys:
             reach = self.search.separation_nm[1]
+        elif self.fits_displacement:
+            corners = np.array(self.uncertainties[QUBIT_2_POSITION].bounds)
+            reach = 2 * float(length(np.abs(corners - (x, y, floor)).max(axis=0)))
         else:
             reach = 10 * self.separation_nm
             floor = min(floor, self.qubits[1].position_nm[2])
@@ -96,14 +215,31 @@ class Experiment(Section):
         high = self.search.max_nm or (x + reach, y + reach, floor + reach)
         return np.array([low, high])
 
-    @property
-    def true_position_nm(self) -> Array:
+    def require_position(self) -> None:
         if self.source.position_nm is None:
             raise InputError("[source]: a simulation needs position_nm, which is missing")
+
+    @property
+    def true_position_nm(self) -> Array:
+        self.require_position()
         return np.array(self.source.position_nm)
 
     def without_truth(self) -> "Experiment":
-        """What a solver or a scan may know."""
+        """What a solver or a scan may know. Each unknown value is at the middle of its range."""
+        return self._blind if self._blind is not None else self
+
+    @cached_property
+    def _blind(self) -> "Experiment | None":
+        middles = {
+            self.physical_paths[each.key]: each.middle
+            for each in self.uncertain
+            if each.bounds and each.key != SPINS  # the stated count is the unit of factor tables
+        }
+        blind = all_replaced(self.without_sources(), middles)
+        return None if blind is self else blind
+
+    def without_sources(self) -> "Experiment":
+        """What a plan knows: the expected values, but no source's place."""
         if self.source.position_nm is None and not self.other_sources:
             return self
         source = dataclasses.replace(self.source, position_nm=None)

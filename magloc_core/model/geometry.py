@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, Vector
 
+_CYCLES = np.array([[1, 2, 0], [2, 0, 1]])
+
 
 def dot(a: Array, b: Array) -> Array:
     """Scalar products along the last axis."""
@@ -14,7 +16,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def length(vectors: Array) -> Array:
-    return np.asarray(np.sqrt(dot(vectors, vectors)))
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
 def unit(vectors: ArrayLike) -> Array:
@@ -24,8 +26,10 @@ def unit(vectors: ArrayLike) -> Array:
 
 def cross(a: Array, b: Array) -> Array:
     """As `numpy.cross`, without its overhead on small arrays."""
-    after, before = [1, 2, 0], [2, 0, 1]
-    return np.asarray(a[..., after] * b[..., before] - a[..., before] * b[..., after])
+    a_after, a_before, b_after, b_before = (
+        each.take(order, axis=-1) for each in (a, b) for order in _CYCLES
+    )
+    return np.asarray(a_after * b_before - a_before * b_after)
 
 
 def as_vector(values: ArrayLike) -> Vector:

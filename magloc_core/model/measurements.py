@@ -1,6 +1,5 @@
 """Measured or simulated data: tables of factors, tables of coherences, and τ sweeps."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -52,11 +51,16 @@ class Settings:
         return cls(*(column.astype(kind).ravel() for column, kind in columns))
 
     @classmethod
+    def none(cls) -> Self:
+        whole, real = np.zeros(0, dtype=np.int64), np.zeros(0)
+        return cls(whole, whole, whole, real, real, whole, whole)
+
+    @classmethod
     def joined(cls, parts: Iterable["Settings"]) -> Self:
         return cls(*map(np.concatenate, zip(*(part.columns() for part in parts), strict=True)))
 
     def columns(self) -> list[Array]:
-        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return list(vars(self).values())
 
     def __len__(self) -> int:
         return len(self.field)

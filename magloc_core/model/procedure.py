@@ -87,6 +87,13 @@ class Simulation(Section):
     seed: int = param(
         "integer", "Seed", "The same seed gives the same noise.", 0, low=0, high=MAX_SEED
     )
+    two_lengths: bool = param(
+        "flag",
+        "Also with half the pulses",
+        "Measure each setting again with a shorter sequence. The two lengths tell T₂, "
+        "the linewidth and the source apart. Plans follow this too.",
+        False,
+    )
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import difflib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass
+from functools import cache
 from numbers import Real
 from typing import Any, Literal, Self, TypeVar
 
@@ -37,6 +38,7 @@ class Param:
     positive: bool = False
     choices: Mapping[str, str] = dataclasses.field(default_factory=dict)  # value → label
     when_empty: str | None = None  # what leaving it out means; None if it must have a value
+    physical: bool = False  # it enters the forward model, and may be uncertain
 
     def clean(self, value: Any) -> Any:
         """The value in its canonical type, or an InputError."""
@@ -114,6 +116,11 @@ def tables(section: type["Section"], key: str, default: Any = MISSING) -> Any:
 
 
 def params_of(section: type) -> dict[str, Param]:
+    return _declared_params(section)
+
+
+@cache
+def _declared_params(section: type) -> dict[str, Param]:
     return {
         f.name: f.metadata["param"] for f in dataclasses.fields(section) if "param" in f.metadata
     }
@@ -185,6 +192,10 @@ def _read_section(section: type[Section], content: Any, place: str) -> Section:
         raise error.at(place) from None
 
 
+def spec_at(root: Any, path: Path) -> Param:
+    return params_of(type(value_at(root, path[:-1])))[str(path[-1])]
+
+
 def value_at(root: Any, path: Path) -> Any:
     for step in path:
         root = root[step] if isinstance(step, int) else getattr(root, step)
@@ -193,11 +204,21 @@ def value_at(root: Any, path: Path) -> Any:
 
 def replaced(root: T, path: Path, value: Any) -> T:
     """A copy of nested frozen values with one changed: `replaced(e, ("qubits", 0, "axis"), v)`."""
+    return all_replaced(root, {path: value})
+
+
+def all_replaced(root: T, changes: Mapping[Path, Any]) -> T:
+    """As `replaced`, for several values that are checked together, once."""
+    by_step: dict[Any, dict[Path, Any]] = {}
+    for path, value in changes.items():
+        by_step.setdefault(path[0], {})[path[1:]] = value
     node: Any = root
-    step = path[0]
-    child = replaced(value_at(node, path[:1]), path[1:], value) if path[1:] else value
-    if isinstance(step, int):
-        node = (*node[:step], child, *node[step + 1 :])
-    else:
-        node = dataclasses.replace(node, **{step: child})
+    children = {
+        step: own[()] if () in own else all_replaced(value_at(node, (step,)), own)
+        for step, own in by_step.items()
+    }
+    if isinstance(node, tuple):
+        node = tuple(children.get(index, item) for index, item in enumerate(node))
+    elif children:
+        node = dataclasses.replace(node, **children)
     return node

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 from magloc_core.model.basics import InputError, Vector
 from magloc_core.model.schema import Section, param
@@ -36,58 +37,87 @@ NV_AXES: dict[str, Vector] = {
 }
 
 
+LINE_SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian"}
+
+
+def _other_spelling(label: str, unit: str, high: float) -> Any:
+    """A standard error as format 1 writes it. [uncertain] says the same."""
+    return param("number", label, "A standard error.", 0.0, unit=unit, low=0, high=high)
+
+
 @dataclass(frozen=True)
 class Qubit(Section):
     position_nm: Vector = param(
-        "vector", "Position", "Where the qubit sits. The sample lies towards +z.", unit="nm"
+        "vector",
+        "Position",
+        "Where the qubit sits. The sample lies towards +z.",
+        unit="nm",
+        physical=True,
     )
     axis: Vector = param(
         "direction",
         "Axis",
         "The quantization axis; its length does not matter. "
         "Using an NV's 0↔+1 transition in place of 0↔−1 reverses it.",
+        physical=True,
     )
     t2_us: float | None = param(
         "number",
         "T₂",
-        "The coherence time under the pulse sequence, with no source.",
+        "The coherence time with no source. If it grows with the pulses, that of one echo.",
         None,
         unit="µs",
         positive=True,
         when_empty="no decay",
+        physical=True,
     )
     t2_exponent: float = param(
-        "number", "T₂ exponent", "The power p in exp(−(T/T₂)ᵖ).", 1.0, positive=True, high=6
-    )
-    position_err_nm: float = param(
         "number",
-        "Position ±",
-        "The standard error of each coordinate. It widens the posterior.",
-        0.0,
-        unit="nm",
-        low=0,
+        "T₂ exponent",
+        "The power p in exp(−(T/T₂)ᵖ).",
+        1.0,
+        positive=True,
+        high=6,
+        physical=True,
     )
-    axis_err_deg: float = param(
-        "number",
-        "Axis ±",
-        "The standard error of the axis, each way. It widens the posterior.",
-        0.0,
-        unit="°",
-        low=0,
-        high=30,
-    )
+    position_err_nm: float = _other_spelling("Position ±", "nm", 1e12)
+    axis_err_deg: float = _other_spelling("Axis ±", "°", 30)
     is_nv: bool = param(
         "flag",
-        "NV centre",
-        "Warn when the field across the axis would spoil an NV's contrast.",
+        "Stands for an NV",
+        "Warn where a real NV would not behave like this ideal qubit.",
         True,
     )
+    kind: str = param(
+        "choice",
+        "Kind",
+        "A real NV is a spin 1: a field across its axis tips its moment, and its pulses take time. "
+        "An ideal qubit keeps its axis, as in the paper.",
+        "ideal",
+        choices={"nv": "Real NV", "ideal": "Ideal qubit"},
+    )
+    t2_growth: float = param(
+        "number",
+        "T₂ growth",
+        "With n pulses the coherence time is T₂ × nˢ. This is s, often about 0.5.",
+        0.0,
+        low=0,
+        high=1,
+        physical=True,
+    )
+
+    @property
+    def is_spin_1(self) -> bool:
+        return self.kind == "nv"
 
 
 @dataclass(frozen=True)
 class Field(Section):
     direction: Vector = param(
-        "direction", "Direction", "The axis that the source precesses about. Any length will do."
+        "direction",
+        "Direction",
+        "The axis that the source precesses about. Any length will do.",
+        physical=True,
     )
     strength_mT: float = param(
         "number",
@@ -97,16 +127,9 @@ class Field(Section):
         positive=True,
         low=1e-9,
         high=1e6,
+        physical=True,
     )
-    direction_err_deg: float = param(
-        "number",
-        "Direction ±",
-        "The standard error of the direction, each way. It widens the posterior.",
-        0.0,
-        unit="°",
-        low=0,
-        high=30,
-    )
+    direction_err_deg: float = _other_spelling("Direction ±", "°", 30)
 
 
 @dataclass(frozen=True)
@@ -122,6 +145,7 @@ class Source(Section):
         positive=True,
         low=1e-6,
         high=1e60,
+        physical=True,
     )
     position_nm: Vector | None = param(
         "vector",
@@ -138,24 +162,27 @@ class Source(Section):
         None,
         unit="MHz/T",
         when_empty="of the species",
+        physical=True,
     )
     spin_j: float = param("number", "Spin J", "The length of each spin.", 0.5, low=0.5, high=1e9)
     linewidth_kHz: float = param(
         "number",
         "Linewidth",
-        "The full width at half maximum of the Gaussian line.",
+        "The full width of the source's line at half its height.",
         0.0,
         unit="kHz",
         low=0,
         high=1e6,
+        physical=True,
     )
-    spins_err: float = param(
-        "number",
-        "Spins ±",
-        "The standard error of the spin count. It widens the posterior.",
-        0.0,
-        low=0,
-        high=1e60,
+    spins_err: float = _other_spelling("Spins ±", "", 1e60)
+    line: str = param(
+        "choice",
+        "Line shape",
+        "A spread of local fields gives a Gaussian line. Spins that relax or move give a "
+        "Lorentzian one.",
+        "gaussian",
+        choices=LINE_SHAPES,
     )
 
     def check(self) -> None:
@@ -183,6 +210,7 @@ class Coupling(Section):
         5.0,
         unit="nm",
         positive=True,
+        physical=True,
     )
 
 
@@ -247,6 +275,18 @@ class PulseSequence(Section):
                 raise InputError("times_ns: the last pulse comes after the sequence has ended")
 
 
+def _normalisation(label: str) -> Any:
+    return param(
+        "number",
+        label,
+        "What this coherence reads with no decay at all. It should be 1.",
+        1.0,
+        positive=True,
+        high=10,
+        physical=True,
+    )
+
+
 @dataclass(frozen=True)
 class Readout(Section):
     initial_state: str = param(
@@ -263,7 +303,8 @@ class Readout(Section):
         "number",
         "Readout noise",
         "As a multiple of projection noise: 1 is ideal, about 3 with spin-to-charge conversion, "
-        "30 to 70 with plain fluorescence. A two-qubit correlation pays it twice.",
+        "30 to 70 with plain fluorescence. A two-qubit correlation pays it twice. "
+        "For a real NV, state it for a field along the axis.",
         3.0,
         unit="×",
         low=1,
@@ -280,10 +321,11 @@ class Readout(Section):
     pulse_length_ns: float = param(
         "number",
         "Pulse length",
-        "The length of a π pulse. Beyond τ/10 it is no longer ideal.",
+        "The length of a π pulse. A real NV's model allows for it; an ideal qubit's does not.",
         20.0,
         unit="ns",
         positive=True,
+        physical=True,
     )
     clock_step_ns: float = param(
         "number",
@@ -294,3 +336,7 @@ class Readout(Section):
         positive=True,
         low=1e-6,
     )
+    normalisation_q1: float = _normalisation("Qubit 1 scale")
+    normalisation_q2: float = _normalisation("Qubit 2 scale")
+    normalisation_ghz: float = _normalisation("GHZ scale")
+    normalisation_singlet: float = _normalisation("Singlet scale")
