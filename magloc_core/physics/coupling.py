@@ -43,36 +43,26 @@ def dipole(offsets_nm: Array, axes: Array) -> Array:
     return np.asarray((axes - along[..., None] * offsets_nm) * inverse_r3[..., None])
 
 
-def _dipole_gradient(offsets_nm: Array, axes: Array) -> Array:
-    inverse_r2 = 1 / (dot(offsets_nm, offsets_nm) + _TINY_NM2)
-    along = dot(offsets_nm, axes)
-    scale = -3 * inverse_r2**2 * np.sqrt(inverse_r2)
-    partner = (axes - (2.5 * along * inverse_r2)[..., None] * offsets_nm) * scale[..., None]
-    half = np.einsum("...i,...j->...ij", partner, offsets_nm)
-    gradient = half + half.swapaxes(-1, -2)
-    np.einsum("...ii->...i", gradient)[...] += (along * scale)[..., None]
-    return np.asarray(gradient)
-
-
-def exchange(offsets_nm: Array, axes: Array, range_nm: float) -> Array:
+def exchange(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Array:
     """g = n exp(−r/λ) / λ³."""
-    return np.asarray(axes * (np.exp(-length(offsets_nm) / range_nm) / range_nm**3)[..., None])
+    return axes * (np.exp(-length(offsets_nm)[..., None] / range_nm) / range_nm**3)
 
 
-def pseudodipolar(offsets_nm: Array, axes: Array, range_nm: float) -> Array:
+def pseudodipolar(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Array:
     """g = (n − 4 (n·r̂) r̂) exp(−r/λ) / (λ r²): anisotropic, screened, and not a power law."""
-    r2 = dot(offsets_nm, offsets_nm) + _TINY_NM2
-    shape = axes - (4 * dot(offsets_nm, axes) / r2)[..., None] * offsets_nm
-    return np.asarray(shape * (np.exp(-np.sqrt(r2) / range_nm) / (range_nm * r2))[..., None])
+    r2 = dot(offsets_nm, offsets_nm)[..., None] + _TINY_NM2
+    shape = axes - 4 * dot(offsets_nm, axes)[..., None] / r2 * offsets_nm
+    return shape * (np.exp(-np.sqrt(r2) / range_nm) / (range_nm * r2))
 
 
 def _call_user_law(name: str, offsets_nm: Array, axes: Array) -> Array:
     offsets_nm, axes = np.broadcast_arrays(offsets_nm, axes)
     rows = offsets_nm.reshape(-1, 3)
-    g = np.asarray(user_laws[name](rows, axes.reshape(-1, 3)), dtype=float)
+    size = length(axes)[..., None] + 1e-300  # a real NV's moment is no unit vector
+    g = np.asarray(user_laws[name](rows, (axes / size).reshape(-1, 3)), dtype=float)
     if g.shape != rows.shape:
         raise InputError(f"coupling law '{name}' returned the shape {g.shape}, not {rows.shape}")
-    return g.reshape(offsets_nm.shape)
+    return g.reshape(offsets_nm.shape) * size
 
 
 @dataclass(frozen=True)
@@ -85,26 +75,19 @@ class Law:
     def is_dipole(self) -> bool:
         return self.g is dipole
 
-    def gradient(self, offsets_nm: Array, axes: Array) -> Array:
-        """∂g_i/∂r_j in nm⁻⁴, shape (..., 3, 3)."""
-        if self.is_dipole:
-            return _dipole_gradient(offsets_nm, axes)
-        step = 1e-5 * length(offsets_nm)[..., None] + 1e-20
-        columns = [
-            (self.g(offsets_nm + step * e, axes) - self.g(offsets_nm - step * e, axes)) / (2 * step)
-            for e in np.eye(3)
-        ]
-        return np.stack(columns, axis=-1)
+
+DIPOLE = Law(dipole)
 
 
-def law_of(coupling: Coupling) -> Law:
+def law_of(coupling: Coupling, trial_range_nm: Array | None = None) -> Law:
+    range_nm = coupling.range_nm if trial_range_nm is None else trial_range_nm
     match coupling.law:
         case "dipole":
-            return Law(dipole)
+            return DIPOLE
         case "exchange":
-            return Law(partial(exchange, range_nm=coupling.range_nm))
+            return Law(partial(exchange, range_nm=range_nm))
         case "pseudodipolar":
-            return Law(partial(pseudodipolar, range_nm=coupling.range_nm))
+            return Law(partial(pseudodipolar, range_nm=range_nm))
         case name if name in user_laws:
             return Law(partial(_call_user_law, name))
     hint = suggestion(coupling.law, [*BUILT_IN_LAWS, *user_laws])

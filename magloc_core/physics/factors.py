@@ -1,43 +1,74 @@
-"""The four attenuation factors: η11, η22, η_sym and η_anti, in nm⁻⁶."""
+"""The second link: spins at some places give η11, η22, η_sym and η_anti, in nm⁻⁶, in each field."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import cross, dot
-from magloc_core.physics.coupling import law_of
+from magloc_core.physics.coupling import Law, law_of
+from magloc_core.physics.sensor import (
+    Sensor,
+    moments_of,
+    qubit_positions_nm,
+    stated_sensor,
+)
+from magloc_core.physics.values import Values
+
+_BLOCK = 4096  # points at a time, which keeps the work in the cache
 
 
-def couplings(experiment: Experiment, positions_nm: ArrayLike) -> Array:
-    """Both qubits' g for sources at (..., 3). Shape (..., 2, 3)."""
-    offsets = np.asarray(positions_nm, dtype=float)[..., None, :] - experiment.qubit_positions_nm
-    return law_of(experiment.coupling).g(offsets, experiment.qubit_axes)
+def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
+    """The factors (fields, 4, ..., trials) of single spins at offsets (2 qubits, 3, ...,
+    trials)."""
+    across = (
+        _dipole_across(sensor, offsets_nm) if law.is_dipole else _across(law, sensor, offsets_nm)
+    )
+    (x1, y1), (x2, y2) = across.transpose(1, 2, 0, *range(3, across.ndim))
+    eta = np.empty((len(across), 4, *across.shape[3:]))
+    np.einsum("fqc...,fqc...->fq...", across, across, out=eta[:, :2])
+    np.add(x1 * x2, y1 * y2, out=eta[:, 2])
+    np.subtract(x1 * y2, y1 * x2, out=eta[:, 3])
+    return eta
 
 
-def factors_of(g: Array, direction: Array) -> Array:
-    """|Pg1|², |Pg2|², Pg1·Pg2 and b·(g1×g2), for g (..., 2, 3) and unit fields b (..., 3)."""
-    # b × g is Pg turned by a quarter, and loses no digits when g lies close to b.
-    first, second = cross(direction, g[..., 0, :]), cross(direction, g[..., 1, :])
-    anti = dot(first, g[..., 1, :])
-    return np.stack([dot(first, first), dot(second, second), dot(first, second), anti], axis=-1)
+def _dipole_across(sensor: Sensor, offsets_nm: Array) -> Array:
+    """Each qubit's g along each field's frame, shape (fields, 2 qubits, 2, ..., trials)."""
+    inverse_r2 = 1 / (np.einsum("qi...,qi...->q...", offsets_nm, offsets_nm) + 1e-40)
+    along = np.einsum("fqi...,qi...->fq...", sensor.moments, offsets_nm) * (3 * inverse_r2)
+    across = np.einsum("fci...,qi...->fqc...", sensor.frames, offsets_nm) * along[:, :, None]
+    own = sensor.moments_across
+    across = own.reshape(*own.shape[:3], *[1] * (offsets_nm.ndim - 3), -1) - across
+    across *= (inverse_r2 * np.sqrt(inverse_r2))[:, None]
+    return across
+
+
+def _across(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
+    moments = sensor.moments.reshape(*sensor.moments.shape[:3], *[1] * (offsets_nm.ndim - 3), -1)
+    g = law.g(np.moveaxis(offsets_nm, 1, -1), np.moveaxis(moments, 2, -1))
+    return np.einsum("fq...i,fci...->fqc...", g, sensor.frames)
 
 
 def attenuation_factors(experiment: Experiment, positions_nm: ArrayLike) -> Array:
-    """The factors, in nm⁻⁶, of sources at (..., 3) in every field. Shape (..., fields, 4)."""
-    g = couplings(experiment, positions_nm)
-    return factors_of(g[..., None, :, :], experiment.field_directions)
+    """The factors, in nm⁻⁶, of points at (..., 3) in every field. Shape (..., fields, 4)."""
+    return factors_in(experiment, stated_sensor(experiment), positions_nm)
 
 
-def factor_forms(directions: Array) -> Array:
-    """Symmetric matrices M, shape (fields, 4, 6, 6), with η = Gᵀ M G for G = (g1, g2)."""
-    projector = np.eye(3) - directions[:, :, None] * directions[:, None, :]
-    turn = cross(directions[:, None, :], np.eye(3))
-    forms = np.zeros((len(directions), 4, 6, 6))
-    forms[:, 0, :3, :3] = forms[:, 1, 3:, 3:] = projector
-    forms[:, 2, :3, 3:] = forms[:, 2, 3:, :3] = projector / 2
-    forms[:, 3, :3, 3:], forms[:, 3, 3:, :3] = turn / 2, -turn / 2
-    return forms
+def factors_in(experiment: Experiment, sensor: Sensor, positions_nm: ArrayLike) -> Array:
+    """As `attenuation_factors`, in the fields of a sensor."""
+    positions = np.asarray(positions_nm, dtype=float)
+    points = np.ascontiguousarray(positions.reshape(-1, 3).T)
+    law, qubits_nm = law_of(experiment.coupling), qubit_positions_nm(Values(experiment))
+    eta = np.empty((points.shape[1], len(sensor.directions), 4))
+    for start in range(0, len(eta), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        eta[block] = point_factors(law, sensor, points[:, block] - qubits_nm).transpose(2, 0, 1)
+    return eta.reshape(*positions.shape[:-1], *eta.shape[1:])
+
+
+def couplings(experiment: Experiment, positions_nm: ArrayLike, field_index: int = 0) -> Array:
+    """Both qubits' g in one field, for sources at (..., 3). Shape (..., 2, 3)."""
+    offsets = np.asarray(positions_nm, dtype=float)[..., None, :] - experiment.qubit_positions_nm
+    return law_of(experiment.coupling).g(offsets, moments_of(experiment)[field_index])
 
 
 def factor_scales(eta: Array) -> Array:

@@ -23,6 +23,12 @@ class PulseTrain:
     def edges_s(self) -> Array:
         return np.concatenate([[0.0], self.times_s, [self.duration_s]])
 
+    @property
+    def pulse_count(self) -> int:
+        """Without the two that only put a shifted train's sign right, at 0 and T."""
+        has_both_ends = len(self.times_s) > 2 and self.times_s[0] == 0
+        return len(self.times_s) - 2 * has_both_ends
+
     def sign_at(self, time_s: Array) -> Array:
         flips = np.searchsorted(self.times_s, time_s, side="right")
         return np.where(time_s < self.duration_s, 1.0 - 2 * (flips % 2), 0.0)

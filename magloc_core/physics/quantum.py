@@ -7,11 +7,16 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import cross, dot, length
-from magloc_core.physics.coherence import train_baselines
-from magloc_core.physics.factors import couplings
+from magloc_core.model.setup import Source
+from magloc_core.physics.coupling import law_of
 from magloc_core.physics.filters import PulseTrain
+from magloc_core.physics.sensor import sensor_of
+from magloc_core.physics.sequence import pulse_responses
 from magloc_core.physics.spins import line_nodes, precession_rates, single_spin_coupling
+from magloc_core.physics.trains import TrainModel
+from magloc_core.physics.values import Values
 
+_LORENTZIAN_LOBES = 12
 _QUBIT_STATES = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
 #: The two states of each coherence. A qubit that takes no part stays ↑.
 _STATE_PAIRS = np.array([[0, 2], [0, 1], [0, 3], [1, 2]])
@@ -24,20 +29,44 @@ def quantum_coherences(
     edges = np.unique(np.concatenate([train.edges_s for train in trains]))
     widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     signs = np.column_stack([train.sign_at(middles) for train in trains])
-    result = train_baselines(experiment, trains)
+    result = TrainModel(experiment, field_index).baselines(trains)
+    values, law = Values(experiment), law_of(experiment.coupling)
+    sensor = sensor_of(values, [field_index])
+    # An NV's two levels are not opposite, and their mean shifts the nucleus's precession.
+    is_spin_1, levels = np.array(sensor.is_spin_1)[:, None], sensor.levels
+    means = is_spin_1 * (levels.spin_0 + levels.spin_minus)[0, ..., 0] / 2
     for source in experiment.sources:
         if source.spin_j != 0.5:
             raise InputError("the exact quantum result is for spins with J = ½")
-        g = couplings(experiment, source.position_nm or experiment.true_position_nm)
-        from_qubits = single_spin_coupling(source) * (signs[:, None, :] * _QUBIT_STATES) @ g
-        overlap = np.zeros(4)
-        for offset, weight in zip(*line_nodes(source.linewidth_kHz, edges[-1]), strict=True):
-            rate = precession_rates(experiment, source)[field_index] + offset
-            rates = from_qubits + rate * experiment.field_directions[field_index]
-            turns = _composed(rates * widths[:, None, None])
-            overlap += weight * dot(turns[_STATE_PAIRS[:, 0]], turns[_STATE_PAIRS[:, 1]])
-        result = result * np.clip(overlap, -1, 1) ** float(max(1, round(source.spins)))
+        offsets_nm = source.position_nm - experiment.qubit_positions_nm
+        rate = precession_rates(experiment, source)[field_index]
+        coupling = np.sign(rate) * single_spin_coupling(source)
+        moments = sensor.moments[0, ..., 0] * pulse_responses(values, np.array([rate]))
+        from_qubits = coupling * (signs[:, None, :] * _QUBIT_STATES) @ law.g(offsets_nm, moments)
+        from_qubits += coupling * law.g(offsets_nm, means).sum(axis=0)
+        offsets, weights = _line_nodes(source, edges[-1])
+        lost = np.zeros(4)
+        for block in np.array_split(
+            np.arange(len(offsets)), 1 + len(offsets) * len(widths) // 20_000
+        ):
+            precession = np.outer(rate + offsets[block], experiment.field_directions[field_index])
+            turns = _composed((from_qubits[:, :, None] + precession) * widths[:, None, None, None])
+            lost += (1 - dot(turns[_STATE_PAIRS[:, 0]], turns[_STATE_PAIRS[:, 1]])) @ weights[block]
+        result = result * np.clip(1 - lost, -1, 1) ** float(max(1, round(source.spins)))
     return result
+
+
+def _line_nodes(source: Source, duration_s: float) -> tuple[Array, Array]:
+    """Offsets in rad/s with their weights. A Lorentzian's far tails are left out: they lie
+    beyond the filter, and take no coherence."""
+    if source.line != "lorentzian" or not source.linewidth_kHz:
+        return line_nodes(source.linewidth_kHz, duration_s)
+    half_width, lobe = 1e3 * np.pi * source.linewidth_kHz, 2 * np.pi / duration_s
+    # The filter is band-limited, so even nodes serve, if they carry the line as it is seen
+    # through a window of this duration.
+    offsets = lobe / 2 * np.arange(-2 * _LORENTZIAN_LOBES, 2 * _LORENTZIAN_LOBES + 1)
+    z = (1j * offsets - half_width) * duration_s
+    return offsets, (np.expm1(z) / z).real
 
 
 def _composed(rotation_vectors: Array) -> Array:

@@ -1,10 +1,16 @@
-"""What a lab reads: the two-qubit state, its correlations, their noise and their cost in time."""
+"""The last link: what a lab reads, with its decay, its noise and its cost in time."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.measurements import GHZ, Q1, Q2, SINGLET, Settings
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import COHERENCES, GHZ, Q1, Q2, SINGLET, WEIGHTS, Settings
 from magloc_core.model.setup import Readout
+from magloc_core.physics.conditions import field_conditions
+from magloc_core.physics.filters import qubit_timing
+from magloc_core.physics.values import Values, stacked
 
 #: Amplitudes on ↑↑, ↑↓, ↓↑, ↓↓.
 INITIAL_STATES = {
@@ -29,21 +35,52 @@ def correlations(density: Array) -> tuple[float, float]:
     return xx, yy
 
 
-def shot_variance(readout: Readout, coherence: Array, value: Array) -> Array:
+def own_decay(
+    values: Values, coherence: Array, durations_s: Sequence[Array], pulses: Sequence[Array]
+) -> Array:
+    """−ln of each coherence with no sample, (rows, trials), from each qubit's time and pulses."""
+    scales = stacked(values("readout", f"normalisation_{name}") for name in COHERENCES)
+    exponent = -np.log(scales)[coherence]
+    for qubit in (0, 1):
+        if values.has("qubits", qubit, "t2_us"):
+            t2_us, power, growth = (
+                values("qubits", qubit, name) for name in ("t2_us", "t2_exponent", "t2_growth")
+            )
+            time_us = (
+                1e6 * durations_s[qubit][:, None] / np.maximum(pulses[qubit], 1)[:, None] ** growth
+            )
+            # Two powers, since rows and trials are each far fewer than their pairs.
+            own = np.abs(WEIGHTS[coherence, qubit, None]) * time_us**power
+            exponent = exponent + own * t2_us**-power
+    return exponent
+
+
+def decay_exponents(values: Values, settings: Settings) -> Array:
+    pulses = [qubit_timing(settings, qubit)[0] for qubit in (1, 2)]
+    return own_decay(values, settings.coherence, [1e-9 * settings.duration_ns] * 2, pulses)
+
+
+def shot_variance(readout: Readout, coherence: Array, value: Array, contrast: Array) -> Array:
     """The variance that one shot gives a normalised coherence: projection and readout noise."""
     two_qubit = readout.noise_factor**4 * (1 if readout.initial_state == "bell" else 4)
-    second_moment = np.where(coherence >= GHZ, two_qubit, readout.noise_factor**2)
+    second_moment = np.where(coherence >= GHZ, two_qubit, readout.noise_factor**2) / contrast**2
     # The floor keeps an ideal readout of a fully coherent state from claiming no error at all.
     return np.asarray(np.maximum(second_moment - np.minimum(value**2, 1), 1e-3))
+
+
+def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Array:
+    """`shot_variance` with the contrast that each row's field leaves."""
+    contrast = field_conditions(experiment).contrast_of(settings.field - 1, settings.coherence)
+    return shot_variance(experiment.readout, settings.coherence, value, contrast)
 
 
 def shots_of(readout: Readout, settings: Settings) -> Array:
     return np.where(settings.shots > 0, settings.shots, readout.shots)
 
 
-def standard_errors(readout: Readout, settings: Settings, value: Array) -> Array:
-    variance = shot_variance(readout, settings.coherence, value)
-    return np.asarray(np.sqrt(variance / shots_of(readout, settings)))
+def standard_errors(experiment: Experiment, settings: Settings, value: Array) -> Array:
+    shots = shots_of(experiment.readout, settings)
+    return np.sqrt(row_variance(experiment, settings, value) / shots)
 
 
 def shot_time_s(readout: Readout, duration_ns: Array) -> Array:

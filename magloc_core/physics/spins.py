@@ -12,13 +12,13 @@ from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Source
 MU_0_OVER_4PI = 1.25663706127e-6 / (4 * math.pi)
 HBAR = 6.62607015e-34 / (2 * math.pi)
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+COUPLING_PER_GAMMA = MU_0_OVER_4PI * HBAR * abs(GAMMA_RAD_PER_S_T["electron"]) * 1e27
 _MAX_LINE_NODES = 200_001
 
 
 def single_spin_coupling(source: Source) -> float:
     """(μ0/4π) |γe| ħ |γ|, in nm³ rad/s."""
-    gammas = abs(GAMMA_RAD_PER_S_T["electron"] * source.gamma_rad_per_s_T)
-    return MU_0_OVER_4PI * HBAR * gammas * 1e27
+    return COUPLING_PER_GAMMA * abs(source.gamma_rad_per_s_T)
 
 
 def coupling_strength(source: Source) -> float:
@@ -41,6 +41,15 @@ def resonant_tau_ns(experiment: Experiment) -> Array:
 
 def line_sigma_rad_per_s(linewidth_kHz: float) -> float:
     return 2e3 * math.pi * linewidth_kHz / FWHM_PER_SIGMA
+
+
+def line_density(offset: Array, linewidth_kHz: float, shape: str) -> Array:
+    """The line's weight per rad/s, at offsets from its centre in rad/s."""
+    if shape == "lorentzian":
+        half_width = 1e3 * np.pi * linewidth_kHz
+        return half_width / np.pi / (offset**2 + half_width**2)
+    sigma = line_sigma_rad_per_s(linewidth_kHz)
+    return np.exp(-((offset / sigma) ** 2) / 2) / (np.sqrt(2 * np.pi) * sigma)
 
 
 def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:

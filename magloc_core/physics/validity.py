@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from magloc_core.model.basics import Notice
+from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import Experiment
-from magloc_core.physics.coherence import train_attenuations, train_baselines
+from magloc_core.model.measurements import Q1, Settings
+from magloc_core.physics.conditions import field_conditions, needs_addressing
 from magloc_core.physics.filters import trains_of
 from magloc_core.physics.quantum import quantum_coherences
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.physics.trains import TrainModel
 
 SATURATED_CHI = 3.0
+LEAST_BASELINE = np.exp(-2)
 _FEW_SPINS = 20
-_CONTRAST_LOSS_MT, _AXIS_TIPS_MT = 10.0, 50.0
+_CONTRAST_LOSS_MT = 10.0
+_NOTICEABLE_TILT_DEG = 0.5  # 0.05 nm at a distance of 6 nm
 
 
-def setup_warnings(experiment: Experiment) -> list[Notice]:
-    """What is doubtful wherever the source may be."""
+def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -> list[Notice]:
+    """What is doubtful wherever the source may be, in some fields or in all."""
+    fields = np.arange(len(experiment.fields)) if field_indices is None else field_indices
     notices = []
     if experiment.source.spins < _FEW_SPINS and not experiment.fits_strength:
         message = (
@@ -23,39 +28,98 @@ def setup_warnings(experiment: Experiment) -> list[Notice]:
             "Compare with the quantum result, or keep χ well below 1."
         )
         notices.append(Notice("few_spins", message))
-    strengths = np.array([field.strength_mT for field in experiment.fields])
-    cosines = experiment.qubit_axes @ experiment.field_directions.T
-    is_nv = np.array([[qubit.is_nv] for qubit in experiment.qubits])
-    across = is_nv * strengths * np.sqrt(np.maximum(1 - cosines**2, 0))
-    if across.max() > _CONTRAST_LOSS_MT:
-        qubit, field = np.unravel_index(across.argmax(), across.shape)
-        effect = "tips its axis" if across.max() > _AXIS_TIPS_MT else "costs it contrast"
+    if any(qubit.is_nv and not qubit.is_spin_1 for qubit in experiment.qubits):
+        notices += _stand_in_warnings(experiment, fields)
+    if any(qubit.is_spin_1 for qubit in experiment.qubits):
+        notices += _real_nv_warnings(experiment, fields)
+    tau_ns = resonant_tau_ns(experiment)[fields].min()
+    is_modelled = all(qubit.is_spin_1 for qubit in experiment.qubits)
+    if experiment.readout.pulse_length_ns > tau_ns / (2 if is_modelled else 10):
         message = (
-            f"Field {field + 1} has {across.max():.0f} mT across NV {qubit + 1}, which {effect}."
-        )
-        notices.append(Notice("transverse_field", message))
-    tau_ns = resonant_tau_ns(experiment).min()
-    if experiment.readout.pulse_length_ns > tau_ns / 10:
-        message = (
-            f"Pulses of {experiment.readout.pulse_length_ns:g} ns are not ideal "
+            f"Pulses of {experiment.readout.pulse_length_ns:g} ns are too long for the model, "
             f"beside the resonant τ of {tau_ns:.3g} ns."
         )
         notices.append(Notice("long_pulses", message))
     return notices
 
 
+def _worst(badness: Array, fields: Array) -> tuple[int, int]:
+    """The field's and the qubit's index."""
+    row, qubit = np.unravel_index(badness[fields].argmax(), (len(fields), 2))
+    return int(fields[row]), int(qubit)
+
+
+def _stand_in_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
+    """For ideal qubits that stand for NVs."""
+    conditions, notices = field_conditions(experiment), []
+    stands_in = np.array([qubit.is_nv and not qubit.is_spin_1 for qubit in experiment.qubits])
+    field, qubit = _worst(tilt_deg := stands_in * conditions.tilt_deg, fields)
+    if tilt_deg[field, qubit] > _NOTICEABLE_TILT_DEG:
+        message = (
+            f"Qubit {qubit + 1} is modelled with a fixed axis, but field {field + 1} tips a real "
+            f'NV\'s moment by {tilt_deg[field, qubit]:.2g}°. For data from NVs, set kind = "nv".'
+        )
+        notices.append(Notice("nv_tilt", message))
+    field, qubit = _worst(across_mT := stands_in * conditions.across_mT, fields)
+    if across_mT[field, qubit] > _CONTRAST_LOSS_MT:
+        message = (
+            f"Field {field + 1} has {across_mT[field, qubit]:.0f} mT across NV {qubit + 1}, "
+            "which costs it contrast."
+        )
+        notices.append(Notice("transverse_field", message))
+    return notices
+
+
+def _real_nv_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
+    conditions, notices = field_conditions(experiment), []
+    if conditions.is_mixed[fields].any():
+        field, qubit = _worst(conditions.is_mixed * (1 - conditions.moment_size), fields)
+        message = (
+            f"Field {field + 1} mixes NV {qubit + 1}'s levels, and leaves it "
+            f"{conditions.moment_size[field, qubit]:.0%} of its moment. "
+            "Turn the field towards that NV's axis."
+        )
+        notices.append(Notice("nv_mixed", message))
+    if conditions.is_dim[fields].any():
+        field, qubit = _worst(-conditions.contrast, fields)
+        message = (
+            f"Field {field + 1} has {conditions.across_mT[field, qubit]:.0f} mT across NV "
+            f"{qubit + 1}, which leaves it {conditions.contrast[field, qubit]:.0%} of its contrast."
+        )
+        notices.append(Notice("transverse_field", message))
+    return notices
+
+
+def addressing_warnings(experiment: Experiment, settings: Settings) -> list[Notice]:
+    """Where these settings need the qubits pulsed apart, but their lines are too close."""
+    if not all(qubit.is_spin_1 for qubit in experiment.qubits):
+        return []
+    conditions, index = field_conditions(experiment), settings.field - 1
+    return [
+        Notice(
+            "lines_overlap",
+            f"In field {field + 1} the NVs' lines are {conditions.gap_MHz[field]:.0f} MHz apart, "
+            f"but pulsing one without the other takes {conditions.needed_gap_MHz:.0f} MHz. "
+            "Turn the field, or use longer pulses.",
+        )
+        for field in np.unique(index[conditions.lines_overlap[index] & needs_addressing(settings)])
+    ]
+
+
 def sequence_warnings(experiment: Experiment, field_index: int) -> list[Notice]:
     """What is doubtful about the experiment's own sequences and its simulated source."""
     trains = trains_of(experiment, field_index)
-    chi = train_attenuations(experiment, field_index, trains)
-    baseline = train_baselines(experiment, trains)
-    notices = []
+    model = TrainModel(experiment, field_index)
+    chi, baseline = model.attenuations(trains), model.baselines(trains)
+    notices = setup_warnings(experiment, np.array([field_index]))
+    if not np.array_equal(trains[0].times_s, trains[1].times_s):
+        notices += addressing_warnings(experiment, Settings.of(field_index + 1, Q1, 2, 1.0))
     if chi.max() > SATURATED_CHI:
         message = (
             f"χ reaches {chi.max():.3g}. Beyond 3 it gives only a lower bound: use fewer pulses."
         )
         notices.append(Notice("saturated", message))
-    if baseline.min() < np.exp(-2):
+    if baseline.min() < LEAST_BASELINE:
         message = f"T₂ alone leaves {baseline.min():.0%} of the coherence: use fewer pulses."
         notices.append(Notice("beyond_t2", message))
     for number, train in enumerate(trains, 1):

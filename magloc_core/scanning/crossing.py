@@ -10,8 +10,10 @@ from magloc_core.model.basics import Array, Notice, Vector, notices_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import angle_between_deg, as_vector, length
 from magloc_core.model.wording import counted, duration, rounded_to, short, with_error
+from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.scanning.null_setup import EXACT_DEG, ViewFrame, check_null_setup
 from magloc_core.scanning.probe import Finding
+from magloc_core.scanning.stage import read_settings_of
 from magloc_core.solve.inference.statistics import is_improbable
 
 _NEARLY_PARALLEL_DEG = 15.0
@@ -127,6 +129,9 @@ def cross_findings(
     null = check_null_setup(experiment)
     if null.error_deg > EXACT_DEG:
         notices.append(Notice("imperfect_null", f"{null.summary} The intervals allow for that."))
+    if any(qubit.is_spin_1 for qubit in experiment.qubits):
+        notices += setup_warnings(experiment, np.zeros(1, dtype=int))
+        notices += addressing_warnings(experiment, read_settings_of(experiment, 2))
     stage = experiment.stage
     rows, targets, sets = [], [], []
     for finding in findings:

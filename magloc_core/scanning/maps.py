@@ -7,7 +7,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.physics.coherence import baselines, sensitivities
+from magloc_core.physics.forward import baselines, sensitivities
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import view_frames
 from magloc_core.scanning.probe import saturation_level

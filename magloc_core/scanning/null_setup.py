@@ -18,6 +18,7 @@ from magloc_core.model.geometry import (
 from magloc_core.model.measurements import COHERENCE_LABELS
 from magloc_core.model.procedure import View
 from magloc_core.model.schema import replaced
+from magloc_core.physics.sensor import moments_of
 
 EXACT_DEG = 0.01
 USABLE_DEG = 2.0
@@ -27,7 +28,9 @@ USABLE_DEG = 2.0
 class NullSetup:
     upper_sign: bool
     field_error_deg: float  # how far the field is from normal to the displacement
-    axis_error_deg: float  # how far qubit 2's axis is from ± qubit 1's, turned half about the field
+    axis_error_deg: (
+        float  # how far qubit 2's moment is from ± qubit 1's, turned half about the field
+    )
     coherence: str  # the one to read
     shift_deg: float
 
@@ -65,15 +68,17 @@ def _displacement(experiment: Experiment) -> Array:
 
 
 def check_null_setup(experiment: Experiment) -> NullSetup:
-    field, (first, second) = experiment.field_directions[0], experiment.qubit_axes
+    field, (first, second) = experiment.field_directions[0], moments_of(experiment)[0]
     miss_deg = angle_between_deg(rotation(field, 180) @ first, second)
     upper = miss_deg <= 90
+    # Real NVs' moments can differ in size too, which spoils the Null as an angle does.
+    unequal_deg = np.degrees(abs(length(first) - length(second)) / (length(first) + 1e-30))
     natural = "ghz" if upper else "singlet"
     coherence = natural if experiment.scan.coherence == "auto" else experiment.scan.coherence
     return NullSetup(
         upper,
         abs(90 - angle_between_deg(field, _displacement(experiment))),
-        min(miss_deg, 180 - miss_deg),
+        float(np.hypot(min(miss_deg, 180 - miss_deg), unequal_deg)),
         coherence,
         0.0 if coherence == natural else 180.0,
     )
@@ -81,6 +86,8 @@ def check_null_setup(experiment: Experiment) -> NullSetup:
 
 def made_null(experiment: Experiment) -> Experiment:
     """The nearest Null setup. The field is turned if that is enough; else qubit 2's axis is too."""
+    if experiment.qubits[0].kind != experiment.qubits[1].kind:
+        raise InputError("a real NV and an ideal qubit make no Null setup; give both the same kind")
     along, field = _displacement(experiment), experiment.field_directions[0]
     first, second = experiment.qubit_axes
     flattened = field - along * (field @ along)
@@ -94,8 +101,11 @@ def made_null(experiment: Experiment) -> Experiment:
         if check_null_setup(turned).error_deg <= EXACT_DEG and direction @ field > 0.1:
             return turned
     turned = replaced(experiment, ("fields", 0, "direction"), np.round(nearest, 12) + 0.0)
+    # An NV's two transitions tip differently, so only the upper sign is exact for it.
     axis = rotation(nearest, 180) @ np.array(experiment.qubits[0].axis)
-    axis = np.round(axis if axis @ second >= 0 else -axis, 12) + 0.0
+    axis = (
+        np.round(axis if axis @ second >= 0 or experiment.qubits[1].is_spin_1 else -axis, 12) + 0.0
+    )
     return replaced(turned, ("qubits", 1), dataclasses.replace(experiment.qubits[1], axis=axis))
 
 

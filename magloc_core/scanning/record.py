@@ -11,8 +11,8 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Coupling
-from magloc_core.physics.coherence import sensitivities
 from magloc_core.physics.factors import attenuation_factors
+from magloc_core.physics.forward import sensitivities
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import view_frames

@@ -9,10 +9,9 @@ from magloc_core.model.basics import Array, InputError, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length, unit
 from magloc_core.model.measurements import COHERENCES, Settings
-from magloc_core.physics.coherence import baselines, sensitivities
-from magloc_core.physics.coupling import law_of
-from magloc_core.physics.factors import factor_forms
+from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.readout import lab_times_s, standard_errors
+from magloc_core.physics.sample import source_paths
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import check_null_setup, view_frames
@@ -52,10 +51,10 @@ class SimulatedStage:
         self._sources_nm = np.array(
             [s.position_nm or experiment.true_position_nm for s in experiment.sources]
         )
-        self._law = law_of(experiment.coupling)
+        self._position_paths = [(*path, "position_nm") for path in source_paths(experiment)]
         self._frames = view_frames(experiment)
         self._frame = self._frames[0]
-        self._arms_nm = experiment.qubit_positions_nm - experiment.qubit_positions_nm.mean(axis=0)
+        self._midpoint_nm = experiment.qubit_positions_nm.mean(axis=0)
         seed = experiment.simulation.seed
         heading = unit(stream(seed, _DRIFT).standard_normal(3))
         self._drift_nm_per_s = heading * experiment.stage.drift_nm_per_h / 3600
@@ -82,17 +81,15 @@ class SimulatedStage:
 
     def read(self, pulses: int) -> tuple[float, float]:
         experiment = self._experiment
-        settings, forms, baseline, duration_s = self._response(pulses)
+        model, duration_s = self._response(pulses)
         midpoint = self._carriage_nm + self._jitter_nm + self._drift_nm_per_s * self.lab_time_s
-        in_sensor_frame = (self._sources_nm - midpoint) @ self._frame.turn
-        g = self._law.g(in_sensor_frame[:, None] - self._arms_nm, experiment.qubit_axes).reshape(
-            -1, 6
-        )
-        value = baseline * np.exp(-max(np.einsum("si,sij,sj->", g, forms, g), 0))
+        in_sensor_frame = (self._sources_nm - midpoint) @ self._frame.turn + self._midpoint_nm
+        trials = dict(zip(self._position_paths, in_sensor_frame[..., None], strict=True))
+        value, settings = model.predict(trials)[0], model.rows.settings
         noise = self._read_noise.standard_normal() * experiment.simulation.noisy
-        value = value + noise * standard_errors(experiment.readout, settings, value)
+        value = value + noise * standard_errors(experiment, settings, value)
         self.lab_time_s += duration_s
-        return float(value[0]), float(standard_errors(experiment.readout, settings, value)[0])
+        return float(value[0]), float(standard_errors(experiment, settings, value)[0])
 
     def catch_up(self, reads: Iterable[Read]) -> None:
         """Go through earlier reads again, so that a resumed scan meets the same clock and noise."""
@@ -100,16 +97,11 @@ class SimulatedStage:
             self.select_view(read.request.view)
             self.move_to(read.midpoint_nm)
             self._read_noise.standard_normal()
-            self.lab_time_s += self._response(read.request.pulses)[3]
+            self.lab_time_s += self._response(read.request.pulses)[1]
 
-    def _response_to(self, pulses: int) -> tuple[Settings, Array, Array, float]:
+    def _response_to(self, pulses: int) -> tuple[ForwardModel, float]:
+        """The model of one read, and the time that it takes."""
         experiment = self._experiment
-        settings = read_settings_of(experiment, pulses)
-        weights = np.vstack([sensitivities(experiment, settings, s) for s in experiment.sources])
-        forms = np.einsum("sk,kij->sij", weights, factor_forms(experiment.field_directions[:1])[0])
-        return (
-            settings,
-            forms,
-            baselines(experiment, settings),
-            float(lab_times_s(experiment.readout, settings)[0]),
-        )
+        rows = Rows.of_coherences(read_settings_of(experiment, pulses))
+        model = ForwardModel(experiment, rows, dict.fromkeys(self._position_paths))
+        return model, float(lab_times_s(experiment.readout, rows.settings)[0])

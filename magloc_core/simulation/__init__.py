@@ -1,1 +1,10 @@
 """Simulated measurements."""
+
+from magloc_core.simulation.protocol import (
+    simulate,
+    simulate_coherences,
+    simulate_sweeps,
+    tuned_settings,
+)
+
+__all__ = ["simulate", "simulate_coherences", "simulate_sweeps", "tuned_settings"]

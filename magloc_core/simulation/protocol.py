@@ -19,14 +19,21 @@ from magloc_core.model.measurements import (
     Settings,
     Sweep,
 )
-from magloc_core.physics.coherence import baselines, expected_coherences
-from magloc_core.physics.factors import attenuation_factors, factor_scales
+from magloc_core.physics.factors import factor_scales
+from magloc_core.physics.forward import baselines, expected_coherences, expected_factors
 from magloc_core.physics.readout import standard_errors
 from magloc_core.physics.spins import resonant_tau_ns
 
 _MEASURING, _RANGING, _SWEEPING, _FACTORS = range(4)  # keys of the random streams
 _SWEEP_POINTS = 41
 _FEWEST_SWEEP_PULSES = 8  # with fewer, a dip is as wide as the sweep and hides its baseline
+
+
+def pulse_ladder(experiment: Experiment, rungs: int = 48) -> Array:
+    """Pulse counts to choose from, up to the plan's limit."""
+    return 2 * np.unique(np.round(np.geomspace(1, experiment.plan.max_pulses // 2, rungs))).astype(
+        int
+    )
 
 
 def protocol_settings(experiment: Experiment) -> Settings:
@@ -49,9 +56,9 @@ def _read(
     value = expected_coherences(experiment, settings)
     if rng is None:
         return value, None
-    error = standard_errors(experiment.readout, settings, value)
+    error = standard_errors(experiment, settings, value)
     value = value + error * rng.standard_normal(len(value))
-    return value, standard_errors(experiment.readout, settings, value)
+    return value, standard_errors(experiment, settings, value)
 
 
 def _noise(experiment: Experiment, *keys: int) -> np.random.Generator | None:
@@ -63,11 +70,26 @@ def tuned_settings(experiment: Experiment) -> Settings:
     settings = protocol_settings(experiment)
     if (tau_ns := experiment.sequences[1].tau_ns) is not None:
         settings = dataclasses.replace(settings, tau_ns=np.full(len(settings), tau_ns))
-    if not experiment.simulation.auto_pulses:
+    if experiment.simulation.auto_pulses:
+        settings = _with_trial_pulses(experiment, settings)
+    return with_shorter_copies(experiment, settings)
+
+
+def with_shorter_copies(experiment: Experiment, settings: Settings) -> Settings:
+    """Each setting again with half the pulses, if the simulation asks for two lengths."""
+    if not experiment.simulation.two_lengths:
         return settings
+    shorter = dataclasses.replace(settings, pulses=2 * np.maximum(settings.pulses // 4, 1))
+    both = Settings.joined([settings, shorter])
+    return both[np.argsort(both.field, kind="stable")]
+
+
+def _with_trial_pulses(experiment: Experiment, settings: Settings) -> Settings:
     # Stop where T2 alone has taken 1/e, since longer sequences lose more than they gain.
-    counts = 2 * np.unique(np.round(np.geomspace(1, experiment.plan.max_pulses // 2, 40)))
-    ladder = Settings.of(1, settings.coherence[:, None], counts, settings.tau_ns[:, None])
+    counts = pulse_ladder(experiment, 40)
+    ladder = Settings.of(
+        settings.field[:, None], settings.coherence[:, None], counts, settings.tau_ns[:, None]
+    )
     alive = baselines(experiment, ladder).reshape(len(settings), -1) > np.exp(-1)
     most = np.where(alive, counts, 2).max(axis=1).astype(np.int64)
     settings = dataclasses.replace(settings, pulses=np.minimum(settings.pulses, most))
@@ -103,11 +125,7 @@ def relative_errors(eta: Array, fraction: float) -> Array:
 
 def simulate_factors(experiment: Experiment, draw: int = 0) -> FactorTable:
     """The factors in every field, with the Appendix's relative noise."""
-    eta = attenuation_factors(experiment, experiment.true_position_nm)
-    for other in experiment.other_sources:
-        if other.gamma_rad_per_s_T == experiment.source.gamma_rad_per_s_T and other.position_nm:
-            share = other.spins / experiment.source.spins
-            eta = eta + share * attenuation_factors(experiment, other.position_nm)
+    eta = expected_factors(experiment)
     error = None
     if (rng := _noise(experiment, _FACTORS, draw)) is not None:
         error = relative_errors(eta, experiment.simulation.noise_percent / 100)

@@ -13,19 +13,15 @@ from support import CASE, case, edited, with_fields
 
 import magloc_core as ml
 from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
-from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Coupling, Field, PulseSequence, Qubit, Source
+from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Field, PulseSequence, Qubit, Source
 from magloc_core.physics import spins
-from magloc_core.physics.coherence import (
-    expected_coherences,
-    spectra,
-    train_attenuations,
-    train_coherences,
-)
-from magloc_core.physics.coupling import dipole, law_of
+from magloc_core.physics.coupling import dipole
 from magloc_core.physics.factors import couplings
 from magloc_core.physics.filters import PulseTrain, shifted_cp, shifted_cp_filter, trains_of
+from magloc_core.physics.forward import expected_coherences
 from magloc_core.physics.quantum import quantum_coherences
 from magloc_core.physics.readout import correlations, density_matrix
+from magloc_core.physics.trains import TrainModel
 from magloc_core.physics.validity import sequence_warnings, setup_warnings
 from magloc_core.simulation.protocol import simulate_coherences
 
@@ -98,7 +94,7 @@ def test_coherences_match_time_integration_over_random_moments(name, species):
     )
     moments = np.random.default_rng(0).standard_normal((400_000, 3))
     phases = spins.coupling_strength(experiment.source) * moments @ (WEIGHTS @ phase_per_moment).T
-    found = train_coherences(experiment, 1, trains)
+    found = TrainModel(experiment, 1).coherences(trains)
     assert found.min() < 0.85
     np.testing.assert_allclose(-np.log(found), -np.log(np.cos(phases).mean(axis=0)), rtol=0.015)
 
@@ -107,7 +103,7 @@ def test_coherences_match_time_integration_over_random_moments(name, species):
 def test_1000_protons_match_the_quantum_result(shift_deg):
     experiment = edited(case(), sequences__0__shift_deg=shift_deg)
     trains = trains_of(experiment, 1)
-    classical = train_coherences(experiment, 1, trains)
+    classical = TrainModel(experiment, 1).coherences(trains)
     assert np.ptp(classical) > 0.2
     np.testing.assert_allclose(quantum_coherences(experiment, 1, trains), classical, atol=2e-4)
 
@@ -178,12 +174,12 @@ def test_linewidth_is_a_gaussian_average_over_the_rate():
 def test_overlap_of_spectra_and_filters_gives_chi():
     experiment = edited(case(), source__linewidth_kHz=20.0, sequences=SEQUENCES["detuned"])
     omega = np.linspace(-7e6, 7e6, 20_001)
-    s11, s22, s12 = spectra(experiment, 1, omega, 0.0)
+    s11, s22, s12 = TrainModel(experiment, 1).spectra(omega, 0.0)
     first, second = (train.filter(omega) for train in trains_of(experiment, 1))
     overlap = (
         abs(first) ** 2 * s11 + abs(second) ** 2 * s22 + 2 * (first * second.conj() * s12).real
     )
-    chi = train_attenuations(experiment, 1, trains_of(experiment, 1))[GHZ]
+    chi = TrainModel(experiment, 1).attenuations(trains_of(experiment, 1))[GHZ]
     assert np.trapezoid(overlap, omega) / (4 * np.pi) == pytest.approx(chi, rel=1e-6)
 
 
@@ -201,7 +197,7 @@ def test_correlations_carry_the_two_qubit_coherences():
     assert correlations(density_matrix(coherences, "ghz")) == pytest.approx((0.125, -0.125))
     assert correlations(density_matrix(coherences, "singlet")) == pytest.approx((-0.175, -0.175))
     assert correlations(density_matrix(coherences, "separable")) == pytest.approx((0.15, 0.025))
-    real = train_coherences(case(), 0, trains_of(case(), 0))
+    real = TrainModel(case(), 0).coherences(trains_of(case(), 0))
     assert np.linalg.eigvalsh(density_matrix(real, "separable")).min() > -1e-12
 
 
@@ -250,18 +246,15 @@ def test_the_published_nv_depth_factor():
 
 
 @pytest.mark.parametrize("law", ["dipole", "exchange", "pseudodipolar"])
-def test_one_source_gives_three_independent_factors_and_the_stated_gradient(law):
+def test_one_source_gives_three_independent_factors(law):
     points = np.random.default_rng(0).uniform(1, 9, (50, 3))
     eta = ml.attenuation_factors(edited(case(), coupling__law=law), points).T
     np.testing.assert_allclose(eta[2] ** 2 + eta[3] ** 2, eta[0] * eta[1], rtol=1e-9)
-    rule, axis, step = law_of(Coupling(law)), case().qubit_axes[0], np.array([1, 2, -1]) * 1e-6
-    change = (rule.g(points + step, axis) - rule.g(points - step, axis)) / 2
-    np.testing.assert_allclose(rule.gradient(points, axis) @ step, change, rtol=1e-4, atol=1e-16)
 
 
 def test_warnings_appear_only_where_assumptions_fail():
-    gentle = dataclasses.replace(case(), fields=(Field((0, 0, 1), 8),))
-    gentle = edited(gentle, source__spins=200.0)
+    gentle = dataclasses.replace(case(), fields=(Field((0, 0, 1), 0.3),))
+    gentle = edited(gentle, source__spins=30.0, sequences=(PulseSequence(pulses=4),) * 2)
     assert setup_warnings(gentle) == sequence_warnings(gentle, 0) == []
     harsh = edited(
         gentle,
@@ -271,4 +264,11 @@ def test_warnings_appear_only_where_assumptions_fail():
         qubits__0__t2_us=1.0,
     )
     found = {notice.code for notice in setup_warnings(harsh) + sequence_warnings(harsh, 0)}
-    assert found >= {"transverse_field", "long_pulses", "unbalanced", "saturated", "beyond_t2"}
+    assert found >= {
+        "nv_tilt",
+        "transverse_field",
+        "long_pulses",
+        "unbalanced",
+        "saturated",
+        "beyond_t2",
+    }

@@ -1,0 +1,141 @@
+"""What a field does to real NVs: their lines, their tilt, and the contrast that they keep."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.geometry import cross, dot, length, unit
+from magloc_core.model.measurements import GHZ, WEIGHTS, Settings
+from magloc_core.model.setup import Field, Qubit
+from magloc_core.physics.contrast import contrasts
+from magloc_core.physics.sensor import Sensor
+
+LEAST_MOMENT = 0.7
+LEAST_CONTRAST = 0.5
+_RABI_FREQUENCIES_APART = 4
+
+
+@dataclass(frozen=True, eq=False)
+class FieldConditions:
+    """Arrays have the shape (fields, 2 qubits) unless they say otherwise.
+
+    Lines and tilts are those of NVs, whatever the qubits' kind. Only real NVs lose anything.
+    """
+
+    qubits: tuple[Qubit, ...]
+    directions: Array  # (fields, 3)
+    strengths_mT: Array  # (fields,)
+    pulse_length_ns: float
+    safety: float = 1.0  # the factor by which a usable field must clear each limit
+
+    @cached_property
+    def _sensor(self) -> Sensor:
+        return Sensor.of(self.qubits, self.directions, self.strengths_mT)
+
+    @property
+    def is_spin_1(self) -> Array:
+        return np.array(self._sensor.is_spin_1)
+
+    @property
+    def line_MHz(self) -> Array:
+        return self._sensor.levels.line_MHz[..., 0]
+
+    @property
+    def other_line_MHz(self) -> Array:
+        return self._sensor.levels.other_line_MHz[..., 0]
+
+    @cached_property
+    def tilt_deg(self) -> Array:
+        moments, axes = self._sensor.levels.moment[..., 0], self._sensor.axes[..., 0]
+        return np.degrees(np.arctan2(length(cross(moments, axes)), dot(moments, axes)))
+
+    @cached_property
+    def moment_size(self) -> Array:
+        return length(self._sensor.levels.moment[..., 0])
+
+    @cached_property
+    def across_mT(self) -> Array:
+        sines = length(cross(self.directions[:, None], self._sensor.axes[..., 0]))
+        return self.strengths_mT[:, None] * sines
+
+    @cached_property
+    def contrast(self) -> Array:
+        """Relative to a field along the axis."""
+        if not self.is_spin_1.any():
+            return np.ones((len(self.directions), 2))
+        cosines = self.directions @ self._sensor.axes[..., 0].T
+        if len(cosines) > MAX_FIELDS:  # trial directions, which share one strength
+            angles = np.linspace(0, np.pi, 361)
+            table = contrasts(*self.strengths_mT[0] * np.array([np.cos(angles), np.sin(angles)]))
+            kept = np.interp(np.arccos(np.clip(cosines, -1, 1)), angles, table)
+        else:
+            kept = contrasts(self.strengths_mT[:, None] * cosines, self.across_mT)
+        return np.where(self.is_spin_1, kept, 1.0)
+
+    @property
+    def is_mixed(self) -> Array:
+        return self.is_spin_1 & (self.moment_size < LEAST_MOMENT * self.safety)
+
+    @property
+    def is_dim(self) -> Array:
+        return self.contrast < LEAST_CONTRAST * self.safety
+
+    @cached_property
+    def gap_MHz(self) -> Array:
+        """(fields,): from a line in use to the nearest line of the other qubit."""
+        others = np.stack([self.line_MHz, self.other_line_MHz])[..., ::-1]
+        return np.abs(self.line_MHz - others).min(axis=(0, 2))
+
+    @property
+    def needed_gap_MHz(self) -> float:
+        return _RABI_FREQUENCIES_APART * 500 / self.pulse_length_ns
+
+    @property
+    def lines_overlap(self) -> Array:
+        """(fields,): whether one qubit cannot be pulsed without the other."""
+        return self.is_spin_1.all() & (self.gap_MHz < self.needed_gap_MHz * self.safety)
+
+    def allow(self, field_index: Array, settings: Settings) -> Array:
+        """Whether each setting can be measured well in the field with that index."""
+        spoilt = np.any(self.is_mixed[field_index] | self.is_dim[field_index], axis=-1)
+        return ~spoilt & ~(self.lines_overlap[field_index] & needs_addressing(settings))
+
+    def contrast_of(self, field_index: Array, coherence: Array) -> Array:
+        """What is left of each coherence's contrast: a two-qubit one pays for both."""
+        return self._contrast_by_coherence[field_index, coherence]
+
+    @cached_property
+    def _contrast_by_coherence(self) -> Array:
+        return np.prod(self.contrast[:, None, :] ** np.abs(WEIGHTS), axis=2)
+
+
+def needs_addressing(settings: Settings) -> Array:
+    """Whether the qubits get different pulses in each row."""
+    is_shifted = settings.shift_deg % 360 != 0
+    return (settings.coherence < GHZ) | is_shifted | (settings.detuned_qubit > 0)
+
+
+def field_conditions(experiment: Experiment) -> FieldConditions:
+    return _remembered(experiment.qubits, experiment.fields, experiment.readout.pulse_length_ns)
+
+
+@lru_cache(maxsize=32)
+def _remembered(
+    qubits: tuple[Qubit, ...], fields: tuple[Field, ...], pulse_length_ns: float
+) -> FieldConditions:
+    directions = unit([field.direction for field in fields])
+    strengths_mT = np.array([field.strength_mT for field in fields])
+    return FieldConditions(qubits, directions, strengths_mT, pulse_length_ns)
+
+
+def trial_conditions(
+    experiment: Experiment, directions: Array, safety: float = 1.0
+) -> FieldConditions:
+    """In other directions, at the strength of the first field."""
+    strengths_mT = np.full(len(directions), experiment.fields[0].strength_mT)
+    return FieldConditions(
+        experiment.qubits, directions, strengths_mT, experiment.readout.pulse_length_ns, safety
+    )

@@ -1,0 +1,212 @@
+"""The forward model. Simulation, fit, planning and the stage all predict through this one chain.
+
+    sensor     qubits and fields      → a moment for each field and qubit
+    factors    the sample's spins     → four factors for each field and line
+    sequence   pulses and line shape  → four weights for each row
+    readout    T2 and normalisation   → a coherence
+
+It takes many trial values of any parameters at once, and keeps what those do not change.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.model.schema import Path
+from magloc_core.physics.readout import decay_exponents
+from magloc_core.physics.sample import SOURCE_POSITION, Line, lines_of
+from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of, stated_sensor
+from magloc_core.physics.sequence import factor_responses, overlaps
+from magloc_core.physics.tabulation import OverlapTable
+from magloc_core.physics.values import Trials, Values, stacked
+
+#: The paths whose values will be tried, each with its least and greatest value if it is a number
+#: of which there will be many.
+Ranges = Mapping[Path, tuple[float, float] | None]
+_MOST_DENSE_ENTRIES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What is measured: first any coherences, then any sums of attenuation factors.
+
+    A sum counts the factors for each of the source's stated spins.
+    """
+
+    settings: Settings
+    sum_fields: Array  # indices from 0
+    sum_coefficients: Array  # (sums, 4)
+
+    @classmethod
+    def of_coherences(cls, settings: Settings) -> "Rows":
+        return cls(settings, np.zeros(0, dtype=int), np.zeros((0, 4)))
+
+    @classmethod
+    def of_factors(cls, field_index: Array) -> "Rows":
+        """All four factors in each of these fields."""
+        coefficients = np.tile(np.eye(4), (len(field_index), 1))
+        return cls(Settings.none(), np.repeat(field_index, 4), coefficients)
+
+    def __len__(self) -> int:
+        return len(self.settings) + len(self.sum_fields)
+
+    @cached_property
+    def field_index(self) -> Array:
+        return np.concatenate([self.settings.field - 1, self.sum_fields])
+
+
+class ForwardModel:
+    def __init__(self, experiment: Experiment, rows: Rows, ranges: Ranges | None = None) -> None:
+        self.rows, self.stated, self._ranges = rows, Values(experiment), ranges or {}
+        is_placed = SOURCE_POSITION in self._ranges or experiment.source.position_nm is not None
+        self.lines = lines_of(experiment, with_sources=is_placed)
+        self.fields, self._row_fields = np.unique(rows.field_index, return_inverse=True)
+        self._timed = len(rows.settings)
+        names = {path[-1] for path in self._ranges}
+        self._varies_sensor = bool(names & {"axis", "direction", "strength_mT"})
+        self._varies_decay = any(str(name).startswith(("t2_", "normalisation")) for name in names)
+        moves_qubits = any(path[::2] == ("qubits", "position_nm") for path in self._ranges)
+        self._qubits_nm = None if moves_qubits else qubit_positions_nm(self.stated)
+        self._tables = {line: self._table_for(line) for line in self.lines}
+        self._weights: dict[Line, Array] = {}
+        self._matrices: dict[Line, Array] = {}
+        for line in self.lines:
+            if not self._moving_paths(line) and "pulse_length_ns" not in names:
+                self._keep_weights(line)
+
+    def predict(self, trials: Trials) -> Array:
+        """Each row's value, shape (trials, rows)."""
+        values = self.stated.trying(trials)
+        result = self._sums(values)
+        if self._timed:
+            exponent = result[:, : self._timed] + self.decay_exponents(values).T
+            coherences = np.exp(-np.minimum(exponent, 300, out=exponent), out=exponent)
+            if self._timed == len(self.rows):
+                return coherences
+            sums = np.broadcast_to(
+                result[:, self._timed :], (len(coherences), len(self.rows.sum_fields))
+            )
+            return np.hstack([coherences, sums])
+        return result
+
+    def attenuations(self, trials: Trials) -> Array:
+        """Each coherence's χ, or each sum's value. Shape (trials, rows)."""
+        return self._sums(self.stated.trying(trials))
+
+    def sensitivities(self) -> Array:
+        """Coefficients a, shape (rows, 4), with the source's χ = a·η in each row's field."""
+        return (
+            self.weights(self.lines[0], self.stated)[..., 0] * self.stated.experiment.source.spins
+        )
+
+    def baselines(self) -> Array:
+        """Each coherence with no source."""
+        return np.exp(-self.decay_exponents(self.stated)[:, 0])
+
+    def sensor(self, values: Values) -> Sensor:
+        return sensor_of(values, self.fields.tolist()) if self._varies_sensor else self._sensor
+
+    @cached_property
+    def _sensor(self) -> Sensor:
+        return stated_sensor(self.stated.experiment, self.fields.tolist())
+
+    def decay_exponents(self, values: Values) -> Array:
+        """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
+        return decay_exponents(values, self.rows.settings) if self._varies_decay else self._decay
+
+    @cached_property
+    def _decay(self) -> Array:
+        return decay_exponents(self.stated, self.rows.settings)
+
+    def weights(self, line: Line, values: Values) -> Array:
+        """What multiplies each of a line's summed factors, shape (rows, 4, trials)."""
+        if line in self._weights:
+            return self._weights[line]
+        share = line.is_like_source(values.experiment) / values.experiment.source.spins
+        of_sums = share * self.rows.sum_coefficients[..., None]
+        if not self._timed:
+            return of_sums
+        own_fields, rates = self._row_fields[: self._timed], self._rates(line, values)
+        width = line.linewidth_kHz(values)
+        if table := self._tables[line]:
+            weights = table(rates[own_fields], width)
+        else:
+            weights = overlaps(self.rows.settings, rates[own_fields], width, line.shape)
+        scale = factor_responses(values, rates) * (line.coupling_of_one_spin(values) ** 2 / 2)
+        weights = weights * scale[own_fields]
+        if not len(of_sums):
+            return weights
+        return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])
+
+    def _sums(self, values: Values) -> Array:
+        qubits_nm = qubit_positions_nm(values) if self._qubits_nm is None else self._qubits_nm
+        sensor = self.sensor(values)
+        total: Array | None = None
+        for line in self.lines:
+            eta = line.factors(values, sensor, qubits_nm)
+            if line in self._matrices:
+                part = eta.reshape(-1, eta.shape[2]).T @ self._matrices[line]
+            else:
+                weights = self.weights(line, values)
+                part = np.einsum("mk...,mk...->m...", weights, eta[self._row_fields]).T
+            total = part if total is None else total + part
+        return np.zeros((1, len(self.rows))) if total is None else total
+
+    def _rates(self, line: Line, values: Values) -> Array:
+        """The signed Ω = −γB in rad/s, (fields, trials)."""
+        strengths_mT = stacked(values("fields", k, "strength_mT") for k in self.fields.tolist())
+        return -1e-3 * line.gamma_rad_per_s_T(values) * strengths_mT
+
+    def _moving_paths(self, line: Line) -> list[Path]:
+        """The tried values that move or widen a line."""
+        strengths = [("fields", index, "strength_mT") for index in self.fields.tolist()]
+        return [path for path in (*strengths, *line.own_paths) if path in self._ranges]
+
+    def _table_for(self, line: Line) -> OverlapTable | None:
+        paths = self._moving_paths(line)
+        if not (paths and self._timed and all(self._ranges[path] for path in paths)):
+            return None
+        corners = {
+            path: np.array(self._ranges[path])[
+                [0, 1, 0, 1] if path[0] == "fields" else [0, 0, 1, 1]
+            ]
+            for path in paths
+        }
+        extremes = self.stated.trying(corners)
+        rates = np.sort(self._rates(line, extremes))[self._row_fields[: self._timed]]
+        widths = line.linewidth_kHz(extremes)
+        return OverlapTable(self.rows.settings, rates[:, [0, -1]], widths[[0, -1]], line.shape)
+
+    def _keep_weights(self, line: Line) -> None:
+        self._weights[line] = weights = self.weights(line, self.stated)
+        if 4 * len(self.fields) * len(weights) <= _MOST_DENSE_ENTRIES:
+            matrix = np.zeros((len(self.fields), 4, len(weights)))
+            matrix[self._row_fields, :, np.arange(len(weights))] = weights[..., 0]
+            self._matrices[line] = matrix.reshape(-1, len(weights))
+
+
+def expected_coherences(experiment: Experiment, settings: Settings) -> Array:
+    """The noiseless coherence of each row, from the experiment's whole sample."""
+    experiment.require_position()
+    return ForwardModel(experiment, Rows.of_coherences(settings)).predict({})[0]
+
+
+def expected_factors(experiment: Experiment) -> Array:
+    """The factors (fields, 4) of all spins like the source's, for each of its stated spins."""
+    experiment.require_position()
+    rows = Rows.of_factors(np.arange(len(experiment.fields)))
+    return ForwardModel(experiment, rows).predict({}).reshape(-1, 4)
+
+
+def sensitivities(experiment: Experiment, settings: Settings) -> Array:
+    rows = Rows.of_coherences(settings)
+    return ForwardModel(experiment.without_sources(), rows, {SOURCE_POSITION: None}).sensitivities()
+
+
+def baselines(experiment: Experiment, settings: Settings) -> Array:
+    return ForwardModel(experiment.without_sources(), Rows.of_coherences(settings)).baselines()

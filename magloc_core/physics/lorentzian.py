@@ -1,0 +1,112 @@
+"""⟨F_p F_q*⟩ over a Lorentzian line, whose tails defeat any quadrature in frequency.
+
+In time it is ∫∫ f_p(t) f_q(t′) exp(iΩ(t − t′) − πΔ|t − t′|). The half with t > t′ is an exponential
+in z = iΩ − πΔ. It has a closed form between two pulses, and stretches of time join by a simple
+rule.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.physics.filters import PulseTrain
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch:
+    """The integrals over a stretch of time from 0 to L, for both qubits."""
+
+    exponent: Array  # z L
+    opening: Array  # [p]: ∫ f_p(t) exp(z t) dt
+    closing: Array  # [q]: ∫ f_q(t) exp(z (L − t)) dt
+    within: Array  # [p, q]: ∫∫ f_p(t) f_q(t′) exp(z (t − t′)) over t > t′
+
+    def __getitem__(self, part: int | slice) -> "_Stretch":
+        """Some of the stretches along the last axis."""
+        return _Stretch(*(array[..., part] for array in vars(self).values()))
+
+    def then(self, later: "_Stretch") -> "_Stretch":
+        return _Stretch(
+            exponent=self.exponent + later.exponent,
+            opening=self.opening + np.exp(self.exponent) * later.opening,
+            closing=self.closing * np.exp(later.exponent) + later.closing,
+            within=self.within + later.within + later.opening[:, None] * self.closing,
+        )
+
+    def repeated(self, count: Array) -> "_Stretch":
+        # The geometric sums, in a form that holds on resonance, where exp(z L) is 1.
+        x = self.exponent - 2j * np.pi * np.round(self.exponent.imag / (2 * np.pi))
+        (mean_once, rest_once), (mean_all, rest_all) = (
+            _exponential_rests(x),
+            _exponential_rests(count * x),
+        )
+        series = count * mean_all / mean_once
+        pairs = count * (count * rest_all - rest_once) / mean_once**2
+        return _Stretch(
+            exponent=count * x,
+            opening=series * self.opening,
+            closing=series * self.closing,
+            within=count * self.within + pairs * self.opening[:, None] * self.closing,
+        )
+
+    @property
+    def products(self) -> Array:
+        return self.within + self.within.swapaxes(0, 1).conj()
+
+
+def _exponential_rests(x: Array) -> tuple[Array, Array]:
+    """(eˣ − 1)/x and (eˣ − 1 − x)/x²."""
+    is_small = np.abs(x) < 0.03
+    safe = np.where(is_small, 1.0, x)
+    mean = (np.exp(safe) - 1) / safe
+    series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))
+    return np.where(is_small, 1 + x * series, mean), np.where(is_small, series, (mean - 1) / safe)
+
+
+def _joined(z: Array, widths: Array, signs: Array) -> _Stretch:
+    """Intervals along the last axis, with both qubits' f in `signs`, (2, ...)."""
+    exponent = z[..., None] * widths
+    mean, rest = _exponential_rests(exponent)
+    area = signs * (mean * widths)
+    parts = _Stretch(exponent, area, area, signs[:, None] * signs * (rest * widths**2))
+    left_over = []
+    while (count := parts.exponent.shape[-1]) > 1:
+        if count % 2:
+            left_over.append(parts[-1])
+        parts = parts[0 : count - 1 : 2].then(parts[1:count:2])
+    whole = parts[0]
+    for last in reversed(left_over):
+        whole = whole.then(last)
+    return whole
+
+
+def train_products(trains: Sequence[PulseTrain], z_per_s: Array) -> Array:
+    """⟨F_p F_q*⟩ in s², shape (2, 2, trials), for any two trains."""
+    edges = np.unique(np.concatenate([train.edges_s for train in trains]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    signs = np.array([train.sign_at(middles) for train in trains])
+    return _joined(z_per_s, np.diff(edges), signs[:, None]).products
+
+
+def periodic_products(z_per_tau: Array, pulses: Array, speeds: Array, delay: Array) -> Array:
+    """⟨F_p F_q*⟩ in τ², shape (2, 2, rows, trials), for Carr–Purcell trains that last `pulses` τ.
+
+    `speeds` (2, rows) is 2 for a detuned qubit, and qubit 1 is delayed by `delay` of its own
+    spacing.
+    """
+    delays = np.array([delay, 0 * delay])[..., None]
+    each = np.arange(2 * speeds.max(initial=1)) + 0.5
+    flips = np.concatenate((each + delays) / speeds[..., None] % 2, axis=1)
+
+    def first(span: Array) -> _Stretch:
+        edges = np.minimum(np.pad(np.sort(flips), ((0, 0), (1, 1)), constant_values=(0, 2)), span)
+        middles = (edges[:, 1:] + edges[:, :-1]) / 2
+        signs = 1 - 2 * (np.floor(middles * speeds[..., None] - delays + 0.5) % 2)
+        return _joined(z_per_tau, np.diff(edges)[:, None], signs[:, :, None])
+
+    whole = first(np.array(2.0)).repeated(pulses[:, None] // 2)
+    if np.any(pulses % 2):
+        whole = whole.then(first(pulses[:, None] % 2))
+    return whole.products

@@ -1,0 +1,67 @@
+"""An NV centre as a spin 1 in a field: H = D (n·S)² + γe B·S. Its qubit is levels 0 and −1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.setup import GAMMA_RAD_PER_S_T
+
+SPLITTING_MHZ = 2870.0
+MHZ_PER_MT = -GAMMA_RAD_PER_S_T["electron"] / (2e9 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Vectors have the shape (..., 3, trials), and frequencies (..., trials)."""
+
+    spin_0: Array  # ⟨S⟩ in level 0
+    spin_minus: Array  # and in level −1
+    line_MHz: Array  # 0↔−1, the qubit's own
+    other_line_MHz: Array  # 0↔+1
+
+    @property
+    def moment(self) -> Array:
+        """What takes the place of the axis in the coupling. It is no unit vector."""
+        return self.spin_0 - self.spin_minus
+
+
+def levels(axis: Array, field_mT: Array) -> Levels:
+    """For unit axes and field vectors of shape (..., 3, trials).
+
+    The energies are the roots of E³ − 2D E² + (D² − β²) E + D β⊥² with β = γe B, and a level's
+    ⟨S⟩ is the gradient of its energy with respect to β. All is in units of D.
+    """
+    beta = field_mT * (MHZ_PER_MT / SPLITTING_MHZ)
+    along = np.sum(beta * axis, axis=-2, keepdims=True)
+    across = beta - along * axis
+    across2 = np.sum(across * across, axis=-2, keepdims=True)
+    size2 = along * along + across2
+    radius = np.sqrt(1 / 9 + size2 / 3)
+    cosine = (size2 / 3 - across2 / 2 - 1 / 27) / radius**3
+    lowest = 2 / 3 + 2 * radius * np.cos((np.arccos(np.clip(cosine, -1, 1)) + 2 * np.pi) / 3)
+    # One Newton step gives the digits that a weak field's small splitting needs.
+    slope = (3 * lowest - 4) * lowest + 1 - size2
+    miss = ((lowest - 2) * lowest + 1 - size2) * lowest + across2
+    lowest = lowest - miss / np.maximum(slope, 1e-6)
+    half_gap = np.sqrt(np.maximum(size2 + lowest - 0.75 * lowest**2, 1e-60))
+    middle, highest = 1 - lowest / 2 - half_gap, 1 - lowest / 2 + half_gap
+    first_gap = np.maximum(middle - lowest, 1e-30)
+    span = first_gap + 2 * half_gap
+
+    def spin(energy: Array, cubic_slope: Array) -> Array:
+        return 2 * (along * energy * axis + across * (energy - 1)) / cubic_slope
+
+    of_lowest = spin(lowest, first_gap * span)
+    of_middle = spin(middle, -2 * half_gap * first_gap)
+    has_crossed = np.abs(along) > 1  # beyond 102 mT level 0 is no longer the lowest
+    zero = np.where(has_crossed, middle, lowest)
+    near_line, far_line = first_gap, highest - zero
+    is_near = along >= 0
+    of_near = np.where(has_crossed, of_lowest, of_middle)
+    return Levels(
+        spin_0=np.where(has_crossed, of_middle, of_lowest),
+        spin_minus=np.where(is_near, of_near, -of_lowest - of_middle),
+        line_MHz=SPLITTING_MHZ * np.where(is_near, near_line, far_line)[..., 0, :],
+        other_line_MHz=SPLITTING_MHZ * np.where(is_near, far_line, near_line)[..., 0, :],
+    )

@@ -1,0 +1,91 @@
+"""The forward model for any two pulse trains, where a table's rows allow only shifted CP."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import WEIGHTS
+from magloc_core.physics.factors import couplings
+from magloc_core.physics.filters import PulseTrain
+from magloc_core.physics.readout import own_decay
+from magloc_core.physics.sample import lines_of
+from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
+from magloc_core.physics.sequence import factor_responses, train_overlaps
+from magloc_core.physics.spins import coupling_strength, line_density
+from magloc_core.physics.values import Values
+
+
+class TrainModel:
+    """The sample in one field, ready for any trains."""
+
+    def __init__(self, experiment: Experiment, field_index: int) -> None:
+        experiment.require_position()
+        self._values = values = Values(experiment)
+        sensor, qubits_nm = sensor_of(values, [field_index]), qubit_positions_nm(values)
+        self._lines = []
+        for line in lines_of(experiment):
+            rate = -1e-3 * line.gamma_rad_per_s_T(values) * sensor.strengths_mT
+            power = line.factors(values, sensor, qubits_nm) * line.coupling_of_one_spin(values) ** 2
+            self._lines.append(
+                _HeardLine(
+                    rate=rate.item(),
+                    linewidth_kHz=line.linewidth_kHz(values).item(),
+                    shape=line.shape,
+                    power=power.ravel(),
+                    response=factor_responses(values, rate).ravel(),
+                )
+            )
+        direction = experiment.field_directions[field_index]
+        self._static = np.array(
+            [
+                coupling_strength(source)
+                * couplings(experiment, source.position_nm or (), field_index)
+                @ direction
+                for source in experiment.sources
+            ]
+        )
+
+    def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
+        """χ of q1, q2, GHZ and singlet, with the static part of the moment."""
+        areas = np.array([train.filter(0.0).real for train in trains])
+        twice_chi = np.sum(((self._static * areas) @ WEIGHTS.T) ** 2, axis=0)
+        for line in self._lines:
+            overlaps = train_overlaps(trains, line.rate, line.linewidth_kHz, line.shape)
+            twice_chi += overlaps @ (line.power * line.response)
+        return twice_chi / 2
+
+    def baselines(self, trains: Sequence[PulseTrain]) -> Array:
+        durations_s = [np.full(4, train.duration_s) for train in trains]
+        pulses = [np.full(4, train.pulse_count) for train in trains]
+        return np.exp(-own_decay(self._values, np.arange(4), durations_s, pulses)[:, 0])
+
+    def coherences(self, trains: Sequence[PulseTrain]) -> Array:
+        return self.baselines(trains) * np.exp(-self.attenuations(trains))
+
+    def spectra(self, omega: Array, resolution_kHz: float) -> tuple[Array, Array, Array]:
+        """S11, S22 and the complex S12, in rad²/s, without the static part at ω = 0.
+
+        S_pq(ω) = ∫ ⟨ξ_p(t) ξ_q(0)⟩ exp(−iωt) dt. A line narrower than the resolution is drawn that
+        wide.
+        """
+        total = np.zeros((3, len(omega)), dtype=complex)
+        for line in self._lines:
+            first, second, symmetric, antisymmetric = line.power
+            for side in (1, -1):
+                width_kHz = max(line.linewidth_kHz, resolution_kHz)
+                density = line_density(omega - side * line.rate, width_kHz, line.shape)
+                heights = np.array([first, second, symmetric + 1j * side * antisymmetric])
+                total += np.pi * heights[:, None] * density
+        return total[0].real, total[1].real, total[2]
+
+
+@dataclass(frozen=True, eq=False)
+class _HeardLine:
+    rate: float  # rad/s
+    linewidth_kHz: float
+    shape: str
+    power: Array  # κ² η for each factor, in rad²/s²
+    response: Array  # of pulses of finite length, for each factor
