@@ -166,7 +166,7 @@ def package(arguments: list[str]) -> int:
 
 def benchmark(arguments: list[str]) -> int:
     prepare_system(QT_LIBRARIES, BUILD_TOOLS | VIRTUAL_SCREEN)
-    prepare_environment("package")
+    prepare_environment("benchmark")
     return subprocess.call(
         on_virtual_screen(PYTHON, "tests/benchmarks/report.py", *arguments), cwd=ROOT
     )

@@ -15,7 +15,7 @@ from magloc_core.model.measurements import Measurements
 from magloc_core.physics.coupling import register_coupling_law
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.planning.advice import advise
-from magloc_core.planning.design import expected_error_nm, time_budget
+from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.scanning.instrument import Instrument
 from magloc_core.scanning.session import ScanSession, scan
 from magloc_core.simulation.protocol import simulate

@@ -1,1 +1,20 @@
 """The inverse problem: from measurements to positions."""
+
+from magloc_core.solve.describing import budget_rows, parameter_rows
+from magloc_core.solve.inference.budget import BudgetEntry
+from magloc_core.solve.locating import locate, locate_hastily
+from magloc_core.solve.result import Localization
+from magloc_core.solve.sweeps.dip import fit_dip
+from magloc_core.solve.triplets import Triplet, cross_check
+
+__all__ = [
+    "BudgetEntry",
+    "Localization",
+    "Triplet",
+    "budget_rows",
+    "cross_check",
+    "fit_dip",
+    "locate",
+    "locate_hastily",
+    "parameter_rows",
+]

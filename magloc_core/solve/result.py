@@ -1,7 +1,8 @@
 """The answer to a localization."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
+from magloc_core.solve.describing import budget_rows, parameter_rows
+from magloc_core.solve.inference.budget import BudgetEntry, error_budget
+from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.parameters import POSITION
 from magloc_core.solve.inference.posterior import Posterior
 from magloc_core.solve.sweeps.dip import DipFit
-
-Status = Literal["unique", "ambiguous", "underdetermined", "inconsistent"]
+from magloc_core.solve.verdicts import Status
 
 
 @dataclass(frozen=True)
@@ -58,18 +62,46 @@ class Localization:
     measurements: Measurements = field(repr=False)
     # The solver's own records, for the rest of MagLoc. They are not a stable interface.
     observations: Observations = field(repr=False)
-    parameters: Array = field(repr=False)
-    posterior: Posterior | None = field(default=None, repr=False)
+    fit: Fit = field(repr=False)
     sweep_fits: dict[Sweep, DipFit] = field(default_factory=dict, repr=False)
 
+    @property
+    def posterior(self) -> Posterior | None:
+        return self.fit.posterior
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """What was fitted beside the best candidate's position, by its key in [uncertain]."""
+        return self.parameters_of(0) if self.candidates else {}
+
+    def parameters_of(self, candidate_index: int) -> dict[str, Estimate]:
+        if candidate_index not in self._estimates:
+            keys = [key for key in self.fit.problem.table.parameters if key != POSITION]
+            self._estimates[candidate_index] = {
+                k: self.fit.estimate(k, candidate_index) for k in keys
+            }
+        return self._estimates[candidate_index]
+
+    @cached_property
+    def _estimates(self) -> dict[int, dict[str, Estimate]]:
+        return {}
+
+    @cached_property
+    def error_budget(self) -> dict[str, BudgetEntry]:
+        """The best candidate's error by its causes: "shot_noise", and each uncertain value."""
+        table = self.fit.problem.table
+        covariance = self.fit.solutions[0].local_covariance if self.candidates else None
+        if covariance is None:
+            return {}
+        causes = {key: table.indices([key]) for key in table.parameters if key != POSITION}
+        total_nm = float(np.linalg.norm(self.candidates[0].error_nm or ()))
+        return error_budget(covariance, table.indices([POSITION]), causes, total_nm)
+
     def fitted_experiment(self, candidate_index: int = 0) -> Experiment:
-        """The experiment with a candidate as its source."""
-        candidate, fitted = self.candidates[candidate_index], self.experiment
-        if candidate.qubit2_position_nm is not None:
-            fitted = replaced(fitted, ("qubits", 1, "position_nm"), candidate.qubit2_position_nm)
-        if candidate.spins is not None:
-            fitted = replaced(fitted, ("source", "spins"), candidate.spins)
-        return replaced(fitted, ("source", "position_nm"), candidate.position_nm)
+        """The experiment with a candidate as its source, and with that fit's other values."""
+        fitted = self.fit.problem.experiment_at(self.fit.solutions[candidate_index].theta)
+        position_nm = self.candidates[candidate_index].position_nm
+        return replaced(fitted, ("source", "position_nm"), position_nm)
 
     def samples_nm(self, count: int = 4000) -> Array:
         """Equally weighted positions from the posterior, shape (count, 3); empty if there is
@@ -109,6 +141,9 @@ class Localization:
                     estimate.field_index, estimate.eta, errors, strict=True
                 )
             ],
+            "parameters": {key: each.to_dict() for key, each in self.parameters.items()},
+            "error_budget": {key: dict(vars(each)) for key, each in self.error_budget.items()},
+            "effective_samples": self.posterior and round(self.posterior.effective_samples),
             "simulated": self.measurements.simulated,
             "warnings": [notice.to_dict() for notice in self.warnings],
         }
@@ -129,6 +164,10 @@ class Localization:
         if self.interval95_nm:
             spans = (f"{a} {text}" for a, text in zip("xyz", self.interval_texts(), strict=True))
             lines.append("95% intervals: " + ", ".join(spans) + " nm")
+        if rows := parameter_rows(self.experiment, self.parameters):
+            lines += ["Also fitted:", *(f"  {name}: {text}" for name, text in rows)]
+        if len(rows := budget_rows(self.experiment, self.error_budget)) > 1:
+            lines += ["Error budget:", *(f"  {name}: {text}" for name, text in rows)]
         return "\n".join([*lines, *(f"Warning: {notice.message}" for notice in self.warnings)])
 
 

@@ -4,7 +4,6 @@ Work is cut into fixed pieces with their own random streams, so the result does 
 the number of workers.
 """
 
-import dataclasses
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -21,10 +20,11 @@ from magloc_core.model.wording import counted, short
 from magloc_core.physics.coupling import LawFunction, user_laws
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.simulation.protocol import relative_errors
-from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.parameters import POSITION, parameters_of
 from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.locating import locate
-from magloc_core.solve.source_model import SourceModel
 from magloc_core.studies.appendix import random_positions
 
 MOST_RUNS = 1_000_000
@@ -172,16 +172,14 @@ def _fit_noisy_copies(
     eta = attenuation_factors(experiment, truth)
     error = relative_errors(eta, NOISE_PERCENTS[level] / 100)
     noisy = eta + error * stream(seed, level, first).standard_normal((count, *eta.shape))
-    known = dataclasses.replace(
-        experiment, search=dataclasses.replace(experiment.search, unknown=())
-    )
+    known, table = experiment.without_sources(), parameters_of(experiment).only([POSITION])
     every = np.arange(len(eta))
     pieces = []
     for fields in [*every[:, None], *([every] if len(every) > 1 else [])]:
-        model = SourceModel(known.without_truth(), of_factors(fields, eta[fields], error[fields]))
+        data = Observations.of_factors(known, fields, eta[fields], error[fields])
         starts = np.tile(truth, (count, 1))
         found, chi2 = polish(
-            model, starts, noisy[:, fields].reshape(count, -1), error[fields].ravel()
+            Problem(known, data, table), starts, noisy[:, fields].reshape(count, -1)
         )
         pieces.append(
             {

@@ -1,6 +1,8 @@
 """How often the 95% intervals hold the truth, on each axis."""
 
 import numpy as np
+from lab import UNSURE_LINE, UNSURE_SETUP, real_pair, unsure_line_trial, unsure_setup_trial
+from measuring import coverage
 from support import edited, factor_table
 
 import magloc_core as ml
@@ -36,3 +38,8 @@ def figures():
                 f"{'NV' if nv_axes else 'Parallel'} axes, "
                 f"{f'{noise:.0%} noise' if noise else 'coherences'}: {shares}"
             )
+    for label, uncertain, trial in (
+        ("T2 and linewidth uncertain", UNSURE_LINE, unsure_line_trial),
+        ("18 free parameters", UNSURE_SETUP, unsure_setup_trial),
+    ):
+        yield f"A real pair, {label}: {coverage(real_pair(uncertain), trial, 400)}"

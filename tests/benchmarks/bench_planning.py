@@ -35,8 +35,11 @@ def figures():
         return f"median {np.median(values):.2f}, from {min(values):.2f} to {max(values):.2f}"
 
     yield f"Time needed over time predicted, 10 sources × 400 runs: {spread(ratios)}"
-    yield f"Time with the paper's two fields, split evenly, over time as advised: {spread(savings)}"
-    yield f"The same with the best split of those two fields: {spread(beside_best)}"
+    yield (
+        "Time with the example's three fields, split evenly, over time as advised: "
+        f"{spread(savings)}"
+    )
+    yield f"The same with the best split of those fields: {spread(beside_best)}"
     yield (
         "The rms miss after following the advice to 0.01 nm: "
         f"{np.sqrt(np.mean(np.square(misses))):.3f} nm"

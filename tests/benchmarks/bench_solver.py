@@ -1,23 +1,34 @@
 """The solver beside the paper's method, on the Appendix's setup with both axes along z."""
 
 import numpy as np
+from lab import UNSURE_LINE, Lab, point, random_place, real_pair, unsure_line_trial
 from measuring import in_fresh_process, timed
 from support import factor_table
 
 import magloc_core as ml
-from magloc_core.solve.inference.observations import of_factors
+from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
-from magloc_core.solve.source_model import SourceModel
+from magloc_core.solve.inference.problem import Problem
 from magloc_core.studies.appendix import appendix_experiment, random_positions
 from magloc_core.studies.paper_method import paper_method
 
 EXPERIMENT = appendix_experiment()
 
 
-def sources(count):
-    truths = random_positions(EXPERIMENT, count, np.random.default_rng(0))
+def sources(count, experiment=EXPERIMENT):
+    truths = random_positions(experiment, count, np.random.default_rng(0))
     blocks = np.array_split(truths, 1 + count // 10_000)
-    return truths, np.concatenate([ml.attenuation_factors(EXPERIMENT, block) for block in blocks])
+    return truths, np.concatenate([ml.attenuation_factors(experiment, block) for block in blocks])
+
+
+def paper_seconds():
+    """For one source, and how many of 20 it found."""
+    rng, (truths, eta) = np.random.default_rng(2), sources(20)
+    paper_method(EXPERIMENT, eta[0], rng, starts=1)
+    runs = [timed(paper_method, EXPERIMENT, factors, rng) for factors in eta]
+    pairs = zip(runs, truths, strict=True)
+    hits = sum(np.any(np.abs(roots - truth).max(axis=1) < 1e-4) for (_, roots), truth in pairs)
+    return np.mean([seconds for seconds, _ in runs]), hits
 
 
 def exact_batch(count):
@@ -26,42 +37,55 @@ def exact_batch(count):
     return seconds / count, np.linalg.norm(found - truths, axis=1).max()
 
 
-def noisy_batch(count):
-    truths, eta = sources(count)
+def noisy_batch(count, experiment=EXPERIMENT):
+    truths, eta = sources(count, experiment)
     error = 0.01 * np.abs(eta)
     eta = eta + error * np.random.default_rng(1).standard_normal(eta.shape)
-    seconds, found = timed(ml.locate_many, EXPERIMENT, eta, error)
-    model = SourceModel(EXPERIMENT, of_factors(np.arange(2), eta[0], error[0]))
-    best = polish(model, truths, eta.reshape(count, 8), error.reshape(count, 8), iterations=200)[1]
-    chi2 = np.sum(((ml.attenuation_factors(EXPERIMENT, found) - eta) / error) ** 2, axis=(1, 2))
+    seconds, found = timed(ml.locate_many, experiment, eta, error)
+    data = Observations.of_factors(experiment, np.arange(eta.shape[1]), eta[0], error[0])
+    each = eta.reshape(count, -1), error.reshape(count, -1)
+    best = polish(Problem(experiment, data), truths, *each, iterations=200)[1]
+    chi2 = np.sum(((ml.attenuation_factors(experiment, found) - eta) / error) ** 2, axis=(1, 2))
     return seconds / count, np.mean(chi2 <= best + 0.01)
+
+
+def sharp_line_trial(rng):
+    return (truth := random_place(rng)), Lab([point(truth)]).measure(rng)
+
+
+def beside_paper(experiment, tables, posterior):
+    """In turns with the paper's method, since the machine's speed drifts."""
+    rng, paper_s, ours_s, turns = np.random.default_rng(3), 0.0, 0.0, 5
+    ml.locate(experiment, tables[0], posterior)
+    for turn, factors in enumerate(sources(20)[1][:turns]):
+        paper_s += timed(paper_method, EXPERIMENT, factors, rng)[0] / turns
+        for table in tables[turn::turns]:
+            ours_s += timed(ml.locate, experiment, table, posterior)[0] / len(tables)
+    return f"{1e3 * ours_s:.1f} ms a source, {paper_s / ours_s:,.0f}× faster"
 
 
 def figures():
     rng = np.random.default_rng(2)
-    truths, eta = sources(20)
-    paper_method(EXPERIMENT, eta[0], rng, starts=1)
-    runs = [timed(paper_method, EXPERIMENT, factors, rng) for factors in eta]
-    paper_s = np.mean([seconds for seconds, _ in runs])
-    hits = sum(
-        np.any(np.abs(roots - t).max(axis=1) < 1e-4)
-        for (_, roots), t in zip(runs, truths, strict=True)
-    )
+    paper_s, hits = paper_seconds()
     yield f"The paper's method: {paper_s:.2f} s a source; it found {hits} of 20"
 
     def beside(seconds):
         return f"{1e6 * seconds:,.1f} µs a source, {paper_s / seconds:,.0f}× faster"
 
-    for label, noise, posterior, usual in (
-        ("exact", 0, False, 100),
-        ("1% noise, posterior", 0.01, True, 20),
-        ("10% noise, posterior", 0.1, True, 20),
+    for noise in (0, 0.01, 0.1):
+        tables = [factor_table(EXPERIMENT, truth, noise, rng) for truth in sources(500)[0]]
+        yield f"locate, {noise:.0%} noise: {beside_paper(EXPERIMENT, tables, False)}"
+        if noise:
+            yield f"  with posterior: {beside_paper(EXPERIMENT, tables[:100], True)}"
+    for label, uncertain, trial in (
+        ("a real pair", {}, sharp_line_trial),
+        ("a real pair with T2 and linewidth uncertain", UNSURE_LINE, unsure_line_trial),
     ):
-        for count in (usual, 10 * usual):
-            tables = [factor_table(EXPERIMENT, truth, noise, rng) for truth in sources(count)[0]]
-            ml.locate(EXPERIMENT, tables[0], posterior)
-            seconds = sum(timed(ml.locate, EXPERIMENT, table, posterior)[0] for table in tables)
-            yield f"locate, {label}, {count:,} sources: {beside(seconds / count)}"
+        experiment, tables = real_pair(uncertain), [trial(rng)[1] for _ in range(200)]
+        yield f"locate, {label}: {beside_paper(experiment, tables, False)}"
+        yield f"  with posterior: {beside_paper(experiment, tables[:100], True)}"
+    seconds, as_good = noisy_batch(10_000, real_pair())
+    yield f"locate_many, a real pair, 1% noise: {beside(seconds)}; {as_good:.2%} as good"
     for count in (100_000, 1_000_000):
         (seconds, worst), peak = in_fresh_process(exact_batch, count)
         yield (

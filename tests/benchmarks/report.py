@@ -9,7 +9,16 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).parent.parent))
 
-SECTIONS = ("solver", "coverage", "reading", "scanning", "planning", "window", "startup")
+SECTIONS = (
+    "solver",
+    "coverage",
+    "sampling",
+    "reading",
+    "scanning",
+    "planning",
+    "window",
+    "startup",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -1,227 +1,262 @@
-"""Any dataset as one list of numbers, each a known function of the attenuation factors."""
+"""Any dataset as one list of numbers that the forward model predicts."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CoherenceTable, FactorTable, Settings
-from magloc_core.physics.coherence import baselines, sensitivities
+from magloc_core.model.schema import all_replaced
 from magloc_core.physics.factors import factor_scales
+from magloc_core.physics.forward import ForwardModel, Rows, baselines
+from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.solve.inference.factor_estimate import (
+    FactorEstimate,
+    LinearRows,
+    estimate_factors,
+)
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
+MOST_FITTED_ROWS = 20_000  # where there can be no summary
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """Row i measures y = coefficients[i]·η[field_index[i]], or baseline·exp(−y) if it decays.
+    """Without error bars, `error` holds each row's natural scale, so residuals are relative
+    misfits."""
 
-    Without error bars, `error` holds each row's natural scale, so residuals are relative misfits.
-    """
-
-    field_index: Array
-    coefficients: Array
+    experiment: Experiment  # whose stated values turn coherences into factors
+    rows: Rows
     value: Array
     error: Array
-    decays: Array
-    baseline: Array
     has_errors: bool
+    #: The first rows of τ sweeps, which stand together at the top, and the row after the last.
+    #: Each sweep's baseline is fitted along with the rest.
+    sweep_edges: tuple[int, ...] = ()
+    seen_strengths_mT: Mapping[int, float] = dataclasses.field(default_factory=dict)  # from dips
     spare_chi2: float = 0.0  # the scatter of rows that were merged away
     spare_rows: int = 0
+
+    @classmethod
+    def of_factors(
+        cls, experiment: Experiment, field_index: Array, eta: Array, error: Array | None
+    ) -> Self:
+        """From a table of factors, shape (rows, 4)."""
+        return cls(
+            experiment=experiment,
+            rows=Rows.of_factors(field_index),
+            value=eta.ravel(),
+            error=(factor_scales(eta) if error is None else error).ravel(),
+            has_errors=error is not None,
+        )
+
+    @classmethod
+    def of_sums(
+        cls,
+        experiment: Experiment,
+        field_index: Array,
+        coefficients: Array,
+        value: Array,
+        error: Array,
+    ) -> Self:
+        """From weighted sums of factors, such as each dip's χ."""
+        rows = Rows(Settings.none(), field_index, coefficients)
+        return cls(experiment=experiment, rows=rows, value=value, error=error, has_errors=True)
+
+    @classmethod
+    def of_coherences(
+        cls, experiment: Experiment, settings: Settings, value: Array, error: Array | None
+    ) -> Self:
+        scale = error
+        if scale is None:
+            # An exact coherence is judged by how much of it the source took, not by what is left.
+            scale = np.abs(baselines(experiment, settings) - value)
+            scale = scale + 0.01 * scale.max() + 1e-12
+        rows = Rows.of_coherences(settings)
+        return cls(
+            experiment=experiment, rows=rows, value=value, error=scale, has_errors=error is not None
+        )
+
+    @classmethod
+    def of_table(cls, experiment: Experiment, table: FactorTable | CoherenceTable) -> Self:
+        used = table.used
+        value, error = table.value[used], None if table.error is None else table.error[used]
+        field = (table.field if isinstance(table, FactorTable) else table.settings.field)[used]
+        try:
+            for number in (field.min(), field.max()):
+                experiment.check_field_number(int(number))
+        except InputError as problem:
+            row = np.flatnonzero(used)[np.argmax(field == number)] + 1
+            raise problem.at(f"data row {row}").at(table.origin or "the table") from None
+        if isinstance(table, FactorTable):
+            return cls.of_factors(experiment, field - 1, value, error)
+        return cls.of_coherences(experiment, table.settings[used], value, error)
 
     def __len__(self) -> int:
         return len(self.value)
 
-    def columns(self) -> list[Array]:
-        return [
-            self.field_index,
-            self.coefficients,
-            self.value,
-            self.error,
-            self.decays,
-            self.baseline,
-        ]
+    def only(self, rows: Array) -> "Observations":
+        """Some rows by their indices, in rising order. Sweeps keep the baselines that they have."""
+        timed, own = len(self.rows.settings), self.rows
+        sums = rows[rows >= timed] - timed
+        return dataclasses.replace(
+            self,
+            rows=Rows(
+                own.settings[rows[rows < timed]], own.sum_fields[sums], own.sum_coefficients[sums]
+            ),
+            value=self.value[rows],
+            error=self.error[rows],
+            sweep_edges=(),
+            spare_chi2=0.0,
+            spare_rows=0,
+        )
 
-    def rows(self, selection: Array) -> "Observations":
-        return _from_columns([column[selection] for column in self.columns()], self.has_errors)
-
-    def respond(self, y: Array) -> tuple[Array, Array | None]:
-        """The predicted values for y of shape (..., rows), and their slopes unless those are 1."""
-        if not self.decays.any():
-            return y, None
-        decayed = self.baseline * np.exp(-np.clip(y, -30, 200))
-        return np.where(self.decays, decayed, y), np.where(self.decays, -decayed, 1.0)
+    @property
+    def field_index(self) -> Array:
+        return self.rows.field_index
 
     @cached_property
     def fields_used(self) -> Array:
         return np.unique(self.field_index)
 
+    def with_seen_strengths(self, experiment: Experiment) -> Experiment:
+        seen = self.seen_strengths_mT.items()
+        return all_replaced(experiment, {("fields", k, "strength_mT"): mT for k, mT in seen})
+
     @cached_property
-    def factors(self) -> "FactorEstimate":
-        fits = [_fit_factors(self.rows(self.field_index == index)) for index in self.fields_used]
-        eta, roots = np.array([fit[0] for fit in fits]), [fit[1] for fit in fits]
-        return FactorEstimate(self.fields_used, eta, np.array([fit[2] for fit in fits]), roots)
+    def stated_model(self) -> ForwardModel:
+        """For a source anywhere, with all else at its stated value."""
+        experiment = self.with_seen_strengths(self.experiment)
+        return ForwardModel(experiment, self.rows, {SOURCE_POSITION: None})
 
+    @cached_property
+    def linear(self) -> LinearRows:
+        """The rows as functions of the source's factors."""
+        settings, coefficients = self.rows.settings, self.rows.sum_coefficients
+        baseline = np.ones(len(self))
+        if len(settings):
+            coefficients = self.stated_model.sensitivities()
+            baseline[: len(settings)] = np.maximum(self.stated_model.baselines(), 1e-150)
+        decays = np.arange(len(self)) < len(settings)
+        return LinearRows(coefficients, baseline, decays, self.value, self.error)
 
-@dataclass(frozen=True, eq=False)
-class FactorEstimate:
-    """The factors of each measured field, in nm⁻⁶, fitted with no source in mind."""
-
-    field_index: Array
-    solution: Array  # (fields, 4); what the data leave open is zero here
-    error: Array  # (fields, 4); infinite where the data leave a factor open
-    information_roots: list[Array]  # for each field R, with RᵀR the inverse covariance
+    @cached_property
+    def factors(self) -> FactorEstimate:
+        return estimate_factors(self.field_index, self.linear, self.has_errors)
 
     @property
-    def eta(self) -> Array:
-        return np.where(np.isfinite(self.error), self.solution, np.nan)
+    def profiled_count(self) -> int:
+        """How many numbers `levelled` fits."""
+        return 2 * len(self.sweep_edges[1:])
 
-    @property
-    def complete(self) -> Array:
-        return np.asarray(np.isfinite(self.error).all(axis=1))
+    @cached_property
+    def _along_sweep(self) -> Array:
+        """Each sweep's τ, from −½ to ½."""
+        pieces = np.split(self.rows.settings.tau_ns, self.sweep_edges[1:])[:-1]
+        return np.concatenate([(tau - tau.min()) / np.ptp(tau) - 0.5 for tau in pieces])
 
-
-def _from_columns(columns: list[Array], has_errors: bool) -> Observations:
-    field_index, coefficients, value, error, decays, baseline = columns
-    return Observations(field_index, coefficients, value, error, decays, baseline, has_errors)
-
-
-def _fit_factors(rows: Observations) -> tuple[Array, Array, Array]:
-    if len(rows) == 4 and np.array_equal(rows.coefficients, np.eye(4)):
-        return rows.value, np.diag(1 / rows.error), rows.error
-    # Logarithms give the start; Gauss–Newton on the values themselves removes their bias.
-    least = np.minimum(rows.error / 2, rows.baseline / 2) if rows.has_errors else 1e-12
-    seen = np.where(rows.decays, np.maximum(rows.value, least), 1.0)
-    y = np.where(rows.decays, -np.log(seen / rows.baseline), rows.value)
-    weight = seen / rows.error
-    scale = np.abs(rows.coefficients * weight[:, None]).max(axis=0)
-    # A column that is zero but for rounding must not be scaled up into a measurement.
-    scale = np.maximum(scale, 1e-6 * scale.max() + 1e-300)
-    design = rows.coefficients / scale
-    eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=1e-8)[0]
-
-    def linearised(eta: Array) -> tuple[Array, Array]:
-        predicted, slope = rows.respond(design @ eta)
-        gain = (1 if slope is None else slope) / rows.error
-        return (rows.value - predicted) / rows.error, design * gain[:, None]
-
-    residual, jacobian = linearised(eta)
-    for _ in range(12 if rows.decays.any() else 0):
-        trial = eta + np.linalg.lstsq(jacobian, residual, rcond=1e-8)[0]
-        new_residual, new_jacobian = linearised(trial)
-        if new_residual @ new_residual >= (1 - 1e-6) * (residual @ residual):
-            break
-        eta, residual, jacobian = trial, new_residual, new_jacobian
-    _, singular, right = np.linalg.svd(jacobian, full_matrices=False)
-    seen_directions = singular > 1e-8 * singular[0]
-    singular, right = singular[seen_directions], right[seen_directions]
-    variance = np.sum((right / singular[:, None]) ** 2, axis=0)
-    is_open = np.sum(right**2, axis=0) < 1 - 1e-6
-    error = np.where(is_open, np.inf, np.sqrt(variance) / scale)
-    return eta / scale, singular[:, None] * right * scale, error
+    def levelled(self, predicted: Array) -> Array:
+        """Predictions (trials, rows), with each sweep's times the straight line that suits it
+        best."""
+        if not self.sweep_edges:
+            return predicted
+        *firsts, end = self.sweep_edges
+        x, shape = self._along_sweep, predicted[:, :end]
+        weighted = shape / self.error[:end] ** 2
+        square, overlap = weighted * shape, weighted * self.value[:end]
+        s0, s1, s2, t0, t1 = (
+            np.add.reduceat(term, firsts, axis=1)
+            for term in (square, square * x, square * x**2, overlap, overlap * x)
+        )
+        determinant = s0 * s2 - s1**2 + 1e-300
+        level, slope = (
+            np.repeat(numerator / determinant, np.diff(self.sweep_edges), axis=1)
+            for numerator in (s2 * t0 - s1 * t1, s0 * t1 - s1 * t0)
+        )
+        return np.hstack([shape * (level + slope * x), predicted[:, end:]])
 
 
-def of_factors(field_index: Array, eta: Array, error: Array | None) -> Observations:
-    """Rows for a table of factors, shape (rows, 4)."""
-    ones = np.ones(eta.size)
-    return Observations(
-        np.repeat(field_index, 4),
-        np.tile(np.eye(4), (len(eta), 1)),
-        eta.ravel(),
-        (factor_scales(eta) if error is None else error).ravel(),
-        np.zeros(eta.size, dtype=bool),
-        ones,
-        error is not None,
-    )
+def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observations, list[Notice]]:
+    """All rows together, made few enough to search quickly. A block of sweeps comes first.
 
-
-def of_coherences(
-    experiment: Experiment, settings: Settings, value: Array, error: Array | None
-) -> Observations:
-    baseline = np.maximum(baselines(experiment, settings), 1e-150)
-    # An exact coherence is judged by how much of it the source took, not by what is left.
-    scale = np.abs(baseline - value)
-    scale = scale + 0.01 * scale.max() + 1e-12
-    return Observations(
-        settings.field - 1,
-        sensitivities(experiment, settings),
-        value,
-        scale if error is None else error,
-        np.ones(len(value), dtype=bool),
-        baseline,
-        error is not None,
-    )
-
-
-def of_table(experiment: Experiment, table: FactorTable | CoherenceTable) -> Observations:
-    used = table.used
-    value, error = table.value[used], None if table.error is None else table.error[used]
-    field = (table.field if isinstance(table, FactorTable) else table.settings.field)[used]
-    try:
-        for number in (field.min(), field.max()):
-            experiment.check_field_number(int(number))
-    except InputError as problem:
-        row = np.flatnonzero(used)[np.argmax(field == number)] + 1
-        raise problem.at(f"data row {row}").at(table.origin or "the table") from None
-    if isinstance(table, FactorTable):
-        return of_factors(field - 1, value, error)
-    return of_coherences(experiment, table.settings[used], value, error)
-
-
-def combined(blocks: list[Observations]) -> tuple[Observations, list[Notice]]:
-    """All rows together, made few enough to search quickly."""
+    Rows can be summarised as factors only if all that turns factors into coherences is known.
+    """
     if len({block.has_errors for block in blocks}) > 1:
         raise InputError(
             "some of the data have error bars and some have none, so they cannot be weighed "
             "against each other; add the missing errors, or switch those rows off"
         )
-    rows = blocks[0] if len(blocks) == 1 else _concatenated(blocks)
-    if len(rows) > _MOST_ROWS // 4:
-        rows = _repeats_merged(rows)
-    if len(rows) <= max(_MOST_ROWS, 8 * len(rows.fields_used)):
-        return rows, []
-    message = f"The {len(rows):,} distinct rows were first fitted with four factors for each field."
-    return _summarised(rows), [Notice("summarised", message)]
+    data = blocks[0] if len(blocks) == 1 else _concatenated(blocks)
+    if len(data) > _MOST_ROWS // 4:
+        data = _repeats_merged(data)
+    if len(data) <= max(_MOST_ROWS, 8 * len(data.fields_used)):
+        return data, []
+    if can_summarise or not len(data.rows.settings):
+        message = (
+            f"The {len(data):,} distinct rows were first fitted with four factors for each field."
+        )
+        return _summarised(data), [Notice("summarised", message)]
+    if len(data) > MOST_FITTED_ROWS:
+        raise InputError(
+            f"the data have {len(data):,} distinct rows, but where the line or the decay is fitted "
+            f"the limit is {MOST_FITTED_ROWS:,}"
+        )
+    return data, []
 
 
 def _concatenated(blocks: list[Observations]) -> Observations:
-    columns = zip(*(block.columns() for block in blocks), strict=True)
-    return _from_columns([np.concatenate(column) for column in columns], blocks[0].has_errors)
+    def joined(name: str) -> Array:
+        halves = [np.split(getattr(b, name), [len(b.rows.settings)]) for b in blocks]
+        return np.concatenate([half[k] for k in (0, 1) for half in halves])
+
+    rows = Rows(
+        Settings.joined(block.rows.settings for block in blocks),
+        np.concatenate([block.rows.sum_fields for block in blocks]),
+        np.concatenate([block.rows.sum_coefficients for block in blocks]),
+    )
+    return dataclasses.replace(blocks[0], rows=rows, value=joined("value"), error=joined("error"))
 
 
-def _repeats_merged(rows: Observations) -> Observations:
-    keys = np.column_stack([rows.field_index, rows.coefficients, rows.decays, rows.baseline]) + 0.0
-    as_bytes = np.ascontiguousarray(keys).view(f"V{keys.shape[1] * 8}").ravel()
+def _repeats_merged(data: Observations) -> Observations:
+    settings, keys = data.rows.settings, np.zeros((len(data), 7))
+    keys[: len(settings), :6] = np.column_stack(settings.columns()[:6])
+    keys[len(settings) :, 0] = -1 - data.rows.sum_fields
+    keys[len(settings) :, 1:5] = data.rows.sum_coefficients
+    swept = max(data.sweep_edges, default=0)
+    keys[:swept, 6] = 1 + np.arange(swept)  # each has its own baseline, so none is a repeat
+    as_bytes = (keys + 0.0).view(f"V{keys.shape[1] * 8}").ravel()
     _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
-    weight = rows.error**-2
+    weight, order = data.error**-2, np.argsort(first)
     total = np.bincount(group, weight)
-    mean = np.bincount(group, weight * rows.value) / total
+    mean = np.bincount(group, weight * data.value) / total
     return dataclasses.replace(
-        rows.rows(first),
-        value=mean,
-        error=total**-0.5,
-        spare_rows=len(rows) - len(first),
-        spare_chi2=float(weight @ (rows.value - mean[group]) ** 2),
+        data.only(first[order]),
+        value=mean[order],
+        error=total[order] ** -0.5,
+        sweep_edges=data.sweep_edges,
+        spare_rows=len(data) - len(first),
+        spare_chi2=float(weight @ (data.value - mean[group]) ** 2),
     )
 
 
-def _summarised(rows: Observations) -> Observations:
-    estimate = rows.factors
-    eta = estimate.solution[np.searchsorted(estimate.field_index, rows.field_index)]
-    predicted, _ = rows.respond(np.sum(rows.coefficients * eta, axis=1))
-    blocks = []
-    for index, solution, root in zip(
-        estimate.field_index, estimate.solution, estimate.information_roots, strict=True
-    ):
-        ones = np.ones(len(root))
-        columns = [np.full(len(root), index), root, root @ solution, ones, ones == 0, ones]
-        blocks.append(_from_columns(columns, rows.has_errors))
-    summary = _concatenated(blocks)
+def _summarised(data: Observations) -> Observations:
+    estimate, linear = data.factors, data.linear
+    y = np.sum(linear.coefficients * estimate.of_rows(data.field_index), axis=1)
+    scatter = float(np.sum(((data.value - linear.respond(y)[0]) / data.error) ** 2))
+    roots = estimate.information_roots
+    field_index = np.repeat(estimate.field_index, [len(root) for root in roots])
+    coefficients = np.vstack(roots)
+    value = np.sum(coefficients * estimate.of_rows(field_index), axis=1)
     return dataclasses.replace(
-        summary,
-        spare_rows=rows.spare_rows + len(rows) - len(summary),
-        spare_chi2=rows.spare_chi2 + float(np.sum(((rows.value - predicted) / rows.error) ** 2)),
+        Observations.of_sums(
+            data.experiment, field_index, coefficients, value, np.ones(len(value))
+        ),
+        has_errors=data.has_errors,
+        spare_rows=data.spare_rows + len(data) - len(value),
+        spare_chi2=data.spare_chi2 + scatter,
     )

@@ -3,85 +3,109 @@
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
-from magloc_core.solve.source_model import Model
+from magloc_core.solve.inference.problem import Problem
 
-_LONGEST_STEP = 0.4  # as a fraction of the model's own step scales
+_LONGEST_STEP = 0.4  # as a fraction of the problem's own step scales
+_PATIENCE = 3  # how many more steps like its last a start is trusted with
 
 
 def polish(
-    model: Model,
+    problem: Problem,
     starts: Array,
-    value: Array,
-    error: Array,
+    value: Array | None = None,
+    error: Array | None = None,
     *,
     iterations: int = 60,
     tolerance: float = 1e-6,
+    margin: float = np.inf,
     progress: Progress = no_progress,
 ) -> tuple[Array, Array]:
     """The local minimum of χ² reached from each start, and its χ².
 
-    `value` and `error` have the shape (rows,), or (starts, rows) if each start has its own data.
-    A start is done when a step gains less than `tolerance` of its χ².
+    `value` and `error` replace the problem's own; with the shape (starts, rows), for each start.
+    A start is done when a step gains less than `tolerance` of its χ². It is given up when it no
+    longer promises to come within `margin` of the best.
     """
-    theta = np.clip(starts, model.lower, model.upper)
-    shape = (len(theta), value.shape[-1])
+    lower, upper = problem.lower, problem.upper
+    theta = np.clip(starts, lower, upper)
     result, result_chi2 = theta.copy(), np.full(len(theta), np.inf)
     if not len(theta):
         return result, result_chi2
-    value, weight = np.broadcast_to(value, shape), np.broadcast_to(1 / error, shape)
-    index = np.arange(len(theta))
-    damping = np.full(len(theta), 1e-5)
-    identity = np.eye(theta.shape[1])
+    value = np.atleast_2d(problem.value if value is None else value)
+    weight = 1 / np.atleast_2d(problem.error if error is None else error)
+    index, damping = np.arange(len(theta)), np.full(len(theta), 2e-3)
+    last_promise = np.full(len(theta), 1e-100)
+
+    def evaluated(step: Array) -> tuple[Array, Array, Array]:
+        moved = np.minimum(np.maximum(theta + step * scales, lower), upper)
+        residual = (problem.predict(moved) - value) * weight
+        return moved, residual, _squares(residual)
+
     for iteration in range(iterations):
         progress(iteration / iterations)
-        predicted, jacobian = model.linearise(theta)
-        scales = model.step_scales(theta)
+        predicted, slopes, scales = problem.linearise(theta)
         residual = (predicted - value) * weight
-        chi2 = np.einsum("sm,sm->s", residual, residual)
-        jacobian = jacobian * (weight[:, :, None] * scales[:, None, :])
-        gradient = np.einsum("smp,sm->sp", jacobian, residual)
-        pinned = np.where(gradient > 0, theta <= model.lower, theta >= model.upper)
+        chi2 = _squares(residual)
+        slopes *= weight[:, None]
+        gradient = _times(slopes, residual)
+        pinned = np.where(gradient > 0, theta <= lower, theta >= upper)
         if pinned.any():
-            jacobian, gradient = jacobian * ~pinned[:, None, :], gradient * ~pinned
-        normal = np.ascontiguousarray(jacobian.swapaxes(1, 2)) @ jacobian
-        size = np.einsum("spp->s", normal)
+            slopes[pinned] = gradient[pinned] = 0
         # Damping in proportion to χ² fades near an exact root, which keeps convergence fast.
-        ridge = 1e3 * damping * chi2 + 1e-15 * size + 1e-200
-        inverse = symmetric_inverses(np.nan_to_num(normal) + ridge[:, None, None] * identity)
-        step = -np.einsum("spq,sq->sp", inverse, gradient)
-        reach = np.sqrt(np.einsum("sp,sp->s", step, step))
+        inverse = _damped_inverses(slopes, damping * chi2)
+        step = -_times(inverse, gradient)
+        reach = np.sqrt(_squares(step))
         step *= (_LONGEST_STEP / np.maximum(reach, _LONGEST_STEP))[:, None]
-        trial = np.clip(theta + step * scales, model.lower, model.upper)
-        trial_residual = (model.predict(trial) - value) * weight
-        # The valleys are narrow arcs. A second step with the same Jacobian follows their bend.
-        bend = (
-            trial_residual - residual - np.einsum("smp,sp->sm", jacobian, (trial - theta) / scales)
-        )
-        correction = -np.einsum("spq,sq->sp", inverse, np.einsum("smp,sm->sp", jacobian, bend))
-        bent = np.clip(trial + correction * scales, model.lower, model.upper)
-        bent_residual = (model.predict(bent) - value) * weight
-        trial_chi2 = np.einsum("sm,sm->s", trial_residual, trial_residual)
-        bent_chi2 = np.einsum("sm,sm->s", bent_residual, bent_residual)
-        trial = np.where((bent_chi2 < trial_chi2)[:, None], bent, trial)
-        trial_chi2 = np.fmin(trial_chi2, bent_chi2)
-        better = trial_chi2 < chi2
-        theta = np.where(better[:, None], trial, theta)
-        result[index], result_chi2[index] = theta, np.fmin(trial_chi2, chi2)
         promised = -np.einsum("sp,sp->s", gradient, step)
-        going = (promised > tolerance * chi2) & (reach > 1e-13)
-        damping = np.where(better & (chi2 - trial_chi2 > promised / 4), damping / 4, damping * 8)
-        if not going.any():
-            break
+        trial, trial_residual, trial_chi2 = evaluated(step)
+        gain = chi2 - trial_chi2
+        # Near a minimum each gain is a like fraction of the last, so the next can be foreseen.
+        is_near = (promised < 0.05 * chi2) & (np.abs(gain - promised) < 0.1 * promised)
+        foreseen = (
+            np.where(is_near, np.minimum(30 * promised, last_promise) / last_promise, 1) * promised
+        )
+        going, last_promise = (foreseen > tolerance * chi2) & (reach > 1e-13), promised + 1e-300
+        if (going & ~(gain > 0.9 * promised)).any():
+            # The valleys are narrow arcs. A second step with the same slopes follows their bend.
+            step = (trial - theta) / scales
+            bend = trial_residual - residual - np.einsum("spm,sp->sm", slopes, step)
+            bent, _, bent_chi2 = evaluated(step - _times(inverse, _times(slopes, bend)))
+            trial = np.where((bent_chi2 < trial_chi2)[:, None], bent, trial)
+            trial_chi2 = np.fmin(trial_chi2, bent_chi2)
+            gain = chi2 - trial_chi2
+        theta = np.where((gain > 0)[:, None], trial, theta)
+        result[index], result_chi2[index] = theta, np.fmin(trial_chi2, chi2)
+        damping = damping * np.where(gain > promised / 4, 0.2, 8)
+        if margin < np.inf and iteration:
+            going &= trial_chi2 - _PATIENCE * promised < np.fmin.reduce(result_chi2) + margin
         if not going.all():
+            if not going.any():
+                break
             theta, index, damping = theta[going], index[going], damping[going]
-            value, weight = value[going], weight[going]
-    return result, np.nan_to_num(result_chi2, nan=np.inf, posinf=np.inf)
+            last_promise = last_promise[going]
+            value, weight = (x if len(x) == 1 else x[going] for x in (value, weight))
+    return result, np.where(np.isnan(result_chi2), np.inf, result_chi2)
+
+
+def _squares(vectors: Array) -> Array:
+    return np.einsum("sm,sm->s", vectors, vectors)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("spm,sm->sp", matrices, vectors)
+
+
+def _damped_inverses(slopes: Array, ridge: Array) -> Array:
+    normal = slopes @ np.ascontiguousarray(slopes.swapaxes(1, 2))
+    diagonal = np.einsum("spp->sp", normal)
+    diagonal += (ridge + 1e-15 * diagonal.sum(axis=1) + 1e-200)[:, None]
+    return symmetric_inverses(normal)
 
 
 def symmetric_inverses(matrices: Array) -> Array:
     """Inverses of symmetric positive definite matrices, shape (count, n, n)."""
     count, size, _ = matrices.shape
-    if count < 64:
+    if count < 64 or size > 8:
         try:
             return np.asarray(np.linalg.inv(matrices))
         except np.linalg.LinAlgError:

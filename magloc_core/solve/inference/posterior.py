@@ -1,32 +1,49 @@
-"""The posterior under a uniform prior in the search box, by adaptive importance sampling.
+"""The posterior, by adaptive importance sampling.
 
-The likely region is a thin arc, often in pieces. The proposal is a mixture of needles, each the
-local Gaussian at a point drawn from the samples so far, so it creeps along the arcs and fills them.
+The likely region is a thin, bent valley, often in pieces. Each round draws from bent Gaussians at
+the minima and from needles laid along the samples so far, and gives more of the next round to
+whichever served best. The weights are exact, so a poor proposal costs samples but adds no bias.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Progress, stream
+from magloc_core.model.basics import Array, Progress, no_progress, stream
 from magloc_core.solve.inference.minima import Minima
-from magloc_core.solve.inference.statistics import effective_count, normalised, resample
-from magloc_core.solve.source_model import SourceModel
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.proposals import BentGaussian, Needles, Prior, Proposal
+from magloc_core.solve.inference.statistics import (
+    effective_count,
+    log_sum,
+    normalised,
+    resample,
+    tempered,
+)
 
-_NEEDLE_LENGTHS = np.array([0.03, 0.1, 0.3])  # as fractions of the distance to the sensor
-_UNIFORM_SHARE = 0.05
-_ENOUGH_SAMPLES = 1000
-_MOST_ROUNDS = 6
+ENOUGH_SAMPLES = 1000
+_FEWEST_SAMPLES = 200  # with fewer, an interval's ends are not known to a tenth of its width
+_NEEDLE_LENGTHS = np.array([0.03, 0.1, 0.3])  # as fractions of the step scales
+_MOST_ANCHORS, _MOST_BENT = 16, 4
+_TRIAL_ROUNDS, _MOST_ROUNDS = 3, 20
+_SMALLEST_ROUND = 1400
+_PRIOR_SHARE, _LEAST_NEEDLE_SHARE = 0.03, 0.2
+_NEGLIGIBLE_CHI2 = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    theta: Array  # (samples, parameters); the first three are the position in nm
+    theta: Array  # (samples, size)
     weights: Array  # they sum to 1
+    log_evidence: float = 0.0  # ln of the likelihood's mean over the prior, but for a constant
 
     @property
     def effective_samples(self) -> float:
         return effective_count(self.weights)
+
+    @property
+    def has_converged(self) -> bool:
+        return self.effective_samples >= _FEWEST_SAMPLES
 
     def draw(self, count: int) -> Array:
         """Equally weighted samples."""
@@ -34,78 +51,112 @@ class Posterior:
         return np.asarray(rng.permutation(self.theta[resample(self.weights, count, rng)]))
 
 
-def sample_posterior(model: SourceModel, minima: Minima, progress: Progress) -> Posterior:
-    rng = stream(0)
-    anchors = np.repeat(minima.theta[:16], 3, axis=0)
-    centres = anchors
-    batches: list[Posterior] = []
-    for _ in range(3):
-        progress(0.1 * len(batches))
-        batches.append(_draw(model, centres, 1500, rng))
-        centres = np.concatenate([anchors, _next_centres(batches, 36, rng)])
-    final = []
-    for round_number in range(_MOST_ROUNDS):
-        progress(0.3 + 0.7 * round_number / _MOST_ROUNDS)
-        centres = np.concatenate([anchors, _next_centres(batches, 72 + 36 * round_number, rng)])
-        final.append(_draw(model, centres, 5000, rng))
-        batches.append(final[-1])
-        posterior = _pooled(final)
-        if posterior.effective_samples >= _ENOUGH_SAMPLES:
-            break
+@dataclass(frozen=True, eq=False)
+class _Round:
+    theta: Array
+    residuals: Array
+    log_weights: Array  # whose mean over all draws is the evidence
+    credit: Array  # (samples, proposals): how much each proposal had to do with each sample
+
+    @property
+    def weights(self) -> Array:
+        return normalised(self.log_weights)
+
+
+def sample_posterior(
+    problem: Problem, minima: Minima, progress: Progress = no_progress
+) -> Posterior:
+    rng, prior = stream(0), Prior(problem)
+    likeliest = minima.theta[np.argsort(-laplace_probabilities(problem, minima))]
+    anchors = np.repeat(likeliest[:_MOST_ANCHORS], len(_NEEDLE_LENGTHS), axis=0)
+    bent = [BentGaussian(problem, minimum) for minimum in likeliest[:_MOST_BENT]]
+    shares = np.append(np.full(len(bent), 0.5 / len(bent)), 0.5)
+    rounds: list[_Round] = []
+    points, posterior = anchors, Posterior(likeliest[:1], np.ones(1))
+    count = _SMALLEST_ROUND
+    for number in range(_MOST_ROUNDS):
+        progress(max(number / _MOST_ROUNDS, min(posterior.effective_samples / ENOUGH_SAMPLES, 1)))
+        needles = Needles(problem, points, np.resize(_NEEDLE_LENGTHS, len(points)))
+        counts = np.ceil(count * np.append(shares, _PRIOR_SHARE)).astype(int)
+        if (latest := _draw(problem, [*bent, needles, prior], counts, rng)) is None:
+            continue
+        rounds.append(latest)
+        if number >= _TRIAL_ROUNDS - 1:
+            posterior = _pooled(rounds[max(len(rounds) // 3, _TRIAL_ROUNDS - 1) :] or rounds[-1:])
+            if posterior.effective_samples >= ENOUGH_SAMPLES:
+                break
+            wanted = 1.3 * (ENOUGH_SAMPLES - posterior.effective_samples)
+            count = int(
+                np.clip(
+                    count * wanted / effective_count(latest.weights), _SMALLEST_ROUND, 1000 * number
+                )
+            )
+        recent = _pooled(rounds[-3:])
+        shares = _adapted(bent, latest, recent)
+        points = np.concatenate([anchors, _needle_points(recent, min(24 + 12 * number, 150), rng)])
     return posterior
 
 
-def _pooled(batches: list[Posterior]) -> Posterior:
-    shares = np.array([batch.effective_samples for batch in batches])
-    weights = np.concatenate([b.weights * share for b, share in zip(batches, shares, strict=True)])
-    return Posterior(np.concatenate([batch.theta for batch in batches]), weights / shares.sum())
+def _draw(
+    problem: Problem, proposals: list[Proposal], counts: Array, rng: np.random.Generator
+) -> _Round | None:
+    theta = np.concatenate([p.draw(count, rng) for p, count in zip(proposals, counts, strict=True)])
+    theta = theta[problem.allowed(theta)]
+    if not len(theta):
+        return None
+    residuals = problem.residuals(theta)
+    chi2 = np.einsum("sm,sm->s", residuals, residuals)
+    matters = chi2 < np.nanmin(chi2, initial=np.inf) + _NEGLIGIBLE_CHI2 + 2 * problem.size
+    if not matters.any():
+        return None
+    theta, residuals, chi2 = theta[matters], residuals[matters], chi2[matters]
+    densities = np.column_stack([p.log_density(theta) for p in proposals]) + np.log(counts)
+    total = log_sum(densities)
+    log_weights = problem.table.log_jacobian(theta) - chi2 / 2 - total
+    return _Round(theta, residuals, log_weights, np.exp(densities - total[:, None]))
 
 
-def _next_centres(batches: list[Posterior], count: int, rng: np.random.Generator) -> Array:
+def _pooled(rounds: list[_Round]) -> Posterior:
+    """Each round counts by its effective samples."""
+    shares = np.array([effective_count(each.weights) for each in rounds])
+    shares /= shares.sum()
+    weights = [each.weights * share for each, share in zip(rounds, shares, strict=True)]
+    evidences = np.array([log_sum(each.log_weights) for each in rounds])
+    return Posterior(
+        np.concatenate([each.theta for each in rounds]),
+        np.concatenate(weights),
+        float(log_sum(evidences + np.log(shares))),
+    )
+
+
+def _adapted(bent: list[BentGaussian], latest: _Round, recent: Posterior) -> Array:
+    """Fit each bent Gaussian to its part of the samples. Returns the next round's shares."""
+    credit = tempered(latest.weights, 30) @ latest.credit
+    owners = latest.credit[:, : len(bent)].argmax(axis=1)
+    recent_owners = np.zeros(len(recent.theta), dtype=int)
+    if len(bent) > 1:
+        recent_owners = np.argmax([each.log_density(recent.theta) for each in bent], axis=0)
+    for index, each in enumerate(bent):
+        each.learn_bends(latest.theta[owners == index], latest.residuals[owners == index])
+        own = (recent_owners == index) & (recent.weights > 0)
+        if own.sum() > 10 * recent.theta.shape[1]:
+            each.learn_spread(recent.theta[own], recent.weights[own])
+    shares = np.maximum(credit[:-1], np.append(np.full(len(bent), 0.03), _LEAST_NEEDLE_SHARE))
+    return shares / shares.sum()
+
+
+def _needle_points(samples: Posterior, count: int, rng: np.random.Generator) -> Array:
     """Mostly where the mass is; a third from flattened weights, to explore the tails."""
-    theta = np.concatenate([batch.theta for batch in batches])
-    weights = np.concatenate([batch.weights for batch in batches])
-    flattened = weights**0.4
-    mixed = weights / weights.sum() * 2 / 3 + flattened / flattened.sum() / 3
-    return np.asarray(rng.permutation(theta[resample(mixed, count, rng)]))
+    flattened = samples.weights**0.4
+    mixed = tempered(samples.weights, count / 2) * 2 / 3 + flattened / flattened.sum() / 3
+    return np.asarray(rng.permutation(samples.theta[resample(mixed, count, rng)]))
 
 
-def _draw(model: SourceModel, centres: Array, count: int, rng: np.random.Generator) -> Posterior:
-    needles, size = centres.shape
-    scales = model.step_scales(centres)
-    information = model.information(centres) * scales[:, :, None] * scales[:, None, :]
-    strengths, axes = np.linalg.eigh(np.nan_to_num(information))
-    caps = np.resize(_NEEDLE_LENGTHS, needles)[:, None]
-    widths = (np.maximum(strengths, 0) + caps**-2) ** -0.5
-    each = int(count * (1 - _UNIFORM_SHARE)) // needles
-    steps = (rng.standard_normal((needles, each, size)) * widths[:, None]) @ axes.swapaxes(1, 2)
-    local = (centres[:, None] + steps * scales[:, None]).reshape(-1, size)
-    anywhere = rng.uniform(model.lower, model.upper, (count - len(local), size))
-    theta = np.concatenate([local, anywhere])
-    theta = theta[model.allowed(theta)]
-    chi2 = np.nan_to_num(model.chi2(theta), nan=np.inf, posinf=np.inf)
-    if not np.isfinite(chi2).any():
-        return Posterior(centres[:1], np.ones(1))
-    matters = chi2 < chi2.min() + 60
-    theta, chi2 = theta[matters], chi2[matters]
-
-    whiten = axes / widths[:, None, :] / scales[:, :, None]  # (needles, parameter, own axis)
-    origin = centres[0]
-    distance2 = np.zeros((len(theta), needles))
-    for axis in range(size):
-        along = (theta - origin) @ whiten[:, :, axis].T
-        along -= np.einsum("kp,kp->k", centres - origin, whiten[:, :, axis])
-        distance2 += along * along
-    volume = np.prod(np.maximum(model.upper - model.lower, 1e-300) / scales[0])
-    heights = each / (np.prod(widths * scales / scales[0], axis=1) * (2 * np.pi) ** (size / 2))
-    density = np.exp(-np.minimum(distance2, 200) / 2) @ heights + len(anywhere) / volume
-    return Posterior(theta, normalised(-chi2 / 2 - np.log(density)))
-
-
-def laplace_probabilities(model: SourceModel, minima: Minima, information: Array) -> Array:
+def laplace_probabilities(problem: Problem, minima: Minima) -> Array:
     """Each minimum's share of the posterior, from its depth and its Gaussian volume."""
-    scales = model.step_scales(minima.theta[:, : model.size])
-    floor = np.ones_like(minima.theta) * 1e-12
-    floor[:, : model.size] = (0.3 * scales) ** -2
-    log_volume = -np.linalg.slogdet(information + floor[:, :, None] * np.eye(floor.shape[1]))[1] / 2
-    return normalised(log_volume - minima.excess / 2)
+    if len(minima.chi2) == 1:
+        return np.ones(1)
+    information, scales = problem.scaled_information(minima.theta)
+    log_volume = np.log(scales).sum(axis=1)
+    log_volume -= np.linalg.slogdet(information + np.eye(problem.size) / 0.3**2)[1] / 2
+    return normalised(log_volume + problem.table.log_jacobian(minima.theta) - minima.excess / 2)

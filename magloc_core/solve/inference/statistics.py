@@ -44,3 +44,19 @@ def weighted_quantiles(samples: Array, weights: Array, levels: ArrayLike) -> Arr
 def weighted_covariance(samples: Array, weights: Array) -> Array:
     offsets = samples - np.average(samples, axis=0, weights=weights)
     return np.asarray((offsets.T * weights) @ offsets / weights.sum())
+
+
+def log_sum(exponents: Array) -> Array:
+    """ln Σ exp along the last axis."""
+    top = exponents.max(axis=-1, keepdims=True)
+    return top[..., 0] + np.log(np.exp(np.maximum(exponents - top, -100)).sum(axis=-1))
+
+
+def tempered(weights: Array, least_count: float) -> Array:
+    """Weights that sum to 1, flattened until they are worth so many samples."""
+    for power in 0.8 ** np.arange(25):
+        flatter = weights**power
+        flatter /= flatter.sum()
+        if effective_count(flatter) >= least_count:
+            break
+    return flatter

@@ -1,167 +1,190 @@
-"""Starting points for the polish: algebra, directions from a qubit, or the whole box."""
+"""Starting points for the polish: algebra, directions from a qubit, or the whole box.
+
+All take a problem's `sought` part: the position, and qubit 2 or the spin count if unknown.
+"""
 
 from functools import cache
 
 import numpy as np
 
 from magloc_core.model.basics import Array, stream
+from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
 from magloc_core.model.geometry import even_directions, length
-from magloc_core.physics.factors import factor_scales
+from magloc_core.physics.coupling import law_of
+from magloc_core.physics.factors import factor_scales, point_factors
+from magloc_core.physics.sensor import moments_of
+from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
-from magloc_core.solve.source_model import SourceModel
 
 _DIRECTIONS = 1200
 
 
-def algebraic_starts(model: SourceModel, noisy_copies: int = 0) -> Array:
+def placed(problem: Problem, position_nm: Array, qubit2_nm: Array | None = None) -> Array:
+    """Vectors for sources at (points, 3), each with the spin count that suits it best."""
+    table = problem.table
+    theta = np.tile(problem.start, (len(position_nm), 1))
+    theta[:, :3] = position_nm
+    if problem.fits_qubit_2 and qubit2_nm is not None:
+        basis = table.parameters[QUBIT_2_POSITION].basis
+        theta[:, table.columns[QUBIT_2_POSITION]] = (
+            qubit2_nm if basis is None else qubit2_nm @ basis
+        )
+    if problem.fits_spins and len(theta):
+        data = problem.observations
+        measured = np.sum(data.linear.coefficients * data.factors.of_rows(data.field_index), axis=1)
+        weight = 1 / (np.abs(measured) + 0.1 * np.abs(measured).max() + 1e-300)
+        sizes = length(problem.forward.attenuations(table.trials(theta)) * weight) + 1e-150
+        theta[:, table.columns[SPINS]] += np.log((length(measured * weight) + 1e-150) / sizes)[
+            :, None
+        ]
+    return theta
+
+
+def shared_moments(experiment: Experiment, field_indices: Array) -> Array:
+    """The closed form needs one moment for both fields, so a real NV's two are averaged."""
+    return moments_of(experiment)[field_indices].mean(axis=0)
+
+
+def algebraic_starts(problem: Problem, noisy_copies: int = 0) -> Array:
     """The closed form's roots, for the measured factors and for copies with their noise redrawn.
 
     Empty unless the law is the dipole's and two fields that are not parallel are complete.
     """
-    experiment, estimate = model.experiment, model.observations.factors
+    experiment, estimate = problem.experiment, problem.observations.factors
     complete = np.flatnonzero(estimate.complete)
     directions = experiment.field_directions[estimate.field_index[complete]]
-    pair = widest_pair(directions) if model.law.is_dipole else None
+    pair = widest_pair(directions) if experiment.coupling.law == "dipole" else None
     if pair is None:
-        return np.empty((0, model.size))
+        return np.empty((0, problem.size))
     rows = complete[list(pair)]
     eta = estimate.solution[rows][None]
     if noisy_copies:
-        spread = (
-            estimate.error[rows] if model.observations.has_errors else 0.01 * factor_scales(eta)
-        )
-        noise = 1.5 * stream(0).standard_normal((noisy_copies, 2, 4))
-        eta = np.concatenate([eta, eta + spread * noise])
+        has_errors = problem.observations.has_errors
+        spread = estimate.error[rows] if has_errors else 0.01 * factor_scales(eta)
+        eta = np.concatenate([eta, eta + spread * _fixed_noise(noisy_copies)])
         eta[..., :2] = np.abs(eta[..., :2])
-    roots = offset_roots(directions[list(pair)], experiment.qubit_axes, eta)
+    moments = shared_moments(experiment, estimate.field_index[rows])
+    roots = offset_roots(directions[list(pair)], moments, eta)
     first, second = (offsets.reshape(3, -1).T for offsets in roots)
     origin, other = experiment.qubit_positions_nm
-    if model.fits_displacement:
+    if problem.fits_qubit_2:
         first, second = (np.where(r[:, 2:] < 0, -r, r) for r in (first, second))
-        return model.parameters(origin + first, second)
+        return placed(problem, origin + first, origin + first - second)
     first = np.concatenate([first, first, -first, -first])
     second = np.concatenate([second, -second, second, -second])
-    if model.fits_strength:
+    if problem.fits_spins:
         stretch = experiment.separation_nm / (length(first - second)[:, None] + 1e-150)
         first, second = first * stretch, second * stretch
     # The nearer qubit's vector has the smaller error.
     nearer = (length(first) <= length(second))[:, None]
-    return model.parameters(np.where(nearer, origin + first, other + second))
-
-
-def _shell_offsets(model: SourceModel, qubit: int, directions: Array) -> Array | None:
-    """Offsets from a qubit at which its local factors have their measured sum, or None."""
-    experiment, estimate = model.experiment, model.observations.factors
-    measured = estimate.eta[:, qubit]
-    known = np.isfinite(measured)
-    target = measured[known].sum()
-    if not target > 0:
-        return None
-    fields = experiment.field_directions[estimate.field_index[known]]
-
-    def local_sum(offsets: Array) -> Array:
-        g = model.law.g(offsets, experiment.qubit_axes[qubit])
-        total = len(fields) * np.sum(g * g, axis=-1) - np.sum((g @ fields.T) ** 2, axis=-1)
-        return np.maximum(total, 1e-300)
-
-    if model.law.is_dipole:
-        return np.asarray(directions * ((local_sum(directions) / target) ** (1 / 6))[:, None])
-    reach = length(np.abs(experiment.box_nm - experiment.qubit_positions_nm[0]).max(axis=0))
-    radii = np.geomspace(1e-3, 1.1, 28) * reach
-    excess = np.log(local_sum(directions[:, None] * radii[:, None]) / target)
-    ray, rung = np.nonzero(np.diff(excess > 0, axis=1))
-    part = excess[ray, rung] / (excess[ray, rung] - excess[ray, rung + 1])
-    radius = radii[rung] + part * (radii[rung + 1] - radii[rung])
-    return np.asarray(directions[ray] * radius[:, None]) if len(ray) else None
+    return placed(problem, np.where(nearer, origin + first, other + second))
 
 
 @cache
-def _neighbours() -> Array:
-    directions = even_directions(_DIRECTIONS)
-    return np.argpartition(-directions @ directions.T, 7, axis=1)[:, :7]
+def _fixed_noise(copies: int) -> Array:
+    return 1.5 * stream(0).standard_normal((copies, 2, 4))
 
 
-def rough_misfit(model: SourceModel, theta: Array) -> Array:
-    """χ² with error bars of at least 5%, so that a coarse grid cannot step over a valley."""
-    rows, estimate = model.observations, model.observations.factors
-    which = np.searchsorted(estimate.field_index, rows.field_index)
-    floor = 0.05 * np.sum(
-        np.abs(rows.coefficients) * factor_scales(estimate.solution)[which], axis=1
-    )
-    floor = np.where(rows.decays, np.minimum(floor, 0.03) * rows.baseline, floor)
-    error = np.hypot(floor, rows.error) if rows.has_errors else floor + 1e-300
-    residuals = (model.predict(np.clip(theta, model.lower, model.upper)) - rows.value) / error
-    return np.nan_to_num(np.sum(np.log1p(residuals**2 / 9), axis=1), nan=np.inf)
-
-
-def best_of(model: SourceModel, theta: Array, count: int) -> Array:
-    if len(theta) <= count:
-        return theta
-    return theta[np.argsort(rough_misfit(model, theta))[:count]]
-
-
-def _nearly_inside(model: SourceModel, theta: Array) -> Array:
-    overshoot = np.abs(theta - np.clip(theta, model.lower, model.upper))
-    return np.asarray((overshoot <= 0.1 * model.step_scales(theta)).all(axis=1))
-
-
-def direction_starts(model: SourceModel, count: int) -> Array:
-    """The best points on each qubit's shell: valley floors first, then the lowest of the rest."""
-    if model.fits_displacement or model.fits_strength:
-        return np.empty((0, model.size))
-    found = [np.empty((0, 3))]
-    directions = even_directions(_DIRECTIONS if model.law.is_dipole else _DIRECTIONS // 2)
-    for qubit, origin in enumerate(model.experiment.qubit_positions_nm):
-        offsets = _shell_offsets(model, qubit, directions)
-        if offsets is None:
+def _shell_offsets(problem: Problem, directions: Array) -> list[Array | None]:
+    """For each qubit, offsets at which its local factors have their measured sum, or None."""
+    experiment, measured = problem.experiment, problem.observations.factors.eta[:, :2]
+    law, known = law_of(experiment.coupling), np.isfinite(measured)
+    reach = length(np.abs(experiment.box_nm - experiment.qubit_positions_nm[0]).max(axis=0))
+    radii = np.ones(1) if law.is_dipole else np.geomspace(1e-3, 1.1, 28) * reach
+    offsets = np.multiply.outer(directions.T, radii).reshape(1, 3, -1).repeat(2, axis=0)
+    local = point_factors(law, problem.forward.sensor(problem.forward.stated), offsets)[:, :2]
+    shells: list[Array | None] = []
+    for qubit in (0, 1):
+        target = measured[known[:, qubit], qubit].sum()
+        if not target > 0:
+            shells.append(None)
             continue
-        points = origin + offsets
-        inside = _nearly_inside(model, points)
-        misfit = np.full(len(points), np.inf)
-        misfit[inside] = rough_misfit(model, points[inside])
+        ratio = np.maximum(local[known[:, qubit], qubit].sum(axis=0), 1e-300) / target
+        if law.is_dipole:
+            shells.append(directions * np.cbrt(np.sqrt(ratio))[:, None])
+            continue
+        excess = np.log(ratio).reshape(len(directions), -1)
+        ray, rung = np.nonzero(np.diff(excess > 0, axis=1))
+        part = excess[ray, rung] / (excess[ray, rung] - excess[ray, rung + 1])
+        radius = radii[rung] + part * (radii[rung + 1] - radii[rung])
+        shells.append(directions[ray] * radius[:, None] if len(ray) else None)
+    return shells
+
+
+@cache
+def _neighbours(count: int) -> Array:
+    directions = even_directions(count)
+    return np.argpartition(-directions @ directions.T, 7, axis=1)[:, :7].T.copy()
+
+
+def rough_misfit(problem: Problem, theta: Array) -> Array:
+    """χ² with error bars of at least 5%, so that a coarse grid cannot step over a valley."""
+    data = problem.observations
+    rows, estimate = data.linear, data.factors
+    scales = factor_scales(estimate.solution)[
+        np.searchsorted(estimate.field_index, data.field_index)
+    ]
+    floor = 0.05 * np.sum(np.abs(rows.coefficients) * scales, axis=1)
+    floor = np.where(rows.decays, np.minimum(floor, 0.03) * rows.baseline, floor)
+    error = np.hypot(floor, data.error) if data.has_errors else floor + 1e-300
+    residuals = problem.predict(np.clip(theta, problem.lower, problem.upper)) - data.value
+    residuals *= 1 / (3 * error)
+    misfit = np.log1p(np.square(residuals, out=residuals), out=residuals) @ np.ones(len(data))
+    return np.where(np.isnan(misfit), np.inf, misfit)
+
+
+def best_of(problem: Problem, theta: Array, count: int, margin: float = np.inf) -> Array:
+    """At most `count`, and only those whose rough misfit is within `margin` of the best."""
+    if len(theta) <= (count if margin == np.inf else 1):
+        return theta
+    misfit = rough_misfit(problem, theta)
+    best = np.argsort(misfit)[:count]
+    return theta[best[misfit[best] <= misfit[best[0]] + margin]]
+
+
+def nearly_inside(problem: Problem, theta: Array) -> Array:
+    overshoot = np.maximum(problem.lower - theta, theta - problem.upper)
+    return np.asarray((overshoot <= 0.1 * problem.step_scales(theta)).all(axis=1))
+
+
+def direction_starts(problem: Problem, count: int, resolution: int = _DIRECTIONS) -> Array:
+    """The best points on each qubit's shell: valley floors first, then the lowest of the rest."""
+    found = [np.empty((0, problem.size))]
+    if problem.size > 3:
+        return found[0]
+    is_dipole = problem.experiment.coupling.law == "dipole"
+    shells = _shell_offsets(problem, even_directions(resolution if is_dipole else resolution // 2))
+    for origin, offsets in zip(problem.experiment.qubit_positions_nm, shells, strict=True):
+        if offsets is None or not (inside := nearly_inside(problem, origin + offsets)).any():
+            continue
+        points, misfit = origin + offsets, np.full(len(offsets), np.inf)
+        misfit[inside] = rough_misfit(problem, points[inside])
         order = np.argsort(misfit)[: inside.sum()]
-        if model.law.is_dipole:
-            is_floor = misfit <= misfit[_neighbours()].min(axis=1)
+        if is_dipole:
+            is_floor = misfit <= misfit[_neighbours(resolution)].min(axis=0)
             order = np.concatenate([order[is_floor[order]][: count // 3], order[~is_floor[order]]])
         found.append(points[order[: count // 2]])
     return np.concatenate(found)
 
 
-def scattered_points(model: SourceModel, count: int) -> Array:
+def scattered_points(problem: Problem, count: int) -> Array:
     """Fixed random points: half even through the box, half crowded towards the qubits."""
-    rng, experiment = stream(1), model.experiment
-    low, high = model.lower[:3], model.upper[:3]
+    rng, qubits_nm = stream(1), problem.experiment.qubit_positions_nm
+    low, high = problem.lower[:3], problem.upper[:3]
     points = rng.uniform(low, high, (count, 3))
-    qubits = experiment.qubit_positions_nm[rng.integers(2 - model.fits_displacement, size=count)]
+    qubits = qubits_nm[rng.integers(2 - problem.fits_qubit_2, size=count)]
     shrink = np.where(np.arange(count) % 2, 10 ** rng.uniform(-1.5, 0, count), 1.0)[:, None]
     points = np.clip(qubits + (points - qubits) * shrink, low, high)
-    if not model.fits_displacement:
-        return model.parameters(points)
-    first = points - experiment.qubit_positions_nm[0]
+    if not problem.fits_qubit_2:
+        return placed(problem, points)
+    first = points - qubits_nm[0]
     second = rng.standard_normal((count, 3))
     second *= (length(first) / length(second))[:, None]
-    if not model.fits_strength:
-        directions = even_directions(_DIRECTIONS, 90.0)
-        shells = [_shell_offsets(model, qubit, directions) for qubit in (0, 1)]
+    if not problem.fits_spins:
+        shells = _shell_offsets(problem, even_directions(_DIRECTIONS, 90.0))
         first, second = (
             offsets if shell is None else shell[rng.integers(len(shell), size=count)]
             for offsets, shell in zip((first, second), shells, strict=True)
         )
     second[:, 2] = np.abs(second[:, 2])
-    return model.parameters(experiment.qubit_positions_nm[0] + first, second)
-
-
-def search_starts(model: SourceModel) -> Array:
-    """Enough starts to reach every minimum that matters."""
-    algebraic = algebraic_starts(model, noisy_copies=24)
-    if len(algebraic):
-        algebraic = algebraic[_nearly_inside(model, algebraic)]
-        starts = [best_of(model, algebraic, 24 if model.size == 3 else 100)]
-        starts.append(direction_starts(model, 48))
-        wanted = 0 if model.size == 3 else 40
-    else:
-        starts = [direction_starts(model, 300)]
-        wanted = 60 if len(starts[0]) else 300
-    if wanted or not sum(map(len, starts)):
-        starts.append(best_of(model, scattered_points(model, 6000), wanted or 100))
-    return np.concatenate(starts)
+    return placed(problem, qubits_nm[0] + first, qubits_nm[0] + first - second)

@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
-from magloc_core.model.measurements import Sweep
+from magloc_core.model.measurements import Q1, Settings, Sweep
 from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import short, with_error
-from magloc_core.physics.filters import shifted_cp_filter
-from magloc_core.physics.spins import line_nodes
+from magloc_core.physics.sequence import overlaps
 from magloc_core.physics.validity import SATURATED_CHI
 from magloc_core.solve.inference.statistics import is_improbable
 
@@ -58,17 +57,21 @@ class DipFit:
 
 
 def line_shape(
-    tau_ns: Array, resonance_ns: float, pulses: int, linewidth_kHz: float, harmonic: int = 1
+    tau_ns: Array,
+    resonance_ns: float,
+    pulses: int,
+    linewidth_kHz: float,
+    harmonic: int = 1,
+    line: str = "gaussian",
 ) -> Array:
     """χ(τ) over its value at the resonance."""
-    taus_s = 1e-9 * np.append(tau_ns, resonance_ns)[:, None]
-    offsets, weights = line_nodes(linewidth_kHz, pulses * taus_s.max())
-    omega = harmonic * np.pi / (1e-9 * resonance_ns) + offsets
-    power = np.abs(shifted_cp_filter(omega, np.array(pulses), taus_s, np.zeros(1))) ** 2 @ weights
+    settings = Settings.of(1, Q1, pulses, np.append(tau_ns, resonance_ns))
+    rate = np.full((len(settings), 1), harmonic * np.pi / (1e-9 * resonance_ns))
+    power = overlaps(settings, rate, np.array([linewidth_kHz]), line)[:, 0, 0]
     return np.asarray(power[:-1] / power[-1])
 
 
-def _points(sweep: Sweep) -> tuple[Array, Array, Array | None]:
+def used_points(sweep: Sweep) -> tuple[Array, Array, Array | None]:
     """The points that are switched on, in order of τ."""
     rows = np.flatnonzero(sweep.used)
     rows = rows[np.argsort(sweep.tau_ns[rows], kind="stable")]
@@ -95,9 +98,15 @@ class _DipModel:
     """
 
     def __init__(
-        self, tau_ns: Array, pulses: int, harmonic: int, extra_chi: Callable[[Array], Array] | None
+        self,
+        tau_ns: Array,
+        pulses: int,
+        harmonic: int,
+        line: str,
+        extra_chi: Callable[[Array], Array] | None,
     ) -> None:
         self.pulses, self.harmonic, self.extra_chi = pulses, harmonic, extra_chi
+        self.line = line
         self.middle_ns, self.span_ns = (tau_ns[0] + tau_ns[-1]) / 2, tau_ns[-1] - tau_ns[0]
         self.width_ns = self.middle_ns / (pulses * harmonic)
         self.width_kHz = 1e6 / (pulses * self.middle_ns)
@@ -108,7 +117,7 @@ class _DipModel:
     def signal(self, p: Array, tau_ns: Array) -> Array:
         linewidth_kHz = np.sqrt(p[4]) * self.width_kHz
         chi = p[2] * line_shape(
-            tau_ns, p[3] * self.width_ns, self.pulses, linewidth_kHz, self.harmonic
+            tau_ns, p[3] * self.width_ns, self.pulses, linewidth_kHz, self.harmonic, self.line
         )
         if self.extra_chi is not None:
             chi = chi + self.extra_chi(tau_ns)
@@ -149,6 +158,7 @@ def fit_dip(
     linewidth_kHz: float = 0.0,
     resonance_tau_ns: float | None = None,
     harmonic: int = 1,
+    line: str = "gaussian",
     extra_chi: Callable[[Array], Array] | None = None,
 ) -> DipFit:
     """Fit baseline, resonance and χ at resonance; the linewidth too if asked.
@@ -162,11 +172,11 @@ def fit_dip(
     pulses = sweep.pulses if pulses is None else pulses
     if pulses is None or not 1 <= pulses <= MAX_PULSES:
         raise InputError(f"pulses: the fit needs the number of π pulses, from 1 to {MAX_PULSES:,}")
-    tau, value, error = _points(sweep)
+    tau, value, error = used_points(sweep)
     size = float(np.abs(value).max()) or 1.0
     value = value / size
     weight = np.ones(len(tau)) if error is None else size / error
-    model = _DipModel(tau, pulses, harmonic, extra_chi)
+    model = _DipModel(tau, pulses, harmonic, line, extra_chi)
     first_ns = max(tau[0], tau[tau > 0][0])
     if resonance_tau_ns is None:
         steps = np.log(tau[-1] / first_ns) * pulses * harmonic * 2

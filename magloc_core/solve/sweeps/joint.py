@@ -1,17 +1,22 @@
-"""Several τ sweeps as one dataset: each gives χ at resonance, with its error."""
+"""Several τ sweeps as one dataset.
 
+Where the line is known, each gives χ at resonance, with its error. Else its points are fitted.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings, Sweep
-from magloc_core.physics.coherence import sensitivities
+from magloc_core.physics.forward import baselines, sensitivities
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.solve.inference.observations import Observations
-from magloc_core.solve.sweeps.dip import DipFit, fit_dip, line_shape
+from magloc_core.solve.sweeps.dip import DipFit, fit_dip, line_shape, used_points
 
 _OFF_RESONANCE = 0.02
 
@@ -38,21 +43,22 @@ def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
 
 
 def fit_sweeps(
-    experiment: Experiment, sweeps: list[Sweep], progress: Progress
+    experiment: Experiment, sweeps: list[Sweep], keep_points: bool, progress: Progress
 ) -> tuple[list[DipFit], Observations, list[Notice]]:
     """Each sweep's fit, and the rows that they give together.
 
     The clear dips of a field settle its resonance, so that a shallow dip is measured in the right
     place. The factors from that round then give the small skew of each two-qubit line.
     """
-    linewidth_kHz = experiment.source.linewidth_kHz
+    source = experiment.source
+    fit_line = partial(fit_dip, linewidth_kHz=source.linewidth_kHz, line=source.line)
     fitters: list[Callable[..., DipFit]] = []
     nominal_ns, free_fits = np.zeros(len(sweeps)), []
     for index, sweep in enumerate(sweeps):
         progress(0.3 * index / len(sweeps))
         try:
             harmonic, nominal_ns[index] = _nominal_dip(experiment, sweep)
-            fitters.append(partial(fit_dip, sweep, linewidth_kHz=linewidth_kHz, harmonic=harmonic))
+            fitters.append(partial(fit_line, sweep, harmonic=harmonic))
             free_fits.append(fitters[-1]())
         except InputError as error:
             raise error.at(sweep.origin or f"sweep {index + 1}") from None
@@ -82,21 +88,51 @@ def fit_sweeps(
             np.array([(fit.chi, fit.chi_error) for fit in fits], dtype=float)
             / stretch[:, None] ** 2
         )
-        ones = np.ones(len(fits))
         error = np.hypot(
             chi[:, 1], 1e-4 * np.abs(chi[:, 0]) + 1e-9
         )  # the line shape's own accuracy
-        return fits, Observations(
-            settings.field - 1, coefficients, chi[:, 0], error, ones == 0, ones, True
+        return fits, Observations.of_sums(
+            experiment, settings.field - 1, coefficients, chi[:, 0], error
         )
 
     estimate = fitted(None)[1].factors
-    fits, rows = fitted(
-        estimate.solution[np.searchsorted(estimate.field_index, settings.field - 1)]
-    )
+    fits, rows = fitted(estimate.of_rows(settings.field - 1))
     for sweep, fit in zip(sweeps, fits, strict=True):
         notices += [Notice(n.code, f"{sweep.origin}: {n.message}") for n in fit.warnings]
+    if keep_points:
+        pairs = zip((settings.field - 1).tolist(), stretch.tolist(), strict=True)
+        seen_mT = {index: experiment.fields[index].strength_mT / ratio for index, ratio in pairs}
+        rows = dataclasses.replace(_points_of(experiment, sweeps, fits), seen_strengths_mT=seen_mT)
     return fits, rows, notices
+
+
+def _points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) -> Observations:
+    """Each sweep's points as coherences, scaled so that its baseline is near the expected one."""
+    settings, values, errors = [], [], []
+    for sweep, fit in zip(sweeps, fits, strict=True):
+        tau_ns, value, error = used_points(sweep)
+        if error is None:
+            error = np.full(len(value), _scatter(sweep, fit, experiment.source.line))
+        used = tau_ns > 0
+        settings.append(sweep.settings(tau_ns[used]))
+        scale = np.maximum(baselines(experiment, settings[-1]), 1e-100) / fit.baseline(tau_ns[used])
+        values.append(value[used] * scale)
+        errors.append(error[used] * np.abs(scale))
+    points = Observations.of_coherences(
+        experiment, Settings.joined(settings), np.concatenate(values), np.concatenate(errors)
+    )
+    return dataclasses.replace(points, sweep_edges=(0, *accumulate(map(len, settings))))
+
+
+def _scatter(sweep: Sweep, fit: DipFit, line: str) -> float:
+    """The noise of one point, for a sweep without errors. The line's width is not taken on
+    trust."""
+    tau_ns, value, _ = used_points(sweep)
+    misses = (
+        value - each.signal(tau_ns) for each in (fit, fit_dip(sweep, fit_linewidth=True, line=line))
+    )
+    squares = min(float(miss @ miss) for miss in misses)
+    return max(np.sqrt(squares / (len(value) - 4)), 1e-4 * np.abs(value).max())
 
 
 def _known_chi(
@@ -111,8 +147,9 @@ def _known_chi(
     """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift."""
     settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
     chi = stretch**2 * sensitivities(experiment, settings) @ eta
+    source, pulses = experiment.source, sweep.pulses or 1
     shape = line_shape(
-        tau_ns / stretch, nominal_ns, sweep.pulses or 1, experiment.source.linewidth_kHz, harmonic
+        tau_ns / stretch, nominal_ns, pulses, source.linewidth_kHz, harmonic, source.line
     )
     return chi[:-1] - chi[-1] * shape
 

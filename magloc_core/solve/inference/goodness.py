@@ -1,0 +1,66 @@
+"""Whether a fit is as good as chance allows."""
+
+import numpy as np
+
+from magloc_core.solve.inference.minima import Minima
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import is_improbable
+
+#: Data without errors are taken to be good to this relative misfit, or to their last digit.
+TOLERATED_MISFIT = 3e-3
+INCONSISTENT_LEVEL = 1e-4
+_BACKGROUND = ("readout.normalisation", "surface.")
+
+
+def _written_precision(data: Observations) -> float:
+    """The relative misfit that rounding to the table's digits could leave."""
+    mantissas = (f"{abs(value):.14e}".partition("e")[0].rstrip("0") for value in data.value[:200])
+    digits = max(max(len(mantissa) - 1 for mantissa in mantissas), 2)
+    last_place = 10 ** (np.floor(np.log10(np.abs(data.value) + 1e-300)) + 1 - digits)
+    return float(np.sqrt(np.mean((last_place / data.error) ** 2)) / 2)
+
+
+def misfit(problem: Problem, chi2: float) -> float:
+    """The root-mean-square relative misfit of data without errors."""
+    data = problem.observations
+    freedom = max(problem.degrees_of_freedom + data.spare_rows, 1)
+    return float(np.sqrt((chi2 + data.spare_chi2) / freedom))
+
+
+def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) -> bool:
+    data = problem.observations
+    if not len(minima.chi2):
+        return False
+    if data.has_errors:
+        # Judged apart, so that many well-behaved repeats cannot hide a source that does not fit.
+        return not (
+            is_improbable(minima.chi2[0], problem.degrees_of_freedom, level)
+            or is_improbable(data.spare_chi2, data.spare_rows, level)
+        )
+    seen = misfit(problem, minima.chi2[0])
+    return seen <= TOLERATED_MISFIT or seen <= min(_written_precision(data), 0.05)
+
+
+def has_signal(problem: Problem, minima: Minima) -> bool:
+    """Whether the data differ from those of no source at all."""
+    data = problem.observations
+    nothing = data.levelled(data.linear.respond(np.zeros((1, len(data))))[0])[0]
+    if not data.has_errors:
+        return bool(np.any(np.abs(data.value - nothing) > 1e-13 * nothing))
+    chi2 = float(np.sum(((data.value - nothing) / data.error) ** 2))
+    best = minima.chi2[0] if len(minima.chi2) else np.inf
+    if problem.sought is not problem and len(minima.chi2):
+        chi2 = min(chi2, _chi2_without_source(problem))
+    return chi2 - best > 20 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
+
+
+def _chi2_without_source(problem: Problem) -> float:
+    """An uncertain decay may explain all that is seen."""
+    table = problem.table
+    keys = [key for key in table.parameters if ".t2_" in key or key.startswith(_BACKGROUND)]
+    if not keys or not len(problem.observations.rows.settings):
+        return np.inf
+    empty = Problem(problem.experiment, problem.observations, table.only(keys))
+    return float(polish(empty, empty.start[None], iterations=12, tolerance=1e-2)[1][0])

@@ -1,0 +1,227 @@
+"""One table from whatever an experiment leaves open to a vector with a prior."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
+from magloc_core.model.geometry import normal_pair, unit
+from magloc_core.model.schema import Param, Path, spec_at, value_at
+from magloc_core.model.uncertainty import Uncertainty
+from magloc_core.physics.forward import Ranges
+from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.physics.values import Trials
+
+POSITION = "source.position_nm"
+_MOST_SIGMAS = 7.0
+_FREE_SPINS_RANGE = 1e8  # either way from the stated count
+_BENDS_WITHIN_SIGMAS = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """One value of the experiment, and the coordinates that stand for it in the vector.
+
+    A direction's are two tilts in radians. A vector's are those of its components that vary.
+    """
+
+    key: str
+    path: Path
+    start: Array
+    lower: Array
+    upper: Array
+    scale: Array  # the change over which the model bends appreciably
+    error: Array | None = None  # of a Gaussian prior about the start; without one it is uniform
+    form: Literal["number", "log", "vector", "direction"] = "number"
+    origin: Array | None = None  # a vector is origin + basis @ coordinates
+    basis: Array | None = None
+    is_uniform_in_log: bool = False
+
+    def values(self, coordinates: Array) -> Array:
+        """From (coordinates, trials) to (trials,), or (3, trials) for a vector."""
+        if self.form in ("number", "log"):
+            return np.exp(coordinates[0]) if self.form == "log" else coordinates[0]
+        if self.basis is None or self.origin is None:
+            return coordinates
+        vectors = self.origin[:, None] + self.basis @ coordinates
+        if self.form == "direction":
+            vectors /= np.sqrt(1 + np.sum(coordinates**2, axis=0))
+        return vectors
+
+    def coordinates(self, value: object) -> Array:
+        """The inverse of `values`, for the stated value. Without one it is the start."""
+        if value is None or self.form == "direction":
+            return self.start
+        array = np.atleast_1d(np.array(value, dtype=float))
+        return (
+            np.log(array)
+            if self.form == "log"
+            else array
+            if self.basis is None
+            else array @ self.basis
+        )
+
+    @property
+    def is_unknown(self) -> bool:
+        return self.error is None
+
+
+class ParameterTable:
+    """Vectors have the shape (trials, size)."""
+
+    def __init__(self, parameters: Iterable[Parameter]) -> None:
+        self.parameters = {parameter.key: parameter for parameter in parameters}
+        self.columns: dict[str, slice] = {}
+        self.size = 0
+        for key, parameter in self.parameters.items():
+            self.columns[key] = slice(self.size, self.size + len(parameter.start))
+            self.size += len(parameter.start)
+        self.start, self.lower, self.upper, self.scale = (
+            np.concatenate([getattr(p, name) for p in self.parameters.values()])
+            for name in ("start", "lower", "upper", "scale")
+        )
+        errors = np.full(self.size, np.inf)
+        self._jacobian = np.zeros(self.size)
+        for key, parameter in self.parameters.items():
+            errors[self.columns[key]] = np.inf if parameter.error is None else parameter.error
+            self._jacobian[self.columns[key]] = (
+                parameter.form == "log" and not parameter.is_uniform_in_log
+            )
+        self.has_error = np.isfinite(errors)
+        #: (θ − start) @ whitening is a vector of independent standard normals under the prior.
+        self.whitening = np.diag(1 / errors)[:, self.has_error]
+
+    def only(self, keys: Iterable[str]) -> "ParameterTable":
+        return ParameterTable(self.parameters[key] for key in keys)
+
+    def indices(self, keys: Iterable[str]) -> Array:
+        every = np.arange(self.size)
+        return np.concatenate([every[:0], *(every[self.columns[key]] for key in keys)])
+
+    def stated(self, experiment: Experiment) -> Array:
+        """The vector of the experiment's own values, which a plan expects and no fit may use."""
+        return np.concatenate(
+            [p.coordinates(value_at(experiment, p.path)) for p in self.parameters.values()]
+        )
+
+    def trials(self, theta: Array) -> Trials:
+        coordinates = np.ascontiguousarray(theta.T)
+        return {p.path: p.values(coordinates[self.columns[k]]) for k, p in self.parameters.items()}
+
+    def values(self, key: str, theta: Array) -> Array:
+        """One parameter in its own unit: (trials,) or (trials, 3)."""
+        return self.parameters[key].values(theta[:, self.columns[key]].T).T
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        def extremes(parameter: Parameter) -> tuple[float, float] | None:
+            if parameter.form in ("vector", "direction"):
+                return None
+            low, high = parameter.values(np.column_stack([parameter.lower, parameter.upper]))
+            return low, high
+
+        return {parameter.path: extremes(parameter) for parameter in self.parameters.values()}
+
+    def log_jacobian(self, theta: Array) -> Array:
+        """What makes a range uniform in its value, where the coordinate is a logarithm."""
+        return theta @ self._jacobian
+
+    @cached_property
+    def range_information(self) -> Array:
+        """For each coordinate with a uniform prior, one over its variance."""
+        return np.where(self.has_error, 0.0, 12 / (self.upper - self.lower) ** 2)
+
+    def drawn(self, count: int, rng: np.random.Generator) -> Array:
+        """Uniform within the ranges, and at the stated value of all that has an error."""
+        theta = rng.uniform(self.lower, self.upper, (count, self.size))
+        return np.where(self.has_error, self.start, theta)
+
+
+def parameters_of(experiment: Experiment, with_errors: bool = True) -> ParameterTable:
+    """The source's position, what is unknown, and then what has an error."""
+    low, high = experiment.box_nm.copy()
+    unknown, known = [], []
+    if QUBIT_2_POSITION in experiment.free_keys:
+        first, reach = experiment.qubit_positions_nm[0], experiment.search.separation_nm[1]
+        low[2] = min(max(low[2], first[2]), high[2])  # the source is above both qubits
+        path = experiment.physical_paths[QUBIT_2_POSITION]
+        unknown.append(_in_box(QUBIT_2_POSITION, path, first - reach, first + reach))
+    if SPINS in experiment.free_keys:
+        spins = experiment.source.spins
+        bounds = (spins / _FREE_SPINS_RANGE, spins * _FREE_SPINS_RANGE)
+        unknown.append(_logarithmic(SPINS, ("source", "spins"), bounds, spins, True))
+    for key, uncertainty in experiment.uncertainties.items():
+        path = experiment.physical_paths[key]
+        spec = spec_at(experiment, path)
+        if uncertainty.bounds is not None:
+            unknown.append(_within_range(uncertainty, path, spec))
+        elif with_errors:
+            known.append(_with_error(uncertainty, path, spec, value_at(experiment, path)))
+    return ParameterTable([_in_box(POSITION, SOURCE_POSITION, low, high), *unknown, *known])
+
+
+def _in_box(key: str, path: Path, low: Array, high: Array) -> Parameter:
+    varies = high > low
+    return Parameter(
+        key,
+        path,
+        start=((low + high) / 2)[varies],
+        lower=low[varies],
+        upper=high[varies],
+        scale=np.full(varies.sum(), np.max(high - low) / 4),
+        form="vector",
+        origin=low * ~varies,
+        basis=None if varies.all() else np.eye(3)[:, varies],
+    )
+
+
+def _logarithmic(
+    key: str, path: Path, bounds: tuple[float, float], start: float, is_uniform_in_log: bool
+) -> Parameter:
+    lower, upper, middle = np.log([*bounds, start])[:, None]
+    return Parameter(
+        key, path, middle, lower, upper, np.ones(1), form="log", is_uniform_in_log=is_uniform_in_log
+    )
+
+
+def _within_range(uncertainty: Uncertainty, path: Path, spec: Param) -> Parameter:
+    low, high = np.array(uncertainty.bounds)
+    if spec.kind == "vector":
+        return _in_box(uncertainty.key, path, low, high)
+    if spec.positive:
+        bounds = (max(low, 1e-6 * high), high)
+        return _logarithmic(uncertainty.key, path, bounds, (low + high) / 2, False)
+    lower, upper = np.array([[low], [high]])
+    return Parameter(uncertainty.key, path, (lower + upper) / 2, lower, upper, upper - lower)
+
+
+def _with_error(uncertainty: Uncertainty, path: Path, spec: Param, stated: object) -> Parameter:
+    value, origin, basis = np.atleast_1d(np.array(stated, dtype=float)), None, None
+    error = np.broadcast_to(np.array(uncertainty.error), value.shape)
+    form: Literal["number", "vector", "direction"] = "number"
+    least, most, bends_within = spec.low, spec.high, np.inf
+    if spec.kind == "direction":
+        form, origin, basis = "direction", unit(value), normal_pair(unit(value)).T
+        value, error, bends_within = np.zeros(2), np.radians(error[:2]), 1.0
+    elif spec.kind == "vector":
+        varies = error > 0
+        form, origin, basis = "vector", value * ~varies, np.eye(3)[:, varies]
+        value, error = value[varies], error[varies]
+    elif spec.positive:
+        least, bends_within = 1e-3 * value[0], value[0]
+    return Parameter(
+        uncertainty.key,
+        path,
+        start=value,
+        lower=np.maximum(value - _MOST_SIGMAS * error, least),
+        upper=np.minimum(value + _MOST_SIGMAS * error, most),
+        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, bends_within),
+        error=error,
+        form=form,
+        origin=origin,
+        basis=basis,
+    )

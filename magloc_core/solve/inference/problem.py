@@ -1,0 +1,176 @@
+"""A least-squares problem: the forward model, the data, and the parameters with their prior."""
+
+from functools import cached_property
+
+import numpy as np
+
+from magloc_core.model.basics import Array, stream
+from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
+from magloc_core.model.geometry import length
+from magloc_core.model.schema import all_replaced
+from magloc_core.physics.forward import ForwardModel
+from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.parameters import POSITION, ParameterTable, parameters_of
+
+_BLOCK = 60_000  # predicted values at a time, which keeps the work in the cache
+_STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
+
+
+class Problem:
+    """Parameter vectors have the shape (trials, size).
+
+    The predictions are the data's rows, and then a row of 0 ± 1 for each Gaussian prior.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        observations: Observations,
+        table: ParameterTable | None = None,
+    ) -> None:
+        self.experiment, self.observations = experiment, observations
+        self.table = table = table or parameters_of(experiment, observations.has_errors)
+        self.size, self.lower, self.upper = table.size, table.lower, table.upper
+        self.start = table.start.copy()
+        for index, strength_mT in observations.seen_strengths_mT.items():
+            if parameter := table.parameters.get(key := f"field.{index + 1}.strength_mT"):
+                seen = np.log(strength_mT) if parameter.form == "log" else strength_mT
+                self.start[table.columns[key]] = np.clip(seen, parameter.lower, parameter.upper)
+        self.has_source = POSITION in table.parameters
+        if experiment is observations.experiment and list(table.ranges) == [SOURCE_POSITION]:
+            self.forward = observations.stated_model
+        else:
+            seen = observations.with_seen_strengths(experiment)
+            self.forward = ForwardModel(seen, observations.rows, table.ranges)
+        priors = table.whitening.shape[1]
+        self.value = np.concatenate([observations.value, np.zeros(priors)])
+        self.error = np.concatenate([observations.error, np.ones(priors)])
+        self._block = max(16, _BLOCK // len(self.value))
+        self.fits_qubit_2, self.fits_spins = (
+            key in table.parameters and table.parameters[key].is_unknown
+            for key in (QUBIT_2_POSITION, SPINS)
+        )
+
+    @cached_property
+    def sought_keys(self) -> list[str]:
+        """What has no value to start from, and so needs a search. The rest only needs a fit."""
+        wanted = {POSITION: True, QUBIT_2_POSITION: self.fits_qubit_2, SPINS: self.fits_spins}
+        return [key for key in self.table.parameters if wanted.get(key)]
+
+    @cached_property
+    def sought(self) -> "Problem":
+        """The problem with all else held at its start."""
+        if len(self.sought_keys) == len(self.table.parameters):
+            return self
+        return Problem(self.experiment, self.observations, self.table.only(self.sought_keys))
+
+    def extended(self, sought_theta: Array) -> Array:
+        """Vectors of the whole problem, from those of `sought`."""
+        theta = np.tile(self.start, (len(sought_theta), 1))
+        theta[:, self.table.indices(self.sought_keys)] = sought_theta
+        # A field too strong looks much like one too weak, so the starts lie on both sides.
+        for index in set(self.forward.fields.tolist()) - set(self.observations.seen_strengths_mT):
+            if (columns := self.table.columns.get(f"field.{index + 1}.strength_mT")) is not None:
+                reach = (self.upper - self.lower)[columns] / 14
+                theta[1:, columns] += reach * stream(2, index).standard_normal((len(theta[1:]), 1))
+        return theta
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Of the rows as they are fitted, without those that were merged away."""
+        return len(self.value) - self.size - self.observations.profiled_count
+
+    def predict(self, theta: Array) -> Array:
+        if len(theta) > self._block:
+            blocks = np.array_split(theta, 1 + len(theta) // self._block)
+            return np.concatenate([self.predict(block) for block in blocks])
+        predicted = self.observations.levelled(self.forward.predict(self.table.trials(theta)))
+        if len(self.value) == predicted.shape[1]:
+            return predicted
+        return np.hstack([predicted, (theta - self.table.start) @ self.table.whitening])
+
+    def linearise(self, theta: Array, precise: bool = False) -> tuple[Array, Array, Array]:
+        """Predictions (trials, rows), their change per step scale (trials, size, rows), and the
+        step scales. `precise` slopes are good to 1e-9 in place of 1e-7, at twice the cost."""
+        scales = self.step_scales(theta)
+        steps = self._precise_steps if precise else self._steps
+        moved = theta[:, None] + steps * scales[:, None]
+        predicted = self.predict(moved.reshape(-1, self.size)).reshape(len(theta), len(steps), -1)
+        changes = predicted[:, 1:] - predicted[:, :1]
+        if precise:
+            changes = 2 * changes[:, : self.size] - changes[:, self.size :] / 2
+        changes *= 1 / steps[1, 0]
+        return predicted[:, 0], changes, scales
+
+    @cached_property
+    def _steps(self) -> Array:
+        return _STEP * np.eye(self.size + 1, self.size, -1)
+
+    @cached_property
+    def _precise_steps(self) -> Array:
+        return 100 * np.vstack([self._steps, 2 * self._steps[1:]])
+
+    def residuals(self, theta: Array) -> Array:
+        return (self.predict(theta) - self.value) / self.error
+
+    def chi2(self, theta: Array) -> Array:
+        residuals = self.residuals(theta)
+        return np.einsum("sm,sm->s", residuals, residuals)
+
+    def scaled_information(self, theta: Array) -> tuple[Array, Array]:
+        """The information of data and prior in units of the step scales, and those scales.
+
+        A range counts as a Gaussian of the same variance.
+        """
+        _, slopes, scales = self.linearise(theta)
+        slopes /= self.error
+        slopes[~np.isfinite(slopes)] = 0
+        information = slopes @ slopes.swapaxes(1, 2)
+        np.einsum("spp->sp", information)[...] += self.table.range_information * scales**2
+        return information, scales
+
+    def covariances(self, theta: Array) -> Array:
+        """The Gaussian estimate at each point, no wider than the step scales."""
+        information, scales = self.scaled_information(theta)
+        diagonal = np.einsum("spp->sp", information)
+        diagonal += 1 + 1e-14 * diagonal
+        return np.linalg.inv(information) * scales[:, :, None] * scales[:, None]
+
+    def qubits_nm(self, theta: Array) -> Array:
+        """Near enough for judging distances. Shape (trials or 1, 2, 3)."""
+        stated = self.experiment.qubit_positions_nm[None]
+        if not self.fits_qubit_2:
+            return stated
+        qubits = np.repeat(stated, len(theta), axis=0)
+        qubits[:, 1] = self.table.values(QUBIT_2_POSITION, theta)
+        return qubits
+
+    def step_scales(self, theta: Array) -> Array:
+        """For each coordinate, the change over which the model bends appreciably."""
+        scales = np.empty_like(theta)
+        scales[:] = self.table.scale
+        if not self.has_source:
+            return scales
+        distances = length(theta[:, None, :3] - self.qubits_nm(theta)) + 1e-30
+        scales[:, :3] = np.minimum(distances[:, :1], distances[:, 1:])
+        if self.fits_qubit_2:
+            scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]
+        return scales
+
+    def allowed(self, theta: Array) -> Array:
+        """Whether the prior is above zero at each point."""
+        inside = ((theta >= self.lower) & (theta <= self.upper)).all(axis=1)
+        if QUBIT_2_POSITION in self.experiment.free_keys and self.fits_qubit_2:
+            least, most = self.experiment.search.separation_nm
+            first, second = self.qubits_nm(theta).swapaxes(0, 1)
+            separation = length(first - second)
+            is_below = second[:, 2] <= theta[:, 2] + 1e-9 * most
+            inside &= (separation >= least) & (separation <= most) & is_below
+        return np.asarray(inside)
+
+    def experiment_at(self, theta: Array) -> Experiment:
+        """With one vector's values in place of the stated ones. The source has no position."""
+        trials = self.table.trials(theta[None])
+        changes = {path: value[..., 0].tolist() for path, value in trials.items()}
+        return all_replaced(self.forward.stated.experiment, changes | {SOURCE_POSITION: None})

@@ -1,0 +1,118 @@
+"""Every minimum of χ² that matters, from as few starts as will do."""
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress, no_progress
+from magloc_core.physics.factors import factor_scales
+from magloc_core.solve.inference.minima import EXACT_MISFIT, KEPT_CHI2, Minima, distinct
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.roots.starts import (
+    algebraic_starts,
+    best_of,
+    direction_starts,
+    nearly_inside,
+    scattered_points,
+)
+
+_SHARP_ERROR = 0.03  # of each factor: below it the closed form's roots lie by every minimum
+_HOPELESS_MISFIT = 3.0  # in `rough_misfit`: a factor off by some 65%
+
+
+def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool = False) -> Minima:
+    """A `hasty` search may miss a rival."""
+    has_errors = problem.observations.has_errors
+    if not has_errors and (exact := _exact_roots(problem)) is not None:
+        return exact
+    if (has_errors or hasty) and len(starts := _few_starts(problem.sought, hasty)):
+        theta, chi2 = polish(
+            problem,
+            problem.extended(starts),
+            iterations=10 if hasty else 80,
+            tolerance=1e-3 if hasty and has_errors else 2e-5,
+            margin=2 * KEPT_CHI2,
+            progress=progress,
+        )
+        minima = distinct(problem, theta, chi2)
+        if len(minima.chi2) and (hasty or _is_clear(problem, minima)):
+            return minima
+    return thorough_minima(problem, progress)
+
+
+def _few_starts(sought: Problem, hasty: bool) -> Array:
+    """Where two fields are complete and only the position is sought; else none."""
+    data = sought.observations
+    if sought.size > 3 and not hasty:
+        return np.empty((0, sought.size))
+    if _has_real_nvs(sought) and sought.size == 3 and data.factors.complete.sum() > 2:
+        return direction_starts(sought, 8 if hasty else 16, 500)
+    algebraic = algebraic_starts(sought, noisy_copies=6)
+    if not len(algebraic):
+        return algebraic
+    starts = algebraic[nearly_inside(sought, algebraic)]
+    if (hasty and not _has_real_nvs(sought)) or _is_algebra_enough(sought):
+        return best_of(sought, starts, 12, _HOPELESS_MISFIT)
+    shell = direction_starts(sought, 8 if hasty else 16, 600)
+    return np.concatenate([best_of(sought, starts, 4), shell])
+
+
+def _has_real_nvs(problem: Problem) -> bool:
+    return any(qubit.is_spin_1 for qubit in problem.experiment.qubits)
+
+
+def _is_clear(problem: Problem, minima: Minima) -> bool:
+    """Whether the best fits well, and no rivals hint at a rugged χ² that may hide more."""
+    if is_improbable(minima.chi2[0], problem.degrees_of_freedom, 0.002):
+        return False
+    return len(minima.chi2) == 1
+
+
+def _is_algebra_enough(problem: Problem) -> bool:
+    factors = problem.observations.factors
+    errors = factors.error / factor_scales(factors.solution)
+    return not _has_real_nvs(problem) and bool(errors.max() < _SHARP_ERROR)
+
+
+def thorough_minima(problem: Problem, progress: Progress = no_progress) -> Minima:
+    starts = problem.extended(_many_starts(problem.sought))
+    theta, chi2 = polish(problem, starts, iterations=25, progress=progress)
+    # Only the starts that may yet matter get the long run.
+    hopeless = 30 * chi2.min() + (1000 if problem.observations.has_errors else 1e-3)
+    hopeful = np.argsort(chi2)[: max(12, np.count_nonzero(chi2 < hopeless))]
+    return distinct(problem, *polish(problem, theta[hopeful], iterations=150, progress=progress))
+
+
+def _many_starts(sought: Problem) -> Array:
+    algebraic = algebraic_starts(sought, noisy_copies=24)
+    if len(algebraic):
+        algebraic = algebraic[nearly_inside(sought, algebraic)]
+        starts = [best_of(sought, algebraic, 24 if sought.size == 3 else 100)]
+        starts.append(direction_starts(sought, 48))
+        wanted = 0 if sought.size == 3 else 40
+        if _has_real_nvs(sought):
+            wanted *= 4  # the closed form is only a guide
+    else:
+        starts = [direction_starts(sought, 300)]
+        wanted = 60 if len(starts[0]) else 300
+    if wanted or not sum(map(len, starts)):
+        starts.append(best_of(sought, scattered_points(sought, 6000), wanted or 100))
+    return np.concatenate(starts)
+
+
+def _exact_roots(problem: Problem) -> Minima | None:
+    """The closed form's answer, if the data are exact and far from its degenerate cases."""
+    eta = problem.observations.factors.solution
+    is_flat = np.abs(eta[:, 3]) <= 1e-4 * np.sqrt(np.abs(eta[:, 0] * eta[:, 1]))
+    if is_flat.any() or problem.sought is not problem or _has_real_nvs(problem):
+        return None
+    theta = algebraic_starts(problem)
+    theta = theta[problem.allowed(theta)]
+    if not len(theta):
+        return None
+    chi2 = problem.chi2(theta)
+    if not chi2.min() < (EXACT_MISFIT / 100) ** 2:
+        return None
+    if np.any((chi2 > KEPT_CHI2 * EXACT_MISFIT**2) & (chi2 < 1e-10)):
+        return None  # a near miss may be a root that rounding has spoilt
+    return distinct(problem, theta, chi2)

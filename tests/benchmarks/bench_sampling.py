@@ -1,0 +1,60 @@
+"""The posterior beside emcee, on the same likelihood with 18 free parameters.
+
+emcee is given every help: vectorised calls, differential-evolution moves, which beat its default
+here, and walkers that start as draws from our own posterior, so that it needs no burn-in.
+"""
+
+import emcee
+import numpy as np
+from lab import UNSURE_SETUP, real_pair, unsure_setup_trial
+from measuring import timed
+
+import magloc_core as ml
+
+WALKERS, STEPS, SOURCES = 72, 12_000, 5
+
+
+def emcee_chain(result):
+    problem = result.fit.problem
+
+    def log_posterior(theta):
+        inside = problem.allowed(theta)
+        chi2 = problem.chi2(np.clip(theta, problem.lower, problem.upper))
+        return np.where(inside, problem.table.log_jacobian(theta) - chi2 / 2, -np.inf)
+
+    sampler = emcee.EnsembleSampler(
+        WALKERS, problem.size, log_posterior, vectorize=True, moves=emcee.moves.DEMove()
+    )
+    sampler.random_state = np.random.RandomState(0).get_state()
+    jitter = 1e-6 * np.random.default_rng(0).standard_normal((WALKERS, problem.size))
+    sampler.run_mcmc(result.posterior.draw(WALKERS) + jitter, STEPS)
+    return sampler
+
+
+def figures():
+    rng, experiment, gaps, ratios = np.random.default_rng(0), real_pair(UNSURE_SETUP), [], []
+    for _ in range(SOURCES):
+        data = unsure_setup_trial(rng)[1]
+        ml.locate(experiment, data, False)
+        ours_s, result = timed(ml.locate, experiment, data)
+        theirs_s, sampler = timed(emcee_chain, result)
+        effective = WALKERS * STEPS / sampler.get_autocorr_time(quiet=True).max()
+        ratios.append(theirs_s * 1000 / effective / ours_s)
+        chain, own = sampler.get_chain(flat=True, discard=STEPS // 4, thin=5), []
+        for key in result.fit.problem.table.parameters:
+            values = result.fit.problem.table.values(key, chain).reshape(len(chain), -1)
+            theirs = np.quantile(values, [0.025, 0.975], axis=0).T
+            own.append(
+                np.max(np.abs(result.fit.intervals(key) - theirs).T / np.ptp(theirs, axis=1))
+            )
+        gaps.append((own[0], max(own)))
+        yield (
+            f"{result.posterior.effective_samples:,.0f} effective samples in {ours_s:.2f} s, "
+            f"search "
+            f"included; emcee's first 1,000 take {ratios[-1]:.0f}× as long"
+        )
+    position, any_value = np.max(gaps, axis=0)
+    yield (
+        f"Median {np.median(ratios):.0f}×. The intervals' ends differ by at most {position:.1%} of "
+        f"their width for the position, and {any_value:.1%} for any value"
+    )
