@@ -4,136 +4,154 @@ The posterior is taken as a few Gaussians. A measurement narrows each by its Fis
 and thins the variance between two of them by the overlap of what they predict.
 """
 
+import dataclasses
 from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
-from magloc_core.physics.factors import factor_forms
+from magloc_core.model.geometry import normal_pair, unit
+from magloc_core.model.measurements import Settings
+from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.sample import Line
+from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of
 from magloc_core.solve.result import Localization
-from magloc_core.solve.source_model import SourceModel
 
 _MOST_CANDIDATES = 6
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
+_STEP = 1e-4  # of a difference quotient, in standard deviations
 
 
 class VarianceForecast:
+    """Its trial values are each candidate, a step along each of that one's principal axes, and
+    two that tilt a new field by as much as the first one is in doubt."""
+
     ASSUMED_ERROR = 0.01  # relative, for data that have no errors
 
     def __init__(self, result: Localization) -> None:
-        model = SourceModel(result.experiment, result.observations)
-        count = 1 if result.status == "unique" else _MOST_CANDIDATES
-        theta = result.parameters[:count]
-        weights = np.maximum([c.probability for c in result.candidates[:count]], _LEAST_WEIGHT)
+        self._problem = problem = result.fit.problem
+        solutions = result.fit.solutions[: 1 if result.status == "unique" else _MOST_CANDIDATES]
+        theta = np.array([solution.theta for solution in solutions])
+        weights = np.maximum([solution.probability for solution in solutions], _LEAST_WEIGHT)
         self._weights = weights / weights.sum()
         self.notices = []
         if result.status == "inconsistent":
-            self.notices.append(
-                Notice(
-                    "inconsistent", "The data so far fit no single source. Find the cause first."
-                )
-            )
-        information = model.information(theta)
+            message = "The data so far fit no single source. Find the cause first."
+            self.notices.append(Notice("inconsistent", message))
+        information, scales = problem.scaled_information(theta)
         if not result.observations.has_errors:
             information = information / self.ASSUMED_ERROR**2
             self.notices.append(Notice("no_errors", "The data have no errors, so 1% is assumed."))
-        scales = model.step_scales(theta)
-        scaled = information * scales[:, :, None] * scales[:, None, :]
-        strengths, axes = np.linalg.eigh(scaled)
-        # Columns of each root span one standard deviation; no wider than the distance to the
-        # sensor.
-        self._roots = scales[:, :, None] * axes / np.sqrt(np.maximum(strengths, 0) + 1)[:, None, :]
-        self._spreads = np.einsum("kip,kiq->kpq", self._roots[:, :3], self._roots[:, :3])
-        offsets, qubit_axes = model.offsets_nm(theta), result.experiment.qubit_axes
-        root_strength = (
-            np.exp(theta[:, -1:] / 2) if model.fits_strength else np.ones((len(theta), 1))
+        strengths, axes = np.linalg.eigh(information)
+        # Each row spans one standard deviation; no wider than the distance to the sensor.
+        steps = (scales[:, :, None] * axes).swapaxes(1, 2)
+        steps = np.pad(
+            steps / np.sqrt(np.maximum(strengths, 0) + 1)[..., None], [(0, 0), (1, 2), (0, 0)]
         )
-        self._g = model.law.g(offsets, qubit_axes).reshape(-1, 6) * root_strength
-        gradient = model.law.gradient(offsets, qubit_axes)
-        slopes = np.zeros((len(theta), 6, model.size))
-        slopes[:, :3, :3] = gradient[:, 0]
-        second = slice(3, 6) if model.fits_displacement else slice(0, 3)
-        slopes[:, 3:, second] = gradient[:, 1]
-        slopes *= root_strength[:, :, None]
-        if model.fits_strength:
-            slopes[:, :, -1] = self._g / 2
-        self._g_slopes = slopes @ self._roots
-        self._pairs = [
-            (
-                i,
-                j,
-                self._weights[i]
-                * self._weights[j]
-                * float(np.sum((theta[i, :3] - theta[j, :3]) ** 2)),
-            )
-            for i, j in combinations(range(len(theta)), 2)
+        steps *= np.where(np.sum(steps * (theta - problem.start)[:, None], axis=2) > 0, -1, 1)[
+            ..., None
         ]
-        within = self._weights @ np.einsum("kpp->k", self._spreads)
-        self.variance = float(within + sum(gap for _, _, gap in self._pairs))
+        moved = np.clip(theta[:, None] + _STEP * steps, problem.lower, problem.upper)
+        self._shape = moved.shape[:2]
+        self._values = problem.forward.stated.trying(
+            problem.table.trials(moved.reshape(-1, problem.size))
+        )
+        self._moves = steps[:, 1:, :3]  # of the position
+        self._within = np.sum(self._moves**2, axis=(1, 2))
+        self._gaps = {
+            (i, j): self._weights[i] * self._weights[j] * np.sum((theta[i, :3] - theta[j, :3]) ** 2)
+            for i, j in combinations(range(len(theta)), 2)
+        }
+        self.variance = float(self._weights @ self._within + sum(self._gaps.values()))
 
-    def _factors(self, directions: Array) -> tuple[Array, Array]:
-        """η (candidates, directions, 4), and its change per standard deviation (...,
-        parameters)."""
-        half = np.einsum("dfij,kj->kdfi", factor_forms(directions), self._g)
-        return np.einsum("kdfi,ki->kdf", half, self._g), 2 * half @ self._g_slopes[:, None]
+    def in_fields(self, field_indices: Array) -> Sensor:
+        """The sensor in fields that the experiment has."""
+        return sensor_of(self._values, field_indices.tolist())
+
+    def in_new_fields(self, directions: Array) -> Sensor:
+        """The sensor in other directions, at the strength of the first field."""
+        first, turned = self.in_fields(np.zeros(1, dtype=int)), directions[..., None]
+        if doubt := self._problem.experiment.uncertainties.get("field.1.direction"):
+            tilts = np.zeros((len(directions), *self._shape, 3))
+            across = np.array([normal_pair(direction) for direction in directions])
+            tilts[:, :, -2:] = _STEP * np.radians(np.array(doubt.error)) * across[:, None]
+            turned = unit(directions[:, None] + tilts.reshape(len(tilts), -1, 3)).swapaxes(1, 2)
+        return dataclasses.replace(first, directions=turned)
+
+    def _factors(self, line: Line, sensor: Sensor) -> Array:
+        """Shape (candidates, trials of each, fields, 4)."""
+        return self._by_candidate(
+            line.factors(self._values, sensor, qubit_positions_nm(self._values))
+        )
+
+    def _by_candidate(self, array: Array) -> Array:
+        every = np.broadcast_to(array, (*array.shape[:-1], np.prod(self._shape)))
+        return np.ascontiguousarray(np.moveaxis(every, -1, 0)).reshape(
+            *self._shape, *array.shape[:-1]
+        )
 
     def _between(self, separation2: Callable[[int, int], Array]) -> Array | float:
         # The overlap falls like a Gaussian, then slowly, so that a wider margin is always
         # preferred.
         total: Array | float = 0.0
-        for i, j, gap in self._pairs:
+        for (i, j), gap in self._gaps.items():
             distance2 = separation2(i, j)
-            total = total + gap * (
-                0.98 * np.exp(-np.minimum(distance2, 800) / 4) + 0.02 / (1 + distance2)
-            )
+            overlap = 0.98 * np.exp(-np.minimum(distance2, 800) / 4) + 0.02 / (1 + distance2)
+            total = total + gap * overlap
         return total
 
-    def variance_after_factors(
-        self, directions: Array, errors_of: Callable[[Array], Array]
-    ) -> Array:
-        """For each direction, if all four factors are measured there."""
-        eta, slopes = self._factors(directions)
+    def after_factors(self, sensor: Sensor, errors_of: Callable[[Array], Array]) -> Array:
+        """For each of the sensor's fields, if all four factors are measured there."""
+        experiment = self._problem.experiment
+        lines = [line for line in self._problem.forward.lines if line.is_like_source(experiment)]
+        trials = np.sum([self._factors(line, sensor) for line in lines], axis=0)
+        trials /= experiment.source.spins
+        eta, slopes = trials[:, 0], np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP
         errors = np.array([errors_of(own) for own in eta])
-        scores = slopes / errors[..., None]
-        shrink = np.linalg.inv(np.eye(scores.shape[-1]) + scores.swapaxes(-1, -2) @ scores)
-        within = np.einsum("k,kdpq,kpq->d", self._weights, shrink, self._spreads)
         predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)
+        shared = slopes @ self._moves[:, None]
+        explained = np.sum(shared * np.linalg.solve(predicted, shared), axis=(2, 3))
 
         def separation2(i: int, j: int) -> Array:
-            gap = eta[i] - eta[j]
-            return np.asarray(
-                np.sum(
-                    gap * np.linalg.solve(predicted[i] + predicted[j], gap[..., None])[..., 0],
-                    axis=1,
-                )
+            gap = (eta[i] - eta[j])[..., None]
+            return np.sum(gap * np.linalg.solve(predicted[i] + predicted[j], gap), axis=(1, 2))
+
+        return self._weights @ (self._within[:, None] - explained) + self._between(separation2)
+
+    def after_coherence(
+        self, choices: Settings
+    ) -> Callable[[Sensor, Callable[[Array], Array]], tuple[Array, Array, Array]]:
+        """A function of a sensor, and of the variance that values would be measured with.
+
+        For each of the sensor's fields and each choice it gives the position's variance, and the
+        best candidate's χ and coherence.
+        """
+        experiment, ranges = self._problem.forward.stated.experiment, self._problem.table.ranges
+        model = ForwardModel(experiment, Rows.of_coherences(choices), dict.fromkeys(ranges))
+        weights = [self._by_candidate(model.weights(line, self._values)) for line in model.lines]
+        decay = self._by_candidate(model.decay_exponents(self._values))[:, :, None]
+        # One product gives the exponent: the decay is a weight on a constant factor.
+        terms = np.concatenate([*(each.swapaxes(2, 3) for each in weights), decay], axis=2)
+
+        def forecast(
+            sensor: Sensor, variance_of: Callable[[Array], Array]
+        ) -> tuple[Array, Array, Array]:
+            eta = [self._factors(line, sensor) for line in model.lines]
+            exponent = np.concatenate([*eta, np.ones_like(eta[0][..., :1])], axis=3) @ terms
+            value = np.exp(-np.clip(exponent[:, 0], -1, 200))
+            changes = exponent[:, 1:]
+            changes -= exponent[:, :1]
+            gain = (value / _STEP) ** 2
+            predicted = variance_of(value) + gain * np.einsum("kpdc,kpdc->kdc", changes, changes)
+            shared = self._moves.swapaxes(1, 2) @ changes.reshape(*changes.shape[:2], -1)
+            explained = gain * np.einsum("kin,kin->kn", shared, shared).reshape(value.shape)
+            within = np.tensordot(
+                self._weights, self._within[:, None, None] - explained / predicted, 1
             )
+            between = self._between(
+                lambda i, j: (value[i] - value[j]) ** 2 / (predicted[i] + predicted[j])
+            )
+            return within + between, eta[0][0, 0] @ terms[0, 0, :4], value[0]
 
-        return np.asarray(within + self._between(separation2))
-
-    def variance_after_coherence(
-        self,
-        directions: Array,
-        coefficients: Array,
-        baselines: Array,
-        variance_of: Callable[[Array], Array],
-    ) -> Array:
-        """For each direction and each choice of one coherence. Shape (directions, choices)."""
-        eta, slopes = self._factors(directions)
-        value = baselines * np.exp(-np.clip(eta @ coefficients.T, 0, 200))
-        pairs = (coefficients[:, :, None] * coefficients[:, None, :]).reshape(-1, 16).T
-
-        def quadratic(matrices: Array) -> Array:
-            return np.asarray(value**2 * (matrices.reshape(*eta.shape[:2], 16) @ pairs))
-
-        predicted = variance_of(value) + quadratic(slopes @ slopes.swapaxes(-1, -2))
-        explained = quadratic(slopes @ self._spreads[:, None] @ slopes.swapaxes(-1, -2)) / predicted
-        within = np.einsum(
-            "k,kdc->dc",
-            self._weights,
-            np.einsum("kpp->k", self._spreads)[:, None, None] - explained,
-        )
-        return np.asarray(
-            within
-            + self._between(lambda i, j: (value[i] - value[j]) ** 2 / (predicted[i] + predicted[j]))
-        )
+        return forecast

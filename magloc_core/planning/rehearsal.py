@@ -46,7 +46,7 @@ def take_advice(
         raise InputError("simulated measurements cannot be added to measured ones")
     if advice.field is None:
         field = Field(np.round(advice.field_direction, 4), advice.strength_mT)  # type: ignore[arg-type]
-        experiment = dataclasses.replace(experiment, fields=(*experiment.fields, field))
+        experiment = experiment.with_field(field)
     number = advice.field or len(experiment.fields)
     draw = sum(map(len, measurements.parts))
     new: FactorTable | CoherenceTable

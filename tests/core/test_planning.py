@@ -3,14 +3,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import case, edited, factor_table, with_fields
+from lab import UNSURE_LINE, random_place, real_pair
+from support import case, codes, edited, factor_table, with_fields
 
 import magloc_core as ml
 from magloc_core.files.timings import run_lengths_json, timings_csv
 from magloc_core.files.writing import blank_table_text
 from magloc_core.model.geometry import angle_between_deg, even_directions
 from magloc_core.model.measurements import Measurements, Settings
+from magloc_core.model.setup import Field
 from magloc_core.physics.filters import shifted_cp
+from magloc_core.planning.advice import advise_on
+from magloc_core.planning.field_map import map_field_directions, places_of
 from magloc_core.planning.rehearsal import repeat_until_target, take_advice, total_lab_time_s
 from magloc_core.planning.timing import clocked, clocked_trains
 from magloc_core.simulation.protocol import simulate_coherences
@@ -183,3 +187,80 @@ def test_a_dask_cluster_serves_as_executor():
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         spread = ml.study_noise(appendix_experiment(), 600, executor=client.get_executor())
     assert same(spread, ml.study_noise(appendix_experiment(), 600))
+
+
+def test_the_time_budget_allows_for_lost_contrast_and_uncertain_values():
+    stated = edited(real_pair(UNSURE_LINE), source__linewidth_kHz=1.5, simulation__two_lengths=True)
+    budget, rng = ml.time_budget(stated, (1, 2, 6)), np.random.default_rng(0)
+    misses = []
+    for draw in range(120):
+        real = edited(
+            stated,
+            source__position_nm=(1, 2, 6),
+            source__linewidth_kHz=rng.uniform(0.5, 2.5),
+            qubits__0__t2_us=rng.normal(400, 60),
+            qubits__1__t2_us=rng.normal(400, 60),
+        )
+        result = ml.locate(stated, simulate_coherences(real, budget.settings, draw), False)
+        misses.append(np.subtract(result.candidates[0].position_nm, (1, 2, 6)))
+    assert np.sqrt(np.mean(np.sum(np.square(misses), axis=1))) == pytest.approx(0.05, rel=0.2)
+    assert budget.hours > 1.3 * ml.time_budget(edited(stated, uncertain=()), (1, 2, 6)).hours
+
+
+def test_no_lab_time_beats_the_floor():
+    """With both qubits' places in doubt, the source's is known no better than their mean."""
+    experiment = real_pair({"qubit.1.position_nm": 0.1, "qubit.2.position_nm": 0.1})
+    budget = ml.time_budget(experiment, (1, 2, 6))
+    assert budget.floor_nm == pytest.approx(0.1 * np.sqrt(3 / 2), rel=0.01)
+    assert ("below_floor" in codes(budget), budget.target_nm > budget.floor_nm) == (True, True)
+    assert ml.expected_error_nm(experiment, (1, 2, 6), floor=True) == pytest.approx(budget.floor_nm)
+    assert ml.time_budget(real_pair(), (1, 2, 6)).floor_nm == 0
+
+
+def test_a_plan_leaves_out_what_cannot_work():
+    fields = (*real_pair().fields[:2], Field((0, 0, 1), 10), Field((1, 0, 1), 10))
+    budget = ml.time_budget(edited(real_pair(), fields=fields), (1, 2, 6))
+    assert np.bincount(budget.settings.field).tolist() == [0, 6, 6, 2]
+    assert codes(budget) >= {"settings_left_out", "lines_overlap", "nv_mixed"}
+
+
+@pytest.mark.parametrize("data", ["coherences", "factors"])
+def test_advice_never_leads_to_a_warning(data):
+    rng = np.random.default_rng(1)
+    for _ in range(4):
+        experiment = edited(
+            real_pair(UNSURE_LINE | {"field.1.direction": 1}),
+            source__position_nm=random_place(rng),
+            readout__shots=10**6,
+            simulation__data=data,
+            plan__max_tilt_deg=90.0,
+        )
+        measurements = ml.simulate(experiment)
+        for _ in range(3):
+            advice = ml.advise(experiment, measurements)
+            experiment, measurements = take_advice(experiment, measurements, advice)
+            result = ml.locate(experiment, measurements, False)
+            assert codes(result) <= {"poor_fit"}
+            error_nm = np.linalg.norm(result.candidates[0].error_nm)
+            assert error_nm == pytest.approx(advice.error_after_nm, rel=0.15)
+
+
+def test_the_field_map_marks_what_is_unusable():
+    experiment = edited(real_pair(), source__position_nm=(1, 2, 6))
+    found = map_field_directions(
+        experiment, result := ml.locate(experiment, ml.simulate(experiment), False)
+    )
+
+    def cell(direction):
+        place = places_of(np.divide(direction, np.linalg.norm(direction)))
+        return tuple(np.abs(found.axis_deg[:, None] - place).argmin(axis=0))
+
+    def causes(direction):
+        return {name for name, mask in found.unusable.items() if mask[cell(direction)]}
+
+    assert causes((0.4, -0.05, 1)) == set()
+    assert causes((0, 0, 1)) == {"lines_overlap"}
+    assert causes((1, 0, 1)) == {"nv_mixed"}
+    assert causes((-0.55, 0.05, 1)) == {"out_of_reach"}
+    advice = advise_on(result)
+    assert found.gain[cell(advice.field_direction)] == pytest.approx(advice.gain, rel=0.03)

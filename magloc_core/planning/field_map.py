@@ -1,0 +1,85 @@
+"""A map of field directions: what a measurement there would gain, and where none can be made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import even_directions, unit
+from magloc_core.model.measurements import Q1, Settings
+from magloc_core.physics.conditions import trial_conditions
+from magloc_core.planning.prospects import Prospects
+from magloc_core.solve.result import Localization
+
+_SIDE, _GAIN_SIDE = 241, 41
+
+
+def directions_at(x_deg: Array, y_deg: Array) -> Array:
+    """The map shows the polar angle as the distance from its middle, and the azimuth as it is."""
+    polar = np.radians(np.hypot(x_deg, y_deg))
+    scale = np.pi / 180 * np.sinc(polar / np.pi)
+    return np.stack([x_deg * scale, y_deg * scale, np.cos(polar)], axis=-1)
+
+
+def places_of(directions: Array) -> Array:
+    """The inverse of `directions_at`, shape (..., 2)."""
+    azimuth = np.arctan2(directions[..., 1], directions[..., 0])
+    polar_deg = np.degrees(np.arccos(np.clip(directions[..., 2], -1, 1)))
+    return np.stack([polar_deg * np.cos(azimuth), polar_deg * np.sin(azimuth)], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """Square maps [x, y], at the strength of the first field."""
+
+    axis_deg: Array
+    gain: Array  # the factor by which one more measurement shrinks the error; NaN if not known
+    #: Masks by their cause: "nv_mixed", "lost_contrast", "lines_overlap" and "out_of_reach".
+    unusable: dict[str, Array]
+
+
+def map_field_directions(
+    experiment: Experiment, result: Localization | None, progress: Progress = no_progress
+) -> FieldMap:
+    """Without a result that has candidates, it shows only what is unusable."""
+    polar_deg = np.hypot(*places_of(experiment.field_directions).T)
+    edge_deg = float(np.clip(max(polar_deg[0] + experiment.plan.max_tilt_deg, *polar_deg), 90, 180))
+    axis = np.linspace(-edge_deg, edge_deg, _SIDE)
+    x, y = np.meshgrid(axis, axis, indexing="ij")
+    on_map, directions = np.hypot(x, y) <= edge_deg, directions_at(x, y).reshape(-1, 3)
+    conditions = trial_conditions(experiment, directions)
+    least_cosine = np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
+    masks = {
+        "nv_mixed": conditions.is_mixed.any(axis=1),
+        "lost_contrast": conditions.is_dim.any(axis=1),
+        "lines_overlap": conditions.lines_overlap,
+        "out_of_reach": directions @ experiment.field_directions[0] < least_cosine,
+    }
+    gain = np.full(x.shape, np.nan)
+    if result is not None and result.candidates:
+        gain = np.where(on_map, _gains(Prospects(result, progress=progress), axis), np.nan)
+    return FieldMap(axis, gain, {name: on_map & m.reshape(x.shape) for name, m in masks.items()})
+
+
+def _gains(prospects: Prospects, axis_deg: Array) -> Array:
+    """On a coarse grid, since they change slowly, and interpolated."""
+    coarse = np.linspace(axis_deg[0], axis_deg[-1], _GAIN_SIDE)
+    x, y = np.meshgrid(coarse, coarse, indexing="ij")
+    needed, gains = np.hypot(x, y) < coarse[-1] + 1.5 * (coarse[1] - coarse[0]), np.ones(x.shape)
+    after = prospects.in_directions(directions_at(x[needed], y[needed]), only_usable=False)
+    gains[needed] = np.maximum(np.sqrt(prospects.forecast.variance / after.min(axis=1)), 1)
+    spread = np.array([np.interp(axis_deg, coarse, unit) for unit in np.eye(_GAIN_SIDE)])
+    return spread.T @ gains @ spread
+
+
+def spare_direction(experiment: Experiment) -> Array:
+    """For one more field: usable and within reach if any is, and far from those in use."""
+    directions = np.round(even_directions(300, 90.0), 2)
+    conditions = trial_conditions(experiment, unit(directions), safety=1.05)
+    is_usable = conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0))
+    cosines = unit(directions) @ experiment.field_directions.T
+    is_in_reach = cosines[:, 0] >= np.cos(np.radians(experiment.plan.max_tilt_deg))
+    return (
+        directions[np.argmax(4 * is_usable + 2 * is_in_reach - np.abs(cosines).max(axis=1))] + 0.0
+    )

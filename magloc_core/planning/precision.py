@@ -1,0 +1,198 @@
+"""The Cramér–Rao precision of the paper's protocol, and the best use of lab time."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.model.wording import counted, duration, short
+from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
+from magloc_core.physics.validity import addressing_warnings, setup_warnings
+from magloc_core.planning.protocol_design import ProtocolDesign, Scores
+from magloc_core.solve.inference.polish import symmetric_inverses
+
+#: An error beyond this fraction of the distance to the sensor bends into an arc, and the
+#: linear estimate no longer describes it.
+ROUGH_FRACTION = 0.1
+_LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
+_YEAR_S = 3.15e7
+_NEAR_FLOOR = 1.1
+_LEAST_SIGNAL_TO_NOISE = 5  # or a coherence could not be told from a saturated one
+
+
+def _information(scores: Scores, seconds: Array | float) -> Array:
+    """After so many seconds on each row."""
+    transposed = np.ascontiguousarray(scores.per_second.swapaxes(1, 2))
+    return (scores.per_second * seconds) @ transposed + scores.prior
+
+
+def _errors_nm(scores: Scores, seconds: Array | float) -> Array:
+    """The root-mean-square error of each position; infinite where the information is singular."""
+    information = _information(scores, seconds)
+    ridge = 1e-14 * np.einsum("spp->s", information) + 1e-200
+    np.einsum("spp->sp", information)[...] += ridge[:, None]
+    variance = np.einsum("spp->s", symmetric_inverses(information)[:, :3, :3])
+    is_found = (variance > 0) & (variance * ridge < 0.01)
+    return np.sqrt(np.where(is_found, variance, np.inf)) * scores.scale_nm
+
+
+def _floors_nm(scores: Scores) -> Array:
+    """What is left when more time no longer helps; 0 where it still does after a year."""
+    rows = scores.per_second.shape[2]
+    late, later = (_errors_nm(scores, years * _YEAR_S / rows) for years in (1, 10))
+    return np.where(later > 0.8 * late, np.minimum(late, later), 0.0)
+
+
+def expected_error_nm(
+    experiment: Experiment,
+    positions_nm: ArrayLike,
+    *,
+    floor: bool = False,
+    progress: Progress = no_progress,
+) -> Array:
+    """The root-mean-square position error of sources at (..., 3) after the plan's hours.
+
+    The time is split evenly between the protocol's settings. Blind spots give infinity. With
+    `floor` it is the error that the uncertain values leave after any time.
+    """
+    positions = np.asarray(positions_nm, dtype=float)
+    flat = positions.reshape(-1, 3)
+    errors = np.empty(len(flat))
+    with np.errstate(all="ignore"):
+        design = ProtocolDesign(experiment)
+        seconds_each = 3600 * experiment.plan.hours / len(design.settings)
+        block = max(1, 12_000 // len(design.settings))
+        for start in range(0, len(flat), block):
+            progress(start / len(flat))
+            scores = design.scores(flat[start : start + block])
+            found = _floors_nm(scores) if floor else _errors_nm(scores, seconds_each)
+            errors[start : start + block] = found
+    return errors.reshape(positions.shape[:-1])
+
+
+def is_rough(experiment: Experiment, positions_nm: Array, errors_nm: Array) -> Array:
+    offsets = positions_nm[..., None, :] - experiment.qubit_positions_nm
+    return np.asarray(errors_nm > ROUGH_FRACTION * np.linalg.norm(offsets, axis=-1).min(axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeBudget:
+    hours: float
+    even_split_hours: float  # with the same time for every setting
+    target_nm: float  # what those hours reach: the plan's target, unless that is below the floor
+    settings: Settings  # with the pulses and the shots of each
+    shares: Array  # of the time
+    chi: Array
+    warnings: tuple[Notice, ...]
+    floor_nm: float = 0.0  # the error that no lab time beats
+
+    @property
+    def summary(self) -> str:
+        floor = f" No lab time beats ± {short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
+        return (
+            f"About {duration(3600 * self.hours)} of measuring reaches ± "
+            f"{short(self.target_nm, 3)} nm. "
+            f"An even split of the time would take {duration(3600 * self.even_split_hours)}.{floor}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "hours": self.hours,
+            "even_split_hours": self.even_split_hours,
+            "target_nm": self.target_nm,
+            "floor_nm": self.floor_nm,
+            "warnings": [notice.to_dict() for notice in self.warnings],
+        }
+
+
+def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
+    """The least lab time that finds a source there to the plan's target, and how to spend it."""
+    with np.errstate(all="ignore"):
+        design = ProtocolDesign(experiment)
+        scores = design.scores(np.asarray(position_nm, dtype=float)[None])
+        floor_nm = float(_floors_nm(scores)[0])
+    target_nm = max(experiment.plan.target_nm, _NEAR_FLOOR * floor_nm)
+    even = np.full(len(design.settings), 1 / len(design.settings))
+    if not (floor_nm < np.inf and (even_s := _seconds_needed(scores, even, target_nm)) < 1e13):
+        raise InputError(
+            "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
+        )
+    shares = _best_shares(scores, even_s, target_nm)
+    settings = dataclasses.replace(design.settings, pulses=scores.pulses[0])
+    shots = shares * _seconds_needed(scores, shares, target_nm)
+    shots /= shot_time_s(experiment.readout, settings.duration_ns)
+    value = np.maximum(scores.value[0], 0.05)
+    fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
+    shots = np.clip(np.ceil(np.maximum(shots, fewest)), 10, 1e17).astype(np.int64)
+    settings = dataclasses.replace(settings, shots=shots)
+    times_s = lab_times_s(experiment.readout, settings)
+    return TimeBudget(
+        hours=float(times_s.sum() / 3600),
+        even_split_hours=even_s / 3600,
+        target_nm=target_nm,
+        settings=settings,
+        shares=times_s / times_s.sum(),
+        chi=scores.chi[0],
+        warnings=tuple(_cautions(design, settings, scores, floor_nm)),
+        floor_nm=floor_nm,
+    )
+
+
+def _seconds_needed(scores: Scores, shares: Array, target_nm: float) -> float:
+    low, high = np.log([1e-9, 1e14])
+    for _ in range(30):
+        middle = (low + high) / 2
+        is_enough = _errors_nm(scores, np.exp(middle) * shares)[0] <= target_nm
+        low, high = (low, middle) if is_enough else (middle, high)
+    return float(np.exp(high))
+
+
+def _best_shares(scores: Scores, seconds: float, target_nm: float) -> Array:
+    """The multiplicative algorithm for an A-optimal design."""
+    rows = scores.per_second.shape[2]
+    chosen = np.full(rows, 1 / rows)
+    for step in range(200):
+        shares = (1 - _LEAST_SHARE) * chosen + _LEAST_SHARE / rows
+        if step in (10, 50) and scores.prior.any():  # what is known counts for more in less time
+            seconds = _seconds_needed(scores, shares, target_nm)
+        moves = np.linalg.solve(_information(scores, seconds * shares)[0], scores.per_second[0])
+        chosen = chosen * np.sqrt(np.sum(moves[:3] ** 2, axis=0))
+        chosen /= chosen.sum()
+    return shares
+
+
+def _cautions(
+    design: ProtocolDesign, settings: Settings, scores: Scores, floor_nm: float
+) -> list[Notice]:
+    experiment, plan, notices = design.experiment, design.experiment.plan, []
+    if plan.target_nm < _NEAR_FLOOR * floor_nm:
+        message = (
+            f"The target of {short(plan.target_nm, 3)} nm is "
+            f"{'below' if plan.target_nm < floor_nm else 'too near'} the floor of "
+            f"{short(floor_nm, 2)} nm that the uncertain values leave. This plan comes within a "
+            "tenth of the floor. The error budget shows what to pin down."
+        )
+        notices.append(Notice("below_floor", message))
+    if len(left_out := design.left_out):
+        causes = setup_warnings(experiment, np.unique(left_out.field - 1))
+        causes = [each for each in causes if each.code in ("nv_mixed", "transverse_field")]
+        causes += addressing_warnings(experiment, left_out)
+        message = f"The plan leaves out {counted(len(left_out), 'setting')} that cannot work."
+        notices += [Notice("settings_left_out", message), *causes]
+    if plan.target_nm > ROUGH_FRACTION * scores.scale_nm[0]:
+        message = (
+            "So loose a target is beyond this linear estimate, and mirror solutions may remain."
+        )
+        notices.append(Notice("rough", message))
+    if len(np.unique(settings.field)) == 1 or experiment.fits_displacement:
+        message = "This is the error of each candidate. Several may fit equally well."
+        notices.append(Notice("ambiguous", message))
+    if settings.pulses.max() >= plan.max_pulses - 1:
+        message = "Some settings are at the limit on pulses. Longer sequences would save time."
+        notices.append(Notice("pulse_limit", message))
+    return notices
