@@ -11,6 +11,7 @@ from PySide6.QtWidgets import QApplication, QFileDialog, QMessageBox
 from magloc_app.dialogs.sweep_facts import SweepDialog
 from magloc_app.state.jobs import Lane
 from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.prompts import breathe
 
 LEFT = Qt.MouseButton.LeftButton
@@ -82,6 +83,11 @@ class Driver:
         QApplication.sendEvent(self.window, QDragEnterEvent(QPointF(600, 300), *details))
         QApplication.sendEvent(self.window, QDropEvent(QPointF(600, 300), *details))
         self.settle()
+
+    def open_folds(self):
+        for _ in range(3):  # folds hold folds
+            for fold in self.window.findChildren(Fold):
+                fold.open()
 
     def row(self, *path, label=None):
         """The row of a panel that edits this part of the experiment."""

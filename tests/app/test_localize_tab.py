@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from driving import LEFT
+from lab import normalised, nv_moment
 from PySide6.QtCore import QPoint, QPointF, Qt
 from PySide6.QtGui import QGuiApplication, QWheelEvent
 from PySide6.QtTest import QTest
@@ -8,7 +9,7 @@ from PySide6.QtWidgets import QApplication
 from support import CASE, DATA
 
 import magloc_core as ml
-from magloc_app.figures.shapes import FACTOR_COLOURS, Cloud, Mark, Segments, Sheet
+from magloc_app.figures.shapes import FACTOR_COLOURS, Arrow, Cloud, Mark, Segments, Sheet
 from magloc_app.shell.self_test import pixels_like
 from magloc_resources import EXAMPLES
 
@@ -97,7 +98,8 @@ def test_only_the_newest_edit_gives_the_answer(user):
 
 
 def test_a_bad_value_is_marked_where_it_was_typed(user):
-    before, row = user.document.experiment, user.row("qubits", 0, "axis")
+    user.open_folds()
+    before, row = user.document.experiment, user.row("qubits", 0, "axis", label="Axis vector")
     user.type(row, "0", "0", "0")
     assert "no direction" in row.reason.text()
     user.type(position := user.row("source", "position_nm"), "3", "0", "0")
@@ -129,7 +131,7 @@ def test_the_wheel_never_changes_a_value(user):
 
 
 def test_presets_angles_and_sequences(user):
-    user.row("qubits", 1, "axis", label="Preset").editor.choice.choose("NV [1 −1 −1]")
+    user.row("qubits", 1, "axis", label="Axis").editor.choice.choose("NV [1 −1 −1]")
     assert user.document.experiment.qubits[1].axis == (1, -1, -1)
     user.menu("Field")
     user.type(user.row("fields", 1, "direction", label="θ, azimuth"), "90", "90")
@@ -186,10 +188,10 @@ def test_a_field_with_measured_data_cannot_be_removed(user):
 
 
 def test_a_result_that_no_longer_matches_looks_stale(user, tmp_path):
-    (tmp_path / "three.csv").write_text((CASE / "eta.csv").read_text().replace("\n2,", "\n3,"))
+    (tmp_path / "three.csv").write_text((CASE / "eta.csv").read_text().replace("\n2,", "\n4,"))
     user.drop(tmp_path / "three.csv")
     verdict = user.window.answer.localization
-    assert "names field 3" in verdict.problem.text()
+    assert "names field 4" in verdict.problem.text()
     assert not verdict.body.isEnabled()
 
 
@@ -231,7 +233,7 @@ def test_the_example_sweeps_give_their_position(user):
     user.drop(EXAMPLES / "sweeps.toml", *EXAMPLES.glob("sweeps/*.csv"), answers=[accept])
     np.testing.assert_allclose(user.found_nm, (-1.5, 3, 5.5), atol=0.04)
     assert user.window.answer.localization.origin.text().startswith("Simulated")
-    user.window.measurements_pane().in_use.click()
+    user.window.commands.measurements_pane().in_use.click()
     user.settle()
     assert len(user.analysis.result.observations) == 11
 
@@ -246,3 +248,37 @@ def test_without_opengl_the_slice_does_the_work(open_window):
     for keys in (["scan"], ["plan", "precision"], ["plan", "studies"]):
         user.window.page(*keys)
         user.settle()
+
+
+def test_an_error_or_a_range_is_typed_beside_its_value(user):
+    row, verdict = user.row("source", "spins"), user.window.answer.localization
+    user.type(row, "900 +- 10%")
+    assert user.document.experiment.uncertainties["source.spins"].error == 90
+    assert (row.doubt.entry.text(), user.document.experiment.source.spins) == ("± 90", 900)
+    assert verdict.budget.bars[0].name == "Spins"
+    assert sum(bar.share for bar in verdict.budget.bars) == pytest.approx(1)
+    width = user.row("source", "linewidth_kHz")
+    width.doubt.button.click()
+    for text, reason in (("3 to 0", "low end"), ("0 3", "low to high"), ("0 to 3", "")):
+        width.doubt.entry.setText(text)
+        QTest.keyClick(width.doubt.entry, Qt.Key.Key_Return)
+        assert reason in width.reason.text()
+    user.settle()
+    assert "Linewidth = " in verdict.fitted.text()
+    width.doubt.button.click()
+    user.type(user.row("qubits", 0, "t2_us"), "")
+    assert list(user.document.experiment.uncertainties) == ["qubit.2.t2_us", "source.spins"]
+
+
+def test_one_click_turns_ideal_qubits_into_real_nvs(user):
+    to_real, page = user.window.answer.localization.to_real_nvs, user.window.page("localize")
+    assert not to_real.isVisible()
+    user.drop(CASE / "experiment.toml")
+    assert "m₁" not in [arrow.text for arrow in shapes(page, Arrow)]
+    to_real.click()
+    user.settle()
+    assert [qubit.kind for qubit in user.document.experiment.qubits] == ["nv", "nv"]
+    assert not to_real.isVisible()
+    arrow = next(arrow for arrow in shapes(page, Arrow) if arrow.text == "m₁")
+    expected = nv_moment((1, 1, 1), (0, 0, 20))
+    np.testing.assert_allclose(normalised(arrow.end - arrow.start), normalised(expected))

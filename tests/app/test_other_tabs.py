@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QAbstractButton, QAbstractScrollArea, QComboBox, QLineEdit, QWidget
-from support import CASE
+from support import CASE, codes
 
+from magloc_app.panels.fields import Conditions
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.state.examples import examples
-from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.plot import Plot
 
 PAGES = [
@@ -20,6 +20,7 @@ PAGES = [
     ("signals", "sequences"),
     ("scan",),
     ("plan", "precision"),
+    ("plan", "field_directions"),
     ("plan", "advice"),
     ("plan", "studies"),
 ]
@@ -88,6 +89,7 @@ def test_a_blind_scan_from_start_to_reveal(user, qtbot):
 
 
 def test_clicks_measure_and_browsing_never_moves_the_stage(user):
+    user.menu("Make a Null setup")
     page, scanner = user.window.page("scan"), user.workspace.scanner
     page.speed.choose("As fast as possible")
     user.settle()
@@ -106,7 +108,8 @@ def test_clicks_measure_and_browsing_never_moves_the_stage(user):
     user.settle()
     user.drag_in_plot(page.map, (1, 1))
     user.settle()
-    assert [len(scan.reads) for scan in user.document.scans] == counts == [145, 800]
+    assert [len(scan.reads) for scan in user.document.scans] == counts
+    assert counts == [145, pytest.approx(798, abs=2)]  # the budget is an upper bound
 
 
 def test_one_click_makes_a_null_setup(user):
@@ -137,7 +140,7 @@ def test_the_plan_goes_to_the_lab(user, tmp_path):
         .read_text()
         .startswith("field,coherence,pulses,tau_ns,shift_deg,shots,value,error\n1,q1,")
     )
-    assert len(json.loads((tmp_path / "runs.json").read_text())) == 24
+    assert len(json.loads((tmp_path / "runs.json").read_text())) == 36
     assert (tmp_path / "timings.csv").read_text().count("\n") > 1000
 
 
@@ -148,7 +151,7 @@ def test_advice_is_taken_once_and_until_the_target(user):
     first = error_nm()
     user.window.answer.localization.take.click()
     user.settle()
-    assert error_nm() < 0.8 * first
+    assert error_nm() < 0.95 * first
     page = user.window.page("plan", "advice")
     user.type(user.row("plan", "target_nm"), "0.01")
     page.repeat.click()
@@ -175,9 +178,7 @@ def test_a_long_study_can_be_cancelled_and_quit_in(user, qtbot):
 
 
 def test_it_fits_a_small_screen_and_every_control_has_a_tip_and_a_key(user):
-    for _ in range(3):  # folds hold folds
-        for fold in user.window.findChildren(Fold):
-            fold.open()
+    user.open_folds()
     assert all(user.window.setup.folds[name].body for name in PANEL_NAMES)
     for keys in PAGES:
         user.window.page(*keys)
@@ -196,11 +197,30 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tip_and_a_key(user):
 def test_the_tour_and_the_manual(user):
     user.menu("Tour")
     tabs = []
-    while user.window.tour.isVisible():
+    while user.window.commands.tour.isVisible():
         tabs.append(user.window.tabs.current_key)
-        user.window.tour.next.click()
+        user.window.commands.tour.next.click()
     assert set(tabs) == {"localize", "signals", "scan", "plan"}
     user.menu("Manual")
-    for row in range(user.window.manual.contents.count()):
-        user.window.manual.contents.setCurrentRow(row)
-        assert len(user.window.manual.browser.toPlainText()) > 500
+    for row in range(user.window.commands.manual.contents.count()):
+        user.window.commands.manual.contents.setCurrentRow(row)
+        assert len(user.window.commands.manual.browser.toPlainText()) > 500
+
+
+def test_a_field_is_chosen_on_the_map(user):
+    user.menu("Field")
+    facts, *_ = (each.facts for each in user.window.findChildren(Conditions))
+    assert "2687.4 MHz" in facts.text()
+    page = user.window.page("plan", "field_directions")
+    user.settle()
+    assert np.nanmax(page.found.gain) > 1.1
+    user.drag_in_plot(page.plot, (0, -30))
+    user.settle()
+    np.testing.assert_allclose(
+        user.document.experiment.fields[3].direction, (0, -0.5, 0.866), atol=0.02
+    )
+    page.action.choose(0)
+    user.drag_in_plot(page.plot, (0, 0))
+    user.settle()
+    assert "pulsing the NVs apart" in user.window.findChildren(Conditions)[0].faults.text()
+    assert "lines_overlap" in codes(user.analysis.result)

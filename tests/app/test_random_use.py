@@ -14,7 +14,6 @@ from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.state.examples import examples
 from magloc_app.views.scene import Scene
 from magloc_app.widgets.editors import Entry
-from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe
 
@@ -64,7 +63,7 @@ def act(user, rng, session_path):
         case 2:
             user.window.page(*rng.choice(PAGES))
         case 3:
-            user.window.reveal_panel(rng.choice(PANEL_NAMES))
+            user.window.commands.reveal_panel(rng.choice(PANEL_NAMES))
         case 4 if view := any_of(Scene, Plot):
             places = [(rng.random() * view.width(), rng.random() * view.height()) for _ in range(3)]
             user.drag(
@@ -89,9 +88,7 @@ def footprint(user):
     user.workspace.jobs.cancel()
     user.answers = ["Discard"]
     user.menu("New")
-    for _ in range(3):  # folds hold folds
-        for fold in user.window.findChildren(Fold):
-            fold.open()
+    user.open_folds()
     for keys in PAGES:
         user.window.page(*keys)
         user.settle()

@@ -25,6 +25,7 @@ def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_pat
     user.document.edit(("source", "position_nm"), (-2, 3, 5), "Move")
     user.window.answer.notes.setPlainText("Sample 7, <b>cold</b> – µ")
     user.window.page("scan").speed.choose("As fast as possible")
+    user.menu("Make a Null setup")
     user.menu("Start a scan")
     page = user.window.page("localize")
     page.switches["eta_22"].click()
@@ -65,6 +66,7 @@ from magloc_app.shell.window import Window
 qt = application.create()
 window = Window(application.use_data_folder(sys.argv[1]), "not needed")
 window.workspace.document.set_notes("before the crash")
+window.page("scan").make_null()
 window.workspace.scanner.start()
 qt.exec()
 """
@@ -183,6 +185,7 @@ def test_copy_as_python_gives_the_result(user, data):
         user.drop(*EXAMPLES.glob("sweeps/*.csv"), answers=[lambda dialog: dialog.accept()])
     elif data == "scan":
         user.window.page("scan").speed.choose("As fast as possible")
+        user.menu("Make a Null setup")
         user.menu("Start a scan")
     user.menu("Copy as Python")
     script = QGuiApplication.clipboard().text()

@@ -3,7 +3,7 @@
 import argparse
 from typing import NoReturn
 
-from magloc_core.files.options import CHOICES
+from magloc_core.files import CHOICES
 
 
 class _Parser(argparse.ArgumentParser):

@@ -14,17 +14,21 @@ from typing import Any
 
 import magloc_core as ml
 from magloc_app.cli.arguments import command_parser
-from magloc_core.files.disk import write_atomically
-from magloc_core.files.reading import read_settings
-from magloc_core.files.timings import run_lengths_json, timings_csv
-from magloc_core.files.writing import blank_table_text, csv_text, part_text, settings_columns
-from magloc_core.model.basics import naming
-from magloc_core.model.schema import replaced
-from magloc_core.planning.timing import clocked_trains, rounding_summary
-from magloc_core.scanning.instrument import Read
-from magloc_core.scanning.stage import SimulatedStage
-from magloc_core.simulation.protocol import simulate_coherences, simulate_sweeps, tuned_settings
-from magloc_core.studies.appendix import appendix_experiment
+from magloc_core.files import (
+    blank_table_text,
+    csv_text,
+    part_text,
+    read_settings,
+    run_lengths_json,
+    settings_columns,
+    timings_csv,
+    write_atomically,
+)
+from magloc_core.model import naming, replaced
+from magloc_core.planning import clocked_trains, rounding_summary
+from magloc_core.scanning import Read, SimulatedStage
+from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
+from magloc_core.studies import appendix_experiment
 
 
 def run_command(arguments: Sequence[str]) -> int:

@@ -14,7 +14,7 @@ from PySide6.QtWidgets import QDialog, QPlainTextEdit, QWidget
 
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import flow, stack
-from magloc_core.model.basics import VERSION
+from magloc_core.model import VERSION
 
 
 class FailureDialog(QDialog):

@@ -12,11 +12,8 @@ from magloc_app.dialogs.sweep_facts import complete_sweeps
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
-from magloc_core.files.options import AmbiguousInput, ReadOptions
-from magloc_core.files.reading import parse_measurements, read_measurements
-from magloc_core.model.basics import InputError
-from magloc_core.model.measurements import Measurements, Part
-from magloc_core.model.wording import sentence
+from magloc_core.files import AmbiguousInput, ReadOptions, parse_measurements, read_measurements
+from magloc_core.model import InputError, Measurements, Part, sentence
 
 DATA_PATTERNS = "*.csv *.tsv *.txt *.dat *.xlsx"
 Reader = Callable[..., Measurements]

@@ -23,15 +23,19 @@ from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import cell_text
-from magloc_core.files.numbers import parse_number
-from magloc_core.files.options import CHOICES
-from magloc_core.model.basics import InputError, naming
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import COHERENCE_LABELS, Part, Sweep
-from magloc_core.model.schema import params_of
-from magloc_core.model.setup import PulseSequence
-from magloc_core.model.wording import sentence
-from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.files import CHOICES, parse_number
+from magloc_core.model import (
+    COHERENCE_LABELS,
+    Experiment,
+    InputError,
+    Part,
+    PulseSequence,
+    Sweep,
+    naming,
+    params_of,
+    sentence,
+)
+from magloc_core.physics import resonant_tau_ns
 
 _QUESTIONS = {
     "field": ("Field", "The field that it was measured in"),

@@ -31,7 +31,8 @@ STOPS = (
     (
         "scan",
         "When the law is unknown",
-        "Press Start. The stage maps a volcano, finds its crater, tilts, and crosses two Null "
+        "Make the setup a Null setup, and press Start. The stage maps a volcano, finds its crater, "
+        "tilts, and crosses two Null "
         "axes at the source. Tick Blind to try it on a hidden one.",
     ),
     (

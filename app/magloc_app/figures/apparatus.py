@@ -19,10 +19,7 @@ from magloc_app.figures.shapes import (
     Series,
     Shape,
 )
-from magloc_core.model.basics import Array
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import length
-from magloc_core.model.wording import short
+from magloc_core.model import Array, Experiment, length, short
 
 #: Elevation and azimuth, in degrees.
 CAMERAS = {
@@ -93,21 +90,28 @@ def scene_bounds(experiment: Experiment, focus_nm: Array | None) -> tuple[Array,
     return np.minimum(low, qubits.min(axis=0)), np.maximum(high, qubits.max(axis=0))
 
 
+def subscripted(symbol: str, number: int) -> str:
+    return symbol + str(number).translate(_SUBSCRIPTS)
+
+
 def sensor_shapes(
-    positions_nm: Array, axes: Array, arrow_nm: float, named: bool = True
+    positions_nm: Array,
+    axes: Array,
+    arrow_nm: float,
+    named: bool = True,
+    moments: Array | None = None,
 ) -> list[Shape]:
+    """Where a field has tipped a qubit's moment, the arrow is that, and the axis a thin line."""
     shapes: list[Shape] = [Segments(positions_nm[None], "ink", bold=True, opacity=0.6)]
-    for number, (position, axis) in enumerate(zip(positions_nm, axes, strict=True), 1):
-        colour = QUBIT_COLOURS[number - 1]
-        shapes.append(
-            Arrow(
-                position,
-                position + arrow_nm * axis,
-                colour,
-                f"n{number}".translate(_SUBSCRIPTS) * named,
-            )
-        )
-        shapes.append(Mark(position, "dot", colour, f"Qubit {number}", size=11 if named else 8))
+    for index, (position, axis) in enumerate(zip(positions_nm, axes, strict=True)):
+        colour, moment = QUBIT_COLOURS[index], axis if moments is None else moments[index]
+        is_tipped = not np.allclose(moment, axis)
+        name = subscripted("m" if is_tipped else "n", index + 1) * named
+        shapes.append(Arrow(position, position + arrow_nm * moment, colour, name))
+        shapes.append(Mark(position, "dot", colour, f"Qubit {index + 1}", size=11 if named else 8))
+        if is_tipped:
+            ends = position + arrow_nm * np.outer([-0.5, 1.25], axis)
+            shapes.append(Segments(ends[None], colour, opacity=0.8))
     return shapes
 
 
@@ -119,7 +123,7 @@ def field_shapes(experiment: Experiment, bounds_nm: Array, shown_index: int) -> 
             foot,
             foot + 0.17 * np.max(high - low) * direction,
             "ink" if index == shown_index else "faint",
-            f"B{index + 1}".translate(_SUBSCRIPTS),
+            subscripted("B", index + 1),
         )
         for index, direction in enumerate(experiment.field_directions)
         if index < 6 or index == shown_index

@@ -13,13 +13,17 @@ from magloc_app.figures.shapes import (
     Chart,
     Series,
 )
-from magloc_core.model.basics import Array, InputError
-from magloc_core.model.measurements import COHERENCE_LABELS, FactorTable, Part, Sweep
-from magloc_core.model.wording import sentence
-from magloc_core.physics.coherence import expected_coherences
-from magloc_core.physics.factors import attenuation_factors
-from magloc_core.solve.result import Localization
-from magloc_core.solve.sweeps.dip import fit_dip
+from magloc_core.model import (
+    COHERENCE_LABELS,
+    Array,
+    FactorTable,
+    InputError,
+    Part,
+    Sweep,
+    sentence,
+)
+from magloc_core.physics import expected_coherences, expected_factors
+from magloc_core.solve import Localization, fit_dip
 
 _MOST_POINTS = 2000
 
@@ -97,10 +101,7 @@ def part_picture(
         styles, y_label = list(zip(FACTOR_COLOURS, FACTOR_LABELS, strict=True)), "Factor (nm⁻⁶)"
         if result and fitted:
             strength = fitted.source.spins / result.experiment.source.spins
-            predicted = (
-                strength
-                * attenuation_factors(fitted, fitted.true_position_nm)[part.field[rows] - 1]
-            )
+            predicted = strength * expected_factors(fitted)[part.field[rows] - 1]
     else:
         x, kinds = rows + 1.0, part.settings.coherence[rows]
         styles, y_label = (

@@ -26,12 +26,9 @@ from magloc_app.figures.shapes import (
     Shape,
     Sheet,
 )
-from magloc_core.model.basics import Array, InputError, Progress
-from magloc_core.model.geometry import dot, length
-from magloc_core.model.measurements import FACTORS
-from magloc_core.physics.factors import couplings, factors_of
-from magloc_core.solve.result import Localization
-from magloc_core.solve.triplets import Triplet
+from magloc_core.model import FACTORS, Array, InputError, Progress, dot, length
+from magloc_core.physics import factors_in, law_of, stated_sensor
+from magloc_core.solve import Localization, Triplet
 
 #: The layers of the curves where two surfaces cross, as in the paper: factors, colour and label.
 CURVES = {
@@ -59,8 +56,12 @@ class Mismatch:
         return int(np.abs(self.field_index - field_index).argmin())
 
     def __call__(self, points_nm: Array, row: int) -> Array:
-        g = couplings(self.experiment, points_nm)
-        eta = factors_of(g, self.experiment.field_directions[self.field_index[row]])
+        index = int(self.field_index[row])
+        sensor = stated_sensor(self.experiment, [index])
+        eta = factors_in(self.experiment, sensor, points_nm)[..., 0, :]
+        # The whole coupling, unlike its part across the field, vanishes nowhere.
+        offsets_nm = points_nm[..., None, :] - self.experiment.qubit_positions_nm
+        g = law_of(self.experiment.coupling).g(offsets_nm, sensor.moments[0, ..., 0])
         local = dot(g, g)
         shared = np.sqrt(local[..., :1]) * np.sqrt(local[..., 1:])
         sizes = np.concatenate([local, shared, shared], axis=-1)

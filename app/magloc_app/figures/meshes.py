@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 from pyqtgraph import isosurface
 
-from magloc_core.model.basics import Array
-from magloc_core.model.geometry import dot, length
+from magloc_core.model import Array, dot, length
 
 
 def box_grid(low: Array, high: Array, side: int) -> Array:

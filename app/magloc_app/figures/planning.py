@@ -22,12 +22,9 @@ from magloc_app.figures.shapes import (
     Shape,
     Sheet,
 )
-from magloc_core.model.basics import Array, Progress
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import length
-from magloc_core.model.wording import duration, short
-from magloc_core.planning.design import expected_error_nm, is_rough
-from magloc_core.studies.monte_carlo import Study
+from magloc_core.model import Array, Experiment, Progress, duration, length, short
+from magloc_core.planning import expected_error_nm, is_rough
+from magloc_core.studies import Study
 
 MAP_SIDE = 128
 _STUDY_COLOURS = (SKY, VERMILLION, GREEN, PURPLE, ORANGE)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from magloc_core.model.basics import Array
+from magloc_core.model import Array
 
 # Okabe–Ito, safe for colour-blind readers.
 SKY, ORANGE, GREEN, PURPLE = "#56B4E9", "#E69F00", "#009E73", "#CC79A7"
@@ -30,6 +30,7 @@ class Series:
     style: Literal["line", "dash", "pairs"] | Symbol = "line"
     error: Array | None = None
     size: float = 0.0  # a line's width or a symbol's size in pixels; 0 for the usual
+    names: tuple[str, ...] = ()  # written beside the points
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,23 @@ class ColourScale:
 
 
 @dataclass(frozen=True, eq=False)
+class Region:
+    """Cells of a map that are painted over."""
+
+    mask: Array
+    colour: str
+    opacity: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
 class Heat:
     x: Array
     y: Array
     values: Array  # [x, y]; NaN is left blank
     scale: ColourScale
     hatched: Array | None = None
+    regions: tuple[Region, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

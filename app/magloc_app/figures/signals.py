@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,24 @@ from magloc_app.figures.shapes import (
     Chart,
     Series,
 )
-from magloc_core.model.basics import Array, Progress
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import COHERENCE_LABELS
-from magloc_core.model.setup import MAX_PULSES, PulseSequence
-from magloc_core.model.wording import short
-from magloc_core.physics.coherence import spectra, train_coherences
-from magloc_core.physics.filters import PulseTrain, shifted_cp, train_of, trains_of
-from magloc_core.physics.quantum import quantum_coherences
-from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.model import (
+    COHERENCE_LABELS,
+    MAX_PULSES,
+    Array,
+    Experiment,
+    Progress,
+    PulseSequence,
+    short,
+)
+from magloc_core.physics import (
+    PulseTrain,
+    TrainModel,
+    quantum_coherences,
+    resonant_tau_ns,
+    shifted_cp,
+    train_of,
+    trains_of,
+)
 
 _NAMES = list(COHERENCE_LABELS.values())
 _MOST_PULSES_DRAWN = 2000
@@ -32,7 +42,7 @@ class SignalCharts:
         self, experiment: Experiment, field_index: int, quantum: bool, progress: Progress
     ) -> None:
         self._experiment, self._field, self._progress = experiment, field_index, progress
-        self._quantum = quantum
+        self._quantum, self._model = quantum, TrainModel(experiment, field_index)
         self._resonant_ns = float(resonant_tau_ns(experiment)[field_index])
         self._pulses = experiment.sequences[1].pulses
 
@@ -56,14 +66,14 @@ class SignalCharts:
         labels: dict[int, str],
         dashed: bool = False,
     ) -> list[Series]:
-        def evaluated(model: Callable[..., Array], points: Array) -> Array:
+        def evaluated(model: Callable[[list[PulseTrain]], Array], points: Array) -> Array:
             rows = []
             for index, value in enumerate(points):
                 self._progress(index / len(points))
-                rows.append(model(self._experiment, self._field, trains_at(value)))
+                rows.append(model(trains_at(value)))
             return np.array(rows)
 
-        classical = evaluated(train_coherences, x)
+        classical = evaluated(self._model.coherences, x)
         series = [
             Series(
                 x,
@@ -76,7 +86,7 @@ class SignalCharts:
         ]
         if self._quantum:
             few = x[:: max(1, len(x) // 30)]
-            exact = evaluated(quantum_coherences, few)
+            exact = evaluated(partial(quantum_coherences, self._experiment, self._field), few)
             series += [Series(few, exact[:, k], "ink", "Quantum", "ring", size=5) for k in labels]
         return series
 
@@ -124,7 +134,7 @@ class SignalCharts:
         peaks = [centre_kHz, *(0.5e6 / s.tau_ns for s in self._experiment.sequences if s.tau_ns)]
         reach = max(3 * lobe_kHz, 2 * linewidth_kHz)
         kHz = np.linspace(max(min(peaks) - reach, 0), max(peaks) + reach, 601)
-        s11, s22, s12 = spectra(self._experiment, self._field, 2e3 * np.pi * kHz, np.ptp(kHz) / 40)
+        s11, s22, s12 = self._model.spectra(2e3 * np.pi * kHz, np.ptp(kHz) / 40)
         powers = [np.abs(train.filter(2e3 * np.pi * kHz)) ** 2 for train in trains]
         top, top_power = max(s11.max(), s22.max(), 1e-300), max(np.max(powers), 1e-300)
         lines = zip(

@@ -24,11 +24,8 @@ from magloc_app.figures.shapes import (
     Shape,
     Sheet,
 )
-from magloc_core.model.basics import Array
-from magloc_core.model.wording import rounded_to
-from magloc_core.scanning.maps import MapImage
-from magloc_core.scanning.null_setup import ViewFrame, view_frames
-from magloc_core.scanning.record import ScanRecord
+from magloc_core.model import Array, rounded_to
+from magloc_core.scanning import MapImage, ScanRecord, ViewFrame, view_frames
 
 QUANTITIES = {"chi": "Attenuation χ", "coherence": "Coherence", "eta": "Factor η (nm⁻⁶)"}
 _VIEW_COLOURS = (BLUE, GREEN, PURPLE)

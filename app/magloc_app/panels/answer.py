@@ -8,13 +8,13 @@ from PySide6.QtCore import QSignalBlocker, QSize, QTimer
 from PySide6.QtWidgets import QAbstractItemView, QPlainTextEdit, QWidget
 
 from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.bars import Bar, Bars
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import Fold, scrolling, stack
 from magloc_app.widgets.table import Table
-from magloc_core.model.basics import Notice
-from magloc_core.model.wording import counted, point, sentence, short
-from magloc_core.physics.coupling import BUILT_IN_LAWS
-from magloc_core.solve.result import Localization
+from magloc_core.model import Notice, counted, point, sentence, short
+from magloc_core.physics import BUILT_IN_LAWS
+from magloc_core.solve import BudgetEntry, Localization, budget_rows, parameter_rows
 
 _TONES = {"unique": "good", "located": "good", "inconsistent": "bad", "not_found": "bad"}
 _STALE_AFTER_MS = 200
@@ -28,6 +28,12 @@ def _warnings(notices: Iterable[Notice]) -> str:
     messages = list(dict.fromkeys(notice.message for notice in notices))
     more = [f"… and {len(messages) - 8} more, in the report."] * (len(messages) > 8)
     return "\n\n".join([*(f"⚠ {message}" for message in messages[:8]), *more])
+
+
+def _budget_tip(entry: BudgetEntry) -> str:
+    if entry.error_without_nm is None:
+        return "The error if all else were exact. More shots shrink it."
+    return f"If this were exact, the whole error would be {short(entry.error_without_nm, 2)} nm."
 
 
 class _Verdict(QWidget):
@@ -56,7 +62,17 @@ class LocalizationVerdict(_Verdict):
             workspace.take_advice,
         )
         self._next = stack(Text("Measure next", bold=True), self.advice, self.take)
-        super().__init__(self.candidates, self._next)
+        self.to_real_nvs = button(
+            "Use real NVs",
+            "Model both qubits as spin-1 NVs, whose moments the field tips",
+            lambda: workspace.document.set_experiment(
+                workspace.document.experiment.with_real_nvs(), "Use real NVs"
+            ),
+        )
+        self.fitted, self.budget = Text(), Bars("Error budget")
+        self._fitted = stack(Text("Also fitted", bold=True), self.fitted)
+        self._budget = stack(Text("Error budget", bold=True), self.budget)
+        super().__init__(self.candidates, self.to_real_nvs, self._fitted, self._budget, self._next)
         self._workspace = workspace
         self._shown: Localization | None = None
         self._stale_timer = QTimer(self, singleShot=True, interval=_STALE_AFTER_MS)
@@ -112,7 +128,7 @@ class LocalizationVerdict(_Verdict):
         lines, place = [], ""
         if result.candidates:
             best = result.candidates[selected]
-            place = "\n".join([_coordinates(best.coordinate_texts()), *best.fitted_texts()])
+            place = _coordinates(best.coordinate_texts())
             if result.status in ("inconsistent", "underdetermined"):
                 which = "The best fit" if result.status == "inconsistent" else "One of them"
                 place, lines = "", [f"{which}: {point(best.position_nm)} nm"]
@@ -130,6 +146,8 @@ class LocalizationVerdict(_Verdict):
                     "of freedom"
                 )
         self.position.say(place)
+        self.to_real_nvs.setVisible(any(notice.code == "nv_tilt" for notice in result.warnings))
+        self._show_causes(result, selected)
         self.details.say("\n".join(lines))
         self.candidates.setVisible(len(result.candidates) > 1)
         with QSignalBlocker(self.candidates.selectionModel()):
@@ -138,6 +156,22 @@ class LocalizationVerdict(_Verdict):
                 self._list_candidates(result)
             self.candidates.selectRow(selected)
         self.candidates.viewport().update()
+
+    def _show_causes(self, result: Localization, selected: int) -> None:
+        """What else was fitted, and what the error comes from."""
+        experiment, has_answer = result.experiment, result.status in ("unique", "ambiguous")
+        rows = parameter_rows(experiment, result.parameters_of(selected)) if has_answer else []
+        self.fitted.say("\n".join(f"{name} = {text}" for name, text in rows))
+        self._fitted.setVisible(bool(rows))
+        budget = result.error_budget if has_answer and not selected else {}
+        bars = [
+            Bar(name, text, entry.share, _budget_tip(entry))
+            for (name, text), entry in zip(
+                budget_rows(experiment, budget), budget.values(), strict=True
+            )
+        ]
+        self.budget.show_bars(bars)
+        self._budget.setVisible(bool(bars))
 
     def _list_candidates(self, result: Localization) -> None:
         positions = np.array([candidate.position_nm for candidate in result.candidates]).reshape(

@@ -7,12 +7,15 @@ import numpy as np
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.panels.items import ItemList
+from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import NumberEditor
 from magloc_app.widgets.form import Form
-from magloc_core.model.geometry import as_vector, from_angles, to_angles
-from magloc_core.model.schema import Param, params_of
-from magloc_core.model.setup import Field
+from magloc_app.widgets.layouts import stack
+from magloc_core.model import Field, Param, as_vector, from_angles, params_of, to_angles
+from magloc_core.physics import FieldConditions, field_conditions
+from magloc_core.planning import spare_direction
 
 _ANGLES = dataclasses.replace(
     params_of(Field)["direction"],
@@ -44,27 +47,73 @@ class _Angles(NumberEditor):
         return from_angles(*angles)
 
 
-class FieldList(ItemList):
-    def __init__(self, workspace: Workspace) -> None:
-        self._document = workspace.document
-        super().__init__(
-            workspace,
-            ("fields",),
-            "Field",
-            self._form,
-            self._next,
-            remove=self._document.remove_field,
+def conditions_text(conditions: FieldConditions, row: int) -> tuple[str, str]:
+    """What one field does to each NV, and what is wrong with it."""
+    lines = [
+        f"NV {index + 1}: {conditions.line_MHz[row, index]:.1f} MHz "
+        f"(other line {conditions.other_line_MHz[row, index]:.1f}), "
+        f"tilt {conditions.tilt_deg[row, index]:.0f}°"
+        + (f", contrast {conditions.contrast[row, index]:.0%}" if qubit.is_spin_1 else " ignored")
+        for index, qubit in enumerate(conditions.qubits)
+        if qubit.is_spin_1 or qubit.is_nv
+    ]
+    faults = [
+        f"NV {index + 1} {fault}."
+        for mask, fault in (
+            (conditions.is_mixed, "has mixed levels"),
+            (conditions.is_dim, "has lost its contrast"),
         )
+        for index in np.flatnonzero(mask[row])
+    ]
+    if conditions.lines_overlap[row]:
+        faults.append(
+            f"The lines are {conditions.gap_MHz[row]:.0f} MHz apart, and pulsing the NVs apart "
+            f"takes {conditions.needed_gap_MHz:.0f}."
+        )
+    return "\n".join(lines), " ".join(["⚠", *faults]) if faults else ""
 
-    def _form(self, index: int) -> QWidget:
-        form = Form(self._document, ("fields", index), "direction")
+
+class Conditions(QWidget):
+    def __init__(self, document: Document, index: int) -> None:
+        super().__init__()
+        self._document, self._index = document, index
+        self.facts, self.faults = Text(tone="faint"), Text(tone="warning")
+        self.setToolTip(
+            "<qt>Each NV's line in use and its other one, the angle by which this field tips its "
+            "moment, and the readout contrast that is left.</qt>"
+        )
+        stack(self.facts, self.faults, into=self)
+        document.changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        experiment = self._document.experiment
+        if self._index < len(experiment.fields) and not self._document.dragging:
+            facts, faults = conditions_text(field_conditions(experiment), self._index)
+            self.facts.say(facts)
+            self.faults.say(faults)
+
+
+def field_panel(workspace: Workspace) -> QWidget:
+    document = workspace.document
+
+    def form_of(index: int) -> QWidget:
+        form = Form(document, ("fields", index), "direction")
         form.add("direction", _Angles(_ANGLES), spec=_ANGLES)
         form.add("strength_mT")
-        form.add("direction_err_deg")
-        return form
+        return stack(form, Conditions(document, index))
 
-    def _next(self) -> Field:
-        fields = self._document.experiment.fields
-        return Field(
-            as_vector(np.round(from_angles(45, 90 * (len(fields) - 1)), 4)), fields[-1].strength_mT
-        )
+    def add() -> None:
+        experiment = document.experiment
+        field = Field(as_vector(spare_direction(experiment)), experiment.fields[0].strength_mT)
+        document.set_experiment(experiment.with_field(field), "Add a field")
+
+    to_map = button(
+        "Choose on a map",
+        "See which directions the NVs can work in, and what each would gain",
+        lambda: workspace.page_wanted.emit(("plan", "field_directions")),
+    )
+    return stack(
+        to_map,
+        ItemList(workspace, ("fields",), "Field", form_of, add, remove=document.remove_field),
+    )

@@ -4,12 +4,25 @@ from collections.abc import Callable
 
 from PySide6.QtWidgets import QHBoxLayout, QToolButton, QWidget
 
+from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import append, stack
-from magloc_core.model.schema import Path, replaced, value_at
+from magloc_core.model import Path, replaced, value_at
 
 _MOST_SHOWN = 64
+
+
+def appending(
+    document: Document, path: Path, make_item: Callable[[], object]
+) -> Callable[[], None]:
+    """The usual way to add to a list."""
+
+    def add() -> None:
+        items = (*value_at(document.experiment, path), make_item())
+        document.set_experiment(replaced(document.experiment, path, items), "Add to a list")
+
+    return add
 
 
 class ItemList(QWidget):
@@ -19,23 +32,19 @@ class ItemList(QWidget):
         path: Path,
         noun: str,
         make_form: Callable[[int], QWidget],
-        make_item: Callable[[], object],
+        add: Callable[[], object],
         fewest: int = 1,
         remove: Callable[[int], None] | None = None,
     ) -> None:
         super().__init__()
         self._workspace, self._path, self._noun, self._fewest = workspace, path, noun, fewest
-        self._make_form, self._make_item, self._remove = (
-            make_form,
-            make_item,
-            remove or self._remove_plainly,
-        )
+        self._make_form, self._remove = make_form, remove or self._remove_plainly
         self._items: list[tuple[QWidget, QToolButton]] = []
         self._holder, self._beyond = stack(), Text(tone="faint")
         self._add = button(
             f"Add {noun.lower()}",
             f"One more {noun.lower()}",
-            lambda: workspace.attempt(self._append),
+            lambda: workspace.attempt(add),
         )
         stack(self._holder, self._beyond, self._add, into=self)
         workspace.document.changed.connect(self._follow)
@@ -44,10 +53,6 @@ class ItemList(QWidget):
     def _set(self, items: tuple[object, ...], text: str) -> None:
         document = self._workspace.document
         document.set_experiment(replaced(document.experiment, self._path, items), text)
-
-    def _append(self) -> None:
-        items = value_at(self._workspace.document.experiment, self._path)
-        self._set((*items, self._make_item()), f"Add {self._noun.lower()}")
 
     def _remove_plainly(self, index: int) -> None:
         items = value_at(self._workspace.document.experiment, self._path)

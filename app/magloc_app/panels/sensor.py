@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
+from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Text
 from magloc_app.widgets.editors import ChoiceEditor
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, stack
-from magloc_core.model.basics import Vector
-from magloc_core.model.geometry import unit
-from magloc_core.model.schema import Param, params_of
-from magloc_core.model.setup import NV_AXES, Qubit
+from magloc_core.model import NV_AXES, Param, Qubit, Vector, params_of, short, unit
 
 _PRESETS: dict[str, Vector] = {f"NV {name}": axis for name, axis in NV_AXES.items()} | {
     "Along z": (0, 0, 1)
@@ -31,33 +29,38 @@ class _AxisPreset(ChoiceEditor):
     def show_value(self, value: Any) -> None:
         self._axis = value
         matches = (name for name, axis in _PRESETS.items() if np.allclose(unit(axis), unit(value)))
-        super().show_value(next(matches, _OWN))
+        own = f"[{' '.join(short(x, 3) for x in value)}]"
+        name = next(matches, _OWN)
+        self.choice.offer({each: each for each in _PRESETS} | ({_OWN: own} if name == _OWN else {}))
+        super().show_value(name)
 
     def value(self) -> Any:
         return _PRESETS.get(super().value(), self._axis)
 
 
+def _more(document: Document, index: int) -> QWidget:
+    form = Form(document, ("qubits", index), "kind")
+    form.add("is_nv", applies=lambda qubit: not qubit.is_spin_1)
+    form.add("axis").label.setText("Axis vector")
+    for name in ("t2_exponent", "t2_growth"):
+        form.add(name)
+    return form
+
+
 def sensor_panel(workspace: Workspace) -> QWidget:
     document, parts = workspace.document, []
     spec = dataclasses.replace(
-        params_of(Qubit)["axis"], label="Preset", help="The four axes of an NV centre in diamond."
+        params_of(Qubit)["axis"],
+        label="Axis",
+        help="The four axes of an NV centre in diamond. Any other can be typed below.",
     )
     for index in range(2):
-        form = Form(document, ("qubits", index), "position_nm", "axis")
+        form = Form(document, ("qubits", index), "position_nm")
         form.add("axis", _AxisPreset(spec), spec=spec)
         form.add("t2_us")
-        more = partial(
-            Form,
-            document,
-            ("qubits", index),
-            "position_err_nm",
-            "axis_err_deg",
-            "t2_exponent",
-            "is_nv",
-        )
         parts += [
             Text(f"Qubit {index + 1}", "faint", bold=True),
             form,
-            Fold("Uncertainties and more", more),
+            Fold("Kind, axis and decay", partial(_more, document, index)),
         ]
     return stack(*parts)

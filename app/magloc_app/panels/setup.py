@@ -6,7 +6,7 @@ from functools import partial
 from PySide6.QtCore import QSize
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.panels.fields import FieldList
+from magloc_app.panels.fields import field_panel
 from magloc_app.panels.pulses import pulses_panel
 from magloc_app.panels.scan_setup import scan_panel
 from magloc_app.panels.sensor import sensor_panel
@@ -14,9 +14,7 @@ from magloc_app.panels.source import source_panel
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, scrolling, stack
-from magloc_core.model.procedure import Plan, Stage
-from magloc_core.model.schema import params_of
-from magloc_core.model.setup import Readout
+from magloc_core.model import Plan, Readout, Stage, params_of
 
 #: The folds that only one tab needs.
 _TAB_OF = {"Scan": "scan", "Stage": "scan", "Plan": "plan"}
@@ -29,10 +27,17 @@ def _whole_section(name: str, section: type, workspace: Workspace) -> QWidget:
 def _simulation_panel(workspace: Workspace) -> QWidget:
     form = Form(workspace.document, ("simulation",), "data", "noisy")
     form.add("noise_percent", applies=lambda s: s.noisy and s.data == "factors")
-    for name in ("auto_pulses", "other_qubit"):
+    for name in ("auto_pulses", "two_lengths", "other_qubit"):
         form.add(name, applies=lambda s: s.data != "factors")
     form.add("seed")
     return form
+
+
+def _readout_panel(workspace: Workspace) -> QWidget:
+    scales = [name for name in params_of(Readout) if name.startswith("normalisation")]
+    rest = [name for name in params_of(Readout) if name not in scales]
+    form = partial(Form, workspace.document, ("readout",))
+    return stack(form(*rest), Fold("Normalisation", partial(form, *scales)))
 
 
 def _search_panel(workspace: Workspace) -> QWidget:
@@ -47,9 +52,9 @@ _PANELS: dict[str, Callable[[Workspace], QWidget]] = {
     "Plan": partial(_whole_section, "plan", Plan),
     "Sensor": sensor_panel,
     "Source": source_panel,
-    "Field": FieldList,
+    "Field": field_panel,
     "Pulses": pulses_panel,
-    "Readout": partial(_whole_section, "readout", Readout),
+    "Readout": _readout_panel,
     "Simulation": _simulation_panel,
     "Search": _search_panel,
 }

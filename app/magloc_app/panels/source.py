@@ -2,16 +2,14 @@
 
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.panels.items import ItemList
+from magloc_app.panels.items import ItemList, appending
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.editors import ChoiceEditor
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, stack
-from magloc_core.model.geometry import as_vector
-from magloc_core.model.schema import Path, params_of
-from magloc_core.model.setup import Coupling, Source
-from magloc_core.physics.coupling import BUILT_IN_LAWS, user_laws
+from magloc_core.model import Coupling, Path, Source, as_vector, params_of
+from magloc_core.physics import BUILT_IN_LAWS, user_laws
 
 
 def _source_form(document: Document, path: Path) -> Form:
@@ -20,15 +18,22 @@ def _source_form(document: Document, path: Path) -> Form:
         form.add(name, applies=lambda s: s.gamma_MHz_per_T is not None or s.spin_j != 0.5)
     form.add("spins")
     form.add("linewidth_kHz")
+    if path != ("source",):
+        form.add("line")
     return form
 
 
 def source_panel(workspace: Workspace) -> QWidget:
     document = workspace.document
-    coupling = Form(document, ("coupling",))
-    laws = BUILT_IN_LAWS | {name: name for name in user_laws}
-    coupling.add("law", ChoiceEditor(params_of(Coupling)["law"], laws))
-    coupling.add("range_nm", applies=lambda c: c.law in ("exchange", "pseudodipolar"))
+
+    def coupling() -> QWidget:
+        form, laws = (
+            Form(document, ("coupling",)),
+            BUILT_IN_LAWS | {name: name for name in user_laws},
+        )
+        form.add("law", ChoiceEditor(params_of(Coupling)["law"], laws))
+        form.add("range_nm", applies=lambda c: c.law in ("exchange", "pseudodipolar"))
+        return form
 
     def another() -> Source:
         low, high = document.experiment.box_nm
@@ -40,11 +45,9 @@ def source_panel(workspace: Workspace) -> QWidget:
             ("other_sources",),
             "Other source",
             lambda index: _source_form(document, ("other_sources", index)),
-            another,
+            appending(document, ("other_sources",), another),
             fewest=0,
         )
-        return stack(Form(document, ("source",), "spins_err"), others)
+        return stack(Form(document, ("source",), "line"), coupling(), others)
 
-    return stack(
-        _source_form(document, ("source",)), coupling, Fold("Uncertainty, other sources", more)
-    )
+    return stack(_source_form(document, ("source",)), Fold("Line shape, law, other sources", more))

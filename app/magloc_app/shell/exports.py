@@ -15,15 +15,16 @@ from magloc_app.tabs.page import LazyTabs
 from magloc_app.widgets import prompts
 from magloc_app.widgets.exporting import Export, Exportable, save_export
 from magloc_app.widgets.printing import chart_image
-from magloc_core.files.disk import write_atomically
-from magloc_core.files.experiment_file import experiment_text
-from magloc_core.files.scan_journal import reads_csv
-from magloc_core.files.script import locate_script, scan_script
-from magloc_core.files.writing import csv_text
-from magloc_core.model.basics import InputError
-from magloc_core.model.wording import sentence
-from magloc_core.solve.locating import locate
-from magloc_core.solve.result import Localization
+from magloc_core.files import (
+    csv_text,
+    experiment_text,
+    locate_script,
+    reads_csv,
+    scan_script,
+    write_atomically,
+)
+from magloc_core.model import InputError, sentence
+from magloc_core.solve import Localization, locate
 
 
 class Exports:

@@ -16,12 +16,9 @@ from magloc_app.state.jobs import Cancelled
 from magloc_app.state.recovery import Orphan
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
-from magloc_core.files.experiment_file import load_experiment
-from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
-from magloc_core.model.basics import InputError
-from magloc_core.model.wording import counted, sentence
-from magloc_core.solve.locating import locate
-from magloc_core.solve.result import Localization
+from magloc_core.files import SUFFIX, Session, load_experiment, load_session, save_session
+from magloc_core.model import InputError, counted, sentence
+from magloc_core.solve import Localization, locate
 
 _RECENT, _MOST_RECENT = "recent", 8
 

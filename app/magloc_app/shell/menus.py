@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from PySide6.QtCore import QSettings
 from PySide6.QtGui import QAction, QActionGroup, QKeySequence
-from PySide6.QtWidgets import QMenu
+from PySide6.QtWidgets import QMenu, QMenuBar
 
 from magloc_app.figures.apparatus import CAMERAS
 from magloc_app.panels.setup import PANEL_NAMES
+from magloc_app.shell.commands import Commands
 from magloc_app.shell.files import recent_files
 from magloc_app.state.examples import examples
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.measurements import TABLE_ACTIONS
 from magloc_app.tabs.precision import LAB_FILES
 from magloc_app.widgets.theme import SCHEMES
-
-if TYPE_CHECKING:
-    from magloc_app.shell.window import Window
 
 
 def _add(menu: QMenu, text: str, action: Callable[[], object], keys: str = "") -> QAction:
@@ -28,7 +25,7 @@ def _add(menu: QMenu, text: str, action: Callable[[], object], keys: str = "") -
     return entry
 
 
-def build_menus(window: "Window") -> None:
+def build_menus(bar: QMenuBar, commands: Commands) -> None:
     for title, fill in (
         ("&File", _file),
         ("&Edit", _edit),
@@ -37,11 +34,11 @@ def build_menus(window: "Window") -> None:
         ("E&xamples", _examples),
         ("&Help", _help),
     ):
-        fill(window.menuBar().addMenu(title), window)
+        fill(bar.addMenu(title), commands)
 
 
-def _file(menu: QMenu, window: "Window") -> None:
-    files, exports = window.files, window.exports
+def _file(menu: QMenu, commands: Commands) -> None:
+    files, exports = commands.files, commands.exports
     _add(menu, "&New", partial(files.open_example, examples()[0]), "Ctrl+N")
     _add(menu, "&Open…", files.choose_and_open, "Ctrl+O")
     _add(menu, "Open &measurements…", files.importer.choose_files, "Ctrl+I")
@@ -56,8 +53,8 @@ def _file(menu: QMenu, window: "Window") -> None:
 
     recent.aboutToShow.connect(list_recent)
     menu.addSeparator()
-    _add(menu, "&Save", window.after_typing(files.save), "Ctrl+S")
-    _add(menu, "Save &as…", window.after_typing(files.save_as), "Ctrl+Shift+S")
+    _add(menu, "&Save", commands.after_typing(files.save), "Ctrl+S")
+    _add(menu, "Save &as…", commands.after_typing(files.save_as), "Ctrl+Shift+S")
     menu.addSeparator()
     views = menu.addMenu("Export a &view")
     views.aboutToShow.connect(partial(exports.list_views, views))
@@ -68,92 +65,92 @@ def _file(menu: QMenu, window: "Window") -> None:
     _add(export, "Scan rea&ds…", exports.scan_reads)
     export.addSeparator()
     for key, (text, _) in LAB_FILES.items():
-        _add(export, text, lambda key=key: window.page("plan", "precision").export(key))  # type: ignore[misc]
+        _add(export, text, lambda key=key: commands.page("plan", "precision").export(key))  # type: ignore[misc]
     menu.addSeparator()
-    _add(menu, "&Quit", window.close, "Ctrl+Q")
+    _add(menu, "&Quit", commands.quit, "Ctrl+Q")
 
 
-def _edit(menu: QMenu, window: "Window") -> None:
-    stack = window.workspace.document.undo_stack
+def _edit(menu: QMenu, commands: Commands) -> None:
+    stack = commands.workspace.document.undo_stack
     undo, redo = stack.createUndoAction(menu, "&Undo:"), stack.createRedoAction(menu, "&Redo:")
     undo.setShortcut(QKeySequence("Ctrl+Z"))
     redo.setShortcuts([QKeySequence("Ctrl+Shift+Z"), QKeySequence("Ctrl+Y")])
     menu.addActions([undo, redo])
     menu.addSeparator()
-    _add(menu, "&Copy the result", window.exports.copy_result, "Ctrl+Alt+C")
-    _add(menu, "Copy as &Python", window.exports.copy_python, "Ctrl+Shift+C")
-    _add(menu, "Paste &measurements", window.files.importer.paste, "Ctrl+Shift+V")
+    _add(menu, "&Copy the result", commands.exports.copy_result, "Ctrl+Alt+C")
+    _add(menu, "Copy as &Python", commands.exports.copy_python, "Ctrl+Shift+C")
+    _add(menu, "Paste &measurements", commands.files.importer.paste, "Ctrl+Shift+V")
     menu.addSeparator()
-    _add(menu, "&Type in factors", window.type_factors)
+    _add(menu, "&Type in factors", commands.type_factors)
     table = menu.addMenu("Measurements ta&ble")
     for text in TABLE_ACTIONS:
-        _add(table, text, lambda text=text: window.measurements_pane().do(text))  # type: ignore[misc]
-    _add(menu, "&Notes", window.edit_notes)
+        _add(table, text, lambda text=text: commands.measurements_pane().do(text))  # type: ignore[misc]
+    _add(menu, "&Notes", commands.edit_notes)
 
 
-def _run(menu: QMenu, window: "Window") -> None:
-    workspace, scanner = window.workspace, window.workspace.scanner
+def _run(menu: QMenu, commands: Commands) -> None:
+    workspace, scanner = commands.workspace, commands.workspace.scanner
 
     def on_scan_tab(action: Callable[[], object]) -> Callable[[], None]:
         def run() -> None:
-            window.page("scan")
+            commands.page("scan")
             workspace.attempt(action)
 
         return run
 
-    _add(menu, "Re&compute", window.recompute, "F5")
+    _add(menu, "Re&compute", commands.recompute, "F5")
     _add(menu, "Cance&l", workspace.jobs.cancel, "Ctrl+.")
-    _add(menu, "Simulate the &data", window.simulate, "Ctrl+D")
+    _add(menu, "Simulate the &data", commands.simulate, "Ctrl+D")
     menu.addSeparator()
     _add(menu, "&Measure as advised", workspace.take_advice, "Ctrl+M")
     _add(menu, "Repeat until the &target", workspace.repeat_advice, "Ctrl+Shift+M")
-    _add(menu, "Run the stud&y", lambda: window.page("plan", "studies").run())
+    _add(menu, "Run the stud&y", lambda: commands.page("plan", "studies").run())
     menu.addSeparator()
     _add(menu, "&Start a scan", on_scan_tab(scanner.start), "F6")
     _add(menu, "&Pause or resume it", on_scan_tab(scanner.pause_or_resume), "F7")
     _add(menu, "Take &one read", on_scan_tab(scanner.step), "F8")
     _add(menu, "Stop the sc&an", on_scan_tab(scanner.stop), "Shift+F6")
     _add(menu, "&Reveal the hidden source", on_scan_tab(scanner.reveal))
-    _add(menu, "Make a &Null setup", lambda: window.page("scan").make_null())
-    _add(menu, "D&elete the shown scan…", on_scan_tab(window.delete_scan))
+    _add(menu, "Make a &Null setup", lambda: commands.page("scan").make_null())
+    _add(menu, "D&elete the shown scan…", on_scan_tab(commands.delete_scan))
 
 
-def _view(menu: QMenu, window: "Window") -> None:
+def _view(menu: QMenu, commands: Commands) -> None:
     for number, (key, (label, _, _)) in enumerate(TABS.items(), 1):
-        _add(menu, label, partial(window.page, key), f"Ctrl+{number}")
+        _add(menu, label, partial(commands.page, key), f"Ctrl+{number}")
     menu.addSeparator()
     panels = menu.addMenu("&Go to a panel")
     for name in PANEL_NAMES:
-        _add(panels, name, partial(window.reveal_panel, name))
+        _add(panels, name, partial(commands.reveal_panel, name))
     cameras = menu.addMenu("&Camera")
-    cameras.setEnabled(not window.workspace.opengl_problem)
+    cameras.setEnabled(not commands.workspace.opengl_problem)
     for number, name in enumerate(CAMERAS, 1):
-        _add(cameras, name, partial(window.use_camera, name), f"Alt+{number}")
-    _add(cameras, "Close-up", lambda: window.page("localize").close_up(), "Alt+5")
+        _add(cameras, name, partial(commands.use_camera, name), f"Alt+{number}")
+    _add(cameras, "Close-up", lambda: commands.page("localize").close_up(), "Alt+5")
     colours, group = menu.addMenu("Colou&rs"), QActionGroup(menu)
     for scheme, label in SCHEMES.items():
-        entry = group.addAction(_add(colours, label, partial(window.use_scheme, scheme)))
+        entry = group.addAction(_add(colours, label, partial(commands.use_scheme, scheme)))
         entry.setCheckable(True)
         entry.setChecked(scheme == QSettings().value("scheme", "system"))
     menu.addSeparator()
-    menu.addActions([dock.toggleViewAction() for dock in window.docks])
-    _add(menu, "Reset the la&yout", window.reset_layout)
+    menu.addActions([dock.toggleViewAction() for dock in commands.docks])
+    _add(menu, "Reset the la&yout", commands.reset_layout)
 
 
-def _examples(menu: QMenu, window: "Window") -> None:
+def _examples(menu: QMenu, commands: Commands) -> None:
     menu.setToolTipsVisible(True)
     group = ""
     for example in examples():
         if example.group != group:
             menu.addSeparator()
             menu.addAction(group := example.group).setEnabled(False)
-        _add(menu, f"   {example.title}", partial(window.files.open_example, example)).setToolTip(
+        _add(menu, f"   {example.title}", partial(commands.files.open_example, example)).setToolTip(
             example.about
         )
 
 
-def _help(menu: QMenu, window: "Window") -> None:
-    _add(menu, "&Tour", window.show_tour)
-    _add(menu, "&Manual", window.show_manual, "F1")
-    _add(menu, "Copy the &example files…", window.copy_examples)
-    _add(menu, "&About MagLoc", window.show_about)
+def _help(menu: QMenu, commands: Commands) -> None:
+    _add(menu, "&Tour", commands.show_tour)
+    _add(menu, "&Manual", commands.show_manual, "F1")
+    _add(menu, "Copy the &example files…", commands.copy_examples)
+    _add(menu, "&About MagLoc", commands.show_about)

@@ -17,12 +17,10 @@ from magloc_app.figures.shapes import Chart
 from magloc_app.figures.volcano import scan_picture
 from magloc_app.widgets.exporting import png_bytes
 from magloc_app.widgets.table import cell_text, heading_text
-from magloc_core.files.experiment_file import experiment_text
-from magloc_core.files.session_file import Session
-from magloc_core.files.writing import part_columns
-from magloc_core.model.basics import CITATION, VERSION, Progress
-from magloc_core.scanning.maps import ScanMap
-from magloc_core.solve.result import Localization
+from magloc_core.files import Session, experiment_text, part_columns
+from magloc_core.model import CITATION, VERSION, Progress
+from magloc_core.scanning import ScanMap
+from magloc_core.solve import Localization
 
 _MOST_ROWS, _MOST_FITS = 200, 24
 _STYLE = (

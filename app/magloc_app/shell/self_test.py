@@ -11,9 +11,8 @@ from magloc_app.figures.shapes import FACTOR_COLOURS
 from magloc_app.shell.window import Window
 from magloc_app.widgets.exporting import png_bytes
 from magloc_app.widgets.prompts import breathe
-from magloc_core.files.disk import write_atomically
-from magloc_core.model.basics import InputError
-from magloc_core.model.wording import point
+from magloc_core.files import write_atomically
+from magloc_core.model import InputError, point
 
 _PATIENCE_S = 60
 SHOWN = "The solved example is on screen."

@@ -7,14 +7,10 @@ from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document, Project
 from magloc_app.state.jobs import Jobs
-from magloc_core.model.basics import InputError, Progress
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Measurements
-from magloc_core.model.procedure import Scan, Stage
-from magloc_core.planning.advice import Advice, advise_on
-from magloc_core.simulation.protocol import simulate
-from magloc_core.solve.locating import locate, locate_hastily
-from magloc_core.solve.result import Localization
+from magloc_core.model import Experiment, InputError, Measurements, Progress, Scan, Stage
+from magloc_core.planning import Advice, advise_on
+from magloc_core.simulation import simulate
+from magloc_core.solve import Localization, locate, locate_hastily
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
 
@@ -30,6 +26,12 @@ def measurements_of(project: Project) -> Measurements:
 def _inputs_of(project: Project) -> tuple[object, ...]:
     """All that the answer depends on."""
     return dataclasses.replace(project.experiment, scan=Scan(), stage=Stage()), project.measurements
+
+
+def _prepared(result: Localization) -> Localization:
+    """With what it computes on first use computed here, in the worker."""
+    _ = result.parameters, result.error_budget
+    return result
 
 
 class Analysis(QObject):
@@ -102,8 +104,8 @@ class Analysis(QObject):
         def work(progress: Progress) -> Localization:
             data = measurements_of(project)
             if dragging:
-                return locate_hastily(project.experiment, data, progress)
-            return locate(project.experiment, data, False, progress=progress)
+                return _prepared(locate_hastily(project.experiment, data, progress))
+            return _prepared(locate(project.experiment, data, False, progress=progress))
 
         self._quick.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
         if not dragging:
@@ -120,7 +122,7 @@ class Analysis(QObject):
             return
 
         def work(progress: Progress) -> Localization:
-            return locate(result.experiment, result.measurements, progress=progress)
+            return _prepared(locate(result.experiment, result.measurements, progress=progress))
 
         if result.observations.has_errors and result.status != "inconsistent":
             self._slow.submit(work, self._sampled, self._failed)

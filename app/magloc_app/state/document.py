@@ -10,12 +10,9 @@ from PySide6.QtCore import QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from magloc_app.state.edits import edited, without_field
-from magloc_core.files.session_file import Session
-from magloc_core.model.basics import Array
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Measurements
-from magloc_core.model.schema import Path, replaced
-from magloc_core.scanning.record import ScanRecord
+from magloc_core.files import Session
+from magloc_core.model import Array, Experiment, Measurements, Path
+from magloc_core.scanning import ScanRecord
 
 
 @dataclass(frozen=True)
@@ -149,8 +146,7 @@ class Document(QObject):
         self.commit(Project(self.experiment, measurements, live=False), text)
 
     def remove_field(self, index: int) -> None:
-        fields, data = self.experiment.fields, self.project.measurements
-        experiment = replaced(self.experiment, ("fields",), fields[:index] + fields[index + 1 :])
+        experiment, data = self.experiment.without_field(index), self.project.measurements
         project = Project(experiment)
         if data is not None and self.project.is_measured:
             project = Project(experiment, without_field(data, index + 1), live=False)

@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import InputError
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CoherenceTable, Measurements, Part
-from magloc_core.model.schema import Path, replaced, value_at
-from magloc_core.physics.filters import trains_of
+from magloc_core.model import (
+    UNKNOWN_NAMES,
+    CoherenceTable,
+    Experiment,
+    InputError,
+    Measurements,
+    Part,
+    Path,
+    replaced,
+    value_at,
+)
+from magloc_core.physics import trains_of
 
 
 def edited(experiment: Experiment, path: Path, value: Any) -> Experiment:
+    experiment = _without_clashing_uncertainty(experiment, path, value)
     section = value_at(experiment, path[:-1])
     changes: dict[str, Any] = {}
     match path, value:
@@ -33,6 +41,18 @@ def edited(experiment: Experiment, path: Path, value: Any) -> Experiment:
         return replaced(experiment, path, value)
     changes[str(path[-1])] = value
     return replaced(experiment, path[:-1], dataclasses.replace(section, **changes))
+
+
+def _without_clashing_uncertainty(experiment: Experiment, path: Path, value: Any) -> Experiment:
+    """An error goes when its value does, and a range when [search] calls the value unknown."""
+    for key, uncertainty in experiment.uncertainties.items():
+        own = experiment.physical_paths[key]
+        loses_value = (own == path and value is None and uncertainty.error is not None) or (
+            own == (*path[:-1], "gamma_MHz_per_T") and path[-1] == "species"
+        )
+        if loses_value or (path == ("search", "unknown") and UNKNOWN_NAMES.get(key) in value):
+            experiment = experiment.with_uncertainty(key, None)
+    return experiment
 
 
 def without_field(measurements: Measurements, number: int) -> Measurements:

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from magloc_core.files.experiment_file import load_experiment
-from magloc_core.files.reading import read_measurements
-from magloc_core.files.session_file import Session
+from magloc_core.files import Session, load_experiment, read_measurements
 from magloc_resources import EXAMPLES
 
 

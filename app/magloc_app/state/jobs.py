@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from PySide6.QtCore import QObject, Qt, QTimer, Signal
 
-from magloc_core.model.basics import InputError, Progress
+from magloc_core.model import InputError, Progress
 
 T = TypeVar("T")
 

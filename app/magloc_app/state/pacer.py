@@ -5,7 +5,7 @@ from collections.abc import Callable
 from PySide6.QtCore import QObject, QTimer
 
 from magloc_app.state.jobs import Jobs
-from magloc_core.model.basics import Array
+from magloc_core.model import Array
 
 _LONGEST_WAIT_MS = 120
 

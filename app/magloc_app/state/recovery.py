@@ -11,10 +11,9 @@ from PySide6.QtCore import QLockFile, QObject, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.files.scan_journal import read_journal
-from magloc_core.files.session_file import Session, load_session, save_session
-from magloc_core.model.basics import InputError
-from magloc_core.scanning.record import ScanRecord
+from magloc_core.files import Session, load_session, read_journal, save_session
+from magloc_core.model import InputError
+from magloc_core.scanning import ScanRecord
 
 _AUTOSAVE, _JOURNAL, _LOCK = "autosave.magloc", "scan.csv", "lock"
 _EVERY_MS = 10_000

@@ -10,12 +10,17 @@ from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.files.scan_journal import ScanJournal
-from magloc_core.model.basics import InputError, Progress
-from magloc_core.scanning.instrument import InstrumentFault, Request
-from magloc_core.scanning.record import ScanRecord, with_hidden_source
-from magloc_core.scanning.session import ScanSession, check_scannable
-from magloc_core.scanning.stage import SimulatedStage
+from magloc_core.files import ScanJournal
+from magloc_core.model import InputError, Progress
+from magloc_core.scanning import (
+    InstrumentFault,
+    Request,
+    ScanRecord,
+    ScanSession,
+    SimulatedStage,
+    check_scannable,
+    with_hidden_source,
+)
 
 #: Seconds of lab time that one second plays.
 SPEEDS = {

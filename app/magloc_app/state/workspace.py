@@ -10,10 +10,9 @@ from magloc_app.state.document import Document, Project
 from magloc_app.state.jobs import Jobs
 from magloc_app.state.recovery import Recovery
 from magloc_app.state.scan_runner import ScanRunner
-from magloc_core.files.session_file import Session
-from magloc_core.model.basics import InputError, Progress
-from magloc_core.model.wording import counted, duration, sentence, short
-from magloc_core.planning.rehearsal import (
+from magloc_core.files import Session
+from magloc_core.model import InputError, Progress, counted, duration, sentence, short
+from magloc_core.planning import (
     Rehearsal,
     repeat_until_target,
     take_advice,
@@ -24,6 +23,7 @@ class Workspace(QObject):
     said = Signal(str)  # a passing remark, for the status bar
     pointed = Signal(str)  # where the cursor is
     rehearsed = Signal()
+    page_wanted = Signal(object)  # the keys of a tab, and of a page within it
 
     def __init__(
         self, parent: QObject, session: Session, title: str, data_folder: Path, opengl_problem: str

@@ -8,7 +8,7 @@ from magloc_app.tabs.page import Page
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.model.wording import sentence
+from magloc_core.model import sentence
 
 
 class AdvicePage(Page):

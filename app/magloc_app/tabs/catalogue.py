@@ -4,6 +4,7 @@ from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.advice import AdvicePage
+from magloc_app.tabs.field_directions import FieldDirectionsPage
 from magloc_app.tabs.localize import LocalizePage
 from magloc_app.tabs.page import LazyTabs
 from magloc_app.tabs.precision import PrecisionPage
@@ -28,6 +29,11 @@ def _signals(workspace: Workspace) -> QWidget:
 def _plan(workspace: Workspace) -> QWidget:
     pages = {
         "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
+        "field_directions": (
+            "Field directions",
+            "Where the field can and should point",
+            FieldDirectionsPage,
+        ),
         "advice": ("Next measurement", "What would help most", AdvicePage),
         "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
     }

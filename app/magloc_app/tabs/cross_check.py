@@ -10,8 +10,8 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table
-from magloc_core.model.wording import counted
-from magloc_core.solve.triplets import Triplet, cross_check
+from magloc_core.model import counted
+from magloc_core.solve import Triplet, cross_check
 
 _NOT_POSSIBLE = "It needs all four factors of a field, and nothing unknown but the position."
 

@@ -24,9 +24,8 @@ from magloc_app.tabs.pointing import PointingPage
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
-from magloc_core.model.basics import Array, Progress
-from magloc_core.model.measurements import FACTORS
-from magloc_core.solve.result import Localization
+from magloc_core.model import FACTORS, Array, Progress
+from magloc_core.solve import Localization
 
 _REST_MS = 45
 _LAYERS = {
@@ -46,7 +45,7 @@ _LAYERS = {
         True,
         "",
     ),
-    "sensor": ("Qubits", "The qubits and their axes", True, ""),
+    "sensor": ("Qubits", "The qubits, their axes, and their moments in the shown field", True, ""),
     "fields": ("Fields", "The field directions", True, ""),
     "box": ("Box", "The box in which the source is sought", True, ""),
 }
@@ -126,6 +125,9 @@ class LocalizePage(PointingPage):
 
     def can_move_source(self) -> bool:
         return not self.document.project.is_measured
+
+    def shown_field(self) -> int:
+        return self.field.value or 0
 
     def focus_nm(self) -> Array | None:
         result, selected = self.analysis.result, self.analysis.selected

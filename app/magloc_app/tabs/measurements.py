@@ -15,12 +15,8 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Choice, Text, button, switch
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table
-from magloc_core.files import editing
-from magloc_core.files.numbers import is_number, parse_number
-from magloc_core.files.writing import part_columns
-from magloc_core.model.basics import InputError
-from magloc_core.model.measurements import Measurements, Part, Sweep
-from magloc_core.model.wording import sentence
+from magloc_core.files import editing, is_number, parse_number, part_columns
+from magloc_core.model import InputError, Measurements, Part, Sweep, sentence
 
 _MOST_PASTED_CELLS_TEXT = 200_000
 

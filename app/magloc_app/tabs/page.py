@@ -121,6 +121,13 @@ class LazyTabs(QTabWidget):
         self._make_current()
         return self._pages[key]
 
+    def page(self, *keys: str) -> Any:
+        """Turn to a tab, and to a page within it."""
+        page: Any = self
+        for key in keys:
+            page = page.turn_to(key)
+        return page
+
     def _make_current(self) -> None:
         if (key := self.current_key) not in self._pages:
             self._pages[key] = page = self._entries[key][2](self._workspace)

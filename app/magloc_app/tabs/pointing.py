@@ -18,8 +18,8 @@ from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import camera_choice, make_scene
 from magloc_app.widgets.controls import Choice
 from magloc_app.widgets.plot import Plot
-from magloc_core.model.basics import Array
-from magloc_core.model.wording import point
+from magloc_core.model import Array, point
+from magloc_core.physics import moments_of
 
 
 class PointingPage(Page):
@@ -53,6 +53,10 @@ class PointingPage(Page):
     def can_move_source(self) -> bool:
         return True
 
+    def shown_field(self) -> int:
+        """The index of the field whose tipped moments are drawn."""
+        return 0
+
     def focus_nm(self) -> Array | None:
         """What the slice passes through."""
         position = self.analysis.assumed_experiment().source.position_nm
@@ -70,9 +74,11 @@ class PointingPage(Page):
         """Whether anything had moved."""
         experiment, (low, high) = self.document.experiment, self.bounds_nm
         positions = [source.position_nm for source in experiment.sources]
+        moments = moments_of(experiment)[min(self.shown_field(), len(experiment.fields) - 1)]
         frame = np.vstack([self.bounds_nm, self.cut().through_nm]).tolist()
         placed = (
             experiment.qubits,
+            moments.tolist(),
             experiment.search,
             positions,
             frame,
@@ -82,7 +88,10 @@ class PointingPage(Page):
             return False
         self._placed = placed
         sensor = sensor_shapes(
-            experiment.qubit_positions_nm, experiment.qubit_axes, 0.11 * np.max(high - low)
+            experiment.qubit_positions_nm,
+            experiment.qubit_axes,
+            0.13 * np.max(high - low),
+            moments=moments,
         )
         if experiment.fits_displacement and self.document.project.is_measured:
             sensor = sensor[1:3]  # the stated qubit 2 means nothing

@@ -14,13 +14,9 @@ from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.exporting import Export, save_export
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
-from magloc_core.files.timings import run_lengths_json, timings_csv
-from magloc_core.files.writing import blank_table_text, settings_columns
-from magloc_core.model.basics import InputError
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.wording import sentence
-from magloc_core.planning.design import TimeBudget, time_budget
-from magloc_core.planning.timing import clocked_trains, rounding_summary
+from magloc_core.files import blank_table_text, run_lengths_json, settings_columns, timings_csv
+from magloc_core.model import Experiment, InputError, sentence
+from magloc_core.planning import TimeBudget, clocked_trains, rounding_summary, time_budget
 
 LAB_FILES = {
     "table": (
@@ -80,7 +76,7 @@ class PrecisionPage(PointingPage):
 
     def refresh(self) -> None:
         experiment, dragging = self.analysis.assumed_experiment(), self.document.dragging
-        self.bounds_nm, known = experiment.box_nm, experiment.without_truth()
+        self.bounds_nm, known = experiment.box_nm, experiment.without_sources()
         if self.place_apparatus():
             self.redraw_slice()
         cut = self.cut()
@@ -107,7 +103,7 @@ class PrecisionPage(PointingPage):
                 self._show_no_budget,
                 let_finish=self.document.dragging,
             )
-        if scene is not None and self._is_new("surface", known := experiment.without_truth()):
+        if scene is not None and self._is_new("surface", known := experiment.without_sources()):
             self._surface_lane.submit(
                 partial(precision_surface, known),
                 lambda shapes: scene.show_layers({"within": shapes}),

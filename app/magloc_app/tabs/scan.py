@@ -18,13 +18,17 @@ from magloc_app.views.optional_scene import make_scene
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
-from magloc_core.model.basics import InputError, Progress
-from magloc_core.model.wording import counted, duration, sentence, short
-from magloc_core.scanning.instrument import Request
-from magloc_core.scanning.maps import ScanMap
-from magloc_core.scanning.null_setup import EXACT_DEG, USABLE_DEG, check_null_setup, made_null
-from magloc_core.scanning.probe import grid_points
-from magloc_core.scanning.record import ScanRecord
+from magloc_core.model import InputError, Progress, counted, duration, sentence, short
+from magloc_core.scanning import (
+    EXACT_DEG,
+    USABLE_DEG,
+    Request,
+    ScanMap,
+    ScanRecord,
+    check_null_setup,
+    grid_points,
+    made_null,
+)
 
 _REGION_SIDE = 12
 _CLICK_FRACTION = 0.02  # of the map: a shorter drag is a click

@@ -15,14 +15,23 @@ from magloc_app.widgets.controls import Choice, Text, numbered, switch
 from magloc_app.widgets.layouts import Panes, above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import Table
-from magloc_core.model.basics import InputError, Progress
-from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import COHERENCE_LABELS, COHERENCES, GHZ, Sweep
-from magloc_core.model.wording import sentence
-from magloc_core.physics.coherence import train_attenuations, train_coherences
-from magloc_core.physics.filters import trains_of
-from magloc_core.physics.readout import correlations, density_matrix
-from magloc_core.physics.validity import sequence_warnings
+from magloc_core.model import (
+    COHERENCE_LABELS,
+    COHERENCES,
+    GHZ,
+    Experiment,
+    InputError,
+    Progress,
+    Sweep,
+    sentence,
+)
+from magloc_core.physics import (
+    TrainModel,
+    correlations,
+    density_matrix,
+    sequence_warnings,
+    trains_of,
+)
 
 _STATES = {"ghz": "GHZ state", "singlet": "Singlet state", "separable": "Separable, |+x,+x⟩"}
 _BASIS = ("↑↑", "↑↓", "↓↑", "↓↓")
@@ -136,13 +145,13 @@ class SequencesPage(_ModelPage):
         self.timing.draw(timing_chart(experiment, field, brief=False))
 
         def work(_: Progress) -> list[dict[str, Any]]:
-            trains = trains_of(experiment, field)
-            coherences = train_coherences(experiment, field, trains)
+            trains, model = trains_of(experiment, field), TrainModel(experiment, field)
+            coherences = model.coherences(trains)
             density = density_matrix(coherences, state) + 0.0
             return [
                 {
                     "coherence": COHERENCES,
-                    "chi": train_attenuations(experiment, field, trains),
+                    "chi": model.attenuations(trains),
                     "value": coherences,
                 },
                 {"ρ": _BASIS, **dict(zip(_BASIS, density.T, strict=True))},

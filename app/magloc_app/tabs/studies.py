@@ -11,9 +11,8 @@ from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import above, beside, flow, stack
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import Table
-from magloc_core.model.basics import Progress
-from magloc_core.model.wording import sentence
-from magloc_core.studies.monte_carlo import Study, study_noise, study_sources
+from magloc_core.model import Progress, sentence
+from magloc_core.studies import Study, study_noise, study_sources
 
 _KINDS = {"sources": "Random sources", "noise": "One source under noise"}
 _COUNTS = {"sources": (100, 1000, 10_000), "noise": (2000, 20_000, 200_000)}

@@ -9,8 +9,7 @@ from PySide6.QtGui import QPainter, QPen, QPolygonF
 from magloc_app.figures.apparatus import round_step
 from magloc_app.figures.shapes import Arrow, Caption, Cloud, Mark, Segments, Shape, Sheet
 from magloc_app.widgets.theme import Colours
-from magloc_core.model.basics import Array
-from magloc_core.model.wording import short
+from magloc_core.model import Array, short
 
 _STAR = [
     (radius * np.sin(turn), -radius * np.cos(turn))

@@ -28,8 +28,7 @@ from magloc_app.views.annotations import Annotator
 from magloc_app.views.solids import Solids
 from magloc_app.widgets import theme
 from magloc_app.widgets.exporting import Export, Exportable
-from magloc_core.model.basics import Array
-from magloc_core.model.geometry import from_angles, length
+from magloc_core.model import Array, from_angles, length
 
 _HALF_VIEW = math.tan(math.radians(12))  # of the height; narrow, so that lengths can be judged
 _MARGINS = np.array([110, 44])  # in pixels, for the rulers' numbers

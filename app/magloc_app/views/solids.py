@@ -9,8 +9,7 @@ from OpenGL import GL
 
 from magloc_app.figures.shapes import Cloud, Segments, Shape, Sheet
 from magloc_app.widgets.theme import Colours
-from magloc_core.model.basics import Array
-from magloc_core.model.geometry import unit
+from magloc_core.model import Array, unit
 
 # Nothing hides behind anything: faces are sorted instead, which blends crossing sheets rightly.
 _BLENDED = {

@@ -13,8 +13,7 @@ from PySide6.QtWidgets import QGraphicsTextItem
 from magloc_app.figures.shapes import Chart, Heat, Series
 from magloc_app.widgets import theme
 from magloc_app.widgets.colour_scale import heat_pixels, scale_ticks, viridis
-from magloc_core.model.basics import Array
-from magloc_core.model.wording import short
+from magloc_core.model import Array, short
 
 _SYMBOLS = {"dot": "o", "ring": "o", "square": "s", "star": "star"}
 _GLYPHS = {"dot": "●", "ring": "○", "square": "■", "star": "★", "dash": "╍"}
@@ -42,6 +41,7 @@ class Canvas(pg.PlotWidget):
             enableMenu=False, axisItems={side: _Axis(side) for side in ("left", "bottom")}
         )
         self._pools: dict[str, list[Any]] = defaultdict(list)
+        self._names: list[Any] = []
         self._image: Any = None
         self._bar: Any = None
         self._drawn_heat: Heat | None = None
@@ -74,6 +74,7 @@ class Canvas(pg.PlotWidget):
         for kind, pool in self._pools.items():
             for item in pool[used[kind] :]:
                 item.hide()
+        self._write_names(chart, colours)
         self._write_caption(chart, colours)
         extent = () if chart.heat is None else (*chart.heat.x[[0, -1]], *chart.heat.y[[0, -1]])
         if (extent := (*extent, *(chart.y_range or ()))) != self._extent:
@@ -144,6 +145,20 @@ class Canvas(pg.PlotWidget):
             widest = max((metrics.horizontalAdvance(text) for _, text in ticks), default=0)
             self._bar.axis.setWidth(widest + 2 * metrics.height())
 
+    def _write_names(self, chart: Chart, colours: theme.Colours) -> None:
+        named = [each for s in chart.series for each in zip(s.names, s.x, s.y, strict=False)]
+        while len(self._names) < len(named):
+            self._names.append(pg.TextItem(anchor=(-0.25, 1.1)))
+            self._names[-1].textItem.document().setDocumentMargin(1)
+            self._names[-1].setZValue(1000)
+            self.plotItem.vb.addItem(self._names[-1], ignoreBounds=True)
+        for item, (name, x, y) in zip(self._names, named, strict=False):
+            item.fill = pg.mkBrush(colours.of("paper", 0.75))
+            item.setText(name, colours.ink)
+            item.setPos(x, y)
+        for index, item in enumerate(self._names):
+            item.setVisible(index < len(named))
+
     def _write_caption(self, chart: Chart, colours: theme.Colours) -> None:
         """The title and the legend stand above the plot, where they hide no data."""
 
@@ -157,6 +172,10 @@ class Canvas(pg.PlotWidget):
             for s in chart.series
             if s.label
         )
+        parts += [
+            f'<span style="color:{region.colour}">■</span>' + unbroken(f" {region.label}")
+            for region in (chart.heat.regions if chart.heat else ())
+        ]
         if chart.note:
             parts.append(f'<span style="color:{colours.faint}">{html.escape(chart.note)}</span>')
         assert self._caption is not None

@@ -8,8 +8,7 @@ from pyqtgraph import ColorMap, colormap
 
 from magloc_app.figures.apparatus import round_ticks
 from magloc_app.figures.shapes import ColourScale, Heat
-from magloc_core.model.basics import Array
-from magloc_core.model.wording import short
+from magloc_core.model import Array, short
 
 
 @cache
@@ -41,6 +40,10 @@ def heat_pixels(heat: Heat) -> Array:
             200,
             255,
         )
+    for region in heat.regions:
+        paint, under = np.array([*bytes.fromhex(region.colour[1:]), 255]), pixels[region.mask]
+        under = np.where(under[:, 3:], under, 255)
+        pixels[region.mask] = under + region.opacity * (paint - under)
     return pixels
 
 

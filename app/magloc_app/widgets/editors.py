@@ -1,5 +1,6 @@
 """An editor for each kind of declared value. Numbers are typed as text, whatever the locale."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ from PySide6.QtGui import QKeyEvent
 from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QLineEdit, QWidget
 
 from magloc_app.widgets.controls import Choice, mark_bad
-from magloc_core.files.numbers import parse_number
-from magloc_core.model.basics import InputError
-from magloc_core.model.schema import Param
+from magloc_core.files import parse_number
+from magloc_core.model import InputError, Param
+
+PLUS_MINUS = re.compile(r"±|\+/?-")
 
 
 class Entry(QLineEdit):
@@ -56,6 +58,10 @@ class Editor(QWidget):
         """What is entered, or an InputError."""
         raise NotImplementedError
 
+    def take_error(self) -> str:
+        """Take out what was typed after a ±, as in “400 ± 60”."""
+        return ""
+
     def mark(self, is_bad: bool) -> None:
         for part in self.parts:
             mark_bad(part, is_bad)
@@ -88,6 +94,13 @@ class NumberEditor(Editor):
             )
             self._exact[index] = {text: number} if text else {}
             entry.put(text)
+
+    def take_error(self) -> str:
+        value, *error = PLUS_MINUS.split(self.entries[0].text(), maxsplit=1)
+        if not error or len(self.entries) > 1:
+            return ""
+        self.entries[0].setText(value)
+        return error[0]
 
     def value(self) -> Any:
         texts = [entry.text().strip() for entry in self.entries]

@@ -13,9 +13,8 @@ from PySide6.QtWidgets import QMenu, QWidget
 
 from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
-from magloc_core.files.disk import write_atomically
-from magloc_core.model.basics import InputError
-from magloc_core.model.wording import sentence
+from magloc_core.files import write_atomically
+from magloc_core.model import InputError, sentence
 
 
 @dataclass(frozen=True)

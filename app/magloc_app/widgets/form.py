@@ -9,17 +9,22 @@ from PySide6.QtWidgets import QGridLayout, QLabel, QWidget
 from magloc_app.state.document import Document
 from magloc_app.widgets.controls import Text
 from magloc_app.widgets.editors import Editor, editor_for
-from magloc_core.model.basics import InputError
-from magloc_core.model.schema import Param, Path, params_of, value_at
-from magloc_core.model.wording import sentence
+from magloc_app.widgets.uncertainty import DoubtLine
+from magloc_core.model import InputError, Param, Path, sentence, spec_at, value_at
 
 _UNSEEN = object()
 
 
 class Row:
-    """A label, an editor and a unit, with the reason underneath when a value is refused."""
+    """A label, an editor and a unit, with the reason underneath when a value is refused.
 
-    def __init__(self, document: Document, path: Path, spec: Param, editor: Editor) -> None:
+    A physical value also has a ± button, which opens a line for its error or range.
+    """
+
+    def __init__(
+        self, document: Document, path: Path, spec: Param, editor: Editor, key: str | None
+    ) -> None:
+        """`key` is the value's name in [uncertain], if it may be there."""
         self._document, self.path, self._spec, self.editor = document, path, spec, editor
         self.label = QLabel("" if spec.kind == "flag" else spec.label)
         self.unit, self.reason = QLabel(spec.unit), Text(tone="bad")
@@ -31,23 +36,26 @@ class Row:
             widget.setToolTip(f"<qt>{tip}</qt>")  # markup, so that it wraps
         editor.entered.connect(self._commit)
         editor.abandoned.connect(self._revert)
+        self.doubt = None if key is None else DoubtLine(document, key, spec, self._explain)
 
     def refresh(self) -> None:
         try:
             section = value_at(self._document.experiment, self.path[:-1])
-        except IndexError:  # its item has been removed, and the row is about to be
+            value = value_at(section, self.path[-1:])
+        except (IndexError, AttributeError):  # its item has been removed, and the row soon will be
             return
+        applies = self.applies is None or self.applies(section)
         if self.applies is not None:
-            for widget in (
-                (self.editor,)
-                if self._spec.kind == "flag"
-                else (self.label, self.editor, self.unit)
-            ):
-                widget.setVisible(self.applies(section))
-        if (value := value_at(section, self.path[-1:])) != self._shown:
+            is_flag = self._spec.kind == "flag"
+            for widget in (self.editor,) if is_flag else (self.label, self.editor, self.unit):
+                widget.setVisible(applies)
+        if self.doubt is not None:
+            self.doubt.refresh(applies)
+        if value != self._shown:
             self._shown = value
             self.editor.show_value(value)
             self._explain("")
+            self.editor.mark(False)
 
     def _revert(self) -> None:
         self._shown = _UNSEEN
@@ -55,19 +63,22 @@ class Row:
 
     def _commit(self) -> None:
         try:
+            typed_error = self.editor.take_error() if self.doubt else ""
             value = self._spec.clean(self.editor.value())
             if value != self._shown:
                 self._document.edit(self.path, value, f"Change {self._spec.label}")
         except InputError as error:
-            self._explain(sentence(str(error).rpartition(": ")[2]))
-        except IndexError:
+            self._explain(str(error))
+            self.editor.mark(True)
+        except (IndexError, AttributeError):
             return
         else:
             self._revert()
+            if self.doubt is not None and typed_error:
+                self.doubt.enter(typed_error)
 
     def _explain(self, reason: str) -> None:
-        self.reason.say(reason)
-        self.editor.mark(bool(reason))
+        self.reason.say(reason and sentence(reason.rpartition(": ")[2]))
 
 
 class Form(QWidget):
@@ -80,7 +91,8 @@ class Form(QWidget):
         self._grid.setSpacing(3)
         self._grid.setColumnStretch(1, 1)
         letter = self.fontMetrics().horizontalAdvance("0")
-        self._grid.setColumnMinimumWidth(0, 11 * letter)
+        self._grid.setColumnMinimumWidth(0, 10 * letter)
+        self._grid.setColumnMinimumWidth(3, self.fontMetrics().horizontalAdvance("±") + 8)
         self._grid.setColumnMinimumWidth(2, 3 * letter)
         for name in names:
             self.add(name)
@@ -94,16 +106,22 @@ class Form(QWidget):
         spec: Param | None = None,
     ) -> Row:
         """`applies` is given the section, and hides the row where it would mean nothing."""
-        spec = spec or params_of(type(value_at(self._document.experiment, self._path)))[name]
-        row = Row(self._document, (*self._path, name), spec, editor or editor_for(spec))
+        experiment, path = self._document.experiment, (*self._path, name)
+        # A second view of a value, which has a spec of its own, has no second ±.
+        keys = [] if spec else [k for k, own in experiment.physical_paths.items() if own == path]
+        spec = spec or spec_at(experiment, path)
+        row = Row(self._document, path, spec, editor or editor_for(spec), next(iter(keys), None))
         row.applies = applies
-        line = 2 * len(self.rows)
+        line = 3 * len(self.rows)
         if spec.kind == "flag":
-            self._grid.addWidget(row.editor, line, 0, 1, 3)
+            self._grid.addWidget(row.editor, line, 0, 1, 4)
         else:
             for column, widget in enumerate((row.label, row.editor, row.unit)):
                 self._grid.addWidget(widget, line, column)
-        self._grid.addWidget(row.reason, line + 1, 0, 1, 3)
+        if row.doubt is not None:
+            self._grid.addWidget(row.doubt.button, line, 3)
+            self._grid.addWidget(row.doubt.entry, line + 1, 1)
+        self._grid.addWidget(row.reason, line + 2, 0, 1, 4)
         self.rows.append(row)
         row.refresh()
         return row

@@ -11,7 +11,7 @@ from PySide6.QtSvg import QSvgGenerator
 from magloc_app.figures.shapes import Chart
 from magloc_app.widgets import theme
 from magloc_app.widgets.canvas import Canvas
-from magloc_core.files.writing import csv_text
+from magloc_core.files import csv_text
 
 _PAPER_SIZE = QSize(560, 400)
 

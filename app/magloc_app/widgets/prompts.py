@@ -11,7 +11,7 @@ from PySide6.QtWidgets import QDialog, QFileDialog, QMessageBox, QProgressBar, Q
 from magloc_app.state.jobs import Cancelled, Job
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import stack
-from magloc_core.model.basics import Progress
+from magloc_core.model import Progress
 
 T = TypeVar("T")
 _FOLDER = "folder"

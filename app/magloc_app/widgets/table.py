@@ -10,9 +10,8 @@ from PySide6.QtWidgets import QHeaderView, QTableView
 
 from magloc_app.figures.shapes import FACTOR_LABELS
 from magloc_app.widgets.exporting import Export, Exportable
-from magloc_core.files.writing import csv_text
-from magloc_core.model.measurements import COHERENCE_LABELS, FACTORS
-from magloc_core.model.wording import short
+from magloc_core.files import csv_text
+from magloc_core.model import COHERENCE_LABELS, FACTORS, short
 
 Index = QModelIndex | QPersistentModelIndex
 _TOP = QModelIndex()
