@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from scipy import constants
+from scipy import constants, linalg
+from scipy.spatial.transform import Rotation
 
 import magloc_core as ml
 from magloc_core.model.measurements import CoherenceTable, Settings
+from magloc_core.model.schema import replaced
 
 GAMMA_E = constants.value("electron gyromag. ratio")
 GAMMA_H = constants.value("proton gyromag. ratio")
@@ -239,3 +241,98 @@ def unsure_setup_trial(rng):
         scales=[1, 1, *rng.normal(1, 0.02, 2)],
     )
     return truth, lab.measure(rng)
+
+
+def lumpy_molecule(rng, protons=629):
+    """Three or four overlapping lobes, turned at random, about as large and as uneven as
+    ubiquitin. Its centre is at the origin."""
+    lobes = rng.normal(0, 0.42, (rng.integers(3, 5), 3)) * (1.3, 0.9, 0.6)
+    radii = rng.uniform(0.85, 1.2, len(lobes))
+    points = rng.uniform(-3, 3, (100 * protons, 3))
+    inside = (np.linalg.norm(points[:, None] - lobes, axis=2) < radii).any(axis=1)
+    atoms = points[inside][:protons]
+    atoms = (atoms - atoms.mean(axis=0)) * np.cbrt(protons / 58 / (216 * inside.mean()))
+    return Rotation.random(rng=rng).apply(atoms)
+
+
+def ellipsoid(rng, radius_nm, spread=0.2, points=4000):
+    """Evenly filled, with its shape drawn from the prior."""
+    noise = spread * rng.normal(size=(3, 3))
+    strain = (noise + noise.T) / 2
+    stretch = linalg.expm(strain - np.trace(strain) / 3 * np.eye(3))
+    half = normalised(rng.normal(size=(points // 2, 3))) * np.cbrt(rng.random((points // 2, 1)))
+    return radius_nm * np.vstack([half, -half]) @ stretch
+
+
+@cache
+def _slab_points(z_nm, thickness_nm):
+    """Gauss–Legendre nodes in a slab or a half space, and the volume that each stands for."""
+    x, w = np.polynomial.legendre.leggauss(60)
+    across, widths = 7 * np.tan(np.pi / 2 * x), 7 * np.pi / 2 * w / np.cos(np.pi / 2 * x) ** 2
+    x, w = np.polynomial.legendre.leggauss(4 if thickness_nm else 16)
+    if thickness_nm:
+        up, steps = thickness_nm * (x + 1) / 2, thickness_nm * w / 2
+    else:
+        up, steps = 4 * (1 + x) / (1 - x), 8 * w / (1 - x) ** 2
+    places = np.stack(np.meshgrid(across, across, z_nm + up, indexing="ij"), axis=-1)
+    return places.reshape(-1, 3), np.einsum("i,j,k->ijk", widths, widths, steps).ravel()
+
+
+def slab(z_nm, density, thickness_nm=None, linewidth_kHz=30.0):
+    places, volumes = _slab_points(z_nm, thickness_nm)
+    return Spins(places, density * volumes, linewidth_kHz)
+
+
+LAYER = """[surface]
+z_nm = 3
+thickness_nm = 1
+line = "lorentzian"
+linewidth_kHz = 30
+"""
+
+
+def molecule_model(with_layer=False):
+    """629 protons of unknown radius, if asked above a layer of unknown density."""
+    ranges = {"source.radius_nm": [0.5, 3]} | (
+        {"surface.density_per_nm3": [0, 10]} if with_layer else {}
+    )
+    return replaced(real_pair(ranges, LAYER * with_layer), ("source", "spins"), 629)
+
+
+def molecule_trial(rng, with_layer=False, from_prior=False, noise=1.0):
+    truth = random_place(rng)
+    atoms = ellipsoid(rng, rng.uniform(0.5, 3)) if from_prior else lumpy_molecule(rng)
+    sample = [Spins(truth + atoms, 629 / len(atoms))]
+    sample += [slab(3, rng.uniform(0, 10), 1)] if with_layer else []
+    return truth, Lab(sample).measure(rng, noise)
+
+
+def two_sources_trial(rng):
+    """3 nm or more apart, at a third of the default noise."""
+    while np.linalg.norm((first := random_place(rng)) - (second := random_place(rng))) < 3:
+        pass
+    return np.array([first, second]), Lab([point(first), point(second)]).measure(rng, 1 / 3)
+
+
+def pair_miss_nm(result, truths):
+    """For each of two sources, with the labels that suit best."""
+    found = np.array([source.position_nm for source in result.candidates[0].sources])
+    return min((np.linalg.norm(each - truths, axis=1) for each in (found, found[::-1])), key=sum)
+
+
+def unstated_trial(rng, kind):
+    """Data at a third of the default noise, from a sample with one thing more than a point of
+    1,000 protons."""
+    if kind == "several_sources":
+        return two_sources_trial(rng)[1]
+    place = random_place(rng)
+    sample, t2_us = [point(place)], (400, 400)
+    if kind == "has_size":
+        sample = [Spins(place + lumpy_molecule(rng, 1000))]
+    elif kind == "surface_layer":
+        sample.append(slab(rng.choice([3, 4]), rng.uniform(1, 10), 1, rng.uniform(10, 50)))
+    elif kind == "free_t2":
+        t2_us = 400 * rng.choice([0.7, 1.4], 2)
+    elif kind == "free_linewidth":
+        sample = [point(place, linewidth_kHz=rng.uniform(1, 3))]
+    return Lab(sample, t2_us=t2_us).measure(rng, 1 / 3)

@@ -24,17 +24,9 @@ from magloc_core.model.measurements import (
     Sweep,
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
+from magloc_core.model.sample import SPECIES_LABELS, Coupling, Source, Surface
 from magloc_core.model.schema import Param, Path, params_of, replaced, spec_at, value_at
-from magloc_core.model.setup import (
-    MAX_PULSES,
-    NV_AXES,
-    Coupling,
-    Field,
-    PulseSequence,
-    Qubit,
-    Readout,
-    Source,
-)
+from magloc_core.model.setup import MAX_PULSES, NV_AXES, Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty
 from magloc_core.model.wording import counted, duration, point, rounded_to, sentence, short
 
@@ -46,6 +38,7 @@ __all__ = [
     "GHZ",
     "MAX_PULSES",
     "NV_AXES",
+    "SPECIES_LABELS",
     "UNKNOWN_NAMES",
     "VERSION",
     "Array",
@@ -68,6 +61,7 @@ __all__ = [
     "Scan",
     "Source",
     "Stage",
+    "Surface",
     "Sweep",
     "Uncertainty",
     "Vector",

@@ -2,29 +2,33 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, naming
+from magloc_core.model.basics import Array, InputError, Vector, naming
 from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
+from magloc_core.model.sample import Coupling, Source, Surface
 from magloc_core.model.schema import (
     Path,
     Section,
     all_replaced,
+    optional_table,
     replaced,
     spec_at,
     table,
     tables,
     value_at,
 )
-from magloc_core.model.setup import Coupling, Field, PulseSequence, Qubit, Readout, Source
+from magloc_core.model.setup import Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty, checked, physical_values
 
-QUBIT_2_POSITION, SPINS = "qubit.2.position_nm", "source.spins"
+QUBIT_2_POSITION, SPINS, RADIUS = "qubit.2.position_nm", "source.spins", "source.radius_nm"
+SURFACE_HEIGHT = "surface.z_nm"
 #: Format 1's spellings of a standard error, and of an unknown.
 _ERROR_NAMES = {
     "position_nm": "position_err_nm",
@@ -51,6 +55,7 @@ class Experiment(Section):
     stage: Stage = table(Stage)
     plan: Plan = table(Plan)
     uncertain: tuple[Uncertainty, ...] = ()
+    surface: Surface | None = optional_table(Surface)
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -64,6 +69,10 @@ class Experiment(Section):
                 self._check_uncertain()
         if self.separation_nm < 1e-12 and not self.fits_displacement:
             raise InputError("qubit 2: position_nm: the two qubits coincide")
+        if self.search.sources > 1 and self.fits_displacement:
+            raise InputError("[search]: sources: several cannot be sought while qubit 2 is unknown")
+        if self.surface is not None:
+            self._check_surface(self.surface.z_nm)
         for axis, low, high in zip("xyz", *self.box_nm, strict=True):
             if low >= high:
                 raise InputError(
@@ -78,6 +87,23 @@ class Experiment(Section):
                 position = source.position_nm
                 if position and math.dist(position, qubit.position_nm) <= 1e-6 * self.separation_nm:
                     raise InputError(f"[source]: position_nm: the source sits on qubit {number}")
+
+    def _check_surface(self, z_nm: float) -> None:
+        known = self.qubits[:1] if self.fits_displacement else self.qubits
+        highest_nm = max(qubit.position_nm[2] for qubit in known)
+        bounds = self.is_unknown(SURFACE_HEIGHT) and self.uncertainties[SURFACE_HEIGHT].bounds
+        if np.min(bounds or z_nm) <= highest_nm:
+            raise InputError(
+                f"[surface]: z_nm: must lie above the qubits, which reach z = {highest_nm:g} nm"
+            )
+        if self.box_nm[0, 2] >= self.box_nm[1, 2]:
+            raise InputError("[surface]: z_nm: lies above the whole search box")
+        for source in self.sources:
+            if source.position_nm and source.position_nm[2] < z_nm:
+                raise InputError(
+                    f"[surface]: z_nm: a source at z = {source.position_nm[2]:g} nm would lie "
+                    f"inside the diamond, which ends at {z_nm:g} nm"
+                )
 
     def _check_uncertain(self) -> None:
         specs = {key: spec_at(self, path) for key, path in self.physical_paths.items()}
@@ -160,6 +186,11 @@ class Experiment(Section):
         fields = self.fields[:index] + self.fields[index + 1 :]
         return dataclasses.replace(self, fields=fields, uncertain=tuple(kept))
 
+    def with_surface(self, surface: Surface | None) -> "Experiment":
+        """The old surface's errors and ranges go with it."""
+        kept = tuple(each for each in self.uncertain if not each.key.startswith("surface."))
+        return dataclasses.replace(self, surface=surface, uncertain=kept)
+
     def with_real_nvs(self) -> "Experiment":
         """With a real NV for each ideal qubit that stands for one."""
         qubits = tuple(dataclasses.replace(q, kind="nv") if q.is_nv else q for q in self.qubits)
@@ -201,7 +232,8 @@ class Experiment(Section):
 
     @cached_property
     def box_nm(self) -> Array:
-        """The search box's low and high corners. By default the Appendix's: 10 |d| each way."""
+        """The search box's low and high corners, above any surface. By default it is the
+        Appendix's: 10 |d| each way."""
         x, y, floor = self.qubits[0].position_nm
         if QUBIT_2_POSITION in self.free_keys:
             reach = self.search.separation_nm[1]
@@ -213,7 +245,13 @@ class Experiment(Section):
             floor = min(floor, self.qubits[1].position_nm[2])
         low = self.search.min_nm or (x - reach, y - reach, floor)
         high = self.search.max_nm or (x + reach, y + reach, floor + reach)
-        return np.array([low, high])
+        box = np.array([low, high])
+        if self.surface is not None:
+            doubt, lowest_nm = self.uncertainties.get(SURFACE_HEIGHT), self.surface.z_nm
+            if doubt is not None:
+                lowest_nm = np.min(doubt.bounds or lowest_nm - 4 * np.array(doubt.error))
+            box[0, 2] = max(box[0, 2], lowest_nm)
+        return box
 
     def require_position(self) -> None:
         if self.source.position_nm is None:
@@ -239,11 +277,31 @@ class Experiment(Section):
         return None if blind is self else blind
 
     def without_sources(self) -> "Experiment":
-        """What a plan knows: the expected values, but no source's place."""
-        if self.source.position_nm is None and not self.other_sources:
-            return self
-        source = dataclasses.replace(self.source, position_nm=None)
+        """With the expected values, but no source's place."""
+        return self._unplaced if self._unplaced is not None else self
+
+    @cached_property
+    def _unplaced(self) -> "Experiment | None":
+        source = self.source.without_truth()
+        if source == self.source and not self.other_sources:
+            return None
         return dataclasses.replace(self, source=source, other_sources=())
+
+    def with_copies(self, positions_nm: Iterable[Vector | None]) -> "Experiment":
+        """With other sources like the first at these places, as when several are sought."""
+        like = self.source.without_truth()
+        copies = tuple(dataclasses.replace(like, position_nm=place) for place in positions_nm)
+        return dataclasses.replace(self, other_sources=copies)
+
+    def for_planning(self) -> "Experiment":
+        """A plan tries many places for the first source. Any others that are sought stay put."""
+        others = self.other_sources[: self.search.sources - 1]
+        if self.search.sources == 1:
+            return self.without_sources()
+        changes: dict[Path, Any] = {("search", "sources"): 1 + len(others)}
+        changes |= {("other_sources", k, "spins"): each.spins for k, each in enumerate(others)}
+        copies = self.without_sources().with_copies(each.position_nm for each in others)
+        return all_replaced(copies, changes)
 
     def check_field_number(self, number: int) -> None:
         if not 1 <= number <= len(self.fields):

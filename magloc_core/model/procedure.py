@@ -42,6 +42,14 @@ class Search(Section):
         unit="nm",
         low=0,
     )
+    sources: int = param(
+        "integer",
+        "Sources",
+        "How many sources are sought, each like the one under Source. Several take three fields.",
+        1,
+        low=1,
+        high=3,
+    )
 
     def check(self) -> None:
         if len(self.separation_nm) != 2 or self.separation_nm[0] >= self.separation_nm[1]:

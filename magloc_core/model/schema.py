@@ -9,10 +9,20 @@ from functools import cache
 from numbers import Real
 from typing import Any, Literal, Self, TypeVar
 
+from magloc_core.model.atoms import Atoms
 from magloc_core.model.basics import InputError
 
 Kind = Literal[
-    "number", "integer", "vector", "direction", "numbers", "choice", "choices", "name", "flag"
+    "number",
+    "integer",
+    "vector",
+    "direction",
+    "numbers",
+    "choice",
+    "choices",
+    "name",
+    "flag",
+    "atoms",
 ]
 Path = tuple[str | int, ...]
 T = TypeVar("T")
@@ -55,6 +65,8 @@ class Param:
                 return self._choice(value)
             case "choices":
                 return tuple(sorted({self._choice(item) for item in _as_list(value)}))
+            case "atoms":
+                return Atoms.of(value)
             case "name" if not isinstance(value, str):
                 raise InputError(f"must be text, not {value!r}")
             case "flag" if not isinstance(value, bool):
@@ -108,6 +120,11 @@ def param(kind: Kind, label: str, help: str, default: Any = MISSING, **options: 
 def table(section: type["Section"]) -> Any:
     """Declare a sub-section that has defaults for everything."""
     return dataclasses.field(default_factory=section, metadata={"section": section})
+
+
+def optional_table(section: type["Section"]) -> Any:
+    """Declare a sub-section that may be left out."""
+    return dataclasses.field(default=None, metadata={"section": section})
 
 
 def tables(section: type["Section"], key: str, default: Any = MISSING) -> Any:
@@ -167,6 +184,8 @@ class Section:
                     content[declared.metadata["list_key"]] = [item.to_dict() for item in value]
             elif isinstance(value, Section):
                 content[declared.name] = value.to_dict()
+            elif isinstance(value, Atoms):
+                content[declared.name] = value.text
             elif value is not None:
                 content[declared.name] = list(value) if isinstance(value, tuple) else value
         return content

@@ -1,6 +1,5 @@
-"""The parts on the optical table: qubits, fields, sources, pulses and readout."""
+"""The parts on the optical table: qubits, fields, pulses and readout."""
 
-import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -10,25 +9,6 @@ from magloc_core.model.schema import Section, param
 
 MAX_PULSES = 100_000
 
-#: Signed gyromagnetic ratios in rad s⁻¹ T⁻¹. All of these species have J = ½.
-GAMMA_RAD_PER_S_T = {
-    "1H": 2.6752218708e8,
-    "13C": 6.728284e7,
-    "15N": -2.712618e7,
-    "19F": 2.518148e8,
-    "31P": 1.08394e8,
-    "electron": -1.76085962784e11,
-}
-SPECIES_LABELS = {
-    "1H": "¹H",
-    "13C": "¹³C",
-    "15N": "¹⁵N",
-    "19F": "¹⁹F",
-    "31P": "³¹P",
-    "electron": "Electron",
-    "custom": "Own γ and J",
-}
-
 NV_AXES: dict[str, Vector] = {
     "[1 1 1]": (1, 1, 1),
     "[−1 −1 1]": (-1, -1, 1),
@@ -37,10 +17,7 @@ NV_AXES: dict[str, Vector] = {
 }
 
 
-LINE_SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian"}
-
-
-def _other_spelling(label: str, unit: str, high: float) -> Any:
+def other_spelling(label: str, unit: str, high: float) -> Any:
     """A standard error as format 1 writes it. [uncertain] says the same."""
     return param("number", label, "A standard error.", 0.0, unit=unit, low=0, high=high)
 
@@ -80,8 +57,8 @@ class Qubit(Section):
         high=6,
         physical=True,
     )
-    position_err_nm: float = _other_spelling("Position ±", "nm", 1e12)
-    axis_err_deg: float = _other_spelling("Axis ±", "°", 30)
+    position_err_nm: float = other_spelling("Position ±", "nm", 1e12)
+    axis_err_deg: float = other_spelling("Axis ±", "°", 30)
     is_nv: bool = param(
         "flag",
         "Stands for an NV",
@@ -129,89 +106,7 @@ class Field(Section):
         high=1e6,
         physical=True,
     )
-    direction_err_deg: float = _other_spelling("Direction ±", "°", 30)
-
-
-@dataclass(frozen=True)
-class Source(Section):
-    species: str = param(
-        "choice", "Species", "Which spins precess. It sets γ and J.", "1H", choices=SPECIES_LABELS
-    )
-    spins: float = param(
-        "number",
-        "Spins",
-        "How many spins make up the source. The signal grows in proportion.",
-        1000.0,
-        positive=True,
-        low=1e-6,
-        high=1e60,
-        physical=True,
-    )
-    position_nm: Vector | None = param(
-        "vector",
-        "Position",
-        "Where the simulated source sits. The solver never sees it.",
-        None,
-        unit="nm",
-        when_empty="none",
-    )
-    gamma_MHz_per_T: float | None = param(
-        "number",
-        "γ/2π",
-        "The signed gyromagnetic ratio. Positive γ precesses clockwise.",
-        None,
-        unit="MHz/T",
-        when_empty="of the species",
-        physical=True,
-    )
-    spin_j: float = param("number", "Spin J", "The length of each spin.", 0.5, low=0.5, high=1e9)
-    linewidth_kHz: float = param(
-        "number",
-        "Linewidth",
-        "The full width of the source's line at half its height.",
-        0.0,
-        unit="kHz",
-        low=0,
-        high=1e6,
-        physical=True,
-    )
-    spins_err: float = _other_spelling("Spins ±", "", 1e60)
-    line: str = param(
-        "choice",
-        "Line shape",
-        "A spread of local fields gives a Gaussian line. Spins that relax or move give a "
-        "Lorentzian one.",
-        "gaussian",
-        choices=LINE_SHAPES,
-    )
-
-    def check(self) -> None:
-        if self.species == "custom" and self.gamma_MHz_per_T is None:
-            raise InputError("gamma_MHz_per_T: a custom species needs it")
-        if self.gamma_MHz_per_T is not None and abs(self.gamma_MHz_per_T) < 1e-9:
-            raise InputError("gamma_MHz_per_T: is zero, so the source would not precess")
-        if self.spin_j * 2 != round(self.spin_j * 2):
-            raise InputError(f"spin_j: must be a multiple of ½, not {self.spin_j:g}")
-
-    @property
-    def gamma_rad_per_s_T(self) -> float:
-        if self.gamma_MHz_per_T is None:
-            return GAMMA_RAD_PER_S_T[self.species]
-        return 2e6 * math.pi * self.gamma_MHz_per_T
-
-
-@dataclass(frozen=True)
-class Coupling(Section):
-    law: str = param("name", "Coupling law", "How the coupling depends on position.", "dipole")
-    range_nm: float = param(
-        "number",
-        "Range",
-        "The decay length λ of the exchange and pseudodipolar laws.",
-        5.0,
-        unit="nm",
-        positive=True,
-        physical=True,
-    )
+    direction_err_deg: float = other_spelling("Direction ±", "°", 30)
 
 
 @dataclass(frozen=True)

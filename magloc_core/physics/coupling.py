@@ -8,8 +8,8 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.geometry import dot, length
+from magloc_core.model.sample import Coupling
 from magloc_core.model.schema import suggestion
-from magloc_core.model.setup import Coupling
 
 #: (offsets from qubit to source in nm, unit qubit axes) → g in nm⁻³. All have the shape (n, 3).
 LawFunction = Callable[[Array, Array], Array]

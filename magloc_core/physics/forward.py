@@ -8,7 +8,7 @@
 It takes many trial values of any parameters at once, and keeps what those do not change.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +19,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.schema import Path
 from magloc_core.physics.readout import decay_exponents
-from magloc_core.physics.sample import SOURCE_POSITION, Line, lines_of
+from magloc_core.physics.sample import SOURCE_POSITION, Line, SurfaceLine, lines_of
 from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of, stated_sensor
 from magloc_core.physics.sequence import factor_responses, overlaps
 from magloc_core.physics.tabulation import OverlapTable
@@ -82,7 +82,7 @@ class ForwardModel:
     def predict(self, trials: Trials) -> Array:
         """Each row's value, shape (trials, rows)."""
         values = self.stated.trying(trials)
-        result = self._sums(values)
+        result = self._sums(values, self.lines)
         if self._timed:
             exponent = result[:, : self._timed] + self.decay_exponents(values).T
             coherences = np.exp(-np.minimum(exponent, 300, out=exponent), out=exponent)
@@ -96,7 +96,7 @@ class ForwardModel:
 
     def attenuations(self, trials: Trials) -> Array:
         """Each coherence's χ, or each sum's value. Shape (trials, rows)."""
-        return self._sums(self.stated.trying(trials))
+        return self._sums(self.stated.trying(trials), self.lines)
 
     def sensitivities(self) -> Array:
         """Coefficients a, shape (rows, 4), with the source's χ = a·η in each row's field."""
@@ -105,8 +105,13 @@ class ForwardModel:
         )
 
     def baselines(self) -> Array:
-        """Each coherence with no source."""
-        return np.exp(-self.decay_exponents(self.stated)[:, 0])
+        """Each row with no source: what the decay and the surface leave."""
+        surface = [line for line in self.lines if isinstance(line, SurfaceLine)]
+        result = self._sums(self.stated, surface)[0]
+        if self._timed:
+            exponent = result[: self._timed] + self.decay_exponents(self.stated)[:, 0]
+            result[: self._timed] = np.exp(-exponent)
+        return result
 
     def sensor(self, values: Values) -> Sensor:
         return sensor_of(values, self.fields.tolist()) if self._varies_sensor else self._sensor
@@ -143,11 +148,11 @@ class ForwardModel:
             return weights
         return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])
 
-    def _sums(self, values: Values) -> Array:
+    def _sums(self, values: Values, lines: Sequence[Line]) -> Array:
         qubits_nm = qubit_positions_nm(values) if self._qubits_nm is None else self._qubits_nm
         sensor = self.sensor(values)
         total: Array | None = None
-        for line in self.lines:
+        for line in lines:
             eta = line.factors(values, sensor, qubits_nm)
             if line in self._matrices:
                 part = eta.reshape(-1, eta.shape[2]).T @ self._matrices[line]
@@ -201,6 +206,13 @@ def expected_factors(experiment: Experiment) -> Array:
     experiment.require_position()
     rows = Rows.of_factors(np.arange(len(experiment.fields)))
     return ForwardModel(experiment, rows).predict({}).reshape(-1, 4)
+
+
+def sample_factors(experiment: Experiment, positions_nm: Array) -> Array:
+    """As `expected_factors`, for one source at each of (points, 3). Shape (points, fields, 4)."""
+    rows = Rows.of_factors(np.arange(len(experiment.fields)))
+    model = ForwardModel(experiment.without_sources(), rows, {SOURCE_POSITION: None})
+    return model.predict({SOURCE_POSITION: positions_nm.T}).reshape(len(positions_nm), -1, 4)
 
 
 def sensitivities(experiment: Experiment, settings: Settings) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import cross, dot, length
-from magloc_core.model.setup import Source
+from magloc_core.model.sample import Source
 from magloc_core.physics.coupling import law_of
 from magloc_core.physics.filters import PulseTrain
 from magloc_core.physics.sensor import sensor_of
@@ -22,22 +22,26 @@ _QUBIT_STATES = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
 _STATE_PAIRS = np.array([[0, 2], [0, 1], [0, 3], [1, 2]])
 
 
+def has_quantum_result(experiment: Experiment) -> bool:
+    return all(source.spin_j == 0.5 and source.is_point for source in experiment.sources)
+
+
 def quantum_coherences(
     experiment: Experiment, field_index: int, trains: Sequence[PulseTrain]
 ) -> Array:
-    """[½ Tr(U_a† U_b)]^N for q1, q2, GHZ and singlet, times the qubits' own decay."""
+    """[½ Tr(U_a† U_b)]^N for q1, q2, GHZ and singlet, times what decay and surface leave."""
+    if not has_quantum_result(experiment):
+        raise InputError("the exact quantum result is for point sources of spins with J = ½")
     edges = np.unique(np.concatenate([train.edges_s for train in trains]))
     widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     signs = np.column_stack([train.sign_at(middles) for train in trains])
-    result = TrainModel(experiment, field_index).baselines(trains)
+    result = TrainModel(experiment, field_index).without_sources(trains)
     values, law = Values(experiment), law_of(experiment.coupling)
     sensor = sensor_of(values, [field_index])
     # An NV's two levels are not opposite, and their mean shifts the nucleus's precession.
     is_spin_1, levels = np.array(sensor.is_spin_1)[:, None], sensor.levels
     means = is_spin_1 * (levels.spin_0 + levels.spin_minus)[0, ..., 0] / 2
     for source in experiment.sources:
-        if source.spin_j != 0.5:
-            raise InputError("the exact quantum result is for spins with J = ½")
         offsets_nm = source.position_nm - experiment.qubit_positions_nm
         rate = precession_rates(experiment, source)[field_index]
         coupling = np.sign(rate) * single_spin_coupling(source)

@@ -1,6 +1,7 @@
 """The sample as the qubits hear it: lines, each from the spins that precess alike."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,17 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.schema import Path, value_at
 from magloc_core.physics.coupling import DIPOLE, Law, law_of
 from magloc_core.physics.factors import point_factors
+from magloc_core.physics.molecule import NODE_WEIGHTS, ellipsoid_nodes_nm
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import COUPLING_PER_GAMMA
+from magloc_core.physics.surface import slab_factors
 from magloc_core.physics.values import Values
 
 SOURCE: Path = ("source",)
 SOURCE_POSITION: Path = ("source", "position_nm")
+#: Under this name a source can be tried with a matrix whose columns are the sensor's axes.
+FRAME = "frame"
+_ATOMS_AT_A_TIME = 4096
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,41 @@ class Line:
         return sum(parts[1:], parts[0])
 
 
+@dataclass(frozen=True)
+class SurfaceLine(Line):
+    def factors(self, values: Values, sensor: Sensor, qubits_nm: Array) -> Array:
+        is_layer = values.has("surface", "thickness_nm")
+        thickness_nm = values("surface", "thickness_nm") if is_layer else None
+        eta = slab_factors(sensor, qubits_nm, values("surface", "z_nm"), thickness_nm)
+        return eta * values("surface", "density_per_nm3")
+
+
 def source_factors(values: Values, source: Path, sensor: Sensor, qubits_nm: Array) -> Array:
-    law = law_with(values)
+    law, spins = law_with(values), values(*source, "spins")
     offsets_nm = values(*source, "position_nm") - qubits_nm
-    return point_factors(law, sensor, offsets_nm) * values(*source, "spins")
+    if (body := _body(values, source)) is None:
+        return point_factors(law, sensor, offsets_nm) * spins
+    nodes_nm, weights = body
+    if (frame := values.tried(*source, FRAME)) is not None:
+        nodes_nm = np.tensordot(frame.T, nodes_nm, 1)
+    total: Any = 0.0
+    for start in range(0, len(weights), _ATOMS_AT_A_TIME):
+        block = slice(start, start + _ATOMS_AT_A_TIME)
+        eta = point_factors(law, sensor, offsets_nm[:, :, None] + nodes_nm[:, block])
+        total = total + weights[block] @ eta
+    return total * spins
+
+
+def _body(values: Values, source: Path) -> tuple[Array, Array] | None:
+    """Offsets from a source's centre (3, nodes, trials) and their weights; None for a point."""
+    stated = value_at(values.experiment, source)
+    if stated.atoms_nm is not None:
+        count = len(stated.atoms_nm)
+        return stated.turned_atoms_nm.T[..., None], np.full(count, 1 / count)
+    if stated.radius_nm or values.tried(*source, "radius_nm") is not None:
+        nodes_nm = ellipsoid_nodes_nm(values(*source, "radius_nm"), values(*source, "shape"))
+        return nodes_nm, NODE_WEIGHTS
+    return None
 
 
 def law_with(values: Values) -> Law:
@@ -72,9 +109,12 @@ def source_paths(experiment: Experiment) -> list[Path]:
 
 
 def lines_of(experiment: Experiment, with_sources: bool = True) -> list[Line]:
-    """The main source's comes first."""
+    """The main source's comes first, and the surface's last."""
     groups: dict[tuple[str, float, float, float], list[Path]] = {}
     for path, source in zip(source_paths(experiment), experiment.sources, strict=True):
         kind = (source.line, source.gamma_rad_per_s_T, source.spin_j, source.linewidth_kHz)
         groups.setdefault(kind, []).append(path)
-    return [Line(tuple(members), kind[0]) for kind, members in groups.items() if with_sources]
+    lines = [Line(tuple(members), kind[0]) for kind, members in groups.items() if with_sources]
+    if experiment.surface is not None:
+        lines.append(SurfaceLine((("surface",),), experiment.surface.line))
+    return lines

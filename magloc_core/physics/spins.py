@@ -6,7 +6,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Source
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Source
 
 # CODATA 2022. Written out because importing scipy.constants would slow every start.
 MU_0_OVER_4PI = 1.25663706127e-6 / (4 * math.pi)

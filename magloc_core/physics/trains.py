@@ -11,7 +11,7 @@ from magloc_core.model.measurements import WEIGHTS
 from magloc_core.physics.factors import couplings
 from magloc_core.physics.filters import PulseTrain
 from magloc_core.physics.readout import own_decay
-from magloc_core.physics.sample import lines_of
+from magloc_core.physics.sample import SurfaceLine, lines_of
 from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
 from magloc_core.physics.sequence import factor_responses, train_overlaps
 from magloc_core.physics.spins import coupling_strength, line_density
@@ -36,6 +36,7 @@ class TrainModel:
                     shape=line.shape,
                     power=power.ravel(),
                     response=factor_responses(values, rate).ravel(),
+                    is_surface=isinstance(line, SurfaceLine),
                 )
             )
         direction = experiment.field_directions[field_index]
@@ -49,13 +50,15 @@ class TrainModel:
         )
 
     def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
-        """χ of q1, q2, GHZ and singlet, with the static part of the moment."""
+        """χ of q1, q2, GHZ and singlet, with the static part of each source, taken as a point."""
         areas = np.array([train.filter(0.0).real for train in trains])
         twice_chi = np.sum(((self._static * areas) @ WEIGHTS.T) ** 2, axis=0)
-        for line in self._lines:
-            overlaps = train_overlaps(trains, line.rate, line.linewidth_kHz, line.shape)
-            twice_chi += overlaps @ (line.power * line.response)
-        return twice_chi / 2
+        return sum((line.attenuations(trains) for line in self._lines), twice_chi / 2)
+
+    def without_sources(self, trains: Sequence[PulseTrain]) -> Array:
+        """The coherences that the decay and the surface leave."""
+        chi = sum(line.attenuations(trains) for line in self._lines if line.is_surface)
+        return self.baselines(trains) * np.exp(-chi)
 
     def baselines(self, trains: Sequence[PulseTrain]) -> Array:
         durations_s = [np.full(4, train.duration_s) for train in trains]
@@ -89,3 +92,8 @@ class _HeardLine:
     shape: str
     power: Array  # κ² η for each factor, in rad²/s²
     response: Array  # of pulses of finite length, for each factor
+    is_surface: bool
+
+    def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
+        overlaps = train_overlaps(trains, self.rate, self.linewidth_kHz, self.shape)
+        return overlaps @ (self.power * self.response) / 2

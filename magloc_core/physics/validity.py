@@ -7,7 +7,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Q1, Settings
 from magloc_core.physics.conditions import field_conditions, needs_addressing
 from magloc_core.physics.filters import trains_of
-from magloc_core.physics.quantum import quantum_coherences
+from magloc_core.physics.quantum import has_quantum_result, quantum_coherences
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.trains import TrainModel
 
@@ -126,7 +126,7 @@ def sequence_warnings(experiment: Experiment, field_index: int) -> list[Notice]:
         if abs(train.filter(0.0)) > 1e-6 * train.duration_s:
             message = f"Qubit {number}'s sequence is unbalanced, so it feels the static moment too."
             notices.append(Notice("unbalanced", message))
-    if all(source.spin_j == 0.5 for source in experiment.sources):
+    if has_quantum_result(experiment):
         gap = np.abs(quantum_coherences(experiment, field_index, trains) - baseline * np.exp(-chi))
         if gap.max() > 0.01:
             message = (

@@ -28,6 +28,9 @@ class Values:
         other._stated, other._trials = self._stated, trials
         return other
 
+    def tried(self, *path: str | int) -> Array | None:
+        return self._trials.get(path)
+
     def has(self, *path: str | int) -> bool:
         return path in self._trials or value_at(self.experiment, path) is not None
 

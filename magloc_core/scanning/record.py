@@ -9,8 +9,8 @@ import numpy as np
 from magloc_core.model.basics import stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
+from magloc_core.model.sample import Coupling
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Coupling
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.physics.forward import sensitivities
 from magloc_core.scanning.crossing import ScanResult
@@ -35,6 +35,8 @@ def with_hidden_source(experiment: Experiment, seed: int) -> Experiment:
     height = max(float((stated - frame.centre_nm) @ frame.normal), frame.half_width_nm / 10)
     reach = np.array([0.3, 0.3, 0.2]) * min(height, frame.half_width_nm)
     position = stated + rng.uniform(-reach, reach) @ np.array([frame.u, frame.v, frame.normal])
+    if experiment.surface is not None:
+        position[2] = max(position[2], experiment.surface.z_nm)
     # Exchange gives Null planes, which two views cannot cross into a point.
     laws = ["dipole", "pseudodipolar", "exchange"][: 2 + (len(experiment.scan.views) > 2)]
     hidden = dataclasses.replace(

@@ -11,7 +11,7 @@ from magloc_core.model.geometry import length, unit
 from magloc_core.model.measurements import COHERENCES, Settings
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.readout import lab_times_s, standard_errors
-from magloc_core.physics.sample import source_paths
+from magloc_core.physics.sample import FRAME, source_paths
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import check_null_setup, view_frames
@@ -85,6 +85,7 @@ class SimulatedStage:
         midpoint = self._carriage_nm + self._jitter_nm + self._drift_nm_per_s * self.lab_time_s
         in_sensor_frame = (self._sources_nm - midpoint) @ self._frame.turn + self._midpoint_nm
         trials = dict(zip(self._position_paths, in_sensor_frame[..., None], strict=True))
+        trials |= {(*path[:-1], FRAME): self._frame.turn for path in self._position_paths}
         value, settings = model.predict(trials)[0], model.rows.settings
         noise = self._read_noise.standard_normal() * experiment.simulation.noisy
         value = value + noise * standard_errors(experiment, settings, value)

@@ -16,9 +16,10 @@ from magloc_core.model.basics import Array, InputError, Progress, no_progress, s
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import FactorTable
+from magloc_core.model.schema import replaced
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.coupling import LawFunction, user_laws
-from magloc_core.physics.factors import attenuation_factors
+from magloc_core.physics.forward import sample_factors
 from magloc_core.simulation.protocol import relative_errors
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, parameters_of
@@ -108,9 +109,9 @@ def _check(count: int, name: str, seed: int) -> None:
 def _locate_sources(
     experiment: Experiment, seed: int, first: int, count: int, noise_percent: float
 ) -> Columns:
-    rng = stream(seed, first)
+    rng, experiment = stream(seed, first), replaced(experiment, ("search", "sources"), 1)
     truths = random_positions(experiment, count, rng)
-    eta = attenuation_factors(experiment, truths)
+    eta = sample_factors(experiment, truths)
     error = relative_errors(eta, noise_percent / 100)
     eta = eta + error * rng.standard_normal(eta.shape)
     fields = np.arange(1, len(experiment.fields) + 1)
@@ -169,7 +170,7 @@ def _fit_noisy_copies(
 ) -> Columns:
     """As in the Appendix, every fit starts from one fixed point, to follow one solution's arc."""
     truth = experiment.true_position_nm
-    eta = attenuation_factors(experiment, truth)
+    eta = sample_factors(experiment, truth[None])[0]
     error = relative_errors(eta, NOISE_PERCENTS[level] / 100)
     noisy = eta + error * stream(seed, level, first).standard_normal((count, *eta.shape))
     known, table = experiment.without_sources(), parameters_of(experiment).only([POSITION])

@@ -1,0 +1,51 @@
+"""A molecule as an even ellipsoid: a ball stretched by exp(S), with S symmetric and traceless."""
+
+from itertools import combinations
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.geometry import unit
+from magloc_core.model.sample import PROTONS_PER_NM3, SHAPE_COMPONENTS
+
+_GOLDEN = (1 + np.sqrt(5)) / 2
+_CORNERS = [np.roll([0, a, b * _GOLDEN], k) for a in (1, -1) for b in (1, -1) for k in range(3)]
+#: The centre and an icosahedron's corners integrate over the unit ball to the fifth degree.
+_NODES = np.vstack([np.zeros(3), np.sqrt(5 / 7) * unit(_CORNERS)])
+NODE_WEIGHTS = np.array([0.16, *[0.07] * 12])
+_SQUARINGS, _TERMS = 3, 5
+
+
+def _shape_basis() -> Array:
+    basis = np.zeros((SHAPE_COMPONENTS, 3, 3))
+    basis[0], basis[1] = np.diag([1, -1, 0]) / np.sqrt(2), np.diag([-1, -1, 2]) / np.sqrt(6)
+    for index, (row, column) in enumerate(combinations(range(3), 2), 2):
+        basis[index, row, column] = basis[index, column, row] = np.sqrt(0.5)
+    return basis
+
+
+_BASIS = _shape_basis()
+
+
+def stretches(shape: Array) -> Array:
+    """exp(S), (trials, 3, 3), from S's orthonormal components (5, trials)."""
+    small = np.tensordot(shape.T, _BASIS, 1) / 2**_SQUARINGS
+    result = np.eye(3) + small / _TERMS
+    for term in range(_TERMS - 1, 0, -1):
+        result = np.eye(3) + small @ result / term
+    for _ in range(_SQUARINGS):
+        result = result @ result
+    return result
+
+
+def ellipsoid_nodes_nm(radius_nm: Array, shape: Array) -> Array:
+    """Offsets from the centre, (3, nodes, trials). An empty shape is a ball."""
+    if not len(shape):
+        return _NODES.T[..., None] * radius_nm
+    nodes = (stretches(shape).reshape(-1, 3) @ _NODES.T).reshape(-1, 3, len(_NODES))
+    return np.ascontiguousarray(nodes.transpose(1, 2, 0)) * radius_nm
+
+
+def packed_radius_nm(spins: float) -> float:
+    """Of the smallest ball that holds so many nuclei, as dense as protons in a protein."""
+    return float(np.cbrt(3 * spins / (4 * np.pi * PROTONS_PER_NM3)))

@@ -1,0 +1,59 @@
+"""The factors of spins spread evenly above a plane.
+
+A dipole field above its qubit is a sum of evanescent waves. With u = (i cos φ, i sin φ, −1), the
+products of two qubits' g, summed over a half space of unit density above z, are
+
+    Re ∮ dφ (m_p·u)(m_q·u*) u u*ᵀ / (h − i d cos(φ − φ_d))³
+
+where h is the sum of the depths and d the sideways gap. The numerator has harmonics up to the
+fourth. The kernel's first four have a closed form, and then ten steps in φ are exact.
+"""
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.physics.sensor import Sensor
+from magloc_core.physics.values import stacked
+
+_ANGLES = np.pi * np.arange(5) / 5  # the other half of the circle gives the complex conjugate
+_COS, _SIN = np.cos(_ANGLES)[:, None], np.sin(_ANGLES)[:, None]
+_STEP = 2 * np.pi / len(_ANGLES)
+_SHALLOWEST_NM = 1e-6  # keeps a trial finite that puts a qubit above the surface
+
+
+def slab_factors(
+    sensor: Sensor, qubits_nm: Array, z_nm: Array, thickness_nm: Array | None
+) -> Array:
+    """In nm⁻³, for one spin in each nm³. Shape (fields, 4, trials); None is a half space."""
+    depths_nm = np.maximum(z_nm - qubits_nm[:, 2], _SHALLOWEST_NM)
+    gap_nm = qubits_nm[1, :2] - qubits_nm[0, :2]
+    local, shared = (2 * depths_nm) ** -3, _kernel(depths_nm.sum(axis=0), gap_nm)
+    if thickness_nm is not None:
+        depths_nm = depths_nm + thickness_nm
+        local = local - (2 * depths_nm) ** -3
+        shared = shared - _kernel(depths_nm.sum(axis=0), gap_nm)
+    waves, field = _along_waves(sensor.moments), _along_waves(sensor.directions)
+    across = 2 - np.abs(field) ** 2
+    twist = sensor.directions[:, 1, None] * _COS - sensor.directions[:, 0, None] * _SIN
+    own = np.sum(np.abs(waves) ** 2 * across[:, None], axis=2) * local
+    mixed = waves[:, 0] * waves[:, 1].conj() * shared
+    symmetric = np.sum(mixed.real * across, axis=1)
+    antisymmetric = -2 * np.sum(mixed.imag * twist, axis=1)
+    return _STEP * stacked([own[:, 0], own[:, 1], symmetric, antisymmetric]).swapaxes(0, 1)
+
+
+def _along_waves(vectors: Array) -> Array:
+    """v·u, from (..., 3, trials) to (..., angles, trials)."""
+    x, y, z = (vectors[..., axis, None, :] for axis in range(3))
+    return 1j * (x * _COS + y * _SIN) - z
+
+
+def _kernel(height_nm: Array, gap_nm: Array) -> Array:
+    """The kernel's harmonics up to the fourth, shape (angles, trials)."""
+    distance = np.sqrt(height_nm**2 + gap_nm[0] ** 2 + gap_nm[1] ** 2)
+    cosine = height_nm / distance
+    turn = (gap_nm[0] + 1j * gap_nm[1]) / (distance + height_nm) * (_COS - 1j * _SIN)
+    total = (3 * cosine**2 - 1) / 2 + 0j * turn
+    for n in range(1, 5):
+        total += 1j**n * (n * n - 1 + 3 * cosine * (n + cosine)) * (turn**n).real
+    return total / distance**3
