@@ -10,7 +10,7 @@ from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.sweeps.joint import fit_sweeps
 
 #: The names of the values that leave alone how factors turn into coherences.
-_GEOMETRIC = ("position_nm", "axis", "direction", "spins", "range_nm")
+_GEOMETRIC = ("position_nm", "axis", "direction", "spins", "range_nm", "radius_nm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +21,23 @@ class Dataset:
 
 
 def has_known_weights(experiment: Experiment) -> bool:
-    return all(key.endswith(_GEOMETRIC) for key in experiment.uncertainties)
+    is_geometric = all(key.endswith(_GEOMETRIC) for key in experiment.uncertainties)
+    return is_geometric and experiment.surface is None
 
 
-def dataset_of(experiment: Experiment, measurements: Measurements, progress: Progress) -> Dataset:
+def dataset_of(
+    experiment: Experiment,
+    measurements: Measurements,
+    progress: Progress,
+    keep_points: bool = False,
+) -> Dataset:
     parts = [part for part in measurements.parts if part.used.any()]
     sweeps = [part for part in parts if isinstance(part, Sweep) and part.enabled]
     tables = [part for part in parts if not isinstance(part, Sweep)]
     blocks = [Observations.of_table(experiment, table) for table in tables]
     notices = [notice for table in tables for notice in table.notices]
     fits: list[DipFit] = []
-    can_summarise = has_known_weights(experiment)
+    can_summarise = has_known_weights(experiment) and not keep_points
     if sweeps:
         fits, block, from_fits = fit_sweeps(experiment, sweeps, not can_summarise, progress)
         blocks.insert(0, block)

@@ -6,28 +6,45 @@ import numpy as np
 
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import to_angles
-from magloc_core.model.schema import spec_at
+from magloc_core.model.sample import Coupling, Source, Surface
+from magloc_core.model.schema import Param, params_of
+from magloc_core.model.setup import Field, Qubit, Readout
 from magloc_core.model.wording import rounded_to, short, with_error
 from magloc_core.solve.inference.budget import SHOT_NOISE, BudgetEntry
 from magloc_core.solve.inference.fit import Estimate
 
-_OWNERS = {"qubits": "Qubit", "fields": "Field"}
+_SECTIONS = {
+    "qubit": Qubit,
+    "field": Field,
+    "source": Source,
+    "surface": Surface,
+    "coupling": Coupling,
+    "readout": Readout,
+}
+_OWN_VALUES = ("position_nm", "spins", "radius_nm", "shape")
 
 
 def parameter_name(experiment: Experiment, key: str) -> str:
     """Such as "Qubit 1 T₂"."""
     if key == SHOT_NOISE:
         return "Shot noise"
-    path = experiment.physical_paths[key]
-    label = spec_at(experiment, path).label
-    if len(path) == 2:
+    *owner, name = key.split(".")
+    label = spec_of(key).label
+    if owner == ["source"] and experiment.search.sources > 1 and name in _OWN_VALUES:
+        owner.append("1")
+    if len(owner) == 1 and owner != ["surface"]:
         return label
     is_symbol = not label[:2].isalpha()
-    return f"{_OWNERS[str(path[0])]} {int(path[1]) + 1} {label if is_symbol else label.lower()}"
+    return f"{' '.join(owner).capitalize()} {label if is_symbol else label.lower()}"
 
 
-def _estimate_text(experiment: Experiment, key: str, estimate: Estimate) -> str:
-    spec = spec_at(experiment, experiment.physical_paths[key])
+def spec_of(key: str) -> Param:
+    owner, *_, name = key.split(".")
+    return params_of(_SECTIONS[owner])[name]
+
+
+def estimate_text(key: str, estimate: Estimate) -> str:
+    spec = spec_of(key)
     errors = np.broadcast_to(estimate.error or 0.0, np.shape(estimate.value))
     if spec.kind == "direction":
         error_deg = float(np.degrees(np.sqrt(np.sum(errors**2) / 2)))
@@ -43,7 +60,7 @@ def parameter_rows(
     experiment: Experiment, parameters: Mapping[str, Estimate]
 ) -> list[tuple[str, str]]:
     return [
-        (parameter_name(experiment, key), _estimate_text(experiment, key, estimate))
+        (parameter_name(experiment, key), estimate_text(key, estimate))
         for key, estimate in parameters.items()
     ]
 

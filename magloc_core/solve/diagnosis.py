@@ -23,10 +23,15 @@ from magloc_core.solve.roots.search import find_minima
 Mistake = tuple[str, str, Experiment, Observations]
 
 
+_COSTLY = ("wrong_axis", "wrong_strength")  # and with several sources, almost anything would fit
+
+
 def likely_causes(problem: Problem, progress: Progress) -> list[Notice]:
     """Name the mistakes that would make the data fit."""
     data, causes = problem.observations, []
     for code, words, experiment, mended in _mistakes(problem.experiment, data):
+        if problem.sources > 1 and code in _COSTLY:
+            continue
         progress(0.5)
         other = Problem(experiment, dataclasses.replace(mended, experiment=experiment))
         minima = find_minima(other)
@@ -35,7 +40,8 @@ def likely_causes(problem: Problem, progress: Progress) -> list[Notice]:
                 words = f"it has {short(other.table.values(SPINS, minima.theta)[0], 3)} spins"
             place = point(minima.theta[0, :3], 3)
             causes.append(Notice(code, f"The data fit a source at {place} nm if {words}."))
-    causes += _shortfall(data)
+    if problem.sources == 1 and problem.experiment.source.is_point:
+        causes += _shortfall(data)
     if data.has_errors and is_improbable(data.spare_chi2, data.spare_rows, INCONSISTENT_LEVEL):
         causes.append(Notice("scatter", "Repeated measurements differ by more than their errors."))
     if not causes:
@@ -126,7 +132,8 @@ def _shortfall(data: Observations) -> list[Notice]:
                 return [
                     Notice(
                         "several_sources",
-                        f"{where} only partly correlated, as from more than one source.",
+                        f"{where} only partly correlated, as from more than one source, or "
+                        "from one with a size.",
                     )
                 ]
             return [

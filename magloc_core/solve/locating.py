@@ -12,14 +12,15 @@ from magloc_core.model.measurements import Measurements, Part, Settings, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.solve import verdicts
+from magloc_core.solve.additions import addition_notices, additions_for
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
 from magloc_core.solve.diagnosis import likely_causes
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.minima import free_dimensions
-from magloc_core.solve.inference.parameters import POSITION
+from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.result import Candidate, Localization
+from magloc_core.solve.result import Candidate, FoundSource, Localization
 from magloc_core.solve.roots.search import find_minima
 
 Effort = Literal["hasty", "candidates", "posterior"]
@@ -34,12 +35,34 @@ def locate(
 ) -> Localization:
     """Every position that fits the measurements, and how sure each is.
 
-    With `posterior=False` there are no intervals, and probabilities and errors are Gaussian
-    estimates.
+    With `posterior=False` there are no intervals, probabilities and errors are Gaussian estimates,
+    and no additions to the model are tried.
     """
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
-    return _locate(experiment, measurements, "posterior" if posterior else "candidates", progress)
+    if not posterior:
+        return _locate(experiment, measurements, "candidates", progress)
+    result = locate_as_stated(experiment, measurements, lambda part: progress(0.8 * part))
+    return with_additions(result, lambda part: progress(0.8 + 0.2 * part))
+
+
+def locate_as_stated(
+    experiment: Experiment, measurements: Measurements, progress: Progress
+) -> Localization:
+    """With the posterior, but before any addition to the model is tried."""
+    return _locate(experiment, measurements, "posterior", progress)
+
+
+@np.errstate(all="ignore")
+def with_additions(result: Localization, progress: Progress = no_progress) -> Localization:
+    """With what the data ask to be added to the model, in place of guesses at that."""
+    additions = additions_for(result.fit, result.measurements, progress)
+    if not additions:
+        return result
+    guesses = ("unexplained", "several_sources", "over_correlated")
+    kept = (notice for notice in result.warnings if notice.code not in guesses)
+    warnings = (*addition_notices(additions), *kept)
+    return dataclasses.replace(result, additions=tuple(additions), warnings=warnings)
 
 
 def locate_hastily(
@@ -108,6 +131,7 @@ def _at_best_fit(
     except InputError:  # such as qubits that coincide
         return dataset
     fitted = replaced(fitted, ("source", "spins"), fit.problem.experiment.source.spins)
+    fitted = fitted.without_sources()
     if dataset.sweep_fits:
         again = dataset_of(fitted, measurements, progress)
         off_resonance = [notice for notice in dataset.notices if notice.code == "off_resonance"]
@@ -155,4 +179,22 @@ def _candidate(fit: Fit, solution: Solution) -> Candidate:
         ),
         spins=spins,
         spins_error=spins_error,
+        sources=tuple(
+            _found_source(fit, solution, number)
+            for number in range(1, problem.sources + 1)
+            if problem.sources > 1
+        ),
+    )
+
+
+def _found_source(fit: Fit, solution: Solution, number: int) -> FoundSource:
+    table, theta, key = fit.problem.table, solution.theta[None], key_for(POSITION, number)
+    spins, spread = fit.problem.experiment.source.spins, fit.spread(key, solution)
+    if SPINS in table.parameters:
+        spins = float(table.values(key_for(SPINS, number), theta)[0])
+    return FoundSource(
+        position_nm=as_vector(table.values(key, theta)[0]),
+        error_nm=None if spread is None else as_vector(spread),
+        spins=spins,
+        interval95_nm=fit.intervals(key),
     )

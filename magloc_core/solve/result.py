@@ -6,23 +6,60 @@ from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Notice, Vector
+from magloc_core.model.basics import Array, InputError, Notice, Vector
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
+from magloc_core.physics.factors import attenuation_factors
+from magloc_core.physics.forward import expected_factors
+from magloc_core.solve.additions import Addition
 from magloc_core.solve.describing import budget_rows, parameter_rows
 from magloc_core.solve.inference.budget import BudgetEntry, error_budget
 from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.inference.observations import Observations
-from magloc_core.solve.inference.parameters import POSITION
+from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.posterior import Posterior
 from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.verdicts import Status
 
 
+def _coordinate_texts(position_nm: Vector, error_nm: Vector | None) -> list[str]:
+    if error_nm is None:
+        return point(position_nm, 5).strip("()").split(", ")
+    return [with_error(*pair) for pair in zip(position_nm, error_nm, strict=True)]
+
+
+Intervals = tuple[tuple[float, float], ...]
+
+
+def interval_texts(intervals_nm: Intervals | None) -> list[str]:
+    return [
+        f"{rounded_to(low, (high - low) / 4)} to {rounded_to(high, (high - low) / 4)}"
+        for low, high in intervals_nm or ()
+    ]
+
+
+@dataclass(frozen=True)
+class FoundSource:
+    """One of several."""
+
+    position_nm: Vector
+    error_nm: Vector | None
+    spins: float
+    interval95_nm: Intervals | None  # over the whole posterior
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: np.array(value).tolist() for name, value in vars(self).items()}
+
+    def coordinate_texts(self) -> list[str]:
+        return _coordinate_texts(self.position_nm, self.error_nm)
+
+
 @dataclass(frozen=True)
 class Candidate:
+    """With several sources, its own values are those of the first."""
+
     position_nm: Vector
     probability: float
     chi2: float  # without error bars, the sum of the squared relative misfits
@@ -30,19 +67,22 @@ class Candidate:
     qubit2_position_nm: Vector | None = None
     spins: float | None = None
     spins_error: float | None = None
+    sources: tuple[FoundSource, ...] = ()  # in order of x; empty if one is sought
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: value for name, value in vars(self).items() if value is not None}
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items()}
+        values["sources"] = tuple(source.to_dict() for source in self.sources)
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v != ()}
 
     def coordinate_texts(self) -> list[str]:
-        if self.error_nm is None:
-            return point(self.position_nm, 5).strip("()").split(", ")
-        return [with_error(*pair) for pair in zip(self.position_nm, self.error_nm, strict=True)]
+        return _coordinate_texts(self.position_nm, self.error_nm)
 
     def fitted_texts(self) -> list[str]:
         """What was fitted beside the position."""
-        texts = []
+        texts = [
+            f"source {number} at ({', '.join(source.coordinate_texts())}) nm"
+            for number, source in enumerate(self.sources[1:], 2)
+        ]
         if self.qubit2_position_nm is not None:
             texts.append(f"qubit 2 at {point(self.qubit2_position_nm)} nm")
         if self.spins is not None:
@@ -55,7 +95,7 @@ class Localization:
     status: Status
     summary: str  # the verdict as a sentence
     candidates: tuple[Candidate, ...]  # best first
-    interval95_nm: tuple[tuple[float, float], ...] | None
+    interval95_nm: Intervals | None
     warnings: tuple[Notice, ...]
     degrees_of_freedom: int
     experiment: Experiment = field(repr=False)
@@ -64,6 +104,7 @@ class Localization:
     observations: Observations = field(repr=False)
     fit: Fit = field(repr=False)
     sweep_fits: dict[Sweep, DipFit] = field(default_factory=dict, repr=False)
+    additions: tuple[Addition, ...] = ()  # to the model, which the data ask for; best first
 
     @property
     def posterior(self) -> Posterior | None:
@@ -76,7 +117,10 @@ class Localization:
 
     def parameters_of(self, candidate_index: int) -> dict[str, Estimate]:
         if candidate_index not in self._estimates:
-            keys = [key for key in self.fit.problem.table.parameters if key != POSITION]
+            table = self.fit.problem.table
+            keys = [
+                k for k in table.parameters if k not in table.position_keys and "shape" not in k
+            ]
             self._estimates[candidate_index] = {
                 k: self.fit.estimate(k, candidate_index) for k in keys
             }
@@ -103,16 +147,39 @@ class Localization:
         position_nm = self.candidates[candidate_index].position_nm
         return replaced(fitted, ("source", "position_nm"), position_nm)
 
-    def samples_nm(self, count: int = 4000) -> Array:
+    def source_factors(self, candidate_index: int) -> Array:
+        """The measured factors (fields used, 4) of the first source's centre, for each spin: what
+        its size and any other sources add is taken off."""
+        estimate, fitted = self.observations.factors, self.fitted_experiment(candidate_index)
+        eta = estimate.eta * self.experiment.source.spins / fitted.source.spins
+        if fitted.source.is_point and not fitted.other_sources:
+            return eta
+        whole = expected_factors(fitted.with_surface(None))
+        return (
+            eta
+            - (whole - attenuation_factors(fitted, fitted.true_position_nm))[estimate.field_index]
+        )
+
+    def samples_nm(self, count: int = 4000, source: int = 1) -> Array:
         """Equally weighted positions from the posterior, shape (count, 3); empty if there is
         none."""
-        return np.empty((0, 3)) if self.posterior is None else self.posterior.draw(count)[:, :3]
+        if self.posterior is None:
+            return np.empty((0, 3))
+        if not 1 <= source <= self.fit.problem.sources:
+            raise InputError(f"source: must be from 1 to {self.fit.problem.sources}, not {source}")
+        return self.fit.problem.table.values(key_for(POSITION, source), self.posterior.draw(count))
 
     def interval_texts(self) -> list[str]:
-        return [
-            f"{rounded_to(low, (high - low) / 4)} to {rounded_to(high, (high - low) / 4)}"
-            for low, high in self.interval95_nm or ()
-        ]
+        return interval_texts(self.interval95_nm)
+
+    def named_intervals(self) -> dict[str, list[str]]:
+        """By words such as " of source 2", which are empty if there is only one."""
+        if not self.interval95_nm:
+            return {}
+        return {
+            f" of source {number}": interval_texts(source.interval95_nm)
+            for number, source in enumerate(self.candidates[0].sources, 1)
+        } or {"": self.interval_texts()}
 
     def _factor_errors(self) -> Array:
         return self.observations.factors.error * (1 if self.observations.has_errors else np.nan)
@@ -143,6 +210,7 @@ class Localization:
             ],
             "parameters": {key: each.to_dict() for key, each in self.parameters.items()},
             "error_budget": {key: dict(vars(each)) for key, each in self.error_budget.items()},
+            "additions": [addition.to_dict() for addition in self.additions],
             "effective_samples": self.posterior and round(self.posterior.effective_samples),
             "simulated": self.measurements.simulated,
             "warnings": [notice.to_dict() for notice in self.warnings],
@@ -161,9 +229,9 @@ class Localization:
             lines.append(f"  {number}. " + "; ".join(details))
         if len(self.candidates) > 12:
             lines.append(f"  … and {len(self.candidates) - 12} more")
-        if self.interval95_nm:
-            spans = (f"{a} {text}" for a, text in zip("xyz", self.interval_texts(), strict=True))
-            lines.append("95% intervals: " + ", ".join(spans) + " nm")
+        for whose, texts in self.named_intervals().items():
+            spans = map(" ".join, zip("xyz", texts, strict=True))
+            lines.append(f"95% intervals{whose}: {', '.join(spans)} nm")
         if rows := parameter_rows(self.experiment, self.parameters):
             lines += ["Also fitted:", *(f"  {name}: {text}" for name, text in rows)]
         if len(rows := budget_rows(self.experiment, self.error_budget)) > 1:

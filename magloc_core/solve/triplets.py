@@ -35,11 +35,12 @@ class Triplet:
 def cross_check(result: Localization, progress: Progress = no_progress) -> list[Triplet]:
     """All four triplets of each fully measured field, up to six fields.
 
-    It is empty if more than the position is sought, since three equations then have no isolated
-    roots. Whatever else was fitted is held at its best value.
+    It is empty unless only one point's position is sought, with no surface: else three equations
+    have no isolated roots. Whatever else was fitted is held at its best value.
     """
     data, problem = result.observations, result.fit.problem
-    if problem.sought_keys != [POSITION] or not np.any(data.factors.solution):
+    is_lone_point = result.experiment.source.is_point and result.experiment.surface is None
+    if problem.sought_keys != [POSITION] or not is_lone_point or not np.any(data.factors.solution):
         return []
     experiment = result.experiment
     if result.candidates:

@@ -37,15 +37,18 @@ def no_signal() -> Verdict:
 
 
 def inconsistent(fit: Fit, causes: list[Notice]) -> Verdict:
+    nothing = ("No single source", "No pair of sources", "No set of three sources")[
+        fit.problem.sources - 1
+    ]
     if not fit.solutions:
-        summary = "No single source within the search's bounds explains the data."
+        summary = f"{nothing} within the search's bounds explains the data."
         return Verdict("inconsistent", summary, causes)
     if not fit.problem.observations.has_errors:
         message = (
             "Data without errors are taken as exact. If they are this noisy, add their errors."
         )
         causes = [*causes, Notice("no_errors", message)]
-    summary = f"No single source explains the data: the best has {misfit_text(fit)}."
+    summary = f"{nothing} explains the data: the best has {misfit_text(fit)}."
     return Verdict("inconsistent", summary, causes)
 
 
@@ -71,9 +74,11 @@ def of_good_fit(fit: Fit, minima: Minima, free_dimensions: int) -> Verdict:
         shape = {1: "curve", 2: "surface"}.get(free_dimensions, "region")
         summary = f"A whole {shape} of positions fits."
         return Verdict("underdetermined", summary, [what_is_missing(problem), *cautions])
+    what = ("position", "pair of positions", "set of three positions")[problem.sources - 1]
     if fit.is_sure:
-        return Verdict("unique", "One position fits.", cautions)
-    summary = f"{len(fit.solutions)} positions fit."
+        return Verdict("unique", f"One {what} fits.", cautions)
+    first, *rest = what.split()
+    summary = " ".join([counted(len(fit.solutions), first), *rest, "fit."])
     if problem.fits_qubit_2:
         return Verdict("ambiguous", summary, [twin_notice(problem), *cautions])
     if fields_are_parallel(problem):
@@ -125,7 +130,8 @@ def fit_cautions(fit: Fit, minima: Minima) -> list[Notice]:
 
 def _place_cautions(fit: Fit, minima: Minima) -> list[Notice]:
     problem, best, notices = fit.problem, fit.solutions[0].theta, []
-    if np.any((best[:3] <= problem.lower[:3]) | (best[:3] >= problem.upper[:3])):
+    places = problem.table.indices(problem.table.position_keys)
+    if np.any(((best <= problem.lower) | (best >= problem.upper))[places]):
         notices.append(Notice("on_boundary", "The best position lies on a wall of the search box."))
     if (sampled := fit.posterior) is not None and len(minima.chi2) == 1:
         spread = np.sqrt(np.trace(weighted_covariance(sampled.theta[:, :3], sampled.weights)))
@@ -157,6 +163,12 @@ def what_is_missing(problem: Problem) -> Notice:
             "no_length_scale",
             "With both the displacement and the spin count unknown nothing sets the scale: "
             "a larger source farther from a wider pair looks the same. Supply one of them.",
+        )
+    if problem.sources > 1:
+        return Notice(
+            "too_few_measurements",
+            "Each field gives four numbers, and each source has three or more. Measure in more "
+            "field directions, or seek fewer sources.",
         )
     if _is_isotropic(problem.experiment):
         return Notice(

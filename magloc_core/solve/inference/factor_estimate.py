@@ -9,7 +9,8 @@ from magloc_core.model.basics import Array
 
 @dataclass(frozen=True, eq=False)
 class LinearRows:
-    """Row i measures y = coefficients[i]·η, or baseline·exp(−y) if it decays."""
+    """With y = coefficients[i]·η, row i measures baseline·exp(−y) if it decays, and else
+    baseline + y."""
 
     coefficients: Array
     baseline: Array
@@ -23,7 +24,9 @@ class LinearRows:
     def respond(self, y: Array) -> tuple[Array, Array]:
         """The predicted values, and their slopes."""
         decayed = self.baseline * np.exp(-np.clip(y, -30, 200))
-        return np.where(self.decays, decayed, y), np.where(self.decays, -decayed, 1.0)
+        return np.where(self.decays, decayed, self.baseline + y), np.where(
+            self.decays, -decayed, 1.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +61,12 @@ def estimate_factors(field_index: Array, rows: LinearRows, has_errors: bool) -> 
 def _fit_one_field(rows: LinearRows, has_errors: bool) -> tuple[Array, Array, Array]:
     """The factors, the root of their information, and their errors."""
     if len(rows.value) == 4 and np.array_equal(rows.coefficients, np.eye(4)):
-        return rows.value, np.diag(1 / rows.error), rows.error
+        return rows.value - rows.baseline, np.diag(1 / rows.error), rows.error
     # Logarithms give the start; Gauss–Newton on the values themselves removes their bias.
     least = np.minimum(rows.error / 2, rows.baseline / 2) if has_errors else 1e-12
     seen = np.where(rows.decays, np.maximum(rows.value, least), 1.0)
-    y = np.where(rows.decays, -np.log(seen / rows.baseline), rows.value)
+    y = rows.value - rows.baseline
+    y[rows.decays] = -np.log(seen[rows.decays] / rows.baseline[rows.decays])
     weight = seen / rows.error
     scale = np.abs(rows.coefficients * weight[:, None]).max(axis=0)
     # A column that is zero but for rounding must not be scaled up into a measurement.

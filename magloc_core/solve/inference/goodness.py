@@ -60,7 +60,9 @@ def _chi2_without_source(problem: Problem) -> float:
     """An uncertain decay may explain all that is seen."""
     table = problem.table
     keys = [key for key in table.parameters if ".t2_" in key or key.startswith(_BACKGROUND)]
-    if not keys or not len(problem.observations.rows.settings):
+    if not len(problem.observations.rows.settings):
+        keys = [key for key in keys if key.startswith("surface.")]
+    if not keys:
         return np.inf
     empty = Problem(problem.experiment, problem.observations, table.only(keys))
     return float(polish(empty, empty.start[None], iterations=12, tolerance=1e-2)[1][0])

@@ -39,7 +39,7 @@ def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
         # With few spare rows the best misfit can be small by luck, hence the margin.
         noise = max(EXACT_MISFIT**2, 2 * chi2[0] / max(problem.degrees_of_freedom, 1))
     close = chi2 <= chi2[0] + KEPT_CHI2 * noise
-    theta, chi2 = theta[close], chi2[close]
+    theta, chi2 = problem.relabelled(theta[close], problem.in_order(theta[0])), chi2[close]
     kept: list[int] = []
     left = np.arange(len(theta))
     while len(left) and len(kept) < _MOST_MINIMA:

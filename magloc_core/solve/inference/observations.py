@@ -138,10 +138,13 @@ class Observations:
     def linear(self) -> LinearRows:
         """The rows as functions of the source's factors."""
         settings, coefficients = self.rows.settings, self.rows.sum_coefficients
-        baseline = np.ones(len(self))
-        if len(settings):
-            coefficients = self.stated_model.sensitivities()
-            baseline[: len(settings)] = np.maximum(self.stated_model.baselines(), 1e-150)
+        baseline = np.zeros(len(self))
+        if len(settings) or self.experiment.surface is not None:
+            coefficients, baseline = (
+                self.stated_model.sensitivities(),
+                self.stated_model.baselines(),
+            )
+            baseline[: len(settings)] = np.maximum(baseline[: len(settings)], 1e-150)
         decays = np.arange(len(self)) < len(settings)
         return LinearRows(coefficients, baseline, decays, self.value, self.error)
 

@@ -1,5 +1,6 @@
 """One table from whatever an experiment leaves open to a vector with a prior."""
 
+import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,15 +9,18 @@ from typing import Literal
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
+from magloc_core.model.experiment import QUBIT_2_POSITION, RADIUS, SPINS, Experiment
 from magloc_core.model.geometry import normal_pair, unit
+from magloc_core.model.sample import SHAPE_COMPONENTS
 from magloc_core.model.schema import Param, Path, spec_at, value_at
 from magloc_core.model.uncertainty import Uncertainty
 from magloc_core.physics.forward import Ranges
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.values import Trials
 
-POSITION = "source.position_nm"
+POSITION, SHAPE = "source.position_nm", "source.shape"
+#: What each of several sources has of its own. They share a line.
+_OF_EACH_SOURCE = (POSITION, SPINS, RADIUS, SHAPE)
 _MOST_SIGMAS = 7.0
 _FREE_SPINS_RANGE = 1e8  # either way from the stated count
 _BENDS_WITHIN_SIGMAS = 20.0
@@ -54,7 +58,7 @@ class Parameter:
 
     def coordinates(self, value: object) -> Array:
         """The inverse of `values`, for the stated value. Without one it is the start."""
-        if value is None or self.form == "direction":
+        if value is None or value == () or self.form == "direction":
             return self.start
         array = np.atleast_1d(np.array(value, dtype=float))
         return (
@@ -94,6 +98,20 @@ class ParameterTable:
         self.has_error = np.isfinite(errors)
         #: (θ − start) @ whitening is a vector of independent standard normals under the prior.
         self.whitening = np.diag(1 / errors)[:, self.has_error]
+
+    @cached_property
+    def position_keys(self) -> list[str]:
+        """One for each source."""
+        return [
+            key for number in (1, 2, 3) if (key := key_for(POSITION, number)) in self.parameters
+        ]
+
+    @cached_property
+    def source_columns(self) -> Array:
+        """(sources, columns): each source's own coordinates, starting with its position."""
+        own = [key for key in _OF_EACH_SOURCE if key in self.parameters]
+        numbers = range(1, len(self.position_keys) + 1)
+        return np.array([self.indices(key_for(key, n) for key in own) for n in numbers])
 
     def only(self, keys: Iterable[str]) -> "ParameterTable":
         return ParameterTable(self.parameters[key] for key in keys)
@@ -141,8 +159,13 @@ class ParameterTable:
         return np.where(self.has_error, self.start, theta)
 
 
+def key_for(key: str, source_number: int) -> str:
+    """The first source's key, or another's, such as "source.2.spins"."""
+    return key if source_number == 1 else key.replace(".", f".{source_number}.", 1)
+
+
 def parameters_of(experiment: Experiment, with_errors: bool = True) -> ParameterTable:
-    """The source's position, what is unknown, and then what has an error."""
+    """The source's position, what is unknown, what has an error, and then any further sources."""
     low, high = experiment.box_nm.copy()
     unknown, known = [], []
     if QUBIT_2_POSITION in experiment.free_keys:
@@ -161,7 +184,34 @@ def parameters_of(experiment: Experiment, with_errors: bool = True) -> Parameter
             unknown.append(_within_range(uncertainty, path, spec))
         elif with_errors:
             known.append(_with_error(uncertainty, path, spec, value_at(experiment, path)))
-    return ParameterTable([_in_box(POSITION, SOURCE_POSITION, low, high), *unknown, *known])
+    source = experiment.source
+    if with_errors and source.shape_spread and (source.radius_nm or experiment.is_unknown(RADIUS)):
+        known.append(_shape(source.shape_spread))
+    first_source = [_in_box(POSITION, SOURCE_POSITION, low, high), *unknown, *known]
+    others = [
+        dataclasses.replace(
+            each, key=key_for(each.key, number), path=("other_sources", number - 2, each.path[-1])
+        )
+        for number in range(2, experiment.search.sources + 1)
+        for each in first_source
+        if each.key in _OF_EACH_SOURCE
+    ]
+    return ParameterTable([*first_source, *others])
+
+
+def _shape(spread: float) -> Parameter:
+    error = np.full(SHAPE_COMPONENTS, spread)
+    reach = np.minimum(_MOST_SIGMAS * error, 3)
+    return Parameter(
+        SHAPE,
+        ("source", "shape"),
+        start=0 * error,
+        lower=-reach,
+        upper=reach,
+        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, 1),
+        error=error,
+        form="vector",
+    )
 
 
 def _in_box(key: str, path: Path, low: Array, high: Array) -> Parameter:

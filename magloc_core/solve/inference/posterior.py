@@ -5,6 +5,7 @@ the minima and from needles laid along the samples so far, and gives more of the
 whichever served best. The weights are exact, so a poor proposal costs samples but adds no bias.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +79,7 @@ def sample_posterior(
         progress(max(number / _MOST_ROUNDS, min(posterior.effective_samples / ENOUGH_SAMPLES, 1)))
         needles = Needles(problem, points, np.resize(_NEEDLE_LENGTHS, len(points)))
         counts = np.ceil(count * np.append(shares, _PRIOR_SHARE)).astype(int)
-        if (latest := _draw(problem, [*bent, needles, prior], counts, rng)) is None:
+        if (latest := _draw(problem, minima, [*bent, needles, prior], counts, rng)) is None:
             continue
         rounds.append(latest)
         if number >= _TRIAL_ROUNDS - 1:
@@ -98,10 +99,16 @@ def sample_posterior(
 
 
 def _draw(
-    problem: Problem, proposals: list[Proposal], counts: Array, rng: np.random.Generator
+    problem: Problem,
+    minima: Minima,
+    proposals: list[Proposal],
+    counts: Array,
+    rng: np.random.Generator,
 ) -> _Round | None:
     theta = np.concatenate([p.draw(count, rng) for p, count in zip(proposals, counts, strict=True)])
     theta = theta[problem.allowed(theta)]
+    if problem.sources > 1:  # swapped labels repeat the same posterior, so one copy is sampled
+        theta = theta[(problem.relabelled(theta, minima.theta[0]) == theta).all(axis=1)]
     if not len(theta):
         return None
     residuals = problem.residuals(theta)
@@ -160,3 +167,21 @@ def laplace_probabilities(problem: Problem, minima: Minima) -> Array:
     log_volume = np.log(scales).sum(axis=1)
     log_volume -= np.linalg.slogdet(information + np.eye(problem.size) / 0.3**2)[1] / 2
     return normalised(log_volume + problem.table.log_jacobian(minima.theta) - minima.excess / 2)
+
+
+def laplace_evidence(problem: Problem, minima: Minima) -> float:
+    """ln of the likelihood's mean over the prior, but for a constant, from a Gaussian at each
+    minimum."""
+    table = problem.table
+    information, scales = problem.scaled_information(minima.theta)
+    prior = table.whitening @ table.whitening.T + np.diag(table.range_information)
+    log_volume = np.log(scales).sum(axis=1) - np.linalg.slogdet(information)[1] / 2
+    log_volume += np.linalg.slogdet(prior)[1] / 2 + math.lgamma(problem.sources + 1)
+    # A range that is uniform in a value is not uniform in that value's logarithm.
+    for key, parameter in table.parameters.items():
+        if parameter.form == "log" and not parameter.is_uniform_in_log:
+            span = np.exp(parameter.upper) - np.exp(parameter.lower)
+            log_volume += np.log(
+                table.values(key, minima.theta) * (parameter.upper - parameter.lower) / span
+            )
+    return float(log_sum(log_volume - minima.chi2 / 2))

@@ -1,17 +1,19 @@
 """A least-squares problem: the forward model, the data, and the parameters with their prior."""
 
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
 from magloc_core.model.basics import Array, stream
 from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
-from magloc_core.model.geometry import length
+from magloc_core.model.geometry import as_vector, length
 from magloc_core.model.schema import all_replaced
 from magloc_core.physics.forward import ForwardModel
 from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.physics.sensor import qubit_positions_nm
 from magloc_core.solve.inference.observations import Observations
-from magloc_core.solve.inference.parameters import POSITION, ParameterTable, parameters_of
+from magloc_core.solve.inference.parameters import POSITION, ParameterTable, key_for, parameters_of
 
 _BLOCK = 60_000  # predicted values at a time, which keeps the work in the cache
 _STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
@@ -37,11 +39,13 @@ class Problem:
             if parameter := table.parameters.get(key := f"field.{index + 1}.strength_mT"):
                 seen = np.log(strength_mT) if parameter.form == "log" else strength_mT
                 self.start[table.columns[key]] = np.clip(seen, parameter.lower, parameter.upper)
-        self.has_source = POSITION in table.parameters
+        self.sources = len(table.position_keys)
         if experiment is observations.experiment and list(table.ranges) == [SOURCE_POSITION]:
             self.forward = observations.stated_model
         else:
             seen = observations.with_seen_strengths(experiment)
+            if self.sources > 1:
+                seen = seen.with_copies([as_vector(experiment.box_nm[1])] * (self.sources - 1))
             self.forward = ForwardModel(seen, observations.rows, table.ranges)
         priors = table.whitening.shape[1]
         self.value = np.concatenate([observations.value, np.zeros(priors)])
@@ -55,7 +59,9 @@ class Problem:
     @cached_property
     def sought_keys(self) -> list[str]:
         """What has no value to start from, and so needs a search. The rest only needs a fit."""
-        wanted = {POSITION: True, QUBIT_2_POSITION: self.fits_qubit_2, SPINS: self.fits_spins}
+        wanted = {QUBIT_2_POSITION: self.fits_qubit_2}
+        for number in range(1, self.sources + 1):
+            wanted |= {key_for(POSITION, number): True, key_for(SPINS, number): self.fits_spins}
         return [key for key in self.table.parameters if wanted.get(key)]
 
     @cached_property
@@ -150,12 +156,12 @@ class Problem:
         """For each coordinate, the change over which the model bends appreciably."""
         scales = np.empty_like(theta)
         scales[:] = self.table.scale
-        if not self.has_source:
-            return scales
-        distances = length(theta[:, None, :3] - self.qubits_nm(theta)) + 1e-30
-        scales[:, :3] = np.minimum(distances[:, :1], distances[:, 1:])
-        if self.fits_qubit_2:
-            scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]
+        for key in self.table.position_keys:
+            columns = self.table.columns[key]
+            distances = length(theta[:, None, columns] - self.qubits_nm(theta)) + 1e-30
+            scales[:, columns] = np.minimum(distances[:, :1], distances[:, 1:])
+            if self.fits_qubit_2:
+                scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]
         return scales
 
     def allowed(self, theta: Array) -> Array:
@@ -165,12 +171,45 @@ class Problem:
             least, most = self.experiment.search.separation_nm
             first, second = self.qubits_nm(theta).swapaxes(0, 1)
             separation = length(first - second)
-            is_below = second[:, 2] <= theta[:, 2] + 1e-9 * most
-            inside &= (separation >= least) & (separation <= most) & is_below
+            inside &= (separation >= least) & (separation <= most)
+            if self.sources:
+                inside &= second[:, 2] <= theta[:, 2] + 1e-9 * most
+        if self.experiment.surface is not None:
+            inside &= self._respects_surface(theta)
         return np.asarray(inside)
 
+    def _respects_surface(self, theta: Array) -> Array:
+        """Whether the qubits lie below it, and the sources above."""
+        values = self.forward.stated.trying(self.table.trials(theta))
+        z_nm = values("surface", "z_nm")
+        holds = qubit_positions_nm(values)[:, 2].max(axis=0) < z_nm
+        for key in self.table.position_keys:
+            holds = holds & (self.table.values(key, theta)[:, 2] >= z_nm)
+        return holds
+
+    def relabelled(self, theta: Array, like: Array) -> Array:
+        """With the sources swapped so that they lie nearest to those of the vector `like`."""
+        if self.sources < 2:
+            return theta
+        columns = self.table.source_columns
+        orders = columns[list(map(list, permutations(range(self.sources))))]
+        gaps = np.sum((theta[:, orders[..., :3]] - like[columns[:, :3]]) ** 2, axis=(2, 3))
+        chosen = orders[gaps.argmin(axis=1)].reshape(len(theta), columns.size)
+        result = theta.copy()
+        result[:, columns.ravel()] = np.take_along_axis(theta, chosen, axis=1)
+        return result
+
+    def in_order(self, theta: Array) -> Array:
+        """One vector, with its sources in order of x."""
+        if self.sources < 2:
+            return theta
+        columns, result = self.table.source_columns, theta.copy()
+        result[columns] = theta[columns[np.argsort(theta[columns[:, 0]])]]
+        return result
+
     def experiment_at(self, theta: Array) -> Experiment:
-        """With one vector's values in place of the stated ones. The source has no position."""
+        """With one vector's values in place of the stated ones. The first source has no
+        position."""
         trials = self.table.trials(theta[None])
         changes = {path: value[..., 0].tolist() for path, value in trials.items()}
         return all_replaced(self.forward.stated.experiment, changes | {SOURCE_POSITION: None})

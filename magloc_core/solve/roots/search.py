@@ -1,13 +1,17 @@
 """Every minimum of χ² that matters, from as few starts as will do."""
 
+import dataclasses
+
 import numpy as np
 
-from magloc_core.model.basics import Array, Progress, no_progress
+from magloc_core.model.basics import Array, Progress, no_progress, stream
+from magloc_core.model.schema import all_replaced
 from magloc_core.physics.factors import factor_scales
 from magloc_core.solve.inference.minima import EXACT_MISFIT, KEPT_CHI2, Minima, distinct
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.roots.several import several_starts
 from magloc_core.solve.roots.starts import (
     algebraic_starts,
     best_of,
@@ -23,7 +27,7 @@ _HOPELESS_MISFIT = 3.0  # in `rough_misfit`: a factor off by some 65%
 def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool = False) -> Minima:
     """A `hasty` search may miss a rival."""
     has_errors = problem.observations.has_errors
-    if not has_errors and (exact := _exact_roots(problem)) is not None:
+    if not has_errors and problem.sources == 1 and (exact := _exact_roots(problem)) is not None:
         return exact
     if (has_errors or hasty) and len(starts := _few_starts(problem.sought, hasty)):
         theta, chi2 = polish(
@@ -40,9 +44,35 @@ def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool 
     return thorough_minima(problem, progress)
 
 
+def likely_minima(problem: Problem, guess: Array, progress: Progress) -> Minima:
+    """For comparing models: the best few, from a guess and a moderate search."""
+    if _unknown_of_surface(problem):
+        return thorough_minima(problem, progress)
+    few = _few_starts(problem.sought, hasty=True)
+    if problem.sources > 1:
+        few = several_starts(problem.sought, 60)
+    starts = [guess, problem.extended(few)]
+    theta, chi2 = polish(
+        problem,
+        np.concatenate(starts),
+        iterations=50,
+        tolerance=1e-3,
+        margin=KEPT_CHI2,
+        progress=progress,
+    )
+    return distinct(problem, theta, chi2)
+
+
+def _unknown_of_surface(problem: Problem) -> list[str]:
+    parameters = problem.table.parameters
+    return [key for key in parameters if key.startswith("surface.") and parameters[key].is_unknown]
+
+
 def _few_starts(sought: Problem, hasty: bool) -> Array:
     """Where two fields are complete and only the position is sought; else none."""
     data = sought.observations
+    if sought.sources > 1:
+        return several_starts(sought, 20) if hasty else np.empty((0, sought.size))
     if sought.size > 3 and not hasty:
         return np.empty((0, sought.size))
     if _has_real_nvs(sought) and sought.size == 3 and data.factors.complete.sum() > 2:
@@ -71,11 +101,45 @@ def _is_clear(problem: Problem, minima: Minima) -> bool:
 def _is_algebra_enough(problem: Problem) -> bool:
     factors = problem.observations.factors
     errors = factors.error / factor_scales(factors.solution)
-    return not _has_real_nvs(problem) and bool(errors.max() < _SHARP_ERROR)
+    is_ideal = problem.experiment.source.is_point and problem.experiment.surface is None
+    return is_ideal and not _has_real_nvs(problem) and bool(errors.max() < _SHARP_ERROR)
 
 
 def thorough_minima(problem: Problem, progress: Progress = no_progress) -> Minima:
     starts = problem.extended(_many_starts(problem.sought))
+    if not (keys := _unknown_of_surface(problem)):
+        return _polished(problem, starts, progress)
+    # Starts come from what the surface leaves of the data, which is known only after a first fit.
+    first = _polished(problem, np.concatenate([starts, _drawn_surfaces(problem, keys)]), progress)
+    if not len(first.chi2):
+        return first
+    again = _with_surface_of(problem, first.theta[0], keys)
+    return _polished(problem, np.concatenate([first.theta, again]), progress)
+
+
+def _drawn_surfaces(problem: Problem, keys: list[str]) -> Array:
+    """The best of many random sources, each above a surface of its own."""
+    table, count = problem.table, 2000
+    theta, drawn = np.tile(problem.start, (count, 1)), table.drawn(count, stream(4))
+    columns = table.indices([*problem.sought_keys, *keys])
+    theta[:, columns] = drawn[:, columns]
+    if problem.sources == 1:
+        theta[:, table.indices(problem.sought_keys)] = scattered_points(problem.sought, count)
+    theta = theta[problem.allowed(theta)]
+    return theta[np.argsort(problem.chi2(theta))[:30]] if len(theta) else theta
+
+
+def _with_surface_of(problem: Problem, best: Array, keys: list[str]) -> Array:
+    table = problem.table
+    fitted = {table.parameters[key].path: float(table.values(key, best[None])[0]) for key in keys}
+    experiment = all_replaced(problem.experiment, fitted)
+    data = dataclasses.replace(problem.observations, experiment=experiment)
+    starts = problem.extended(_many_starts(Problem(experiment, data, problem.sought.table)))
+    starts[:, table.indices(keys)] = best[table.indices(keys)]
+    return starts
+
+
+def _polished(problem: Problem, starts: Array, progress: Progress) -> Minima:
     theta, chi2 = polish(problem, starts, iterations=25, progress=progress)
     # Only the starts that may yet matter get the long run.
     hopeless = 30 * chi2.min() + (1000 if problem.observations.has_errors else 1e-3)
@@ -84,6 +148,8 @@ def thorough_minima(problem: Problem, progress: Progress = no_progress) -> Minim
 
 
 def _many_starts(sought: Problem) -> Array:
+    if sought.sources > 1:
+        return several_starts(sought, 50 * sought.sources)
     algebraic = algebraic_starts(sought, noisy_copies=24)
     if len(algebraic):
         algebraic = algebraic[nearly_inside(sought, algebraic)]

@@ -115,7 +115,8 @@ def _points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) 
             error = np.full(len(value), _scatter(sweep, fit, experiment.source.line))
         used = tau_ns > 0
         settings.append(sweep.settings(tau_ns[used]))
-        scale = np.maximum(baselines(experiment, settings[-1]), 1e-100) / fit.baseline(tau_ns[used])
+        decayed = baselines(experiment.with_surface(None), settings[-1])
+        scale = np.maximum(decayed, 1e-100) / fit.baseline(tau_ns[used])
         values.append(value[used] * scale)
         errors.append(error[used] * np.abs(scale))
     points = Observations.of_coherences(
