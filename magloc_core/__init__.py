@@ -9,12 +9,14 @@ from magloc_core.files.options import AmbiguousInput, ReadOptions
 from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep
 from magloc_core.files.scan_journal import ScanJournal, read_journal
 from magloc_core.files.session_file import load_session
+from magloc_core.files.structure import with_structure
 from magloc_core.model.basics import VERSION, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements
 from magloc_core.physics.coupling import register_coupling_law
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.planning.advice import advise
+from magloc_core.planning.labels import compare_labels
 from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.scanning.instrument import Instrument
 from magloc_core.scanning.session import ScanSession, scan
@@ -37,6 +39,7 @@ __all__ = [
     "ScanSession",
     "advise",
     "attenuation_factors",
+    "compare_labels",
     "expected_error_nm",
     "fit_dip",
     "load_experiment",
@@ -55,4 +58,5 @@ __all__ = [
     "study_noise",
     "study_sources",
     "time_budget",
+    "with_structure",
 ]

@@ -8,8 +8,9 @@ import numpy as np
 import magloc_core as ml
 from magloc_core.model.measurements import FactorTable
 from magloc_core.model.procedure import Scan, Simulation, View
+from magloc_core.model.sample import Coupling, Source
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Coupling, Field, Qubit, Source
+from magloc_core.model.setup import Field, Qubit
 from magloc_core.simulation.protocol import relative_errors
 
 DATA = Path(__file__).parent / "data"
@@ -72,3 +73,19 @@ def quartic_law(offsets_nm, axes):
     return (
         axes - 2.2 * np.sum(offsets_nm * axes, 1, keepdims=True) * offsets_nm / distance**2
     ) / distance**4
+
+
+def pdb_text(models=1, hydrogens=True):
+    rng, lines = np.random.default_rng(0), []
+    for model in range(1, models + 1):
+        lines.append(f"MODEL     {model:4}")
+        for serial in range(60):
+            name = ("CA", "HA", "HB1")[serial % 3] if hydrogens else "CA"
+            residue, (x, y, z) = ("ALA", "LEU")[serial // 30], rng.normal(20, 5, 3)
+            lines.append(
+                f"ATOM  {serial:5}  {name:3} {residue} "
+                f"A{1 + serial // 3 if hydrogens else serial:4}    "
+                f"{x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00           {name[0]}"
+            )
+        lines.append("ENDMDL")
+    return "\n".join(lines) + "\nEND\n"

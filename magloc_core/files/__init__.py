@@ -9,6 +9,13 @@ from magloc_core.files.reading import parse_measurements, read_measurements, rea
 from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
 from magloc_core.files.script import locate_script, scan_script
 from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
+from magloc_core.files.structure import (
+    ELEMENTS,
+    STRUCTURE_SUFFIXES,
+    Structure,
+    is_structure,
+    with_structure,
+)
 from magloc_core.files.timings import run_lengths_json, timings_csv
 from magloc_core.files.writing import (
     blank_table_text,
@@ -20,16 +27,20 @@ from magloc_core.files.writing import (
 
 __all__ = [
     "CHOICES",
+    "ELEMENTS",
+    "STRUCTURE_SUFFIXES",
     "SUFFIX",
     "AmbiguousInput",
     "ReadOptions",
     "ScanJournal",
     "Session",
+    "Structure",
     "blank_factors",
     "blank_table_text",
     "csv_text",
     "experiment_text",
     "is_number",
+    "is_structure",
     "load_experiment",
     "load_session",
     "locate_script",
@@ -46,5 +57,6 @@ __all__ = [
     "scan_script",
     "settings_columns",
     "timings_csv",
+    "with_structure",
     "write_atomically",
 ]

@@ -1,28 +1,36 @@
 """The experiment file, in TOML."""
 
 import tomllib
+from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
-from magloc_core.model.basics import InputError
+from magloc_core.files.structure import Selection, Structure, source_values
+from magloc_core.model.basics import InputError, naming
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.sample import Source
+from magloc_core.model.schema import Param, params_of
 from magloc_core.physics.coupling import law_of
 
 FORMAT = 2  # it only adds keys, so format 1 is read as it is
-_LIMIT_BYTES = 10_000_000
+_LIMIT_BYTES = 30_000_000
 
 
 def load_experiment(path: PathLike) -> Experiment:
     try:
-        return parse_experiment(decode(read_bytes(path, _LIMIT_BYTES)))
+        return _experiment_of(decode(read_bytes(path, _LIMIT_BYTES)), Path(path).parent)
     except InputError as error:
         raise error.at(str(path)) from None
 
 
 def parse_experiment(text: str) -> Experiment:
-    """An experiment from the text of its file."""
+    """An experiment from the text of its file. It reads no other file."""
+    return _experiment_of(text, None)
+
+
+def _experiment_of(text: str, folder: Path | None) -> Experiment:
     try:
         content = _toml(text)
     except (ValueError, RecursionError) as error:
@@ -36,6 +44,8 @@ def parse_experiment(text: str) -> Experiment:
             "a newer one may read it"
         )
     _place_unknown_qubit(content)
+    with naming("[source]"):
+        _read_structure(content.get("source"), folder)
     experiment = Experiment.from_dict(content)
     law_of(experiment.coupling)
     return experiment
@@ -47,6 +57,27 @@ def _toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError:
         # What a word processor or a typeset page does to quotes, minus signs and spaces.
         return tomllib.loads(text.translate(str.maketrans("“”‘’−–\u00a0", "\"\"''-- ")))
+
+
+def _read_structure(source: Any, folder: Path | None) -> None:
+    """`structure` without `atoms_nm` names a file, which fills in what is not stated."""
+    if not isinstance(source, dict) or "structure" not in source or "atoms_nm" in source:
+        return
+    if folder is None:
+        raise InputError("structure: only an experiment that is itself a file can name one")
+    given = {
+        name: source.pop(f"structure_{name}", None) for name in ("chains", "residues", "atoms")
+    }
+    texts = {
+        k: " ".join(map(str, v)) if isinstance(v, list) else str(v or "") for k, v in given.items()
+    }
+    if (model := source.pop("structure_model", None)) is not None:
+        with naming("structure_model"):
+            model = Param("integer", "", "", low=1).clean(model)
+    with naming("species"):
+        species = params_of(Source)["species"].clean(source.get("species", "1H"))
+    structure = Structure(folder / str(source.pop("structure")).replace("\\", "/"))
+    source |= source_values(structure, Selection(species, model, **texts)) | source
 
 
 def _place_unknown_qubit(content: dict[str, Any]) -> None:
@@ -86,7 +117,7 @@ def _tables(content: dict[str, Any], prefix: str) -> str:
 def _on_one_line(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_on_one_line, value))}]"
-    return tomli_w.dumps({"v": value})[4:].strip()
+    return tomli_w.dumps({"v": value}, multiline_strings=True)[4:].strip()
 
 
 def save_experiment(experiment: Experiment, path: PathLike) -> None:

@@ -8,6 +8,7 @@ from magloc_core.planning.field_map import (
     places_of,
     spare_direction,
 )
+from magloc_core.planning.labels import LabelProspect, compare_labels, label_columns
 from magloc_core.planning.precision import TimeBudget, expected_error_nm, is_rough, time_budget
 from magloc_core.planning.rehearsal import Rehearsal, repeat_until_target, take_advice
 from magloc_core.planning.timing import clocked_trains, rounding_summary
@@ -15,13 +16,16 @@ from magloc_core.planning.timing import clocked_trains, rounding_summary
 __all__ = [
     "Advice",
     "FieldMap",
+    "LabelProspect",
     "Rehearsal",
     "TimeBudget",
     "advise_on",
     "clocked_trains",
+    "compare_labels",
     "directions_at",
     "expected_error_nm",
     "is_rough",
+    "label_columns",
     "map_field_directions",
     "places_of",
     "repeat_until_target",

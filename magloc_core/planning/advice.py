@@ -13,11 +13,15 @@ from magloc_core.model.geometry import as_vector, even_directions, normal_pair, 
 from magloc_core.model.measurements import COHERENCE_LABELS, COHERENCES, Measurements, Part
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.readout import lab_times_s
+from magloc_core.planning.precision import expected_error_nm
 from magloc_core.planning.prospects import Prospects
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
 _WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
+
+
+_WORTH_NAMING = 1.01
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Advice:
     shots: int | None = None
     lab_time_s: float | None = None
     warnings: tuple[Notice, ...] = ()
+    floor_nm: float = 0.0  # the error that no lab time in the present fields beats
 
     @property
     def gain(self) -> float:
@@ -62,12 +67,15 @@ class Advice:
             return f"Measure {what} in {where}: it best tells the candidates apart."
         if any(notice.code == "twin" for notice in self.warnings):
             return f"Measure {what} in {where}. No field tells twins apart."
+        if self.gain < _WORTH_NAMING:
+            return f"Measure {what} in {where}. One such measurement will change little."
         if any(notice.code == "no_errors" for notice in self.warnings):
-            return f"Measure {what} in {where}: the error should shrink {short(self.gain, 2)}-fold."
-        return (
-            f"Measure {what} in {where}: ± {short(self.error_now_nm, 2)} should become ± "
-            f"{short(self.error_after_nm, 2)} nm."
+            return f"Measure {what} in {where}: the error should shrink by {1 - 1 / self.gain:.0%}."
+        now, after = (
+            short(error, 3 if self.gain < 1.1 else 2)
+            for error in (self.error_now_nm, self.error_after_nm)
         )
+        return f"Measure {what} in {where}: ±\u00a0{now} should become ±\u00a0{after}\u00a0nm."
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
@@ -111,6 +119,15 @@ def advise_on(
         beyond_help = ("twin", "isotropic_coupling", "no_length_scale")
         notices += [notice for notice in result.warnings if notice.code in beyond_help]
     separates = result.status == "ambiguous" and after.min() < 0.95 * now
+    floor_nm, target_nm = _floor_nm(result), experiment.plan.target_nm
+    if target_nm < floor_nm:
+        message = (
+            f"In the present fields no lab time beats ± {short(floor_nm, 2)} nm, which is "
+            "above the "
+            f"target of {short(target_nm, 3)} nm. Add fields, or pin down what leads the "
+            "error budget."
+        )
+        notices.append(Notice("below_floor", message))
     advice = Advice(
         field_direction=as_vector(direction),
         field=field,
@@ -119,6 +136,7 @@ def advise_on(
         error_now_nm=float(np.sqrt(now)),
         error_after_nm=float(np.sqrt(after.min())),
         warnings=tuple(notices),
+        floor_nm=floor_nm,
     )
     if prospects.choices is None:
         return advice
@@ -132,6 +150,17 @@ def advise_on(
         shots=int(best.shots[0]),
         lab_time_s=float(lab_times_s(experiment.readout, best)[0]),
     )
+
+
+def _floor_nm(result: Localization) -> float:
+    if result.status != "unique" or result.fit.problem.size == 3:
+        return 0.0
+    try:
+        fitted = result.fitted_experiment()
+        floor_nm = float(expected_error_nm(fitted, fitted.true_position_nm, floor=True))
+    except InputError:  # such as fields that leave the NVs unusable
+        return 0.0
+    return floor_nm if np.isfinite(floor_nm) else 0.0
 
 
 def _best_field(prospects: Prospects) -> tuple[int | None, Array, Array]:

@@ -57,10 +57,11 @@ class VarianceForecast:
         self._values = problem.forward.stated.trying(
             problem.table.trials(moved.reshape(-1, problem.size))
         )
-        self._moves = steps[:, 1:, :3]  # of the position
+        places = problem.table.indices(problem.table.position_keys)
+        self._moves = steps[:, 1:, places]
         self._within = np.sum(self._moves**2, axis=(1, 2))
         self._gaps = {
-            (i, j): self._weights[i] * self._weights[j] * np.sum((theta[i, :3] - theta[j, :3]) ** 2)
+            (i, j): self._weights[i] * self._weights[j] * np.sum((theta[i] - theta[j])[places] ** 2)
             for i, j in combinations(range(len(theta)), 2)
         }
         self.variance = float(self._weights @ self._within + sum(self._gaps.values()))

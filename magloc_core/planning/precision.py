@@ -66,7 +66,7 @@ def expected_error_nm(
     with np.errstate(all="ignore"):
         design = ProtocolDesign(experiment)
         seconds_each = 3600 * experiment.plan.hours / len(design.settings)
-        block = max(1, 12_000 // len(design.settings))
+        block = max(1, 12_000 // len(design.settings) // (1 if experiment.source.is_point else 8))
         for start in range(0, len(flat), block):
             progress(start / len(flat))
             scores = design.scores(flat[start : start + block])

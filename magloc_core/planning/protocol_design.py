@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError
-from magloc_core.model.experiment import Experiment
+from magloc_core.model.experiment import SPINS, Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
@@ -14,7 +14,7 @@ from magloc_core.physics.readout import row_variance, shot_time_s
 from magloc_core.physics.sensor import qubit_positions_nm
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.simulation.protocol import protocol_settings, pulse_ladder
-from magloc_core.solve.inference.parameters import POSITION, parameters_of
+from magloc_core.solve.inference.parameters import key_for, parameters_of
 
 _STEP = 3e-8  # of a difference quotient, as a fraction of each parameter's scale
 _LEVELS = 300  # of χ, at which each setting's best pulse count is tabulated
@@ -36,7 +36,7 @@ class ProtocolDesign:
     """The settings that the fields allow, each with the pulse count that tells most."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment = experiment.without_sources()
+        self.experiment = experiment = experiment.for_planning()
         settings = protocol_settings(experiment)
         allowed = field_conditions(experiment).allow(settings.field - 1, settings)
         if not allowed.any():
@@ -129,5 +129,8 @@ class ProtocolDesign:
         no real range."""
         table = self._table
         of_ranges = table.range_information.copy()
-        of_ranges[table.indices([POSITION, *self.experiment.free_keys])] = 0
+        free = list(self.experiment.free_keys)
+        if SPINS in free:
+            free += [key_for(SPINS, number) for number in range(2, len(table.position_keys) + 1)]
+        of_ranges[table.indices([*table.position_keys, *free])] = 0
         return table.whitening @ table.whitening.T + np.diag(of_ranges)

@@ -178,7 +178,12 @@ def figures():
         window.resize(1366, 740)
         window.show()
         gc.freeze()
-        for title, moves in (("Appendix", 200), ("NV pair and", 200), ("NV pair and", 2000)):
+        for title, moves in (
+            ("Appendix", 200),
+            ("NV pair and", 200),
+            ("NV pair and", 2000),
+            ("A labelled", 200),
+        ):
             open_example(window, title)
             yield f"Dragging, {title}…, {moves} moves: {drag(window, moves)}"
         open_example(window, "NV pair and")

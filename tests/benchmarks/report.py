@@ -13,6 +13,7 @@ SECTIONS = (
     "solver",
     "coverage",
     "sampling",
+    "samples",
     "reading",
     "scanning",
     "planning",

@@ -9,7 +9,7 @@ from support import case, codes, edited, factor_table, miss_nm, with_fields
 import magloc_core as ml
 from magloc_core.model.geometry import normal_pair
 from magloc_core.model.measurements import Settings
-from magloc_core.model.setup import Source
+from magloc_core.model.sample import Source
 from magloc_core.simulation.protocol import simulate_coherences, tuned_settings
 from magloc_core.studies.appendix import appendix_experiment, random_positions
 

@@ -13,7 +13,8 @@ from support import CASE, case, edited, with_fields
 
 import magloc_core as ml
 from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
-from magloc_core.model.setup import GAMMA_RAD_PER_S_T, Field, PulseSequence, Qubit, Source
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Source
+from magloc_core.model.setup import Field, PulseSequence, Qubit
 from magloc_core.physics import spins
 from magloc_core.physics.coupling import dipole
 from magloc_core.physics.factors import couplings

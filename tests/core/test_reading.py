@@ -201,7 +201,7 @@ def test_editing_obeys_the_readers_rules():
         ("[2.0, 3.0, 6.0]", "[6, 0, 0]", "sits on qubit 2"),
         ("[2.0, 3.0, 6.0]", "[nan, 0, 0]", "finite"),
         ("strength_mT", "strength_mt", "field 1: unknown key.*did you mean 'strength_mT'"),
-        ('"1H"', '"2H"', "species"),
+        ('"1H"', '"3H"', "species"),
         ("format = 1", "format = 3", "newer"),
         ("spins = 1000", "spins = ", "line 21"),
     ],

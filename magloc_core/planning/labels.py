@@ -1,0 +1,93 @@
+"""What each nuclear label buys: the same sample, with its spins of another species."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magloc_core.model.basics import Array, InputError, Progress, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.sample import SPECIES_LABELS
+from magloc_core.model.schema import Path, all_replaced
+from magloc_core.model.wording import duration, short
+from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.sample import source_paths
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.precision import expected_error_nm, time_budget
+from magloc_core.planning.protocol_design import ProtocolDesign
+
+LABELS = ("1H", "19F", "13C", "2H", "31P", "15N")
+
+
+@dataclass(frozen=True)
+class LabelProspect:
+    species: str
+    tau_ns: float  # resonant, in the first field
+    surface_over_source: float  # the ratio of their χ, over the planned settings
+    error_nm: float | None  # after the plan's hours; None at a blind spot
+    floor_nm: float | None
+    hours: float | None  # to the plan's target; None if no time reaches it
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+def compare_labels(
+    experiment: Experiment, position_nm: ArrayLike, progress: Progress = no_progress
+) -> list[LabelProspect]:
+    """The plan for each species, with the source's own spin count, size and line."""
+    prospects = []
+    for index, species in enumerate(LABELS):
+        progress(index / len(LABELS))
+        plain = experiment.for_planning().with_uncertainty("source.gamma_MHz_per_T", None)
+        changes: dict[Path, Any] = {
+            (*path, name): value
+            for path in source_paths(plain)
+            for name, value in (("species", species), ("gamma_MHz_per_T", None), ("spin_j", 0.5))
+        }
+        prospects.append(_prospect(all_replaced(plain, changes), np.asarray(position_nm, float)))
+    return prospects
+
+
+def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
+    design = ProtocolDesign(experiment)
+    with np.errstate(all="ignore"):
+        scores = design.scores(position_nm[None])
+    settings = dataclasses.replace(design.settings, pulses=scores.pulses[0])
+    of_surface = ForwardModel(
+        experiment.without_sources(), Rows.of_coherences(settings)
+    ).attenuations({})
+    error_nm = float(expected_error_nm(experiment, position_nm))
+    try:
+        budget = time_budget(experiment, position_nm)
+    except InputError:
+        budget = None
+    reaches = budget is not None and budget.target_nm == experiment.plan.target_nm
+    return LabelProspect(
+        species=experiment.source.species,
+        tau_ns=float(resonant_tau_ns(experiment)[0]),
+        surface_over_source=float(of_surface.sum() / (scores.chi.sum() + 1e-300)),
+        error_nm=error_nm if np.isfinite(error_nm) else None,
+        floor_nm=None if budget is None else budget.floor_nm,
+        hours=budget.hours if budget and reaches else None,
+    )
+
+
+def label_columns(prospects: list[LabelProspect]) -> dict[str, list[str]]:
+    """As a person would read them."""
+
+    def number(value: float | None) -> str:
+        return "blind" if value is None else short(value, 2)
+
+    return {
+        "Label": [SPECIES_LABELS[each.species] for each in prospects],
+        "τ (ns)": [f"{each.tau_ns:.0f}" for each in prospects],
+        "Surface χ / source χ": [number(each.surface_over_source) for each in prospects],
+        "Error (nm)": [number(each.error_nm) for each in prospects],
+        "Floor (nm)": [number(each.floor_nm) for each in prospects],
+        "Time to target": [
+            "never" if each.hours is None else duration(3600 * each.hours) for each in prospects
+        ],
+    }
