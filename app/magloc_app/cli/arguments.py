@@ -78,6 +78,9 @@ def command_parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--target-nm", type=float, metavar="NM", help="the root-mean-square error to reach"
     )
+    plan.add_argument(
+        "--labels", action="store_true", help="compare ¹H, ¹⁹F, ¹³C and other labels instead"
+    )
     plan.add_argument("--table", metavar="CSV", help="write the settings, to be filled in")
     plan.add_argument("--timings", metavar="CSV", help="write every pulse's start and length")
     plan.add_argument(

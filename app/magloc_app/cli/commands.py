@@ -25,7 +25,7 @@ from magloc_core.files import (
     write_atomically,
 )
 from magloc_core.model import naming, replaced
-from magloc_core.planning import clocked_trains, rounding_summary
+from magloc_core.planning import clocked_trains, label_columns, rounding_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
 from magloc_core.studies import appendix_experiment
@@ -126,8 +126,23 @@ def _fit(options: Namespace) -> None:
         _show(ml.fit_dip(sweep, options.pulses, fit_linewidth=options.linewidth), options)
 
 
+def _compare_labels(experiment: ml.Experiment, options: Namespace) -> None:
+    with naming(options.experiment):
+        prospects = ml.compare_labels(experiment, experiment.true_position_nm)
+    if options.json:
+        print(
+            json.dumps({"labels": [each.to_dict() for each in prospects], "warnings": []}, indent=2)
+        )
+    else:
+        columns = ([name, *cells] for name, cells in label_columns(prospects).items())
+        print("\n".join(map("{:6}{:>8}{:>22}{:>12}{:>12}{:>16}".format, *columns)))
+
+
 def _plan(options: Namespace) -> None:
     experiment = _experiment(options)
+    if options.labels:
+        _compare_labels(experiment, options)
+        return
     with naming(options.experiment):
         budget = ml.time_budget(experiment, experiment.true_position_nm)
         trains = (

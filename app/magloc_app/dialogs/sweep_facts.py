@@ -18,6 +18,7 @@ from PySide6.QtWidgets import (
 
 from magloc_app.figures.fits import sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
+from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
@@ -86,11 +87,7 @@ class SweepDialog(QDialog):
             conventions,
             "Some labs call half the pulse spacing τ. The dip should lie at the dashed line.",
         )
-        self.buttons = QDialogButtonBox(
-            QDialogButtonBox.StandardButton.Ok | QDialogButtonBox.StandardButton.Cancel
-        )
-        self.buttons.accepted.connect(self.accept)
-        self.buttons.rejected.connect(self.reject)
+        self.buttons = prompts.ok_and_cancel(self)
         offered = any(sweep.suggested_pulses and sweep.pulses is None for sweep in sweeps)
         caution = Text(
             "The pulse counts filled in come from qudi's metadata, which can be stale. "

@@ -15,6 +15,7 @@ from magloc_app.figures.shapes import (
     FACTOR_COLOURS,
     FACTOR_LABELS,
     GREEN,
+    SOURCE_COLOURS,
     VERMILLION,
     Chart,
     Cloud,
@@ -50,7 +51,7 @@ class Mismatch:
                 self.experiment = result.fitted_experiment(candidate_index)
             except InputError:  # a candidate on top of a qubit is still worth drawing
                 return
-            self.eta = self.eta * result.experiment.source.spins / self.experiment.source.spins
+            self.eta = result.source_factors(candidate_index)
 
     def row_of(self, field_index: int) -> int:
         return int(np.abs(self.field_index - field_index).argmin())
@@ -162,16 +163,9 @@ def candidate_shapes(result: Localization, selected: int) -> list[Shape]:
     label = {"unique": "Solution", "inconsistent": "Best fit"}.get(result.status, "Candidates")
     shapes: list[Shape] = []
     for index, candidate in enumerate(result.candidates):
-        shapes.append(
-            Mark(
-                np.array(candidate.position_nm),
-                "ring",
-                "ink",
-                label,
-                str(index + 1) if 1 < count <= 12 else "",
-                24 if index == selected else 12,
-            )
-        )
+        text, size = str(index + 1) if 1 < count <= 12 else "", 24 if index == selected else 12
+        places = [source.position_nm for source in candidate.sources] or [candidate.position_nm]
+        shapes += [Mark(np.array(place), "ring", "ink", label, text, size) for place in places]
         if candidate.qubit2_position_nm is not None:
             position = np.array(candidate.qubit2_position_nm)
             size = 20 if index == selected else 10
@@ -182,8 +176,12 @@ def candidate_shapes(result: Localization, selected: int) -> list[Shape]:
 
 
 def cloud_shapes(result: Localization) -> list[Shape]:
-    samples = result.samples_nm(2500)
-    return [Cloud(samples, VERMILLION, "Posterior")] if len(samples) else []
+    sources = result.experiment.search.sources
+    return [
+        Cloud(result.samples_nm(2500, number), colour, "Posterior" + f" {number}" * (sources > 1))
+        for number, colour in zip(range(1, sources + 1), SOURCE_COLOURS, strict=False)
+        if result.posterior is not None
+    ]
 
 
 def root_shapes(triplet: Triplet) -> list[Shape]:

@@ -1,5 +1,7 @@
 """Pictures of the expected precision, and of the Monte Carlo studies."""
 
+import dataclasses
+
 import numpy as np
 
 from magloc_app.figures.apparatus import Slice
@@ -34,19 +36,31 @@ def _log_excess(experiment: Experiment, errors_nm: Array) -> Array:
     return np.clip(np.log(errors_nm / experiment.plan.target_nm + 1e-300), -8, 8)
 
 
-def precision_chart(experiment: Experiment, cut: Slice, progress: Progress) -> Chart:
+def precision_chart(experiment: Experiment, cut: Slice, floor: bool, progress: Progress) -> Chart:
     x, y, points = cut.grid(MAP_SIDE)
-    errors = expected_error_nm(experiment, points, progress=progress)
+    errors = expected_error_nm(experiment, points, floor=floor, progress=progress)
+    is_sought = points[..., 2] >= experiment.box_nm[0, 2]
+    if floor and not np.any((errors > 0) & np.isfinite(errors) & is_sought):
+        return dataclasses.replace(cut.blank_chart(), note="no floor: more lab time always helps")
+    errors = np.where(is_sought, errors, np.nan)
     finite = errors[np.isfinite(errors) & (errors > 0)]
     low, high = np.quantile(finite, [0.01, 0.98]) if len(finite) else (0.1, 1.0)
     scale = ColourScale("Expected error (nm)", low, max(high, 3 * low), log=True, reverse=True)
     target = f"{short(experiment.plan.target_nm)} nm"
-    series = [Series(*contour(x, y, _log_excess(experiment, errors)), VERMILLION, target, "pairs")]
+    series = [
+        Series(
+            *contour(x, y, _log_excess(experiment, np.nan_to_num(errors, nan=0))),
+            VERMILLION,
+            target,
+            "pairs",
+        )
+    ]
+    when = "The floor" if floor else f"After {duration(3600 * experiment.plan.hours)}"
     return Chart(
-        f"After {duration(3600 * experiment.plan.hours)}, at {cut.where}",
+        f"{when}, at {cut.where}",
         *cut.labels,
         series=tuple(series),
-        heat=Heat(x, y, errors, scale, is_rough(experiment, points, errors)),
+        heat=Heat(x, y, np.maximum(errors, 1e-30), scale, is_rough(experiment, points, errors)),
         equal_scales=True,
         note="hatched: blind, or too rough to trust",
     )

@@ -17,6 +17,7 @@ FACTOR_COLOURS = (SKY, ORANGE, GREEN, PURPLE)
 FACTOR_LABELS = ("η₁₁", "η₂₂", "η sym", "η anti")
 QUBIT_COLOURS = FACTOR_COLOURS[:2]
 COHERENCE_COLOURS = (*QUBIT_COLOURS, VERMILLION, BLUE)
+SOURCE_COLOURS = (VERMILLION, BLUE, GREEN)
 
 Symbol = Literal["dot", "ring", "square", "star"]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from PySide6.QtCore import QSignalBlocker, QSize, QTimer
@@ -10,11 +11,12 @@ from PySide6.QtWidgets import QAbstractItemView, QPlainTextEdit, QWidget
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.bars import Bar, Bars
 from magloc_app.widgets.controls import Text, button
-from magloc_app.widgets.layouts import Fold, scrolling, stack
+from magloc_app.widgets.layouts import Fold, append, scrolling, stack
 from magloc_app.widgets.table import Table
 from magloc_core.model import Notice, counted, point, sentence, short
 from magloc_core.physics import BUILT_IN_LAWS
-from magloc_core.solve import BudgetEntry, Localization, budget_rows, parameter_rows
+from magloc_core.planning import Advice
+from magloc_core.solve import Addition, BudgetEntry, Localization, budget_rows, parameter_rows
 
 _TONES = {"unique": "good", "located": "good", "inconsistent": "bad", "not_found": "bad"}
 _STALE_AFTER_MS = 200
@@ -30,10 +32,46 @@ def _warnings(notices: Iterable[Notice]) -> str:
     return "\n\n".join([*(f"⚠ {message}" for message in messages[:8]), *more])
 
 
+def _advice_text(advice: Advice) -> str:
+    floors = (f"⚠ {notice.message}" for notice in advice.warnings if notice.code == "below_floor")
+    return "\n".join([advice.summary, *floors])
+
+
 def _budget_tip(entry: BudgetEntry) -> str:
     if entry.error_without_nm is None:
         return "The error if all else were exact. More shots shrink it."
     return f"If this were exact, the whole error would be {short(entry.error_without_nm, 2)} nm."
+
+
+class Additions(QWidget):
+    """What the data ask to be added to the model, each with a button that does so."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._workspace = workspace
+        self._shown: tuple[Addition, ...] = ()
+        self._rows: list[QWidget] = []
+        stack(into=self)
+
+    def offer(self, additions: tuple[Addition, ...]) -> None:
+        self.setVisible(bool(additions))
+        if additions == self._shown:
+            return
+        for row in self._rows:
+            row.hide()
+            row.deleteLater()
+        self._shown, self._rows = additions, list(map(self._row, additions))
+        for row in self._rows:
+            append(self, row)
+
+    def _row(self, addition: Addition) -> QWidget:
+        adopt = partial(self._workspace.attempt, partial(self._workspace.adopt, addition))
+        return stack(
+            Text(f"⚠ {addition.message}", "warning"),
+            button(
+                f"Fit {addition.name}", "Add this to the model. The data stay as they are.", adopt
+            ),
+        )
 
 
 class _Verdict(QWidget):
@@ -72,7 +110,14 @@ class LocalizationVerdict(_Verdict):
         self.fitted, self.budget = Text(), Bars("Error budget")
         self._fitted = stack(Text("Also fitted", bold=True), self.fitted)
         self._budget = stack(Text("Error budget", bold=True), self.budget)
-        super().__init__(self.candidates, self.to_real_nvs, self._fitted, self._budget, self._next)
+        self.additions = Additions(workspace)
+        super().__init__(
+            stack(self.candidates, self.additions),
+            self.to_real_nvs,
+            self._fitted,
+            self._budget,
+            self._next,
+        )
         self._workspace = workspace
         self._shown: Localization | None = None
         self._stale_timer = QTimer(self, singleShot=True, interval=_STALE_AFTER_MS)
@@ -114,7 +159,7 @@ class LocalizationVerdict(_Verdict):
             self._stale_timer.start()
         self.body.setVisible(result is not None)
         self._next.setVisible(analysis.advice is not None)
-        self.advice.say(analysis.advice.summary if analysis.advice else "")
+        self.advice.say(_advice_text(analysis.advice) if analysis.advice else "")
         self.take.setVisible(
             not project.is_measured and bool(project.experiment.source.position_nm)
         )
@@ -124,22 +169,24 @@ class LocalizationVerdict(_Verdict):
 
     def _show(self, result: Localization, selected: int) -> None:
         self.headline.say(result.summary, _TONES.get(result.status, "warning"))
-        self.warnings.say(_warnings(result.warnings))
+        offered = {addition.code for addition in result.additions}
+        self.warnings.say(_warnings(n for n in result.warnings if n.code not in offered))
+        self.additions.offer(result.additions)
         lines, place = [], ""
         if result.candidates:
             best = result.candidates[selected]
-            place = _coordinates(best.coordinate_texts())
+            place = "\n".join(
+                f"Source {number}\n{_coordinates(source.coordinate_texts())}"
+                for number, source in enumerate(best.sources, 1)
+            ) or _coordinates(best.coordinate_texts())
             if result.status in ("inconsistent", "underdetermined"):
                 which = "The best fit" if result.status == "inconsistent" else "One of them"
                 place, lines = "", [f"{which}: {point(best.position_nm)} nm"]
             elif len(result.candidates) > 1:
                 lines.append(f"Candidate {selected + 1} of {len(result.candidates)}")
-            if result.interval95_nm:
-                spans = zip("xyz", result.interval_texts(), strict=True)
-                lines += [
-                    "95% of the whole posterior:",
-                    *(f"   {a} from {text} nm" for a, text in spans),
-                ]
+            for whose, texts in result.named_intervals().items():
+                lines.append(f"95% intervals{whose}:")
+                lines += [f"   {a} from {text} nm" for a, text in zip("xyz", texts, strict=True)]
             if result.observations.has_errors and result.status != "inconsistent":
                 lines.append(
                     f"χ² = {short(best.chi2, 3)}, {counted(result.degrees_of_freedom, 'degree')} "

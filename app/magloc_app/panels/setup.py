@@ -11,6 +11,7 @@ from magloc_app.panels.pulses import pulses_panel
 from magloc_app.panels.scan_setup import scan_panel
 from magloc_app.panels.sensor import sensor_panel
 from magloc_app.panels.source import source_panel
+from magloc_app.panels.surface import SurfacePanel
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, scrolling, stack
@@ -41,7 +42,7 @@ def _readout_panel(workspace: Workspace) -> QWidget:
 
 
 def _search_panel(workspace: Workspace) -> QWidget:
-    form = Form(workspace.document, ("search",), "min_nm", "max_nm", "unknown")
+    form = Form(workspace.document, ("search",), "sources", "min_nm", "max_nm", "unknown")
     form.add("separation_nm", applies=lambda search: "displacement" in search.unknown)
     return form
 
@@ -52,6 +53,7 @@ _PANELS: dict[str, Callable[[Workspace], QWidget]] = {
     "Plan": partial(_whole_section, "plan", Plan),
     "Sensor": sensor_panel,
     "Source": source_panel,
+    "Surface": SurfacePanel,
     "Field": field_panel,
     "Pulses": pulses_panel,
     "Readout": _readout_panel,

@@ -5,22 +5,64 @@ from PySide6.QtWidgets import QWidget
 from magloc_app.panels.items import ItemList, appending
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import ChoiceEditor
 from magloc_app.widgets.form import Form
-from magloc_app.widgets.layouts import Fold, stack
-from magloc_core.model import Coupling, Path, Source, as_vector, params_of
+from magloc_app.widgets.layouts import Fold, flow, stack
+from magloc_core.model import Coupling, Path, Source, Surface, as_vector, counted, params_of
 from magloc_core.physics import BUILT_IN_LAWS, user_laws
 
 
-def _source_form(document: Document, path: Path) -> Form:
-    form = Form(document, path, "position_nm", "species")
+def add_species(form: Form) -> None:
+    def is_own(spins: Source | Surface) -> bool:
+        return spins.gamma_MHz_per_T is not None or (spins.spin_j != 0.5 and spins.species != "2H")
+
+    form.add("species")
     for name in ("gamma_MHz_per_T", "spin_j"):
-        form.add(name, applies=lambda s: s.gamma_MHz_per_T is not None or s.spin_j != 0.5)
+        form.add(name, applies=is_own)
+
+
+def _source_form(document: Document, path: Path) -> Form:
+    form = Form(document, path, "position_nm")
+    add_species(form)
     form.add("spins")
+    form.add("radius_nm")
     form.add("linewidth_kHz")
     if path != ("source",):
         form.add("line")
     return form
+
+
+class Molecule(QWidget):
+    """The structure whose atoms are simulated."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._document = document = workspace.document
+        self.about = Text(tone="faint")
+        self.remove = button(
+            "Remove the atoms",
+            "Simulate an even ball of the same radius instead",
+            lambda: document.edit(("source", "atoms_nm"), None, "Remove the atoms"),
+        )
+        choose = button(
+            "Open a structure…",
+            "Take spins, radius and atoms from a PDB or mmCIF file",
+            workspace.structure_wanted.emit,
+        )
+        form = Form(document, ("source",), "shape_spread")
+        form.add("turn_deg", applies=lambda source: source.atoms_nm is not None)
+        stack(self.about, flow(choose, self.remove), form, into=self)
+        document.changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        source = self._document.experiment.source
+        self.remove.setVisible(source.atoms_nm is not None)
+        name = source.structure or "the experiment file"
+        self.about.say(
+            f"{counted(len(source.atoms_nm), 'atom')} from {name}." if source.atoms_nm else ""
+        )
 
 
 def source_panel(workspace: Workspace) -> QWidget:
@@ -37,7 +79,8 @@ def source_panel(workspace: Workspace) -> QWidget:
 
     def another() -> Source:
         low, high = document.experiment.box_nm
-        return Source(position_nm=as_vector((low + (high - low) * [0.35, 0.35, 0.5]).round(2)))
+        place_nm = as_vector((low + (high - low) * [0.35, 0.35, 0.6]).round(2))
+        return document.experiment.with_copies([place_nm]).other_sources[0]
 
     def more() -> QWidget:
         others = ItemList(
@@ -48,6 +91,15 @@ def source_panel(workspace: Workspace) -> QWidget:
             appending(document, ("other_sources",), another),
             fewest=0,
         )
-        return stack(Form(document, ("source",), "line"), coupling(), others)
+        hint = "These are only simulated. To find them too, raise Sources in the Search panel."
+        return stack(
+            Form(document, ("source",), "line"),
+            coupling(),
+            Molecule(workspace),
+            others,
+            Text(hint, "faint"),
+        )
 
-    return stack(_source_form(document, ("source",)), Fold("Line shape, law, other sources", more))
+    return stack(
+        _source_form(document, ("source",)), Fold("Line, law, structure, other sources", more)
+    )

@@ -9,6 +9,7 @@ from PySide6.QtCore import QSettings
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.dialogs.importing import DATA_PATTERNS, Importer
+from magloc_app.dialogs.structure import STRUCTURE_PATTERNS, choose_structure, open_structure
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.document import Project
 from magloc_app.state.examples import Example
@@ -16,7 +17,14 @@ from magloc_app.state.jobs import Cancelled
 from magloc_app.state.recovery import Orphan
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
-from magloc_core.files import SUFFIX, Session, load_experiment, load_session, save_session
+from magloc_core.files import (
+    SUFFIX,
+    Session,
+    is_structure,
+    load_experiment,
+    load_session,
+    save_session,
+)
 from magloc_core.model import InputError, counted, sentence
 from magloc_core.solve import Localization, locate
 
@@ -86,26 +94,31 @@ class Files:
         return True
 
     def choose_and_open(self) -> None:
-        filters = (
-            f"Sessions, experiments and measurements (*{SUFFIX} *.toml {DATA_PATTERNS});;All "
-            "files (*)"
-        )
+        patterns = f"*{SUFFIX} *.toml {DATA_PATTERNS} {STRUCTURE_PATTERNS}"
+        filters = f"All that MagLoc reads ({patterns});;All files (*)"
         self.open(prompts.files_to_open(self._parent, "Open", filters))
+
+    def choose_structure(self) -> None:
+        choose_structure(self._parent, self._workspace)
 
     def open(self, paths: Sequence[Path]) -> None:
         """A session first, then an experiment, then measurements, in whatever order they came."""
         sessions = [path for path in paths if path.suffix.lower() == SUFFIX]
         experiments = [path for path in paths if path.suffix.lower() == ".toml"]
-        if len(sessions) > 1 or len(experiments) > 1:
-            prompts.tell(self._parent, "Only one session or experiment can be opened at a time.")
+        structures = list(filter(is_structure, paths))
+        if max(map(len, (sessions, experiments, structures))) > 1:
+            prompts.tell(
+                self._parent, "Only one session, experiment or structure can be opened at a time."
+            )
             return
         for opener, chosen in (
             (self._open_session, sessions),
             (self._open_experiment, experiments),
+            (partial(open_structure, self._parent, self._workspace), structures),
         ):
             if chosen and not self._succeeds(partial(opener, chosen[0])):
                 return
-        tables = [path for path in paths if path not in sessions + experiments]
+        tables = [path for path in paths if path not in sessions + experiments + structures]
         if self.importer.open(tables) and len(tables) == 1:
             _note_recent(tables[0])
 

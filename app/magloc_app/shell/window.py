@@ -47,6 +47,7 @@ class Window(QMainWindow):
         self.files = self.commands.files
         build_menus(self.menuBar(), self.commands)
         workspace.page_wanted.connect(lambda keys: self.page(*keys))
+        workspace.structure_wanted.connect(self.files.choose_structure)
         self.setAcceptDrops(True)
         self.tabs.currentChanged.connect(self._follow_tab)
         workspace.document.saved_state_changed.connect(self._show_title)

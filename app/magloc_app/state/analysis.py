@@ -1,4 +1,5 @@
-"""Keeps the answer up to date: the candidates first, then the posterior, then the advice."""
+"""Keeps the answer up to date: the candidates first, then the posterior, any additions, the
+advice."""
 
 import dataclasses
 from functools import partial
@@ -10,7 +11,7 @@ from magloc_app.state.jobs import Jobs
 from magloc_core.model import Experiment, InputError, Measurements, Progress, Scan, Stage
 from magloc_core.planning import Advice, advise_on
 from magloc_core.simulation import simulate
-from magloc_core.solve import Localization, locate, locate_hastily
+from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, with_additions
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
 
@@ -41,7 +42,9 @@ class Analysis(QObject):
         super().__init__(parent)
         self._document = document
         self._quick, self._slow = jobs.lane("Localizing"), jobs.lane("Sampling the posterior")
+        self._comparing = jobs.lane("Trying other models")
         self._asked: tuple[object, ...] | None = None
+        self._final: Localization | None = None
         self.result: Localization | None = None  # the last good one
         self.advice: Advice | None = None
         self.problem = ""  # why the current setup has no result
@@ -64,11 +67,8 @@ class Analysis(QObject):
 
     @property
     def final_result(self) -> Localization | None:
-        """The current setup's result, once it has its posterior."""
-        result = self.result if self.is_current else None
-        return (
-            result if result and (result.posterior or not result.observations.has_errors) else None
-        )
+        """The current setup's result, once nothing more will be added to it."""
+        return self.result if self.is_current and self.result is self._final else None
 
     def assumed_experiment(self) -> Experiment:
         """With a source for the models: the stated one, or else the selected candidate."""
@@ -100,6 +100,7 @@ class Analysis(QObject):
             return
         self._asked, self.is_current, self.problem = asked, False, ""
         self._slow.cancel()
+        self._comparing.cancel()
 
         def work(progress: Progress) -> Localization:
             data = measurements_of(project)
@@ -122,15 +123,27 @@ class Analysis(QObject):
             return
 
         def work(progress: Progress) -> Localization:
-            return _prepared(locate(result.experiment, result.measurements, progress=progress))
+            return _prepared(locate_as_stated(result.experiment, result.measurements, progress))
 
         if result.observations.has_errors and result.status != "inconsistent":
             self._slow.submit(work, self._sampled, self._failed)
         else:
-            self._ask_advice(result)
+            self._ask_additions(result)
 
     def _sampled(self, result: Localization) -> None:
         self.result, self.selected = result, 0
+        self._ask_additions(result)
+        self.changed.emit()
+
+    def _ask_additions(self, result: Localization) -> None:
+        self._comparing.submit(
+            lambda progress: _prepared(with_additions(result, progress)),
+            self._compared,
+            self._failed,
+        )
+
+    def _compared(self, result: Localization) -> None:
+        self.result = self._final = result
         self._ask_advice(result)
         self.changed.emit()
 

@@ -156,6 +156,8 @@ class Document(QObject):
         """To a pointed place, kept inside the search box. One drag is one step to undo."""
         low, high = self.experiment.box_nm
         decimals = 3 - int(np.floor(np.log10(np.max(high - low))))
+        if (surface := self.experiment.surface) is not None:
+            low = np.maximum(low, (-np.inf, -np.inf, surface.z_nm))
         margin = 0.005 * (high - low)
         position = np.round(np.clip(position_nm, low + margin, high - margin), decimals)
         if dragging and not self.dragging:

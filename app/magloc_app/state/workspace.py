@@ -17,12 +17,14 @@ from magloc_core.planning import (
     repeat_until_target,
     take_advice,
 )
+from magloc_core.solve import Addition
 
 
 class Workspace(QObject):
     said = Signal(str)  # a passing remark, for the status bar
     pointed = Signal(str)  # where the cursor is
     rehearsed = Signal()
+    structure_wanted = Signal()
     page_wanted = Signal(object)  # the keys of a tab, and of a page within it
 
     def __init__(
@@ -38,6 +40,7 @@ class Workspace(QObject):
         self.recovery.is_scanning = lambda: self.scanner.is_active
         self.rehearsal: Rehearsal | None = None
         self._rehearsing = self.jobs.lane("Measuring as advised", slow=True)
+        self.previews = self.jobs.lane("", slow=True)  # for the dialog that is open
         self.recovery.failed.connect(self.said)
         self.document.changed.connect(self._rehearsing.cancel)
 
@@ -50,6 +53,13 @@ class Workspace(QObject):
 
     def complain(self, error: InputError) -> None:
         self.said.emit(sentence(error))
+
+    def adopt(self, addition: Addition) -> None:
+        """The data stay as they are: simulated afresh, they would come from the new model."""
+        project = Project(
+            addition.adopt(self.document.experiment), self.analysis.measurements, False
+        )
+        self.document.commit(project, f"Fit {addition.name}")
 
     @property
     def can_rehearse(self) -> bool:

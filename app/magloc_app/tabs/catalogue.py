@@ -5,6 +5,7 @@ from PySide6.QtWidgets import QWidget
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.advice import AdvicePage
 from magloc_app.tabs.field_directions import FieldDirectionsPage
+from magloc_app.tabs.labels import LabelsPage
 from magloc_app.tabs.localize import LocalizePage
 from magloc_app.tabs.page import LazyTabs
 from magloc_app.tabs.precision import PrecisionPage
@@ -35,6 +36,7 @@ def _plan(workspace: Workspace) -> QWidget:
             FieldDirectionsPage,
         ),
         "advice": ("Next measurement", "What would help most", AdvicePage),
+        "labels": ("Labels", "What ¹⁹F or ¹³C buys against the surface's protons", LabelsPage),
         "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
     }
     return LazyTabs(workspace, "plan_page", pages)

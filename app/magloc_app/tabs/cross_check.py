@@ -13,7 +13,10 @@ from magloc_app.widgets.table import Table
 from magloc_core.model import counted
 from magloc_core.solve import Triplet, cross_check
 
-_NOT_POSSIBLE = "It needs all four factors of a field, and nothing unknown but the position."
+_NOT_POSSIBLE = (
+    "It needs all four factors of a field, one point source, no surface, and nothing unknown "
+    "but the position."
+)
 
 
 class CrossCheck(QWidget):

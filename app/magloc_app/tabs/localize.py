@@ -46,6 +46,7 @@ _LAYERS = {
         "",
     ),
     "sensor": ("Qubits", "The qubits, their axes, and their moments in the shown field", True, ""),
+    "sample": ("Sample", "The diamond's surface, and a molecule's atoms or outline", True, ""),
     "fields": ("Fields", "The field directions", True, ""),
     "box": ("Box", "The box in which the source is sought", True, ""),
 }

@@ -1,5 +1,7 @@
 """A page with a 3D scene and a slice, in both of which the mouse moves the source."""
 
+from contextlib import suppress
+
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
@@ -11,14 +13,15 @@ from magloc_app.figures.apparatus import (
     sensor_shapes,
     source_shapes,
 )
-from magloc_app.figures.shapes import Chart, Shape
+from magloc_app.figures.sample import body_shapes, sample_outlines, surface_shapes
+from magloc_app.figures.shapes import Chart, Series, Shape
 from magloc_app.state.pacer import Pacer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import camera_choice, make_scene
 from magloc_app.widgets.controls import Choice
 from magloc_app.widgets.plot import Plot
-from magloc_core.model import Array, point
+from magloc_core.model import Array, InputError, Source, Surface, point
 from magloc_core.physics import moments_of
 
 
@@ -37,6 +40,7 @@ class PointingPage(Page):
         self.bounds_nm = self.document.experiment.box_nm
         self.answer_marks: list[Shape] = []
         self._apparatus: list[Shape] = []
+        self._outlines: list[Series] = []
         self._placed: object = None
         self._pacer = Pacer(self, workspace.jobs, self._put_source)
         self._chart, self._drawn_cut = Chart(""), self.cut()
@@ -62,6 +66,17 @@ class PointingPage(Page):
         position = self.analysis.assumed_experiment().source.position_nm
         return None if position is None else np.array(position)
 
+    def shown_sample(self) -> tuple[Surface | None, tuple[Source, ...]]:
+        """The simulated one; with measured data, the fitted one."""
+        experiment, result = self.document.experiment, self.analysis.result
+        if self.can_move_source():
+            return experiment.surface, experiment.sources
+        if result and result.candidates and self.analysis.is_current:
+            with suppress(InputError):
+                fitted = result.fitted_experiment(self.analysis.selected)
+                return fitted.surface, fitted.sources
+        return experiment.surface, ()
+
     def cut(self) -> Slice:
         focus = self.focus_nm()
         return Slice(
@@ -73,14 +88,16 @@ class PointingPage(Page):
     def place_apparatus(self) -> bool:
         """Whether anything had moved."""
         experiment, (low, high) = self.document.experiment, self.bounds_nm
-        positions = [source.position_nm for source in experiment.sources]
+        sample = self.shown_sample()
         moments = moments_of(experiment)[min(self.shown_field(), len(experiment.fields) - 1)]
         frame = np.vstack([self.bounds_nm, self.cut().through_nm]).tolist()
         placed = (
             experiment.qubits,
             moments.tolist(),
             experiment.search,
-            positions,
+            sample,
+            self.plane.value,
+            experiment.sources,
             frame,
             self.document.project.is_measured,
         )
@@ -96,14 +113,15 @@ class PointingPage(Page):
         if experiment.fits_displacement and self.document.project.is_measured:
             sensor = sensor[1:3]  # the stated qubit 2 means nothing
         source = source_shapes(experiment, self.source_label) if self.can_move_source() else []
-        self._apparatus = [*sensor, *source]
+        self._apparatus, self._outlines = [*sensor, *source], sample_outlines(*sample, self.cut())
         if self.scene is not None:
             self.scene.handle_nm = self.cut().through_nm if self.can_move_source() else None
             self.scene.hint = (
                 "Click or drag the star to move the source · " * self.can_move_source()
                 + "Drag to turn"
             )
-            self.scene.show_layers({"sensor": sensor, "source": source})
+            body = [*surface_shapes(sample[0], self.bounds_nm), *body_shapes(sample[1])]
+            self.scene.show_layers({"sensor": sensor, "source": source, "sample": body})
             if not self.document.dragging:
                 self.scene.frame(low, high)
                 self.scene.show_layers(
@@ -118,7 +136,7 @@ class PointingPage(Page):
     def show_slice(self, chart: Chart, cut: Slice) -> None:
         self._chart, self._drawn_cut = chart, cut
         marks = cut.flattened([*self._apparatus, *self.answer_marks]) if chart.heat else []
-        self.slice.draw(chart.plus(marks))
+        self.slice.draw(chart.plus([*self._outlines, *marks] if chart.heat else []))
 
     def _on_slice_picked(self, x: float, y: float, phase: str) -> None:
         self._move_source(self.cut().point_nm(x, y), phase != "release")

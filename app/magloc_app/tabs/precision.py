@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.apparatus import Slice
+from magloc_app.figures.apparatus import Slice, scene_bounds
 from magloc_app.figures.planning import precision_chart, precision_surface
 from magloc_app.figures.shapes import Chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.pointing import PointingPage
-from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.exporting import Export, save_export
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
@@ -63,8 +63,13 @@ class PrecisionPage(PointingPage):
         else:
             maps = self.slice if self.scene is None else beside(self.scene, self.slice)
             body = above(maps, lower, (4, 3))
-        stack(flow(*self.view_controls), body, grow=body, margin=4, into=self)
-        self.remember("precision", camera=self.scene, plane=self.plane)
+        self.shown = Choice(
+            {False: "After the lab time", True: "The floor"},
+            "The error after the Plan panel's lab time, or the one that no lab time beats",
+        )
+        self.shown.currentIndexChanged.connect(self.invalidate)
+        stack(flow(self.shown, *self.view_controls), body, grow=body, margin=4, into=self)
+        self.remember("precision", camera=self.scene, plane=self.plane, shown=self.shown)
 
     def forget(self) -> None:
         self._asked = {}
@@ -76,13 +81,13 @@ class PrecisionPage(PointingPage):
 
     def refresh(self) -> None:
         experiment, dragging = self.analysis.assumed_experiment(), self.document.dragging
-        self.bounds_nm, known = experiment.box_nm, experiment.without_sources()
+        self.bounds_nm, known = np.array(scene_bounds(experiment, None)), experiment.for_planning()
         if self.place_apparatus():
             self.redraw_slice()
         cut = self.cut()
-        if self._is_new("map", known, cut.plane, cut.where):
+        if self._is_new("map", known, cut.plane, cut.where, floor := self.shown.value):
             self._map_lane.submit(
-                partial(precision_chart, known, cut),
+                partial(precision_chart, known, cut, floor),
                 lambda chart: self._show_map(chart, cut),
                 lambda error: self.slice.say(sentence(error)),
                 let_finish=dragging,
@@ -103,7 +108,7 @@ class PrecisionPage(PointingPage):
                 self._show_no_budget,
                 let_finish=self.document.dragging,
             )
-        if scene is not None and self._is_new("surface", known := experiment.without_sources()):
+        if scene is not None and self._is_new("surface", known := experiment.for_planning()):
             self._surface_lane.submit(
                 partial(precision_surface, known),
                 lambda shapes: scene.show_layers({"within": shapes}),
