@@ -8,9 +8,11 @@ from magloc_core.files.experiment_file import load_experiment, parse_experiment,
 from magloc_core.files.options import AmbiguousInput, ReadOptions
 from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep
 from magloc_core.files.scan_journal import ScanJournal, read_journal
+from magloc_core.files.sensor_file import load_sensor, save_sensor
 from magloc_core.files.session_file import load_session
 from magloc_core.files.structure import with_structure
 from magloc_core.model.basics import VERSION, InputError
+from magloc_core.model.calibrated import under_oil, with_sensor
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements
 from magloc_core.physics.coupling import register_coupling_law
@@ -20,7 +22,10 @@ from magloc_core.planning.labels import compare_labels
 from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.scanning.instrument import Instrument
 from magloc_core.scanning.session import ScanSession, scan
-from magloc_core.simulation.protocol import simulate
+from magloc_core.simulation.protocol import simulate, simulate_calibration
+from magloc_core.solve.calibration.depth import fit_depth
+from magloc_core.solve.calibration.fields import fields_from_lines
+from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.locating import locate
 from magloc_core.solve.roots.batch import locate_many
 from magloc_core.solve.sweeps.dip import fit_dip
@@ -39,10 +44,14 @@ __all__ = [
     "ScanSession",
     "advise",
     "attenuation_factors",
+    "calibrate",
     "compare_labels",
     "expected_error_nm",
+    "fields_from_lines",
+    "fit_depth",
     "fit_dip",
     "load_experiment",
+    "load_sensor",
     "load_session",
     "locate",
     "locate_many",
@@ -53,10 +62,14 @@ __all__ = [
     "read_sweep",
     "register_coupling_law",
     "save_experiment",
+    "save_sensor",
     "scan",
     "simulate",
+    "simulate_calibration",
     "study_noise",
     "study_sources",
     "time_budget",
+    "under_oil",
+    "with_sensor",
     "with_structure",
 ]

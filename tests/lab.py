@@ -4,6 +4,7 @@ NVs are diagonalised as matrices, pulses of finite length are played on a time g
 correlations in time, and every spin is summed on its own.
 """
 
+import dataclasses
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -12,7 +13,7 @@ from scipy import constants, linalg
 from scipy.spatial.transform import Rotation
 
 import magloc_core as ml
-from magloc_core.model.measurements import CoherenceTable, Settings
+from magloc_core.model.measurements import CoherenceTable, Settings, Sweep
 from magloc_core.model.schema import replaced
 
 GAMMA_E = constants.value("electron gyromag. ratio")
@@ -128,6 +129,25 @@ class Lab:
 
     def moments(self, index):
         return [nv_moment(axis, self.field_mT(index)) for axis in self.axes]
+
+    def odmr_MHz(self, index):
+        energies = np.array([nv_levels(axis, self.field_mT(index))[0] for axis in self.axes])
+        return np.sort(energies[:, 1:] - energies[:, :1]) / (2e6 * np.pi)
+
+    def pair_coupling_kHz(self, index):
+        """From the nine levels of both NVs together."""
+        gap = np.diff(self.qubits_nm, axis=0)[0]
+        tensor = (
+            np.array([dipole_field(gap, axis) for axis in np.eye(3)]) * DIPOLAR * GAMMA_E / GAMMA_H
+        )
+        own = [nv_hamiltonian(axis, self.field_mT(index)) for axis in self.axes]
+        both = np.einsum("ij,iab,jcd->acbd", tensor, SPIN_1, SPIN_1).reshape(9, 9)
+        energies, states = np.linalg.eigh(
+            np.kron(own[0], np.eye(3)) + np.kron(np.eye(3), own[1]) + both
+        )
+        first, second = (nv_levels(axis, self.field_mT(index))[1][:, :2] for axis in self.axes)
+        ours = energies[np.abs(np.kron(first, second).conj().T @ states).argmax(axis=1)]
+        return abs(ours @ (1, -1, -1, 1)) / (2e3 * np.pi)
 
     def _correlations(self, number, index):
         """⟨ξ_p(t) ξ_q(0)⟩ = Re[this × exp(iΩt)], from spins that turn by the Bloch equation."""
@@ -336,3 +356,60 @@ def unstated_trial(rng, kind):
     elif kind == "free_linewidth":
         sample = [point(place, linewidth_kHz=rng.uniform(1, 3))]
     return Lab(sample, t2_us=t2_us).measure(rng, 1 / 3)
+
+
+OIL = """[surface]
+z_nm = 5
+line = "lorentzian"
+linewidth_kHz = 30
+"""
+
+
+def calibration_trial(rng, fields=3):
+    """A pair 5–8 nm apart and 4.5–6 nm deep, in fields known to 2°. Gives the lab, what MagLoc is
+    told, and the oil's coherences at half the default noise."""
+    depths, apart, heading = rng.uniform(4.5, 6, 2), rng.uniform(5, 8), rng.uniform(0, 2 * np.pi)
+    sideways = np.sqrt(apart**2 - np.ptp(depths) ** 2)
+    second = (sideways * np.cos(heading), sideways * np.sin(heading), depths[0] - depths[1])
+    lab = Lab(
+        [slab(depths[0], 60)],
+        qubits_nm=[(0, 0, 0), second],
+        directions=[tilted(b, 2, rng) for b in FIELDS[:fields]],
+    )
+    told = real_pair(more=OIL)
+    measured = tuple(
+        dataclasses.replace(
+            field,
+            odmr_MHz=rng.normal(lab.odmr_MHz(index), 0.1),
+            pair_coupling_kHz=rng.normal(lab.pair_coupling_kHz(index), 1),
+            direction_err_deg=2,
+        )
+        for index, field in enumerate(told.fields[:fields])
+    )
+    told = replaced(
+        dataclasses.replace(told, fields=measured), ("qubits", 0, "position_nm"), (0, 0, 0)
+    )
+    told = told.with_uncertainty("qubit.2.position_nm", [[-12, -12, -3], [12, 12, 2]])
+    return lab, told.with_uncertainty("surface.z_nm", [3, 10]), lab.measure(rng, 0.5)
+
+
+def source_above(lab, rng):
+    """The oil is cleaned off, and a point source comes 5–7 nm above the pair's middle."""
+    truth = random_place(rng) + np.mean(lab.qubits_nm, axis=0) * (1, 1, 0)
+    truth[2] = max(truth[2], lab.sample[0].places_nm[:, 2].min() + 0.2)
+    return truth, Lab([point(truth)], lab.qubits_nm, directions=lab.directions).measure(rng)
+
+
+def pham_sweep(depth_nm, pulses, rng, field_mT=20.0, t2_star_us=10.0, noise=0.01, density=60):
+    """The contrast of Pham et al., PRB 93, 045425, with its filter for a dephasing nucleus."""
+    rate = 1e-3 * GAMMA_H * field_mT
+    tau_s = np.pi / rate * np.linspace(0.85, 1.15, 81)
+    strength2 = (DIPOLAR / GAMMA_E) ** 2 * density * 5 * np.pi / (96 * depth_nm**3)
+    t2, total, detuning = 1e-6 * t2_star_us, pulses * tau_s, rate - np.pi / tau_s
+    x, turn = t2 * detuning, total * detuning
+    ringing = np.exp(-total / t2) * ((1 - x**2) * np.cos(turn) - 2 * x * np.sin(turn))
+    kernel = 2 * t2**2 / (1 + x**2) ** 2 * (ringing + total / t2 * (1 + x**2) + x**2 - 1)
+    value = np.exp(-2 / np.pi**2 * GAMMA_E**2 * strength2 * kernel)
+    value = value + noise * rng.standard_normal(len(value))
+    error = np.full(len(value), noise)
+    return Sweep(tau_ns=1e9 * tau_s, value=value, error=error, pulses=pulses), 1e9 * strength2**0.5

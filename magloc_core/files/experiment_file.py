@@ -1,13 +1,11 @@
 """The experiment file, in TOML."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
 from magloc_core.files.structure import Selection, Structure, source_values
+from magloc_core.files.toml import SENSOR_MARK, parse_toml, toml_text
 from magloc_core.model.basics import InputError, naming
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.sample import Source
@@ -31,10 +29,9 @@ def parse_experiment(text: str) -> Experiment:
 
 
 def _experiment_of(text: str, folder: Path | None) -> Experiment:
-    try:
-        content = _toml(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"is not valid TOML: {error}") from None
+    content = parse_toml(text)
+    if SENSOR_MARK in content:
+        raise InputError("is a calibrated sensor, not an experiment; give it with --sensor")
     version = content.pop("format", None)
     if version is None:
         raise InputError(f"'format' is missing; an experiment file starts with format = {FORMAT}")
@@ -49,14 +46,6 @@ def _experiment_of(text: str, folder: Path | None) -> Experiment:
     experiment = Experiment.from_dict(content)
     law_of(experiment.coupling)
     return experiment
-
-
-def _toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
-        # What a word processor or a typeset page does to quotes, minus signs and spaces.
-        return tomllib.loads(text.translate(str.maketrans("“”‘’−–\u00a0", "\"\"''-- ")))
 
 
 def _read_structure(source: Any, folder: Path | None) -> None:
@@ -98,26 +87,7 @@ def experiment_text(experiment: Experiment, *, brief: bool = False) -> str:
         plain = Experiment(experiment.qubits, experiment.fields, search=experiment.search).to_dict()
         needed = ("qubit", "field", "search")
         content = {k: v for k, v in content.items() if k in needed or plain.get(k) != v}
-    return f"format = {FORMAT}\n" + _tables(content, "")
-
-
-def _tables(content: dict[str, Any], prefix: str) -> str:
-    """Sections with each vector on one line, where tomli-w would spread it over five."""
-    values, sections = "", ""
-    for key, value in content.items():
-        if isinstance(value, dict):
-            sections += f"\n[{prefix}{key}]\n" + _tables(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and value and isinstance(value[0], dict):
-            sections += "".join(f"\n[[{prefix}{key}]]\n" + _tables(item, "") for item in value)
-        else:
-            values += tomli_w.dumps({key: 0})[:-2] + _on_one_line(value) + "\n"
-    return values + sections
-
-
-def _on_one_line(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_on_one_line, value))}]"
-    return tomli_w.dumps({"v": value}, multiline_strings=True)[4:].strip()
+    return f"format = {FORMAT}\n" + toml_text(content)
 
 
 def save_experiment(experiment: Experiment, path: PathLike) -> None:

@@ -21,10 +21,11 @@ from magloc_core.model.measurements import Measurements, Part, Sweep
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.record import ScanRecord
 
-FORMAT = 1
+FORMAT = 2  # it only adds the calibration's data and the watched folder
 SUFFIX = ".magloc"
 MAX_UNPACKED_BYTES = 1_000_000_000
 _MOST_ENTRIES = 20_000
+_DATASETS = ("measurements", "oil_data", "depth_data")
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -49,15 +50,18 @@ class Session:
     scans: tuple[ScanRecord, ...] = ()
     result: Mapping[str, Any] | None = None  # the localization as it stood when saved
     view: Mapping[str, Any] = field(default_factory=dict)  # the window's tab, cameras and switches
+    oil_data: Measurements = field(default_factory=Measurements)  # for the pair's calibration
+    depth_data: Measurements = field(default_factory=Measurements)
 
 
 def save_session(session: Session, path: PathLike) -> None:
     files = {"experiment.toml": experiment_text(session.experiment), "notes.txt": session.notes}
-    parts, scans = [], []
-    for number, part in enumerate(session.measurements.parts if session.measurements else (), 1):
-        name = f"measurements/{number:03}.csv"
-        files[name] = part_text(part)
-        parts.append({"file": name, **_part_facts(part)})
+    parts: dict[str, list[dict[str, Any]]] = {key: [] for key in _DATASETS}
+    for key in _DATASETS:
+        for number, part in enumerate((getattr(session, key) or Measurements()).parts, 1):
+            files[name := f"{key}/{number:03}.csv"] = part_text(part)
+            parts[key].append({"file": name, **_part_facts(part)})
+    scans = []
     for number, record in enumerate(session.scans, 1):
         folder = f"scans/{number:03}"
         files[f"{folder}/experiment.toml"] = experiment_text(record.experiment)
@@ -77,7 +81,7 @@ def save_session(session: Session, path: PathLike) -> None:
         "format": FORMAT,
         "written_by": f"MagLoc {VERSION}",
         "live": session.live,
-        "measurements": parts,
+        **parts,
         "scans": scans,
         "view": session.view,
     }
@@ -132,22 +136,25 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
             return parse_experiment(text(name))
 
     manifest = json.loads(text("manifest.json"))
-    if manifest["format"] != FORMAT:
+    if manifest["format"] not in (1, FORMAT):
         raise InputError(
-            f"has format {manifest['format']!r}, but this MagLoc reads format {FORMAT}. "
+            f"has format {manifest['format']!r}, but this MagLoc reads formats up to {FORMAT}. "
             "Open it with the newer MagLoc that wrote it"
         )
-    parts, scans = [], []
-    for facts in manifest["measurements"]:
+
+    def part_of(facts: dict[str, Any]) -> Part:
         (part,) = parse_measurements(text(facts["file"]), facts["file"], ReadOptions("point")).parts
         part = dataclasses.replace(
             part, origin=str(facts["origin"]), notices=notices_of(facts["warnings"])
         )
-        if isinstance(part, Sweep):
-            part = dataclasses.replace(
-                part, enabled=bool(facts["enabled"]), zero_unknown=bool(facts["zero_unknown"])
-            )
-        parts.append(part)
+        if not isinstance(part, Sweep):
+            return part
+        return dataclasses.replace(
+            part, enabled=bool(facts["enabled"]), zero_unknown=bool(facts["zero_unknown"])
+        )
+
+    data = {key: Measurements(tuple(map(part_of, manifest.get(key, ())))) for key in _DATASETS}
+    scans = []
     for facts in manifest["scans"]:
         own = experiment(f"{facts['folder']}/experiment.toml")
         with naming(name := f"{facts['folder']}/reads.csv"):
@@ -157,10 +164,12 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
     live = bool(manifest["live"])
     return Session(
         experiment("experiment.toml"),
-        None if live and not parts else Measurements(tuple(parts)),
+        None if live and not manifest["measurements"] else data["measurements"],
         live,
         archive.read("notes.txt").decode(errors="replace"),
         tuple(scans),
         json.loads(text("result.json")) if "result.json" in archive.namelist() else None,
         dict(manifest["view"]),
+        oil_data=data["oil_data"],
+        depth_data=data["depth_data"],
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Vector, naming
+from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
 from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
 from magloc_core.model.sample import Coupling, Source, Surface
@@ -56,6 +57,9 @@ class Experiment(Section):
     plan: Plan = table(Plan)
     uncertain: tuple[Uncertainty, ...] = ()
     surface: Surface | None = optional_table(Surface)
+    sensor: CalibratedSensor | None = optional_table(CalibratedSensor)
+    oil: Oil = table(Oil)
+    depth: DepthSetup = table(DepthSetup)
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -163,7 +167,7 @@ class Experiment(Section):
         )
 
     def with_field(self, field: Field) -> "Experiment":
-        """With one more field, which is as well known as the first."""
+        """With one more field, whose stated values are as well known as the first's."""
         first, number = self.fields[0], len(self.fields) + 1
         field = dataclasses.replace(field, direction_err_deg=first.direction_err_deg)
         copies = tuple(
@@ -250,6 +254,9 @@ class Experiment(Section):
             doubt, lowest_nm = self.uncertainties.get(SURFACE_HEIGHT), self.surface.z_nm
             if doubt is not None:
                 lowest_nm = np.min(doubt.bounds or lowest_nm - 4 * np.array(doubt.error))
+            box[0, 2] = max(box[0, 2], lowest_nm)
+        elif self.sensor is not None and self.sensor.surface_z_nm is not None:
+            lowest_nm = self.sensor.surface_z_nm - 4 * self.sensor.errors.get(SURFACE_HEIGHT, 0)
             box[0, 2] = max(box[0, 2], lowest_nm)
         return box
 

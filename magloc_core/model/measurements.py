@@ -148,3 +148,14 @@ class Measurements:
     @property
     def simulated(self) -> bool:
         return any(part.simulated for part in self.parts)
+
+
+def settings_in(measurements: Measurements) -> Settings:
+    """Of all that is in use. A sweep counts as one row."""
+    found = [Settings.none()]
+    for part in measurements.parts:
+        if not isinstance(part, Sweep):
+            found += [part.settings[part.used]] if hasattr(part, "settings") else []
+        elif part.enabled and part.used.any():
+            found.append(part.settings(part.tau_ns[0]))
+    return Settings.joined(found)

@@ -23,6 +23,8 @@ Kind = Literal[
     "name",
     "flag",
     "atoms",
+    "matrix",
+    "names",
 ]
 Path = tuple[str | int, ...]
 T = TypeVar("T")
@@ -65,6 +67,10 @@ class Param:
                 return self._choice(value)
             case "choices":
                 return tuple(sorted({self._choice(item) for item in _as_list(value)}))
+            case "matrix":
+                return tuple(tuple(map(self._number, _as_list(row))) for row in _as_list(value))
+            case "names":
+                return tuple(map(str, _as_list(value)))
             case "atoms":
                 return Atoms.of(value)
             case "name" if not isinstance(value, str):

@@ -83,6 +83,18 @@ class Qubit(Section):
         physical=True,
     )
 
+    splitting_MHz: float = param(
+        "number",
+        "Splitting D",
+        "The middle of the two ODMR lines in zero field. It falls by 74 kHz for each kelvin. "
+        "Only the lines depend on it.",
+        2870.0,
+        unit="MHz",
+        low=2800,
+        high=2900,
+        physical=True,
+    )
+
     @property
     def is_spin_1(self) -> bool:
         return self.kind == "nv"
@@ -107,6 +119,41 @@ class Field(Section):
         physical=True,
     )
     direction_err_deg: float = other_spelling("Direction ±", "°", 30)
+    odmr_MHz: tuple[tuple[float, ...], ...] | None = param(
+        "matrix",
+        "ODMR lines",
+        "NV 1's lower and upper line, then NV 2's. They count as data in every fit.",
+        None,
+        unit="MHz",
+        positive=True,
+        high=1e6,
+        when_empty="not measured",
+    )
+    odmr_err_MHz: float = param(
+        "number", "Lines ±", "The standard error of each line.", 0.1, unit="MHz", low=1e-6
+    )
+    pair_coupling_kHz: float | None = param(
+        "number",
+        "Pair coupling",
+        "By how much flipping one qubit moves the other's line in use. Its sign does not matter.",
+        None,
+        unit="kHz",
+        when_empty="not measured",
+    )
+    pair_coupling_err_kHz: float = param(
+        "number", "Coupling ±", "Its standard error.", 1.0, unit="kHz", low=1e-6
+    )
+
+    def check(self) -> None:
+        if self.odmr_MHz is None:
+            return
+        if list(map(len, self.odmr_MHz)) != [2, 2]:
+            raise InputError(
+                "odmr_MHz: needs two lines for each qubit: [[lower, upper], [lower, upper]]"
+            )
+        if max(map(max, self.odmr_MHz)) < 100:
+            raise InputError("odmr_MHz: these look like GHz; write them in MHz")
+        object.__setattr__(self, "odmr_MHz", tuple(tuple(sorted(pair)) for pair in self.odmr_MHz))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from magloc_core.model.geometry import cross, dot, length, unit
 from magloc_core.model.measurements import GHZ, WEIGHTS, Settings
 from magloc_core.model.setup import Field, Qubit
 from magloc_core.physics.contrast import contrasts
+from magloc_core.physics.nv import SPLITTING_MHZ
 from magloc_core.physics.sensor import Sensor
 
 LEAST_MOMENT = 0.7
@@ -41,11 +42,15 @@ class FieldConditions:
 
     @property
     def line_MHz(self) -> Array:
-        return self._sensor.levels.line_MHz[..., 0]
+        return self._sensor.levels.line_MHz[..., 0] + self._shifts_MHz
 
     @property
     def other_line_MHz(self) -> Array:
-        return self._sensor.levels.other_line_MHz[..., 0]
+        return self._sensor.levels.other_line_MHz[..., 0] + self._shifts_MHz
+
+    @property
+    def _shifts_MHz(self) -> Array:
+        return np.array([qubit.splitting_MHz for qubit in self.qubits]) - SPLITTING_MHZ
 
     @cached_property
     def tilt_deg(self) -> Array:

@@ -11,6 +11,7 @@ It takes many trial values of any parameters at once, and keeps what those do no
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class ForwardModel:
     def __init__(self, experiment: Experiment, rows: Rows, ranges: Ranges | None = None) -> None:
         self.rows, self.stated, self._ranges = rows, Values(experiment), ranges or {}
         is_placed = SOURCE_POSITION in self._ranges or experiment.source.position_nm is not None
-        self.lines = lines_of(experiment, with_sources=is_placed)
+        self.lines = lines_of(experiment, with_sources=is_placed) if len(rows) else []
         self.fields, self._row_fields = np.unique(rows.field_index, return_inverse=True)
         self._timed = len(rows.settings)
         names = {path[-1] for path in self._ranges}
@@ -149,9 +150,11 @@ class ForwardModel:
         return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])
 
     def _sums(self, values: Values, lines: Sequence[Line]) -> Array:
+        if not lines:
+            return np.zeros((1, len(self.rows)))
         qubits_nm = qubit_positions_nm(values) if self._qubits_nm is None else self._qubits_nm
         sensor = self.sensor(values)
-        total: Array | None = None
+        total: Any = None
         for line in lines:
             eta = line.factors(values, sensor, qubits_nm)
             if line in self._matrices:
@@ -160,7 +163,7 @@ class ForwardModel:
                 weights = self.weights(line, values)
                 part = np.einsum("mk...,mk...->m...", weights, eta[self._row_fields]).T
             total = part if total is None else total + part
-        return np.zeros((1, len(self.rows))) if total is None else total
+        return total
 
     def _rates(self, line: Line, values: Values) -> Array:
         """The signed Ω = −γB in rad/s, (fields, trials)."""

@@ -6,7 +6,18 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import COHERENCES, GHZ, Q1, Q2, SINGLET, WEIGHTS, Settings
+from magloc_core.model.measurements import (
+    COHERENCES,
+    GHZ,
+    Q1,
+    Q2,
+    SINGLET,
+    WEIGHTS,
+    FactorTable,
+    Measurements,
+    Settings,
+    Sweep,
+)
 from magloc_core.model.setup import Readout
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.filters import qubit_timing
@@ -89,3 +100,13 @@ def shot_time_s(readout: Readout, duration_ns: Array) -> Array:
 
 def lab_times_s(readout: Readout, settings: Settings) -> Array:
     return np.asarray(shots_of(readout, settings) * shot_time_s(readout, settings.duration_ns))
+
+
+def total_lab_time_s(experiment: Experiment, measurements: Measurements) -> float:
+    """The time that the coherences and sweeps took. Factors alone do not say."""
+    total = 0.0
+    for part in measurements.parts:
+        if not isinstance(part, FactorTable):
+            settings = part.settings(part.tau_ns) if isinstance(part, Sweep) else part.settings
+            total += float(lab_times_s(experiment.readout, settings).sum())
+    return total

@@ -14,10 +14,9 @@ from magloc_core.model.measurements import (
     Measurements,
     Part,
     Settings,
-    Sweep,
 )
 from magloc_core.model.setup import Field
-from magloc_core.physics.readout import lab_times_s
+from magloc_core.physics.readout import total_lab_time_s
 from magloc_core.planning.advice import Advice, advise_on
 from magloc_core.planning.forecast import VarianceForecast
 from magloc_core.simulation.protocol import simulate_coherences, simulate_factors
@@ -26,16 +25,6 @@ from magloc_core.solve.locating import locate
 _MOST_STEPS = 60
 _STEP_SHARE = 0.15  # of the time so far: small enough not to overshoot, and few steps suffice
 _ORIGIN = "Simulated, as advised"
-
-
-def total_lab_time_s(experiment: Experiment, measurements: Measurements) -> float:
-    """The time that the coherences and sweeps took. Factors alone do not say."""
-    total = 0.0
-    for part in measurements.parts:
-        if not isinstance(part, FactorTable):
-            settings = part.settings(part.tau_ns) if isinstance(part, Sweep) else part.settings
-            total += float(lab_times_s(experiment.readout, settings).sum())
-    return total
 
 
 def take_advice(

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, stream
+from magloc_core.model.calibrated import for_calibration, with_doubtful_field
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
@@ -19,12 +20,21 @@ from magloc_core.model.measurements import (
     Settings,
     Sweep,
 )
+from magloc_core.model.schema import all_replaced
 from magloc_core.physics.factors import factor_scales
-from magloc_core.physics.forward import baselines, expected_coherences, expected_factors
+from magloc_core.physics.forward import (
+    ForwardModel,
+    Rows,
+    baselines,
+    expected_factors,
+)
 from magloc_core.physics.readout import standard_errors
+from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
+from magloc_core.physics.spectra import odmr_lines_MHz, pair_couplings_kHz, splittings_MHz
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.physics.values import Values
 
-_MEASURING, _RANGING, _SWEEPING, _FACTORS = range(4)  # keys of the random streams
+_MEASURING, _RANGING, _SWEEPING, _FACTORS, _SPECTRA = range(5)  # keys of the random streams
 _SWEEP_POINTS = 41
 _FEWEST_SWEEP_PULSES = 8  # with fewer, a dip is as wide as the sweep and hides its baseline
 
@@ -53,7 +63,9 @@ def protocol_settings(experiment: Experiment) -> Settings:
 def _read(
     experiment: Experiment, settings: Settings, rng: np.random.Generator | None
 ) -> tuple[Array, Array | None]:
-    value = expected_coherences(experiment, settings)
+    if experiment.surface is None:
+        experiment.require_position()
+    value = ForwardModel(experiment, Rows.of_coherences(settings)).predict({})[0]
     if rng is None:
         return value, None
     error = standard_errors(experiment, settings, value)
@@ -87,17 +99,17 @@ def with_shorter_copies(experiment: Experiment, settings: Settings) -> Settings:
 def _with_trial_pulses(experiment: Experiment, settings: Settings) -> Settings:
     # Stop where T2 alone has taken 1/e, since longer sequences lose more than they gain.
     counts = pulse_ladder(experiment, 40)
+    # With no source, the surface is the signal.
+    quiet = experiment if experiment.source.position_nm else experiment.with_surface(None)
     ladder = Settings.of(
         settings.field[:, None], settings.coherence[:, None], counts, settings.tau_ns[:, None]
     )
-    alive = baselines(experiment, ladder).reshape(len(settings), -1) > np.exp(-1)
+    alive = baselines(quiet, ladder).reshape(len(settings), -1) > np.exp(-1)
     most = np.where(alive, counts, 2).max(axis=1).astype(np.int64)
     settings = dataclasses.replace(settings, pulses=np.minimum(settings.pulses, most))
     for trial in range(5):
         value, _ = _read(experiment, settings, _noise(experiment, _RANGING, trial))
-        chi = -np.log(
-            np.clip(value / np.maximum(baselines(experiment, settings), 1e-9), 1e-3, 0.97)
-        )
+        chi = -np.log(np.clip(value / np.maximum(baselines(quiet, settings), 1e-9), 1e-3, 0.97))
         pulses = 2 * np.round(settings.pulses / np.sqrt(chi) / 2).astype(np.int64)
         settings = dataclasses.replace(settings, pulses=np.clip(pulses, 2, most))
         if np.all((chi < 2.5) & ((chi > 0.2) | (settings.pulses == most))):
@@ -167,6 +179,7 @@ def simulate_sweeps(experiment: Experiment, settings: Settings) -> list[Sweep]:
 
 def simulate(experiment: Experiment) -> Measurements:
     """The data that the experiment's [simulation] asks for."""
+    experiment.require_position()
     if experiment.separation_nm == 0:
         raise InputError("qubit 2: position_nm: the two qubits coincide, so there is no sensor")
     match experiment.simulation.data:
@@ -175,3 +188,41 @@ def simulate(experiment: Experiment) -> Measurements:
         case "sweeps":
             return Measurements(tuple(simulate_sweeps(experiment, tuned_settings(experiment))))
     return Measurements((simulate_coherences(experiment),))
+
+
+def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measurements]:
+    """The experiment with simulated lines and couplings in every field, and the coherences that
+    its surface alone gives, at two lengths."""
+    if experiment.surface is None:
+        raise InputError("a calibration needs a [surface] to simulate. Add one, or use --oil")
+    if (
+        experiment.separation_nm == 0
+        or experiment.qubit_positions_nm[:, 2].max() >= experiment.surface.z_nm
+    ):
+        raise InputError(
+            "qubit 2: position_nm: a rehearsal needs it apart from qubit 1, and below the surface"
+        )
+    experiment = for_calibration(experiment)
+    tuned = all_replaced(
+        experiment, {("simulation", "noisy"): True, ("simulation", "two_lengths"): True}
+    )
+    table = dataclasses.replace(simulate_coherences(tuned), origin="Simulated oil")
+    rng, values, sensor = (
+        stream(experiment.simulation.seed, _SPECTRA),
+        Values(experiment),
+        stated_sensor(experiment),
+    )
+    lines = odmr_lines_MHz(sensor, splittings_MHz(values))[..., 0]
+    couplings = pair_couplings_kHz(sensor, qubit_positions_nm(values))[:, 0]
+    fields = tuple(
+        dataclasses.replace(
+            field,
+            odmr_MHz=rng.normal(own, field.odmr_err_MHz).round(6).tolist(),
+            pair_coupling_kHz=round(abs(rng.normal(coupling, field.pair_coupling_err_kHz)), 6),
+        )
+        for field, own, coupling in zip(experiment.fields, lines, couplings, strict=True)
+    )
+    experiment = dataclasses.replace(experiment, fields=fields)
+    for index in range(len(fields)):
+        experiment = with_doubtful_field(experiment, index)
+    return experiment, Measurements((table,))

@@ -93,6 +93,11 @@ def _ideas(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[
     height_nm = min(1.5 * distance_nm, 0.9 * (experiment.box_nm[1, 2] - top_nm))
     if experiment.surface is None and height_nm > 0:
         lowest_nm, middle_nm, highest_nm = _rounded(*top_nm + height_nm * np.array([0.15, 0.5, 1]))
+        if (sensor := experiment.sensor) is not None and sensor.surface_z_nm is not None:
+            reach_nm = 2 * sensor.errors.get(SURFACE_HEIGHT, 0.005)
+            lowest_nm, middle_nm, highest_nm = np.round(
+                sensor.surface_z_nm + reach_nm * np.arange(-1, 2), 3
+            ).tolist()
         layer = Surface(
             middle_nm, thickness_nm=_LAYER_NM, line="lorentzian", linewidth_kHz=_LAYER_KHZ
         )

@@ -1,16 +1,23 @@
 """From tables and sweeps to the rows that are fitted."""
 
+import dataclasses
+import math
 from dataclasses import dataclass
 
 from magloc_core.model.basics import InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements, Sweep
+from magloc_core.physics.spectra import Spectra
+from magloc_core.solve.calibration.fields import fields_from_lines
 from magloc_core.solve.inference.observations import Observations, combined
 from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.sweeps.joint import fit_sweeps
 
 #: The names of the values that leave alone how factors turn into coherences.
-_GEOMETRIC = ("position_nm", "axis", "direction", "spins", "range_nm", "radius_nm")
+_GEOMETRIC = ("splitting_MHz", "position_nm", "axis", "direction", "spins", "range_nm", "radius_nm")
+
+
+_BOUNDS_SIGMAS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,4 +52,54 @@ def dataset_of(
     if not blocks:
         raise InputError("there are no measurements, or all are switched off")
     observations, from_merging = combined(blocks, can_summarise)
-    return Dataset(observations, notices + from_merging, dict(zip(sweeps, fits, strict=True)))
+    observations, from_lines = with_spectra(experiment, observations)
+    notices += from_merging + from_lines
+    return Dataset(observations, notices, dict(zip(sweeps, fits, strict=True)))
+
+
+def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observations, list[Notice]]:
+    """With the stated lines and couplings, and with each uncertain field where its lines put it."""
+    if not data.has_errors or (spectra := Spectra.of(experiment)) is None:
+        return data, []
+    strengths_mT, bounds_mT, directions = {}, {}, {}
+    notices: list[Notice] = []
+    for fit in fields_from_lines(experiment):
+        index, stated = fit.field - 1, experiment.fields[fit.field - 1]
+        notices += fit.warnings
+        if not fit.fits:
+            continue
+        may_turn, may_grow = (
+            f"field.{fit.field}.{name}" in experiment.uncertainties
+            for name in ("direction", "strength_mT")
+        )
+        if may_turn:
+            directions[index] = fit.direction
+        if may_grow:
+            strengths_mT[index] = fit.strength_mT
+            reach_mT = min(
+                _BOUNDS_SIGMAS * fit.strength_error_mT + _doubt_of_splitting_mT(experiment),
+                fit.strength_mT / 2,
+            )
+            bounds_mT[index] = (fit.strength_mT - reach_mT, fit.strength_mT + reach_mT)
+        is_turned = not may_turn and fit.off_by_deg > 5 * fit.direction_error_deg
+        if is_turned or (
+            not may_grow and abs(fit.strength_mT - stated.strength_mT) > 4 * fit.strength_error_mT
+        ):
+            message = (
+                f"The lines disagree with a field that is stated as exact. They say: {fit.summary} "
+                "Give its direction and its strength an error."
+            )
+            notices.append(Notice("field_mismatch", message))
+    changed = dataclasses.replace(
+        data,
+        spectra=spectra,
+        seen_strengths_mT={**data.seen_strengths_mT, **strengths_mT},
+        seen_directions=directions,
+        strength_bounds_mT=bounds_mT,
+    )
+    return changed, notices
+
+
+def _doubt_of_splitting_mT(experiment: Experiment) -> float:
+    """An uncertain D loosens what the lines say of the strength."""
+    return math.inf if any("splitting" in key for key in experiment.uncertainties) else 0.0

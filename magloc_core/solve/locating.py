@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 
 from magloc_core.model.basics import InputError, Notice, Progress, no_progress
+from magloc_core.model.calibrated import sensor_notices
 from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.measurements import Measurements, Part, Settings, Sweep
+from magloc_core.model.measurements import Measurements, Part, settings_in
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.solve import verdicts
@@ -143,22 +144,13 @@ def _at_best_fit(
 def _setup_notices(problem: Problem, measurements: Measurements) -> list[Notice]:
     experiment, data = problem.experiment, problem.observations
     notices = setup_warnings(experiment, data.fields_used)
+    notices += sensor_notices(experiment, measurements.simulated)
     if any(qubit.is_spin_1 for qubit in experiment.qubits):
-        notices += addressing_warnings(experiment, _settings_in(measurements))
+        notices += addressing_warnings(experiment, settings_in(measurements))
     if not data.has_errors and any(each.error for each in experiment.uncertainties.values()):
         message = "The setup's errors count only when the measurements have errors too."
         notices.append(Notice("setup_errors_unused", message))
     return notices
-
-
-def _settings_in(measurements: Measurements) -> Settings:
-    found = [Settings.none()]
-    for part in measurements.parts:
-        if not isinstance(part, Sweep):
-            found += [part.settings[part.used]] if hasattr(part, "settings") else []
-        elif part.enabled and part.used.any():
-            found.append(part.settings(part.tau_ns[0]))
-    return Settings.joined(found)
 
 
 def _candidate(fit: Fit, solution: Solution) -> Candidate:

@@ -210,6 +210,7 @@ class Localization:
             ],
             "parameters": {key: each.to_dict() for key, each in self.parameters.items()},
             "error_budget": {key: dict(vars(each)) for key, each in self.error_budget.items()},
+            "sensor": self.experiment.sensor and self.experiment.sensor.to_dict(),
             "additions": [addition.to_dict() for addition in self.additions],
             "effective_samples": self.posterior and round(self.posterior.effective_samples),
             "simulated": self.measurements.simulated,

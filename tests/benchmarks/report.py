@@ -14,6 +14,7 @@ SECTIONS = (
     "coverage",
     "sampling",
     "samples",
+    "calibration",
     "reading",
     "scanning",
     "planning",

@@ -79,7 +79,7 @@ def test_damage_anywhere_is_refused_or_harmless(tmp_path):
 
 def test_newer_and_oversized_files_are_refused(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "new.magloc", "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": 2}))
+        archive.writestr("manifest.json", json.dumps({"format": 3}))
     with pytest.raises(ml.InputError, match="newer MagLoc"):
         ml.load_session(tmp_path / "new.magloc")
     monkeypatch.setattr(session_file, "MAX_UNPACKED_BYTES", FORMAT_1.stat().st_size + 1)

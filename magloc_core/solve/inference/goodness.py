@@ -1,5 +1,7 @@
 """Whether a fit is as good as chance allows."""
 
+import dataclasses
+
 import numpy as np
 
 from magloc_core.solve.inference.minima import Minima
@@ -51,6 +53,9 @@ def has_signal(problem: Problem, minima: Minima) -> bool:
         return bool(np.any(np.abs(data.value - nothing) > 1e-13 * nothing))
     chi2 = float(np.sum(((data.value - nothing) / data.error) ** 2))
     best = minima.chi2[0] if len(minima.chi2) else np.inf
+    if data.spectra is not None and len(minima.chi2):  # they say nothing of a source
+        lines = slice(len(data), len(data) + len(data.spectra.value))
+        best -= np.sum(problem.residuals(minima.theta[:1])[0, lines] ** 2)
     if problem.sought is not problem and len(minima.chi2):
         chi2 = min(chi2, _chi2_without_source(problem))
     return chi2 - best > 20 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
@@ -64,5 +69,6 @@ def _chi2_without_source(problem: Problem) -> float:
         keys = [key for key in keys if key.startswith("surface.")]
     if not keys:
         return np.inf
-    empty = Problem(problem.experiment, problem.observations, table.only(keys))
+    data = dataclasses.replace(problem.observations, spectra=None)
+    empty = Problem(problem.experiment, data, table.only(keys))
     return float(polish(empty, empty.start[None], iterations=12, tolerance=1e-2)[1][0])

@@ -68,6 +68,8 @@ def free_dimensions(problem: Problem, minima: Minima) -> int:
         not problem.observations.has_errors
     ):  # then nothing else says what a range does to the answer
         sought = np.arange(problem.size)
+    if not len(sought):
+        return 0
     best = minima.theta[:1]
     _, slopes, scales = problem.linearise(best, precise=True)
     jacobian = (slopes[0, sought] / problem.error).T

@@ -4,17 +4,18 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.basics import Array, InputError, Notice, Vector
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CoherenceTable, FactorTable, Settings
-from magloc_core.model.schema import all_replaced
+from magloc_core.model.schema import Path, all_replaced
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.physics.spectra import Spectra
 from magloc_core.solve.inference.factor_estimate import (
     FactorEstimate,
     LinearRows,
@@ -38,7 +39,12 @@ class Observations:
     #: The first rows of τ sweeps, which stand together at the top, and the row after the last.
     #: Each sweep's baseline is fitted along with the rest.
     sweep_edges: tuple[int, ...] = ()
-    seen_strengths_mT: Mapping[int, float] = dataclasses.field(default_factory=dict)  # from dips
+    seen_strengths_mT: Mapping[int, float] = dataclasses.field(
+        default_factory=dict
+    )  # from dips or lines
+    seen_directions: Mapping[int, Vector] = dataclasses.field(default_factory=dict)  # from lines
+    strength_bounds_mT: Mapping[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    spectra: Spectra | None = None
     spare_chi2: float = 0.0  # the scatter of rows that were merged away
     spare_rows: int = 0
 
@@ -112,6 +118,7 @@ class Observations:
             value=self.value[rows],
             error=self.error[rows],
             sweep_edges=(),
+            spectra=None,
             spare_chi2=0.0,
             spare_rows=0,
         )
@@ -124,14 +131,19 @@ class Observations:
     def fields_used(self) -> Array:
         return np.unique(self.field_index)
 
-    def with_seen_strengths(self, experiment: Experiment) -> Experiment:
-        seen = self.seen_strengths_mT.items()
-        return all_replaced(experiment, {("fields", k, "strength_mT"): mT for k, mT in seen})
+    @property
+    def seen_fields(self) -> dict[Path, Any]:
+        """Better values to start from than the stated ones."""
+        seen: dict[str, Mapping[int, Any]] = {
+            "strength_mT": self.seen_strengths_mT,
+            "direction": self.seen_directions,
+        }
+        return {("fields", k, name): v for name, values in seen.items() for k, v in values.items()}
 
     @cached_property
     def stated_model(self) -> ForwardModel:
         """For a source anywhere, with all else at its stated value."""
-        experiment = self.with_seen_strengths(self.experiment)
+        experiment = all_replaced(self.experiment, self.seen_fields)
         return ForwardModel(experiment, self.rows, {SOURCE_POSITION: None})
 
     @cached_property
@@ -139,7 +151,7 @@ class Observations:
         """The rows as functions of the source's factors."""
         settings, coefficients = self.rows.settings, self.rows.sum_coefficients
         baseline = np.zeros(len(self))
-        if len(settings) or self.experiment.surface is not None:
+        if len(settings) or (len(self) and self.experiment.surface is not None):
             coefficients, baseline = (
                 self.stated_model.sensitivities(),
                 self.stated_model.baselines(),

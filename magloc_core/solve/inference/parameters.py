@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.calibration import SENSOR_NUMBERS, CalibratedSensor
 from magloc_core.model.experiment import QUBIT_2_POSITION, RADIUS, SPINS, Experiment
 from magloc_core.model.geometry import normal_pair, unit
 from magloc_core.model.sample import SHAPE_COMPONENTS
@@ -57,10 +58,12 @@ class Parameter:
         return vectors
 
     def coordinates(self, value: object) -> Array:
-        """The inverse of `values`, for the stated value. Without one it is the start."""
-        if value is None or value == () or self.form == "direction":
+        """The inverse of `values`. Without a value it is the start."""
+        if value is None or value == ():
             return self.start
         array = np.atleast_1d(np.array(value, dtype=float))
+        if self.form == "direction":
+            array = array / max(array @ self.origin, 1e-9)
         return (
             np.log(array)
             if self.form == "log"
@@ -77,7 +80,11 @@ class Parameter:
 class ParameterTable:
     """Vectors have the shape (trials, size)."""
 
-    def __init__(self, parameters: Iterable[Parameter]) -> None:
+    def __init__(
+        self, parameters: Iterable[Parameter], sensor: CalibratedSensor | None = None
+    ) -> None:
+        """A calibrated sensor correlates the errors of the values that it gave."""
+        self.sensor = sensor
         self.parameters = {parameter.key: parameter for parameter in parameters}
         self.columns: dict[str, slice] = {}
         self.size = 0
@@ -98,6 +105,25 @@ class ParameterTable:
         self.has_error = np.isfinite(errors)
         #: (θ − start) @ whitening is a vector of independent standard normals under the prior.
         self.whitening = np.diag(1 / errors)[:, self.has_error]
+        if sensor is not None:
+            root = np.linalg.cholesky(self._correlations(sensor)[self.has_error][:, self.has_error])
+            self.whitening = self.whitening @ np.linalg.inv(root).T
+
+    def _correlations(self, sensor: CalibratedSensor) -> Array:
+        found = [self.column_of(*SENSOR_NUMBERS[name]) for name in sensor.uncertain]
+        rows = [row for row, column in enumerate(found) if column is not None]
+        columns, matrix = [column for column in found if column is not None], np.eye(self.size)
+        matrix[np.ix_(columns, columns)] = sensor.correlations[np.ix_(rows, rows)]
+        return matrix
+
+    def column_of(self, key: str, component: int) -> int | None:
+        """Of one component of a value, if that varies."""
+        if (parameter := self.parameters.get(key)) is None:
+            return None
+        if parameter.form != "vector" or parameter.basis is None:
+            return int(self.columns[key].start) + component
+        (varying,) = np.nonzero(parameter.basis[component])
+        return int(self.columns[key].start + varying[0]) if len(varying) else None
 
     @cached_property
     def position_keys(self) -> list[str]:
@@ -114,7 +140,7 @@ class ParameterTable:
         return np.array([self.indices(key_for(key, n) for key in own) for n in numbers])
 
     def only(self, keys: Iterable[str]) -> "ParameterTable":
-        return ParameterTable(self.parameters[key] for key in keys)
+        return ParameterTable((self.parameters[key] for key in keys), self.sensor)
 
     def indices(self, keys: Iterable[str]) -> Array:
         every = np.arange(self.size)
@@ -196,7 +222,20 @@ def parameters_of(experiment: Experiment, with_errors: bool = True) -> Parameter
         for each in first_source
         if each.key in _OF_EACH_SOURCE
     ]
-    return ParameterTable([*first_source, *others])
+    return ParameterTable([*first_source, *others], experiment.sensor)
+
+
+def narrowed(table: ParameterTable, key: str, low: float, high: float) -> ParameterTable:
+    """With a number's bounds drawn in to where the data are known to put it."""
+    parameter = table.parameters[key]
+    lower = np.maximum(parameter.lower, parameter.coordinates(low))
+    upper = np.minimum(parameter.upper, parameter.coordinates(high))
+    if not lower < upper:
+        return table
+    changed = dataclasses.replace(
+        parameter, lower=lower, upper=upper, scale=np.minimum(parameter.scale, upper - lower)
+    )
+    return ParameterTable((table.parameters | {key: changed}).values(), table.sensor)
 
 
 def _shape(spread: float) -> Parameter:

@@ -6,14 +6,21 @@ from itertools import permutations
 import numpy as np
 
 from magloc_core.model.basics import Array, stream
-from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
+from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, SURFACE_HEIGHT, Experiment
 from magloc_core.model.geometry import as_vector, length
 from magloc_core.model.schema import all_replaced
 from magloc_core.physics.forward import ForwardModel
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.sensor import qubit_positions_nm
+from magloc_core.physics.spectra import Spectra
 from magloc_core.solve.inference.observations import Observations
-from magloc_core.solve.inference.parameters import POSITION, ParameterTable, key_for, parameters_of
+from magloc_core.solve.inference.parameters import (
+    POSITION,
+    ParameterTable,
+    key_for,
+    narrowed,
+    parameters_of,
+)
 
 _BLOCK = 60_000  # predicted values at a time, which keeps the work in the cache
 _STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
@@ -22,7 +29,8 @@ _STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
 class Problem:
     """Parameter vectors have the shape (trials, size).
 
-    The predictions are the data's rows, and then a row of 0 ± 1 for each Gaussian prior.
+    The predictions are the data's rows, any lines and couplings, and then a row of 0 ± 1 for each
+    Gaussian prior.
     """
 
     def __init__(
@@ -32,24 +40,31 @@ class Problem:
         table: ParameterTable | None = None,
     ) -> None:
         self.experiment, self.observations = experiment, observations
-        self.table = table = table or parameters_of(experiment, observations.has_errors)
+        table = table or parameters_of(experiment, observations.has_errors)
+        for index, (low_mT, high_mT) in observations.strength_bounds_mT.items():
+            if (key := f"field.{index + 1}.strength_mT") in table.parameters:
+                table = narrowed(table, key, low_mT, high_mT)
+        self.table = table
         self.size, self.lower, self.upper = table.size, table.lower, table.upper
         self.start = table.start.copy()
-        for index, strength_mT in observations.seen_strengths_mT.items():
-            if parameter := table.parameters.get(key := f"field.{index + 1}.strength_mT"):
-                seen = np.log(strength_mT) if parameter.form == "log" else strength_mT
-                self.start[table.columns[key]] = np.clip(seen, parameter.lower, parameter.upper)
+        seen_fields = observations.seen_fields
+        for key, parameter in table.parameters.items():
+            if parameter.path in seen_fields:
+                start = parameter.coordinates(seen_fields[parameter.path])
+                self.start[table.columns[key]] = np.clip(start, parameter.lower, parameter.upper)
         self.sources = len(table.position_keys)
         if experiment is observations.experiment and list(table.ranges) == [SOURCE_POSITION]:
             self.forward = observations.stated_model
         else:
-            seen = observations.with_seen_strengths(experiment)
+            seen = all_replaced(experiment, seen_fields)
             if self.sources > 1:
                 seen = seen.with_copies([as_vector(experiment.box_nm[1])] * (self.sources - 1))
             self.forward = ForwardModel(seen, observations.rows, table.ranges)
         priors = table.whitening.shape[1]
-        self.value = np.concatenate([observations.value, np.zeros(priors)])
-        self.error = np.concatenate([observations.error, np.ones(priors)])
+        data: list[Observations | Spectra] = [observations]
+        data += [observations.spectra] if observations.spectra else []
+        self.value = np.concatenate([*(each.value for each in data), np.zeros(priors)])
+        self.error = np.concatenate([*(each.error for each in data), np.ones(priors)])
         self._block = max(16, _BLOCK // len(self.value))
         self.fits_qubit_2, self.fits_spins = (
             key in table.parameters and table.parameters[key].is_unknown
@@ -60,6 +75,7 @@ class Problem:
     def sought_keys(self) -> list[str]:
         """What has no value to start from, and so needs a search. The rest only needs a fit."""
         wanted = {QUBIT_2_POSITION: self.fits_qubit_2}
+        wanted[SURFACE_HEIGHT] = not self.sources and self.experiment.is_unknown(SURFACE_HEIGHT)
         for number in range(1, self.sources + 1):
             wanted |= {key_for(POSITION, number): True, key_for(SPINS, number): self.fits_spins}
         return [key for key in self.table.parameters if wanted.get(key)]
@@ -91,10 +107,14 @@ class Problem:
         if len(theta) > self._block:
             blocks = np.array_split(theta, 1 + len(theta) // self._block)
             return np.concatenate([self.predict(block) for block in blocks])
-        predicted = self.observations.levelled(self.forward.predict(self.table.trials(theta)))
-        if len(self.value) == predicted.shape[1]:
+        trials = self.table.trials(theta)
+        predicted = self.observations.levelled(self.forward.predict(trials))
+        if predicted.shape == (len(theta), len(self.value)):
             return predicted
-        return np.hstack([predicted, (theta - self.table.start) @ self.table.whitening])
+        parts = [np.broadcast_to(predicted, (len(theta), predicted.shape[1]))]
+        if (spectra := self.observations.spectra) is not None:
+            parts.append(spectra.predict(self.forward.stated.trying(trials), len(theta)))
+        return np.hstack([*parts, (theta - self.table.start) @ self.table.whitening])
 
     def linearise(self, theta: Array, precise: bool = False) -> tuple[Array, Array, Array]:
         """Predictions (trials, rows), their change per step scale (trials, size, rows), and the
@@ -156,6 +176,9 @@ class Problem:
         """For each coordinate, the change over which the model bends appreciably."""
         scales = np.empty_like(theta)
         scales[:] = self.table.scale
+        if self.fits_qubit_2 and not self.sources:
+            gaps_nm = np.diff(self.qubits_nm(theta), axis=1)
+            scales[:, self.table.columns[QUBIT_2_POSITION]] = length(gaps_nm) + 1e-30
         for key in self.table.position_keys:
             columns = self.table.columns[key]
             distances = length(theta[:, None, columns] - self.qubits_nm(theta)) + 1e-30

@@ -108,13 +108,15 @@ def _is_algebra_enough(problem: Problem) -> bool:
 def thorough_minima(problem: Problem, progress: Progress = no_progress) -> Minima:
     starts = problem.extended(_many_starts(problem.sought))
     if not (keys := _unknown_of_surface(problem)):
-        return _polished(problem, starts, progress)
+        return polished_minima(problem, starts, progress)
     # Starts come from what the surface leaves of the data, which is known only after a first fit.
-    first = _polished(problem, np.concatenate([starts, _drawn_surfaces(problem, keys)]), progress)
+    first = polished_minima(
+        problem, np.concatenate([starts, _drawn_surfaces(problem, keys)]), progress
+    )
     if not len(first.chi2):
         return first
     again = _with_surface_of(problem, first.theta[0], keys)
-    return _polished(problem, np.concatenate([first.theta, again]), progress)
+    return polished_minima(problem, np.concatenate([first.theta, again]), progress)
 
 
 def _drawn_surfaces(problem: Problem, keys: list[str]) -> Array:
@@ -139,7 +141,7 @@ def _with_surface_of(problem: Problem, best: Array, keys: list[str]) -> Array:
     return starts
 
 
-def _polished(problem: Problem, starts: Array, progress: Progress) -> Minima:
+def polished_minima(problem: Problem, starts: Array, progress: Progress) -> Minima:
     theta, chi2 = polish(problem, starts, iterations=25, progress=progress)
     # Only the starts that may yet matter get the long run.
     hopeless = 30 * chi2.min() + (1000 if problem.observations.has_errors else 1e-3)

@@ -127,7 +127,9 @@ def rough_misfit(problem: Problem, theta: Array) -> Array:
     floor = 0.05 * np.sum(np.abs(rows.coefficients) * scales, axis=1)
     floor = np.where(rows.decays, np.minimum(floor, 0.03) * rows.baseline, floor)
     error = np.hypot(floor, data.error) if data.has_errors else floor + 1e-300
-    residuals = problem.predict(np.clip(theta, problem.lower, problem.upper)) - data.value
+    residuals = (
+        problem.predict(np.clip(theta, problem.lower, problem.upper))[:, : len(data)] - data.value
+    )
     residuals *= 1 / (3 * error)
     misfit = np.log1p(np.square(residuals, out=residuals), out=residuals) @ np.ones(len(data))
     return np.where(np.isnan(misfit), np.inf, misfit)

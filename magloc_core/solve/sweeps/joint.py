@@ -21,6 +21,15 @@ from magloc_core.solve.sweeps.dip import DipFit, fit_dip, line_shape, used_point
 _OFF_RESONANCE = 0.02
 
 
+def require_zero_level(sweep: Sweep) -> None:
+    if sweep.zero_unknown:
+        raise InputError(
+            "a single fluorescence trace needs its zero level to give a coherence: give "
+            "--zero-level, "
+            "or in the window Edit ▸ Describe the sweeps"
+        )
+
+
 def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
     """The harmonic that the sweep covers, and its τ in the stated field."""
     if missing := sweep.missing():
@@ -28,8 +37,7 @@ def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
             f"it does not say its {', '.join(missing)}; add comment lines such as "
             f"'# {missing[0]}: …' above the data, or name it in a sweep list"
         )
-    if sweep.zero_unknown:
-        raise InputError("a single fluorescence trace needs its zero level to give a coherence")
+    require_zero_level(sweep)
     experiment.check_field_number(sweep.field or 0)
     first_ns = float(resonant_tau_ns(experiment)[(sweep.field or 0) - 1])
     low, high = sweep.tau_ns[sweep.used].min(), sweep.tau_ns[sweep.used].max()
@@ -102,11 +110,11 @@ def fit_sweeps(
     if keep_points:
         pairs = zip((settings.field - 1).tolist(), stretch.tolist(), strict=True)
         seen_mT = {index: experiment.fields[index].strength_mT / ratio for index, ratio in pairs}
-        rows = dataclasses.replace(_points_of(experiment, sweeps, fits), seen_strengths_mT=seen_mT)
+        rows = dataclasses.replace(points_of(experiment, sweeps, fits), seen_strengths_mT=seen_mT)
     return fits, rows, notices
 
 
-def _points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) -> Observations:
+def points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) -> Observations:
     """Each sweep's points as coherences, scaled so that its baseline is near the expected one."""
     settings, values, errors = [], [], []
     for sweep, fit in zip(sweeps, fits, strict=True):

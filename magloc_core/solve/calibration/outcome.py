@@ -1,0 +1,171 @@
+"""The answer to a calibration, and the sensor that it gives to later samples."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.calibration import SENSOR_NUMBERS, CalibratedQubit, CalibratedSensor
+from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
+from magloc_core.model.geometry import as_vector
+from magloc_core.model.measurements import Measurements
+from magloc_core.model.wording import duration, short
+from magloc_core.physics.readout import total_lab_time_s
+from magloc_core.solve.calibration.fields import FieldFit, fields_from_lines
+from magloc_core.solve.describing import parameter_rows
+from magloc_core.solve.inference.fit import Estimate, Fit
+from magloc_core.solve.verdicts import Status
+
+_LONGEST_STRETCH = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    status: Status
+    summary: str
+    warnings: tuple[Notice, ...]
+    advice: str  # what would part rival solutions
+    experiment: Experiment = field(repr=False)
+    measurements: Measurements = field(repr=False)
+    fit: Fit = field(repr=False)  # the solver's own record; not a stable interface
+
+    @property
+    def has_answer(self) -> bool:
+        return self.status in ("unique", "ambiguous")
+
+    @cached_property
+    def _estimates(self) -> list[dict[str, Estimate]]:
+        keys = self.fit.problem.table.parameters
+        return [{k: self.fit.estimate(k, n) for k in keys} for n in range(len(self.fit.solutions))]
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """The best solution's values, by their keys in [uncertain]."""
+        return self.parameters_of(0) if self.fit.solutions else {}
+
+    def parameters_of(self, solution_index: int) -> dict[str, Estimate]:
+        return self._estimates[solution_index]
+
+    @cached_property
+    def fields(self) -> list[FieldFit]:
+        return fields_from_lines(self.experiment)
+
+    def samples(self, key: str, count: int = 2500) -> Array:
+        """Equally weighted values from the whole posterior; empty if that value was not fitted."""
+        table, posterior = self.fit.problem.table, self.fit.posterior
+        if posterior is None or key not in table.parameters:
+            return np.empty((0, 3))
+        return table.values(key, posterior.draw(count))
+
+    def fitted_experiment(self, solution_index: int = 0) -> Experiment:
+        return self.fit.problem.experiment_at(self.fit.solutions[solution_index].theta)
+
+    def sensor(self, solution_index: int = 0) -> CalibratedSensor:
+        """One solution's mean and covariance, for `with_sensor` and `save_sensor`."""
+        if not self.has_answer:
+            raise InputError(f"there is no sensor to keep. {self.summary}")
+        problem, solution = self.fit.problem, self.fit.solutions[solution_index]
+        assert solution.covariance is not None
+        samples = solution.samples
+        fitted = problem.experiment_at(
+            solution.theta if samples is None else samples.weights @ samples.theta
+        )
+        found = {name: problem.table.column_of(*place) for name, place in SENSOR_NUMBERS.items()}
+        columns = {name: column for name, column in found.items() if column is not None}
+        covariance = solution.covariance[np.ix_(*[list(columns.values())] * 2)]
+        names = dict.fromkeys(part.origin for part in self.measurements.parts)
+        return CalibratedSensor(
+            qubits=tuple(
+                CalibratedQubit(
+                    as_vector(np.round(q.position_nm, 5)), as_vector(np.round(q.axis, 7)), q.kind
+                )
+                for q in fitted.qubits
+            ),
+            surface_z_nm=round(fitted.surface.z_nm, 5) if fitted.surface else None,
+            uncertain=tuple(columns),
+            covariance=tuple(map(tuple, (covariance + covariance.T) / 2)),
+            couplings_kHz=tuple(
+                f.pair_coupling_kHz for f in fitted.fields if f.pair_coupling_kHz is not None
+            ),
+            origin=", ".join(list(names)[:6]) + ", …" * (len(names) > 6) or "lines and couplings",
+            is_unique=self.status == "unique",
+            simulated=self.measurements.simulated,
+        )
+
+    @cached_property
+    def lab_time_s(self) -> float:
+        """Of the coherences. Lines and couplings take minutes, and are not counted."""
+        return total_lab_time_s(self.experiment, self.measurements)
+
+    @cached_property
+    def time_to_target_s(self) -> float | None:
+        """With all shots scaled alike, until qubit 2 is known to the plan's target. Infinite if
+        no time does that; None if there is nothing to scale."""
+        problem, rows = self.fit.problem, len(self.fit.problem.observations)
+        if not (self.has_answer and rows and QUBIT_2_POSITION in problem.table.parameters):
+            return None
+        best, columns = self.fit.solutions[0].theta[None], problem.table.columns[QUBIT_2_POSITION]
+        (information,), (scales,) = problem.scaled_information(best)
+        slopes = (problem.linearise(best)[1][0] / problem.error)[:, :rows]
+        stretches = np.geomspace(1e-2, _LONGEST_STRETCH, 400)
+        stretched = information + (stretches[:, None, None] - 1) * (slopes @ slopes.T)
+        variances = (np.einsum("spp->sp", np.linalg.inv(stretched)) * scales**2)[:, columns].sum(
+            axis=1
+        )
+        enough = stretches[variances <= self.experiment.plan.target_nm**2]
+        return float(enough[0] * self.lab_time_s) if len(enough) else math.inf
+
+    @property
+    def time_text(self) -> str:
+        if (needed_s := self.time_to_target_s) is None:
+            return ""
+        outlook = (
+            "is out of reach with these settings"
+            if needed_s == math.inf
+            else f"would take {duration(needed_s)}"
+        )
+        return (
+            f"The coherences take {duration(self.lab_time_s)} of lab time. "
+            f"Qubit 2 to ± {short(self.experiment.plan.target_nm)} nm {outlook}."
+        )
+
+    def rows(self, solution_index: int) -> list[tuple[str, str]]:
+        return parameter_rows(self.experiment, self.parameters_of(solution_index))
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(estimates: dict[str, Estimate]) -> dict[str, Any]:
+            return {key: each.to_dict() for key, each in estimates.items()}
+
+        needed_s = self.time_to_target_s
+        return {
+            "status": self.status,
+            "summary": self.summary,
+            "parameters": plain(self.parameters),
+            "candidates": [
+                {"probability": each.probability, "chi2": each.chi2, "parameters": plain(estimates)}
+                for each, estimates in zip(self.fit.solutions, self._estimates, strict=True)
+            ],
+            "degrees_of_freedom": max(self.fit.problem.degrees_of_freedom, 0),
+            "fields": [each.to_dict() for each in self.fields],
+            "advice": self.advice or None,
+            "hours": self.lab_time_s / 3600,
+            "hours_to_target": None if needed_s in (None, math.inf) else (needed_s or 0) / 3600,
+            "simulated": self.measurements.simulated,
+            "warnings": [notice.to_dict() for notice in self.warnings],
+        }
+
+    def __str__(self) -> str:
+        lines = [self.summary + " (Simulated data.)" * self.measurements.simulated]
+        for index, solution in enumerate(self.fit.solutions[:6] if self.has_answer else ()):
+            lines.append(
+                f"Solution {index + 1}: probability {solution.probability:.1%}, χ² = "
+                f"{short(solution.chi2, 3)}"
+            )
+            lines += [
+                f"  {name}: {text}" for name, text in self.rows(index)[: 2 if index else None]
+            ]
+        lines += filter(None, [self.advice, self.time_text])
+        return "\n".join([*lines, *(f"Warning: {notice.message}" for notice in self.warnings)])

@@ -1,0 +1,165 @@
+"""The pair's calibration: the fit of whatever is uncertain, with no source."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress, stream
+from magloc_core.model.calibrated import for_calibration
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import FactorTable, Measurements, Part, Settings, settings_in
+from magloc_core.physics.validity import addressing_warnings, setup_warnings
+from magloc_core.solve.calibration.outcome import Calibration
+from magloc_core.solve.calibration.parting import parting_advice
+from magloc_core.solve.dataset import dataset_of, with_spectra
+from magloc_core.solve.describing import parameter_name
+from magloc_core.solve.inference.fit import Fit, fit_of
+from magloc_core.solve.inference.goodness import fits
+from magloc_core.solve.inference.minima import Minima, free_dimensions
+from magloc_core.solve.inference.observations import Observations
+from magloc_core.solve.inference.parameters import POSITION, parameters_of
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.roots.search import polished_minima
+from magloc_core.solve.verdicts import Verdict, fit_cautions, misfit_text
+
+_SCATTERED, _STARTS = 4000, 120
+
+
+def calibration_problem(experiment: Experiment, data: Observations) -> Problem:
+    table = parameters_of(experiment, data.has_errors)
+    keys = [key for key in table.parameters if key != POSITION]
+    if not keys:
+        raise InputError(
+            "nothing is uncertain, so there is nothing to calibrate. Give qubit 2's "
+            "position and the "
+            "surface's z_nm a range under [uncertain], or use --oil"
+        )
+    return Problem(experiment, data, table.only(keys))
+
+
+@np.errstate(all="ignore")
+def calibrate(
+    experiment: Experiment,
+    measurements: Measurements | Part | None = None,
+    *,
+    progress: Progress = no_progress,
+) -> Calibration:
+    """Fit all that is uncertain to coherences of the surface's spins, ODMR lines and couplings."""
+    if not isinstance(measurements, Measurements):
+        measurements = Measurements(() if measurements is None else (measurements,))
+    experiment = for_calibration(experiment).without_truth()
+    data, notices = _data_of(experiment, measurements, progress)
+    problem = calibration_problem(experiment, data)
+    minima = _minima(problem, lambda part: progress(0.5 * part))
+    if fits(problem, minima):
+        fit = fit_of(problem, minima, True, lambda part: progress(0.5 + 0.5 * part))
+        verdict = _of_good_fit(fit, minima)
+    else:
+        verdict = _inconsistent(fit := Fit.of_misfit(problem, minima), progress)
+    if len(data):
+        notices += setup_warnings(experiment, data.fields_used)
+        notices += addressing_warnings(experiment, settings_in(measurements))
+    return Calibration(
+        status=verdict.status,
+        summary=verdict.summary,
+        warnings=(*verdict.notices, *notices),
+        advice=parting_advice(fit, measurements) if verdict.status == "ambiguous" else "",
+        experiment=experiment,
+        measurements=measurements,
+        fit=fit,
+    )
+
+
+def _data_of(
+    experiment: Experiment, measurements: Measurements, progress: Progress
+) -> tuple[Observations, list[Notice]]:
+    if not measurements.parts:
+        none = np.zeros(0)
+        data, notices = with_spectra(
+            experiment, Observations.of_coherences(experiment, Settings.none(), none, none)
+        )
+        if data.spectra is None:
+            raise InputError("there are no data: no table, no odmr_MHz and no pair_coupling_kHz")
+        return data, notices
+    if experiment.surface is None:
+        raise InputError(
+            "with no source, coherences need a [surface] to come from. Add one, or use --oil"
+        )
+    if any(isinstance(part, FactorTable) for part in measurements.parts):
+        raise InputError("a calibration needs coherences or τ sweeps, not a table of factors")
+    dataset = dataset_of(experiment, measurements, progress)
+    if not dataset.observations.has_errors:
+        raise InputError(
+            "a calibration needs data with errors, since its own errors are carried on"
+        )
+    return dataset.observations, dataset.notices
+
+
+def _minima(problem: Problem, progress: Progress) -> Minima:
+    """Couplings alone have many roots, so the starts are the points that suit the oil best."""
+    table, data = problem.table, problem.observations
+    keys = [key for key, parameter in table.parameters.items() if parameter.is_unknown]
+    theta, columns = np.tile(problem.start, (_SCATTERED, 1)), table.indices(keys)
+    if not keys:
+        return polished_minima(problem, theta[:1], progress)
+    theta[:, columns] = table.drawn(_SCATTERED, stream(5))[:, columns]
+    theta = theta[problem.allowed(theta)]
+    if len(data) and len(theta):
+        rough = Problem(
+            problem.experiment, dataclasses.replace(data, spectra=None), table.only(keys)
+        )
+        starts = theta[np.argsort(rough.chi2(theta[:, columns]))[:_STARTS]]
+        found, chi2 = polish(
+            rough, starts[:, columns], iterations=12, tolerance=1e-2, progress=progress
+        )
+        theta = np.tile(problem.start, (len(found), 1))
+        theta[:, columns] = found[np.argsort(chi2)]
+        theta = np.concatenate([_thinned(problem, theta), starts[: _STARTS // 4]])
+    return polished_minima(problem, theta[:_STARTS], progress)
+
+
+def _thinned(problem: Problem, theta: Array) -> Array:
+    """The first of each group of points that lie together."""
+    cells = np.round(theta / problem.step_scales(theta).mean(axis=0) / 0.05)
+    return theta[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
+
+
+def _of_good_fit(fit: Fit, minima: Minima) -> Verdict:
+    problem, best = fit.problem, fit.solutions[0].theta
+    cautions = fit_cautions(fit, minima)
+    for key in problem.sought_keys:
+        if np.any(((best <= problem.lower) | (best >= problem.upper))[problem.table.columns[key]]):
+            name = parameter_name(problem.experiment, key)
+            cautions.append(Notice("on_boundary", f"{name} is at the end of its range. Widen it."))
+    if free_dimensions(problem, minima):
+        message = (
+            "Under oil, measure both local coherences and a two-qubit one at φ = 0 and 90°, "
+            "in two or "
+            "three fields, with the pair's coupling in each."
+        )
+        cautions.insert(0, Notice("too_few_measurements", message))
+        return Verdict("underdetermined", "The data do not fix the sensor.", cautions)
+    if fit.is_sure:
+        return Verdict("unique", "One sensor fits.", cautions)
+    return Verdict("ambiguous", f"{len(fit.solutions)} sensors fit.", cautions)
+
+
+def _inconsistent(fit: Fit, progress: Progress) -> Verdict:
+    """Says which kind of data is at odds with the rest."""
+    problem, data = fit.problem, fit.problem.observations
+    message = (
+        "Check the oil's density and linewidth, T₂, the fields, the sign of φ, and the ranges."
+    )
+    if len(data) and data.spectra is not None:
+        alone = Problem(problem.experiment, dataclasses.replace(data, spectra=None), problem.table)
+        if fits(alone, _minima(alone, progress), 0.01):
+            message = (
+                "The coherences fit on their own, but not with the lines and couplings. "
+                "Check those, "
+                "the sign of φ, and whether each field has an error."
+            )
+    summary = "No sensor explains the data" + (
+        f": the best has {misfit_text(fit)}." if fit.solutions else "."
+    )
+    return Verdict("inconsistent", summary, [Notice("unexplained", message)])

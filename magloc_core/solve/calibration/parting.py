@@ -1,0 +1,89 @@
+"""The one measurement that best tells rival sensors apart."""
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import even_directions, to_angles
+from magloc_core.model.measurements import (
+    COHERENCE_LABELS,
+    COHERENCES,
+    GHZ,
+    Q1,
+    SINGLET,
+    Measurements,
+    Settings,
+    settings_in,
+)
+from magloc_core.model.wording import rounded_to, short
+from magloc_core.physics.conditions import trial_conditions
+from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.readout import shot_variance
+from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
+from magloc_core.physics.spectra import pair_couplings_kHz
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.physics.values import Trials, Values
+from magloc_core.solve.inference.fit import Fit
+
+_RIVALS, _DIRECTIONS = 4, 400
+_SHIFTS_DEG = (0, 45, 90, 135)
+
+
+def parting_advice(fit: Fit, measurements: Measurements) -> str:
+    """The pair's coupling or an oil coherence, in any usable field within the magnet's reach."""
+    problem, experiment = fit.problem, fit.problem.experiment
+    directions = even_directions(_DIRECTIONS)
+    conditions = trial_conditions(experiment, directions, safety=1.05)
+    is_usable = conditions.allow(np.arange(_DIRECTIONS), Settings.of(1, Q1, 2, 1.0))
+    is_usable &= directions @ experiment.field_directions[0] >= np.cos(
+        np.radians(experiment.plan.max_tilt_deg)
+    )
+    if not is_usable.any():
+        return "Allow the magnet a wider reach: no usable field is left to measure in."
+    directions, rows = directions[is_usable], np.flatnonzero(is_usable)
+    rivals = [problem.experiment_at(solution.theta) for solution in fit.solutions[:_RIVALS]]
+    trials: Trials = {("fields", 0, "direction"): directions.T}
+    tried = [Values(rival).trying(trials) for rival in rivals]
+    couplings = np.array(
+        [pair_couplings_kHz(sensor_of(v, [0]), qubit_positions_nm(v))[0] for v in tried]
+    )
+    gaps = _least_gaps(couplings) / experiment.fields[0].pair_coupling_err_kHz
+    best = int(gaps.argmax())
+    expected = " or ".join(f"{value:.0f}" for value in couplings[:, best])
+    options = [(gaps[best], best, "the pair's coupling", f"{expected} kHz")]
+    if experiment.surface is not None:
+        choices = _choices(experiment, measurements)
+        models = (
+            ForwardModel(r, Rows.of_coherences(choices), dict.fromkeys(trials)) for r in rivals
+        )
+        values = np.array([model.predict(trials) for model in models])
+        contrast = conditions.contrast_of(rows[:, None], choices.coherence)
+        variance = shot_variance(experiment.readout, choices.coherence, values[0], contrast)
+        gaps = _least_gaps(values) / np.sqrt(variance / experiment.readout.shots)
+        best, row = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
+        what = (
+            f"the {COHERENCE_LABELS[COHERENCES[choices.coherence[row]]]} coherence "
+            f"({choices.pulses[row]} pulses, φ = {choices.shift_deg[row]:g}°)"
+        )
+        options.append(
+            (gaps[best, row], best, what, " or ".join(f"{v:.2f}" for v in values[:, best, row]))
+        )
+    sigmas, best, what, expected = max(options)
+    polar, azimuth = (rounded_to(angle, 10) for angle in to_angles(directions[best]))
+    return (
+        f"Measure {what} in a field at θ = {polar}°, azimuth {azimuth}°. The solutions predict "
+        f"{expected}, {short(sigmas, 2)} errors apart."
+    )
+
+
+def _least_gaps(predictions: Array) -> Array:
+    """Between the first rival and the nearest other."""
+    return np.abs(predictions[1:] - predictions[0]).min(axis=0)
+
+
+def _choices(experiment: Experiment, measurements: Measurements) -> Settings:
+    used = np.unique(settings_in(measurements).pulses)
+    pulses = used[:: 1 + len(used) // 8] if len(used) else np.array([8, 16, 32, 64])
+    codes = np.repeat([GHZ, SINGLET], len(_SHIFTS_DEG))[:, None]
+    shifts_deg = np.tile(_SHIFTS_DEG, 2)[:, None]
+    return Settings.of(1, codes, pulses, resonant_tau_ns(experiment)[0], shifts_deg)
