@@ -26,6 +26,8 @@ OLDEST_PYTHON = (3, 11)
 WITHOUT_WINDOW = {
     "simulate",
     "locate",
+    "calibrate",
+    "depth",
     "fit",
     "advise",
     "plan",

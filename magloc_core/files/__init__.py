@@ -8,6 +8,7 @@ from magloc_core.files.options import CHOICES, AmbiguousInput, ReadOptions
 from magloc_core.files.reading import parse_measurements, read_measurements, read_settings
 from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
 from magloc_core.files.script import locate_script, scan_script
+from magloc_core.files.sensor_file import is_sensor_file, load_sensor, sensor_text
 from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
 from magloc_core.files.structure import (
     ELEMENTS,
@@ -40,8 +41,10 @@ __all__ = [
     "csv_text",
     "experiment_text",
     "is_number",
+    "is_sensor_file",
     "is_structure",
     "load_experiment",
+    "load_sensor",
     "load_session",
     "locate_script",
     "parse_measurements",
@@ -55,6 +58,7 @@ __all__ = [
     "run_lengths_json",
     "save_session",
     "scan_script",
+    "sensor_text",
     "settings_columns",
     "timings_csv",
     "with_structure",

@@ -27,6 +27,10 @@ def _revised(part: Part, **changes: Any) -> Part:
     return dataclasses.replace(part, origin=origin, **changes)
 
 
+def is_edited(part: Part) -> bool:
+    return part.origin.endswith(", edited")
+
+
 def with_rows(part: Part, rows: Array) -> Part:
     """Only these rows, in this order. A row may be named twice."""
     off = frozenset(np.flatnonzero(~part.used[rows]).tolist())

@@ -10,7 +10,15 @@ from magloc_core.model.basics import (
     Vector,
     naming,
 )
-from magloc_core.model.experiment import UNKNOWN_NAMES, Experiment
+from magloc_core.model.calibrated import (
+    for_calibration,
+    is_set_up_for_calibration,
+    under_oil,
+    with_doubtful_field,
+    with_sensor,
+)
+from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
+from magloc_core.model.experiment import QUBIT_2_POSITION, SURFACE_HEIGHT, UNKNOWN_NAMES, Experiment
 from magloc_core.model.geometry import as_vector, dot, from_angles, length, to_angles, unit
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
@@ -22,13 +30,30 @@ from magloc_core.model.measurements import (
     Measurements,
     Part,
     Sweep,
+    settings_in,
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
-from magloc_core.model.sample import SPECIES_LABELS, Coupling, Source, Surface
-from magloc_core.model.schema import Param, Path, params_of, replaced, spec_at, value_at
+from magloc_core.model.sample import PROTONS_PER_NM3, SPECIES_LABELS, Coupling, Source, Surface
+from magloc_core.model.schema import (
+    Param,
+    Path,
+    all_replaced,
+    params_of,
+    replaced,
+    spec_at,
+    value_at,
+)
 from magloc_core.model.setup import MAX_PULSES, NV_AXES, Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty
-from magloc_core.model.wording import counted, duration, point, rounded_to, sentence, short
+from magloc_core.model.wording import (
+    counted,
+    duration,
+    point,
+    rounded_to,
+    sentence,
+    short,
+    with_error,
+)
 
 __all__ = [
     "CITATION",
@@ -38,18 +63,24 @@ __all__ = [
     "GHZ",
     "MAX_PULSES",
     "NV_AXES",
+    "PROTONS_PER_NM3",
+    "QUBIT_2_POSITION",
     "SPECIES_LABELS",
+    "SURFACE_HEIGHT",
     "UNKNOWN_NAMES",
     "VERSION",
     "Array",
+    "CalibratedSensor",
     "CoherenceTable",
     "Coupling",
+    "DepthSetup",
     "Experiment",
     "FactorTable",
     "Field",
     "InputError",
     "Measurements",
     "Notice",
+    "Oil",
     "Param",
     "Part",
     "Path",
@@ -66,11 +97,14 @@ __all__ = [
     "Uncertainty",
     "Vector",
     "View",
+    "all_replaced",
     "as_vector",
     "counted",
     "dot",
     "duration",
+    "for_calibration",
     "from_angles",
+    "is_set_up_for_calibration",
     "length",
     "naming",
     "params_of",
@@ -78,9 +112,14 @@ __all__ = [
     "replaced",
     "rounded_to",
     "sentence",
+    "settings_in",
     "short",
     "spec_at",
     "to_angles",
+    "under_oil",
     "unit",
     "value_at",
+    "with_doubtful_field",
+    "with_error",
+    "with_sensor",
 ]

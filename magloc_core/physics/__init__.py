@@ -6,7 +6,7 @@ from magloc_core.physics.factors import factors_in
 from magloc_core.physics.filters import PulseTrain, shifted_cp, train_of, trains_of
 from magloc_core.physics.forward import expected_coherences, expected_factors
 from magloc_core.physics.quantum import quantum_coherences
-from magloc_core.physics.readout import correlations, density_matrix
+from magloc_core.physics.readout import correlations, density_matrix, shots_of
 from magloc_core.physics.sensor import moments_of, stated_sensor
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.trains import TrainModel
@@ -29,6 +29,7 @@ __all__ = [
     "resonant_tau_ns",
     "sequence_warnings",
     "shifted_cp",
+    "shots_of",
     "stated_sensor",
     "train_of",
     "trains_of",

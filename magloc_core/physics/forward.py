@@ -200,7 +200,8 @@ class ForwardModel:
 
 def expected_coherences(experiment: Experiment, settings: Settings) -> Array:
     """The noiseless coherence of each row, from the experiment's whole sample."""
-    experiment.require_position()
+    if experiment.surface is None:
+        experiment.require_position()
     return ForwardModel(experiment, Rows.of_coherences(settings)).predict({})[0]
 
 

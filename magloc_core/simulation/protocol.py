@@ -23,9 +23,8 @@ from magloc_core.model.measurements import (
 from magloc_core.model.schema import all_replaced
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import (
-    ForwardModel,
-    Rows,
     baselines,
+    expected_coherences,
     expected_factors,
 )
 from magloc_core.physics.readout import standard_errors
@@ -63,9 +62,7 @@ def protocol_settings(experiment: Experiment) -> Settings:
 def _read(
     experiment: Experiment, settings: Settings, rng: np.random.Generator | None
 ) -> tuple[Array, Array | None]:
-    if experiment.surface is None:
-        experiment.require_position()
-    value = ForwardModel(experiment, Rows.of_coherences(settings)).predict({})[0]
+    value = expected_coherences(experiment, settings)
     if rng is None:
         return value, None
     error = standard_errors(experiment, settings, value)

@@ -1,6 +1,10 @@
 """The inverse problem: from measurements to positions."""
 
 from magloc_core.solve.additions import Addition
+from magloc_core.solve.calibration.depth import DepthFit, depth_of
+from magloc_core.solve.calibration.fields import FieldFit, fields_from_lines
+from magloc_core.solve.calibration.outcome import Calibration
+from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.describing import budget_rows, parameter_rows
 from magloc_core.solve.inference.budget import BudgetEntry
 from magloc_core.solve.locating import locate, locate_as_stated, locate_hastily, with_additions
@@ -11,10 +15,16 @@ from magloc_core.solve.triplets import Triplet, cross_check
 __all__ = [
     "Addition",
     "BudgetEntry",
+    "Calibration",
+    "DepthFit",
+    "FieldFit",
     "Localization",
     "Triplet",
     "budget_rows",
+    "calibrate",
     "cross_check",
+    "depth_of",
+    "fields_from_lines",
     "fit_dip",
     "locate",
     "locate_as_stated",

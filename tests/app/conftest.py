@@ -1,22 +1,29 @@
 """The real window, with real OpenGL. Run under a display: `python3 run.py test` starts one."""
 
 import gc
+import os
+import sys
 import threading
 
 import pytest
 from driving import Driver
 from PySide6.QtCore import QEvent
+from screens import new_screen
 
 from magloc_app.shell import application
 from magloc_app.shell.window import Window
 
 
 def pytest_itemcollected(item):
-    item.add_marker(pytest.mark.xdist_group("window"))  # windows side by side would steal the focus
+    # Windows side by side would steal the focus. On Linux each worker has a screen of its own.
+    if sys.platform != "linux":
+        item.add_marker(pytest.mark.xdist_group("window"))
 
 
 @pytest.fixture(scope="session")
 def qapp():
+    if sys.platform == "linux" and "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["DISPLAY"] = new_screen()
     return application.create()
 
 

@@ -86,6 +86,29 @@ def test_fit_plan_scan_and_study(run, tmp_path):
     assert (tmp_path / "1.csv").read_bytes() == (tmp_path / "2.csv").read_bytes()
 
 
+def test_depth_calibrate_and_locate_with_the_sensor(run, tmp_path):
+    folder, sensor = EXAMPLES / "tutorial", tmp_path / "sensor.toml"
+    depth = run("depth", *folder.glob("depth-*.csv"), "--density", 60, "--json")
+    assert abs(depth["depth_nm"] - 5) < 3 * depth["depth_error_nm"] < 0.1
+    pair = run(
+        "calibrate",
+        folder / "bench.toml",
+        folder / "oil.csv",
+        "--oil",
+        "--save",
+        sensor,
+        "--json",
+    )
+    assert pair["status"] == "unique"
+    assert pair["parameters"]["surface.z_nm"]["value"] == pytest.approx(5, abs=0.05)
+    found = run(
+        "locate", folder / "bench.toml", folder / "sample.csv", "--sensor", sensor, "--json"
+    )
+    assert found["candidates"][0]["position_nm"] == pytest.approx([3.5, 0, 6.5], abs=0.25)
+    assert found["error_budget"]["qubit.2.position_nm"]["share"] > 0.05
+    assert "of measuring" in run("plan", folder / "bench.toml", "--sensor", sensor)
+
+
 def test_bad_input_exits_2_with_one_message(run, tmp_path):
     assert "nowhere.csv: cannot be read" in run(
         "locate", EXPERIMENT, tmp_path / "nowhere.csv", code=2

@@ -15,6 +15,10 @@ from magloc_app.widgets.plot import Plot
 
 PAGES = [
     ("localize",),
+    ("plan", "labels"),
+    ("calibrate", "depth"),
+    ("calibrate", "fields"),
+    ("calibrate", "pair"),
     ("signals", "curves"),
     ("signals", "fits"),
     ("signals", "sequences"),

@@ -34,6 +34,10 @@ def coverage(experiment, trial, count):
         truth, data = trial(rng)
         result = ml.locate(experiment, data)
         hits.append(holds(result, truth))
-        misses.append(np.linalg.norm(result.candidates[0].position_nm - truth))
+        misses.append(
+            np.linalg.norm(result.candidates[0].position_nm - truth)
+            if result.candidates
+            else np.inf
+        )
     shares = ", ".join(f"{share:.1%}" for share in np.mean(hits, axis=0))
     return f"{shares} of {count}; median miss {np.median(misses):.3f} nm"

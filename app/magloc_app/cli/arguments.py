@@ -1,9 +1,10 @@
 """The commands' arguments."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from magloc_core.files import CHOICES
+from magloc_core.model import DepthSetup, params_of
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,6 +21,51 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument("--" + name.replace("_", "-"), choices=list(choices), help=meanings)
     group.add_argument("--sheet", help="the workbook's sheet")
     group.add_argument("--zero-level", type=float, help="a single trace's signal at zero coherence")
+
+
+def _add_calibrate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help="coherences or τ sweeps, taken under oil"
+    )
+    parser.add_argument("--save", metavar="SENSOR", help="write the calibrated sensor there")
+    parser.add_argument(
+        "--oil",
+        action="store_true",
+        help="put the experiment's [oil] on the diamond, and seek qubit 2 and the surface",
+    )
+    parser.add_argument(
+        "--simulate", action="store_true", help="rehearse: simulate the oil, lines and couplings"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed of that noise")
+    _add_reading_options(parser)
+
+
+def _counts(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not like 32 or 32,64,128") from None
+
+
+def _add_depth(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sweeps", nargs="+", metavar="SWEEP")
+    parser.add_argument(
+        "--pulses",
+        type=_counts,
+        action="extend",
+        metavar="N",
+        help="π pulses; for several sweeps, as 32,64",
+    )
+    parser.add_argument("--density", type=float, metavar="PER_NM3", help="of the nuclei (60)")
+    parser.add_argument(
+        "--density-err", type=float, default=0.0, metavar="PER_NM3", help="its standard error"
+    )
+    for name, spec in params_of(DepthSetup).items():
+        kind: dict[str, Any] = (
+            {"choices": list(spec.choices)} if spec.choices else {"type": float, "metavar": "X"}
+        )
+        parser.add_argument("--" + name.replace("_", "-"), help=spec.help, **kind)
+    _add_reading_options(parser)
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -86,6 +132,15 @@ def command_parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--run-lengths", metavar="JSON", help="write the pulses as lists of (ns, level)"
     )
+
+    for sub in (simulate, locate, advise, plan):
+        sub.add_argument(
+            "--sensor",
+            metavar="SENSOR",
+            help="take the qubits and their errors from this calibration",
+        )
+    _add_calibrate(command("calibrate", "Fit what is uncertain of the sensor, with no source."))
+    _add_depth(command("depth", "Find one NV's depth from its proton dip.", experiment=False))
 
     scan = command("scan", "Run a scan session on the simulated stage.")
     scan.add_argument("--seed", type=int, metavar="N", help="the seed of the noise")

@@ -24,7 +24,15 @@ from magloc_core.files import (
     timings_csv,
     write_atomically,
 )
-from magloc_core.model import naming, replaced
+from magloc_core.model import (
+    PROTONS_PER_NM3,
+    DepthSetup,
+    Notice,
+    Sweep,
+    naming,
+    params_of,
+    replaced,
+)
 from magloc_core.planning import clocked_trains, label_columns, rounding_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
@@ -68,6 +76,10 @@ def _experiment(options: Namespace) -> ml.Experiment:
     for section, name in (("simulation", "seed"), ("plan", "target_nm"), ("plan", "max_tilt_deg")):
         if (value := getattr(options, name, None)) is not None:
             experiment = replaced(experiment, (section, name), value)
+    if path := getattr(options, "sensor", None):
+        sensor = ml.load_sensor(path)
+        with naming(path):
+            experiment = ml.with_sensor(experiment, sensor)
     return experiment
 
 
@@ -115,14 +127,58 @@ def _advise(options: Namespace) -> None:
     )
 
 
+def _calibrate(options: Namespace) -> None:
+    experiment = _experiment(options)
+    if options.simulate and options.tables:
+        raise ml.InputError("--simulate makes its own data; name no table with it")
+    data = ml.read_measurements(*options.tables, options=_read_options(options))
+    with naming(options.experiment):
+        experiment = ml.under_oil(experiment) if options.oil else experiment
+        if options.simulate:
+            experiment, data = ml.simulate_calibration(experiment)
+    result = ml.calibrate(experiment, data)
+    if options.save and result.has_answer:
+        ml.save_sensor(result.sensor(), options.save)
+    elif options.save:
+        notice = Notice("not_saved", f"There is no sensor, so {options.save} was not written.")
+        result = dataclasses.replace(result, warnings=(*result.warnings, notice))
+    _show(result, options)
+
+
+def _require_pulses(sweep: Sweep) -> None:
+    if sweep.pulses is None:
+        offer = f"; its metadata suggest {sweep.suggested_pulses}, but can be stale" * bool(
+            sweep.suggested_pulses
+        )
+        raise ml.InputError(f"does not say how many π pulses were used: give --pulses N{offer}")
+
+
+def _depth(options: Namespace) -> None:
+    sweeps = [ml.read_sweep(path, _read_options(options)) for path in options.sweeps]
+    for path, sweep in zip(options.sweeps, sweeps, strict=True):
+        if not options.pulses:
+            with naming(path):
+                _require_pulses(sweep)
+    setup = {
+        name: value
+        for name in params_of(DepthSetup)
+        if (value := getattr(options, name)) is not None
+    }
+    density = PROTONS_PER_NM3 if options.density is None else options.density
+    result = ml.fit_depth(sweeps, options.pulses, density, options.density_err, **setup)
+    if options.density is None:
+        notice = Notice(
+            "assumed", f"The density is taken as {density:g} per nm³; give --density if it is not."
+        )
+        result = dataclasses.replace(result, warnings=(*result.warnings, notice))
+    _show(result, options)
+
+
 def _fit(options: Namespace) -> None:
     sweep = ml.read_sweep(options.sweep, _read_options(options))
     with naming(options.sweep):
-        if options.pulses is None and sweep.pulses is None:
-            offer = f"; its metadata suggest {sweep.suggested_pulses}, but can be stale" * bool(
-                sweep.suggested_pulses
-            )
-            raise ml.InputError(f"does not say how many π pulses were used: give --pulses N{offer}")
+        if options.pulses is None:
+            _require_pulses(sweep)
         _show(ml.fit_dip(sweep, options.pulses, fit_linewidth=options.linewidth), options)
 
 
@@ -219,6 +275,8 @@ def _study(options: Namespace) -> None:
 _COMMANDS = {
     "simulate": _simulate,
     "locate": _locate,
+    "calibrate": _calibrate,
+    "depth": _depth,
     "fit": _fit,
     "advise": _advise,
     "plan": _plan,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from magloc_app.opengl_probe import PROBE_FLAG, report_opengl
 
-COMMANDS = ("simulate", "locate", "fit", "advise", "plan", "scan", "study")
+COMMANDS = ("simulate", "locate", "calibrate", "depth", "fit", "advise", "plan", "scan", "study")
 
 
 def _window_parser() -> argparse.ArgumentParser:

@@ -13,7 +13,7 @@ from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
 from magloc_core.files import AmbiguousInput, ReadOptions, parse_measurements, read_measurements
-from magloc_core.model import InputError, Measurements, Part, sentence
+from magloc_core.model import InputError, Measurements, Part, Sweep, sentence
 
 DATA_PATTERNS = "*.csv *.tsv *.txt *.dat *.xlsx"
 Reader = Callable[..., Measurements]
@@ -34,9 +34,16 @@ class Importer:
         self._import([partial(parse_measurements, QGuiApplication.clipboard().text())])
 
     def _import(self, readers: Sequence[Reader]) -> bool:
-        document = self._workspace.document
+        document, slot = self._workspace.document, self._workspace.calibrator.slot
         try:
-            parts = complete_sweeps(self._parent, document.experiment, self._read(readers))
+            parts: tuple[Part, ...] | None = self._read(readers)
+            assert parts is not None
+            if slot == "depth_data" and not all(isinstance(part, Sweep) for part in parts):
+                slot = "oil_data"
+                self._workspace.page_wanted.emit(("calibrate", "pair"))
+            elif slot == "depth_data":
+                self._workspace.page_wanted.emit(("calibrate", "depth"))
+            parts = complete_sweeps(self._parent, document.experiment, parts, slot)
         except Cancelled:
             return False
         except InputError as error:
@@ -44,13 +51,14 @@ class Importer:
             return False
         if parts is None:
             return False
-        if document.project.is_measured and document.project.measurements is not None:
+        old = document.project.parts_in(slot)
+        if old and (slot != "measurements" or document.project.has_own_data):
             answers = {"add": "Add to them", "replace": "Replace them"}
-            answer = prompts.ask(self._parent, "The session holds measured data already.", answers)
+            answer = prompts.ask(self._parent, "There are data here already.", answers)
             if answer is None:
                 return False
-            parts = document.project.measurements.parts * (answer == "add") + parts
-        document.set_measurements(Measurements(parts), "Open measurements")
+            parts = old * (answer == "add") + parts
+        document.set_measurements(Measurements(parts), "Open measurements", slot)
         return True
 
     def _read(self, readers: Sequence[Reader]) -> tuple[Part, ...]:

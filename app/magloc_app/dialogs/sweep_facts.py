@@ -18,6 +18,7 @@ from PySide6.QtWidgets import (
 
 from magloc_app.figures.fits import sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
+from magloc_app.state.document import Slot
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, mark_bad
 from magloc_app.widgets.editors import Entry
@@ -32,6 +33,7 @@ from magloc_core.model import (
     Part,
     PulseSequence,
     Sweep,
+    for_calibration,
     naming,
     params_of,
     sentence,
@@ -48,17 +50,30 @@ _QUESTIONS = {
         "The signal at zero coherence. Left empty, the sweep can be fitted but gives no position.",
     ),
 }
+_OF_ONE_NV = ("pulses", "zero_level")
 _UNANSWERED = ""
 
 
 def complete_sweeps(
-    parent: QWidget, experiment: Experiment, parts: Sequence[Part], ask_all: bool = False
+    parent: QWidget,
+    experiment: Experiment,
+    parts: Sequence[Part],
+    slot: Slot,
+    ask_all: bool = False,
 ) -> tuple[Part, ...] | None:
     """The parts with their sweeps described, or None if the user cancels."""
     sweeps = [part for part in parts if isinstance(part, Sweep)]
     if not sweeps:
         return tuple(parts)
-    dialog = SweepDialog(parent, experiment, sweeps, ask_all)
+    if (
+        slot == "depth_data"
+        and not ask_all
+        and all(s.pulses and not s.zero_unknown for s in sweeps)
+    ):
+        return tuple(parts)
+    if slot == "oil_data":
+        experiment = for_calibration(experiment)
+    dialog = SweepDialog(parent, experiment, sweeps, ask_all, slot == "depth_data")
     try:
         if not dialog.exec():
             return None
@@ -70,11 +85,17 @@ def complete_sweeps(
 
 class SweepDialog(QDialog):
     def __init__(
-        self, parent: QWidget, experiment: Experiment, sweeps: list[Sweep], ask_all: bool
+        self,
+        parent: QWidget,
+        experiment: Experiment,
+        sweeps: list[Sweep],
+        ask_all: bool,
+        of_one_nv: bool,
     ) -> None:
         super().__init__(parent)
         self.setWindowTitle("τ sweeps")
         self._experiment, self._sweeps, self._shown = experiment, sweeps, 0
+        self._asked = [key for key in _QUESTIONS if key in _OF_ONE_NV or not of_one_nv]
         self.editors: list[dict[str, Any]] = []
         self._names: list[QPushButton] = []
         self.plot, self.reason = Plot("Sweep preview"), Text(tone="bad")
@@ -121,7 +142,7 @@ class SweepDialog(QDialog):
         grid.setColumnStretch(0, 1)
         keys = [
             key
-            for key in _QUESTIONS
+            for key in self._asked
             if key != "zero_level" or any(s.zero_unknown for s in self._sweeps)
         ]
         for column, key in enumerate(keys, 1):
@@ -202,7 +223,7 @@ class SweepDialog(QDialog):
         reason, tone = "", "faint"
         try:
             for sweep in [self.described(index) for index in range(len(self._sweeps))]:
-                if not reason and (missing := sweep.missing()):
+                if not reason and (missing := [k for k in sweep.missing() if k in self._asked]):
                     reason = f"{sweep.origin} still needs: " + ", ".join(
                         _QUESTIONS[key][0] for key in missing
                     )
@@ -222,7 +243,7 @@ class SweepDialog(QDialog):
             return
         points, resonances = sweep_points(sweep), resonant_tau_ns(self._experiment)
         series = [points]
-        if len(points.y):
+        if len(points.y) and "field" in self._asked:
             expected = np.full(2, resonances[min(sweep.field or 1, len(resonances)) - 1])
             span = np.array([points.y.min(), points.y.max()])
             series.append(

@@ -16,6 +16,8 @@ from magloc_app.figures.shapes import (
 from magloc_core.model import (
     COHERENCE_LABELS,
     Array,
+    CoherenceTable,
+    Experiment,
     FactorTable,
     InputError,
     Part,
@@ -47,7 +49,7 @@ def _note(part: Part) -> str:
     )
 
 
-def _residual_chart(x_label: str, series: list[Series], has_errors: bool) -> Chart:
+def residual_chart(x_label: str, series: list[Series], has_errors: bool) -> Chart:
     if series:
         x = np.concatenate([points.x for points in series])
         series = [Series(np.array([x.min(), x.max()]), np.zeros(2), "faint", size=1), *series]
@@ -81,7 +83,7 @@ def sweep_picture(sweep: Sweep, result: Localization | None, fit_linewidth: bool
         residuals, text = [Series(points.x, misses, BLUE, style="dot", size=5)], str(fit)
     return FitPicture(
         Chart(sweep.origin, "τ (ns)", "Signal", tuple(series), note=_note(sweep)),
-        _residual_chart("τ (ns)", residuals, sweep.error is not None),
+        residual_chart("τ (ns)", residuals, sweep.error is not None),
         text,
     )
 
@@ -91,16 +93,22 @@ def part_picture(
 ) -> FitPicture:
     if isinstance(part, Sweep):
         return sweep_picture(part, result, fit_linewidth)
+    if result is None or not result.candidates:
+        return table_picture(part, None)
+    return table_picture(part, result.fitted_experiment(candidate), result.experiment.source.spins)
+
+
+def table_picture(
+    part: FactorTable | CoherenceTable, fitted: Experiment | None, stated_spins: float = 1.0
+) -> FitPicture:
     rows, predicted = _drawn_rows(part), None
-    fitted = (
-        result.fitted_experiment(candidate) if result and result.candidates and len(rows) else None
-    )
+    fitted = fitted if len(rows) else None
     value, error = part.value[rows], None if part.error is None else part.error[rows]
     if isinstance(part, FactorTable):
         x, kinds = rows[:, None] + np.linspace(0.85, 1.15, 4), np.tile(np.arange(4), (len(rows), 1))
         styles, y_label = list(zip(FACTOR_COLOURS, FACTOR_LABELS, strict=True)), "Factor (nm⁻⁶)"
-        if result and fitted:
-            strength = fitted.source.spins / result.experiment.source.spins
+        if fitted:
+            strength = fitted.source.spins / stated_spins
             predicted = strength * expected_factors(fitted)[part.field[rows] - 1]
     else:
         x, kinds = rows + 1.0, part.settings.coherence[rows]
@@ -124,6 +132,6 @@ def part_picture(
         series.append(Series(x.ravel(), predicted.ravel(), "ink", "Fit", "ring", size=12))
     return FitPicture(
         Chart(part.origin, "Row", y_label, tuple(series), note=_note(part)),
-        _residual_chart("Row", residuals, error is not None),
+        residual_chart("Row", residuals, error is not None),
         "The fit is what the selected position predicts." if fitted else "No position is fitted.",
     )

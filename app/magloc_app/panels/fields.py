@@ -1,6 +1,7 @@
 """The list of fields, each as a vector and as angles."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,17 @@ class Conditions(QWidget):
             self.faults.say(faults)
 
 
+def field_list(workspace: Workspace, form_of: Callable[[int], QWidget]) -> ItemList:
+    document = workspace.document
+
+    def add() -> None:
+        experiment = document.experiment
+        field = Field(as_vector(spare_direction(experiment)), experiment.fields[0].strength_mT)
+        document.set_experiment(experiment.with_field(field), "Add a field")
+
+    return ItemList(workspace, ("fields",), "Field", form_of, add, remove=document.remove_field)
+
+
 def field_panel(workspace: Workspace) -> QWidget:
     document = workspace.document
 
@@ -103,17 +115,9 @@ def field_panel(workspace: Workspace) -> QWidget:
         form.add("strength_mT")
         return stack(form, Conditions(document, index))
 
-    def add() -> None:
-        experiment = document.experiment
-        field = Field(as_vector(spare_direction(experiment)), experiment.fields[0].strength_mT)
-        document.set_experiment(experiment.with_field(field), "Add a field")
-
     to_map = button(
         "Choose on a map",
         "See which directions the NVs can work in, and what each would gain",
         lambda: workspace.page_wanted.emit(("plan", "field_directions")),
     )
-    return stack(
-        to_map,
-        ItemList(workspace, ("fields",), "Field", form_of, add, remove=document.remove_field),
-    )
+    return stack(to_map, field_list(workspace, form_of))

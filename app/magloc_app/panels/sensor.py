@@ -9,11 +9,11 @@ from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
-from magloc_app.widgets.controls import Text
+from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import ChoiceEditor
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, stack
-from magloc_core.model import NV_AXES, Param, Qubit, Vector, params_of, short, unit
+from magloc_core.model import NV_AXES, Param, Qubit, Vector, params_of, replaced, short, unit
 
 _PRESETS: dict[str, Vector] = {f"NV {name}": axis for name, axis in NV_AXES.items()} | {
     "Along z": (0, 0, 1)
@@ -44,7 +44,34 @@ def _more(document: Document, index: int) -> QWidget:
     form.add("axis").label.setText("Axis vector")
     for name in ("t2_exponent", "t2_growth"):
         form.add(name)
+    form.add("splitting_MHz", applies=lambda qubit: qubit.is_spin_1)
     return form
+
+
+class _Provenance(QWidget):
+    """The calibration that the qubits came from, if any."""
+
+    def __init__(self, document: Document) -> None:
+        super().__init__()
+        self._document, self._about = document, Text(tone="faint")
+        forget = button(
+            "Forget the calibration",
+            "Keep these values and errors, but not their correlations",
+            lambda: document.set_experiment(
+                replaced(document.experiment, ("sensor",), None), "Forget the calibration"
+            ),
+        )
+        self._shown = stack(self._about, forget)
+        stack(self._shown, into=self)
+        document.changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        self._shown.setVisible((sensor := self._document.experiment.sensor) is not None)
+        if sensor is not None:
+            self._about.say(
+                f"Calibrated from {sensor.origin}" + (" (simulated)." if sensor.simulated else ".")
+            )
 
 
 def sensor_panel(workspace: Workspace) -> QWidget:
@@ -63,4 +90,4 @@ def sensor_panel(workspace: Workspace) -> QWidget:
             form,
             Fold("Kind, axis and decay", partial(_more, document, index)),
         ]
-    return stack(*parts)
+    return stack(_Provenance(document), *parts)

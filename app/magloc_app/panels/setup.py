@@ -13,12 +13,13 @@ from magloc_app.panels.sensor import sensor_panel
 from magloc_app.panels.source import source_panel
 from magloc_app.panels.surface import SurfacePanel
 from magloc_app.state.workspace import Workspace
+from magloc_app.widgets.controls import Text
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, scrolling, stack
-from magloc_core.model import Plan, Readout, Stage, params_of
+from magloc_core.model import DepthSetup, Plan, Readout, Stage, params_of
 
 #: The folds that only one tab needs.
-_TAB_OF = {"Scan": "scan", "Stage": "scan", "Plan": "plan"}
+_TAB_OF = {"Scan": "scan", "Stage": "scan", "Plan": "plan", "Calibrate": "calibrate"}
 
 
 def _whole_section(name: str, section: type, workspace: Workspace) -> QWidget:
@@ -47,10 +48,22 @@ def _search_panel(workspace: Workspace) -> QWidget:
     return form
 
 
+def _calibrate_panel(workspace: Workspace) -> QWidget:
+    form = partial(Form, workspace.document)
+    return stack(
+        form(("oil",), "density_per_nm3", "density_err_per_nm3"),
+        Text("Depth of one NV", "faint", bold=True),
+        form(("depth",), *params_of(DepthSetup)),
+        Text("The pair", "faint", bold=True),
+        form(("oil",), "reach_nm", "depth_nm", "linewidth_kHz"),
+    )
+
+
 _PANELS: dict[str, Callable[[Workspace], QWidget]] = {
     "Scan": scan_panel,
     "Stage": partial(_whole_section, "stage", Stage),
     "Plan": partial(_whole_section, "plan", Plan),
+    "Calibrate": _calibrate_panel,
     "Sensor": sensor_panel,
     "Source": source_panel,
     "Surface": SurfacePanel,

@@ -1,5 +1,7 @@
 """The spins on the diamond's surface."""
 
+from functools import partial
+
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.panels.source import add_species
@@ -7,15 +9,18 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import switch
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import append, stack
-from magloc_core.model import Experiment, Surface
+from magloc_core.model import SURFACE_HEIGHT, Experiment, Surface
 
 
 def usual_surface(experiment: Experiment) -> Surface:
     """An adsorbed layer, between the qubits and any source."""
+    layer = partial(Surface, thickness_nm=1, line="lorentzian", linewidth_kHz=30)
+    if experiment.sensor is not None and experiment.sensor.surface_z_nm is not None:
+        return layer(experiment.sensor.surface_z_nm)
     top_nm = experiment.qubit_positions_nm[:, 2].max()
     heights = [source.position_nm[2] for source in experiment.sources if source.position_nm]
     depth_nm = min(5.0, 0.6 * (min([experiment.box_nm[1, 2], *heights]) - top_nm))
-    return Surface(round(top_nm + depth_nm, 2), thickness_nm=1, line="lorentzian", linewidth_kHz=30)
+    return layer(round(top_nm + depth_nm, 2))
 
 
 class SurfacePanel(QWidget):
@@ -36,7 +41,12 @@ class SurfacePanel(QWidget):
         def change() -> None:
             experiment = self._document.experiment
             surface = usual_surface(experiment) if is_present else None
-            self._document.set_experiment(experiment.with_surface(surface), "Switch the surface")
+            changed = experiment.with_surface(surface)
+            if surface is not None and changed.sensor is not None:
+                changed = changed.with_uncertainty(
+                    SURFACE_HEIGHT, changed.sensor.errors.get(SURFACE_HEIGHT)
+                )
+            self._document.set_experiment(changed, "Switch the surface")
 
         self._workspace.attempt(change)
         self._follow()

@@ -13,7 +13,6 @@ from magloc_app.panels.answer import AnswerPanel
 from magloc_app.panels.setup import SetupPanel
 from magloc_app.shell.exports import Exports
 from magloc_app.shell.files import Files
-from magloc_app.state.document import Project
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.page import LazyTabs, Page
@@ -76,13 +75,14 @@ class Commands:
 
     def recompute(self) -> None:
         self.workspace.analysis.recompute()
+        self.workspace.calibrator.recompute()
         for page in self._window.findChildren(Page):
             page.forget()
             page.invalidate()
 
     def _may_replace_data(self) -> bool:
-        question = "This takes the measured data out of the session. Undo brings them back."
-        return not self.workspace.document.project.is_measured or bool(
+        question = "This takes your own data out of the session. Undo brings them back."
+        return not self.workspace.document.project.has_own_data or bool(
             prompts.ask(self._window, question, {"yes": "Go on"})
         )
 
@@ -90,7 +90,7 @@ class Commands:
         document = self.workspace.document
         if self._may_replace_data():
             experiment = self.workspace.analysis.assumed_experiment()
-            document.commit(Project(experiment), "Simulate the data")
+            document.commit(document.project.simulating(experiment), "Simulate the data")
 
     def type_factors(self) -> None:
         document = self.workspace.document

@@ -94,15 +94,16 @@ class Exports:
 
     def copy_result(self) -> None:
         with self._reporting():
-            record = self._workspace.scanner.record
-            on_scan = (
-                self._tabs.current_key == "scan"
-                and record is not None
-                and record.result is not None
-            )
-            QGuiApplication.clipboard().setText(
-                str(record.result if record and on_scan else self._result())
-            )
+            record, calibrator = self._workspace.scanner.record, self._workspace.calibrator
+            shown: object = record.result if record and self._tabs.current_key == "scan" else None
+            if calibrator.task:
+                fields = "\n".join(fit.summary for fit in calibrator.fields)
+                shown = {"depth": calibrator.depth, "fields": fields, "pair": calibrator.pair}[
+                    calibrator.task
+                ]
+                if not (shown and calibrator.is_current):
+                    raise InputError("there is no result here yet")
+            QGuiApplication.clipboard().setText(str(shown or self._result()))
             self._workspace.said.emit("The result is on the clipboard.")
 
     def copy_python(self) -> None:

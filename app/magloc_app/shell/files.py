@@ -20,12 +20,14 @@ from magloc_app.widgets import prompts
 from magloc_core.files import (
     SUFFIX,
     Session,
+    is_sensor_file,
     is_structure,
     load_experiment,
+    load_sensor,
     load_session,
     save_session,
 )
-from magloc_core.model import InputError, counted, sentence
+from magloc_core.model import InputError, counted, naming, sentence
 from magloc_core.solve import Localization, locate
 
 _RECENT, _MOST_RECENT = "recent", 8
@@ -44,7 +46,7 @@ def _note_recent(path: Path) -> None:
 def _with_result(session: Session, known: Localization | None) -> Session:
     """With its simulated data and its answer, so that the file is whole without MagLoc."""
     try:
-        project = Project(session.experiment, session.measurements, session.live)
+        project = Project.of(session)
         session = dataclasses.replace(
             session, measurements=known.measurements if known else measurements_of(project)
         )
@@ -104,21 +106,25 @@ class Files:
     def open(self, paths: Sequence[Path]) -> None:
         """A session first, then an experiment, then measurements, in whatever order they came."""
         sessions = [path for path in paths if path.suffix.lower() == SUFFIX]
-        experiments = [path for path in paths if path.suffix.lower() == ".toml"]
+        settings = [path for path in paths if path.suffix.lower() == ".toml"]
+        sensors = list(filter(is_sensor_file, settings))
+        experiments = [path for path in settings if path not in sensors]
         structures = list(filter(is_structure, paths))
-        if max(map(len, (sessions, experiments, structures))) > 1:
+        if max(map(len, (sessions, experiments, sensors, structures))) > 1:
             prompts.tell(
-                self._parent, "Only one session, experiment or structure can be opened at a time."
+                self._parent,
+                "Only one session, experiment, sensor or structure can be opened at a time.",
             )
             return
         for opener, chosen in (
             (self._open_session, sessions),
             (self._open_experiment, experiments),
+            (self._open_sensor, sensors),
             (partial(open_structure, self._parent, self._workspace), structures),
         ):
             if chosen and not self._succeeds(partial(opener, chosen[0])):
                 return
-        tables = [path for path in paths if path not in sessions + experiments + structures]
+        tables = [path for path in paths if path not in sessions + settings + structures]
         if self.importer.open(tables) and len(tables) == 1:
             _note_recent(tables[0])
 
@@ -142,11 +148,21 @@ class Files:
         )
         project = self._document.project
         self._document.commit(
-            project.with_experiment(experiment) if project.is_measured else Project(experiment),
+            (project.with_experiment if project.has_own_data else project.simulating)(experiment),
             "Open an experiment",
         )
         if self._document.path is None:
             self._document.rename(path.stem)
+        _note_recent(path)
+
+    def choose_sensor(self) -> None:
+        for path in prompts.files_to_open(self._parent, "Open a sensor", "Sensors (*.toml)")[:1]:
+            self._succeeds(partial(self._open_sensor, path))
+
+    def _open_sensor(self, path: Path) -> None:
+        sensor = prompts.wait_for(self._parent, f"Opening {path.name}", lambda _: load_sensor(path))
+        with naming(path.name):
+            self._workspace.use_sensor(sensor)
         _note_recent(path)
 
     def save(self) -> bool:

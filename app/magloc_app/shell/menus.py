@@ -43,6 +43,7 @@ def _file(menu: QMenu, commands: Commands) -> None:
     _add(menu, "&Open…", files.choose_and_open, "Ctrl+O")
     _add(menu, "Open &measurements…", files.importer.choose_files, "Ctrl+I")
     _add(menu, "Open a s&tructure…", files.choose_structure)
+    _add(menu, "Open a calibrated se&nsor…", files.choose_sensor)
     recent = menu.addMenu("Open &recent")
 
     def list_recent() -> None:

@@ -8,7 +8,16 @@ from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document, Project
 from magloc_app.state.jobs import Jobs
-from magloc_core.model import Experiment, InputError, Measurements, Progress, Scan, Stage
+from magloc_core.model import (
+    DepthSetup,
+    Experiment,
+    InputError,
+    Measurements,
+    Oil,
+    Progress,
+    Scan,
+    Stage,
+)
 from magloc_core.planning import Advice, advise_on
 from magloc_core.simulation import simulate
 from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, with_additions
@@ -26,7 +35,9 @@ def measurements_of(project: Project) -> Measurements:
 
 def _inputs_of(project: Project) -> tuple[object, ...]:
     """All that the answer depends on."""
-    return dataclasses.replace(project.experiment, scan=Scan(), stage=Stage()), project.measurements
+    return dataclasses.replace(
+        project.experiment, scan=Scan(), stage=Stage(), oil=Oil(), depth=DepthSetup()
+    ), project.measurements
 
 
 def _prepared(result: Localization) -> Localization:

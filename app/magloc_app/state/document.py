@@ -1,18 +1,21 @@
 """The open session. Every edit makes a new frozen value, through the undo stack."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path as FilePath
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from PySide6.QtCore import QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from magloc_app.state.edits import edited, without_field
-from magloc_core.files import Session
-from magloc_core.model import Array, Experiment, Measurements, Path
+from magloc_core.files import Session, editing
+from magloc_core.model import Array, Experiment, Measurements, Part, Path, replaced
 from magloc_core.scanning import ScanRecord
+
+#: The datasets of a project: the sample's, the pair's calibration's, and a depth's.
+Slot = Literal["measurements", "oil_data", "depth_data"]
 
 
 @dataclass(frozen=True)
@@ -20,15 +23,37 @@ class Project:
     experiment: Experiment
     measurements: Measurements | None = None  # None until a live project's are simulated
     live: bool = True
+    oil_data: Measurements = field(default_factory=Measurements)
+    depth_data: Measurements = field(default_factory=Measurements)
+
+    @classmethod
+    def of(cls, session: Session) -> "Project":
+        return cls(**{each.name: getattr(session, each.name) for each in dataclasses.fields(cls)})
+
+    def parts_in(self, slot: Slot) -> tuple[Part, ...]:
+        return (getattr(self, slot) or Measurements()).parts
 
     @property
     def is_measured(self) -> bool:
-        """Whether it holds a lab's data, which nothing but the user's own edits may change."""
-        parts = self.measurements.parts if self.measurements else ()
-        return any(not part.simulated for part in parts)
+        return any(not part.simulated for part in self.parts_in("measurements"))
+
+    @property
+    def has_own_data(self) -> bool:
+        """Whether it holds measured or typed data, which only the user's own edits may change."""
+        return self.is_measured or any(map(editing.is_edited, self.parts_in("measurements")))
 
     def with_experiment(self, experiment: Experiment) -> "Project":
-        return Project(experiment, None if self.live else self.measurements, self.live)
+        data = None if self.live else self.measurements
+        return dataclasses.replace(self, experiment=experiment, measurements=data)
+
+    def simulating(self, experiment: Experiment) -> "Project":
+        """With data that follow the experiment."""
+        return dataclasses.replace(self, experiment=experiment, measurements=None, live=True)
+
+    def holding(self, experiment: Experiment, measurements: Measurements) -> "Project":
+        return dataclasses.replace(
+            self, experiment=experiment, measurements=measurements, live=False
+        )
 
 
 class _Change(QUndoCommand):
@@ -71,7 +96,7 @@ class Document(QObject):
 
     def open(self, session: Session, title: str, path: FilePath | None = None) -> None:
         self.title, self.path = title, path
-        self.project = Project(session.experiment, session.measurements, session.live)
+        self.project = Project.of(session)
         self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
         self.dragging = self._other_changes = False
         self.undo_stack.clear()
@@ -82,14 +107,7 @@ class Document(QObject):
         self.gathering_view.emit()
         project = self.project
         scans = tuple(dataclasses.replace(scan, reads=list(scan.reads)) for scan in self.scans)
-        return Session(
-            project.experiment,
-            project.measurements,
-            project.live,
-            self.notes,
-            scans,
-            view=dict(self.view),
-        )
+        return Session(**vars(project), notes=self.notes, scans=scans, view=dict(self.view))
 
     @property
     def experiment(self) -> Experiment:
@@ -134,22 +152,26 @@ class Document(QObject):
         if experiment == self.experiment:
             return
         resimulates = path[0] == "simulation" or path == ("source", "position_nm")
-        if resimulates and not self.project.is_measured:
-            self.commit(Project(experiment), text)
+        if resimulates and not self.project.has_own_data:
+            self.commit(self.project.simulating(experiment), text)
         else:
             self.set_experiment(experiment, text)
 
     def set_experiment(self, experiment: Experiment, text: str) -> None:
         self.commit(self.project.with_experiment(experiment), text)
 
-    def set_measurements(self, measurements: Measurements, text: str) -> None:
-        self.commit(Project(self.experiment, measurements, live=False), text)
+    def set_measurements(self, data: Measurements, text: str, slot: Slot = "measurements") -> None:
+        if slot == "measurements":
+            self.commit(self.project.holding(self.experiment, data), text)
+        else:
+            self.commit(replaced(self.project, (slot,), data), text)
 
     def remove_field(self, index: int) -> None:
         experiment, data = self.experiment.without_field(index), self.project.measurements
-        project = Project(experiment)
-        if data is not None and self.project.is_measured:
-            project = Project(experiment, without_field(data, index + 1), live=False)
+        project = self.project.simulating(experiment)
+        if data is not None and self.project.has_own_data:
+            project = project.holding(experiment, without_field(data, index + 1))
+        project = dataclasses.replace(project, oil_data=without_field(project.oil_data, index + 1))
         self.commit(project, f"Remove field {index + 1}")
 
     def move_source(self, position_nm: Array, dragging: bool) -> None:

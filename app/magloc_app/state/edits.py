@@ -16,6 +16,7 @@ from magloc_core.model import (
     Path,
     replaced,
     value_at,
+    with_doubtful_field,
 )
 from magloc_core.physics import trains_of
 
@@ -37,6 +38,8 @@ def edited(experiment: Experiment, path: Path, value: Any) -> Experiment:
                 "times_ns": np.round(1e9 * train.times_s, 3),
                 "duration_ns": round(1e9 * train.duration_s, 3),
             }
+        case ("fields", int(index), "odmr_MHz"), _ if value is not None:
+            experiment = with_doubtful_field(experiment, index)
     if not changes:
         return replaced(experiment, path, value)
     changes[str(path[-1])] = value

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 from magloc_core.files import Session, load_experiment, read_measurements
+from magloc_core.model import replaced
 from magloc_resources import EXAMPLES
 
 
@@ -16,13 +17,17 @@ class Example:
     about: str
     experiment: str
     data: str = ""  # a pattern of files; without one the data are simulated live
+    slot: str = "measurements"  # the dataset that those files are
     starts_scan: bool = False
     view: dict[str, Any] = field(default_factory=dict)
 
     def session(self) -> Session:
         data = read_measurements(*sorted(EXAMPLES.glob(self.data))) if self.data else None
         experiment = load_experiment(EXAMPLES / self.experiment)
-        return Session(experiment, data, live=data is None, view=self.view)
+        session = Session(
+            experiment, live=not (data and self.slot == "measurements"), view=self.view
+        )
+        return replaced(session, (self.slot,), data) if data else session
 
 
 @cache

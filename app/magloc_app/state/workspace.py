@@ -6,12 +6,23 @@ from pathlib import Path
 from PySide6.QtCore import QObject, Signal
 
 from magloc_app.state.analysis import Analysis
-from magloc_app.state.document import Document, Project
+from magloc_app.state.calibrator import Calibrator
+from magloc_app.state.document import Document, Slot
 from magloc_app.state.jobs import Jobs
 from magloc_app.state.recovery import Recovery
 from magloc_app.state.scan_runner import ScanRunner
 from magloc_core.files import Session
-from magloc_core.model import InputError, Progress, counted, duration, sentence, short
+from magloc_core.model import (
+    CalibratedSensor,
+    InputError,
+    Measurements,
+    Progress,
+    counted,
+    duration,
+    sentence,
+    short,
+    with_sensor,
+)
 from magloc_core.planning import (
     Rehearsal,
     repeat_until_target,
@@ -35,6 +46,7 @@ class Workspace(QObject):
         self.jobs = Jobs(self)
         self.document = Document(self, session, title)
         self.analysis = Analysis(self, self.document, self.jobs)
+        self.calibrator = Calibrator(self, self.document, self.jobs)
         self.recovery = Recovery(self, data_folder / "recovery", self.document, self.jobs)
         self.scanner = ScanRunner(self, self.document, self.jobs, self.recovery.journal_path)
         self.recovery.is_scanning = lambda: self.scanner.is_active
@@ -54,11 +66,30 @@ class Workspace(QObject):
     def complain(self, error: InputError) -> None:
         self.said.emit(sentence(error))
 
+    def use_sensor(self, sensor: CalibratedSensor) -> None:
+        self.document.set_experiment(
+            with_sensor(self.document.experiment, sensor), "Use a calibrated sensor"
+        )
+        self.said.emit("The Sensor panel now holds the calibrated qubits and their errors.")
+
+    def data_in(self, slot: Slot) -> Measurements:
+        """As it is shown: stored, or else simulated."""
+        if slot == "measurements":
+            return self.analysis.measurements
+        stored, rehearsed = Measurements(self.document.project.parts_in(slot)), self.calibrator.pair
+        if (
+            slot == "oil_data"
+            and not stored.parts
+            and rehearsed
+            and rehearsed.measurements.simulated
+        ):
+            return rehearsed.measurements
+        return stored
+
     def adopt(self, addition: Addition) -> None:
         """The data stay as they are: simulated afresh, they would come from the new model."""
-        project = Project(
-            addition.adopt(self.document.experiment), self.analysis.measurements, False
-        )
+        experiment = addition.adopt(self.document.experiment)
+        project = self.document.project.holding(experiment, self.analysis.measurements)
         self.document.commit(project, f"Fit {addition.name}")
 
     @property
@@ -76,8 +107,10 @@ class Workspace(QObject):
         )
         if self.can_rehearse and advice is not None:
             self._rehearsing.submit(
-                lambda _: Project(*take_advice(experiment, data, advice), live=False),
-                lambda project: self.document.commit(project, "Measure as advised"),
+                lambda _: take_advice(experiment, data, advice),
+                lambda taken: self.document.commit(
+                    self.document.project.holding(*taken), "Measure as advised"
+                ),
                 self.complain,
             )
 
@@ -93,7 +126,7 @@ class Workspace(QObject):
     def _on_rehearsed(self, rehearsal: Rehearsal) -> None:
         if steps := len(rehearsal.errors_nm) - 1:
             self.rehearsal = rehearsal
-            project = Project(rehearsal.experiment, rehearsal.measurements, live=False)
+            project = self.document.project.holding(rehearsal.experiment, rehearsal.measurements)
             self.document.commit(project, "Measure until the target")
         time_s = rehearsal.lab_times_s[-1]
         self.said.emit(

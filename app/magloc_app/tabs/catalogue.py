@@ -1,9 +1,10 @@
-"""The four tabs."""
+"""The tabs."""
 
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.advice import AdvicePage
+from magloc_app.tabs.calibrate import DepthPage, FieldsPage, PairPage
 from magloc_app.tabs.field_directions import FieldDirectionsPage
 from magloc_app.tabs.labels import LabelsPage
 from magloc_app.tabs.localize import LocalizePage
@@ -42,9 +43,19 @@ def _plan(workspace: Workspace) -> QWidget:
     return LazyTabs(workspace, "plan_page", pages)
 
 
+def _calibrate(workspace: Workspace) -> QWidget:
+    pages = {
+        "depth": ("Depth of one NV", "From the dip of the protons above it", DepthPage),
+        "fields": ("Fields", "From their ODMR lines", FieldsPage),
+        "pair": ("The pair", "Qubit 2 and the surface, from oil data and couplings", PairPage),
+    }
+    return LazyTabs(workspace, "calibrate_page", pages)
+
+
 TABS = {
     "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
     "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
     "scan": ("Scan", "Find the source when the coupling law is unknown", ScanPage),
     "plan": ("Plan", "Precision, lab time and what to measure next", _plan),
+    "calibrate": ("Calibrate", "Depth, fields and the pair's geometry", _calibrate),
 }

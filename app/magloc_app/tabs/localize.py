@@ -125,7 +125,7 @@ class LocalizePage(PointingPage):
         )
 
     def can_move_source(self) -> bool:
-        return not self.document.project.is_measured
+        return not self.document.project.has_own_data
 
     def shown_field(self) -> int:
         return self.field.value or 0

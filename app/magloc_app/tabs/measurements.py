@@ -11,6 +11,7 @@ from PySide6.QtWidgets import QHBoxLayout, QInputDialog, QMenu, QPushButton, QWi
 
 from magloc_app.dialogs.importing import Importer
 from magloc_app.dialogs.sweep_facts import complete_sweeps
+from magloc_app.state.document import Slot
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Choice, Text, button, switch
 from magloc_app.widgets.layouts import stack
@@ -29,8 +30,9 @@ def part_names(measurements: Measurements) -> dict[int, str]:
 
 
 class MeasurementsPane(QWidget):
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, slot: Slot = "measurements") -> None:
         super().__init__()
+        self._slot: Slot = slot
         self._workspace, self._importer = workspace, Importer(self, workspace)
         self._shown: Part | None = None
         self.choice = Choice({}, "The table or sweep that is shown", letters=6)
@@ -61,18 +63,24 @@ class MeasurementsPane(QWidget):
         )
         self.table.switched.connect(self._switch_row)
         self.table.paste_asked.connect(self.paste)
-        workspace.analysis.changed.connect(self._follow)
+        (workspace.analysis if slot == "measurements" else workspace.calibrator).changed.connect(
+            self._follow
+        )
         self._follow()
 
     @property
+    def _data(self) -> Measurements:
+        return self._workspace.data_in(self._slot)
+
+    @property
     def part(self) -> Part | None:
-        parts, index = self._workspace.analysis.measurements.parts, self.choice.value
+        parts, index = self._data.parts, self.choice.value
         return parts[index] if index is not None and index < len(parts) else None
 
     def _follow(self) -> None:
         if self._workspace.document.dragging:
             return
-        self.choice.offer(part_names(self._workspace.analysis.measurements))
+        self.choice.offer(part_names(self._data))
         part = self.part
         self.in_use.setVisible(isinstance(part, Sweep))
         self.in_use.setChecked(isinstance(part, Sweep) and part.enabled)
@@ -95,11 +103,9 @@ class MeasurementsPane(QWidget):
     def _replace(self, change: Callable[[Part], Part | None], text: str) -> None:
         if (old := self.part) is not None:
             new = change(old)
-            parts = (
-                new if part is old else part for part in self._workspace.analysis.measurements.parts
-            )
+            parts = (new if part is old else part for part in self._data.parts)
             kept = tuple(part for part in parts if part is not None and len(part))
-            self._workspace.document.set_measurements(Measurements(kept), text)
+            self._workspace.document.set_measurements(Measurements(kept), text, self._slot)
 
     def _type(self, row: int, column: int, block: Sequence[Sequence[str]]) -> None:
         names = [name for name in self.table.names[column:] if name not in ("use", "simulated")]
@@ -160,15 +166,17 @@ class MeasurementsPane(QWidget):
             self._replace(lambda part: editing.with_errors(part, percent), "Set the errors")
 
     def describe_sweeps(self) -> None:
-        parts = self._workspace.analysis.measurements.parts
+        parts = self._data.parts
         if not any(isinstance(part, Sweep) for part in parts):
             raise InputError("there are no τ sweeps among the data")
         if (
             answer := complete_sweeps(
-                self, self._workspace.document.experiment, parts, ask_all=True
+                self, self._workspace.document.experiment, parts, self._slot, ask_all=True
             )
         ) is not None:
-            self._workspace.document.set_measurements(Measurements(answer), "Describe the sweeps")
+            self._workspace.document.set_measurements(
+                Measurements(answer), "Describe the sweeps", self._slot
+            )
 
 
 TABLE_ACTIONS: dict[str, Callable[[MeasurementsPane], None]] = {

@@ -69,13 +69,16 @@ class PointingPage(Page):
     def shown_sample(self) -> tuple[Surface | None, tuple[Source, ...]]:
         """The simulated one; with measured data, the fitted one."""
         experiment, result = self.document.experiment, self.analysis.result
+        bare = None
+        if experiment.sensor is not None and experiment.sensor.surface_z_nm is not None:
+            bare = Surface(experiment.sensor.surface_z_nm)
         if self.can_move_source():
-            return experiment.surface, experiment.sources
+            return experiment.surface or bare, experiment.sources
         if result and result.candidates and self.analysis.is_current:
             with suppress(InputError):
                 fitted = result.fitted_experiment(self.analysis.selected)
-                return fitted.surface, fitted.sources
-        return experiment.surface, ()
+                return fitted.surface or bare, fitted.sources
+        return experiment.surface or bare, ()
 
     def cut(self) -> Slice:
         focus = self.focus_nm()
@@ -99,7 +102,7 @@ class PointingPage(Page):
             self.plane.value,
             experiment.sources,
             frame,
-            self.document.project.is_measured,
+            self.document.project.has_own_data,
         )
         if placed == self._placed:
             return False
@@ -110,7 +113,7 @@ class PointingPage(Page):
             0.13 * np.max(high - low),
             moments=moments,
         )
-        if experiment.fits_displacement and self.document.project.is_measured:
+        if experiment.fits_displacement and self.document.project.has_own_data:
             sensor = sensor[1:3]  # the stated qubit 2 means nothing
         source = source_shapes(experiment, self.source_label) if self.can_move_source() else []
         self._apparatus, self._outlines = [*sensor, *source], sample_outlines(*sample, self.cut())
@@ -144,7 +147,7 @@ class PointingPage(Page):
     def _move_source(self, position_nm: Array, dragging: bool) -> None:
         if not self.can_move_source():
             self.workspace.said.emit(
-                "These data are measured. To place a source, choose Run ▸ Simulate the data."
+                "These data are your own. To place a source, choose Run ▸ Simulate the data."
             )
         elif dragging and self.document.dragging:
             self._pacer.offer(position_nm)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from PySide6.QtCore import QSignalBlocker, QSize, Qt, Signal
 from PySide6.QtGui import QKeyEvent
 from PySide6.QtWidgets import QCheckBox, QHBoxLayout, QLineEdit, QWidget
@@ -135,6 +136,34 @@ class ListEditor(Editor):
         ]
 
 
+def parse_lines_MHz(text: str) -> list[list[float]]:
+    """Four ODMR lines, in MHz or GHz, between any separators and brackets."""
+    words = re.split(r",?[\s;\[\]()]+,?", re.sub(r"(?i)[MG]Hz", " ", text))
+    words = [
+        part for word in words for part in (word.split(",") if word.count(",") > 1 else [word])
+    ]
+    numbers = [
+        parse_number(word.replace(",", ".") if re.fullmatch(r"\d,\d+", word) else word)
+        for word in words
+        if word
+    ]
+    if len(numbers) != 4:
+        raise InputError(f"needs four lines, two for each NV, not {len(numbers)}")
+    return (np.reshape(numbers, (2, 2)) * (1000 if max(numbers) < 100 else 1)).round(9).tolist()
+
+
+class LinesEditor(ListEditor):
+    def __init__(self, spec: Param) -> None:
+        super().__init__(spec)
+        self._entry.setPlaceholderText("NV 1 lower, upper; NV 2 lower, upper")
+
+    def show_value(self, value: Any) -> None:
+        super().show_value(np.ravel(value or ()))
+
+    def value(self) -> Any:
+        return parse_lines_MHz(self._entry.text()) if self._entry.text().strip() else None
+
+
 class ChoiceEditor(Editor):
     def __init__(self, spec: Param, choices: Mapping[str, str]) -> None:
         self.choice = Choice(choices, spec.help, letters=6)
@@ -180,6 +209,8 @@ def editor_for(spec: Param) -> Editor:
             return NumberEditor(spec, ("x", "y", "z"))
         case "numbers":
             return ListEditor(spec)
+        case "matrix":
+            return LinesEditor(spec)
         case "flag" | "choices":
             return FlagEditor(spec)
     return ChoiceEditor(spec, spec.choices)

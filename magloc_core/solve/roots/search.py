@@ -29,7 +29,8 @@ def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool 
     has_errors = problem.observations.has_errors
     if not has_errors and problem.sources == 1 and (exact := _exact_roots(problem)) is not None:
         return exact
-    if (has_errors or hasty) and len(starts := _few_starts(problem.sought, hasty)):
+    is_simple = has_errors and not _unknown_of_surface(problem)
+    if (is_simple or hasty) and len(starts := _few_starts(problem.sought, hasty)):
         theta, chi2 = polish(
             problem,
             problem.extended(starts),

@@ -1,0 +1,1 @@
+"""What the Answer panel shows for each kind of work."""

@@ -1,0 +1,114 @@
+"""Keeps the calibration on view up to date: a depth, the fields, or the pair."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from PySide6.QtCore import QObject, Signal
+
+from magloc_app.state.document import Document, Project, Slot
+from magloc_app.state.jobs import Jobs
+from magloc_core.model import (
+    Experiment,
+    InputError,
+    Progress,
+    Sweep,
+    is_set_up_for_calibration,
+    under_oil,
+)
+from magloc_core.simulation import simulate_calibration
+from magloc_core.solve import (
+    Calibration,
+    DepthFit,
+    FieldFit,
+    calibrate,
+    depth_of,
+    fields_from_lines,
+)
+
+NO_SWEEP = "drop a τ sweep of the proton dip here, or press Open"
+
+
+def calibration_setup(experiment: Experiment) -> Experiment:
+    """The experiment itself if it is written for a calibration; else its sensor under oil."""
+    return experiment if is_set_up_for_calibration(experiment) else under_oil(experiment)
+
+
+def _pair_of(project: Project, progress: Progress) -> Calibration:
+    """With no oil data it is a rehearsal."""
+    experiment, data = calibration_setup(project.experiment), project.oil_data
+    if not data.parts:
+        experiment, data = simulate_calibration(experiment)
+    result = calibrate(experiment, data, progress=progress)
+    _ = result.parameters, result.time_to_target_s  # computed here, in the worker
+    return result
+
+
+def _depth_of(project: Project, progress: Progress) -> DepthFit:
+    sweeps = [p for p in project.depth_data.parts if isinstance(p, Sweep) and p.enabled]
+    if not sweeps:
+        raise InputError(NO_SWEEP)
+    return depth_of(sweeps, project.experiment.oil, project.experiment.depth, progress)
+
+
+class Calibrator(QObject):
+    changed = Signal()
+
+    def __init__(self, parent: QObject, document: Document, jobs: Jobs) -> None:
+        super().__init__(parent)
+        self._document, self._lane = document, jobs.lane("Calibrating", slow=True)
+        self._asked: object = None
+        self.task = ""  # "depth", "fields" or "pair" while its page is on view
+        self.depth: DepthFit | None = None
+        self.fields: list[FieldFit] = []
+        self.pair: Calibration | None = None
+        self.selected, self.problem, self.is_current = 0, "", False
+        document.changed.connect(self._follow)
+        jobs.cancelled.connect(self._on_cancel)
+
+    @property
+    def slot(self) -> Slot:
+        """Where files that are opened now belong."""
+        return "oil_data" if self.task == "pair" else "depth_data" if self.task else "measurements"
+
+    def turn_to(self, task: str) -> None:
+        self.task = task
+        self._follow()
+
+    def recompute(self) -> None:
+        self._asked = None
+        self._follow()
+
+    def select(self, index: int) -> None:
+        self.selected = max(index, 0)
+        self.changed.emit()
+
+    def _follow(self) -> None:
+        project, task = self._document.project, self.task
+        if not task or self._asked == (
+            asked := (task, project.experiment, project.parts_in(self.slot))
+        ):
+            return
+        self._asked, self.problem, self.is_current = asked, "", False
+        works: dict[str, Callable[[Progress], Any]] = {
+            "depth": partial(_depth_of, project),
+            "fields": lambda _: fields_from_lines(project.experiment),
+            "pair": partial(_pair_of, project),
+        }
+        self._lane.submit(works[task], partial(self._found, task), partial(self._failed, task))
+        self.changed.emit()
+
+    def _found(self, task: str, result: Any) -> None:
+        setattr(self, task, result)
+        self.selected, self.is_current = 0, True
+        self.changed.emit()
+
+    def _failed(self, task: str, error: InputError) -> None:
+        setattr(self, task, [] if task == "fields" else None)
+        self.problem = str(error)
+        self.changed.emit()
+
+    def _on_cancel(self) -> None:
+        if self.task and not (self.is_current or self.problem):
+            self._asked = None
+            self._failed(self.task, InputError("cancelled. Run ▸ Recompute starts again"))
