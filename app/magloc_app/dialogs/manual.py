@@ -11,7 +11,11 @@ from magloc_resources import manual_folder
 
 PAGES = (
     "getting-started",
+    "tutorial",
     "localizing",
+    "real-nvs",
+    "samples",
+    "calibrating",
     "scanning",
     "planning",
     "physics",
@@ -27,7 +31,9 @@ class ManualDialog(QDialog):
         super().__init__(parent)
         self.setWindowTitle("MagLoc manual")
         self.contents, self.browser = QListWidget(), QTextBrowser(openLinks=False)
-        self.contents.addItems([page.replace("-", " ").capitalize() for page in PAGES])
+        self.contents.addItems(
+            [page.replace("-", " ").capitalize().replace("nvs", "NVs") for page in PAGES]
+        )
         self.contents.currentRowChanged.connect(self._show)
         self.browser.anchorClicked.connect(self._follow)
         self.browser.setSearchPaths([str(manual_folder())])
