@@ -17,6 +17,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements
 from magloc_core.physics.coupling import register_coupling_law
 from magloc_core.physics.factors import attenuation_factors
+from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.advice import advise
 from magloc_core.planning.labels import compare_labels
 from magloc_core.planning.precision import expected_error_nm, time_budget
@@ -24,7 +25,6 @@ from magloc_core.scanning.instrument import Instrument
 from magloc_core.scanning.session import ScanSession, scan
 from magloc_core.simulation.protocol import simulate, simulate_calibration
 from magloc_core.solve.calibration.depth import fit_depth
-from magloc_core.solve.calibration.fields import fields_from_lines
 from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.locating import locate
 from magloc_core.solve.roots.batch import locate_many

@@ -5,6 +5,7 @@ from magloc_core.physics.coupling import BUILT_IN_LAWS, law_of, user_laws
 from magloc_core.physics.factors import factors_in
 from magloc_core.physics.filters import PulseTrain, shifted_cp, train_of, trains_of
 from magloc_core.physics.forward import expected_coherences, expected_factors
+from magloc_core.physics.odmr import FieldFit, fields_from_lines
 from magloc_core.physics.quantum import quantum_coherences
 from magloc_core.physics.readout import correlations, density_matrix, shots_of
 from magloc_core.physics.sensor import moments_of, stated_sensor
@@ -15,6 +16,7 @@ from magloc_core.physics.validity import sequence_warnings
 __all__ = [
     "BUILT_IN_LAWS",
     "FieldConditions",
+    "FieldFit",
     "PulseTrain",
     "TrainModel",
     "correlations",
@@ -23,6 +25,7 @@ __all__ = [
     "expected_factors",
     "factors_in",
     "field_conditions",
+    "fields_from_lines",
     "law_of",
     "moments_of",
     "quantum_coherences",

@@ -24,14 +24,14 @@ from magloc_core.model.geometry import (
     to_angles,
     unit,
 )
+from magloc_core.model.schema import Path, all_replaced
 from magloc_core.model.setup import Field, Qubit
 from magloc_core.model.wording import point, rounded_to, short, with_error
 from magloc_core.physics.nv import MHZ_PER_MT, SPLITTING_MHZ
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spectra import odmr_lines_MHz
-from magloc_core.solve.inference.statistics import is_improbable
 
-_NO_FIT_LEVEL = 1e-4
+_NO_FIT_CHI2 = 15.1  # chance gives more once in 10,000 times
 _NEAR_DEG, _FAR_DEG = 10.0, 15.0
 _STEP_MT = 1e-6
 
@@ -85,6 +85,17 @@ def fields_from_lines(experiment: Experiment) -> list[FieldFit]:
                 )
             )
     return fits
+
+
+def with_measured_fields(experiment: Experiment) -> Experiment:
+    """With each uncertain field where its lines put it. Simulations and plans take that as true."""
+    changes: dict[Path, Any] = {
+        ("fields", fit.field - 1, name): getattr(fit, name)
+        for fit in fields_from_lines(experiment)
+        for name in ("direction", "strength_mT")
+        if fit.fits and f"field.{fit.field}.{name}" in experiment.uncertainties
+    }
+    return all_replaced(experiment, changes)
 
 
 @lru_cache(maxsize=256)
@@ -151,7 +162,7 @@ def _crossings(axes: Array, lines_MHz: Array, stated: Array) -> Array:
 def _cautions(
     number: int, chi2: float, off_by_deg: float, rivals: Array, stated: Array, axes: Array
 ) -> Iterator[Notice]:
-    if is_improbable(chi2, 1, _NO_FIT_LEVEL):
+    if chi2 > _NO_FIT_CHI2:
         yield Notice(
             "no_field",
             f"Field {number}'s lines fit no field: the best misses by {short(chi2**0.5, 2)} "

@@ -73,7 +73,9 @@ class VarianceForecast:
     def in_new_fields(self, directions: Array) -> Sensor:
         """The sensor in other directions, at the strength of the first field."""
         first, turned = self.in_fields(np.zeros(1, dtype=int)), directions[..., None]
-        if doubt := self._problem.experiment.uncertainties.get("field.1.direction"):
+        experiment = self._problem.experiment
+        doubt = experiment.uncertainties.get("field.1.direction")
+        if doubt and experiment.fields[0].odmr_MHz is None:  # else its lines will be measured too
             tilts = np.zeros((len(directions), *self._shape, 3))
             across = np.array([normal_pair(direction) for direction in directions])
             tilts[:, :, -2:] = _STEP * np.radians(np.array(doubt.error)) * across[:, None]

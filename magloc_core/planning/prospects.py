@@ -135,7 +135,7 @@ def _coherence_choices(result: Localization, lab_time_s: float | None) -> tuple[
     choices = Settings.of(
         1, codes[:, None], ladder, resonant_tau_ns(experiment)[0], shifts[:, None]
     )
-    is_alive = baselines(experiment, choices) >= LEAST_BASELINE
+    is_alive = baselines(experiment.with_surface(None), choices) >= LEAST_BASELINE
     choices = choices[is_alive | (choices.pulses == ladder[0])]
     if lab_time_s is None:
         lab_time_s = float(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from magloc_core.model.experiment import SPINS, Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
+from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import row_variance, shot_time_s
 from magloc_core.physics.sensor import qubit_positions_nm
+from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.simulation.protocol import protocol_settings, pulse_ladder
 from magloc_core.solve.inference.parameters import key_for, parameters_of
@@ -36,7 +39,7 @@ class ProtocolDesign:
     """The settings that the fields allow, each with the pulse count that tells most."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment = experiment.for_planning()
+        self.experiment = experiment = with_measured_fields(experiment.for_planning())
         settings = protocol_settings(experiment)
         allowed = field_conditions(experiment).allow(settings.field - 1, settings)
         if not allowed.any():
@@ -106,7 +109,7 @@ class ProtocolDesign:
         slopes = (exponent[1:] - exponent[0]).transpose(2, 0, 1)
         return Scores(
             per_second=np.nan_to_num(slopes * weight[:, None]),
-            prior=self._prior_information() * scales[:, :, None] * scales[:, None],
+            prior=self._prior_information * scales[:, :, None] * scales[:, None],
             scale_nm=scale_nm,
             pulses=self._rungs.pulses[rungs.T],
             chi=parts[0][0].T,
@@ -124,6 +127,7 @@ class ProtocolDesign:
         ]
         return firsts[:, None] + np.where(self._is_shorter[:, None], self._half_rungs[rung], rung)
 
+    @cached_property
     def _prior_information(self) -> Array:
         """The search box is no knowledge of the position, and what [search] calls unknown has
         no real range."""
@@ -133,4 +137,10 @@ class ProtocolDesign:
         if SPINS in free:
             free += [key_for(SPINS, number) for number in range(2, len(table.position_keys) + 1)]
         of_ranges[table.indices([*table.position_keys, *free])] = 0
-        return table.whitening @ table.whitening.T + np.diag(of_ranges)
+        information = table.whitening @ table.whitening.T + np.diag(of_ranges)
+        if (spectra := Spectra.of(self.experiment)) is None:
+            return information
+        moved = table.trials(self._expected + self._steps * table.scale)
+        lines = spectra.predict(self._model.stated.trying(moved), len(self._steps)) / spectra.error
+        slopes = (lines[1:] - lines[0]) / (_STEP * table.scale[:, None])
+        return information + slopes @ slopes.T

@@ -27,6 +27,7 @@ from magloc_core.physics.forward import (
     expected_coherences,
     expected_factors,
 )
+from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import standard_errors
 from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
 from magloc_core.physics.spectra import odmr_lines_MHz, pair_couplings_kHz, splittings_MHz
@@ -62,7 +63,7 @@ def protocol_settings(experiment: Experiment) -> Settings:
 def _read(
     experiment: Experiment, settings: Settings, rng: np.random.Generator | None
 ) -> tuple[Array, Array | None]:
-    value = expected_coherences(experiment, settings)
+    value = expected_coherences(with_measured_fields(experiment), settings)
     if rng is None:
         return value, None
     error = standard_errors(experiment, settings, value)
@@ -76,7 +77,7 @@ def _noise(experiment: Experiment, *keys: int) -> np.random.Generator | None:
 
 def tuned_settings(experiment: Experiment) -> Settings:
     """The protocol with the user's τ, and with pulse counts found by trial measurements."""
-    settings = protocol_settings(experiment)
+    settings = protocol_settings(with_measured_fields(experiment))
     if (tau_ns := experiment.sequences[1].tau_ns) is not None:
         settings = dataclasses.replace(settings, tau_ns=np.full(len(settings), tau_ns))
     if experiment.simulation.auto_pulses:
@@ -134,7 +135,7 @@ def relative_errors(eta: Array, fraction: float) -> Array:
 
 def simulate_factors(experiment: Experiment, draw: int = 0) -> FactorTable:
     """The factors in every field, with the Appendix's relative noise."""
-    eta = expected_factors(experiment)
+    eta = expected_factors(with_measured_fields(experiment))
     error = None
     if (rng := _noise(experiment, _FACTORS, draw)) is not None:
         error = relative_errors(eta, experiment.simulation.noise_percent / 100)
@@ -199,7 +200,11 @@ def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measuremen
         raise InputError(
             "qubit 2: position_nm: a rehearsal needs it apart from qubit 1, and below the surface"
         )
-    experiment = for_calibration(experiment)
+    unlined = tuple(
+        dataclasses.replace(field, odmr_MHz=None)
+        for field in with_measured_fields(experiment).fields
+    )
+    experiment = dataclasses.replace(for_calibration(experiment), fields=unlined)
     tuned = all_replaced(
         experiment, {("simulation", "noisy"): True, ("simulation", "two_lengths"): True}
     )

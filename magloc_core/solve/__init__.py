@@ -2,7 +2,6 @@
 
 from magloc_core.solve.additions import Addition
 from magloc_core.solve.calibration.depth import DepthFit, depth_of
-from magloc_core.solve.calibration.fields import FieldFit, fields_from_lines
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.describing import budget_rows, parameter_rows
@@ -17,14 +16,12 @@ __all__ = [
     "BudgetEntry",
     "Calibration",
     "DepthFit",
-    "FieldFit",
     "Localization",
     "Triplet",
     "budget_rows",
     "calibrate",
     "cross_check",
     "depth_of",
-    "fields_from_lines",
     "fit_dip",
     "locate",
     "locate_as_stated",

@@ -4,11 +4,15 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from magloc_core.model.basics import InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Measurements, Sweep
+from magloc_core.model.wording import short
+from magloc_core.physics.odmr import fields_from_lines, with_measured_fields
 from magloc_core.physics.spectra import Spectra
-from magloc_core.solve.calibration.fields import fields_from_lines
+from magloc_core.physics.values import Values
 from magloc_core.solve.inference.observations import Observations, combined
 from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.sweeps.joint import fit_sweeps
@@ -97,7 +101,27 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
         seen_directions=directions,
         strength_bounds_mT=bounds_mT,
     )
-    return changed, notices
+    return changed, [*notices, *_coupling_mismatch(experiment, spectra)]
+
+
+def _coupling_mismatch(experiment: Experiment, spectra: Spectra) -> list[Notice]:
+    if not spectra.coupling_fields or any("position" in key for key in experiment.uncertainties):
+        return []
+    rows = slice(4 * len(spectra.line_fields), None)
+    expected, stated = (
+        spectra.predict(Values(with_measured_fields(experiment)), 1)[0, rows],
+        spectra.value[rows],
+    )
+    worst = int(
+        np.argmax(gaps := np.abs(expected - stated) / (spectra.error[rows] + 0.01 * stated))
+    )
+    message = (
+        f"In field {spectra.coupling_fields[worst] + 1} the pair's coupling is "
+        f"{short(stated[worst])} kHz, but "
+        f"the stated qubits would give {short(expected[worst], 3)}. Calibrate the pair, or "
+        "give qubit 2's position an error."
+    )
+    return [Notice("coupling_mismatch", message)] * bool(gaps[worst] > 5)
 
 
 def _doubt_of_splitting_mT(experiment: Experiment) -> float:

@@ -24,6 +24,7 @@ from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.result import Candidate, FoundSource, Localization
 from magloc_core.solve.roots.search import find_minima
 
+_SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these
 Effort = Literal["hasty", "candidates", "posterior"]
 
 
@@ -57,6 +58,8 @@ def locate_as_stated(
 @np.errstate(all="ignore")
 def with_additions(result: Localization, progress: Progress = no_progress) -> Localization:
     """With what the data ask to be added to the model, in place of guesses at that."""
+    if any(notice.code in _SPECTRAL_FAULTS for notice in result.warnings):
+        return result
     additions = additions_for(result.fit, result.measurements, progress)
     if not additions:
         return result
@@ -87,7 +90,8 @@ def _locate(
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal()
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
-        causes = [] if effort == "hasty" else likely_causes(problem, progress)
+        is_explained = any(notice.code in _SPECTRAL_FAULTS for notice in dataset.notices)
+        causes = [] if effort == "hasty" or is_explained else likely_causes(problem, progress)
         verdict = verdicts.inconsistent(fit, causes)
     else:
         fit = fit_of(

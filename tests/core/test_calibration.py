@@ -23,6 +23,8 @@ from magloc_core.model.measurements import Settings, Sweep
 from magloc_core.model.setup import Field
 from magloc_core.physics.sensor import stated_sensor
 from magloc_core.physics.spectra import pair_couplings_kHz
+from magloc_core.simulation.protocol import simulate_coherences
+from magloc_resources import EXAMPLES
 
 
 @pytest.mark.parametrize(("depth_nm", "pulses"), [(5, 32), (8, 64), (12, 160)])
@@ -203,3 +205,14 @@ def test_a_rehearsal_is_blind_and_plans_its_time():
     assert np.linalg.norm(longer.parameters["qubit.2.position_nm"].error) == pytest.approx(
         0.04, rel=0.25
     )
+
+
+def test_simulations_and_plans_take_the_fields_from_their_lines():
+    folder = EXAMPLES / "tutorial"
+    bench = ml.load_experiment(folder / "bench.toml")
+    assert "coupling_mismatch" in codes(ml.locate(bench, ml.simulate(bench)))
+    sensor = ml.calibrate(ml.under_oil(bench), ml.read_measurements(folder / "oil.csv")).sensor()
+    experiment = ml.with_sensor(bench, sensor)
+    budget = ml.time_budget(experiment, experiment.true_position_nm)
+    found = ml.locate(experiment, simulate_coherences(experiment, budget.settings))
+    assert np.linalg.norm(found.candidates[0].error_nm) == pytest.approx(budget.target_nm, rel=0.25)

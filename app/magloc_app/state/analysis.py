@@ -52,8 +52,11 @@ class Analysis(QObject):
     def __init__(self, parent: QObject, document: Document, jobs: Jobs) -> None:
         super().__init__(parent)
         self._document = document
-        self._quick, self._slow = jobs.lane("Localizing"), jobs.lane("Sampling the posterior")
-        self._comparing = jobs.lane("Trying other models")
+        self._quick, self._slow = (
+            jobs.lane("Localizing"),
+            jobs.lane("Sampling the posterior", slow=True),
+        )
+        self._comparing = jobs.lane("Trying other models", slow=True)
         self._asked: tuple[object, ...] | None = None
         self._final: Localization | None = None
         self.result: Localization | None = None  # the last good one

@@ -16,15 +16,9 @@ from magloc_core.model import (
     is_set_up_for_calibration,
     under_oil,
 )
+from magloc_core.physics import FieldFit, fields_from_lines
 from magloc_core.simulation import simulate_calibration
-from magloc_core.solve import (
-    Calibration,
-    DepthFit,
-    FieldFit,
-    calibrate,
-    depth_of,
-    fields_from_lines,
-)
+from magloc_core.solve import Calibration, DepthFit, calibrate, depth_of
 
 NO_SWEEP = "drop a τ sweep of the proton dip here, or press Open"
 

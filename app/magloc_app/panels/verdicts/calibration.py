@@ -6,7 +6,8 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import stack
 from magloc_core.model import QUBIT_2_POSITION, counted, sentence, short, with_error
-from magloc_core.solve import Calibration, DepthFit, FieldFit, parameter_rows
+from magloc_core.physics import FieldFit
+from magloc_core.solve import Calibration, DepthFit, parameter_rows
 
 
 class CalibrationVerdict(Verdict):
