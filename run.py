@@ -21,7 +21,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
-PYTHON = str(PROGRAMS / "python")
+PYTHON = str(PROGRAMS / ("python.exe" if os.name == "nt" else "python"))
 OLDEST_PYTHON = (3, 11)
 WITHOUT_WINDOW = {
     "simulate",
@@ -105,7 +105,7 @@ def prepare_environment(extra: str = "") -> None:
     inputs = [(ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt")]
     fingerprint = hashlib.sha256(b"".join([*inputs, bytes(ROOT)])).hexdigest()
     stamp = ENVIRONMENT / f"installed-{extra or 'plain'}"
-    has_python = shutil.which(PYTHON) is not None
+    has_python = os.path.isfile(PYTHON)
     if has_python and stamp.exists() and stamp.read_text() == fingerprint:
         return
     say("installing into .venv; this takes a minute or two, once")

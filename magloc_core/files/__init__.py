@@ -1,11 +1,26 @@
 """Readers and writers of every file format."""
 
-from magloc_core.files.disk import write_atomically
-from magloc_core.files.editing import blank_factors
+from magloc_core.files.disk import require_regular, write_atomically
+from magloc_core.files.editing import blank_coherences, blank_factors
 from magloc_core.files.experiment_file import experiment_text, load_experiment
+from magloc_core.files.grid import Grid
 from magloc_core.files.numbers import is_number, parse_number
-from magloc_core.files.options import CHOICES, AmbiguousInput, ReadOptions
-from magloc_core.files.reading import parse_measurements, read_measurements, read_settings
+from magloc_core.files.options import (
+    CHOICES,
+    ROLES,
+    AmbiguousInput,
+    ReadOptions,
+    UnclearColumns,
+    flag_of,
+)
+from magloc_core.files.reading import (
+    DATA_SUFFIXES,
+    grid_of_file,
+    grid_of_pasted,
+    parse_measurements,
+    read_measurements,
+    read_settings,
+)
 from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
 from magloc_core.files.script import locate_script, scan_script
 from magloc_core.files.sensor_file import is_sensor_file, load_sensor, sensor_text
@@ -17,7 +32,9 @@ from magloc_core.files.structure import (
     is_structure,
     with_structure,
 )
+from magloc_core.files.tables import OnlySettings
 from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.watching import Arrival, FolderWatch, Watched, joined
 from magloc_core.files.writing import (
     blank_table_text,
     csv_text,
@@ -28,21 +45,34 @@ from magloc_core.files.writing import (
 
 __all__ = [
     "CHOICES",
+    "DATA_SUFFIXES",
     "ELEMENTS",
+    "ROLES",
     "STRUCTURE_SUFFIXES",
     "SUFFIX",
     "AmbiguousInput",
+    "Arrival",
+    "FolderWatch",
+    "Grid",
+    "OnlySettings",
     "ReadOptions",
     "ScanJournal",
     "Session",
     "Structure",
+    "UnclearColumns",
+    "Watched",
+    "blank_coherences",
     "blank_factors",
     "blank_table_text",
     "csv_text",
     "experiment_text",
+    "flag_of",
+    "grid_of_file",
+    "grid_of_pasted",
     "is_number",
     "is_sensor_file",
     "is_structure",
+    "joined",
     "load_experiment",
     "load_sensor",
     "load_session",
@@ -55,6 +85,7 @@ __all__ = [
     "read_measurements",
     "read_settings",
     "reads_csv",
+    "require_regular",
     "run_lengths_json",
     "save_session",
     "scan_script",

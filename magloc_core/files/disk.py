@@ -2,10 +2,13 @@
 
 import codecs
 import contextlib
+import errno
 import os
 import re
+import stat
 import uuid
 from pathlib import Path
+from typing import IO
 
 from magloc_core.model.basics import InputError
 
@@ -55,21 +58,67 @@ def decode(content: bytes) -> str:
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
-    """Replace the file in one step, so that a crash or a full disk leaves the old one whole."""
-    target = Path(os.path.realpath(path))
+    """Replace a file in one step, so that a crash or a full disk leaves the old one whole.
+
+    Links are written through, and owner and permissions stay. A pipe or a terminal is written to.
+    """
+    data = content.encode() if isinstance(content, str) else content
+    try:
+        try:
+            old = os.stat(path)
+        except FileNotFoundError:
+            old = None
+        if old is None or stat.S_ISREG(old.st_mode):
+            _replace(Path(os.path.realpath(path)), data, old)
+        elif stat.S_ISFIFO(old.st_mode) or stat.S_ISCHR(old.st_mode):
+            _stream(path, data)
+        else:
+            raise OSError(
+                0, "it is a folder" if stat.S_ISDIR(old.st_mode) else "it is not a regular file"
+            )
+    except OSError as error:
+        cause = "it is a pipe that nothing reads" if error.errno == errno.ENXIO else error.strerror
+        raise InputError(f"{path}: cannot be written: {cause or error}") from None
+
+
+def require_regular(path: PathLike) -> None:
+    """For a file that is appended to and read again."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path}: is not a regular file")
+
+
+def _stream(path: PathLike, data: bytes) -> None:
+    no_waiting = getattr(os, "O_NONBLOCK", 0)  # for a reader that may never come
+    with open(os.open(path, os.O_WRONLY | no_waiting | getattr(os, "O_BINARY", 0)), "wb") as file:
+        if no_waiting:
+            os.set_blocking(file.fileno(), True)
+        file.write(data)
+
+
+def _write_synced(file: IO[bytes], data: bytes) -> None:
+    file.write(data)
+    file.truncate()
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _replace(target: Path, data: bytes, old: os.stat_result | None) -> None:
+    if old is not None and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "the file is read-only")
     draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        if target.exists() and not os.access(target, os.W_OK):
-            raise PermissionError(13, "the file is read-only")
         with open(draft, "xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+            if old is not None:
+                with contextlib.suppress(OSError, AttributeError):
+                    os.chown(draft, old.st_uid, old.st_gid)
+                with contextlib.suppress(OSError):
+                    draft.chmod(stat.S_IMODE(old.st_mode))
+            _write_synced(file, data)
+        if old is None or old.st_nlink == 1:
+            os.replace(draft, target)
+        else:  # a new file would part from its other names; the draft has shown that there is room
+            with open(target, "r+b") as file:
+                _write_synced(file, data)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from magloc_core.files.numbers import parse_number
+from magloc_core.files.options import ReadOptions
 from magloc_core.files.reading import parse_measurements
 from magloc_core.files.writing import csv_text, part_columns
 from magloc_core.model.basics import Array, InputError, naming
-from magloc_core.model.measurements import FactorTable, Part, Settings
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import CoherenceTable, FactorTable, Part, Settings
+from magloc_core.physics.readout import standard_errors
 from magloc_core.simulation.protocol import relative_errors
 
 _PER_ROW = ("field", "settings", "tau_ns", "value", "error")
@@ -51,7 +54,10 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
                 columns[name][offset] = text.strip() if name == "coherence" else parse_number(text)
     columns.pop("use", None)
     try:
-        (parsed,) = parse_measurements(csv_text({n: np.array(v) for n, v in columns.items()})).parts
+        (parsed,) = parse_measurements(
+            csv_text({n: np.array(v) for n, v in columns.items()}),
+            options=ReadOptions(signal="coherence"),
+        ).parts
     except InputError as error:
         message = str(error).partition(": ")[2]
         raise InputError(
@@ -63,6 +69,8 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
     for name, old in _row_arrays(part).items():
         pieces = [old[:row], getattr(parsed, name), old[row + len(block) :]]
         changes[name] = Settings.joined(pieces) if name == "settings" else np.concatenate(pieces)
+    if "value" in names[: max(map(len, block))]:  # a row counts once it has its value
+        changes["rows_off"] = part.rows_off - set(chosen.tolist())
     return _revised(part, **changes)
 
 
@@ -77,4 +85,18 @@ def with_errors(part: Part, percent: float) -> Part:
 def blank_factors(fields: int) -> FactorTable:
     return FactorTable(
         field=np.arange(1, fields + 1), value=np.zeros((fields, 4)), origin="Typed factors"
+    )
+
+
+def blank_coherences(experiment: Experiment, settings: Settings) -> CoherenceTable:
+    """To be typed in. Each row is switched off until it has its value, and has the readout's
+    error."""
+    experiment.check_field_number(int(settings.field.max()))
+    value = np.zeros(len(settings))
+    return CoherenceTable(
+        settings=settings,
+        value=value,
+        error=standard_errors(experiment, settings, value),
+        origin="Typed coherences",
+        rows_off=frozenset(range(len(settings))),
     )

@@ -1,72 +1,151 @@
-"""From text or a workbook to headed columns of cells."""
+"""Headed columns of cells, from whatever kind of file, with an account of what is left out."""
 
-import csv
+import dataclasses
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from typing import Literal, NoReturn
 
 import numpy as np
 
-from magloc_core.files.columns import HZ_PER_UNIT, NS_PER_UNIT, Heading, heading_of
+from magloc_core.files.columns import Heading
 from magloc_core.files.numbers import CellError, is_number, parse_column, proven_marks
-from magloc_core.files.options import MAX_ROWS, ReadOptions, check_row_count
-from magloc_core.model.basics import Array, InputError
+from magloc_core.files.options import AmbiguousInput, ReadOptions, UnclearColumns, flag_of
+from magloc_core.model.basics import Array, InputError, Notice
 
-_COMMENT_MARKS = ("#", "%", "//", '"#')
-_SPREADSHEET_ERROR = re.compile(r'\s*"?#(N/?[AV]\b|[A-Z/0]{3,9}[!?]|#{2,}"?[,;\t])')
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_MOST_PREAMBLE_LINES = 2000
-_MOST_COLUMNS = 200
+SPREADSHEET_ERROR = re.compile(
+    r'\s*"?#(N/?[AV]\b|[A-Z/0]{3,9}[!?]|#{2,}"?([,;\t]|$))', re.IGNORECASE
+)
+UNCACHED = "#UNCACHED!"
+_MISSING = {"", "nan", "-nan", "na", "n/a", "-", "--", "–", "—", "none", "null"}
+_TRUTH = dict.fromkeys(("true", "wahr", "vrai", "yes", "✓"), "1")
+_TRUTH |= dict.fromkeys(("false", "falsch", "faux", "no", "–"), "0")
+_NAME_OF_ROLE = {
+    "signal": "value",
+    "reference": "value2",
+    "reference_error": "error2",
+    "unused": None,
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING or SPREADSHEET_ERROR.match(cell) is not None
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    texts = list(map(str, items))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+
+
+def column_letters(number: int) -> str:
+    return (column_letters((number - 1) // 26) + chr(65 + (number - 1) % 26)) if number else ""
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     headings: list[Heading]  # their text is empty if the file has no header
     columns: list[Sequence[str]]
-    line_numbers: Sequence[int]
+    row_numbers: Sequence[int]  # as the file counts them
+    column_numbers: Sequence[int]
     preamble: str  # titles and comments above the data
     options: ReadOptions
+    layout: Literal["text", "sideways", "sheet", "arrays"] = "text"
+    left_out: tuple[str, ...] = ()  # what the file holds beside these columns
 
     def __len__(self) -> int:
-        return len(self.line_numbers)
+        return len(self.row_numbers)
+
+    def indices(self, name: str) -> list[int]:
+        return [i for i, heading in enumerate(self.headings) if heading.name == name]
 
     def index(self, name: str) -> int | None:
-        found = [i for i, heading in enumerate(self.headings) if heading.name == name]
-        if len(found) > 1:
+        if len(found := self.indices(name)) > 1:
             first, second = (self.headings[i].text for i in found[:2])
-            raise InputError(f"columns '{first}' and '{second}' mean the same; keep one")
+            raise UnclearColumns(f"columns '{first}' and '{second}' mean the same; keep one")
         return found[0] if found else None
 
-    def place(self, row: int, column: int) -> str:
+    def label(self, column: int) -> str:
         text = self.headings[column].text
-        return f"line {self.line_numbers[row]}, column " + (
-            f"'{text}'" if text else str(column + 1)
-        )
+        return f"'{text[:60]}'" if text else str(self.column_numbers[column])
+
+    def row_name(self, row: int) -> str:
+        word = {"text": "line", "sheet": "row"}.get(self.layout, "entry")
+        return f"{word} {self.row_numbers[row]}"
+
+    def place(self, row: int, column: int) -> str:
+        number = self.column_numbers[column]
+        if self.layout == "sideways":
+            return f"line {number}, {self.row_name(row)}"
+        if self.layout == "sheet":
+            return (
+                f"cell {column_letters(number)}{self.row_numbers[row]}, column {self.label(column)}"
+            )
+        return f"{self.row_name(row)}, column {self.label(column)}"
 
     def keeping(self, rows: Sequence[int]) -> "Grid":
-        columns: list[Sequence[str]] = [[column[row] for row in rows] for column in self.columns]
-        return Grid(
-            self.headings,
-            columns,
-            [self.line_numbers[r] for r in rows],
-            self.preamble,
-            self.options,
+        if len(rows) == len(self):
+            return self
+        return dataclasses.replace(
+            self,
+            columns=[[column[row] for row in rows] for column in self.columns],
+            row_numbers=[self.row_numbers[row] for row in rows],
+        )
+
+    def with_chosen_columns(self) -> "Grid":
+        """With the roles that the user gave. Those take their names from all other columns."""
+        chosen = {
+            self._column_called(text): _NAME_OF_ROLE.get(role, role)
+            for role, text in self.options.columns
+        }
+        headings = [
+            dataclasses.replace(heading, name=chosen.get(index))
+            if index in chosen or heading.name in chosen.values()
+            else heading
+            for index, heading in enumerate(self.headings)
+        ]
+        return dataclasses.replace(self, headings=headings)
+
+    @cached_property
+    def chosen_columns(self) -> dict[int, str]:
+        return {self._column_called(text): role for role, text in self.options.columns}
+
+    def _column_called(self, text: str) -> int:
+        names = [heading.text.casefold() for heading in self.headings]
+        if (wanted := text.strip().casefold()) in names:
+            return names.index(wanted)
+        if wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(names):
+            return int(wanted[:9]) - 1
+        raise UnclearColumns(
+            f"has no column '{text}'; it has {listed(map(self.label, range(len(names))), 12)}"
         )
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
         return set().union(*map(proven_marks, self.columns))
 
+    def is_numeric(self, column: int) -> bool:
+        cells = self.columns[column]
+        sample = [cell for cell in cells[:: 1 + len(cells) // 50] if not is_missing(cell)]
+        return sum(map(is_number, sample)) > len(sample) / 2
+
+    def missing(self, column: int) -> Array:
+        """Which cells are empty, NaN or a failed formula."""
+        cells = self.columns[column]
+        return np.array(
+            [not cell[-1:].isdigit() and is_missing(cell) for cell in cells], dtype=bool
+        )
+
     def numbers(self, column: int, whole: bool = False, blank: str = "") -> Array:
         """A column's numbers as written. `blank` stands in for empty cells."""
         cells = self.columns[column]
         if blank:
-            cells = [cell.strip() or blank for cell in cells]
+            cells = [_TRUTH.get(cell.strip().lower(), cell.strip() or blank) for cell in cells]
         try:
             values = parse_column(cells, self._decimal_marks, self.options.decimal, whole)
         except CellError as error:
+            if SPREADSHEET_ERROR.match(cells[error.row]):
+                self._refuse_formulas(column)
             raise error.cause.at(self.place(error.row, column)) from None
         self.require(column, np.abs(values) < 1e100, "is too large")
         if whole:
@@ -77,6 +156,18 @@ class Grid:
             )
         return values
 
+    def _refuse_formulas(self, column: int) -> NoReturn:
+        cells = self.columns[column]
+        first, *others = (row for row, cell in enumerate(cells) if SPREADSHEET_ERROR.match(cell))
+        cause = f"'{cells[first].strip()}' is a formula that failed"
+        if cells[first] == UNCACHED:
+            cause = "is a formula with no saved result; open the workbook and save it again"
+        places = (self.place(row, column).partition(",")[0] for row in others)
+        raise InputError(
+            f"{self.place(first, column)}: {cause}"
+            + f" (likewise {listed(places, 12)})" * bool(others)
+        )
+
     def require(self, column: int, holds: Array, rule: str) -> None:
         if not holds.all():
             row = int(np.argmin(holds))
@@ -85,193 +176,44 @@ class Grid:
             )
 
 
-def _splitter(delimiter: str) -> Callable[[str], list[str]]:
-    def split(line: str) -> list[str]:
-        if "#" in line[1:] and '"' not in line:
-            line = re.split(r"(?<=\w) +#", line, maxsplit=1)[0]
-        if '"' not in line:
-            return line.split(delimiter) if delimiter != " " else line.split()
-        try:
-            return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            return [line]
+class Account:
+    """What reading one file has assumed or left out."""
 
-    return split
+    def __init__(self, grid: Grid, origin: str) -> None:
+        self._grid, self.origin = grid, origin
+        self.notices: list[Notice] = []
+        for text in grid.left_out:
+            self.note("ignored_rows" if grid.layout != "arrays" else "ignored_columns", text)
 
+    def note(self, code: str, text: str) -> None:
+        if (notice := Notice(code, f"{self.origin}: {text}.")) not in self.notices:
+            self.notices.append(notice)
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line)
+    def assume(self, option: str, value: str, what: str) -> str:
+        self.note("assumed", f"{what}. If not, give {flag_of(option)}")
+        return value
 
+    def ask_or_assume(self, option: str, choices: dict[str, str], question: str, what: str) -> str:
+        """The first choice, unless the user has answered or wants to be asked."""
+        if (answer := getattr(self._grid.options, option)) is not None:
+            return str(answer)
+        if self._grid.options.ask:
+            raise AmbiguousInput(question, option, choices)
+        first, *others = choices
+        self.note("assumed", f"{what}. If not, give {flag_of(option)} {' or '.join(others)}")
+        return first
 
-def _numeric_score(cells: list[str]) -> float:
-    """Numbers count for a way of splitting; cells that are mangled numbers count against it."""
-    if len(cells) < 2:
-        return 0
-    return sum(
-        1 if is_number(cell) else -1 if re.match(r'\s*"?[-+]?\d', cell) else 0
-        for cell in cells[:40]
-    )
+    def name_unused(self, used: Iterable[int]) -> None:
+        grid = self._grid
+        unused = sorted(set(range(len(grid.columns))) - set(used))
+        names = [
+            grid.label(i) if grid.headings[i].text else f"column {grid.label(i)}"
+            for i in unused
+            if any(map(str.strip, grid.columns[i]))
+        ]
+        if names:
+            self.note("ignored_columns", f"not used: {listed(names, 12)}")
 
-
-def _delimiter(lines: list[str]) -> str:
-    filled = (line[:4000] for line in lines if line.strip() and not _is_comment(line))
-    sample = list(islice(filled, 120))
-    if sample and (stated := re.fullmatch(r'"?sep=(.)"?', sample[0].strip(" "))):
-        return stated[1]
-
-    def score(delimiter: str) -> float:
-        rows = [_splitter(delimiter)(line) for line in sample]
-        names = max((_known_names(cells) for cells in rows[:30]), default=0)
-        numbers = sum(map(_numeric_score, rows)) / max(len(rows), 1)
-        return numbers + 2 * names * (names > 1) + 0.01 * (delimiter != " ")
-
-    return max(_DELIMITERS, key=score)
-
-
-def _known_names(cells: list[str]) -> int:
-    return len({heading_of(cell).name for cell in cells[:40] if not is_number(cell)} - {None})
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
-
-
-def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[:_MOST_COLUMNS] if cell.strip()]
-    numbers = sum(is_number(cell) or cell.strip().lower() in ("nan", "inf") for cell in filled)
-    return numbers >= 2 and numbers > len(filled) / 2
-
-
-def _header_cells(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"^ *(#+|%+|//) ?", "", line)
-    if delimiter != " " or '"' in line:
-        return _splitter(delimiter)(line)
-    # Spaces also occur inside headings: before a unit, and in names such as "eta 11 err".
-    if "\t" in line.strip():
-        return line.strip().split("\t")
-    cells: list[str] = []
-    for word in re.findall(r"[(\[][^)\]]*[)\]]|[^\s(\[]+", line):
-        joined = f"{cells[-1]} {word}" if cells else ""
-        extends = heading_of(joined).name and (
-            not heading_of(word).name or cells[-1].lower().startswith("eta")
-        )
-        if cells and (word[0] in "([" or extends):
-            cells[-1] = joined
-        else:
-            cells.append(word)
-    return cells
-
-
-def _is_unit_row(cells: list[str]) -> bool:
-    units = [heading_of(f"x ({cell.strip(' ()[]')})").unit for cell in cells]
-    known = (*NS_PER_UNIT, *HZ_PER_UNIT, "deg", "rad", "nm-6", "1/nm6")
-    return any(unit in known for unit in units) and sum(map(is_number, cells)) < 2
-
-
-def grid_of_text(text: str, options: ReadOptions) -> Grid:
-    check_row_count(
-        text.count("\n") // 3
-    )  # before splitting; some files have every other line empty
-    lines = text.split("\n")
-    delimiter = _delimiter(lines[:_MOST_PREAMBLE_LINES])
-    split = _splitter(delimiter)
-    header, start = _find_header(lines, delimiter)
-    if len(lines) - start > MAX_ROWS:
-        check_row_count(sum(line[:1].isdigit() for line in islice(lines, start, None)))
-    rows, line_numbers = [], []
-    for number, line in enumerate(islice(lines, start, None), start + 1):
-        if not line[:1].isdigit() and _is_aside(line, split(line), header):
-            continue
-        rows.append(split(line))
-        line_numbers.append(number)
-    check_row_count(len(rows))
-    if not rows:
-        raise InputError("has a header but no rows of data")
-    width = len(_trimmed(header or rows[0]))
-    if width > _MOST_COLUMNS:
-        raise InputError(f"has more than the limit of {_MOST_COLUMNS} columns")
-    for index, cells in enumerate(rows):
-        if len(cells) != width:
-            if len(_trimmed(cells)) > width:
-                hint = "; with decimal commas, separate columns by semicolons" * (delimiter == ",")
-                raise InputError(
-                    f"line {line_numbers[index]}: has {len(_trimmed(cells))} cells, "
-                    f"but the table has {width} columns{hint}"
-                )
-            rows[index] = (cells + [""] * width)[:width]
-    headings = [heading_of(cell) for cell in (header or [""] * width)[:width]]
-    columns = [[cells[index] for cells in rows] for index in range(width)]
-    filled = [
-        i for i in range(width) if headings[i].text or any(cell.strip() for cell in columns[i])
-    ]
-    preamble = "\n".join(lines[:start])
-    return Grid(
-        [headings[i] for i in filled], [columns[i] for i in filled], line_numbers, preamble, options
-    )
-
-
-def _is_aside(line: str, cells: list[str], header: list[str] | None) -> bool:
-    """An empty row, a comment, a note in a row of its own, or the header again."""
-    filled = [cell.strip() for cell in cells if cell.strip()]
-    if not filled or _is_comment(line) or cells == header or not line.strip("-=|:+` \t"):
-        return True
-    if (
-        filled[0].lower().startswith(("nan", "inf", "q1", "q2", "ghz", "singlet"))
-        or not filled[0][0].isalpha()
-    ):
-        return False
-    return sum(map(is_number, filled)) == 0 and (
-        len(filled) == 1 or len(filled) != len(header or ())
-    )
-
-
-def _find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, int]:
-    """The header's cells, if there is one, and the index of the first line after it."""
-    split = _splitter(delimiter)
-    named: tuple[list[str], int] | None = None
-    last: list[str] | None = None
-    for index, line in enumerate(lines[:_MOST_PREAMBLE_LINES]):
-        line = line[:20_000]
-        cells = split(line)
-        if not _is_comment(line) and _is_data(cells):
-            if named is not None:
-                return named
-            if any(
-                _known_names(split(later[:4000])) >= 4 for later in lines[index + 1 : index + 20]
-            ):
-                continue  # a title with numbers in it, above the real header
-            if (
-                last is not None
-                and sum(bool(re.match(r"\W*\d", cell)) for cell in last) > len(last) / 2 >= 1
-            ):
-                return None, index - 1  # a damaged first row, which must not pass for a header
-            fits = last is not None and len(_trimmed(last)) == len(_trimmed(cells))
-            return (last if fits else None), index
-        header = _header_cells(line, delimiter)
-        if not _trimmed(header):
-            continue
-        if (
-            last is not None
-            and len(_trimmed(header)) <= len(last)
-            and not _known_names(header)
-            and _is_unit_row(header)
-        ):
-            units = [cell.strip(" ()[]") for cell in header] + [""] * len(last)
-            last = [
-                f"{name} ({unit})" if unit else name
-                for name, unit in zip(last, units, strict=False)
-            ]
-            named = named and (last, index + 1)
-            continue
-        known, width = _known_names(header), len([cell for cell in header if cell.strip()])
-        is_remark = named is not None and _is_comment(line) and known <= _known_names(named[0])
-        if known >= 2 and (known >= 4 or known > width / 2) and not is_remark:
-            named = (header, index + 1)
-        if not _is_comment(line) or known:
-            last = header
-    if named is None:
-        raise InputError("holds no table: no header and no rows of numbers were found")
-    return named
+    def name_missing(self, places: Sequence[str]) -> None:
+        if places:
+            self.note("missing_points", f"left out for a missing number: {listed(places)}")

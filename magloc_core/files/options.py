@@ -1,21 +1,60 @@
 """What a file may leave open, and the question that settles it."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from magloc_core.model.basics import InputError
+from magloc_core.model.measurements import FACTORS
+from magloc_core.model.schema import suggestion
 
 MAX_ROWS = 1_000_000
 MAX_BYTES = 300_000_000
-
+MAX_COLUMNS = 200
 CHOICES = {
     "decimal": {"point": "Decimal point: 1.5", "comma": "Decimal comma: 1,5"},
     "tau_unit": {"ns": "ns", "us": "µs", "ms": "ms", "s": "s"},
     "tau_convention": {
         "full": "τ, from one π pulse to the next",
         "half": "Half of that",
+        "total": "The whole sequence, nτ",
         "frequency": "The frequency 1/(2τ)",
     },
-    "third_column": {"error": "The signal's error", "alternating": "The alternating trace"},
+    "third_column": {
+        "error": "The signal's error",
+        "alternating": "The alternating trace: subtract it",
+        "reference": "A reference: divide by it",
+        "separate": "A sweep of its own",
+        "unused": "Leave it out",
+    },
+    "signal": {
+        "coherence": "Proportional to the coherence",
+        "population": "A population, ½ at no coherence",
+        "transition": "A transition probability, which peaks",
+        "counts": "Counts, with an unknown zero",
+    },
+}
+#: What a column can be said to be.
+ROLES = {
+    "tau": "τ",
+    "signal": "Signal",
+    "error": "Error",
+    "reference": "Second trace",
+    "reference_error": "Second trace's error",
+    "group": "NV or run",
+    "field": "Field",
+    "coherence": "Coherence's name",
+    "pulses": "π pulses",
+    "shift": "Shift φ",
+    "shots": "Shots",
+    "use": "Use",
+    "detuned_qubit": "Detuned qubit",
+    **{
+        name + end: name.replace("_", " ") + shown
+        for name in FACTORS
+        for end, shown in (("", ""), ("_err", " error"))
+    },
+    "unused": "Not used",
 }
 
 
@@ -26,14 +65,30 @@ class ReadOptions:
     decimal: str | None = None
     tau_unit: str | None = None
     tau_convention: str | None = None
-    third_column: str | None = None
+    third_column: str | None = None  # a second trace, or a column whose name does not say
     sheet: str | None = None
     zero_level: float | None = None  # the signal of a single trace at zero coherence
+    signal: str | None = None
+    #: Pairs of a role and a column's heading or its number from 1. A mapping serves too.
+    columns: tuple[tuple[str, str], ...] = ()
+    trace: int | None = None  # of a file with several sweeps, from 1
+    ask: bool = False  # raise AmbiguousInput where a weighty assumption would be made
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name}: use one of {', '.join(choices)}")
+        pairs = self.columns.items() if isinstance(self.columns, Mapping) else self.columns
+        object.__setattr__(self, "columns", tuple((role, str(column)) for role, column in pairs))
+        for role, _ in self.columns:
+            if role not in ROLES:
+                raise InputError(f"column: '{role}' is no role; {suggestion(role, ROLES)}")
+        if self.zero_level is not None and not math.isfinite(self.zero_level):
+            raise InputError("zero_level: must be a finite number")
+
+
+def flag_of(option: str) -> str:
+    return "--column" if option == "columns" else "--" + option.replace("_", "-")
 
 
 class AmbiguousInput(InputError):
@@ -45,6 +100,21 @@ class AmbiguousInput(InputError):
         self.choices = choices or CHOICES[option]
 
 
+class UnclearColumns(AmbiguousInput):
+    def __init__(self, message: str, role: str = "") -> None:
+        example = f"{role}=NAME" if role else "tau=NAME --column signal=NAME"
+        super().__init__(message, "columns", {example: "Choose the columns"})
+
+
+def only(option: str, *keys: str) -> dict[str, str]:
+    return {key: CHOICES[option][key] for key in keys}
+
+
 def check_row_count(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+
+
+def check_column_count(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(f"has more than the limit of {MAX_COLUMNS} columns")

@@ -1,12 +1,15 @@
 """Open any measurement file: the header tells what it is."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
+from magloc_core.files import qudi
+from magloc_core.files.arrays import array_reader, grid_of_arrays
 from magloc_core.files.disk import PathLike, decode, read_bytes
-from magloc_core.files.grid import Grid, grid_of_text
+from magloc_core.files.grid import Grid
 from magloc_core.files.options import MAX_BYTES, ReadOptions, check_row_count
-from magloc_core.files.sweep_file import read_sweep_grid
+from magloc_core.files.sweep_file import MOST_SWEEPS, read_sweeps_grid
 from magloc_core.files.tables import (
     coherence_codes,
     column,
@@ -16,31 +19,74 @@ from magloc_core.files.tables import (
     read_settings_grid,
     scaled,
 )
-from magloc_core.files.workbook import workbook_text
-from magloc_core.model.basics import InputError, naming
+from magloc_core.files.text_table import grid_of_text
+from magloc_core.files.workbook import grid_of_workbook
+from magloc_core.model.basics import InputError, Notice, naming
 from magloc_core.model.measurements import COHERENCES, Measurements, Part, Settings, Sweep
 from magloc_core.model.setup import MAX_PULSES
 
-_MOST_SWEEPS = 1000
+DATA_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".xlsx",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".json",
+)
+_FEWEST_TAUS = 8  # for each setting, for a table of settings to be sweeps
 
 
-def _grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
+def grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a locked Excel file; save it as xlsx or CSV")
     if not content.strip():
         raise InputError("is empty")
-    text = workbook_text(content, options) if content.startswith(b"PK\x03\x04") else decode(content)
+    if (read := array_reader(content)) is not None:
+        qudi.refuse_companions(Path(path).name, header := qudi.metadata_beside(Path(path)))
+        return grid_of_arrays(read, content, options, header)
+    if content.startswith(b"PK\x03\x04"):
+        return grid_of_workbook(content, options)
+    qudi.refuse_companions(Path(path).name, (text := decode(content))[:20_000])
     return grid_of_text(text, options)
 
 
-def _part_of(grid: Grid, origin: str) -> Part:
+def grid_of_pasted(text: str, options: ReadOptions) -> Grid:
+    if len(text) > MAX_BYTES:
+        raise InputError(f"is larger than the limit of {MAX_BYTES / 1e6:g} MB")
+    if not text.strip():
+        raise InputError("is empty")
+    return grid_of_text(decode(text.encode(errors="replace")), options)
+
+
+def _is_coherence_table(grid: Grid) -> bool:
+    """A sweep's file may state its setting in columns too, but then lacks part of it."""
     names = {heading.name for heading in grid.headings}
-    if any(name and name.startswith("eta") for name in names):
-        return read_factor_grid(grid, origin)
-    if names & {"field", "pulses", "shift"} or {"coherence", "value"} <= names:
-        return read_coherence_grid(grid, origin)
-    return read_sweep_grid(grid, origin)
+    names -= {"coherence"} if all(map(grid.is_numeric, grid.indices("coherence"))) else set()
+    settings = names & {"field", "coherence", "pulses", "shift"}
+    if len(settings) == 4 or not settings:
+        return bool(settings)
+    keys = [grid.columns[i] for name in settings for i in grid.indices(name or "")]
+    return len(grid) < _FEWEST_TAUS * len(set(zip(*keys, strict=True))) and len(settings) > 1
+
+
+def _parts_of(grid: Grid, origin: str) -> Sequence[Part]:
+    grid = grid.with_chosen_columns()
+    if any(heading.name and heading.name.startswith("eta") for heading in grid.headings):
+        return [read_factor_grid(grid, origin)]
+    if _is_coherence_table(grid):
+        return [read_coherence_grid(grid, origin)]
+    sweeps, wanted = read_sweeps_grid(grid, origin), grid.options.trace
+    if wanted is None or len(sweeps) == 1:
+        return sweeps
+    if not 1 <= wanted <= len(sweeps):
+        raise InputError(f"holds {len(sweeps)} sweeps, and no trace {wanted}")
+    return [sweeps[wanted - 1]]
 
 
 def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> Measurements:
@@ -48,15 +94,15 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
     parts: list[Part] = []
     for path in paths:
         with naming(path):
-            grid = _grid_of_file(path, options or ReadOptions())
-            if (
-                grid.index("file") is not None
-                and grid.index("value") is None
-                and grid.index("eta_11") is None
-            ):
-                parts += _listed_sweeps(grid, Path(path).parent)
-            else:
-                parts.append(_part_of(grid, Path(path).name))
+            grid = grid_of_file(path, options or ReadOptions())
+            is_list = grid.indices("file") and not any(
+                map(grid.indices, ("tau", "value", "eta_11"))
+            )
+            parts += (
+                _listed_sweeps(grid, Path(path).parent)
+                if is_list
+                else _parts_of(grid, Path(path).name)
+            )
     return Measurements(tuple(parts))
 
 
@@ -65,44 +111,63 @@ def parse_measurements(
 ) -> Measurements:
     """A dataset from the text of a table, as on the clipboard."""
     with naming(origin):
-        if len(text) > MAX_BYTES:
-            raise InputError(f"is larger than the limit of {MAX_BYTES / 1e6:g} MB")
-        grid = grid_of_text(decode(text.encode(errors="replace")), options or ReadOptions())
-        return Measurements((_part_of(grid, origin),))
+        return Measurements(
+            tuple(_parts_of(grid_of_pasted(text, options or ReadOptions()), origin))
+        )
+
+
+def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
+    """Every τ sweep in a file. A table of coherences in which only τ varies is one too."""
+    with naming(path):
+        return list(
+            map(_as_sweep, _parts_of(grid_of_file(path, options or ReadOptions()), Path(path).name))
+        )
 
 
 def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
-    """One τ sweep. A table of coherences in which only τ varies is one too."""
-    with naming(path):
-        part = _part_of(_grid_of_file(path, options or ReadOptions()), Path(path).name)
-        if isinstance(part, Sweep):
-            return part
-        rows = getattr(part, "settings", None)
-        if rows is None or any(
-            len(set(c)) > 1 for c in (rows.field, rows.coherence, rows.pulses, rows.shift_deg)
-        ):
-            raise InputError("is a table of several settings, not one τ sweep")
-        return Sweep(
-            tau_ns=rows.tau_ns,
-            value=part.value,
-            error=part.error,
-            pulses=int(rows.pulses[0]),
-            origin=part.origin,
-            simulated=part.simulated,
-            rows_off=part.rows_off,
-        )
+    """One τ sweep. Of several it is the first, with a warning, unless `options.trace` chooses."""
+    first, *others = read_sweeps(path, options)
+    if not others:
+        return first
+    message = (
+        f"{Path(path).name}: the first of its {len(others) + 1} sweeps is taken. For another, "
+        "give --trace."
+    )
+    return dataclasses.replace(first, notices=(*first.notices, Notice("assumed", message)))
+
+
+def _as_sweep(part: Part) -> Sweep:
+    if isinstance(part, Sweep):
+        return part
+    rows = getattr(part, "settings", None)
+    if rows is None or any(
+        len(set(c)) > 1 for c in (rows.field, rows.coherence, rows.pulses, rows.shift_deg)
+    ):
+        raise InputError("is a table of several settings, not one τ sweep")
+    return Sweep(
+        tau_ns=rows.tau_ns,
+        value=part.value,
+        error=part.error,
+        pulses=int(rows.pulses[0]),
+        origin=part.origin,
+        simulated=part.simulated,
+        notices=part.notices,
+        rows_off=part.rows_off,
+    )
 
 
 def read_settings(path: PathLike, options: ReadOptions | None = None) -> Settings:
     """The settings of a coherence table; it needs no values."""
     with naming(path):
-        return read_settings_grid(_grid_of_file(path, options or ReadOptions()))
+        return read_settings_grid(
+            grid_of_file(path, options or ReadOptions()).with_chosen_columns()
+        )
 
 
 def _listed_sweeps(grid: Grid, folder: Path) -> list[Sweep]:
     """A sweep list says what qudi's files do not: file, field, coherence, pulses, shift_deg."""
-    if len(grid) > _MOST_SWEEPS:
-        raise InputError(f"lists more than the limit of {_MOST_SWEEPS:,} sweeps")
+    if len(grid) > MOST_SWEEPS:
+        raise InputError(f"lists more than the limit of {MOST_SWEEPS:,} sweeps")
     sweeps, total = [], 0
     for name, field, code, pulses, shift_deg, detuned in zip(
         grid.columns[column(grid, "file")],
@@ -120,10 +185,9 @@ def _listed_sweeps(grid: Grid, folder: Path) -> list[Sweep]:
         check_row_count(total)
         sweeps.append(
             dataclasses.replace(
-                sweep,
+                sweep.with_pulses(pulses),
                 field=field,
                 coherence=COHERENCES[code],
-                pulses=pulses,
                 shift_deg=shift_deg,
                 detuned_qubit=detuned,
             )

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
-from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
+from magloc_core.files.disk import PathLike, decode, read_bytes, require_regular, write_atomically
 from magloc_core.files.experiment_file import experiment_text, parse_experiment
 from magloc_core.files.options import MAX_BYTES
 from magloc_core.model.basics import InputError
@@ -94,6 +94,7 @@ class ScanJournal:
         blind: bool = False,
     ) -> None:
         self.path = Path(path)
+        require_regular(path)
         top = "".join(f"# {line}\n" for line in experiment_text(experiment).splitlines())
         write_atomically(path, _MARK + ", blind" * blind + "\n" + top + reads_csv(reads))
         self._file = open(path, "ab", buffering=0)  # noqa: SIM115

@@ -14,6 +14,7 @@ from magloc_core.files.experiment_file import experiment_text, parse_experiment
 from magloc_core.files.options import ReadOptions
 from magloc_core.files.reading import parse_measurements
 from magloc_core.files.scan_journal import parse_reads, reads_csv
+from magloc_core.files.watching import Watched
 from magloc_core.files.writing import part_text
 from magloc_core.model.basics import VERSION, InputError, naming, notices_of
 from magloc_core.model.experiment import Experiment
@@ -52,6 +53,7 @@ class Session:
     view: Mapping[str, Any] = field(default_factory=dict)  # the window's tab, cameras and switches
     oil_data: Measurements = field(default_factory=Measurements)  # for the pair's calibration
     depth_data: Measurements = field(default_factory=Measurements)
+    watched: Watched | None = None
 
 
 def save_session(session: Session, path: PathLike) -> None:
@@ -84,6 +86,7 @@ def save_session(session: Session, path: PathLike) -> None:
         **parts,
         "scans": scans,
         "view": session.view,
+        "watched": session.watched and session.watched.to_dict(),
     }
     files = {"manifest.json": json.dumps(manifest, indent=2), **files}
     contents = {name: text.encode(errors="replace") for name, text in files.items()}
@@ -100,6 +103,7 @@ def _part_facts(part: Part) -> dict[str, Any]:
     facts: dict[str, Any] = {"origin": part.origin, "warnings": [n.to_dict() for n in part.notices]}
     if isinstance(part, Sweep):
         facts |= {"enabled": part.enabled, "zero_unknown": part.zero_unknown}
+        facts |= {"is_total_time": part.is_total_time, "suggested_pulses": part.suggested_pulses}
     return facts
 
 
@@ -143,14 +147,20 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
         )
 
     def part_of(facts: dict[str, Any]) -> Part:
-        (part,) = parse_measurements(text(facts["file"]), facts["file"], ReadOptions("point")).parts
+        (part,) = parse_measurements(
+            text(facts["file"]), facts["file"], ReadOptions("point", signal="coherence")
+        ).parts
         part = dataclasses.replace(
             part, origin=str(facts["origin"]), notices=notices_of(facts["warnings"])
         )
         if not isinstance(part, Sweep):
             return part
         return dataclasses.replace(
-            part, enabled=bool(facts["enabled"]), zero_unknown=bool(facts["zero_unknown"])
+            part,
+            enabled=bool(facts["enabled"]),
+            zero_unknown=bool(facts["zero_unknown"]),
+            is_total_time=bool(facts.get("is_total_time")),
+            suggested_pulses=facts.get("suggested_pulses"),
         )
 
     data = {key: Measurements(tuple(map(part_of, manifest.get(key, ())))) for key in _DATASETS}
@@ -172,4 +182,5 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
         dict(manifest["view"]),
         oil_data=data["oil_data"],
         depth_data=data["depth_data"],
+        watched=Watched.from_dict(manifest["watched"]) if manifest.get("watched") else None,
     )

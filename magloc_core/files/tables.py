@@ -1,15 +1,18 @@
 """Tables of attenuation factors, of coherences, and of settings."""
 
+import dataclasses
 import difflib
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from magloc_core.files.columns import NS_PER_UNIT
-from magloc_core.files.grid import Grid
-from magloc_core.files.options import AmbiguousInput
-from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.files import qudi
+from magloc_core.files.columns import HZ_PER_UNIT, NS_PER_UNIT, kind_of
+from magloc_core.files.grid import Account, Grid, listed
+from magloc_core.files.options import AmbiguousInput, UnclearColumns, only
+from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import (
     COHERENCES,
     FACTORS,
@@ -20,7 +23,6 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.schema import suggestion
 from magloc_core.model.setup import MAX_PULSES
-from magloc_core.model.wording import counted
 
 _FACTOR_ERRORS = tuple(f"{name}_err" for name in FACTORS)
 _SHOWN = {"tau": "tau_ns", "shift": "shift_deg"}
@@ -33,9 +35,12 @@ def column(grid: Grid, name: str) -> int:
         shown = _SHOWN.get(name, name)
         others = [heading.text for heading in grid.headings if heading.name is None]
         close = difflib.get_close_matches(shown, others, n=1)
-        raise InputError(
-            f"column '{shown}' is missing" + (f"; is '{close[0]}' meant to be it?" if close else "")
+        message = f"column '{shown}' is missing" + (
+            f"; is '{close[0]}' meant to be it?" if close else ""
         )
+        if not others:
+            raise InputError(message)
+        raise UnclearColumns(message, "signal" if name == "value" else name)
     return index
 
 
@@ -55,8 +60,10 @@ def counts(grid: Grid, name: str, low: int, high: int, default: int | None = Non
     return values.astype(np.int64)
 
 
-def errors(grid: Grid, name: str) -> Array:
-    values = scaled(grid, name)
+def errors(grid: Grid, name: str, of: str) -> Array:
+    """An error column without a unit of its own is in that of its values."""
+    own, values_heading = (grid.headings[column(grid, key)] for key in (name, of))
+    values = scaled(grid, name) * (1 if own.unit else values_heading.scale())
     grid.require(
         column(grid, name), values > 1e-140, "must be greater than 0, as a standard error is"
     )
@@ -88,9 +95,10 @@ def coherence_codes(grid: Grid) -> Array:
     return np.array([codes[text] for text in cells])
 
 
-def tau_ns(grid: Grid, index: int, unit: str) -> Array:
+def tau_ns(grid: Grid, index: int, unit: str, convention: str | None) -> Array:
     """A column of times as τ from pulse to pulse, in ns."""
     values = grid.numbers(index)
+    unit = unit.removesuffix("2") if convention == "half" else unit  # as in "τ/2"
     unit = unit or grid.options.tau_unit or ""
     if not unit:
         if not 0 < values.max() < 1e-4:  # nothing but seconds gives numbers this small
@@ -100,12 +108,16 @@ def tau_ns(grid: Grid, index: int, unit: str) -> Array:
         raise InputError(
             f"column '{grid.headings[index].text}' is in '{unit}', which is not a unit of time"
         )
-    return values * NS_PER_UNIT[unit] * (2 if grid.options.tau_convention == "half" else 1)
+    return values * NS_PER_UNIT[unit] * (2 if convention == "half" else 1)
 
 
 def read_settings_grid(grid: Grid) -> Settings:
     index = column(grid, "tau")
-    tau = tau_ns(grid, index, grid.headings[index].unit)
+    pulses, convention = counts(grid, "pulses", 1, MAX_PULSES), grid.options.tau_convention
+    if (unit := grid.headings[index].unit) in HZ_PER_UNIT and convention == "frequency":
+        tau = 0.5e9 / np.maximum(grid.numbers(index) * HZ_PER_UNIT[unit], 1e-9)
+    else:
+        tau = tau_ns(grid, index, unit, convention) / (pulses if convention == "total" else 1)
     grid.require(index, (tau > 1e-9) & (tau < 1e12), "must be greater than 0 and below 1,000 s")
     codes, detuned = coherence_codes(grid), counts(grid, "detuned_qubit", 0, 2, default=0)
     if detuned.any():
@@ -120,7 +132,7 @@ def read_settings_grid(grid: Grid) -> Settings:
     return Settings.of(
         counts(grid, "field", 1, 10**6),
         codes,
-        counts(grid, "pulses", 1, MAX_PULSES),
+        pulses,
         tau,
         scaled(grid, "shift", blank="0"),
         detuned,
@@ -129,60 +141,138 @@ def read_settings_grid(grid: Grid) -> Settings:
 
 
 def says_simulated(grid: Grid) -> bool:
-    in_comment = re.search(r"^\W*simulated\b", grid.preamble, re.IGNORECASE | re.MULTILINE)
+    in_comment = re.search(
+        r"^\W*simulated\b(?!\W+(0|false))",
+        qudi.without_notes(grid.preamble),
+        re.IGNORECASE | re.MULTILINE,
+    )
     return bool(in_comment) or bool(counts(grid, "simulated", 0, 1, default=0).any())
 
 
-def common_facts(grid: Grid, origin: str, notices: list[Notice]) -> dict[str, Any]:
+def _common_facts(grid: Grid, account: Account, names: Iterable[str]) -> dict[str, Any]:
     """What every kind of table may hold beside its values."""
-    if ignored := [f"'{h.text}'" for h in grid.headings if h.name is None and h.text]:
-        notices = [
-            *notices,
-            Notice("ignored_columns", f"{origin}: not used: {', '.join(ignored[:10])}."),
-        ]
+    account.name_unused(i for name in (*names, "use", "simulated") for i in grid.indices(name))
     off = frozenset(np.flatnonzero(counts(grid, "use", 0, 1, default=1) == 0).tolist())
     return {
-        "origin": origin,
+        "origin": account.origin,
         "simulated": says_simulated(grid),
-        "notices": tuple(notices),
+        "notices": tuple(account.notices),
         "rows_off": off,
     }
-
-
-def _factor_errors(grid: Grid, name: str) -> Array:
-    """An error column without a unit of its own is in that of its factor."""
-    own, factor = (grid.headings[column(grid, key)] for key in (f"{name}_err", name))
-    return errors(grid, f"{name}_err") * (1 if own.unit else factor.scale())
 
 
 def read_factor_grid(grid: Grid, origin: str) -> FactorTable:
     value = np.column_stack([scaled(grid, name) for name in FACTORS])
     error = None
     if any(has_values(grid, name) for name in _FACTOR_ERRORS):
-        error = np.column_stack([_factor_errors(grid, name) for name in FACTORS])
+        error = np.column_stack([errors(grid, f"{name}_err", name) for name in FACTORS])
     field = counts(grid, "field", 1, 10**6)
-    return FactorTable(field=field, value=value, error=error, **common_facts(grid, origin, []))
+    facts = _common_facts(grid, Account(grid, origin), ("field", *FACTORS, *_FACTOR_ERRORS))
+    return FactorTable(field=field, value=value, error=error, **facts)
+
+
+class OnlySettings(InputError):
+    """A table with no values yet."""
+
+    def __init__(self, message: str, settings: Settings) -> None:
+        super().__init__(message)
+        self.settings = settings
+
+
+def _with_roles_by_words(grid: Grid) -> Grid:
+    """Where one column's words name the value, its error or τ, and no other has that name."""
+    headings = list(grid.headings)
+    for name, kinds in (
+        ("value", ("coherence", "population", "transition", "signal")),
+        ("error", ("error",)),
+        ("tau", ("axis",)),
+    ):
+        found = [
+            i
+            for i, h in enumerate(headings)
+            if h.name is None and kind_of(h) in kinds and i not in grid.chosen_columns
+        ]
+        if len(found) == 1 and not grid.indices(name):
+            headings[found[0]] = dataclasses.replace(headings[found[0]], name=name)
+    return dataclasses.replace(grid, headings=headings)
+
+
+def _measured_rows(grid: Grid, account: Account) -> Grid:
+    """A plan may be only partly measured so far."""
+    if not has_values(grid, "value") and (grid.indices("value") or grid.indices("shots")):
+        cause = "empty" if grid.indices("value") else "missing"
+        raise OnlySettings(
+            f"column 'value' is {cause}: fill in the measured coherences", read_settings_grid(grid)
+        )
+    index = column(grid, "value")
+    gaps = grid.missing(index) & np.array(["#" not in cell for cell in grid.columns[index]])
+    if gaps.all() or not gaps.any():
+        return grid
+    rows = listed(map(grid.row_name, np.flatnonzero(gaps).tolist()))
+    account.note("unfilled_rows", f"left out for having no value: {rows}")
+    return grid.keeping(np.flatnonzero(~gaps).tolist())
+
+
+def _assumptions(grid: Grid, account: Account) -> Grid:
+    options, tau = grid.options, grid.headings[column(grid, "tau")]
+    if (
+        grid.headings[column(grid, "pulses")].words == ("n",)
+        and "pulses" not in grid.chosen_columns.values()
+    ):
+        account.assume("columns", "", "'N' is taken as the number of π pulses, not an XY8 order")
+    if "tau" not in tau.words and set(tau.words) & {"time", "duration"}:
+        order = (
+            ("total", "full")
+            if set(tau.words) & {"total", "duration", "evolution"}
+            else ("full", "total")
+        )
+        choices = only("tau_convention", *order, "half")
+        taken = account.ask_or_assume(
+            "tau_convention",
+            choices,
+            f"is '{tau.text}' τ, or the whole sequence's nτ?",
+            f"'{tau.text}' is taken as {'τ' if order[0] == 'full' else 'nτ'}",
+        )
+        options = dataclasses.replace(options, tau_convention=taken)
+    if (kind := kind_of(value := grid.headings[column(grid, "value")])) in (
+        "population",
+        "transition",
+    ) and not options.signal:
+        account.assume(
+            "signal",
+            "",
+            f"'{value.text}' is taken as (1 {'+' if kind == 'population' else '−'} coherence)/2",
+        )
+        options = dataclasses.replace(options, signal=kind)
+    return dataclasses.replace(grid, options=options)
 
 
 def read_coherence_grid(grid: Grid, origin: str) -> CoherenceTable:
-    notices = []
-    if grid.index("shots") is not None:  # a plan, which may be only partly measured so far
-        rows = [row for row, cell in enumerate(grid.columns[column(grid, "value")]) if cell.strip()]
-        if not rows:
-            raise InputError("column 'value' is empty: fill in the measured coherences")
-        if len(rows) < len(grid):
-            message = (
-                f"{origin}: left out for having no value yet: "
-                f"{counted(len(grid) - len(rows), 'row')}."
-            )
-            notices.append(Notice("unfilled_rows", message))
-            grid = grid.keeping(rows)
+    account = Account(grid := _with_roles_by_words(grid), origin)
+    grid = _assumptions(_measured_rows(grid, account), account)
     settings, value = read_settings_grid(grid), scaled(grid, "value")
-    error = errors(grid, "error") if has_values(grid, "error") else None
+    error = errors(grid, "error", "value") if has_values(grid, "error") else None
+    if (kind := grid.options.signal) in ("population", "transition"):
+        value = (2 * value - 1) * (1 if kind == "population" else -1)
+        error = None if error is None else 2 * error
     limit = 1.5 + (0 if error is None else 6 * error)
     grid.require(
-        column(grid, "value"), np.abs(value) < limit, "is no coherence divided by its initial value"
+        column(grid, "value"),
+        np.abs(value) < limit,
+        "is no coherence divided by its initial value; if it is in per cent, add (%) to the "
+        "column's name",
+    )
+    names = (
+        "field",
+        "coherence",
+        "pulses",
+        "tau",
+        "shift",
+        "detuned_qubit",
+        "shots",
+        "value",
+        "error",
     )
     return CoherenceTable(
-        settings=settings, value=value, error=error, **common_facts(grid, origin, notices)
+        settings=settings, value=value, error=error, **_common_facts(grid, account, names)
     )

@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from magloc_core.files.writing import csv_text
-from magloc_core.planning.timing import ClockedTrain
+from magloc_core.planning.timing import LAB_MUST_ADD, ClockedTrain
 
 
 def timings_csv(rows: list[list[ClockedTrain]]) -> str:
@@ -18,11 +18,12 @@ def timings_csv(rows: list[list[ClockedTrain]]) -> str:
                 {"setting": [setting] * count, "qubit": [qubit] * count} | train.columns()
             ).items():
                 columns[name].extend(values)
+    columns["note"] = [LAB_MUST_ADD, *[""] * (len(columns["setting"]) - 1)]
     return csv_text(columns)
 
 
 def run_lengths_json(rows: list[list[ClockedTrain]]) -> str:
-    """For each setting and qubit, a list of [duration in ns, level]."""
+    """For each setting and qubit, lists of [duration in ns, level]: the switch, and each phase."""
     entries = [
         {
             "setting": setting,
@@ -30,6 +31,8 @@ def run_lengths_json(rows: list[list[ClockedTrain]]) -> str:
             "lead_in_ns": train.lead_in * train.step_ns,
             "detuning_kHz": train.detuning_kHz,
             "pattern": train.run_lengths(),
+            "channels": {"x": train.run_lengths(0), "y": train.run_lengths(90)},
+            "note": LAB_MUST_ADD,
         }
         for setting, trains in enumerate(rows, 1)
         for qubit, train in enumerate(trains, 1)

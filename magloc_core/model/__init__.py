@@ -9,6 +9,7 @@ from magloc_core.model.basics import (
     Progress,
     Vector,
     naming,
+    no_progress,
 )
 from magloc_core.model.calibrated import (
     for_calibration,
@@ -33,7 +34,14 @@ from magloc_core.model.measurements import (
     settings_in,
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
-from magloc_core.model.sample import PROTONS_PER_NM3, SPECIES_LABELS, Coupling, Source, Surface
+from magloc_core.model.sample import (
+    LINE_SHAPES,
+    PROTONS_PER_NM3,
+    SPECIES_LABELS,
+    Coupling,
+    Source,
+    Surface,
+)
 from magloc_core.model.schema import (
     Param,
     Path,
@@ -61,6 +69,7 @@ __all__ = [
     "COHERENCE_LABELS",
     "FACTORS",
     "GHZ",
+    "LINE_SHAPES",
     "MAX_PULSES",
     "NV_AXES",
     "PROTONS_PER_NM3",
@@ -107,6 +116,7 @@ __all__ = [
     "is_set_up_for_calibration",
     "length",
     "naming",
+    "no_progress",
     "params_of",
     "point",
     "replaced",

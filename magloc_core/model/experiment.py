@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Vector, naming
 from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
@@ -39,6 +40,7 @@ _ERROR_NAMES = {
 }
 UNKNOWN_NAMES = {SPINS: "strength", QUBIT_2_POSITION: "displacement"}
 MAX_FIELDS = 200
+UNITS_HINT = "Positions are in nm, not in metres: 6e-9 m is written 6"
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,10 @@ class Experiment(Section):
             for number, qubit in enumerate(self.qubits, 1):
                 position = source.position_nm
                 if position and math.dist(position, qubit.position_nm) <= 1e-6 * self.separation_nm:
-                    raise InputError(f"[source]: position_nm: the source sits on qubit {number}")
+                    hint = f". {UNITS_HINT}" * (0 < math.hypot(*position) < 1e-6)
+                    raise InputError(
+                        f"[source]: position_nm: the source sits on qubit {number}{hint}"
+                    )
 
     def _check_surface(self, z_nm: float) -> None:
         known = self.qubits[:1] if self.fits_displacement else self.qubits
@@ -213,6 +218,15 @@ class Experiment(Section):
     @property
     def separation_nm(self) -> float:
         return math.dist(self.qubits[0].position_nm, self.qubits[1].position_nm)
+
+    @property
+    def pulse_step(self) -> int:
+        """Whatever MagLoc chooses is a multiple of so many pulses."""
+        return 8 if any(sequence.kind == "xy8" for sequence in self.sequences) else 2
+
+    def playable_pulses(self, wanted: ArrayLike) -> Array:
+        steps = np.round(np.minimum(wanted, 1e9) / self.pulse_step)
+        return self.pulse_step * np.maximum(steps, 1).astype(np.int64)
 
     @property
     def fits_displacement(self) -> bool:

@@ -1,5 +1,6 @@
 """Measured or simulated data: tables of factors, tables of coherences, and τ sweeps."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -120,6 +121,11 @@ class Sweep(_Data):
     enabled: bool = True
     suggested_pulses: int | None = None  # from qudi's metadata, which can be stale
     zero_unknown: bool = False  # one fluorescence trace: zero signal is not zero coherence
+    is_total_time: bool = False  # `tau_ns` is still nτ, until the pulse count is known
+
+    def with_pulses(self, pulses: int) -> "Sweep":
+        tau_ns = self.tau_ns / pulses if self.is_total_time and pulses > 0 else self.tau_ns
+        return dataclasses.replace(self, pulses=pulses, tau_ns=tau_ns, is_total_time=False)
 
     def missing(self) -> list[str]:
         """What must still be said before this sweep can help to find a position."""
