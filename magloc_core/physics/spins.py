@@ -6,7 +6,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Source
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T, SPECIES_LABELS, Source
 
 # CODATA 2022. Written out because importing scipy.constants would slow every start.
 MU_0_OVER_4PI = 1.25663706127e-6 / (4 * math.pi)
@@ -70,3 +70,19 @@ def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
     offsets = step * np.arange(-half, half + 1)
     weights = np.exp(-(offsets**2) / 2)
     return sigma * offsets, weights / weights.sum()
+
+
+def species_marks(strength_mT: float, low_ns: float, high_ns: float) -> list[tuple[float, str]]:
+    """Each τ in a range at which some nucleus makes a dip, and its name.
+
+    Beside the odd harmonics, XY8's finite pulses answer to twice and four times a line's frequency
+    (Loretz et al., PRX 5, 021009).
+    """
+    orders = {1: "", 0.5: " spurious 2f", 0.25: " spurious 4f"} | {k: f" ×{k}" for k in (3, 5, 7)}
+    marks = (
+        (1e12 * math.pi * order / (abs(gamma) * strength_mT), SPECIES_LABELS[species] + name)
+        for species, gamma in GAMMA_RAD_PER_S_T.items()
+        for order, name in orders.items()
+        if species != "electron"
+    )
+    return sorted(mark for mark in marks if low_ns <= mark[0] <= high_ns)

@@ -16,6 +16,7 @@ SECTIONS = (
     "samples",
     "calibration",
     "reading",
+    "dips",
     "scanning",
     "planning",
     "window",

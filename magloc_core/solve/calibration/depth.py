@@ -26,8 +26,9 @@ from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.posterior import Posterior, sample_posterior
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import is_improbable, weighted_covariance
-from magloc_core.solve.sweeps.dip import DipFit, fit_dip, used_points
-from magloc_core.solve.sweeps.joint import points_of, require_zero_level
+from magloc_core.solve.sweeps.curve import used_points
+from magloc_core.solve.sweeps.dip import Dip, DipFit, chi_of_dips, fit_dip
+from magloc_core.solve.sweeps.joint import neighbours_of, points_of, require_zero_level
 
 _SAME_FIELD = 0.02  # dips this close in τ are taken to share a field
 _MOST_SWEEPS = 50
@@ -92,7 +93,7 @@ def fit_depth(
         counts = np.ravel(pulses).tolist()
         if len(counts) not in (1, len(sweeps)):
             raise InputError(f"pulses: give one count, or one for each of the {len(sweeps)} sweeps")
-        sweeps = [dataclasses.replace(s, pulses=n) for s, n in zip(sweeps, cycle(counts))]
+        sweeps = [s.with_pulses(n) for s, n in zip(sweeps, cycle(counts))]
     return depth_of(sweeps, Oil(density_per_nm3, density_err_per_nm3), DepthSetup.from_dict(setup))
 
 
@@ -106,7 +107,7 @@ def depth_of(
     for index, sweep in enumerate(sweeps):
         progress(0.5 * index / len(sweeps))
         with naming(sweep.origin or f"sweep {index + 1}"):
-            require_zero_level(sweep)
+            require_zero_level(sweep, strictly=True)
             dips[sweep] = fit_dip(
                 sweep, fit_linewidth=True, line=setup.line, harmonic=setup.harmonic
             )
@@ -121,7 +122,20 @@ def depth_of(
         for s, k in fields.items()
     }
     experiment = _experiment(oil, setup, resonances_ns, {placed[s]: dips[s] for s in placed})
-    data = points_of(experiment, list(placed.values()), [dips[sweep] for sweep in placed])
+    others = {
+        s: neighbours_of(s, dips[s], max(dips[s].dips, key=lambda dip: dip.chi, default=None))
+        for s in placed
+    }
+    if any(others.values()):
+        notices.append(
+            Notice(
+                "other_dips",
+                "The depth is that of the deepest dip. The others are fitted, and taken off.",
+            )
+        )
+    data = points_of(
+        experiment, list(placed.values()), [dips[sweep] for sweep in placed], list(others.values())
+    )
     problem = calibration_problem(experiment, data)
     start = problem.table.stated(experiment)[None]
     theta, (chi2,) = polish(problem, start, progress=progress)
@@ -152,7 +166,9 @@ def depth_of(
         field_mT=fitted.fields[0].strength_mT,
         reduced_chi2=reduced_chi2 if has_errors else None,
         simulated=simulated,
-        curves={sweep: _curve(fitted, own, dips[sweep]) for sweep, own in placed.items()},
+        curves={
+            sweep: _curve(fitted, own, dips[sweep], others[sweep]) for sweep, own in placed.items()
+        },
     )
 
 
@@ -253,9 +269,12 @@ def _moments(problem: Problem, posterior: Posterior) -> list[tuple[float, float]
     return list(zip((posterior.weights @ samples).tolist(), errors.tolist(), strict=True))
 
 
-def _curve(fitted: Experiment, sweep: Sweep, dip: DipFit) -> Callable[[Array], Array]:
+def _curve(
+    fitted: Experiment, sweep: Sweep, dip: DipFit, others: list[Dip]
+) -> Callable[[Array], Array]:
     def unlevelled(tau_ns: Array) -> Array:
-        return dip.baseline(tau_ns) * baselines(fitted, sweep.settings(np.maximum(tau_ns, 1e-9)))
+        own = baselines(fitted, sweep.settings(np.maximum(tau_ns, 1e-9)))
+        return dip.baseline(tau_ns) * own * np.exp(-chi_of_dips(others, sweep.pulses or 1, tau_ns))
 
     tau_ns, value, error = used_points(sweep)
     shape = unlevelled(tau_ns)

@@ -1,26 +1,59 @@
-"""The fit of a resonance dip in a τ sweep, with the exact line shape."""
+"""The dips in a τ sweep: fitted, judged, and put into words."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
-from magloc_core.model.measurements import Q1, Settings, Sweep
+from magloc_core.model.measurements import Sweep
+from magloc_core.model.sample import LINE_SHAPES
 from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import short, with_error
-from magloc_core.physics.sequence import overlaps
 from magloc_core.physics.validity import SATURATED_CHI
-from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch, line_shape
+from magloc_core.solve.sweeps.dip_search import (
+    DETECTION_CHI2,
+    best_curve,
+    caution,
+    first_curve,
+    point_noise,
+    variance_of,
+)
 
-_FEWEST_POINTS = 8
-_MOST_POINTS = 2000  # longer sweeps are averaged in bins
-_DETECTION_CHI2 = 25.0  # allows for looking at every τ of the sweep
+_CLEAR_SIGMAS = 7.0  # by which a sweep must fall and rise again, to have a dip of any shape
+
+
+@dataclass(frozen=True)
+class Dip:
+    resonance_tau_ns: float
+    resonance_error_ns: float
+    chi: float
+    chi_error: float
+    linewidth_kHz: float | None  # None if it was not fitted
+    linewidth_error_kHz: float | None
+    harmonic: int
+    line: str
+
+    def __str__(self) -> str:
+        text = (
+            f"at τ = {with_error(self.resonance_tau_ns, self.resonance_error_ns)} ns, with χ = "
+            f"{with_error(self.chi, self.chi_error)}"
+        )
+        if self.linewidth_kHz is not None:
+            width = with_error(self.linewidth_kHz, self.linewidth_error_kHz or 0)
+            text += f" and a {LINE_SHAPES[self.line]} linewidth of {width} kHz"
+        return text + f" (harmonic {self.harmonic})" * (self.harmonic > 1)
 
 
 @dataclass(frozen=True, eq=False)
 class DipFit:
+    """Its own numbers are those of the deepest dip; with a stated harmonic, of the first."""
+
     status: Literal["dip", "no_dip"]
     resonance_tau_ns: float | None
     resonance_error_ns: float | None
@@ -32,124 +65,38 @@ class DipFit:
     warnings: tuple[Notice, ...]
     signal: Callable[[Array], Array] = field(repr=False)  # the fitted curve, for τ in ns
     baseline: Callable[[Array], Array] = field(repr=False)
+    dips: tuple[Dip, ...] = ()  # in order of τ
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: value for name, value in vars(self).items() if not callable(value)}
-        return values | {"warnings": [notice.to_dict() for notice in self.warnings]}
+        return values | {
+            "dips": [dict(vars(dip)) for dip in self.dips],
+            "warnings": [notice.to_dict() for notice in self.warnings],
+        }
 
     @property
     def summary(self) -> str:
-        if self.status == "no_dip" or self.chi is None or self.resonance_tau_ns is None:
+        if self.status == "no_dip":
             return "No dip stands out from the baseline."
-        text = (
-            f"A dip at τ = {with_error(self.resonance_tau_ns, self.resonance_error_ns or 0)} ns, "
-            f"with χ = {with_error(self.chi, self.chi_error or 0)}"
-        )
-        if self.linewidth_kHz is not None:
-            text += (
-                " and a linewidth of "
-                f"{with_error(self.linewidth_kHz, self.linewidth_error_kHz or 0)} kHz"
-            )
-        return text + "."
+        count = "A dip" if len(self.dips) == 1 else f"{len(self.dips)} dips:"
+        return f"{count} {'; '.join(map(str, self.dips))}."
 
     def __str__(self) -> str:
         return "\n".join([self.summary, *(f"Warning: {n.message}" for n in self.warnings)])
 
 
-def line_shape(
-    tau_ns: Array,
-    resonance_ns: float,
-    pulses: int,
-    linewidth_kHz: float,
-    harmonic: int = 1,
-    line: str = "gaussian",
-) -> Array:
-    """χ(τ) over its value at the resonance."""
-    settings = Settings.of(1, Q1, pulses, np.append(tau_ns, resonance_ns))
-    rate = np.full((len(settings), 1), harmonic * np.pi / (1e-9 * resonance_ns))
-    power = overlaps(settings, rate, np.array([linewidth_kHz]), line)[:, 0, 0]
-    return np.asarray(power[:-1] / power[-1])
-
-
-def used_points(sweep: Sweep) -> tuple[Array, Array, Array | None]:
-    """The points that are switched on, in order of τ."""
-    rows = np.flatnonzero(sweep.used)
-    rows = rows[np.argsort(sweep.tau_ns[rows], kind="stable")]
-    tau, value = sweep.tau_ns[rows], sweep.value[rows]
-    error = None if sweep.error is None else sweep.error[rows]
-    if len(np.unique(tau)) < _FEWEST_POINTS:
-        raise InputError(
-            f"a dip fit needs at least {_FEWEST_POINTS} different τ, not {len(np.unique(tau))}"
+def chi_of_dips(dips: Iterable[Dip], pulses: int, tau_ns: Array) -> Array:
+    shapes = (
+        dip.chi
+        * line_shape(
+            tau_ns, dip.resonance_tau_ns, pulses, dip.linewidth_kHz or 0, dip.harmonic, dip.line
         )
-    if len(tau) <= _MOST_POINTS:
-        return tau, value, error
-    bins = np.arange(len(tau)) * _MOST_POINTS // len(tau)
-    weight = np.ones(len(tau)) if error is None else error**-2
-    total = np.bincount(bins, weight)
-    tau, value = (np.bincount(bins, weight * column) / total for column in (tau, value))
-    return tau, value, None if error is None else total**-0.5
+        for dip in dips
+    )
+    return sum(shapes, np.zeros(len(tau_ns)))
 
 
-class _DipModel:
-    """baseline(τ) · exp(−χ · shape(τ) − extra(τ)), with a baseline that decays or grows smoothly.
-
-    The parameters are the baseline's level and slope, χ, the resonance, and the linewidth squared.
-    The last two are in units of the dip's own width, to keep all near 1.
-    """
-
-    def __init__(
-        self,
-        tau_ns: Array,
-        pulses: int,
-        harmonic: int,
-        line: str,
-        extra_chi: Callable[[Array], Array] | None,
-    ) -> None:
-        self.pulses, self.harmonic, self.extra_chi = pulses, harmonic, extra_chi
-        self.line = line
-        self.middle_ns, self.span_ns = (tau_ns[0] + tau_ns[-1]) / 2, tau_ns[-1] - tau_ns[0]
-        self.width_ns = self.middle_ns / (pulses * harmonic)
-        self.width_kHz = 1e6 / (pulses * self.middle_ns)
-
-    def baseline(self, p: Array, tau_ns: Array) -> Array:
-        return np.asarray(p[0] * np.exp(-p[1] * (tau_ns - self.middle_ns) / self.span_ns))
-
-    def signal(self, p: Array, tau_ns: Array) -> Array:
-        linewidth_kHz = np.sqrt(p[4]) * self.width_kHz
-        chi = p[2] * line_shape(
-            tau_ns, p[3] * self.width_ns, self.pulses, linewidth_kHz, self.harmonic, self.line
-        )
-        if self.extra_chi is not None:
-            chi = chi + self.extra_chi(tau_ns)
-        return np.asarray(self.baseline(p, tau_ns) * np.exp(-np.maximum(chi, -30)))
-
-
-def _rough_dips(
-    model: _DipModel, tau: Array, value: Array, weight: Array, centres_ns: Array
-) -> list[Array]:
-    """Starting parameters from a grid of centres and depths, with a straight baseline."""
-    x = (tau - model.middle_ns) / model.span_ns
-    depths = np.array([0.1, 0.4, 1.2, 3.5, 10, 40])
-    trials = []
-    for centre in centres_ns:
-        dips = np.exp(-depths[:, None] * line_shape(tau, centre, model.pulses, 0, model.harmonic))
-        design = (dips * weight)[..., None] * np.column_stack([np.ones_like(x), x])
-        normal = design.swapaxes(1, 2) @ design + 1e-12 * (weight @ weight) * np.eye(2)
-        lines = np.linalg.solve(normal, (design.swapaxes(1, 2) @ (value * weight))[..., None])
-        misfits = np.sum(((design @ lines)[..., 0] - value * weight) ** 2, axis=1)
-        level, slope = lines[misfits.argmin(), :, 0]
-        level = max(level, 1e-3)
-        start = [
-            level,
-            np.clip(-slope / level, -3, 3),
-            depths[misfits.argmin()],
-            centre / model.width_ns,
-            0,
-        ]
-        trials.append((misfits.min(), np.array(start)))
-    return [start for _, start in sorted(trials, key=lambda trial: trial[0])[:2]]
-
-
+@np.errstate(all="ignore")
 def fit_dip(
     sweep: Sweep,
     pulses: int | None = None,
@@ -158,126 +105,189 @@ def fit_dip(
     linewidth_kHz: float = 0.0,
     resonance_tau_ns: float | None = None,
     harmonic: int = 1,
-    line: str = "gaussian",
+    line: str | None = None,
     extra_chi: Callable[[Array], Array] | None = None,
 ) -> DipFit:
-    """Fit baseline, resonance and χ at resonance; the linewidth too if asked.
+    """Fit the baseline, and each dip's place and χ; its linewidth too if asked, or if need be.
 
-    With `resonance_tau_ns` the dip's place is fixed, and χ is reported even if it is not
-    significant.
-    `harmonic` is 3 for the dip at three times the first τ. `extra_chi(τ)` is a known part of χ.
+    With `resonance_tau_ns` there is one dip of the stated shape at that place, and χ is reported
+    even if it is not significant. `harmonic` is 3 if the first dip is at three times a line's first
+    τ. Without `line`, the shape that fits clearly better is taken. `extra_chi(τ)` is a known part
+    of χ.
     """
-    from scipy.optimize import least_squares
-
     pulses = sweep.pulses if pulses is None else pulses
     if pulses is None or not 1 <= pulses <= MAX_PULSES:
         raise InputError(f"pulses: the fit needs the number of π pulses, from 1 to {MAX_PULSES:,}")
-    tau, value, error = used_points(sweep)
-    size = float(np.abs(value).max()) or 1.0
-    value = value / size
-    weight = np.ones(len(tau)) if error is None else size / error
-    model = _DipModel(tau, pulses, harmonic, line, extra_chi)
-    first_ns = max(tau[0], tau[tau > 0][0])
-    if resonance_tau_ns is None:
-        steps = np.log(tau[-1] / first_ns) * pulses * harmonic * 2
-        centres = np.geomspace(first_ns, tau[-1], int(np.clip(steps, 12, 3 * len(tau))))
-        centres = centres if len(centres) < 300 else _near_lowest(centres, tau, value)
-    else:
-        centres = np.array([resonance_tau_ns])
-    free = np.array([True, True, True, resonance_tau_ns is None, fit_linewidth])
-    lower = np.array([0, -30, -1, first_ns / model.width_ns, 0])[free]
-    upper = np.array([np.inf, 30, 1e4, tau[-1] / model.width_ns, 1e4])[free]
-
-    def refined(start: Array) -> tuple[Array, Any]:
-        start[4] = 0.1 if fit_linewidth else (linewidth_kHz / model.width_kHz) ** 2
-
-        def residuals(chosen: Array) -> Array:
-            start[free] = chosen
-            return np.asarray((model.signal(start, tau) - value) * weight)
-
-        solution = least_squares(
-            residuals,
-            np.clip(start[free], lower, upper),
-            bounds=(lower, upper),
-            max_nfev=60,
-            gtol=1e-13,
-        )
-        start[free] = solution.x
-        return start, solution
-
-    p, solution = min(
-        map(refined, _rough_dips(model, tau, value, weight, centres)), key=lambda fit: fit[1].cost
+    if harmonic % 2 != 1 or not 1 <= harmonic <= 99:
+        raise InputError(f"harmonic: must be odd and from 1 to 99, not {harmonic}")
+    fitter = CurveFitter(sweep := sweep.with_pulses(pulses), pulses, extra_chi)
+    is_free = resonance_tau_ns is None
+    stated = Notch(
+        1,
+        resonance_tau_ns or 0,
+        harmonic,
+        line or "gaussian",
+        linewidth_kHz,
+        fit_linewidth,
+        is_free,
     )
-    chi2, freedom = 2 * solution.cost, len(tau) - int(free.sum())
-    poor = error is not None and is_improbable(chi2, freedom, 1e-3)
-    # Errors are widened by the scatter when it is clearly larger than the error bars say.
-    variance = max(chi2 / freedom, 1e-16) if error is None or poor else 1.0
-    errors = np.zeros(5)
-    normal = solution.jac.T @ solution.jac
-    ridge = (1e-14 * np.trace(normal) + 1e-200) * np.eye(len(normal))
-    errors[free] = np.sqrt(variance * np.abs(np.diag(np.linalg.inv(normal + ridge))))
-
-    smooth = np.polynomial.Polynomial.fit(tau, value, 2, w=weight)
-    gain = (np.sum(((smooth(tau) - value) * weight) ** 2) - chi2) / variance
-    # When the scatter sets the error, few points need a wider margin.
-    needed = _DETECTION_CHI2 * (1 + 20 / freedom if error is None else 1)
-    centre_ns = p[3] * model.width_ns
-    seen = np.abs(tau - centre_ns) < 2 * model.width_ns * centre_ns / model.middle_ns
-    is_dip = bool(
-        gain > needed
-        and p[2] > 0
-        and first_ns * 1.001 < centre_ns < tau[-1] * 0.999
-        and seen.sum() >= 3
+    curve = first_curve(fitter, stated)
+    is_negative = _goes_negative(fitter, curve)
+    if is_free and not is_negative:  # which no number of Gaussian dips would explain
+        curve = best_curve(fitter, curve, [line] if line else list(LINE_SHAPES))
+    smooth, smooth_chi2 = _without_a_dip(fitter)
+    dips = _dips_of(fitter, curve, stated, smooth_chi2)
+    notices = [
+        *_flags(sweep, dips, is_negative),
+        *_shape_notices(fitter, curve, stated, bool(dips)),
+    ]
+    main = min(
+        dips, key=lambda dip: dip.resonance_tau_ns if harmonic > 1 else -dip.chi, default=None
     )
-    scatter = np.sqrt(variance) / weight if error is None else 1 / weight
-    notices = _flags(
-        sweep,
-        p[2] if is_dip else 0,
-        value,
-        np.minimum(scatter, _point_noise(value)) if error is None else scatter,
+    if main is None and not is_free:
+        main = dataclasses.replace(
+            _dip(fitter, curve, 0), linewidth_kHz=None, linewidth_error_kHz=None
+        )
+    numbers = (
+        "resonance_tau_ns",
+        "resonance_error_ns",
+        "chi",
+        "chi_error",
+        "linewidth_kHz",
+        "linewidth_error_kHz",
     )
-    if poor or (error is None and _residuals_wander(solution.fun)):
-        cause = (
-            f"χ² per degree of freedom is {short(chi2 / freedom, 3)}"
-            if poor
-            else "the residuals are not random"
-        )
-        notices.append(
-            Notice(
-                "poor_fit",
-                f"The line shape fits poorly: {cause}. Check the pulse count and the τ "
-                "convention. The errors include this scatter.",
-            )
-        )
-    has_numbers = is_dip or resonance_tau_ns is not None
-    linewidth = float(np.sqrt(p[4]) * model.width_kHz)
-    widest = float(np.sqrt(p[4] + errors[4]) * model.width_kHz)
     return DipFit(
-        status="dip" if is_dip else "no_dip",
-        resonance_tau_ns=float(centre_ns) if has_numbers else None,
-        resonance_error_ns=float(errors[3] * model.width_ns) if has_numbers else None,
-        chi=float(p[2]) if has_numbers else None,
-        chi_error=float(errors[2]) if has_numbers else None,
-        linewidth_kHz=linewidth if is_dip and fit_linewidth else None,
-        linewidth_error_kHz=widest - linewidth if is_dip and fit_linewidth else None,
-        reduced_chi2=None if error is None else float(chi2 / freedom),
+        status="dip" if dips else "no_dip",
+        **{name: getattr(main, name, None) for name in numbers},
+        reduced_chi2=float(curve.chi2 / (len(fitter) - curve.parameter_count))
+        if fitter.has_errors
+        else None,
         warnings=(*notices, *sweep.notices),
-        signal=lambda tau_ns: size * (model.signal(p, tau_ns) if has_numbers else smooth(tau_ns)),
-        baseline=lambda tau_ns: (
-            size * (model.baseline(p, tau_ns) if has_numbers else smooth(tau_ns))
+        signal=lambda tau_ns: (
+            fitter.size * (fitter.signal(curve, tau_ns) if main else smooth(tau_ns))
         ),
+        baseline=lambda tau_ns: (
+            fitter.size * (fitter.baseline(curve, tau_ns) if main else smooth(tau_ns))
+        ),
+        dips=tuple(dips),
     )
 
 
-def _near_lowest(centres_ns: Array, tau: Array, value: Array) -> Array:
-    """Of very many trial centres, those where the signal lies farthest below its trend."""
-    below = value - np.polynomial.Polynomial.fit(tau, value, 3)(tau)
-    return centres_ns[np.argsort(np.interp(centres_ns, tau, below))[:150]]
+def _without_a_dip(fitter: CurveFitter) -> tuple[Callable[[Array], Array], float]:
+    """The best stretched decay, or parabola with no lowest point within the sweep; and its χ²."""
+    x, value, weight = fitter.x(fitter.tau_ns), fitter.value, fitter.weight
+
+    def fitted(*terms: list[float]) -> tuple[float, Any]:
+        basis = np.array(terms)
+        design = np.vander(x, 3, increasing=True) @ basis.T * weight[:, None]
+        parabola = np.polynomial.Polynomial(
+            np.linalg.lstsq(design, value * weight, rcond=None)[0] @ basis
+        )
+        return float(np.sum(((parabola(x) - value) * weight) ** 2)), parabola
+
+    chi2, parabola = fitted([1, 0, 0], [0, 1, 0], [0, 0, 1])
+    if parabola.coef[2] > abs(parabola.coef[1]):
+        chi2, parabola = min(
+            (fitted([1, 0, 0], [0, side, 1]) for side in (1, -1)), key=lambda each: each[0]
+        )
+    if (decay := fitter.refined(Curve((), power=1.0), 30)).chi2 < chi2:
+        return partial(fitter.baseline, decay), decay.chi2
+    return (lambda tau_ns: parabola(fitter.x(tau_ns))), chi2
 
 
-def _point_noise(value: Array) -> float:
-    """The noise of one point, from second differences, which a smooth curve hardly enters."""
-    return float(np.median(np.abs(np.diff(value, 2))) / (0.6745 * np.sqrt(6)) + 1e-9)
+def _dip(fitter: CurveFitter, curve: Curve, index: int) -> Dip:
+    notch, scale = curve.notches[index], math.sqrt(variance_of(fitter, curve))
+    chi_error, centre_error, width_error = (scale * float(error) for error in curve.errors[index])
+    return Dip(
+        resonance_tau_ns=float(notch.centre_ns),
+        resonance_error_ns=centre_error,
+        chi=float(notch.chi),
+        chi_error=chi_error,
+        linewidth_kHz=float(notch.linewidth_kHz) if notch.has_free_width else None,
+        linewidth_error_kHz=width_error if notch.has_free_width else None,
+        harmonic=notch.harmonic,
+        line=notch.line,
+    )
+
+
+def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: float) -> list[Dip]:
+    """Those of the curve's notches that the data really show."""
+    gain = (smooth_chi2 - curve.chi2) / variance_of(fitter, curve)
+    clear_ns = _clear_dip_ns(fitter)
+    is_significant = gain > DETECTION_CHI2 * caution(fitter, curve)
+    dips = [
+        _dip(fitter, curve, index)
+        for index, notch in enumerate(curve.notches)
+        if (is_significant or clear_ns is not None) and _is_in_view(fitter, curve, notch, stated)
+    ]
+    if not dips and clear_ns is not None and stated.has_free_centre:
+        lowest = float(np.interp(clear_ns, fitter.tau_ns, fitter.value))
+        chi = -math.log(max(lowest / float(np.quantile(fitter.value, 0.9)), 0.01))
+        step_ns = float(np.median(np.diff(np.unique(fitter.tau_ns))))
+        dips = [Dip(clear_ns, step_ns, chi, chi / 2, None, None, stated.harmonic, stated.line)]
+    return sorted(dips, key=lambda dip: dip.resonance_tau_ns)
+
+
+def _is_in_view(fitter: CurveFitter, curve: Curve, notch: Notch, stated: Notch) -> bool:
+    """A broad notch can mimic a decay, so the curve must also rise on both sides of it."""
+    lobes = 1 + notch.linewidth_kHz / fitter.lobe_kHz(notch)
+    is_near = np.abs(fitter.tau_ns - notch.centre_ns) < 2 * lobes * fitter.lobe_ns(notch)
+    if (
+        notch.chi <= 0
+        or is_near.sum() < 3
+        or not 1.001 * fitter.first_ns < notch.centre_ns < 0.999 * fitter.last_ns
+    ):
+        return False
+    if (
+        len(curve.notches) == 1
+        and curve.power is None
+        and notch.has_free_width == stated.has_free_width
+        and is_near.mean() < 1
+    ):
+        return True
+    signal = fitter.signal(curve)
+    rises = (
+        np.minimum(np.maximum.accumulate(signal), np.maximum.accumulate(signal[::-1])[::-1])
+        - signal
+    )
+    return bool(
+        np.any(
+            rises[is_near]
+            > 0.1 * fitter.baseline(curve, fitter.tau_ns[is_near]) * -np.expm1(-notch.chi)
+        )
+    )
+
+
+def _noise(fitter: CurveFitter) -> Array:
+    return (
+        1 / fitter.weight if fitter.has_errors else np.full(len(fitter), point_noise(fitter.value))
+    )
+
+
+def _clear_dip_ns(fitter: CurveFitter) -> float | None:
+    """Where the signal falls and rises again beyond any doubt, whatever the shape."""
+    noise = (
+        float(max(np.median(_noise(fitter)), point_noise(fitter.value)))
+        * caution(fitter, Curve(()))
+        / np.sqrt(3)
+    )
+    means = np.convolve(fitter.value, np.ones(3) / 3, mode="valid")
+    rises = (
+        np.minimum(np.maximum.accumulate(means), np.maximum.accumulate(means[::-1])[::-1]) - means
+    )
+    return (
+        float(fitter.tau_ns[1 + rises.argmax()])
+        if rises.max() > _CLEAR_SIGMAS * np.sqrt(2) * noise
+        else None
+    )
+
+
+def _goes_negative(fitter: CurveFitter, curve: Curve) -> bool:
+    noise = _noise(fitter)
+    if not fitter.has_errors:
+        noise = np.minimum(noise, math.sqrt(variance_of(fitter, curve)))
+    below = np.convolve(fitter.value / noise, np.ones(3) / np.sqrt(3), mode="valid")
+    return bool(below.min() < -4.5 or np.min(fitter.value / noise) < -5)
 
 
 def _residuals_wander(residuals: Array) -> bool:
@@ -287,16 +297,57 @@ def _residuals_wander(residuals: Array) -> bool:
     return bool(alike and power > 1e-4 * len(residuals))
 
 
-def _flags(sweep: Sweep, chi: float, value: Array, noise: Array) -> list[Notice]:
+def _shape_notices(
+    fitter: CurveFitter, curve: Curve, stated: Notch, has_dips: bool
+) -> Iterator[Notice]:
+    advice = "Check the pulse count and the τ convention."
+    if fitter.has_errors and (variance := variance_of(fitter, curve)) != 1:
+        cause = f"χ² per degree of freedom is {short(variance, 3)}"
+        yield Notice(
+            "poor_fit",
+            f"The line shape fits poorly: {cause}. {advice} The errors include this scatter.",
+        )
+    elif not fitter.has_errors and _residuals_wander(fitter.residuals(curve)):
+        yield Notice(
+            "poor_fit",
+            f"The line shape fits poorly: the residuals are not random. {advice} The errors "
+            "include this scatter.",
+        )
+    elif (
+        has_dips
+        and not stated.has_free_width
+        and any(notch.has_free_width for notch in curve.notches)
+    ):
+        message = (
+            f"A dip is wider than {fitter.pulses} pulses and the stated line make it, so its "
+            "linewidth is fitted."
+        )
+        yield Notice("poor_fit", f"{message} If the line should be sharp: {advice.lower()}")
+    if not has_dips:
+        return
+    if (first := min(curve.notches, key=lambda notch: notch.centre_ns)).harmonic != stated.harmonic:
+        message = (
+            f"The dip is narrower than {fitter.pulses} pulses make a first harmonic, so it "
+            "is taken as harmonic "
+            f"{first.harmonic}. If not, check the pulse count, or give --harmonic."
+        )
+        yield Notice("assumed", message)
+    if sum(fitter.shape(notch) for notch in curve.notches)[[0, -1]].min() > 0.1:  # type: ignore[index]
+        yield Notice(
+            "no_baseline",
+            "The sweep hardly reaches the baseline, so χ rests on the line shape. Widen it.",
+        )
+
+
+def _flags(sweep: Sweep, dips: list[Dip], is_negative: bool) -> list[Notice]:
     notices = []
-    below = np.convolve(value / noise, np.ones(3) / np.sqrt(3), mode="valid")
-    if below.min() < -4.5 or np.min(value / noise) < -5:
+    if is_negative:
         message = (
             "The coherence goes negative, which no Gaussian source can cause. "
             "Suspect a few strongly coupled spins, such as the NV's own nitrogen."
         )
         notices.append(Notice("negative_coherence", message))
-    if chi > SATURATED_CHI:
+    if any(dip.chi > SATURATED_CHI for dip in dips):
         message = "The dip is saturated (χ > 3), so χ rests on its flanks alone. Use fewer pulses."
         notices.append(Notice("saturated", message))
     if sweep.zero_unknown:

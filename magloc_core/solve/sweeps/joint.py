@@ -16,13 +16,15 @@ from magloc_core.model.measurements import Settings, Sweep
 from magloc_core.physics.forward import baselines, sensitivities
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.solve.inference.observations import Observations
-from magloc_core.solve.sweeps.dip import DipFit, fit_dip, line_shape, used_points
+from magloc_core.solve.sweeps.curve import line_shape, used_points
+from magloc_core.solve.sweeps.dip import Dip, DipFit, chi_of_dips, fit_dip
 
 _OFF_RESONANCE = 0.02
 
 
-def require_zero_level(sweep: Sweep) -> None:
-    if sweep.zero_unknown:
+def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
+    """`strictly` refuses a sweep whose zero was only assumed, too."""
+    if sweep.zero_unknown or (strictly and any(n.code == "single_trace" for n in sweep.notices)):
         raise InputError(
             "a single fluorescence trace needs its zero level to give a coherence: give "
             "--zero-level, "
@@ -71,7 +73,16 @@ def fit_sweeps(
         except InputError as error:
             raise error.at(sweep.origin or f"sweep {index + 1}") from None
     settings = Settings.joined(s.settings(tau) for s, tau in zip(sweeps, nominal_ns, strict=True))
-    stretch, notices = _measured_over_nominal(settings, free_fits)
+    own_dips = [_own_dip(fit, tau_ns) for fit, tau_ns in zip(free_fits, nominal_ns, strict=True)]
+    stretch, notices = _measured_over_nominal(settings, own_dips)
+    neighbours = [neighbours_of(*each) for each in zip(sweeps, free_fits, own_dips, strict=True)]
+    if experiment.surface is not None:  # its dip is part of the model
+        neighbours = [[] for _ in sweeps]
+    notices += [
+        Notice("other_dips", f"{sweep.origin}: its other dips are fitted, and taken off.")
+        for sweep, others in zip(sweeps, neighbours, strict=True)
+        if others
+    ]
     coefficients = sensitivities(experiment, settings)
 
     def fitted(eta: Array | None) -> tuple[list[DipFit], Observations]:
@@ -87,6 +98,7 @@ def fit_sweeps(
                 nominal_ns[index],
                 stretch[index],
                 np.zeros(4) if eta is None else eta[index],
+                neighbours[index],
             )
             fits.append(
                 fitter(resonance_tau_ns=nominal_ns[index] * stretch[index], extra_chi=known)
@@ -110,14 +122,18 @@ def fit_sweeps(
     if keep_points:
         pairs = zip((settings.field - 1).tolist(), stretch.tolist(), strict=True)
         seen_mT = {index: experiment.fields[index].strength_mT / ratio for index, ratio in pairs}
-        rows = dataclasses.replace(points_of(experiment, sweeps, fits), seen_strengths_mT=seen_mT)
+        rows = dataclasses.replace(
+            points_of(experiment, sweeps, fits, neighbours), seen_strengths_mT=seen_mT
+        )
     return fits, rows, notices
 
 
-def points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) -> Observations:
+def points_of(
+    experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit], neighbours: list[list[Dip]]
+) -> Observations:
     """Each sweep's points as coherences, scaled so that its baseline is near the expected one."""
     settings, values, errors = [], [], []
-    for sweep, fit in zip(sweeps, fits, strict=True):
+    for sweep, fit, others in zip(sweeps, fits, neighbours, strict=True):
         tau_ns, value, error = used_points(sweep)
         if error is None:
             error = np.full(len(value), _scatter(sweep, fit, experiment.source.line))
@@ -125,6 +141,7 @@ def points_of(experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit]) -
         settings.append(sweep.settings(tau_ns[used]))
         decayed = baselines(experiment.with_surface(None), settings[-1])
         scale = np.maximum(decayed, 1e-100) / fit.baseline(tau_ns[used])
+        scale *= np.exp(np.minimum(chi_of_dips(others, sweep.pulses or 1, tau_ns[used]), 30))
         values.append(value[used] * scale)
         errors.append(error[used] * np.abs(scale))
     points = Observations.of_coherences(
@@ -151,19 +168,35 @@ def _known_chi(
     nominal_ns: float,
     stretch: float,
     eta: Array,
+    neighbours: list[Dip],
     tau_ns: Array,
 ) -> Array:
-    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift."""
+    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift, and other dips."""
     settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
     chi = stretch**2 * sensitivities(experiment, settings) @ eta
     source, pulses = experiment.source, sweep.pulses or 1
     shape = line_shape(
         tau_ns / stretch, nominal_ns, pulses, source.linewidth_kHz, harmonic, source.line
     )
-    return chi[:-1] - chi[-1] * shape
+    return chi[:-1] - chi[-1] * shape + chi_of_dips(neighbours, pulses, tau_ns)
 
 
-def _measured_over_nominal(settings: Settings, fits: list[DipFit]) -> tuple[Array, list[Notice]]:
+def _own_dip(fit: DipFit, nominal_ns: float) -> Dip | None:
+    return min(fit.dips, key=lambda dip: abs(dip.resonance_tau_ns - nominal_ns), default=None)
+
+
+def neighbours_of(sweep: Sweep, fit: DipFit, own: Dip | None) -> list[Dip]:
+    """Dips of other spins. The source's own skew, side lobes and harmonics are not."""
+    if own is None or sweep.shift_deg or sweep.detuned_qubit:
+        return []
+    lobe = 1 / (own.harmonic * (sweep.pulses or 1))
+    ratios = [(dip, own.harmonic * dip.resonance_tau_ns / own.resonance_tau_ns) for dip in fit.dips]
+    return [dip for dip, ratio in ratios if abs(ratio % 2 - 1) > 2 * lobe * own.harmonic]
+
+
+def _measured_over_nominal(
+    settings: Settings, fits: list[Dip | None]
+) -> tuple[Array, list[Notice]]:
     """For each sweep, where its field's dips lie, as a multiple of the expected τ."""
     stretch, notices = np.ones(len(fits)), []
     for field in np.unique(settings.field):
@@ -173,7 +206,7 @@ def _measured_over_nominal(settings: Settings, fits: list[DipFit]) -> tuple[Arra
             for fit, tau_ns, own, shift in zip(
                 fits, settings.tau_ns, settings.field == field, settings.shift_deg, strict=True
             )
-            if own and shift == 0 and fit.resonance_tau_ns and fit.resonance_error_ns is not None
+            if own and shift == 0 and fit is not None
         ]
         if not clear:
             continue
