@@ -39,6 +39,12 @@ position_nm = [3, 1, 7]
 min_nm = [-6, -8, 0]
 max_nm = [12, 8, 11]
 
+[[sequence]]
+kind = "xy8"
+
+[[sequence]]
+kind = "xy8"
+
 [plan]
 target_nm = 0.15
 

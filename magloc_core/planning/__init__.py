@@ -11,9 +11,10 @@ from magloc_core.planning.field_map import (
 from magloc_core.planning.labels import LabelProspect, compare_labels, label_columns
 from magloc_core.planning.precision import TimeBudget, expected_error_nm, is_rough, time_budget
 from magloc_core.planning.rehearsal import Rehearsal, repeat_until_target, take_advice
-from magloc_core.planning.timing import clocked_trains, rounding_summary
+from magloc_core.planning.timing import LAB_MUST_ADD, clocked_trains, rounding_summary
 
 __all__ = [
+    "LAB_MUST_ADD",
     "Advice",
     "FieldMap",
     "LabelProspect",

@@ -192,7 +192,7 @@ def _cautions(
     if len(np.unique(settings.field)) == 1 or experiment.fits_displacement:
         message = "This is the error of each candidate. Several may fit equally well."
         notices.append(Notice("ambiguous", message))
-    if settings.pulses.max() >= plan.max_pulses - 1:
+    if settings.pulses.max() > plan.max_pulses - experiment.pulse_step:
         message = "Some settings are at the limit on pulses. Longer sequences would save time."
         notices.append(Notice("pulse_limit", message))
     return notices

@@ -7,11 +7,27 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Settings
+from magloc_core.model.measurements import WEIGHTS, Settings
 from magloc_core.model.wording import short
 from magloc_core.physics.filters import PulseTrain, qubit_timing, shifted_cp
 
-_XY8_PHASES_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
+_XY8_PHASES_DEG = [0, 90, 0, 90, 90, 0, 90, 0]
+LAB_MUST_ADD = (
+    "The timings hold only the π pulses. Add initialisation, the π/2 pulses before and after, the "
+    "entangling "
+    "gates for GHZ and singlet, and readout."
+)
+
+
+def phases_deg(count: int, has_end_pulses: bool) -> Array:
+    """XY8 as far as it goes. What is left over multiplies to the identity too, where XY8 cut short
+    could turn the coherence's sign. The two pulses at a shifted train's ends stand outside."""
+    inner = count - 2 * has_end_pulses
+    rest = _XY8_PHASES_DEG[:4] * (inner % 8 >= 4) + [0] * (inner % 4)
+    return np.array(
+        [0] * has_end_pulses + _XY8_PHASES_DEG * (inner // 8) + rest + [0] * has_end_pulses,
+        dtype=int,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +35,7 @@ class ClockedTrain:
     """One qubit's pulses in whole clock steps. Free evolution starts after the lead-in."""
 
     starts: Array
+    phases_deg: Array
     width: int
     total: int
     lead_in: int
@@ -26,10 +43,12 @@ class ClockedTrain:
     detuning_kHz: float  # of the frequency 1/(2τ) that the rounded pulses follow on average
     worst_error_ns: float  # of any pulse's centre
 
-    def run_lengths(self) -> list[tuple[float, int]]:
-        """(duration in ns, level), with level 1 during a pulse."""
+    def run_lengths(self, phase_deg: int | None = None) -> list[tuple[float, int]]:
+        """(duration in ns, level), with level 1 during every pulse, or during those of one
+        phase."""
+        starts = self.starts if phase_deg is None else self.starts[self.phases_deg == phase_deg]
         edges = np.concatenate(
-            [[0], np.column_stack([self.starts, self.starts + self.width]).ravel(), [self.total]]
+            [[0], np.column_stack([starts, starts + self.width]).ravel(), [self.total]]
         )
         return [
             (self._ns(steps), index % 2)
@@ -42,17 +61,19 @@ class ClockedTrain:
             "pulse": np.arange(1, len(self.starts) + 1),
             "start_ns": [self._ns(start) for start in self.starts.tolist()],
             "length_ns": [self._ns(self.width)] * len(self.starts),
-            "xy8_phase_deg": np.resize(_XY8_PHASES_DEG, len(self.starts)),
+            "xy8_phase_deg": self.phases_deg,
         }
 
     def _ns(self, steps: int) -> float:
-        return round(steps * self.step_ns, 9)
+        ns = round(steps * self.step_ns, 9)
+        return int(ns) if ns == int(ns) else ns  # generators want whole numbers
 
 
 def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> ClockedTrain:
     """Each pulse is rounded from its own exact time, so rounding cannot accumulate.
 
     Half a pulse of lead-in, and as much at the end, leave room for a pulse centred on 0 or on T.
+    One more step ends every train low, since generators hold their last level.
     """
     width = max(1, round(pulse_length_ns / step_ns))
     lead_in = (width + 1) // 2
@@ -63,9 +84,8 @@ def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> Clocke
             f"[readout]: pulses of {width * step_ns:g} ns would overlap, "
             f"since two are only {np.diff(centres_ns).min():.4g} ns apart"
         )
-    total = max(
-        round(1e9 * train.duration_s / step_ns) + 2 * lead_in, int(starts.max(initial=0)) + width
-    )
+    total = round(1e9 * train.duration_s / step_ns) + 2 * lead_in + 1
+    total = max(total, int(starts.max(initial=0)) + width + 1)
     errors_ns = (starts + width / 2 - lead_in) * step_ns - centres_ns
     detuning_kHz = 0.0
     if len(starts) > 1:
@@ -73,6 +93,7 @@ def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> Clocke
         detuning_kHz = float(-stretch * 0.5e6 / np.median(np.diff(centres_ns)))
     return ClockedTrain(
         starts,
+        phases_deg(len(starts), len(starts) % 8 == 2 and bool(train.pulse_count < len(starts))),
         width,
         total,
         lead_in,
@@ -83,18 +104,22 @@ def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> Clocke
 
 
 def clocked_trains(experiment: Experiment, settings: Settings) -> list[list[ClockedTrain]]:
-    """For each row of settings, both qubits' pulses."""
+    """For each row of settings, both qubits' pulses.
+
+    A qubit that takes no part gets none: flipped along, it would bring the pair's coupling back.
+    """
     readout = experiment.readout
-    per_qubit = [
-        zip(*(column.tolist() for column in qubit_timing(settings, q)), strict=True) for q in (1, 2)
-    ]
-    return [
-        [
-            clocked(shifted_cp(*timing), readout.pulse_length_ns, readout.clock_step_ns)
-            for timing in row
-        ]
-        for row in zip(*per_qubit, strict=True)
-    ]
+
+    def train(row: int, qubit: int) -> ClockedTrain:
+        pulses, tau_s, shift_deg = (
+            column.item() for column in qubit_timing(settings[[row]], qubit)
+        )
+        played = shifted_cp(pulses, tau_s, shift_deg)
+        if not WEIGHTS[settings.coherence[row], qubit - 1]:
+            played = PulseTrain(np.zeros(0), played.duration_s)
+        return clocked(played, readout.pulse_length_ns, readout.clock_step_ns)
+
+    return [[train(row, 1), train(row, 2)] for row in range(len(settings))]
 
 
 def rounding_summary(rows: list[list[ClockedTrain]]) -> str:

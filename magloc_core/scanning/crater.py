@@ -69,9 +69,11 @@ def _nothing(probe: Probe, code: str, cause: str) -> Finding:
 
 
 def _no_crater(probe: Probe, survey: Survey, rejected: bool) -> Finding:
-    if survey.pulses == 2 and np.median(survey.depth.value) > 0.8:
+    if survey.pulses == probe.pulse_step and np.median(survey.depth.value) > 0.8:
         return _nothing(
-            probe, "too_strong", "is dark even with 2 pulses. Move its plane back from the sample"
+            probe,
+            "too_strong",
+            f"is dark even with {survey.pulses} pulses. Move its plane back from the sample",
         )
     at_edge = np.abs(survey.depth.points_nm).max(axis=1) > probe.half_width_nm - survey.spacing_nm
     if at_edge.any() and survey.depth.value[at_edge].max() > 0.3 * survey.depth.value.max():
@@ -177,7 +179,7 @@ def _holds_behind(probe: Probe, crater: _Crater, adaptive: bool) -> Steps[bool |
     """Whether the zero is still there a step back along the field. None if that cannot be seen."""
     point = crater.centre.point_nm
     back = min(0.4 * crater.rim_nm, probe.frame.most_back_nm)
-    pulses = probe.even_pulses(1.8 * crater.pulses * np.sqrt(1.5 / crater.peak_chi))
+    pulses = probe.playable_pulses(1.8 * crater.pulses * np.sqrt(1.5 / crater.peak_chi))
     radius = min(0.6 * crater.rim_nm, probe.room_nm(point))
     pairs = int(np.clip((probe.left - 4) // 2, 3, 9 if adaptive else 8))
     offsets = np.concatenate([radius * _flank_offsets(crater, pairs, 0.5), np.zeros((3, 2))])
@@ -208,7 +210,7 @@ def _refine(probe: Probe, crater: _Crater) -> Steps[None]:
             probe.room_nm(point),
         )
         chi_on_ring = crater.peak_chi * min(1, 3 * (radius / crater.rim_nm) ** 2)
-        pulses = probe.even_pulses(crater.pulses / np.sqrt(chi_on_ring))
+        pulses = probe.playable_pulses(crater.pulses / np.sqrt(chi_on_ring))
         if (shortfall := chi_on_ring * (pulses / crater.pulses) ** 2) < 0.8:
             radius = min(
                 radius / np.sqrt(shortfall), max(0.65 * crater.rim_nm, radius), probe.room_nm(point)

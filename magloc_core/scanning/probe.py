@@ -34,19 +34,22 @@ class OutOfReads(Exception):
 
 
 class Probe:
-    def __init__(self, view: int, frame: ViewFrame, budget: int, baselines: Array) -> None:
+    def __init__(
+        self, view: int, frame: ViewFrame, budget: int, baselines: Array, pulse_step: int
+    ) -> None:
         """`baselines[n]` is what T2 leaves after n pulses, up to the most that may be used."""
         self.view, self.frame, self.left = view, frame, budget
         self.half_width_nm = frame.half_width_nm
-        self.most_pulses = len(baselines) - 1
+        self.pulse_step, self.most_pulses = pulse_step, len(baselines) - 1
         self._baselines = baselines
         self._rows, self._count = np.empty((budget, 5)), 0
 
     def __len__(self) -> int:
         return self._count
 
-    def even_pulses(self, wanted: float) -> int:
-        return int(np.clip(2 * round(min(wanted, 1e9) / 2), 2, self.most_pulses))
+    def playable_pulses(self, wanted: float) -> int:
+        step = self.pulse_step
+        return int(np.clip(step * round(min(wanted, 1e9) / step), step, self.most_pulses))
 
     def room_nm(self, point_nm: Array) -> float:
         """The distance to the window's nearest edge."""

@@ -131,11 +131,15 @@ class ScanSession:
             if (request := next(self._manual[0], None)) is not None:
                 reach = self._frames[request.view].half_width_nm
                 u, v = np.clip([request.u_nm, request.v_nm], -reach, reach).tolist()
+                step, pulses = (
+                    self.experiment.pulse_step,
+                    min(request.pulses, self.experiment.scan.max_pulses),
+                )
                 return Request(
                     request.view,
                     u,
                     v,
-                    min(request.pulses, self.experiment.scan.max_pulses),
+                    pulses if step == 2 else max(pulses // step, 1) * step,
                     manual=True,
                 )
             self._manual.popleft()
@@ -162,7 +166,7 @@ class ScanSession:
         left = experiment.scan.reads
         for index, frame in enumerate(self._frames):
             budget = left // (len(self._frames) - index)
-            probe = Probe(index, frame, budget, kept)
+            probe = Probe(index, frame, budget, kept, experiment.pulse_step)
             self._findings.append((yield from examine_view(probe, experiment.scan.strategy)))
             left -= budget - probe.left
 

@@ -31,9 +31,10 @@ def usable_baselines(experiment: Experiment) -> Array:
 
     Once T2 alone has taken half the coherence, a longer sequence adds more noise than contrast.
     """
-    counts = np.arange(experiment.scan.max_pulses + 1)
+    step = experiment.pulse_step
+    counts = np.arange(max(experiment.scan.max_pulses, step) + 1)
     kept = baselines(experiment, read_settings_of(experiment, counts))
-    most_pulses = max(2, (int(np.count_nonzero(kept >= 0.5)) - 1) // 2 * 2)
+    most_pulses = max(step, (int(np.count_nonzero(kept >= 0.5)) - 1) // step * step)
     return np.maximum(kept[: most_pulses + 1], 1e-6)
 
 

@@ -1,6 +1,7 @@
 """Simulated measurements."""
 
 from magloc_core.simulation.protocol import (
+    protocol_settings,
     simulate,
     simulate_calibration,
     simulate_coherences,
@@ -9,6 +10,7 @@ from magloc_core.simulation.protocol import (
 )
 
 __all__ = [
+    "protocol_settings",
     "simulate",
     "simulate_calibration",
     "simulate_coherences",

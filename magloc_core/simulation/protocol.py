@@ -41,19 +41,22 @@ _FEWEST_SWEEP_PULSES = 8  # with fewer, a dip is as wide as the sweep and hides 
 
 def pulse_ladder(experiment: Experiment, rungs: int = 48) -> Array:
     """Pulse counts to choose from, up to the plan's limit."""
-    return 2 * np.unique(np.round(np.geomspace(1, experiment.plan.max_pulses // 2, rungs))).astype(
-        int
+    step = experiment.pulse_step
+    return np.unique(
+        experiment.playable_pulses(
+            step * np.geomspace(1, max(experiment.plan.max_pulses // step, 1), rungs)
+        )
     )
 
 
 def protocol_settings(experiment: Experiment) -> Settings:
     """In each field: both local factors, then GHZ and singlet at φ = 0 and π/2. All resonant."""
     detuned = experiment.simulation.other_qubit == "detuned"
-    fields = np.arange(len(experiment.fields))[:, None]
+    fields, pulses = np.arange(len(experiment.fields))[:, None], experiment.sequences[1].pulses
     return Settings.of(
         field=fields + 1,
         coherence=[*((GHZ, GHZ) if detuned else (Q1, Q2)), GHZ, SINGLET, GHZ, SINGLET],
-        pulses=experiment.sequences[1].pulses,
+        pulses=pulses if experiment.pulse_step == 2 else experiment.playable_pulses(pulses),
         tau_ns=resonant_tau_ns(experiment)[fields],
         shift_deg=[0, 0, 0, 0, 90, 90],
         detuned_qubit=[2 * detuned, detuned, 0, 0, 0, 0],
@@ -89,7 +92,11 @@ def with_shorter_copies(experiment: Experiment, settings: Settings) -> Settings:
     """Each setting again with half the pulses, if the simulation asks for two lengths."""
     if not experiment.simulation.two_lengths:
         return settings
-    shorter = dataclasses.replace(settings, pulses=2 * np.maximum(settings.pulses // 4, 1))
+    shorter = dataclasses.replace(
+        settings,
+        pulses=experiment.pulse_step
+        * np.maximum(settings.pulses // (2 * experiment.pulse_step), 1),
+    )
     both = Settings.joined([settings, shorter])
     return both[np.argsort(both.field, kind="stable")]
 
@@ -103,13 +110,13 @@ def _with_trial_pulses(experiment: Experiment, settings: Settings) -> Settings:
         settings.field[:, None], settings.coherence[:, None], counts, settings.tau_ns[:, None]
     )
     alive = baselines(quiet, ladder).reshape(len(settings), -1) > np.exp(-1)
-    most = np.where(alive, counts, 2).max(axis=1).astype(np.int64)
+    most = np.where(alive, counts, counts[0]).max(axis=1).astype(np.int64)
     settings = dataclasses.replace(settings, pulses=np.minimum(settings.pulses, most))
     for trial in range(5):
         value, _ = _read(experiment, settings, _noise(experiment, _RANGING, trial))
         chi = -np.log(np.clip(value / np.maximum(baselines(quiet, settings), 1e-9), 1e-3, 0.97))
-        pulses = 2 * np.round(settings.pulses / np.sqrt(chi) / 2).astype(np.int64)
-        settings = dataclasses.replace(settings, pulses=np.clip(pulses, 2, most))
+        pulses = experiment.playable_pulses(settings.pulses / np.sqrt(chi))
+        settings = dataclasses.replace(settings, pulses=np.minimum(pulses, most))
         if np.all((chi < 2.5) & ((chi > 0.2) | (settings.pulses == most))):
             break  # every trial was clear enough to scale from
     return settings

@@ -138,9 +138,11 @@ def test_rounding_to_the_clock_does_not_accumulate():
 
 def test_timing_files_hold_both_qubits():
     rows = clocked_trains(case(), Settings.of(1, 2, 4, 500.0, 180))
-    assert timings_csv(rows).splitlines()[1:3] == ["1,1,1,0,20,0", "1,1,2,250,20,90"]
+    lines = timings_csv(rows).splitlines()
+    assert lines[1].startswith("1,1,1,0,20,0,") and "π/2 pulses" in lines[1]
+    assert lines[2:4] == ["1,1,2,250,20,90,", "1,1,3,750,20,0,"]
     first, second = json.loads(run_lengths_json(rows))
-    assert sum(ns for ns, _ in first["pattern"]) == sum(ns for ns, _ in second["pattern"]) == 2020
+    assert sum(ns for ns, _ in first["pattern"]) == sum(ns for ns, _ in second["pattern"]) == 2021
     assert second["pattern"][:3] == [[250, 0], [20, 1], [480, 0]]
 
 
