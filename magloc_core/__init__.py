@@ -6,7 +6,7 @@ are internal, and may change between releases.
 
 from magloc_core.files.experiment_file import load_experiment, parse_experiment, save_experiment
 from magloc_core.files.options import AmbiguousInput, ReadOptions
-from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep
+from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep, read_sweeps
 from magloc_core.files.scan_journal import ScanJournal, read_journal
 from magloc_core.files.sensor_file import load_sensor, save_sensor
 from magloc_core.files.session_file import load_session
@@ -60,6 +60,7 @@ __all__ = [
     "read_journal",
     "read_measurements",
     "read_sweep",
+    "read_sweeps",
     "register_coupling_law",
     "save_experiment",
     "save_sensor",

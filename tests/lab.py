@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import constants, linalg
 from scipy.spatial.transform import Rotation
+from scipy.stats import qmc
 
 import magloc_core as ml
 from magloc_core.model.measurements import CoherenceTable, Settings, Sweep
@@ -275,12 +276,14 @@ def lumpy_molecule(rng, protons=629):
     return Rotation.random(rng=rng).apply(atoms)
 
 
-def ellipsoid(rng, radius_nm, spread=0.2, points=4000):
+def ellipsoid(rng, radius_nm, spread=0.2, points=4096):
     """Evenly filled, with its shape drawn from the prior."""
     noise = spread * rng.normal(size=(3, 3))
     strain = (noise + noise.T) / 2
     stretch = linalg.expm(strain - np.trace(strain) / 3 * np.eye(3))
-    half = normalised(rng.normal(size=(points // 2, 3))) * np.cbrt(rng.random((points // 2, 1)))
+    depth, height, turn = qmc.Sobol(3, rng=rng).random(points // 2).T
+    across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
+    half = np.cbrt(depth)[:, None] * np.column_stack([across.real, across.imag, height])
     return radius_nm * np.vstack([half, -half]) @ stretch
 
 

@@ -9,7 +9,7 @@ from magloc_core.physics.odmr import FieldFit, fields_from_lines
 from magloc_core.physics.quantum import quantum_coherences
 from magloc_core.physics.readout import correlations, density_matrix, shots_of
 from magloc_core.physics.sensor import moments_of, stated_sensor
-from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.physics.spins import resonant_tau_ns, species_marks
 from magloc_core.physics.trains import TrainModel
 from magloc_core.physics.validity import sequence_warnings
 
@@ -33,6 +33,7 @@ __all__ = [
     "sequence_warnings",
     "shifted_cp",
     "shots_of",
+    "species_marks",
     "stated_sensor",
     "train_of",
     "trains_of",

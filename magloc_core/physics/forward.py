@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import Array
-from magloc_core.model.experiment import Experiment
+from magloc_core.model.basics import Array, InputError
+from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.schema import Path
 from magloc_core.physics.readout import decay_exponents
@@ -30,6 +30,7 @@ from magloc_core.physics.values import Trials, Values, stacked
 #: of which there will be many.
 Ranges = Mapping[Path, tuple[float, float] | None]
 _MOST_DENSE_ENTRIES = 100_000
+_LEAST_SEPARATION_NM = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,14 @@ class ForwardModel:
         self.lines = lines_of(experiment, with_sources=is_placed) if len(rows) else []
         self.fields, self._row_fields = np.unique(rows.field_index, return_inverse=True)
         self._timed = len(rows.settings)
+        if (
+            self._timed
+            and 0 < experiment.separation_nm < _LEAST_SEPARATION_NM
+            and not experiment.fits_displacement
+        ):
+            raise InputError(
+                f"the qubits are only {experiment.separation_nm:.3g} nm apart. {UNITS_HINT}"
+            )
         names = {path[-1] for path in self._ranges}
         self._varies_sensor = bool(names & {"axis", "direction", "strength_mT"})
         self._varies_decay = any(str(name).startswith(("t2_", "normalisation")) for name in names)

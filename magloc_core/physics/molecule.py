@@ -1,6 +1,6 @@
 """A molecule as an even ellipsoid: a ball stretched by exp(S), with S symmetric and traceless."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -9,10 +9,20 @@ from magloc_core.model.geometry import unit
 from magloc_core.model.sample import PROTONS_PER_NM3, SHAPE_COMPONENTS
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
-_CORNERS = [np.roll([0, a, b * _GOLDEN], k) for a in (1, -1) for b in (1, -1) for k in range(3)]
-#: The centre and an icosahedron's corners integrate over the unit ball to the fifth degree.
-_NODES = np.vstack([np.zeros(3), np.sqrt(5 / 7) * unit(_CORNERS)])
-NODE_WEIGHTS = np.array([0.16, *[0.07] * 12])
+_SIGNS = list(product((1, -1), repeat=2))
+_ICOSAHEDRON = unit([np.roll([0, a, b * _GOLDEN], k) for a, b in _SIGNS for k in range(3)])
+_DODECAHEDRON = unit(
+    [np.roll([0, a * _GOLDEN, b / _GOLDEN], k) for a, b in _SIGNS for k in range(3)]
+    + list(product((1, -1), repeat=3))
+)
+#: Nodes and weights that integrate over the unit ball, by the degree up to which they are exact.
+_RULES = {
+    5: (np.vstack([np.zeros(3), np.sqrt(5 / 7) * _ICOSAHEDRON]), np.array([0.16, *[0.07] * 12])),
+    7: (
+        np.vstack([np.zeros(3), np.sqrt(5 / 9) * _ICOSAHEDRON, _DODECAHEDRON]),
+        np.array([16 / 175, *[81 / 1400] * 12, *[3 / 280] * 20]),
+    ),
+}
 _SQUARINGS, _TERMS = 3, 5
 
 
@@ -38,12 +48,13 @@ def stretches(shape: Array) -> Array:
     return result
 
 
-def ellipsoid_nodes_nm(radius_nm: Array, shape: Array) -> Array:
-    """Offsets from the centre, (3, nodes, trials). An empty shape is a ball."""
+def ellipsoid_rule(radius_nm: Array, shape: Array, degree: int) -> tuple[Array, Array]:
+    """Offsets from the centre in nm, (3, nodes, trials), and their weights. No shape is a ball."""
+    nodes, weights = _RULES[degree]
     if not len(shape):
-        return _NODES.T[..., None] * radius_nm
-    nodes = (stretches(shape).reshape(-1, 3) @ _NODES.T).reshape(-1, 3, len(_NODES))
-    return np.ascontiguousarray(nodes.transpose(1, 2, 0)) * radius_nm
+        return nodes.T[..., None] * radius_nm, weights
+    stretched = (stretches(shape).reshape(-1, 3) @ nodes.T).reshape(-1, 3, len(nodes))
+    return np.ascontiguousarray(stretched.transpose(1, 2, 0)) * radius_nm, weights
 
 
 def packed_radius_nm(spins: float) -> float:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.experiment import Experiment
+from magloc_core.model.experiment import RADIUS, Experiment
+from magloc_core.model.sample import Source
 from magloc_core.model.schema import Path, value_at
 from magloc_core.physics.coupling import DIPOLE, Law, law_of
 from magloc_core.physics.factors import point_factors
-from magloc_core.physics.molecule import NODE_WEIGHTS, ellipsoid_nodes_nm
+from magloc_core.physics.molecule import ellipsoid_rule
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import COUPLING_PER_GAMMA
 from magloc_core.physics.surface import slab_factors
@@ -90,9 +91,16 @@ def _body(values: Values, source: Path) -> tuple[Array, Array] | None:
         count = len(stated.atoms_nm)
         return stated.turned_atoms_nm.T[..., None], np.full(count, 1 / count)
     if stated.radius_nm or values.tried(*source, "radius_nm") is not None:
-        nodes_nm = ellipsoid_nodes_nm(values(*source, "radius_nm"), values(*source, "shape"))
-        return nodes_nm, NODE_WEIGHTS
+        degree = 7 if _may_be_large(values.experiment, stated) else 5
+        return ellipsoid_rule(values(*source, "radius_nm"), values(*source, "shape"), degree)
     return None
+
+
+def _may_be_large(experiment: Experiment, source: Source) -> bool:
+    """Beside the pair's separation, which is also about the distance that it can see."""
+    doubt = experiment.uncertainties.get(RADIUS)
+    largest_nm = np.max(doubt.bounds) if doubt and doubt.bounds else source.radius_nm or 0
+    return bool(largest_nm > experiment.separation_nm / 3)
 
 
 def law_with(values: Values) -> Law:

@@ -1,9 +1,11 @@
 """Warnings where the model's assumptions fail."""
 
+import math
+
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
-from magloc_core.model.experiment import Experiment
+from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Q1, Settings
 from magloc_core.physics.conditions import field_conditions, needs_addressing
 from magloc_core.physics.filters import trains_of
@@ -22,6 +24,11 @@ def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -
     """What is doubtful wherever the source may be, in some fields or in all."""
     fields = np.arange(len(experiment.fields)) if field_indices is None else field_indices
     notices = []
+    if (
+        0 < math.hypot(*(experiment.source.position_nm or ())) < 1e-6
+        or 0 < experiment.separation_nm < 1e-6
+    ):
+        notices.append(Notice("units", f"A position is tiny. {UNITS_HINT}."))
     if experiment.source.spins < _FEW_SPINS and not experiment.fits_strength:
         message = (
             f"A source of {experiment.source.spins:g} spins is not a Gaussian classical moment. "

@@ -4,6 +4,7 @@ from magloc_core.solve.additions import Addition
 from magloc_core.solve.calibration.depth import DepthFit, depth_of
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.pair import calibrate
+from magloc_core.solve.dataset import dataset_of
 from magloc_core.solve.describing import budget_rows, parameter_rows
 from magloc_core.solve.inference.budget import BudgetEntry
 from magloc_core.solve.locating import locate, locate_as_stated, locate_hastily, with_additions
@@ -21,6 +22,7 @@ __all__ = [
     "budget_rows",
     "calibrate",
     "cross_check",
+    "dataset_of",
     "depth_of",
     "fit_dip",
     "locate",

@@ -51,7 +51,7 @@ def likely_minima(problem: Problem, guess: Array, progress: Progress) -> Minima:
         return thorough_minima(problem, progress)
     few = _few_starts(problem.sought, hasty=True)
     if problem.sources > 1:
-        few = several_starts(problem.sought, 60)
+        few = several_starts(problem.sought, 160)
     starts = [guess, problem.extended(few)]
     theta, chi2 = polish(
         problem,
@@ -73,7 +73,7 @@ def _few_starts(sought: Problem, hasty: bool) -> Array:
     """Where two fields are complete and only the position is sought; else none."""
     data = sought.observations
     if sought.sources > 1:
-        return several_starts(sought, 20) if hasty else np.empty((0, sought.size))
+        return several_starts(sought, 40) if hasty else np.empty((0, sought.size))
     if sought.size > 3 and not hasty:
         return np.empty((0, sought.size))
     if _has_real_nvs(sought) and sought.size == 3 and data.factors.complete.sum() > 2:
@@ -152,7 +152,7 @@ def polished_minima(problem: Problem, starts: Array, progress: Progress) -> Mini
 
 def _many_starts(sought: Problem) -> Array:
     if sought.sources > 1:
-        return several_starts(sought, 50 * sought.sources)
+        return several_starts(sought, 120 * sought.sources)
     algebraic = algebraic_starts(sought, noisy_copies=24)
     if len(algebraic):
         algebraic = algebraic[nearly_inside(sought, algebraic)]

@@ -1,5 +1,7 @@
 """Starting points for several sources. Their factors add, so tuples are built from a library."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from magloc_core.model.basics import Array, stream
@@ -16,7 +18,13 @@ _COARSENESS = 0.05  # by how much the library's nearest point may miss a factor
 
 
 def several_starts(sought: Problem, count: int) -> Array:
-    """The tuples of places that best add up to the measured factors."""
+    """Half are the tuples that best add up to the measured factors. Those crowd into few valleys,
+    so the rest are random tuples with only one place chosen to suit the others."""
+    refined = _tuples(sought, 2 * sought.sources - 2, count // 2)
+    return np.concatenate([refined, _tuples(sought, 1, count - len(refined))])
+
+
+def _tuples(sought: Problem, turns: int, count: int) -> Array:
     places_nm, vectors, wanted = _library(sought)
     least = most = 1.0  # a source's strength, as a multiple of the stated one
     if sought.fits_spins:
@@ -26,7 +34,7 @@ def several_starts(sought: Problem, count: int) -> Array:
     squares = dot(vectors, vectors) + 1e-300
     chosen = stream(3).integers(len(vectors), size=(_TUPLES, sought.sources))
     strengths = np.clip(np.sqrt(wanted @ wanted / squares[chosen]) / sought.sources, least, most)
-    for turn in range(2 * sought.sources - 2):
+    for turn in range(turns):
         source = turn % sought.sources
         strengths[:, source] = 0
         rest = wanted - np.einsum("ts,tsk->tk", strengths, vectors[chosen])
@@ -48,6 +56,7 @@ def several_starts(sought: Problem, count: int) -> Array:
     return theta
 
 
+@lru_cache(maxsize=1)
 def _library(sought: Problem) -> tuple[Array, Array, Array]:
     """Places, the factors of a source at each, and the measured ones; all weighed by the errors."""
     data, estimate = sought.observations, sought.observations.factors
