@@ -8,6 +8,7 @@ from PySide6.QtGui import QAction, QDragEnterEvent, QDropEvent
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication, QFileDialog, QMessageBox
 
+from magloc_app.dialogs.columns import ColumnDialog
 from magloc_app.dialogs.structure import StructureDialog
 from magloc_app.dialogs.sweep_facts import SweepDialog
 from magloc_app.state.jobs import Lane
@@ -32,7 +33,7 @@ class Driver:
     def _answer(self):
         dialog = QApplication.activeModalWidget()
         if (
-            not isinstance(dialog, QMessageBox | SweepDialog | StructureDialog)
+            not isinstance(dialog, QMessageBox | SweepDialog | StructureDialog | ColumnDialog)
             or dialog.parent().window() is not self.window
         ):
             return

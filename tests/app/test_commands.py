@@ -109,6 +109,20 @@ def test_depth_calibrate_and_locate_with_the_sensor(run, tmp_path):
     assert "of measuring" in run("plan", folder / "bench.toml", "--sensor", sensor)
 
 
+def test_stars_are_expanded_and_several_sweeps_are_all_fitted(run):
+    found = run("locate", EXAMPLES / "sweeps.toml", EXAMPLES / "sweeps" / "*.csv", "--json")
+    assert found["status"] == "unique"
+    fitted = run("fit", DATA / "inputs" / "two-nvs.csv", "--pulses", 32, "--field-mT", 20, "--json")
+    assert [each["dips"][0]["chi"] for each in fitted["sweeps"]] == pytest.approx(
+        [0.5, 0.2], abs=0.03
+    )
+    assert (
+        fitted["chi"] == fitted["sweeps"][0]["chi"]
+        and "--trace" in fitted["warnings"][-1]["message"]
+    )
+    assert "--tau-unit" in run("fit", DATA / "inputs" / "rows.dat", "--pulses", 32, code=2)
+
+
 def test_bad_input_exits_2_with_one_message(run, tmp_path):
     assert "nowhere.csv: cannot be read" in run(
         "locate", EXPERIMENT, tmp_path / "nowhere.csv", code=2

@@ -3,13 +3,20 @@
 import argparse
 from typing import Any, NoReturn
 
-from magloc_core.files import CHOICES
-from magloc_core.model import DepthSetup, params_of
+from magloc_core.files import CHOICES, ROLES
+from magloc_core.model import LINE_SHAPES, DepthSetup, params_of
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _role_and_column(text: str) -> tuple[str, str]:
+    role, equals, column = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not like signal=PL or tau=1")
+    return role.strip().lower(), column
 
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +27,16 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         )
         group.add_argument("--" + name.replace("_", "-"), choices=list(choices), help=meanings)
     group.add_argument("--sheet", help="the workbook's sheet")
+    group.add_argument(
+        "--column",
+        dest="columns",
+        type=_role_and_column,
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help=f"what a column is, by its heading or its number; the roles are {', '.join(ROLES)}",
+    )
+    group.add_argument("--trace", type=int, metavar="N", help="of a file with several sweeps")
     group.add_argument("--zero-level", type=float, help="a single trace's signal at zero coherence")
 
 
@@ -112,10 +129,26 @@ def command_parser() -> argparse.ArgumentParser:
         )
         _add_reading_options(sub)
 
-    fit = command("fit", "Fit the dip in a τ sweep.", experiment=False)
-    fit.add_argument("sweep", metavar="SWEEP")
+    fit = command("fit", "Fit the dips in τ sweeps.", experiment=False)
+    fit.add_argument("sweeps", nargs="+", metavar="SWEEP")
     fit.add_argument("--pulses", type=int, metavar="N", help="the number of π pulses")
     fit.add_argument("--linewidth", action="store_true", help="fit the source's linewidth too")
+    fit.add_argument(
+        "--line", choices=list(LINE_SHAPES), help="its shape; by default the one that fits"
+    )
+    fit.add_argument(
+        "--harmonic",
+        type=int,
+        default=1,
+        metavar="K",
+        help="the sweep's first dip is the Kth harmonic",
+    )
+    fit.add_argument(
+        "--field-mT",
+        type=float,
+        metavar="MT",
+        help="list where each nucleus would make a dip in this field",
+    )
     _add_reading_options(fit)
 
     plan = command(

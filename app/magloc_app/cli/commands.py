@@ -14,11 +14,14 @@ from typing import Any
 
 import magloc_core as ml
 from magloc_app.cli.arguments import command_parser
+from magloc_app.cli.patterns import expanded
 from magloc_core.files import (
     blank_table_text,
     csv_text,
+    flag_of,
     part_text,
     read_settings,
+    require_regular,
     run_lengths_json,
     settings_columns,
     timings_csv,
@@ -33,7 +36,8 @@ from magloc_core.model import (
     params_of,
     replaced,
 )
-from magloc_core.planning import clocked_trains, label_columns, rounding_summary
+from magloc_core.physics import species_marks
+from magloc_core.planning import LAB_MUST_ADD, clocked_trains, label_columns, rounding_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
 from magloc_core.studies import appendix_experiment
@@ -41,11 +45,14 @@ from magloc_core.studies import appendix_experiment
 
 def run_command(arguments: Sequence[str]) -> int:
     options = command_parser().parse_args(arguments)
+    for name in ("tables", "sweeps"):
+        if isinstance(patterns := getattr(options, name, None), list):
+            setattr(options, name, expanded(patterns))
     try:
         _COMMANDS[options.command](options)
         sys.stdout.flush()
     except ml.AmbiguousInput as error:
-        flag = "--" + error.option.replace("_", "-")
+        flag = flag_of(error.option)
         print(
             f"magloc: {error}; settle it with {flag} {' or '.join(error.choices)}", file=sys.stderr
         )
@@ -66,7 +73,11 @@ def _show(result: Any, options: Namespace) -> None:
 
 def _read_options(options: Namespace) -> ml.ReadOptions:
     return ml.ReadOptions(
-        **{f.name: getattr(options, f.name) for f in dataclasses.fields(ml.ReadOptions)}
+        **{
+            f.name: getattr(options, f.name)
+            for f in dataclasses.fields(ml.ReadOptions)
+            if f.name != "ask"
+        }
     )
 
 
@@ -154,10 +165,18 @@ def _require_pulses(sweep: Sweep) -> None:
 
 
 def _depth(options: Namespace) -> None:
-    sweeps = [ml.read_sweep(path, _read_options(options)) for path in options.sweeps]
-    for path, sweep in zip(options.sweeps, sweeps, strict=True):
+    sweeps = []
+    for path in options.sweeps:
+        own = ml.read_sweeps(path, reading := _read_options(options))
+        # Sweeps of one file share an NV only if it is their pulse counts that differ.
+        sweeps += (
+            own
+            if len({sweep.pulses for sweep in own}) == len(own)
+            else [ml.read_sweep(path, reading)]
+        )
+    for sweep in sweeps:
         if not options.pulses:
-            with naming(path):
+            with naming(sweep.origin):
                 _require_pulses(sweep)
     setup = {
         name: value
@@ -175,11 +194,50 @@ def _depth(options: Namespace) -> None:
 
 
 def _fit(options: Namespace) -> None:
-    sweep = ml.read_sweep(options.sweep, _read_options(options))
-    with naming(options.sweep):
-        if options.pulses is None:
-            _require_pulses(sweep)
-        _show(ml.fit_dip(sweep, options.pulses, fit_linewidth=options.linewidth), options)
+    """With several sweeps, the JSON's own keys describe the first, and `sweeps` has them all."""
+    if options.field_mT is not None and not 0 < options.field_mT < 1e6:
+        raise ml.InputError(f"--field-mT: must be above 0, not {options.field_mT:g}")
+    entries, texts = [], []
+    for path in options.sweeps:
+        for sweep in ml.read_sweeps(path, _read_options(options)):
+            with naming(path):
+                entry, text = _fitted(sweep, options)
+            entries.append({"origin": sweep.origin, **entry})
+            texts.append(text)
+    if not options.json:
+        names = [f"{entry['origin']}\n" * (len(entries) > 1) for entry in entries]
+        print("\n\n".join(map(str.__add__, names, texts)))
+        return
+    first = {key: value for key, value in entries[0].items() if key != "origin"}
+    if len(entries) > 1:
+        message = (
+            f"These keys describe the first of {len(entries)} sweeps. See 'sweeps', or give "
+            "--trace."
+        )
+        first |= {
+            "warnings": [*first["warnings"], Notice("assumed", message).to_dict()],
+            "sweeps": entries,
+        }
+    print(json.dumps(first, indent=2, allow_nan=False))
+
+
+def _fitted(sweep: Sweep, options: Namespace) -> tuple[dict[str, Any], str]:
+    if options.pulses is None:
+        _require_pulses(sweep)
+    fit = ml.fit_dip(
+        sweep,
+        options.pulses,
+        fit_linewidth=options.linewidth,
+        harmonic=options.harmonic,
+        line=options.line,
+    )
+    if options.field_mT is None:
+        return fit.to_dict(), str(fit)
+    tau_ns = sweep.with_pulses(options.pulses or sweep.pulses or 1).tau_ns
+    marks = species_marks(options.field_mT, tau_ns.min(), tau_ns.max())
+    listing = ", ".join(f"{name} at {tau_ns:.1f} ns" for tau_ns, name in marks) or "no nucleus"
+    entry = fit.to_dict() | {"marks": [{"tau_ns": tau_ns, "name": name} for tau_ns, name in marks]}
+    return entry, f"{fit}\nIn this range: {listing}."
 
 
 def _compare_labels(experiment: ml.Experiment, options: Namespace) -> None:
@@ -223,7 +281,7 @@ def _plan(options: Namespace) -> None:
     print(budget.summary)
     print(csv_text(columns | {"tau_ns": columns["tau_ns"].round(3)}, "\t").expandtabs(11), end="")
     if trains:
-        print(rounding_summary(trains))
+        print(rounding_summary(trains), LAB_MUST_ADD)
     for notice in budget.warnings:
         print(f"Warning: {notice.message}")
 
@@ -231,6 +289,8 @@ def _plan(options: Namespace) -> None:
 def _scan(options: Namespace) -> None:
     experiment = _experiment(options)
     reads: list[Read] = []
+    if options.journal:
+        require_regular(options.journal)
     if options.journal and os.path.exists(options.journal):
         recorded, reads, _ = ml.read_journal(options.journal)
         if recorded != experiment:

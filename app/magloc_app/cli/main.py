@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from magloc_app.cli.patterns import expanded
 from magloc_app.opengl_probe import PROBE_FLAG, report_opengl
 
 COMMANDS = ("simulate", "locate", "calibrate", "depth", "fit", "advise", "plan", "scan", "study")
@@ -54,6 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if options.screenshot and not options.self_test:
         parser.error("--screenshot goes with --self-test")
+    options.files = expanded(options.files)
     for name in options.files:
         if not os.path.isfile(name):
             hint = (

@@ -1,55 +1,80 @@
 """Brings measurement files and pasted text into the document, asking what they leave open."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 from PySide6.QtGui import QGuiApplication
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.dialogs.sweep_facts import complete_sweeps
+from magloc_app.dialogs.columns import choose_columns
+from magloc_app.dialogs.sweep_facts import OtherColumnsWanted, complete_sweeps
+from magloc_app.state.document import Slot
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
-from magloc_core.files import AmbiguousInput, ReadOptions, parse_measurements, read_measurements
-from magloc_core.model import InputError, Measurements, Part, Sweep, sentence
+from magloc_core.files import (
+    DATA_SUFFIXES,
+    AmbiguousInput,
+    Grid,
+    OnlySettings,
+    ReadOptions,
+    UnclearColumns,
+    blank_coherences,
+    grid_of_file,
+    grid_of_pasted,
+    joined,
+    parse_measurements,
+    read_measurements,
+)
+from magloc_core.model import InputError, Measurements, Part, Progress, Sweep, sentence
 
-DATA_PATTERNS = "*.csv *.tsv *.txt *.dat *.xlsx"
-Reader = Callable[..., Measurements]
+T = TypeVar("T")
+DATA_PATTERNS = " ".join(f"*{suffix}" for suffix in DATA_SUFFIXES)
+
+
+@dataclass(frozen=True)
+class _Input:
+    """A file, or pasted text. Both calls take `options`."""
+
+    read: Callable[..., Measurements]
+    grid: Callable[..., Grid]
 
 
 class Importer:
     def __init__(self, parent: QWidget, workspace: Workspace) -> None:
         self._parent, self._workspace = parent, workspace
+        self._answers: dict[str, Any] = {}  # for ReadOptions, given in this batch
+        self._forced: dict[str, Any] = {}  # those of them that hold for every file
 
     def choose_files(self) -> None:
         filters = f"Measurements ({DATA_PATTERNS});;All files (*)"
         self.open(prompts.files_to_open(self._parent, "Open measurements", filters))
 
     def open(self, paths: Sequence[Path]) -> bool:
-        return bool(paths) and self._import([partial(read_measurements, path) for path in paths])
+        headers = {path.with_name(f"{path.stem}_metadata.txt") for path in paths}  # of qudi's npy
+        paths = [path for path in paths if path not in headers]
+        inputs = [_Input(partial(read_measurements, p), partial(grid_of_file, p)) for p in paths]
+        if not (paths and self._import(inputs)):
+            return False
+        self._workspace.watcher.learn(paths[0].parent, self._answers)
+        return True
 
     def paste(self) -> None:
-        self._import([partial(parse_measurements, QGuiApplication.clipboard().text())])
+        text = QGuiApplication.clipboard().text()
+        self._import([_Input(partial(parse_measurements, text), partial(grid_of_pasted, text))])
 
-    def _import(self, readers: Sequence[Reader]) -> bool:
-        document, slot = self._workspace.document, self._workspace.calibrator.slot
+    def _import(self, inputs: Sequence[_Input]) -> bool:
+        document = self._workspace.document
+        self._answers, self._forced = {}, {}
         try:
-            parts: tuple[Part, ...] | None = self._read(readers)
-            assert parts is not None
-            if slot == "depth_data" and not all(isinstance(part, Sweep) for part in parts):
-                slot = "oil_data"
-                self._workspace.page_wanted.emit(("calibrate", "pair"))
-            elif slot == "depth_data":
-                self._workspace.page_wanted.emit(("calibrate", "depth"))
-            parts = complete_sweeps(self._parent, document.experiment, parts, slot)
+            slot, parts = self._described(inputs)
         except Cancelled:
             return False
         except InputError as error:
             prompts.tell(self._parent, f"{sentence(error)}\n\nNothing was changed.")
-            return False
-        if parts is None:
             return False
         old = document.project.parts_in(slot)
         if old and (slot != "measurements" or document.project.has_own_data):
@@ -57,39 +82,68 @@ class Importer:
             answer = prompts.ask(self._parent, "There are data here already.", answers)
             if answer is None:
                 return False
-            parts = old * (answer == "add") + parts
+            parts = (
+                joined(old, parts)
+                if answer == "add" and document.watched
+                else old * (answer == "add") + parts
+            )
         document.set_measurements(Measurements(parts), "Open measurements", slot)
         return True
 
-    def _read(self, readers: Sequence[Reader]) -> tuple[Part, ...]:
+    def _described(self, inputs: Sequence[_Input]) -> tuple[Slot, tuple[Part, ...]]:
+        workspace = self._workspace
+        while True:
+            parts, slot = (
+                tuple(part for each in inputs for part in self._read(each)),
+                workspace.calibrator.slot,
+            )
+            if slot == "depth_data" and not all(isinstance(part, Sweep) for part in parts):
+                slot = "oil_data"
+            if slot != "measurements":
+                workspace.page_wanted.emit(("calibrate", "pair" if slot == "oil_data" else "depth"))
+            try:
+                return slot, complete_sweeps(
+                    self._parent, workspace.document.experiment, parts, slot
+                )
+            except OtherColumnsWanted:
+                self._forced = self._columns(inputs[0], self._options(self._answers), "")
+                self._answers |= self._forced
+
+    def _options(self, answers: dict[str, Any]) -> ReadOptions:
+        return ReadOptions(**answers, ask=True)
+
+    def _read(self, source: _Input) -> tuple[Part, ...]:
         """An answer holds for the later files too, but only where they leave the same thing
         open."""
-        parts: tuple[Part, ...] = ()
-        answers: dict[str, str] = {}
-        for read in readers:
-            options = ReadOptions()
-            while True:
-                try:
-                    work = partial(_read_with, read, options)
-                    parts += prompts.wait_for(self._parent, "Reading", work).parts
-                    break
-                except AmbiguousInput as doubt:
-                    if getattr(options, doubt.option) is not None:
-                        raise
-                    if answers.get(doubt.option) not in doubt.choices:
-                        also = " Your answer holds for all files opened with it." * (
-                            len(readers) > 1
-                        )
-                        if (
-                            answer := prompts.ask(
-                                self._parent, sentence(doubt) + also, doubt.choices
-                            )
-                        ) is None:
-                            raise Cancelled from None
-                        answers[doubt.option] = answer
-                    options = dataclasses.replace(options, **{doubt.option: answers[doubt.option]})  # type: ignore[arg-type]
-        return parts
+        own = dict(self._forced)
+        while True:
+            options = self._options(own)
+            try:
+                return prompts.wait_for(
+                    self._parent, "Reading", partial(_called, source.read, options)
+                ).parts
+            except OnlySettings as plan:
+                return (blank_coherences(self._workspace.document.experiment, plan.settings),)
+            except UnclearColumns as doubt:
+                if "columns" in own or "columns" not in self._answers:
+                    self._answers |= self._columns(source, options, sentence(doubt))
+                own |= {key: self._answers[key] for key in ("columns", "signal")}
+            except AmbiguousInput as doubt:
+                if own.get(doubt.option) is not None:
+                    raise
+                if self._answers.get(doubt.option) not in doubt.choices:
+                    question = f"{sentence(doubt)} Your answer holds for all files opened with it."
+                    if (answer := prompts.ask(self._parent, question, doubt.choices)) is None:
+                        raise Cancelled from None
+                    self._answers[doubt.option] = answer
+                own[doubt.option] = self._answers[doubt.option]
+
+    def _columns(self, source: _Input, options: ReadOptions, reason: str) -> dict[str, Any]:
+        grid = prompts.wait_for(self._parent, "Reading", partial(_called, source.grid, options))
+        if (answers := choose_columns(self._parent, grid, reason)) is None:
+            raise Cancelled
+        return answers
 
 
-def _read_with(read: Reader, options: ReadOptions, _: object) -> Measurements:
+def _called(read: Callable[..., T], options: ReadOptions, _: Progress) -> T:
     return read(options=options)

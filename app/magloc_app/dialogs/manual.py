@@ -13,6 +13,7 @@ PAGES = (
     "getting-started",
     "tutorial",
     "localizing",
+    "lab-files",
     "real-nvs",
     "samples",
     "calibrating",

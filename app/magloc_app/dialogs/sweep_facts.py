@@ -16,11 +16,12 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from magloc_app.figures.fits import sweep_points
+from magloc_app.figures.fits import species_series, sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
 from magloc_app.state.document import Slot
+from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
-from magloc_app.widgets.controls import Choice, Text, mark_bad
+from magloc_app.widgets.controls import Choice, Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.plot import Plot
@@ -52,6 +53,11 @@ _QUESTIONS = {
 }
 _OF_ONE_NV = ("pulses", "zero_level")
 _UNANSWERED = ""
+_OTHER_COLUMNS = 2
+
+
+class OtherColumnsWanted(Exception):
+    """The user wants the files read again, with columns of their own choice."""
 
 
 def complete_sweeps(
@@ -60,23 +66,18 @@ def complete_sweeps(
     parts: Sequence[Part],
     slot: Slot,
     ask_all: bool = False,
-) -> tuple[Part, ...] | None:
-    """The parts with their sweeps described, or None if the user cancels."""
+) -> tuple[Part, ...]:
+    """The parts with their sweeps described. It raises Cancelled or OtherColumnsWanted."""
     sweeps = [part for part in parts if isinstance(part, Sweep)]
-    if not sweeps:
-        return tuple(parts)
-    if (
-        slot == "depth_data"
-        and not ask_all
-        and all(s.pulses and not s.zero_unknown for s in sweeps)
-    ):
+    is_clear = all(s.pulses and not s.zero_unknown and not s.notices for s in sweeps)
+    if not sweeps or (slot == "depth_data" and is_clear and not ask_all):
         return tuple(parts)
     if slot == "oil_data":
         experiment = for_calibration(experiment)
     dialog = SweepDialog(parent, experiment, sweeps, ask_all, slot == "depth_data")
     try:
-        if not dialog.exec():
-            return None
+        if (outcome := dialog.exec()) != QDialog.DialogCode.Accepted:
+            raise OtherColumnsWanted if outcome == _OTHER_COLUMNS else Cancelled
         described = {old: dialog.described(index) for index, old in enumerate(sweeps)}
         return tuple(described[part] if isinstance(part, Sweep) else part for part in parts)
     finally:
@@ -109,6 +110,12 @@ class SweepDialog(QDialog):
             "Some labs call half the pulse spacing τ. The dip should lie at the dashed line.",
         )
         self.buttons = prompts.ok_and_cancel(self)
+        self.columns = button(
+            "Columns…", "Say which column is which", lambda: self.done(_OTHER_COLUMNS)
+        )
+        self.buttons.addButton(self.columns, QDialogButtonBox.ButtonRole.ResetRole)
+        self.columns.setVisible(not ask_all)
+        self.notices = Text(tone="warning")
         offered = any(sweep.suggested_pulses and sweep.pulses is None for sweep in sweeps)
         caution = Text(
             "The pulse counts filled in come from qudi's metadata, which can be stale. "
@@ -120,6 +127,7 @@ class SweepDialog(QDialog):
         )
         stack(
             body,
+            self.notices,
             caution,
             self.convention,
             self.reason,
@@ -138,7 +146,8 @@ class SweepDialog(QDialog):
     def _table(self, ask_all: bool) -> QWidget:
         holder = QWidget()
         grid = QGridLayout(holder)
-        grid.setSpacing(3)
+        grid.setVerticalSpacing(3)
+        grid.setHorizontalSpacing(16)
         grid.setColumnStretch(0, 1)
         keys = [
             key
@@ -212,7 +221,10 @@ class SweepDialog(QDialog):
             changes |= {"value": value if value.sum() >= 0 else -value, "zero_unknown": False}
         if self.convention.value == "half":
             changes["tau_ns"] = 2 * sweep.tau_ns
-        return dataclasses.replace(sweep, **changes)
+        changes["is_total_time"] = sweep.is_total_time or self.convention.value == "total"
+        changes["enabled"] = sweep.enabled or bool(sweep.missing()) or sweep.zero_unknown
+        described = dataclasses.replace(sweep, **changes)
+        return described.with_pulses(described.pulses) if described.pulses else described
 
     def _follow_focus(self, _: QWidget | None, focused: QWidget | None) -> None:
         for row, editors in enumerate(self.editors):
@@ -241,6 +253,11 @@ class SweepDialog(QDialog):
             sweep = self.described(row)
         except InputError:
             return
+        messages = (
+            notice.message.partition(". If not, give")[0].partition(": ")[2]
+            for notice in sweep.notices
+        )
+        self.notices.say("\n".join(f"⚠ {sentence(message)}" for message in list(messages)[:4]))
         points, resonances = sweep_points(sweep), resonant_tau_ns(self._experiment)
         series = [points]
         if len(points.y) and "field" in self._asked:
@@ -249,6 +266,10 @@ class SweepDialog(QDialog):
             series.append(
                 Series(expected, span, VERMILLION, "The stated species' resonance", "dash")
             )
+            strength_mT = self._experiment.fields[
+                min(sweep.field or 1, len(resonances)) - 1
+            ].strength_mT
+            series += species_series(points, strength_mT)
         self.plot.draw(
             Chart(
                 sweep.origin, "τ (ns)", "Signal", tuple(series), note="simulated" * sweep.simulated

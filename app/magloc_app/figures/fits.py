@@ -24,7 +24,7 @@ from magloc_core.model import (
     Sweep,
     sentence,
 )
-from magloc_core.physics import expected_coherences, expected_factors
+from magloc_core.physics import expected_coherences, expected_factors, species_marks
 from magloc_core.solve import Localization, fit_dip
 
 _MOST_POINTS = 2000
@@ -64,10 +64,33 @@ def sweep_points(sweep: Sweep) -> Series:
     return Series(sweep.tau_ns[rows], sweep.value[rows], BLUE, "Data", "dot", error, 6)
 
 
-def sweep_picture(sweep: Sweep, result: Localization | None, fit_linewidth: bool) -> FitPicture:
+def species_series(points: Series, strength_mT: float) -> list[Series]:
+    """A named upright line wherever a nucleus would make a dip among these points."""
+    if not len(points.x):
+        return []
+    marks, (low, high) = (
+        species_marks(strength_mT, points.x.min(), points.x.max()),
+        np.quantile(points.y, [0, 1]),
+    )
+    return [
+        Series(
+            np.full(2, tau_ns),
+            np.array([low + (high - low) * 0.09 * (k % 4), high]),
+            "faint",
+            style="dash",
+            size=1,
+            names=(name,),
+        )
+        for k, (tau_ns, name) in enumerate(marks)
+    ]
+
+
+def sweep_picture(
+    sweep: Sweep, result: Localization | None, fit_linewidth: bool, strength_mT: float | None = None
+) -> FitPicture:
     """With the fit that the position rests on, if there is one; else with a fit of its own."""
     points = sweep_points(sweep)
-    series, residuals = [points], []
+    series, residuals = [*(species_series(points, strength_mT) if strength_mT else []), points], []
     try:
         fit = result.sweep_fits.get(sweep) if result and not fit_linewidth else None
         fit = fit or fit_dip(sweep, fit_linewidth=fit_linewidth)
@@ -89,10 +112,14 @@ def sweep_picture(sweep: Sweep, result: Localization | None, fit_linewidth: bool
 
 
 def part_picture(
-    part: Part, result: Localization | None, candidate: int, fit_linewidth: bool
+    part: Part,
+    result: Localization | None,
+    candidate: int,
+    fit_linewidth: bool,
+    strength_mT: float | None = None,
 ) -> FitPicture:
     if isinstance(part, Sweep):
-        return sweep_picture(part, result, fit_linewidth)
+        return sweep_picture(part, result, fit_linewidth, strength_mT)
     if result is None or not result.candidates:
         return table_picture(part, None)
     return table_picture(part, result.fitted_experiment(candidate), result.experiment.source.spins)

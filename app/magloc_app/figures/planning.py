@@ -49,7 +49,7 @@ def precision_chart(experiment: Experiment, cut: Slice, floor: bool, progress: P
     target = f"{short(experiment.plan.target_nm)} nm"
     series = [
         Series(
-            *contour(x, y, _log_excess(experiment, np.nan_to_num(errors, nan=0))),
+            *contour(x, y, _log_excess(experiment, np.where(is_sought, errors, 0))),
             VERMILLION,
             target,
             "pairs",

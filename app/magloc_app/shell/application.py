@@ -71,5 +71,7 @@ def once_running(window: Window, paths: list[Path]) -> None:
         )
         window.files.offer_recovery()
         window.files.open(paths)
+        if not paths:
+            window.files.resume_watching()
 
     QTimer.singleShot(0, window, begin)

@@ -18,8 +18,9 @@ from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.page import LazyTabs, Page
 from magloc_app.widgets import prompts, theme
 from magloc_app.widgets.layouts import Panes
-from magloc_core.files import blank_factors
+from magloc_core.files import blank_coherences, blank_factors
 from magloc_core.model import CITATION, VERSION, Measurements
+from magloc_core.simulation import protocol_settings
 from magloc_resources import EXAMPLES
 
 
@@ -99,6 +100,23 @@ class Commands:
                 Measurements((blank_factors(len(document.experiment.fields)),)), "Type in factors"
             )
             self.measurements_pane().table.setFocus()
+
+    def type_coherences(self) -> None:
+        document = self.workspace.document
+        if self._may_replace_data():
+            table = blank_coherences(document.experiment, protocol_settings(document.experiment))
+            document.set_measurements(Measurements((table,)), "Type in coherences")
+            self.measurements_pane().table.setFocus()
+            self.workspace.said.emit(
+                "Each row counts once its value is typed. Check its pulses and its error too."
+            )
+
+    def watch_folder(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(
+            self._window, "The folder that the lab's software writes to"
+        ):
+            self.workspace.watcher.watch(Path(folder))
+            self.measurements_pane()
 
     def delete_scan(self) -> None:
         scanner = self.workspace.scanner

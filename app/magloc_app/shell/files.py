@@ -31,6 +31,7 @@ from magloc_core.model import InputError, counted, naming, sentence
 from magloc_core.solve import Localization, locate
 
 _RECENT, _MOST_RECENT = "recent", 8
+_WATCHING = "watching"
 
 
 def recent_files() -> list[Path]:
@@ -192,6 +193,16 @@ class Files:
             _note_recent(path)
 
         return self._succeeds(write)
+
+    def note_watching(self) -> None:
+        """A saved session that follows a folder is opened again at the next start."""
+        path = self._document.path if self._document.watched else None
+        QSettings().setValue(_WATCHING, str(path.absolute()) if path else "")
+
+    def resume_watching(self) -> None:
+        path = Path(str(QSettings().value(_WATCHING, "")))
+        if path.is_file() and not self._document.modified:
+            self.open([path])
 
     def offer_recovery(self) -> None:
         for orphan in self._workspace.recovery.orphans():

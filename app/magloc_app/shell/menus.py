@@ -54,6 +54,11 @@ def _file(menu: QMenu, commands: Commands) -> None:
             recent.addAction("None yet").setEnabled(False)
 
     recent.aboutToShow.connect(list_recent)
+    _add(menu, "&Watch a folder…", commands.watch_folder)
+    stop = _add(menu, "Stop watchin&g", partial(commands.workspace.watcher.watch, None))
+    menu.aboutToShow.connect(
+        lambda: stop.setEnabled(commands.workspace.document.watched is not None)
+    )
     menu.addSeparator()
     _add(menu, "&Save", commands.after_typing(files.save), "Ctrl+S")
     _add(menu, "Save &as…", commands.after_typing(files.save_as), "Ctrl+Shift+S")
@@ -83,6 +88,7 @@ def _edit(menu: QMenu, commands: Commands) -> None:
     _add(menu, "Copy as &Python", commands.exports.copy_python, "Ctrl+Shift+C")
     _add(menu, "Paste &measurements", commands.files.importer.paste, "Ctrl+Shift+V")
     menu.addSeparator()
+    _add(menu, "Type in co&herences", commands.type_coherences)
     _add(menu, "&Type in factors", commands.type_factors)
     table = menu.addMenu("Measurements ta&ble")
     for text in TABLE_ACTIONS:

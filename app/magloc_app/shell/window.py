@@ -97,6 +97,7 @@ class Window(QMainWindow):
         settings = QSettings()
         settings.setValue("geometry", self.saveGeometry())
         settings.setValue("layout", self.saveState())
+        self.files.note_watching()
         self.workspace.close()
         for dialog in (self.commands.tour, self.commands.manual, self.failures.dialog):
             if dialog is not None:

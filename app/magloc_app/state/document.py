@@ -10,7 +10,7 @@ from PySide6.QtCore import QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from magloc_app.state.edits import edited, without_field
-from magloc_core.files import Session, editing
+from magloc_core.files import Session, Watched, editing
 from magloc_core.model import Array, Experiment, Measurements, Part, Path, replaced
 from magloc_core.scanning import ScanRecord
 
@@ -98,6 +98,7 @@ class Document(QObject):
         self.title, self.path = title, path
         self.project = Project.of(session)
         self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
+        self.watched = session.watched
         self.dragging = self._other_changes = False
         self.undo_stack.clear()
         for signal in (self.opened, self.changed, self.scans_changed, self.saved_state_changed):
@@ -107,7 +108,13 @@ class Document(QObject):
         self.gathering_view.emit()
         project = self.project
         scans = tuple(dataclasses.replace(scan, reads=list(scan.reads)) for scan in self.scans)
-        return Session(**vars(project), notes=self.notes, scans=scans, view=dict(self.view))
+        return Session(
+            **vars(project),
+            notes=self.notes,
+            scans=scans,
+            view=dict(self.view),
+            watched=self.watched,
+        )
 
     @property
     def experiment(self) -> Experiment:
@@ -191,6 +198,11 @@ class Document(QObject):
             if self.dragging and not dragging:
                 self.dragging = False
                 self.changed.emit()  # at rest: time for the fine picture
+
+    def set_watched(self, watched: Watched | None) -> None:
+        if watched != self.watched:
+            self.watched = watched
+            self.touch()
 
     def set_notes(self, notes: str) -> None:
         if notes != self.notes:

@@ -11,6 +11,7 @@ from magloc_app.state.document import Document, Slot
 from magloc_app.state.jobs import Jobs
 from magloc_app.state.recovery import Recovery
 from magloc_app.state.scan_runner import ScanRunner
+from magloc_app.state.watcher import Watcher
 from magloc_core.files import Session
 from magloc_core.model import (
     CalibratedSensor,
@@ -47,6 +48,7 @@ class Workspace(QObject):
         self.document = Document(self, session, title)
         self.analysis = Analysis(self, self.document, self.jobs)
         self.calibrator = Calibrator(self, self.document, self.jobs)
+        self.watcher = Watcher(self, self.document, self.jobs)
         self.recovery = Recovery(self, data_folder / "recovery", self.document, self.jobs)
         self.scanner = ScanRunner(self, self.document, self.jobs, self.recovery.journal_path)
         self.recovery.is_scanning = lambda: self.scanner.is_active
@@ -137,6 +139,7 @@ class Workspace(QObject):
         self.rehearsed.emit()
 
     def close(self) -> None:
+        self.watcher.close()
         self.jobs.shut_down()
         self.scanner.close()
         self.recovery.close()

@@ -1,7 +1,9 @@
 """The table of measurements, which can be edited, pasted into and switched row by row."""
 
 import dataclasses
+import html
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -12,12 +14,13 @@ from PySide6.QtWidgets import QHBoxLayout, QInputDialog, QMenu, QPushButton, QWi
 from magloc_app.dialogs.importing import Importer
 from magloc_app.dialogs.sweep_facts import complete_sweeps
 from magloc_app.state.document import Slot
+from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Choice, Text, button, switch
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table
 from magloc_core.files import editing, is_number, parse_number, part_columns
-from magloc_core.model import InputError, Measurements, Part, Sweep, sentence
+from magloc_core.model import COHERENCES, InputError, Measurements, Part, Sweep, sentence
 
 _MOST_PASTED_CELLS_TEXT = 200_000
 
@@ -54,7 +57,11 @@ class MeasurementsPane(QWidget):
             edit,
         ):
             line.addWidget(widget)
-        stack(top, self.reason, self.table, grow=self.table, margin=2, into=self)
+        self.watching = Text(tone="faint")
+        if slot == "measurements":
+            workspace.watcher.changed.connect(self._show_watch)
+            self._show_watch()
+        stack(top, self.watching, self.reason, self.table, grow=self.table, margin=2, into=self)
         self.choice.currentIndexChanged.connect(self._follow)
         self.in_use.clicked.connect(self._switch_sweep)
         # Not at once: the table is still inside its editor's commit.
@@ -90,6 +97,14 @@ class MeasurementsPane(QWidget):
             columns = {} if part is None else {"use": part.used} | part_columns(part)
             self.table.show_columns(columns, hidden=("simulated",))
 
+    def _show_watch(self) -> None:
+        watcher = self._workspace.watcher
+        self.watching.say(watcher.summary)
+        self.watching.setToolTip(
+            html.escape("\n".join(watcher.details[:20])).join(["<pre>", "</pre>"])
+            * bool(watcher.details)
+        )
+
     def do(self, text: str) -> None:
         if self.part is not None:
             self._attempt(partial(TABLE_ACTIONS[text], self))
@@ -116,8 +131,7 @@ class MeasurementsPane(QWidget):
         )
 
     def paste(self) -> None:
-        """Bare numbers go into the cells at the cursor. Anything else is read as a table of its
-        own."""
+        """Bare cells go in at the cursor. Anything with headings is read as a table of its own."""
         text, cursor = QGuiApplication.clipboard().text(), self.table.currentIndex()
         if cursor.isValid() and len(text) < _MOST_PASTED_CELLS_TEXT:
             block = [
@@ -125,7 +139,16 @@ class MeasurementsPane(QWidget):
                 for line in text.splitlines()
                 if line.strip()
             ]
-            if block and all(is_number(cells[0]) for cells in block):
+            if block and all(
+                is_number(cells[0]) or cells[0].lower() in COHERENCES for cells in block
+            ):
+                if cursor.column() == 0 and len(block[0]) >= len(self.table.names) - (
+                    "simulated" in self.table.names
+                ):
+                    block = [
+                        cells[1 : len(self.table.names) - ("simulated" in self.table.names)]
+                        for cells in block
+                    ]  # the switches
                 self._type(cursor.row(), cursor.column(), block)
                 return
         self._importer.paste()
@@ -169,13 +192,12 @@ class MeasurementsPane(QWidget):
         parts = self._data.parts
         if not any(isinstance(part, Sweep) for part in parts):
             raise InputError("there are no τ sweeps among the data")
-        if (
-            answer := complete_sweeps(
+        with suppress(Cancelled):
+            described = complete_sweeps(
                 self, self._workspace.document.experiment, parts, self._slot, ask_all=True
             )
-        ) is not None:
             self._workspace.document.set_measurements(
-                Measurements(answer), "Describe the sweeps", self._slot
+                Measurements(described), "Describe the sweeps", self._slot
             )
 
 

@@ -16,7 +16,13 @@ from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, t
 from magloc_app.widgets.table import Table
 from magloc_core.files import blank_table_text, run_lengths_json, settings_columns, timings_csv
 from magloc_core.model import Experiment, InputError, sentence
-from magloc_core.planning import TimeBudget, clocked_trains, rounding_summary, time_budget
+from magloc_core.planning import (
+    LAB_MUST_ADD,
+    TimeBudget,
+    clocked_trains,
+    rounding_summary,
+    time_budget,
+)
 
 LAB_FILES = {
     "table": (
@@ -36,7 +42,10 @@ def _budget_of(experiment: Experiment) -> tuple[TimeBudget, str]:
         raise InputError("click the map to say where you expect the source")
     budget = time_budget(experiment, experiment.true_position_nm)
     try:
-        return budget, rounding_summary(clocked_trains(experiment, budget.settings))
+        return (
+            budget,
+            f"{rounding_summary(clocked_trains(experiment, budget.settings))} {LAB_MUST_ADD}",
+        )
     except InputError as error:
         return budget, sentence(error)
 

@@ -178,16 +178,30 @@ class FitsPage(Page):
         self.linewidth = switch(
             "Fit the linewidth", "Fit this sweep on its own, with the source's linewidth free"
         )
+        self.species = switch(
+            "Mark the nuclei",
+            "Where each would make a dip in this field, with its harmonics (×3) and XY8's "
+            "spurious responses",
+            True,
+        )
         self.summary, self.data, self.residuals = Text(), Plot("Data and fit"), Plot("Residuals")
         body = above(self.data, self.residuals, (5, 2))
-        stack(flow(self.part, self.linewidth), self.summary, body, grow=body, margin=4, into=self)
+        stack(
+            flow(self.part, self.linewidth, self.species),
+            self.summary,
+            body,
+            grow=body,
+            margin=4,
+            into=self,
+        )
         for signal in (
             self.part.currentIndexChanged,
             self.linewidth.toggled,
+            self.species.toggled,
             self.analysis.changed,
         ):
             signal.connect(self.invalidate)
-        self.remember("fits", part=self.part, linewidth=self.linewidth)
+        self.remember("fits", part=self.part, linewidth=self.linewidth, species=self.species)
 
     def refresh(self) -> None:
         analysis, data = self.analysis, self.analysis.measurements
@@ -204,11 +218,21 @@ class FitsPage(Page):
             self.linewidth.isChecked(),
             analysis.selected,
         )
-        self.linewidth.setEnabled(isinstance(part, Sweep))
+        for box in (self.linewidth, self.species):
+            box.setEnabled(isinstance(part, Sweep))
+        fields, number = (
+            self.document.experiment.fields,
+            (part.field or 1) if isinstance(part, Sweep) else 1,
+        )
+        strength_mT = (
+            fields[number - 1].strength_mT
+            if self.species.isChecked() and number <= len(fields)
+            else None
+        )
         if analysis.is_current or analysis.problem:
             result = analysis.result if analysis.is_current else None
             self._lane.submit(
-                lambda _: part_picture(part, result, selected, linewidth),
+                lambda _: part_picture(part, result, selected, linewidth, strength_mT),
                 self._show,
                 self.workspace.complain,
             )

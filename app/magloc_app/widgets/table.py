@@ -34,7 +34,7 @@ HEADINGS = {
     **{f"{axis}_nm": f"{axis} (nm)" for axis in "xyz"},
     **{f"true_{axis}_nm": f"True {axis} (nm)" for axis in "xyz"},
     **{name: f"{label} (nm⁻⁶)" for name, label in zip(FACTORS, FACTOR_LABELS, strict=True)},
-    **{f"{name}_err": "±" for name in FACTORS},
+    **{f"{name}_err": f"± {label}" for name, label in zip(FACTORS, FACTOR_LABELS, strict=True)},
 }
 
 
@@ -176,8 +176,10 @@ class Table(QTableView, Exportable):
                 c[area.top() : area.bottom() + 1]
                 for c in self._model.columns[area.left() : area.right() + 1]
             ]
-            lines = csv_text({str(i): column for i, column in enumerate(columns)}, "\t")
-            QGuiApplication.clipboard().setText(lines.partition("\n")[2])
+            names = self.names[area.left() : area.right() + 1]
+            lines = csv_text(dict(zip(names, columns, strict=True)), "\t")
+            is_whole = area.height() == self._model.rowCount() and len(names) >= len(self.names) - 1
+            QGuiApplication.clipboard().setText(lines if is_whole else lines.partition("\n")[2])
         elif event.matches(QKeySequence.StandardKey.Paste) and self.editable:
             self.paste_asked.emit()
         else:

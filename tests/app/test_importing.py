@@ -1,0 +1,115 @@
+import shutil
+
+import numpy as np
+import pytest
+from PySide6.QtCore import Qt
+from PySide6.QtGui import QGuiApplication
+from PySide6.QtWidgets import QFileDialog
+from support import DATA
+
+from magloc_core.files.writing import part_text
+
+INPUTS = DATA / "inputs"
+
+
+def describe(dialog):
+    for editors in dialog.editors:
+        editors["field"].choose(1)
+        editors["coherence"].choose("q1")
+        editors["pulses"].setText("32")
+    dialog.accept()
+
+
+def test_columns_are_chosen_once_for_a_batch(user, tmp_path):
+    rows = np.loadtxt(INPUTS / "clean.csv", delimiter=",", skiprows=1)
+    for name in "ab":
+        np.savetxt(
+            tmp_path / f"{name}.csv",
+            rows[:, [2, 1, 0, 1]],
+            delimiter=",",
+            header="u,v,k (ns),m",
+            comments="",
+        )
+
+    def choose(dialog):
+        for role, name in zip(dialog.roles, ("error", "signal", "tau"), strict=False):
+            role.choose(name)
+        dialog.accept()
+
+    user.drop(*tmp_path.glob("*.csv"), answers=[choose, describe])
+    for sweep in (parts := user.analysis.measurements.parts):
+        np.testing.assert_allclose(np.transpose([sweep.tau_ns, sweep.value, sweep.error]), rows)
+    assert len(parts) == 2
+
+
+def test_a_time_axis_is_asked_about_and_the_nuclei_are_marked(user):
+    user.drop(INPUTS / "total-time.csv", answers=["The whole sequence, nτ", describe])
+    assert user.analysis.measurements.parts[0].tau_ns[0] == pytest.approx(527)
+    user.document.edit(("fields", 0, "strength_mT"), 20, "Change")
+    page = user.window.page("signals", "fits")
+    user.settle()
+    assert ("¹H",) in [series.names for series in page.data.chart.series]
+
+
+@pytest.mark.parametrize("example", ["NV pair and", "The paper's Appendix"])
+def test_a_table_pastes_back_as_it_is_shown(user, example):
+    user.menu(example)
+    user.document.edit(("simulation", "noisy"), True, "Change")
+    user.settle()
+    before, table = (
+        user.analysis.measurements.parts[0],
+        user.window.page("localize").measurements.table,
+    )
+    model, columns = table.model(), range(1, len(table.names) - 1)
+    lines = [[model.headerData(c, Qt.Orientation.Horizontal) for c in columns]]
+    lines += [[model.index(row, c).data() for c in columns] for row in range(model.rowCount())]
+    QGuiApplication.clipboard().setText("\n".join(map("\t".join, lines)))
+    user.menu("Paste measurements")
+    after = user.analysis.measurements.parts[0]
+    assert after.origin == "Pasted text" and not after.notices
+    np.testing.assert_allclose([after.value, after.error], [before.value, before.error], rtol=1e-3)
+
+
+def test_coherences_are_typed_in(user):
+    simulated, pane = user.analysis.measurements.parts[0], user.window.page("localize").measurements
+    user.menu("Type in coherences")
+    for name, values in (("pulses", simulated.settings.pulses), ("value", simulated.value)):
+        pane.table.setCurrentIndex(pane.table.model().index(0, pane.table.names.index(name)))
+        QGuiApplication.clipboard().setText("\n".join(map(str, values)))
+        pane.paste()
+        user.settle()
+    assert np.linalg.norm(user.found_nm - user.source_nm) < 0.15
+
+
+def test_a_watched_folder_feeds_the_answer_and_survives_a_restart(
+    user, open_window, qtbot, tmp_path, monkeypatch
+):
+    (folder := tmp_path / "lab").mkdir()
+    header, *rows = part_text(user.analysis.measurements.parts[0]).splitlines(keepends=True)
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
+    user.menu("Watch a folder")
+
+    def wait_for_rows(driver, count):
+        qtbot.waitUntil(
+            lambda: sum(map(len, driver.document.project.parts_in("measurements"))) == count,
+            timeout=20_000,
+        )
+        driver.settle()
+
+    (folder / "first.csv").write_text(header + "".join(rows[:6]))
+    (folder / "wrong.csv").write_text(header + "9" + rows[0][1:])
+    wait_for_rows(user, 6)
+    assert "names field 9" in user.workspace.watcher.summary
+    (folder / "first.csv").write_text(header + "".join(rows[:12]))
+    wait_for_rows(user, 12)
+    shutil.move(folder, tmp_path / "away")
+    qtbot.waitUntil(lambda: "cannot be reached" in user.workspace.watcher.summary)
+    user.save_dialog_gives(tmp_path / "run.magloc")
+    user.menu("Save")
+    user.window.close()
+    shutil.move(tmp_path / "away", folder)
+    (folder / "second.csv").write_text(header + "".join(rows[12:]))
+    later = open_window()
+    later.window.files.resume_watching()
+    wait_for_rows(later, 18)
+    assert later.analysis.result.status == "unique" and later.analysis.advice is not None
