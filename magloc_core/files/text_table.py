@@ -227,6 +227,8 @@ class _Body:
             if is_row and self._has_labels and re.fullmatch(r"# ?\d+\w*", filled[0]):
                 return False  # a label such as "#2"
             is_aside, is_named = True, is_row
+        elif not self.rows and not any(re.match(r"[-+−.]?\d", cell) for cell in filled):
+            is_aside = is_named = True  # units or remarks under the header
         elif (
             self._is_sheet
             and self.numbers
