@@ -1,20 +1,48 @@
 """The flat part of a 3D scene: marks, arrows, text, the legend and the scale bar."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from PySide6.QtCore import QPointF, QRectF, QSizeF, Qt
-from PySide6.QtGui import QPainter, QPen, QPolygonF
+from PySide6.QtGui import QFontMetrics, QPainter, QPen, QPolygonF
 
-from magloc_app.figures.apparatus import round_step
-from magloc_app.figures.shapes import Arrow, Caption, Cloud, Mark, Segments, Shape, Sheet
+from magloc_app.figures.shapes import STAR, Arrow, Caption, Cloud, Mark, Segments, Shape, Sheet
+from magloc_app.figures.ticks import round_step
 from magloc_app.widgets.theme import Colours
 from magloc_core.model import Array, short
 
-_STAR = [
-    (radius * np.sin(turn), -radius * np.cos(turn))
-    for radius, turn in zip([0.58, 0.24] * 5, np.arange(10) * np.pi / 5, strict=True)
-]
+
+def legend_entries(shapes: Iterable[Shape]) -> dict[str, Sheet | Segments | Cloud | Mark]:
+    return {s.label: s for s in shapes if not isinstance(s, Arrow | Caption) and s.label}
+
+
+def _legend_areas(labels: Sequence[str], size: QSizeF, metrics: QFontMetrics) -> list[QRectF]:
+    """In columns on the left of a wide scene, and in rows above a narrow one."""
+    line, widths = metrics.height() + 1, [metrics.horizontalAdvance(text) + 30 for text in labels]
+    if _is_wide(size):
+        rows, width = max(1, int((size.height() - 45) // line)), max(widths, default=0)
+        return [
+            QRectF(4 + width * (index // rows), 4 + line * (index % rows), width, line)
+            for index in range(len(labels))
+        ]
+    areas, x, y = [], 0, 4
+    for width in widths:
+        if x and x + width > size.width():
+            x, y = 0, y + line
+        areas.append(QRectF(x, y, width, line))
+        x += width
+    return areas
+
+
+def _is_wide(size: QSizeF) -> bool:
+    return size.width() > max(1.3 * size.height(), 560)
+
+
+def room_beside_legend(labels: Sequence[str], size: QSizeF, metrics: QFontMetrics) -> QRectF:
+    room = QRectF(QPointF(), size)
+    if areas := _legend_areas(labels, size, metrics):
+        room.setLeft(areas[-1].right()) if _is_wide(size) else room.setTop(areas[-1].bottom())
+    return room
 
 
 class Annotator:
@@ -22,7 +50,6 @@ class Annotator:
         self._painter, self._size, self._colours = painter, size, colours
         self._line = painter.fontMetrics().height()
         self._taken: list[QRectF] = []
-        self._legend = QRectF()
         painter.setRenderHints(
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.TextAntialiasing
         )
@@ -66,8 +93,6 @@ class Annotator:
         size = np.array(self._size.toTuple())
         if caption.is_title and np.all((foot > 0) & (foot < size)):
             centre = np.clip(centre, half + 2, size - half - 2)
-            if self._legend.intersects(QRectF(*(centre - half), *(2 * half)).adjusted(-3, 0, 0, 0)):
-                centre[0] = self._legend.right() + half[0] + 4
         if np.all((centre >= half) & (centre <= size - half)):
             self._text(
                 QPointF(*centre),
@@ -77,17 +102,10 @@ class Annotator:
             )
 
     def legend(self, shapes: Sequence[Shape]) -> None:
-        entries = {s.label: s for s in shapes if not isinstance(s, Arrow | Caption) and s.label}
-        if not entries:
-            return
-        painter, line = self._painter, self._line + 1
-        rows = max(1, int((self._size.height() - 45) // line))
-        width = max(map(painter.fontMetrics().horizontalAdvance, entries)) + 30
-        for index, (label, shape) in enumerate(entries.items()):
-            area = QRectF(4 + width * (index // rows), 4 + line * (index % rows), width, line)
+        entries, painter = legend_entries(shapes), self._painter
+        areas = _legend_areas(list(entries), self._size, painter.fontMetrics())
+        for area, (label, shape) in zip(areas, entries.items(), strict=True):
             self._taken.append(area)
-            if index < rows:
-                self._legend = self._legend.united(area)
             painter.fillRect(area, self._colours.of("paper", 0.75))
             centre = QPointF(area.left() + 11, area.center().y())
             colour = self._colours.of(shape.colour if isinstance(shape.colour, str) else "ink")
@@ -136,7 +154,7 @@ class Annotator:
             painter.setPen(QPen(colour, 2 if size > 15 else 1.4))
             painter.setBrush(Qt.BrushStyle.NoBrush)
         if mark.symbol == "star":
-            painter.drawPolygon(QPolygonF([place + QPointF(x, y) * size for x, y in _STAR]))
+            painter.drawPolygon(QPolygonF([place + QPointF(x, y) * size for x, y in STAR.tolist()]))
         elif mark.symbol == "square":
             painter.drawRect(QRectF(place.x() - size / 2, place.y() - size / 2, size, size))
         else:

@@ -1,10 +1,11 @@
 """A 3D scene where OpenGL works, and nothing where it does not."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from magloc_app.figures.apparatus import CAMERAS
+from PySide6.QtWidgets import QMenu, QPushButton
+
 from magloc_app.state.workspace import Workspace
-from magloc_app.widgets.controls import Choice
 
 if TYPE_CHECKING:
     from magloc_app.views.scene import Scene
@@ -18,9 +19,10 @@ def make_scene(workspace: Workspace, name: str, hint: str = "") -> "Scene | None
     return Scene(name, hint)
 
 
-def camera_choice(scene: "Scene") -> Choice:
-    choice = Choice(
-        {name: name for name in CAMERAS}, "Look from a preset direction, at the whole scene"
-    )
-    choice.activated.connect(lambda: scene.use_camera(choice.value))
-    return choice
+def camera_button(scene: "Scene", close_up: Callable[[], None]) -> QPushButton:
+    result = QPushButton("Camera")
+    result.setToolTip("Look at the whole scene from a preset direction, or closely at the source")
+    result.setMenu(menu := QMenu(result))
+    scene.add_own_actions(menu)
+    menu.addAction("Close-up", close_up)
+    return result

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
-import pyqtgraph.opengl as gl
+from pyqtgraph.opengl.GLViewWidget import GLViewMixin
 from PySide6.QtCore import QEvent, QPointF, QSize, QSizeF, Qt, Signal
 from PySide6.QtGui import (
-    QGuiApplication,
     QImage,
     QKeyEvent,
     QMatrix4x4,
     QMouseEvent,
+    QOpenGLContext,
     QPainter,
     QPaintEvent,
     QResizeEvent,
@@ -24,38 +25,28 @@ from PySide6.QtWidgets import QMenu, QWidget
 
 from magloc_app.figures.apparatus import CAMERAS
 from magloc_app.figures.shapes import Shape
-from magloc_app.views.annotations import Annotator
+from magloc_app.views.annotations import Annotator, legend_entries, room_beside_legend
+from magloc_app.views.offscreen import current_context, rendered
 from magloc_app.views.solids import Solids
 from magloc_app.widgets import theme
 from magloc_app.widgets.exporting import Export, Exportable
 from magloc_core.model import Array, from_angles, length
 
 _HALF_VIEW = math.tan(math.radians(12))  # of the height; narrow, so that lengths can be judged
-_MARGINS = np.array([110, 44])  # in pixels, for the rulers' numbers
+_MARGINS = np.array([96, 52])  # in pixels, for the rulers' numbers
 _GRAB_PIXELS, _CLICK_PIXELS = 14, 4
 _PRINT_SIZE, _PRINT_SCALE = QSize(800, 560), 4
 
 
-class _Overlay(QWidget):
-    """Above the OpenGL picture, where text and marks are drawn smoothly on any driver."""
-
-    def __init__(self, scene: "Scene") -> None:
-        super().__init__(scene)
-        self._scene = scene
-        self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
-
-    def paintEvent(self, event: QPaintEvent) -> None:
-        with QPainter(self) as painter:
-            self._scene.annotate(painter, self.size(), theme.current(), with_hint=True)
-
-
-class Scene(gl.GLViewWidget, Exportable):
+class Scene(GLViewMixin, QWidget, Exportable):
     #: A point chosen by the mouse, and whether the drag goes on.
     placed = Signal(object, bool)
     hovered = Signal(object)
+    left = Signal()
 
     def __init__(self, name: str, hint: str = "") -> None:
         self._is_loaded = self._is_preparing = False
+        self._picture: QImage | None = None
         super().__init__()
         self.name, self.hint = name, hint
         self.handle_nm: Array | None = None  # the point that clicks move; None if there is none
@@ -63,7 +54,7 @@ class Scene(gl.GLViewWidget, Exportable):
         self.usual_angles = CAMERAS["Oblique"]
         self._layers: dict[str, Sequence[Shape]] = {}
         self._hidden: set[str] = set()
-        self._solids, self._overlay = Solids(), _Overlay(self)
+        self._solids, self._legend_labels = Solids(), list[str]()
         self._lit_from: tuple[float, float] | None = None
         self._bounds: Array | None = None
         self._follows_bounds = True  # until the user zooms or pans
@@ -72,11 +63,7 @@ class Scene(gl.GLViewWidget, Exportable):
         for item in self._solids.items:
             self.addItem(item)
         self.setCameraPosition(elevation=CAMERAS["Oblique"][0], azimuth=CAMERAS["Oblique"][1])
-        if QGuiApplication.platformName() == "xcb":
-            # In a window of its own. Otherwise every changed label makes Qt compose the whole
-            # main window through OpenGL, which takes 10 ms in software.
-            self.setAttribute(Qt.WidgetAttribute.WA_DontCreateNativeAncestors)
-            self.setAttribute(Qt.WidgetAttribute.WA_NativeWindow)
+        self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.setMinimumSize(160, 120)
         self.setMouseTracking(True)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
@@ -91,6 +78,11 @@ class Scene(gl.GLViewWidget, Exportable):
 
     def show_layers(self, layers: Mapping[str, Sequence[Shape]]) -> None:
         self._layers.update(layers)
+        # Hidden layers count too, so that a switch does not move the camera.
+        labels = list(legend_entries(chain(*self._layers.values())))
+        if labels != self._legend_labels and not self._gesture:
+            self._legend_labels = labels
+            self._fit()
         self._reload()
 
     def switch_layer(self, name: str, is_shown: bool) -> None:
@@ -131,23 +123,14 @@ class Scene(gl.GLViewWidget, Exportable):
             return
         size = size or self.size()
         low, high = self._bounds
-        # The floor, the upright ruler and the middle of the top. The other corners may be cut off.
-        parts = [
-            [0, 0, 0],
-            [1, 0, 0],
-            [0, 1, 0],
-            [1, 1, 0],
-            [0, 0, 1],
-            [0.5, 0.7, 1],
-            [0.8, 0.3, 1],
-        ]
-        points = low + (high - low) * np.array(parts)
-        room = np.maximum(np.array(size.toTuple()) - _MARGINS, 40)
-        centre, distance = points.mean(axis=0), float(length(high - low)) / _HALF_VIEW
-        for _ in range(4):
+        corners = np.array(list(product(*self._bounds.T)))
+        free = room_beside_legend(self._legend_labels, QSizeF(size), self.fontMetrics())
+        room = np.maximum(np.array(free.size().toTuple()) - _MARGINS, 40)
+        centre, distance = corners.mean(axis=0), float(length(high - low)) / _HALF_VIEW
+        for _ in range(6):
             self.setCameraPosition(QVector3D(*centre), distance)
-            pixels = self.pixels_of(points, size)
-            off = (pixels.min(axis=0) + pixels.max(axis=0)) / 2 - np.array(size.toTuple()) / 2
+            pixels = self.pixels_of(corners, size)
+            off = (pixels.min(axis=0) + pixels.max(axis=0)) / 2 - free.center().toTuple()
             centre = centre + off * [1, -1] @ self._axes()[:2] * self._nm_per_pixel(size)
             distance *= float(np.max(np.ptp(pixels, axis=0) / room))
             distance = max(distance, float(length(high - low)))
@@ -213,41 +196,56 @@ class Scene(gl.GLViewWidget, Exportable):
             self._solids.face_camera(self._axes()[2])
         self._is_preparing = False
 
-    def update(self) -> None:
+    def update(self) -> None:  # type: ignore[override]
         if not self._is_preparing:  # or each frame's own changes would ask for another
+            self._picture = None
             super().update()
-            for overlay in self.findChildren(_Overlay):
-                overlay.update()
 
-    def paintGL(self) -> None:
-        self._prepare(theme.current(), self.devicePixelRatioF())
-        super().paintGL()
-        self.frames_drawn += 1
+    def isValid(self) -> bool:
+        """pyqtgraph asks whether it may use OpenGL now. It may only while a picture is drawn."""
+        return False
 
-    def annotate(
-        self, painter: QPainter, size: QSize, colours: theme.Colours, with_hint: bool
-    ) -> None:
-        annotator, shapes = Annotator(painter, QSizeF(size), colours), self.shapes
-        annotator.legend(shapes)
-        annotator.scale_bar(self._nm_per_pixel(size))
-        if with_hint:
-            annotator.hint(self.hint)
-        annotator.shapes(shapes, partial(self.pixels_of, size=size))
+    def context(self) -> QOpenGLContext:
+        return current_context()
 
-    def printed(self, scale: int = _PRINT_SCALE) -> QImage:
-        """On white, at a high resolution, with its labels."""
-        if not self.isValid():
-            self.grabFramebuffer()  # a scene that has never been shown has no context yet
-        self._fit(_PRINT_SIZE)
-        self._is_loaded = False
-        self._prepare(theme.LIGHT, scale)
-        size = _PRINT_SIZE * scale
-        pixels = self.renderToArray(size.toTuple(), padding=32)
-        image = QImage(pixels.data, size.width(), size.height(), QImage.Format.Format_RGB32).copy()
+    def _drawn(self, size: QSize, scale: float, colours: theme.Colours, hint: str) -> QImage:
+        self._prepare(colours, scale)
+        area = (0, 0, size.width(), size.height())
+
+        def draw_solids() -> None:
+            self.initializeGL()
+            self.paint(region=area, viewport=area)
+
+        image = rendered(size * scale, draw_solids)
+        image.setDevicePixelRatio(scale)
         with QPainter(image) as painter:
             painter.setFont(self.font())
-            painter.scale(scale, scale)
-            self.annotate(painter, _PRINT_SIZE, theme.LIGHT, with_hint=False)
+            annotator, shapes = Annotator(painter, QSizeF(size), colours), self.shapes
+            annotator.legend(shapes)
+            annotator.scale_bar(self._nm_per_pixel(size))
+            annotator.hint(hint)
+            annotator.shapes(shapes, partial(self.pixels_of, size=size))
+        return image
+
+    def picture(self) -> QImage:
+        """As it is on screen."""
+        scale = self.devicePixelRatioF()
+        if self._picture is None or self._picture.size() != self.size() * scale:
+            self._picture = self._drawn(self.size(), scale, theme.current(), self.hint)
+            self.frames_drawn += 1
+        return self._picture
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        picture = self.picture()
+        with QPainter(self) as painter:
+            painter.drawImage(0, 0, picture)
+
+    def printed(self) -> QImage:
+        """On white, at a high resolution, with its labels."""
+        self._fit(_PRINT_SIZE)
+        self._is_loaded = False
+        image = self._drawn(_PRINT_SIZE, _PRINT_SCALE, theme.LIGHT, "")
+        image.setDevicePixelRatio(1)
         self._fit()
         self._reload()
         return image
@@ -260,9 +258,11 @@ class Scene(gl.GLViewWidget, Exportable):
             menu.addAction(f"{name} view", partial(self.use_camera, name))
 
     def resizeEvent(self, event: QResizeEvent) -> None:
-        self._overlay.resize(self.size())
         self._fit()
         super().resizeEvent(event)
+
+    def leaveEvent(self, event: QEvent) -> None:
+        self.left.emit()
 
     def changeEvent(self, event: QEvent) -> None:
         super().changeEvent(event)
