@@ -69,8 +69,13 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
     for name, old in _row_arrays(part).items():
         pieces = [old[:row], getattr(parsed, name), old[row + len(block) :]]
         changes[name] = Settings.joined(pieces) if name == "settings" else np.concatenate(pieces)
-    if "value" in names[: max(map(len, block))]:  # a row counts once it has its value
+    typed = names[: max(map(len, block))]
+    if "value" in typed:  # a row counts once it has its value, or both local factors
         changes["rows_off"] = part.rows_off - set(chosen.tolist())
+    elif isinstance(part, FactorTable):
+        was_blank = ~part.value[:, :2].all(axis=1)
+        filled = np.flatnonzero(was_blank & changes["value"][:, :2].all(axis=1))
+        changes["rows_off"] = part.rows_off - set(filled.tolist())
     return _revised(part, **changes)
 
 
@@ -84,7 +89,10 @@ def with_errors(part: Part, percent: float) -> Part:
 
 def blank_factors(fields: int) -> FactorTable:
     return FactorTable(
-        field=np.arange(1, fields + 1), value=np.zeros((fields, 4)), origin="Typed factors"
+        field=np.arange(1, fields + 1),
+        value=np.zeros((fields, 4)),
+        origin="Typed factors",
+        rows_off=frozenset(range(fields)),
     )
 
 

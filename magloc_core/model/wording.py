@@ -23,17 +23,17 @@ def with_error(value: float, error: float) -> str:
     if -3 <= exponent <= 5:
         return f"{rounded_to(value, error)} ± {rounded_to(error, error)}"
     scale = 10.0**exponent
-    return f"({with_error(value / scale, error / scale)}){_power_of_ten(exponent)}"
+    return f"({with_error(value / scale, error / scale)}){power_of_ten(exponent)}"
 
 
 def short(value: float, digits: int = 4) -> str:
     mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")
     if exponent and 0 < int(exponent) < 6:
         return f"{float(f'{mantissa}e{exponent}'):.0f}".replace("-", "−")
-    return mantissa.replace("-", "−") + (_power_of_ten(int(exponent)) if exponent else "")
+    return mantissa.replace("-", "−") + (power_of_ten(int(exponent)) if exponent else "")
 
 
-def _power_of_ten(exponent: int) -> str:
+def power_of_ten(exponent: int) -> str:
     return "×10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,22 @@ from magloc_core.scanning.stage import read_settings_of
 _DARKEST = 0.03  # a coherence below this is lost in the noise
 
 
+class CellReads(NamedTuple):
+    """The mean of the reads in each cell that has an unsaturated one."""
+
+    u_nm: Array
+    v_nm: Array
+    chi: Array
+    chi_error: Array
+
+
 @dataclass(frozen=True, eq=False)
 class MapImage:
     axis_nm: Array  # the cells' centres, along u and along v
     coherence: Array  # [u, v], without the decay by T2; NaN where nothing has been read
     pulses: int  # that all reads are referred to, since χ grows as n²
     chi_per_eta_nm6: float  # for the stated spin count
+    reads: CellReads
 
     @property
     def chi(self) -> Array:
@@ -39,6 +50,8 @@ class ScanMap:
         cells = int(np.clip(self._side, 96, 256))
         self._axis_nm = np.linspace(-half_width, half_width, cells)
         self._weight, self._sum = np.zeros((2, cells, cells))
+        # Of unsaturated reads: the weights, and with those u, v and χ/n².
+        self._clear = np.zeros((4, cells, cells))
         self._seen = 0
         self._fewest_pulses: dict[bool, int] = {}  # of the user's reads, and of the strategy's
 
@@ -63,6 +76,9 @@ class ScanMap:
         )
         np.add.at(self._weight, cell, weight)
         np.add.at(self._sum, cell, -weight * np.log(value) / pulses**2)
+        clear = (value * pulses**2 / error) ** 2 * (value > saturation_level(error))
+        for total, each in zip(self._clear, (1, u, v, -np.log(value) / pulses**2), strict=True):
+            np.add.at(total, cell, clear * each)
         for kind in np.unique(manual > 0).tolist():
             fewest = int(pulses[manual == kind].min())
             self._fewest_pulses[kind] = min(fewest, self._fewest_pulses.get(kind, fewest))
@@ -75,7 +91,11 @@ class ScanMap:
         coherence = _filled(np.exp(-chi), is_read, len(self._axis_nm) / self._side * 0.55)
         settings = read_settings_of(self._experiment, pulses)
         per_eta = float(sensitivities(self._experiment, settings)[0, 0])
-        return MapImage(self._axis_nm, coherence, pulses, per_eta)
+        weight, u, v, rate = self._clear[:, self._clear[0] > 0]
+        reads = CellReads(
+            u / weight, v / weight, rate / weight * pulses**2, pulses**2 / np.sqrt(weight)
+        )
+        return MapImage(self._axis_nm, coherence, pulses, per_eta, reads)
 
 
 def _filled(values: Array, known: Array, reach_cells: float) -> Array:

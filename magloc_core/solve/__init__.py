@@ -5,11 +5,11 @@ from magloc_core.solve.calibration.depth import DepthFit, depth_of
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.dataset import dataset_of
-from magloc_core.solve.describing import budget_rows, parameter_rows
+from magloc_core.solve.describing import budget_rows, parameter_name, parameter_rows, spec_of
 from magloc_core.solve.inference.budget import BudgetEntry
 from magloc_core.solve.locating import locate, locate_as_stated, locate_hastily, with_additions
 from magloc_core.solve.result import Localization
-from magloc_core.solve.sweeps.dip import fit_dip
+from magloc_core.solve.sweeps.dip import DipFit, fit_dip
 from magloc_core.solve.triplets import Triplet, cross_check
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "BudgetEntry",
     "Calibration",
     "DepthFit",
+    "DipFit",
     "Localization",
     "Triplet",
     "budget_rows",
@@ -28,6 +29,8 @@ __all__ = [
     "locate",
     "locate_as_stated",
     "locate_hastily",
+    "parameter_name",
     "parameter_rows",
+    "spec_of",
     "with_additions",
 ]

@@ -137,7 +137,7 @@ def test_sweeps_give_the_linewidth_too(with_errors):
         )
     result = ml.locate(real_pair({"source.linewidth_kHz": [0, 30]}), Measurements(tuple(sweeps)))
     best, width = result.candidates[0], result.parameters["source.linewidth_kHz"]
-    assert (result.status, codes(result)) == ("unique", {"point_assumed"})
+    assert (result.status, codes(result)) == ("unique", {"point_assumed", "no_baseline"})
     assert abs(width.value - 6) < 3 * width.error < 1
     assert np.all(np.abs(np.subtract(best.position_nm, (1, 2, 6))) < 3.5 * np.array(best.error_nm))
 

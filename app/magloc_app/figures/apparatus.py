@@ -19,6 +19,7 @@ from magloc_app.figures.shapes import (
     Series,
     Shape,
 )
+from magloc_app.figures.ticks import round_ticks
 from magloc_core.model import Array, Experiment, length, short
 
 #: Elevation and azimuth, in degrees.
@@ -30,16 +31,6 @@ CAMERAS = {
 }
 PLANES = {"xy": (0, 1, 2), "xz": (0, 2, 1), "yz": (1, 2, 0)}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-
-
-def round_step(at_least: float) -> float:
-    decade = 10.0 ** np.floor(np.log10(at_least))
-    return float(decade * next(m for m in (1, 2, 5, 10) if m * decade >= at_least * 0.999))
-
-
-def round_ticks(low: float, high: float, count: int) -> Array:
-    step = round_step((high - low) / count)
-    return step * np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1)
 
 
 def box_edges(low: Array, high: Array) -> Segments:
@@ -198,6 +189,7 @@ class Slice:
                 mark.colour.replace("ink", "#FFFFFF"),
                 style=mark.symbol,
                 size=0.85 * mark.size,
+                paper_label=mark.label,
             )
             for mark in shapes
             if isinstance(mark, Mark) and mark.label

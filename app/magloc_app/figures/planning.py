@@ -55,14 +55,15 @@ def precision_chart(experiment: Experiment, cut: Slice, floor: bool, progress: P
             "pairs",
         )
     ]
+    rough = is_rough(experiment, points, errors)
     when = "The floor" if floor else f"After {duration(3600 * experiment.plan.hours)}"
     return Chart(
         f"{when}, at {cut.where}",
         *cut.labels,
         series=tuple(series),
-        heat=Heat(x, y, np.maximum(errors, 1e-30), scale, is_rough(experiment, points, errors)),
+        heat=Heat(x, y, np.maximum(errors, 1e-30), scale, rough),
         equal_scales=True,
-        note="hatched: blind, or too rough to trust",
+        note="hatched: blind, or too rough to trust" * bool(rough.any()),
     )
 
 

@@ -3,9 +3,11 @@
 A colour is a hex code, or "ink" or "faint", which follow the theme.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
+
+import numpy as np
 
 from magloc_core.model import Array
 
@@ -19,19 +21,27 @@ QUBIT_COLOURS = FACTOR_COLOURS[:2]
 COHERENCE_COLOURS = (*QUBIT_COLOURS, VERMILLION, BLUE)
 SOURCE_COLOURS = (VERMILLION, BLUE, GREEN)
 
+
+#: A star's outline for a size of 1, with y downwards.
+_TURNS = np.arange(10) * np.pi / 5
+STAR = np.column_stack([np.sin(_TURNS), -np.cos(_TURNS)]) * np.tile([0.58, 0.24], 5)[:, None]
+
 Symbol = Literal["dot", "ring", "square", "star"]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """An area's outlines are parted by NaN, and its holes run the other way round."""
+
     x: Array
     y: Array
     colour: str
     label: str = ""
-    style: Literal["line", "dash", "pairs"] | Symbol = "line"
+    style: Literal["line", "dash", "pairs", "area"] | Symbol = "line"
     error: Array | None = None
     size: float = 0.0  # a line's width or a symbol's size in pixels; 0 for the usual
     names: tuple[str, ...] = ()  # written beside the points
+    paper_label: str = ""  # for an exported figure, which has no 3D legend beside it
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,31 @@ class ColourScale:
     high: float
     log: bool = False
     reverse: bool = False
+    colormap: str = "viridis"
+
+
+COLORMAPS = {
+    "viridis": "Viridis",
+    "cividis": "Cividis",
+    "magma": "Magma",
+    "plasma": "Plasma",
+    "gray": "Grey",
+}
+
+
+@dataclass(frozen=True)
+class ColourChoice:
+    """What the user wants of a map's colours. The limits hold for one quantity only."""
+
+    colormap: str = "viridis"
+    quantity: str = ""
+    limits: tuple[float, float] | None = None
+
+    def applied_to(self, scale: ColourScale) -> ColourScale:
+        low, high = scale.low, scale.high
+        if self.limits and self.quantity == scale.label and (self.limits[0] > 0 or not scale.log):
+            low, high = self.limits
+        return replace(scale, low=low, high=high, colormap=self.colormap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +110,39 @@ class Chart:
     log_y: bool = False
     equal_scales: bool = False
     note: str = ""
+    x_range: tuple[float, float] | None = None
 
     def plus(self, more: Iterable[Series]) -> "Chart":
         return replace(self, series=(*self.series, *more))
+
+    def coloured(self, choice: ColourChoice) -> "Chart":
+        if self.heat is None or (scale := choice.applied_to(self.heat.scale)) == self.heat.scale:
+            return self
+        return replace(self, heat=replace(self.heat, scale=scale))
+
+
+@dataclass(frozen=True)
+class CornerAxis:
+    label: str
+    limits: tuple[float, float]
+    summary: str = ""  # the value with its error
+
+
+@dataclass(frozen=True, eq=False)
+class Corner:
+    """Each quantity's distribution on the diagonal, and each pair's below it."""
+
+    title: str
+    axes: tuple[CornerAxis, ...] = ()
+    panels: Mapping[tuple[int, int], tuple[Series, ...]] = field(default_factory=dict)
+    note: str = ""
+
+    @property
+    def series(self) -> tuple[Series, ...]:
+        return tuple(series for panel in self.panels.values() for series in panel)
+
+
+Drawing = Chart | Corner
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,3 +201,14 @@ class Caption:
 
 
 Shape = Sheet | Segments | Cloud | Mark | Arrow | Caption
+
+
+def rings_of(area: Series) -> list[Array]:
+    """Each outline, with the shape (points, 2)."""
+    pieces = np.split(np.column_stack([area.x, area.y]), np.flatnonzero(np.isnan(area.x)))
+    return [ring for piece in pieces if len(ring := piece[~np.isnan(piece[:, 0])])]
+
+
+def heading_of(drawing: Drawing) -> str:
+    is_said = drawing.note.lower() in drawing.title.lower()
+    return drawing.title if is_said else f"{drawing.title} ({drawing.note})".strip()

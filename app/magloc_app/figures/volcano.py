@@ -4,9 +4,9 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from pyqtgraph import colormap
 
 from magloc_app.figures.apparatus import rulers, sensor_shapes
+from magloc_app.figures.colormaps import colours_of
 from magloc_app.figures.meshes import grid_faces, vertex_normals
 from magloc_app.figures.shapes import (
     BLUE,
@@ -16,6 +16,7 @@ from magloc_app.figures.shapes import (
     YELLOW,
     Arrow,
     Chart,
+    ColourChoice,
     ColourScale,
     Heat,
     Mark,
@@ -24,17 +25,18 @@ from magloc_app.figures.shapes import (
     Shape,
     Sheet,
 )
-from magloc_core.model import Array, rounded_to
+from magloc_core.model import Array, rounded_to, short
 from magloc_core.scanning import MapImage, ScanRecord, ViewFrame, view_frames
 
 QUANTITIES = {"chi": "Attenuation χ", "coherence": "Coherence", "eta": "Factor η (nm⁻⁶)"}
 _VIEW_COLOURS = (BLUE, GREEN, PURPLE)
-_PATH_READS = 150
+_PATH_READS, _DENSE_READS = 150, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class ScanPicture:
     heat: Heat
+    reads: Array  # rows of u, v, the map's quantity and its error
     pulses: int
     centre_nm: tuple[float, float]  # of the crater, once it is found
     map: Chart
@@ -45,7 +47,12 @@ class ScanPicture:
 
 
 def scan_picture(
-    record: ScanRecord, count: int, view: int, image: MapImage, quantity: str
+    record: ScanRecord,
+    count: int,
+    view: int,
+    image: MapImage,
+    quantity: str,
+    colours: ColourChoice | None = None,
 ) -> ScanPicture:
     """The scan after its first `count` reads."""
     frames = view_frames(record.experiment)
@@ -106,25 +113,47 @@ def scan_picture(
     )
     return ScanPicture(
         heat,
+        _measured(image, quantity),
         image.pulses,
         (centre[0], centre[1]),
         chart,
-        *_volcano(heat, record.finished),
+        *_volcano(heat, colours.applied_to(scale) if colours else scale, record.finished),
         *_overview(record, count, frames),
     )
 
 
-def cut_chart(heat: Heat, u_nm: float, v_nm: float) -> Chart:
+def _measured(image: MapImage, quantity: str) -> Array:
+    u_nm, v_nm, chi, error = image.reads
+    if quantity == "coherence":
+        return np.column_stack([u_nm, v_nm, np.exp(-chi), error * np.exp(-chi)])
+    unit = image.chi_per_eta_nm6 if quantity == "eta" else 1
+    return np.column_stack([u_nm, v_nm, chi / unit, error / unit])
+
+
+def cut_chart(picture: ScanPicture, u_nm: float, v_nm: float) -> Chart:
+    """The smoothed map along both lines, with the reads that lie close to them."""
+    heat, reads = picture.heat, picture.reads
     column, row = np.abs(heat.x - u_nm).argmin(), np.abs(heat.y - v_nm).argmin()
     cell = heat.x[1] - heat.x[0]
-    series = (
-        Series(
-            heat.x, heat.values[:, row], VERMILLION, f"along u, at v = {rounded_to(v_nm, cell)}"
-        ),
-        Series(heat.y, heat.values[column], BLUE, f"along v, at u = {rounded_to(u_nm, cell)}"),
-    )
+    band_nm = cell * (0.51 if len(reads) > _DENSE_READS else 2)
+    series = []
+    for along, values, at_nm, colour in (
+        (0, heat.values[:, row], heat.y[row], VERMILLION),
+        (1, heat.values[column], heat.x[column], BLUE),
+    ):
+        near = reads[np.abs(reads[:, 1 - along] - at_nm) <= band_nm]
+        label = f"along {'uv'[along]}, at {'vu'[along]} = {rounded_to(at_nm, cell)}"
+        series += [
+            Series(heat.x, values, colour, label),
+            Series(near[:, along], near[:, 2], colour, style="dot", error=near[:, 3], size=5),
+        ]
     return Chart(
-        "Line cuts", "u or v (nm)", heat.scale.label, series, y_range=(0, 1.1 * heat.scale.high)
+        "Line cuts",
+        "u or v (nm)",
+        heat.scale.label,
+        tuple(series),
+        y_range=(-0.05 * heat.scale.high, 1.25 * heat.scale.high),
+        note=f"dots: reads within {short(band_nm, 2)} nm" * bool(len(reads)),
     )
 
 
@@ -138,7 +167,9 @@ def with_cut_lines(chart: Chart, u_nm: float, v_nm: float) -> Chart:
     return dataclasses.replace(chart, series=(*lines, *chart.series))
 
 
-def _volcano(heat: Heat, is_final: bool) -> tuple[list[Shape], tuple[Array, Array]]:
+def _volcano(
+    heat: Heat, scale: ColourScale, is_final: bool
+) -> tuple[list[Shape], tuple[Array, Array]]:
     reach, top = float(heat.x[-1]), heat.scale.high
     low, high = np.array([-reach, -reach, 0]), np.array([reach, reach, 0.8 * reach])
     side = min(len(heat.x), 96 if is_final else 56)
@@ -151,7 +182,7 @@ def _volcano(heat: Heat, is_final: bool) -> tuple[list[Shape], tuple[Array, Arra
     vertices = np.column_stack([u.ravel(), v.ravel(), level * high[2]])
     shapes = rulers(low, high, ("u (nm)", "v (nm)", heat.scale.label), (0, top))
     if len(faces):
-        colours = colormap.get("viridis").map(level, "float")[:, :3]
+        colours = colours_of(scale, level * top)[:, :3] / 255
         shapes.append(Sheet(vertices, faces, vertex_normals(vertices, faces), colours, 1.0))
     return shapes, (low, high)
 
