@@ -53,6 +53,9 @@ QT_LIBRARIES = {
     "libxcb-shape.so.0": "libxcb-shape0",
 }
 VIRTUAL_SCREEN = {"xvfb-run": "xvfb", "xauth": "xauth"}
+#: The tests draw exported figures with Cairo, and work the window under a window manager.
+TEST_LIBRARIES = {"libcairo.so.2": "libcairo2"}
+TEST_TOOLS = {"openbox": "openbox", "xdotool": "xdotool"}
 BUILD_TOOLS = {"objdump": "binutils"}
 
 
@@ -136,7 +139,7 @@ def on_virtual_screen(*command: str) -> list[str]:
 
 
 def test(arguments: list[str]) -> int:
-    prepare_system(QT_LIBRARIES, VIRTUAL_SCREEN)
+    prepare_system(QT_LIBRARIES | TEST_LIBRARIES, VIRTUAL_SCREEN | TEST_TOOLS)
     prepare_environment("test")
     steps = [
         [PYTHON, "-m", "ruff", "check", "."],

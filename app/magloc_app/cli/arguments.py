@@ -113,6 +113,9 @@ def command_parser() -> argparse.ArgumentParser:
     _add_reading_options(simulate)
 
     locate = command("locate", "Find every position that fits the measurements.")
+    locate.add_argument("--figure", metavar="FILE", help="draw the posterior, as PDF, SVG or PNG")
+    locate.add_argument("--report", metavar="FILE", help="write a report, as PDF or HTML")
+    locate.add_argument("--appendix", action="store_true", help="add the raw rows to the report")
     advise = command("advise", "Name the best next measurement.")
     advise.add_argument(
         "--max-tilt-deg",

@@ -14,6 +14,7 @@ from typing import Any
 
 import magloc_core as ml
 from magloc_app.cli.arguments import command_parser
+from magloc_app.cli.outputs import check_outputs, write_outputs
 from magloc_app.cli.patterns import expanded
 from magloc_core.files import (
     blank_table_text,
@@ -119,13 +120,11 @@ def _simulate(options: Namespace) -> None:
 
 
 def _locate(options: Namespace) -> None:
+    check_outputs(options)
     experiment = _experiment(options)
-    _show(
-        ml.locate(
-            experiment, ml.read_measurements(*options.tables, options=_read_options(options))
-        ),
-        options,
-    )
+    data = ml.read_measurements(*options.tables, options=_read_options(options))
+    _show(result := ml.locate(experiment, data), options)
+    write_outputs(experiment, result, options)
 
 
 def _advise(options: Namespace) -> None:

@@ -1,0 +1,97 @@
+"""A paragraph on how one result was reached, to start a paper's methods from."""
+
+from collections.abc import Sequence
+
+from magloc_core.model import (
+    CITATION,
+    SPECIES_LABELS,
+    VERSION,
+    CoherenceTable,
+    Experiment,
+    FactorTable,
+    Sweep,
+    counted,
+)
+from magloc_core.solve import Localization
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _data(result: Localization) -> str:
+    parts = [part for part in result.measurements.parts if getattr(part, "enabled", True)]
+
+    def rows(kind: type) -> int:
+        return sum(int(part.used.sum()) for part in parts if isinstance(part, kind))
+
+    counts = {
+        "coherence": rows(CoherenceTable),
+        "set": rows(FactorTable),
+        "τ sweep": sum(isinstance(part, Sweep) for part in parts),
+    }
+    kinds = [
+        counted(n, noun) + " of attenuation factors" * (noun == "set")
+        for noun, n in counts.items()
+        if n
+    ]
+    fields = counted(len(result.observations.fields_used), "magnetic field")
+    origin = ", simulated" * result.measurements.simulated
+    return f"The data were {_listed(kinds)} in {fields}{origin}."
+
+
+def _model(experiment: Experiment) -> str:
+    real = sum(qubit.is_spin_1 for qubit in experiment.qubits)
+    qubits = (
+        "two ideal qubits with fixed axes",
+        "one ideal qubit and one spin-1 NV centre",
+        "two spin-1 NV centres, whose moments each field tips",
+    )[real]
+    source, count = experiment.source, experiment.search.sources
+    body = "point"
+    if source.radius_nm or experiment.is_unknown("source.radius_nm"):
+        body = "ellipsoid" if source.shape_spread else "ball"
+    species = "" if source.species == "custom" else f"{SPECIES_LABELS[source.species]} "
+    bodies = f"one {body}" if count == 1 else counted(count, body)
+    sample = f"{bodies} of {species.replace('Electron', 'electron')}spins"
+    layer = " above an even layer of spins on the surface" * (experiment.surface is not None)
+    return (
+        f"The sensor was modelled as {qubits}. The sample was modelled as "
+        f"{sample}"
+        f"{layer}, acting as Gaussian noise through the {experiment.coupling.law} law."
+    )
+
+
+def _inference(result: Localization) -> str:
+    if not result.observations.has_errors:
+        return "The data have no errors, so the solutions are least-squares fits without any."
+    others = len(result.parameters)
+    text = "The position had a uniform prior in the search box"
+    if others:
+        text += (
+            f", and was fitted together with {counted(others, 'other value')}, each with a "
+            f"Gaussian "
+            "prior of its stated error or a flat one in its stated range"
+        )
+    text += ". The likelihood is Gaussian in the measured values."
+    if result.posterior is not None:
+        text += (
+            " The posterior was drawn by adaptive importance sampling, with "
+            f"{result.posterior.effective_samples:,.0f} effective samples. The position is the "
+            f"best "
+            "fit, its error the posterior's standard deviation, and each interval the central 95%. "
+            "The contours enclose the densest 68% and 95% of the samples."
+        )
+    return text
+
+
+def methods_paragraph(result: Localization) -> str:
+    calibrated = "The qubits' places and their joint errors came from a calibration."
+    sentences = [
+        f"The position was found with MagLoc {VERSION}, which extends the method of {CITATION}.",
+        _data(result),
+        _model(result.experiment),
+        *[calibrated] * (result.experiment.sensor is not None),
+        _inference(result),
+    ]
+    return " ".join(sentences)
