@@ -9,13 +9,29 @@ from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from magloc_app.dialogs.columns import ColumnDialog
+from magloc_app.dialogs.new_experiment import NewExperimentDialog
+from magloc_app.dialogs.report_options import ReportDialog
+from magloc_app.dialogs.scan_setup import ScanSetupDialog
 from magloc_app.dialogs.structure import StructureDialog
 from magloc_app.dialogs.sweep_facts import SweepDialog
 from magloc_app.state.jobs import Lane
+from magloc_app.widgets.colour_dialog import ColourDialog
+from magloc_app.widgets.figure_dialog import FigureDialog
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold
 from magloc_app.widgets.prompts import breathe
 
+ANSWERED = (
+    QMessageBox,
+    SweepDialog,
+    StructureDialog,
+    ColumnDialog,
+    FigureDialog,
+    ColourDialog,
+    ReportDialog,
+    NewExperimentDialog,
+    ScanSetupDialog,
+)
 LEFT = Qt.MouseButton.LeftButton
 
 
@@ -25,20 +41,22 @@ class Driver:
         self.workspace = window.workspace
         self.document, self.analysis = self.workspace.document, self.workspace.analysis
         self.answers = []  # for the next dialogs: a button's text, or a function given the dialog
-        self.asked, self.unexpected = [], []
+        self.asked, self.unexpected, self._answering = [], [], []
         self._watch = QTimer(interval=10)
         self._watch.timeout.connect(self._answer)
         self._watch.start()
 
     def _answer(self):
         dialog = QApplication.activeModalWidget()
-        if (
-            not isinstance(dialog, QMessageBox | SweepDialog | StructureDialog | ColumnDialog)
-            or dialog.parent().window() is not self.window
-        ):
+        if dialog in self._answering:  # an answer that waits lets the timer tick again
             return
-        self.asked.append(dialog.text() if isinstance(dialog, QMessageBox) else "sweeps")
+        if not isinstance(dialog, ANSWERED) or dialog.parent().window() is not self.window:
+            return
+        self.asked.append(
+            dialog.text() if isinstance(dialog, QMessageBox) else dialog.windowTitle()
+        )
         answer = self.answers.pop(0) if self.answers else None
+        self._answering.append(dialog)
         try:
             if answer is None:
                 self.unexpected.append(self.asked[-1])
@@ -47,6 +65,7 @@ class Driver:
             else:
                 next(button for button in dialog.buttons() if button.text() == answer).click()
         finally:
+            self._answering.remove(dialog)
             if dialog.isVisible():
                 dialog.reject()
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from PySide6.QtWidgets import QWidget
 
 from magloc_app.panels.items import ItemList
 from magloc_app.state.document import Document
-from magloc_app.state.workspace import Workspace
+from magloc_app.state.workspace import Editing, Workspace
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import NumberEditor
 from magloc_app.widgets.form import Form
@@ -95,7 +96,7 @@ class Conditions(QWidget):
             self.faults.say(faults)
 
 
-def field_list(workspace: Workspace, form_of: Callable[[int], QWidget]) -> ItemList:
+def field_list(workspace: Editing, form_of: Callable[[int], QWidget]) -> ItemList:
     document = workspace.document
 
     def add() -> None:
@@ -106,18 +107,17 @@ def field_list(workspace: Workspace, form_of: Callable[[int], QWidget]) -> ItemL
     return ItemList(workspace, ("fields",), "Field", form_of, add, remove=document.remove_field)
 
 
+def field_form(document: Document, index: int) -> QWidget:
+    form = Form(document, ("fields", index), "direction")
+    form.add("direction", _Angles(_ANGLES), spec=_ANGLES)
+    form.add("strength_mT")
+    return stack(form, Conditions(document, index))
+
+
 def field_panel(workspace: Workspace) -> QWidget:
-    document = workspace.document
-
-    def form_of(index: int) -> QWidget:
-        form = Form(document, ("fields", index), "direction")
-        form.add("direction", _Angles(_ANGLES), spec=_ANGLES)
-        form.add("strength_mT")
-        return stack(form, Conditions(document, index))
-
     to_map = button(
         "Choose on a map",
         "See which directions the NVs can work in, and what each would gain",
         lambda: workspace.page_wanted.emit(("plan", "field_directions")),
     )
-    return stack(to_map, field_list(workspace, form_of))
+    return stack(to_map, field_list(workspace, partial(field_form, workspace.document)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from PySide6.QtWidgets import QHBoxLayout, QToolButton, QWidget
 
 from magloc_app.state.document import Document
-from magloc_app.state.workspace import Workspace
+from magloc_app.state.workspace import Editing
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import append, stack
 from magloc_core.model import Path, replaced, value_at
@@ -28,7 +28,7 @@ def appending(
 class ItemList(QWidget):
     def __init__(
         self,
-        workspace: Workspace,
+        workspace: Editing,
         path: Path,
         noun: str,
         make_form: Callable[[int], QWidget],

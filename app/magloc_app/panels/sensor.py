@@ -8,7 +8,7 @@ import numpy as np
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.document import Document
-from magloc_app.state.workspace import Workspace
+from magloc_app.state.workspace import Editing
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import ChoiceEditor
 from magloc_app.widgets.form import Form
@@ -74,7 +74,7 @@ class _Provenance(QWidget):
             )
 
 
-def sensor_panel(workspace: Workspace) -> QWidget:
+def sensor_panel(workspace: Editing) -> QWidget:
     document, parts = workspace.document, []
     spec = dataclasses.replace(
         params_of(Qubit)["axis"],
@@ -88,6 +88,6 @@ def sensor_panel(workspace: Workspace) -> QWidget:
         parts += [
             Text(f"Qubit {index + 1}", "faint", bold=True),
             form,
-            Fold("Kind, axis and decay", partial(_more, document, index)),
+            Fold("Kind, axis and decay", partial(_more, document, index), key=f"Qubit {index + 1}"),
         ]
     return stack(_Provenance(document), *parts)

@@ -39,7 +39,7 @@ def _readout_panel(workspace: Workspace) -> QWidget:
     scales = [name for name in params_of(Readout) if name.startswith("normalisation")]
     rest = [name for name in params_of(Readout) if name not in scales]
     form = partial(Form, workspace.document, ("readout",))
-    return stack(form(*rest), Fold("Normalisation", partial(form, *scales)))
+    return stack(form(*rest), Fold("Normalisation", partial(form, *scales), key="Normalisation"))
 
 
 def _search_panel(workspace: Workspace) -> QWidget:
@@ -80,14 +80,17 @@ class SetupPanel(QWidget):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self.folds = {
-            name: Fold(name, partial(make, workspace), major=True) for name, make in _PANELS.items()
+            name: Fold(name, partial(make, workspace), major=True, key=name)
+            for name, make in _PANELS.items()
         }
         self._area = scrolling(*self.folds.values())
         stack(self._area, into=self)
-        self._seen_tabs: set[str] = set()
         self.follow_tab("localize")
-        for name in ("Sensor", "Source"):
-            self.folds[name].open()
+        self.folds["Source"].open_unless_closed()
+
+    def reset_folds(self) -> None:
+        for name, fold in self.folds.items():
+            fold.open(name == "Source" or name.lower() == _TAB_OF.get(name))
 
     def sizeHint(self) -> QSize:
         return QSize(39 * self.fontMetrics().horizontalAdvance("0"), 400)
@@ -97,9 +100,7 @@ class SetupPanel(QWidget):
             self.folds[name].setVisible(own_tab == tab)
         if tab.capitalize() in _TAB_OF:
             self._area.verticalScrollBar().setValue(0)
-            if tab not in self._seen_tabs:
-                self.folds[tab.capitalize()].open()
-        self._seen_tabs.add(tab)
+            self.folds[tab.capitalize()].open_unless_closed()
 
     def reveal(self, name: str) -> None:
         """Open one fold, close the others, and give it the keyboard."""

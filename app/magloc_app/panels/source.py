@@ -101,5 +101,6 @@ def source_panel(workspace: Workspace) -> QWidget:
         )
 
     return stack(
-        _source_form(document, ("source",)), Fold("Line, law, structure, other sources", more)
+        _source_form(document, ("source",)),
+        Fold("Line, law, structure, other sources", more, key="More of the source"),
     )

@@ -5,7 +5,7 @@ from functools import partial
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.panels.source import add_species
-from magloc_app.state.workspace import Workspace
+from magloc_app.state.workspace import Editing
 from magloc_app.widgets.controls import switch
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import append, stack
@@ -24,7 +24,7 @@ def usual_surface(experiment: Experiment) -> Surface:
 
 
 class SurfacePanel(QWidget):
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Editing) -> None:
         super().__init__()
         self._workspace, self._document = workspace, workspace.document
         self._form: Form | None = None

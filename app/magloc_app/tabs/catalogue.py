@@ -9,6 +9,7 @@ from magloc_app.tabs.field_directions import FieldDirectionsPage
 from magloc_app.tabs.labels import LabelsPage
 from magloc_app.tabs.localize import LocalizePage
 from magloc_app.tabs.page import LazyTabs
+from magloc_app.tabs.posterior import PosteriorPage
 from magloc_app.tabs.precision import PrecisionPage
 from magloc_app.tabs.scan import ScanPage
 from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
@@ -54,6 +55,7 @@ def _calibrate(workspace: Workspace) -> QWidget:
 
 TABS = {
     "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
+    "posterior": ("Posterior", "How well the position is known", PosteriorPage),
     "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
     "scan": ("Scan", "Find the source when the coupling law is unknown", ScanPage),
     "plan": ("Plan", "Precision, lab time and what to measure next", _plan),

@@ -34,7 +34,7 @@ class FieldDirectionsPage(Page):
         self.plot.hovered.connect(self._on_hovered)
         self.document.changed.connect(self.invalidate)
         self.analysis.changed.connect(self.invalidate)
-        self.remember("field_directions")
+        self.remember("field_directions", colours=self.plot)
 
     def forget(self) -> None:
         self._asked = ()

@@ -21,7 +21,7 @@ from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.cross_check import CrossCheck
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.pointing import PointingPage
-from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
+from magloc_app.widgets.controls import Choice, Text, drop_down, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
 from magloc_core.model import FACTORS, Array, Progress
@@ -88,6 +88,7 @@ class LocalizePage(PointingPage):
             plane=self.plane,
             field=self.field,
             whole=self.whole,
+            colours=self.slice,
             table=self.tables,
             triplet=self.cross_check.triplet,
             **self.switches,
@@ -102,8 +103,8 @@ class LocalizePage(PointingPage):
             )
             top.append(reason)
         else:
-            close_up = button("Close-up", "Zoom in on the answer and its posterior", self.close_up)
-            controls += [close_up, self.whole, *self.switches.values()]
+            layers = stack(self.whole, *self.switches.values(), margin=8)
+            controls.append(drop_down("Layers", "Choose what the 3D scene shows", layers))
             for name, box in self.switches.items():
                 box.toggled.connect(partial(self.scene.switch_layer, name))
                 self.scene.switch_layer(name, box.isChecked())
@@ -137,13 +138,11 @@ class LocalizePage(PointingPage):
         return super().focus_nm()
 
     def close_up(self) -> None:
-        result, focus = self.analysis.result, self.focus_nm()
-        if self.scene is not None and result is not None and focus is not None:
-            size = np.ptp(self.bounds_nm, axis=0).max()
-            points = result.samples_nm() if result.status == "unique" else np.empty((0, 3))
-            self.scene.close_up(
-                points if len(points) else focus + np.outer([-1, 1], [size / 12] * 3)
-            )
+        result = self.analysis.result
+        if self.scene is not None and result and result.status == "unique" and result.posterior:
+            self.scene.close_up(result.samples_nm())
+        else:
+            super().close_up()
 
     def forget(self) -> None:
         self._asked = self._framed = ()
@@ -168,7 +167,7 @@ class LocalizePage(PointingPage):
             self.scene.show_layers(
                 {"fields": field_shapes(experiment, self.bounds_nm, self.field.value)}
             )
-        if result is None or self.analysis.problem:
+        if result is None or self.analysis.problem or not result.observations.value.any():
             self._asked = ()
             self._lane.cancel()
             self._show_picture(

@@ -1,6 +1,7 @@
 """Pages that are made when first shown, compute only while visible, and remember their look."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,9 +10,11 @@ from PySide6.QtCore import QSignalBlocker, QTimer
 from PySide6.QtGui import QShowEvent
 from PySide6.QtWidgets import QCheckBox, QTabWidget, QWidget
 
+from magloc_app.figures.shapes import COLORMAPS, ColourChoice
 from magloc_app.state.workspace import Workspace
-from magloc_app.widgets.controls import Choice
+from magloc_app.widgets.controls import CheckList, Choice
 from magloc_app.widgets.layouts import stack
+from magloc_app.widgets.plot import Plot
 
 
 def _state_of(control: Any) -> Any:
@@ -22,6 +25,10 @@ def _state_of(control: Any) -> Any:
             return control.value
         case QTabWidget():
             return control.currentIndex()
+        case Plot():
+            return list(dataclasses.astuple(control.colours))
+        case CheckList():
+            return control.ticked
     return control.camera_state()
 
 
@@ -33,6 +40,14 @@ def _restore(control: Any, state: Any) -> None:
             control.choose(state)
         case QTabWidget():
             control.setCurrentIndex(int(state))
+        case Plot():
+            colormap, quantity, limits = state
+            low, high = map(float, limits or (0, 0))
+            if colormap in COLORMAPS:
+                limits = (low, high) if -1e100 < low < high < 1e100 else None
+                control.use_colours(ColourChoice(colormap, str(quantity), limits))
+        case CheckList():
+            control.tick(list(map(str, state)))
         case _ if all(map(math.isfinite, state)):
             control.restore_camera(state)
 
@@ -77,6 +92,9 @@ class Page(QWidget):
 
     def _store_view(self) -> None:
         self.document.view[self._key] = {n: _state_of(c) for n, (c, _) in self._remembered.items()}
+
+    def forget_cursor(self) -> None:
+        self.workspace.pointed.emit("")
 
     def invalidate(self) -> None:
         self._is_outdated = True

@@ -18,7 +18,7 @@ from magloc_app.figures.shapes import Chart, Series, Shape
 from magloc_app.state.pacer import Pacer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import camera_choice, make_scene
+from magloc_app.views.optional_scene import camera_button, make_scene
 from magloc_app.widgets.controls import Choice
 from magloc_app.widgets.plot import Plot
 from magloc_core.model import Array, InputError, Source, Surface, point
@@ -45,14 +45,21 @@ class PointingPage(Page):
         self._pacer = Pacer(self, workspace.jobs, self._put_source)
         self._chart, self._drawn_cut = Chart(""), self.cut()
         if self.scene is not None:
-            self.view_controls.append(camera_choice(self.scene))
+            self.view_controls.append(camera_button(self.scene, self.close_up))
             self.scene.placed.connect(self._move_source)
             self.scene.hovered.connect(self._show_cursor)
+            self.scene.left.connect(self.forget_cursor)
+        self.slice.left.connect(self.forget_cursor)
         self.slice.picked.connect(self._on_slice_picked)
         self.slice.hovered.connect(lambda x, y: self._show_cursor(self.cut().point_nm(x, y)))
         self.plane.currentIndexChanged.connect(self.invalidate)
         self.document.changed.connect(self.invalidate)
         self.analysis.changed.connect(self.invalidate)
+
+    def close_up(self) -> None:
+        if self.scene is not None and (focus := self.focus_nm()) is not None:
+            size = np.ptp(self.bounds_nm, axis=0).max()
+            self.scene.close_up(focus + np.outer([-1, 1], [size / 12] * 3))
 
     def can_move_source(self) -> bool:
         return True

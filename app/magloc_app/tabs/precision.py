@@ -78,7 +78,9 @@ class PrecisionPage(PointingPage):
         )
         self.shown.currentIndexChanged.connect(self.invalidate)
         stack(flow(self.shown, *self.view_controls), body, grow=body, margin=4, into=self)
-        self.remember("precision", camera=self.scene, plane=self.plane, shown=self.shown)
+        self.remember(
+            "precision", camera=self.scene, plane=self.plane, shown=self.shown, colours=self.slice
+        )
 
     def forget(self) -> None:
         self._asked = {}

@@ -3,6 +3,7 @@
 import numpy as np
 from PySide6.QtWidgets import QProgressBar, QWidget
 
+from magloc_app.dialogs.scan_setup import scan_differences, show_scan_setup
 from magloc_app.figures.shapes import YELLOW, Series
 from magloc_app.figures.volcano import (
     QUANTITIES,
@@ -46,6 +47,7 @@ class ScanPage(Page):
         self._corners: list[tuple[float, float]] = []
         self._cuts_at: tuple[float, float] | None = None
         self._followed_view = -1
+        self._compared: object = None
         self.start = button(
             "Start",
             "Begin a new scan of the current setup",
@@ -67,6 +69,12 @@ class ScanPage(Page):
             "The pulse count of your own reads",
         )
         self.null, self.clock = Text(), QProgressBar()
+        self.differs = Text(tone="warning")
+        self.its_setup = button(
+            "Its setup…",
+            "See the setup of the shown scan, or put it back into the panels",
+            lambda: show_scan_setup(self.window(), workspace),
+        )
         self.fix = button(
             "Make it a Null setup", "Turn the field, and if need be qubit 2's axis", self.make_null
         )
@@ -82,11 +90,13 @@ class ScanPage(Page):
         self._lay_out()
         self.map.picked.connect(self._on_picked)
         self.map.hovered.connect(self._on_hovered)
+        self.map.left.connect(self.forget_cursor)
         self.history.activated.connect(lambda: scanner.show(self.history.value))
         for signal in (self.speed.currentIndexChanged, self.blind.toggled):
             signal.connect(self._pass_on_options)
         for signal in (
             scanner.changed,
+            self.map.recoloured,
             self.document.changed,
             self.view.currentIndexChanged,
             self.quantity.currentIndexChanged,
@@ -100,6 +110,7 @@ class ScanPage(Page):
             quantity=self.quantity,
             volcano=self.volcano,
             overview=self.overview,
+            colours=self.map,
         )
         self._pass_on_options()
 
@@ -130,8 +141,18 @@ class ScanPage(Page):
             self.blind,
             self.fix,
         )
-        looks = flow(self.history, self.view, self.quantity, self.pulses)
-        stack(controls, self.null, self.clock, looks, body, grow=body, margin=4, into=self)
+        looks = flow(self.history, self.its_setup, self.view, self.quantity, self.pulses)
+        stack(
+            controls,
+            self.null,
+            self.clock,
+            looks,
+            self.differs,
+            body,
+            grow=body,
+            margin=4,
+            into=self,
+        )
 
     def make_null(self) -> None:
         self.workspace.attempt(
@@ -159,7 +180,7 @@ class ScanPage(Page):
         ):
             self._followed_view = view
             self.view.choose(view)
-        view, quantity = self.view.value, self.quantity.value
+        view, quantity, colours = self.view.value, self.quantity.value, self.map.colours
         asked = (
             record.experiment,
             record.result,
@@ -169,6 +190,7 @@ class ScanPage(Page):
             count,
             view,
             quantity,
+            colours,
         )
         if asked == self._asked:
             return
@@ -181,7 +203,7 @@ class ScanPage(Page):
             if view not in maps:
                 maps[view] = ScanMap(record.experiment, view)
             maps[view].add(record.reads, count)
-            return scan_picture(record, count, view, maps[view].image(), quantity)
+            return scan_picture(record, count, view, maps[view].image(), quantity, colours)
 
         self._lane.submit(
             work,
@@ -213,6 +235,8 @@ class ScanPage(Page):
         self.history.offer(numbered("Scan", range(len(self.document.scans))))
         self.history.choose(scanner.shown)
         self.history.setVisible(bool(self.document.scans))
+        self.its_setup.setVisible(bool(self.document.scans))
+        self._say_if_it_differs(record)
         count, budget = len(record.reads), record.experiment.scan.reads
         used_s = record.reads[count - 1].lab_time_s if count else 0.0
         self.clock.setRange(0, max(budget, count))
@@ -221,6 +245,16 @@ class ScanPage(Page):
         if count and not record.finished:
             text += f", about {duration(used_s / count * max(budget - count, 0))} left"
         self.clock.setFormat(text)
+
+    def _say_if_it_differs(self, record: ScanRecord) -> None:
+        if self._compared != (pair := (record.experiment, record.hidden, self.document.experiment)):
+            self._compared = pair
+            names = [name for name, _, _ in scan_differences(record, self.document.experiment)]
+            more = f", and {len(names) - 2} more" * (len(names) > 2)
+            self.differs.say(
+                f"⚠ This scan's setup differs from the panels: {'; '.join(names[:2])}{more}."
+                * bool(names)
+            )
 
     def _show(self, picture: ScanPicture) -> None:
         self._picture = picture
@@ -244,7 +278,7 @@ class ScanPage(Page):
             x, y = np.transpose(self._corners)
             chart = chart.plus([Series(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], YELLOW)])
         self.map.draw(chart)
-        self.cuts.draw(cut_chart(picture.heat, u, v))
+        self.cuts.draw(cut_chart(picture, u, v))
 
     def _on_hovered(self, u: float, v: float) -> None:
         if self._picture is not None:

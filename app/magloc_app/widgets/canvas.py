@@ -10,16 +10,17 @@ from PySide6.QtCore import QEvent, QPointF, QRectF, Qt
 from PySide6.QtGui import QResizeEvent
 from PySide6.QtWidgets import QGraphicsTextItem
 
-from magloc_app.figures.shapes import Chart, Heat, Series
+from magloc_app.figures.colormaps import colormap_of, heat_pixels
+from magloc_app.figures.shapes import Chart, Drawing, Heat, Series
+from magloc_app.figures.ticks import bar_places, scale_ticks
 from magloc_app.widgets import theme
-from magloc_app.widgets.colour_scale import heat_pixels, scale_ticks, viridis
 from magloc_core.model import Array, short
 
 _SYMBOLS = {"dot": "o", "ring": "o", "square": "s", "star": "star"}
-_GLYPHS = {"dot": "●", "ring": "○", "square": "■", "star": "★", "dash": "╍"}
+_GLYPHS = {"dot": "●", "ring": "○", "square": "■", "star": "★", "dash": "╍", "area": "■"}
 
 
-class _Axis(pg.AxisItem):
+class Axis(pg.AxisItem):
     def __init__(self, side: str) -> None:
         super().__init__(side, maxTickLength=4)
         self.enableAutoSIPrefix(False)
@@ -32,13 +33,11 @@ class _Axis(pg.AxisItem):
 
 
 class Canvas(pg.PlotWidget):
-    def __init__(self, colours: theme.Colours | None = None) -> None:
-        """Without colours of its own it follows the theme."""
+    def __init__(self) -> None:
         self._caption: QGraphicsTextItem | None = None
         self.chart = Chart("")
-        self._fixed_colours = colours
         super().__init__(
-            enableMenu=False, axisItems={side: _Axis(side) for side in ("left", "bottom")}
+            enableMenu=False, axisItems={side: Axis(side) for side in ("left", "bottom")}
         )
         self._pools: dict[str, list[Any]] = defaultdict(list)
         self._names: list[Any] = []
@@ -57,12 +56,12 @@ class Canvas(pg.PlotWidget):
 
     def draw(self, chart: Chart) -> None:
         self.chart = chart
-        colours = self._fixed_colours or theme.current()
+        colours = theme.current()
         self._style_axes(chart, colours)
         self._draw_heat(chart.heat, colours)
         used: dict[str, int] = defaultdict(int)
         for order, series in enumerate(chart.series):
-            for kind, options in _item_options(series, chart.log_y, colours):
+            for kind, options in item_options(series, chart.log_y, colours):
                 if used[kind] == len(self._pools[kind]):
                     self._pools[kind].append(getattr(pg, kind)())
                     self.plotItem.vb.addItem(self._pools[kind][-1])
@@ -80,6 +79,12 @@ class Canvas(pg.PlotWidget):
         if (extent := (*extent, *(chart.y_range or ()))) != self._extent:
             self._extent = extent
             self.reset_zoom()
+
+    def redraw(self) -> None:
+        self.draw(self.chart)
+
+    def is_on_bar(self, place: QPointF) -> bool:
+        return self._bar is not None and self._bar.sceneBoundingRect().contains(place)
 
     def say(self, text: str) -> None:
         """Show a reason in place of a picture."""
@@ -108,7 +113,7 @@ class Canvas(pg.PlotWidget):
         self._looks = looks
         self.setBackground(colours.paper)
         for side, label in (("bottom", chart.x_label), ("left", chart.y_label)):
-            _style_axis(self.plotItem.getAxis(side), label, colours)
+            style_axis(self.plotItem.getAxis(side), label, colours)
         left = self.plotItem.getAxis("left")
         left.setTicks(chart.y_ticks and [list(chart.y_ticks)])
         left.setLogMode(chart.log_y)
@@ -120,6 +125,8 @@ class Canvas(pg.PlotWidget):
             self._image = pg.ImageItem(axisOrder="col-major")
             self.plotItem.vb.addItem(self._image)
             self._bar = pg.ColorBarItem((0, 1), width=11, interactive=False, colorMapMenu=False)
+            self._bar.setToolTip("Click to choose the colours and their range")
+            self._bar.setCursor(Qt.CursorShape.PointingHandCursor)
             self.plotItem.layout.addItem(self._bar, 2, 5)
             self.plotItem.layout.setColumnFixedWidth(4, 6)
         if self._image is None:
@@ -138,9 +145,12 @@ class Canvas(pg.PlotWidget):
             self._image.setImage(heat_pixels(heat), autoLevels=False, rect=area)
         if (heat.scale, colours) != self._bar_looks:
             self._bar_looks = (heat.scale, colours)
-            _style_axis(self._bar.axis, heat.scale.label, colours)
-            self._bar.setColorMap(viridis(heat.scale.reverse))
-            ticks, metrics = scale_ticks(heat.scale), self.fontMetrics()
+            style_axis(self._bar.axis, heat.scale.label, colours)
+            self._bar.setColorMap(colormap_of(heat.scale.colormap, heat.scale.reverse))
+            values, metrics = scale_ticks(heat.scale), self.fontMetrics()
+            ticks = list(
+                zip(bar_places(heat.scale, values).tolist(), map(short, values), strict=True)
+            )
             self._bar.axis.setTicks([ticks])
             widest = max((metrics.horizontalAdvance(text) for _, text in ticks), default=0)
             self._bar.axis.setWidth(widest + 2 * metrics.height())
@@ -161,26 +171,9 @@ class Canvas(pg.PlotWidget):
 
     def _write_caption(self, chart: Chart, colours: theme.Colours) -> None:
         """The title and the legend stand above the plot, where they hide no data."""
-
-        def unbroken(text: str) -> str:
-            return html.escape(text).replace(" ", "&nbsp;")
-
-        parts = [f"<b>{html.escape(chart.title)}</b>"] if chart.title else []
-        parts += dict.fromkeys(
-            f'<span style="color:{colours.of(s.colour).name()}">{_GLYPHS.get(s.style, "━")}</span>'
-            + unbroken(f" {s.label}")
-            for s in chart.series
-            if s.label
-        )
-        parts += [
-            f'<span style="color:{region.colour}">■</span>' + unbroken(f" {region.label}")
-            for region in (chart.heat.regions if chart.heat else ())
-        ]
-        if chart.note:
-            parts.append(f'<span style="color:{colours.faint}">{html.escape(chart.note)}</span>')
         assert self._caption is not None
         self._caption.setDefaultTextColor(colours.of("ink"))
-        self._caption.setHtml("&nbsp; ".join(parts))
+        self._caption.setHtml(caption_html(chart, colours))
         self._make_room_for_caption()
 
     def _make_room_for_caption(self) -> None:
@@ -200,16 +193,16 @@ class Canvas(pg.PlotWidget):
     def changeEvent(self, event: QEvent) -> None:
         super().changeEvent(event)
         if event.type() == QEvent.Type.PaletteChange and self._caption is not None:
-            self.draw(self.chart)
+            self.redraw()
 
 
-def _style_axis(axis: Any, label: str, colours: theme.Colours) -> None:
+def style_axis(axis: Any, label: str, colours: theme.Colours) -> None:
     axis.setPen(colours.faint)
     axis.setTextPen(colours.ink)
     axis.setLabel(html.escape(label) or None, color=colours.ink)
 
 
-def _item_options(
+def item_options(
     series: Series, log_y: bool, colours: theme.Colours
 ) -> list[tuple[str, dict[str, Any]]]:
     colour = colours.of(series.colour)
@@ -245,3 +238,25 @@ def _item_options(
         }
         items.append(("PlotCurveItem", options))
     return items
+
+
+def caption_html(drawing: Drawing, colours: theme.Colours) -> str:
+    heat = drawing.heat if isinstance(drawing, Chart) else None
+
+    def unbroken(text: str) -> str:
+        return html.escape(text).replace(" ", "&nbsp;")
+
+    parts = [f"<b>{html.escape(drawing.title)}</b>"] if drawing.title else []
+    parts += dict.fromkeys(
+        f'<span style="color:{colours.of(s.colour).name()}">{_GLYPHS.get(s.style, "━")}</span>'
+        + unbroken(f" {s.label}")
+        for s in drawing.series
+        if s.label
+    )
+    parts += [
+        f'<span style="color:{region.colour}">■</span>' + unbroken(f" {region.label}")
+        for region in (heat.regions if heat else ())
+    ]
+    if drawing.note:
+        parts.append(f'<span style="color:{colours.faint}">{html.escape(drawing.note)}</span>')
+    return "&nbsp; ".join(parts)

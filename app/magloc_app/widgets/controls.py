@@ -3,15 +3,19 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from PySide6.QtCore import QEvent, QSignalBlocker, Qt
-from PySide6.QtGui import QColor, QIcon, QPalette, QPixmap, QWheelEvent
+from PySide6.QtCore import QEvent, QSignalBlocker, Qt, Signal
+from PySide6.QtGui import QColor, QIcon, QMouseEvent, QPalette, QPixmap, QWheelEvent
 from PySide6.QtWidgets import (
     QCheckBox,
     QComboBox,
     QLabel,
+    QListWidget,
+    QListWidgetItem,
+    QMenu,
     QPushButton,
     QSizePolicy,
     QWidget,
+    QWidgetAction,
 )
 
 from magloc_app.widgets import theme
@@ -145,3 +149,64 @@ def switch(text: str, tip: str, checked: bool = False, colour: str = "") -> QChe
         result.setIcon(QIcon(swatch))
         result.setIconSize(swatch.size())
     return result
+
+
+def drop_down(text: str, tip: str, content: QWidget) -> QPushButton:
+    """A button that opens a list, which stays open while its boxes are ticked."""
+    result = QPushButton(text)
+    result.setToolTip(tip)
+    result.setMenu(menu := QMenu(result))
+    holder = QWidgetAction(menu)
+    holder.setDefaultWidget(content)
+    menu.addAction(holder)
+    return result
+
+
+class CheckList(QListWidget):
+    """Options to tick. A tick outlasts its option, in case that comes back."""
+
+    changed = Signal()
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.setAccessibleName(name)
+        self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
+        self._options: dict[str, str] = {}
+        self.ticked: list[str] = []
+        self.itemChanged.connect(self._follow)
+
+    def offer(self, options: Mapping[str, str]) -> None:
+        if options != self._options:
+            self._options = dict(options)
+            self.clear()
+            self.addItems(list(options.values()))
+            self.setFixedHeight(
+                min(len(options), 14) * self.sizeHintForRow(0) + 2 * len(options) + 8
+            )
+            self._show_ticks()
+
+    def tick(self, keys: list[str]) -> None:
+        self.ticked = keys
+        self._show_ticks()
+        self.changed.emit()
+
+    def _show_ticks(self) -> None:
+        states = Qt.CheckState
+        with QSignalBlocker(self):
+            for row, key in enumerate(self._options):
+                self.item(row).setCheckState(
+                    states.Checked if key in self.ticked else states.Unchecked
+                )
+
+    def _follow(self, item: QListWidgetItem) -> None:
+        key = list(self._options)[self.row(item)]
+        others = [each for each in self.ticked if each != key]
+        self.tick(others + [key] * (item.checkState() == Qt.CheckState.Checked))
+
+    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
+        """The whole row is the box."""
+        if (item := self.itemAt(event.position().toPoint())) is not None:
+            states = Qt.CheckState
+            item.setCheckState(
+                states.Unchecked if item.checkState() == states.Checked else states.Checked
+            )

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,8 +10,10 @@ from PySide6.QtCore import QBuffer, QPoint, Qt
 from PySide6.QtGui import QGuiApplication, QImage
 from PySide6.QtWidgets import QMenu, QWidget
 
+from magloc_app.figures.shapes import Drawing
 from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
+from magloc_app.widgets.figure_dialog import export_figure, file_stem
 from magloc_core.files import write_atomically
 from magloc_core.model import InputError, sentence
 
@@ -33,8 +34,7 @@ def png_bytes(image: QImage) -> bytes:
 
 
 def save_export(parent: QWidget, name: str, export: Export) -> None:
-    stem = re.sub(r"\W+", "-", name.lower()).strip("-")[:60] or "magloc"
-    path = prompts.file_to_save(parent, f"Save {export.label}", stem + export.suffix)
+    path = prompts.file_to_save(parent, f"Save {export.label}", file_stem(name) + export.suffix)
     if path is None:
         return
     try:
@@ -45,6 +45,7 @@ def save_export(parent: QWidget, name: str, export: Export) -> None:
             write_atomically(path, png_bytes(content) if isinstance(content, QImage) else content)
 
         prompts.wait_for(parent, f"Writing {path.name}", write, can_cancel=False)
+        prompts.remark(parent, f"Saved {path.name}.")
     except InputError as error:
         prompts.tell(parent, sentence(error))
 
@@ -74,6 +75,17 @@ class Exportable:
         """The first is what Copy gives."""
         raise NotImplementedError
 
+    def drawing(self) -> Drawing | None:
+        """A 2D figure as it is shown, if there is one."""
+        return None
+
+    def export_figure(self) -> None:
+        assert isinstance(self, QWidget)
+        if (drawing := self.drawing()) is not None:
+            export_figure(self.window(), self.name, drawing)
+        else:
+            save_export(self.window(), self.name, self.exports()[0])
+
     def add_own_actions(self, menu: QMenu) -> None:
         """Whatever else belongs in its menu."""
 
@@ -85,6 +97,8 @@ class Exportable:
     def add_exports(self, menu: QMenu) -> None:
         assert isinstance(self, QWidget)
         exports = self.exports()
+        if self.drawing() is not None:
+            menu.addAction("Export the figure…", self.export_figure)
         if exports:
             menu.addAction(
                 f"Copy {exports[0].label}", partial(copy_export, self.window(), exports[0])

@@ -148,9 +148,14 @@ def scrolling(*widgets: QWidget, margin: int = 6) -> QScrollArea:
 
 
 class Fold(QWidget):
-    """A heading that opens and closes its body. The body is made when first opened."""
+    """A heading that opens and closes its body. The body is made when first opened.
 
-    def __init__(self, title: str, make_body: Callable[[], QWidget], major: bool = False) -> None:
+    With a key it is as open as the user last left it.
+    """
+
+    def __init__(
+        self, title: str, make_body: Callable[[], QWidget], major: bool = False, key: str = ""
+    ) -> None:
         super().__init__()
         self._make_body = make_body
         self.body: QWidget | None = None
@@ -173,6 +178,17 @@ class Fold(QWidget):
         )
         heading.toggled.connect(self._show_body)
         stack(heading, into=self)
+        self._key = key and f"folds/{key}"
+        if self._key:
+            self.open(QSettings().value(self._key) == "open")
+            heading.toggled.connect(self._remember)
+
+    def _remember(self, is_open: bool) -> None:
+        QSettings().setValue(self._key, "open" if is_open else "closed")
+
+    def open_unless_closed(self) -> None:
+        if QSettings().value(self._key) != "closed":
+            self.open()
 
     def open(self, is_open: bool = True) -> None:
         self.heading.setChecked(is_open)

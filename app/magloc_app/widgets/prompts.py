@@ -1,7 +1,7 @@
 """Questions, messages and waits. Their text is always plain."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ from PySide6.QtWidgets import (
     QDialog,
     QDialogButtonBox,
     QFileDialog,
+    QMainWindow,
     QMessageBox,
     QProgressBar,
     QWidget,
@@ -22,6 +23,7 @@ from magloc_core.model import Progress
 
 T = TypeVar("T")
 _FOLDER = "folder"
+REMARK_MS = 12_000
 
 
 def ask(
@@ -58,6 +60,12 @@ def tell(parent: QWidget, text: str, warning: bool = True) -> None:
     )
 
 
+def remark(widget: QWidget | None, text: str) -> None:
+    """In the status bar of the widget's window."""
+    if widget is not None and isinstance(window := widget.window(), QMainWindow):
+        window.statusBar().showMessage(text, REMARK_MS)
+
+
 def files_to_open(parent: QWidget, title: str, filters: str) -> list[Path]:
     names = QFileDialog.getOpenFileNames(
         parent, title, str(QSettings().value(_FOLDER, "")), filters
@@ -67,18 +75,19 @@ def files_to_open(parent: QWidget, title: str, filters: str) -> list[Path]:
     return [Path(name) for name in names]
 
 
-def file_to_save(parent: QWidget, title: str, name: str) -> Path | None:
-    """A path with the suffix of the suggested name."""
-    suffix = Path(name).suffix
+def file_to_save(
+    parent: QWidget, title: str, name: str, formats: Sequence[str] = ()
+) -> Path | None:
+    """A path with the suffix of the suggested name, or with that of one of the formats."""
     start = str(Path(str(QSettings().value(_FOLDER, "")), name))
-    chosen = QFileDialog.getSaveFileName(parent, title, start, f"{suffix[1:].upper()} (*{suffix})")[
-        0
-    ]
+    kinds = dict.fromkeys([Path(name).suffix[1:], *formats])
+    filters = {f"{kind.upper()} (*.{kind})": f".{kind}" for kind in kinds}
+    chosen, used = QFileDialog.getSaveFileName(parent, title, start, ";;".join(filters))
     if not chosen:
         return None
     path = Path(chosen)
-    if path.suffix.lower() != suffix:
-        path = path.with_name(path.name + suffix)
+    if path.suffix.lower() not in filters.values():
+        path = path.with_name(path.name + filters.get(used, Path(name).suffix))
         if path.exists() and not ask(parent, f"{path.name} exists already.", {"yes": "Replace it"}):
             return None
     QSettings().setValue(_FOLDER, str(path.parent))

@@ -1,6 +1,6 @@
 """A table of named columns, which formats only the cells on screen."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,9 @@ from PySide6.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelInd
 from PySide6.QtGui import QGuiApplication, QKeyEvent, QKeySequence
 from PySide6.QtWidgets import QHeaderView, QTableView
 
-from magloc_app.figures.shapes import FACTOR_LABELS
+from magloc_app.figures.tables import cell_styles, heading_text
 from magloc_app.widgets.exporting import Export, Exportable
 from magloc_core.files import csv_text
-from magloc_core.model import COHERENCE_LABELS, FACTORS, short
 
 Index = QModelIndex | QPersistentModelIndex
 _TOP = QModelIndex()
@@ -20,36 +19,6 @@ _CHECK, _ALIGN = int(Qt.ItemDataRole.CheckStateRole), int(Qt.ItemDataRole.TextAl
 _CENTRED = int(Qt.AlignmentFlag.AlignCenter)
 _READ_ONLY = Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable
 _SWITCH = "use"
-HEADINGS = {
-    "tau_ns": "τ (ns)",
-    "shift_deg": "φ (°)",
-    "chi": "χ",
-    "chi2": "χ²",
-    "error": "±",
-    "determinant": "det J (nm⁻²¹)",
-    "probability": "P",
-    "detuned_qubit": "Detuned",
-    "miss_nm": "Miss (nm)",
-    "noise_percent": "Noise (%)",
-    **{f"{axis}_nm": f"{axis} (nm)" for axis in "xyz"},
-    **{f"true_{axis}_nm": f"True {axis} (nm)" for axis in "xyz"},
-    **{name: f"{label} (nm⁻⁶)" for name, label in zip(FACTORS, FACTOR_LABELS, strict=True)},
-    **{f"{name}_err": f"± {label}" for name, label in zip(FACTORS, FACTOR_LABELS, strict=True)},
-}
-
-
-def heading_text(name: str) -> str:
-    return HEADINGS.get(name, name[:1].upper() + name[1:] if name.isascii() else name).replace(
-        "_", " "
-    )
-
-
-def cell_text(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "✓" if value else "–"
-    if isinstance(value, float):
-        return short(value) if np.isfinite(value) else "–"
-    return COHERENCE_LABELS.get(value, str(value))
 
 
 class _Model(QAbstractTableModel):
@@ -58,6 +27,7 @@ class _Model(QAbstractTableModel):
         self._table = table
         self.names: list[str] = []
         self.columns: list[Any] = []
+        self.styles: list[Callable[[Any], str]] = []
 
     def rowCount(self, parent: Index = _TOP) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -84,7 +54,7 @@ class _Model(QAbstractTableModel):
             return None
         if role == _CHECK:
             return Qt.CheckState.Checked if value else Qt.CheckState.Unchecked
-        return cell_text(value) if role == _DISPLAY else str(value)
+        return self.styles[index.column()](value) if role == _DISPLAY else str(value)
 
     def flags(self, index: Index) -> Qt.ItemFlag:
         if not self._table.editable or not index.isValid():
@@ -133,18 +103,19 @@ class Table(QTableView, Exportable):
     def show_columns(self, columns: Mapping[str, Any], hidden: Container[str] = ()) -> None:
         """Hidden columns are exported, but not shown."""
         model, values = self._model, list(columns.values())
+        model.styles = cell_styles(columns)
         if list(columns) == model.names and (len(values[0]) if values else 0) == model.rowCount():
             model.columns = values  # the same shape: keep the selection and the scrolling
             self.viewport().update()
-            return
-        model.beginResetModel()
-        model.names, model.columns = list(columns), values
-        model.endResetModel()
+        else:
+            model.beginResetModel()
+            model.names, model.columns = list(columns), values
+            model.endResetModel()
         metrics = self.fontMetrics()
         self._widths = []
         for index, (name, column) in enumerate(columns.items()):
             self.setColumnHidden(index, name in hidden)
-            texts = [heading_text(name), *map(cell_text, column[:12])]
+            texts = [heading_text(name), *map(model.styles[index], column[:12])]
             self._widths.append(
                 (max(map(metrics.horizontalAdvance, texts)) + 10) * (name not in hidden)
             )

@@ -77,7 +77,12 @@ def apply_scheme(scheme: str) -> None:
     for each in (role.WindowText, role.Text, role.ButtonText):
         palette.setColor(QPalette.ColorGroup.Disabled, each, colours.of("faint", 0.75))
     application.setPalette(palette)
-    # Fusion draws no edge on a dark box. A style sheet slows every widget, so only then is there
-    # one.
-    edge = f"border: 1px solid {colours.faint}; width: 12px; height: 12px"
-    application.setStyleSheet(f"QCheckBox::indicator:unchecked {{ {edge} }}" * (colours is DARK))
+    # Fusion draws no edge on a dark box or menu. A style sheet slows every widget, so only then is
+    # there one.
+    edge = f"border: 1px solid {colours.faint}"
+    sheet = (
+        f"QCheckBox::indicator:unchecked, QListView::indicator:unchecked "
+        f"{{ {edge}; width: 12px; height: 12px }} "
+        f"QMenu {{ {edge} }} QMenu::item:selected {{ background: {colours.accent} }}"
+    )
+    application.setStyleSheet(sheet * (colours is DARK))
