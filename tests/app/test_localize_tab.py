@@ -23,10 +23,10 @@ def test_it_opens_on_a_solved_example_with_its_cloud(user):
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=0.15)
     assert user.window.answer.localization.headline.text() == "One position fits."
     assert len(shapes(page, Cloud)[0].points) > 1000
-    picture = page.scene.grabFramebuffer()
+    picture = page.scene.picture()
     assert min(pixels_like(picture, colour) for colour in FACTOR_COLOURS) > 50
     QTest.mouseClick(page.switches["eta_anti"], LEFT, pos=QPoint(6, 10))
-    assert pixels_like(page.scene.grabFramebuffer(), FACTOR_COLOURS[3]) < 20
+    assert pixels_like(page.scene.picture(), FACTOR_COLOURS[3]) < 20
 
 
 @pytest.mark.parametrize("whole", [False, True])

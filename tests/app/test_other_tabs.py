@@ -11,10 +11,13 @@ from support import CASE, codes
 from magloc_app.panels.fields import Conditions
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.state.examples import examples
+from magloc_app.tabs.catalogue import TABS
+from magloc_app.views.scene import Scene
 from magloc_app.widgets.plot import Plot
 
 PAGES = [
     ("localize",),
+    ("posterior",),
     ("plan", "labels"),
     ("calibrate", "depth"),
     ("calibrate", "fields"),
@@ -32,12 +35,15 @@ PAGES = [
 
 def test_every_example_opens_and_draws(user):
     for example in examples():
-        user.answers = ["Discard"]
         user.menu(example.title)
         assert user.analysis.is_current, example.title
         assert user.window.tabs.current_key == example.view.get("tab", "localize")
         plots = [plot for plot in user.window.tabs.findChildren(Plot) if plot.isVisible()]
-        assert all(plot.chart.series for plot in plots) and plots, example.title
+        scenes = [scene for scene in user.window.tabs.findChildren(Scene) if scene.isVisible()]
+        assert plots or scenes, example.title
+        assert all(plot.chart.series for plot in plots), example.title
+        assert all(scene.shapes for scene in scenes), example.title
+        assert not user.window.isWindowModified(), example.title
 
 
 def test_the_dip_deepens_fourfold_and_the_quantum_result_lies_on_it(user):
@@ -204,7 +210,7 @@ def test_the_tour_and_the_manual(user):
     while user.window.commands.tour.isVisible():
         tabs.append(user.window.tabs.current_key)
         user.window.commands.tour.next.click()
-    assert set(tabs) == {"localize", "signals", "scan", "plan"}
+    assert set(tabs) == set(TABS)
     user.menu("Manual")
     for row in range(user.window.commands.manual.contents.count()):
         user.window.commands.manual.contents.setCurrentRow(row)

@@ -44,6 +44,15 @@ def first_button(dialog):
     dialog.buttons()[0].click() if hasattr(dialog, "text") else dialog.reject()
 
 
+def opens_more(button):
+    return getattr(button, "menu", lambda: None)() or button.text() in (
+        "New",
+        "Open",
+        "Figure",
+        "Report",
+    )
+
+
 def act(user, rng, session_path):
     def any_of(*kinds):
         found = [
@@ -72,7 +81,7 @@ def act(user, rng, session_path):
         case 5 if (box := any_of(QComboBox)) and box.count():
             box.setCurrentIndex(rng.randrange(box.count()))
         case 6 if button := any_of(QCheckBox, QPushButton, QToolButton):
-            if not button.text().endswith("…") and button.text() != "Edit":
+            if not button.text().endswith("…") and not opens_more(button):
                 button.click()
         case 7:
             files = [[CASE / "eta.csv"], [CASE / "experiment.toml"], [session_path]]
@@ -87,7 +96,7 @@ def footprint(user):
     """Python's live blocks and Qt's objects, with every page up to date on the first example."""
     user.workspace.jobs.cancel()
     user.answers = ["Discard"]
-    user.menu("New")
+    user.menu(examples()[0].title)
     user.open_folds()
     for keys in PAGES:
         user.window.page(*keys)

@@ -1,23 +1,19 @@
 """Sessions, recovery and exports, from the window."""
 
-import dataclasses
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from PySide6.QtGui import QGuiApplication, QImage
-from PySide6.QtWidgets import QWidget
+from PySide6.QtGui import QGuiApplication
 from support import CASE
 
 import magloc_core as ml
 from magloc_app.shell.files import recent_files
-from magloc_app.widgets.exporting import Exportable, save_export
-from magloc_core.model.measurements import Measurements
 from magloc_resources import EXAMPLES
 
 
@@ -42,7 +38,7 @@ def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_pat
     assert other.window.answer.notes.toPlainText() == "Sample 7, <b>cold</b> – µ"
     assert other.document.scans[0].reads == user.document.scans[0].reads
     assert other.document.scans[0].result == user.document.scans[0].result
-    assert other.window.page("localize").scene.grabFramebuffer() == page.scene.grabFramebuffer()
+    assert other.window.page("localize").scene.picture() == page.scene.picture()
     assert ml.load_session(tmp_path / "work.magloc").result == user.analysis.result.to_dict()
 
 
@@ -102,6 +98,25 @@ def test_a_killed_window_is_recovered_and_its_scan_resumed(open_window, tmp_path
     assert not journals[0].exists()
 
 
+@pytest.mark.parametrize("is_saved_since", [False, True])
+def test_recovery_names_the_session_and_keeps_its_file(user, qtbot, tmp_path, is_saved_since):
+    user.save_dialog_gives(path := tmp_path / "run 7.magloc")
+    user.menu("Save")
+    user.document.set_notes("unsaved")
+    qtbot.waitUntil(lambda: any(tmp_path.glob("data/recovery/*/autosave.magloc")))
+    (folder,) = tmp_path.glob("data/recovery/*/")
+    left = shutil.copytree(folder, folder.with_name("left"), ignore=shutil.ignore_patterns("lock"))
+    then = time.mktime((2026, 3, 4, 5, 6, 0, 0, 0, -1))
+    os.utime(left / "autosave.magloc", (then, then))
+    os.utime(path, (then + (60 if is_saved_since else -60),) * 2)
+    user.menu("The paper's Appendix", "Discard")
+    user.answers.append("Recover it")
+    user.window.files.offer_recovery()
+    assert "“run 7.magloc”, from 2026-03-04 at 05:06" in user.asked[-1]
+    assert user.document.notes == "unsaved"
+    assert user.document.path == (None if is_saved_since else path)
+
+
 def test_edits_are_autosaved(user, qtbot, tmp_path):
     user.document.edit(("source", "spins"), 500, "Change")
     qtbot.waitUntil(lambda: any(tmp_path.glob("data/recovery/*/autosave.magloc")))
@@ -122,34 +137,7 @@ def test_an_unexpected_exception_is_shown_logged_and_survived(user, tmp_path, mo
     assert ml.load_session(tmp_path / "work.magloc").experiment.source.spins == 500
 
 
-def test_every_view_exports_on_white_even_in_the_dark(user, tmp_path):
-    user.menu("Dark")
-    try:
-        saved = []
-        for keys in (["localize"], ["signals", "curves"], ["plan", "precision"]):
-            user.window.page(*keys)
-            user.settle()
-            for view in user.window.findChildren(QWidget):
-                if isinstance(view, Exportable) and view.isVisible():
-                    for export in view.exports():
-                        saved.append(tmp_path / f"{len(saved)}{export.suffix}")
-                        user.save_dialog_gives(saved[-1])
-                        save_export(view, view.name, export)
-    finally:
-        user.menu("Follow the system")
-    assert len(saved) == 22
-    for path in saved:
-        if path.suffix == ".png":
-            image = QImage(str(path))
-            assert (image.width() > 2000, image.pixelColor(1, 1).name()) == (True, "#ffffff")
-            assert path.stat().st_size > 50_000
-        elif path.suffix == ".svg":
-            assert len(list(ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}text"))) > 8
-        else:
-            assert path.read_text().count("\n") > 10
-
-
-def test_posterior_samples_and_the_report(user, tmp_path):
+def test_posterior_samples(user, tmp_path):
     user.save_dialog_gives(tmp_path / "samples.csv")
     user.menu("Posterior samples")
     samples = np.loadtxt(tmp_path / "samples.csv", delimiter=",", skiprows=1)
@@ -158,23 +146,6 @@ def test_posterior_samples_and_the_report(user, tmp_path):
         user.analysis.result.interval95_nm,
         atol=0.005,
     )
-    table = dataclasses.replace(user.analysis.measurements.parts[0], origin="<script>x</script>")
-    user.document.set_measurements(Measurements((table,)), "Rename")
-    user.window.page("signals")
-    user.save_dialog_gives(tmp_path / "report.html")
-    user.menu("Report")
-    report = (tmp_path / "report.html").read_text(encoding="utf-8")
-    for part in (
-        "One position fits.",
-        "Simulated data",
-        "Krzywda",
-        ml.__version__,
-        "[[qubit]]",
-        "&lt;script&gt;",
-    ):
-        assert part in report
-    assert "<script>" not in report
-    assert report.count("data:image/png") == 5
 
 
 @pytest.mark.parametrize("data", ["live", "table", "sweeps", "scan"])
@@ -182,7 +153,11 @@ def test_copy_as_python_gives_the_result(user, data):
     if data == "table":
         user.drop(CASE / "experiment.toml", CASE / "coherences.csv")
     elif data == "sweeps":
-        user.drop(*EXAMPLES.glob("sweeps/*.csv"), answers=[lambda dialog: dialog.accept()])
+        user.drop(
+            EXAMPLES / "sweeps.toml",
+            *EXAMPLES.glob("sweeps/*.csv"),
+            answers=[lambda dialog: dialog.accept()],
+        )
     elif data == "scan":
         user.window.page("scan").speed.choose("As fast as possible")
         user.menu("Make a Null setup")

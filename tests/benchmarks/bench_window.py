@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 import OpenGL
-from PySide6.QtCore import QEvent, QEventLoop, QObject, QPoint, Qt, QTimer
+from PySide6.QtCore import QEventLoop, QObject, QPoint, Qt, QTimer
 from PySide6.QtTest import QTest
 from support import edited
 
@@ -21,34 +21,32 @@ from magloc_app.widgets.prompts import breathe
 class Stalls(QObject):
     """The gaps between the ticks of a 2 ms timer, less the frames that draw the 3D scene."""
 
-    def __init__(self, window, scene):
+    def __init__(self, scene):
         super().__init__()
         self.gaps, self.frames, self._drawn, self._last = [], [], 0.0, perf_counter()
-        self._window, self._scene, self._frame_start = window, scene, None
-        window.installEventFilter(self)
-        scene.frameSwapped.connect(self._end_frame)
+        self._scene = scene
+        scene.picture = self._timed(scene.picture)
         self._timer = self.startTimer(2, Qt.TimerType.PreciseTimer)
 
-    def eventFilter(self, window, event):
-        if event.type() == QEvent.Type.UpdateRequest:
-            self._frame_start = perf_counter()
-        return False
+    def _timed(self, picture):
+        def timed():
+            start, count = perf_counter(), self._scene.frames_drawn
+            image = picture()
+            if self._scene.frames_drawn > count:
+                self.frames.append(perf_counter() - start)
+                self._drawn += self.frames[-1]
+            return image
 
-    def _end_frame(self):
-        if self._frame_start is not None:
-            self.frames.append(perf_counter() - self._frame_start)
-            self._drawn, self._frame_start = self._drawn + self.frames[-1], None
+        return timed
 
     def timerEvent(self, event):
         now = perf_counter()
         self.gaps.append(now - self._last - self._drawn)
         self._last, self._drawn = now, 0.0
-        self._frame_start = None
 
     def report(self):
         self.killTimer(self._timer)
-        self._window.removeEventFilter(self)
-        self._scene.frameSwapped.disconnect(self._end_frame)
+        del self._scene.picture
         return (
             f"longest stall {1e3 * max(self.gaps):.0f} ms; "
             f"a frame takes {1e3 * np.median(self.frames):.0f} ms"
@@ -129,7 +127,7 @@ def drag(window, moves):
     analysis._found, page._show_picture, localize.slice_chart = on_answer, on_picture, tagged_chart
     workspace.document.changed.connect(on_edit)
     centre = page.scene.pixels_of(page.scene.handle_nm[None])[0]
-    stalls = Stalls(window, page.scene)
+    stalls = Stalls(page.scene)
     QTest.mousePress(page.scene, left, pos=QPoint(*centre.astype(int).tolist()))
     for turn in np.arange(1, moves) / 20:
         latest[0] = perf_counter()
@@ -161,7 +159,7 @@ def raster(window):
     document, scanner = window.workspace.document, window.workspace.scanner
     document.set_experiment(edited(document.experiment, scan__reads=256**2 + 250), "Enlarge")
     settle(window)
-    stalls, start = Stalls(window, window.page("scan").volcano), time.monotonic()
+    stalls, start = Stalls(window.page("scan").volcano), time.monotonic()
     scanner.start()
     settle(window)
     return (

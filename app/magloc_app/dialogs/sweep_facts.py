@@ -18,6 +18,7 @@ from PySide6.QtWidgets import (
 
 from magloc_app.figures.fits import species_series, sweep_points
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
+from magloc_app.figures.tables import plain_text
 from magloc_app.state.document import Slot
 from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
@@ -25,7 +26,6 @@ from magloc_app.widgets.controls import Choice, Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.plot import Plot
-from magloc_app.widgets.table import cell_text
 from magloc_core.files import CHOICES, parse_number
 from magloc_core.model import (
     COHERENCE_LABELS,
@@ -175,7 +175,7 @@ class SweepDialog(QDialog):
                 if known is None or (ask_all and key != "zero_level"):
                     self.editors[row][key] = widget = self._editor(key, sweep, known)
                 else:
-                    widget = QLabel(cell_text(known))
+                    widget = QLabel(plain_text(known))
                 grid.addWidget(widget, row + 1, column)
         return holder
 

@@ -23,9 +23,17 @@ STOPS = (
         "answer is on the right, with its warnings. Ctrl+Z undoes any edit.",
     ),
     (
+        "posterior",
+        "How well it is known",
+        "The regions hold 68% and 95% of the probability. Figure and Report, on the toolbar, "
+        "export "
+        "them for a paper.",
+    ),
+    (
         "signals",
         "Your own data",
-        "Drop tables, τ sweeps or qudi files on the window. A preview asks for what they lack, and "
+        "New sets up your own experiment. Drop tables, τ sweeps or qudi files on the window. A "
+        "preview asks for what they lack, and "
         "“Data and fit” shows each dip with its residuals.",
     ),
     (
@@ -34,6 +42,13 @@ STOPS = (
         "Make the setup a Null setup, and press Start. The stage maps a volcano, finds its crater, "
         "tilts, and crosses two Null "
         "axes at the source. Tick Blind to try it on a hidden one.",
+    ),
+    (
+        "calibrate",
+        "Know your sensor",
+        "Find an NV's depth, the fields from their ODMR lines, and the pair's geometry. Their "
+        "errors "
+        "go into every position.",
     ),
     (
         "plan",

@@ -41,6 +41,15 @@ class Commands:
         self.manual: ManualDialog | None = None
         self._first_layout = window.saveState()
 
+    def new(self) -> None:
+        follow_ups: dict[str | None, Callable[[], object]] = {
+            "files": self.files.importer.choose_files,
+            "typed": self.type_coherences,
+            "folder": self.watch_folder,
+            "calibrate": lambda: self.page("calibrate"),
+        }
+        follow_ups.get(self.files.new(), lambda: None)()
+
     def quit(self) -> None:
         self._window.close()
 
@@ -99,6 +108,7 @@ class Commands:
             document.set_measurements(
                 Measurements((blank_factors(len(document.experiment.fields)),)), "Type in factors"
             )
+            self.workspace.said.emit("Each row counts once its η₁₁ and η₂₂ are typed.")
             self.measurements_pane().table.setFocus()
 
     def type_coherences(self) -> None:
@@ -168,5 +178,6 @@ class Commands:
         widths = [panel.sizeHint().width() for panel in (self.setup, self.answer)]
         self._window.resizeDocks(self.docks, widths, Qt.Orientation.Horizontal)
         QSettings().remove("panes")
+        self.setup.reset_folds()
         for panes in self._window.findChildren(Panes):
             panes.reset()

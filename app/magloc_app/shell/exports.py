@@ -2,19 +2,25 @@
 
 import contextlib
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from PySide6.QtGui import QGuiApplication, QImage
+from PySide6.QtCore import QPoint, Qt
+from PySide6.QtGui import QCursor, QGuiApplication
 from PySide6.QtWidgets import QMenu, QWidget
 
-from magloc_app.figures.shapes import Chart
-from magloc_app.shell.report import gather_report
+from magloc_app.dialogs.report_options import ReportDialog
+from magloc_app.paper.layout import REPORT_FORMATS, format_of
+from magloc_app.paper.report import report_bytes
+from magloc_app.shell.report import session_report
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import LazyTabs
 from magloc_app.widgets import prompts
 from magloc_app.widgets.exporting import Export, Exportable, save_export
-from magloc_app.widgets.printing import chart_image
+from magloc_app.widgets.plot import Plot
+from magloc_app.widgets.table import Table
 from magloc_core.files import (
     csv_text,
     experiment_text,
@@ -23,7 +29,7 @@ from magloc_core.files import (
     scan_script,
     write_atomically,
 )
-from magloc_core.model import InputError, sentence
+from magloc_core.model import InputError, Progress, sentence
 from magloc_core.solve import Localization, locate
 
 
@@ -122,42 +128,71 @@ class Exports:
             QGuiApplication.clipboard().setText(script)
             self._workspace.said.emit("A Python script that gives this result is on the clipboard.")
 
-    def report(self) -> None:
-        if (path := prompts.file_to_save(self._parent, "Save a report", "report.html")) is None:
-            return
-        with self._reporting():
-            result: Localization | str
-            try:
-                result = self._result()
-            except InputError as error:
-                result = sentence(error)
-            session, title, scene = (
-                self._document.session(),
-                self._document.title,
-                self._scene_picture(),
-            )
-            report = prompts.wait_for(
-                self._parent,
-                "Gathering the report",
-                lambda progress: gather_report(title, session, result, scene, progress),
-            )
-            for index, block in enumerate(report.blocks):
-                if isinstance(block, Chart):
-                    report.blocks[index] = chart_image(block, scale=2)
-                    prompts.breathe()
-            prompts.wait_for(
-                self._parent,
-                f"Writing {path.name}",
-                lambda _: write_atomically(path, report.html()),
-                can_cancel=False,
-            )
-            self._workspace.said.emit(f"Saved {path.name}.")
+    def _figures(self) -> list[Any]:
+        """The plots and scenes of the tab on view, the largest first."""
+        views = [
+            widget
+            for widget in self._tabs.findChildren(QWidget)
+            if isinstance(widget, Exportable)
+            and not isinstance(widget, Table)
+            and widget.isVisible()
+            and widget.exports()
+        ]
+        return sorted(views, key=lambda view: -view.width() * view.height())
 
-    def _scene_picture(self) -> QImage | None:
-        before = self._tabs.current_key
-        page = self._tabs.turn_to("localize")
-        while page.is_behind:
-            prompts.breathe()
-        picture: QImage | None = page.scene and page.scene.printed(scale=2)
-        self._tabs.turn_to(before)
-        return picture
+    def figure(self) -> None:
+        """The tab's figure. If it has several, a menu asks which."""
+        if len(views := self._figures()) == 1:
+            views[0].export_figure()
+            return
+        menu = QMenu(self._parent)
+        menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        for view in views:
+            menu.addAction(f"{view.name}…", view.export_figure)
+        if self._tabs.current_key != "posterior":
+            menu.addAction("Go to the posterior", lambda: self._tabs.page("posterior"))
+        if menu.isEmpty():
+            self._workspace.said.emit("There is no figure here yet.")
+            menu.close()
+        else:
+            is_pointing = self._parent.underMouse()
+            menu.popup(QCursor.pos() if is_pointing else self._tabs.mapToGlobal(QPoint(0, 0)))
+
+    def map_colours(self) -> None:
+        if maps := [
+            view for view in self._figures() if isinstance(view, Plot) and view.has_colours
+        ]:
+            maps[0].choose_colours()
+        else:
+            self._workspace.said.emit("There is no map on view.")
+
+    def report(self) -> None:
+        dialog = ReportDialog(self._parent)
+        is_wanted, kind, appendix = dialog.exec(), dialog.kind.value, dialog.appendix.isChecked()
+        dialog.deleteLater()
+        name = f"report.{kind}"
+        if is_wanted and (
+            path := prompts.file_to_save(self._parent, "Save a report", name, REPORT_FORMATS)
+        ):
+            with self._reporting():
+                self._write_report(path, appendix)
+
+    def _write_report(self, path: Path, with_appendix: bool) -> None:
+        result: Localization | str
+        try:
+            result = self._result()
+        except InputError as error:
+            result = sentence(error)
+        session, title = self._document.session(), self._document.title
+        calibrator = self._workspace.calibrator
+        on_view = {"depth": calibrator.depth, "pair": calibrator.pair}.get(calibrator.task)
+        calibration = on_view if calibrator.is_current else None
+
+        def work(progress: Progress) -> None:
+            blocks = session_report(title, session, result, calibration, with_appendix, progress)
+            content = report_bytes(blocks, format_of(path, REPORT_FORMATS), progress)
+            progress(1)
+            write_atomically(path, content)
+
+        prompts.wait_for(self._parent, f"Writing {path.name}", work)
+        self._workspace.said.emit(f"Saved {path.name}.")

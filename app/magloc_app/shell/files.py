@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from PySide6.QtCore import QSettings
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.dialogs.importing import DATA_PATTERNS, Importer
+from magloc_app.dialogs.new_experiment import UNTITLED, NewExperimentDialog
 from magloc_app.dialogs.structure import STRUCTURE_PATTERNS, choose_structure, open_structure
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.document import Project
@@ -17,6 +19,7 @@ from magloc_app.state.jobs import Cancelled
 from magloc_app.state.recovery import Orphan
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
+from magloc_app.widgets.figure_dialog import file_stem
 from magloc_core.files import (
     SUFFIX,
     Session,
@@ -59,6 +62,13 @@ def _with_result(session: Session, known: Localization | None) -> Session:
         return session
 
 
+def _changed_since(path: Path, when: datetime) -> bool:
+    try:
+        return path.stat().st_mtime > when.timestamp()
+    except OSError:
+        return False
+
+
 class Files:
     def __init__(self, parent: QWidget, workspace: Workspace) -> None:
         self._parent, self._workspace, self._document = parent, workspace, workspace.document
@@ -93,8 +103,20 @@ class Files:
         self._document.open(session, example.title)
         self._workspace.said.emit(example.about)
         if example.starts_scan:
-            self._workspace.scanner.start()
+            self._workspace.scanner.start(is_example=True)
         return True
+
+    def new(self) -> str | None:
+        """Start the user's own experiment. It returns where its data are to come from."""
+        guide = NewExperimentDialog(self._parent)
+        try:
+            if not (guide.exec() and self.may_discard()):
+                return None
+            self._document.open(guide.session(), guide.name.text().strip() or UNTITLED)
+            self._document.touch()
+            return guide.data_source
+        finally:
+            guide.deleteLater()
 
     def choose_and_open(self) -> None:
         patterns = f"*{SUFFIX} *.toml {DATA_PATTERNS} {STRUCTURE_PATTERNS}"
@@ -170,7 +192,11 @@ class Files:
         return self.save_as() if self._document.path is None else self._save_to(self._document.path)
 
     def save_as(self) -> bool:
-        name = self._document.path.name if self._document.path else f"session{SUFFIX}"
+        name = (
+            self._document.path.name
+            if self._document.path
+            else file_stem(self._document.title) + SUFFIX
+        )
         path = prompts.file_to_save(self._parent, "Save the session", name)
         return path is not None and self._save_to(path)
 
@@ -222,10 +248,12 @@ class Files:
         session = prompts.wait_for(
             self._parent, "Looking at unsaved work", lambda _: orphan.session(), can_cancel=False
         )
-        text, answers = (
-            "MagLoc ended with unsaved work.",
-            {"recover": "Recover it", "discard": "Discard it"},
-        )
+        (title, path), when = orphan.name(), orphan.written_at()
+        text = f"MagLoc ended with unsaved work in “{title}”, from {when:%Y-%m-%d at %H:%M}."
+        if path is not None and _changed_since(path, when):
+            text += f" {path.name} has been saved since, so this will open as a copy."
+            title, path = f"{title} (recovered)", None
+        answers = {"recover": "Recover it", "discard": "Discard it"}
         if session.scans and not session.scans[-1].finished:
             text += (
                 " A scan was under way, and all its "
@@ -236,7 +264,7 @@ class Files:
         if answer in (None, "discard") or not self.may_discard():
             orphan.release(discard=answer == "discard")
             return False
-        self._document.open(session, "Recovered work")
+        self._document.open(session, title, path)
         self._document.touch()
         prompts.wait_for(
             self._parent,

@@ -18,8 +18,12 @@ from magloc_app.tabs.precision import LAB_FILES
 from magloc_app.widgets.theme import SCHEMES
 
 
-def _add(menu: QMenu, text: str, action: Callable[[], object], keys: str = "") -> QAction:
+def _add(
+    menu: QMenu, text: str, action: Callable[[], object], keys: str = "", tool: str = ""
+) -> QAction:
+    """`tool` is its name on the toolbar."""
     entry = menu.addAction(text)
+    entry.setObjectName(tool)
     entry.setShortcut(QKeySequence(keys))
     entry.triggered.connect(lambda: action())
     return entry
@@ -39,8 +43,8 @@ def build_menus(bar: QMenuBar, commands: Commands) -> None:
 
 def _file(menu: QMenu, commands: Commands) -> None:
     files, exports = commands.files, commands.exports
-    _add(menu, "&New", partial(files.open_example, examples()[0]), "Ctrl+N")
-    _add(menu, "&Open…", files.choose_and_open, "Ctrl+O")
+    _add(menu, "&New…", commands.new, "Ctrl+N", "new")
+    _add(menu, "&Open…", files.choose_and_open, "Ctrl+O", "open")
     _add(menu, "Open &measurements…", files.importer.choose_files, "Ctrl+I")
     _add(menu, "Open a s&tructure…", files.choose_structure)
     _add(menu, "Open a calibrated se&nsor…", files.choose_sensor)
@@ -60,13 +64,14 @@ def _file(menu: QMenu, commands: Commands) -> None:
         lambda: stop.setEnabled(commands.workspace.document.watched is not None)
     )
     menu.addSeparator()
-    _add(menu, "&Save", commands.after_typing(files.save), "Ctrl+S")
+    _add(menu, "&Save", commands.after_typing(files.save), "Ctrl+S", "save")
     _add(menu, "Save &as…", commands.after_typing(files.save_as), "Ctrl+Shift+S")
     menu.addSeparator()
+    _add(menu, "Export the &figure…", exports.figure, "Ctrl+E", "figure")
+    _add(menu, "Re&port…", commands.after_typing(exports.report), "Ctrl+P", "report")
     views = menu.addMenu("Export a &view")
     views.aboutToShow.connect(partial(exports.list_views, views))
     export = menu.addMenu("&Export")
-    _add(export, "&Report…", exports.report, "Ctrl+P")
     _add(export, "&Experiment file…", exports.experiment)
     _add(export, "&Posterior samples…", exports.posterior)
     _add(export, "Scan rea&ds…", exports.scan_reads)
@@ -82,6 +87,8 @@ def _edit(menu: QMenu, commands: Commands) -> None:
     undo, redo = stack.createUndoAction(menu, "&Undo:"), stack.createRedoAction(menu, "&Redo:")
     undo.setShortcut(QKeySequence("Ctrl+Z"))
     redo.setShortcuts([QKeySequence("Ctrl+Shift+Z"), QKeySequence("Ctrl+Y")])
+    undo.setObjectName("undo")
+    redo.setObjectName("redo")
     menu.addActions([undo, redo])
     menu.addSeparator()
     _add(menu, "&Copy the result", commands.exports.copy_result, "Ctrl+Alt+C")
@@ -135,7 +142,8 @@ def _view(menu: QMenu, commands: Commands) -> None:
     for number, name in enumerate(CAMERAS, 1):
         _add(cameras, name, partial(commands.use_camera, name), f"Alt+{number}")
     _add(cameras, "Close-up", lambda: commands.page("localize").close_up(), "Alt+5")
-    colours, group = menu.addMenu("Colou&rs"), QActionGroup(menu)
+    _add(menu, "Colours of the &map…", commands.exports.map_colours)
+    colours, group = menu.addMenu("Light or da&rk"), QActionGroup(menu)
     for scheme, label in SCHEMES.items():
         entry = group.addAction(_add(colours, label, partial(commands.use_scheme, scheme)))
         entry.setCheckable(True)

@@ -1,20 +1,28 @@
 """`magloc --self-test`: solve the opening example in the real window, and check the picture."""
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from PySide6.QtGui import QColor, QImage
 
 from magloc_app.figures.shapes import FACTOR_COLOURS
+from magloc_app.paper.layout import Layout
+from magloc_app.paper.report import localization_blocks, report_bytes
 from magloc_app.shell.window import Window
 from magloc_app.widgets.exporting import png_bytes
+from magloc_app.widgets.figure_dialog import printed
 from magloc_app.widgets.prompts import breathe
-from magloc_core.files import write_atomically
-from magloc_core.model import InputError, point
+from magloc_core.files import Structure, read_measurements, write_atomically
+from magloc_core.model import InputError, Sweep, point
+from magloc_core.solve import Localization
+from magloc_resources import EXAMPLES, manual_folder
 
 _PATIENCE_S = 60
+_ONE_ATOM = "ATOM      1  H   GLY A   1       0.000   0.000   0.000  1.00  0.00           H\n"
 SHOWN = "The solved example is on screen."
 
 
@@ -53,25 +61,45 @@ def _check(window: Window) -> str:
         raise _Failure(
             f"found {point(best.position_nm)} nm, but the source is at {point(truth)} nm"
         )
-    picture = page.slice.grab().toImage() if page.scene is None else page.scene.grabFramebuffer()
+    picture = page.slice.grab().toImage() if page.scene is None else page.scene.picture()
     if min(pixels_like(picture, colour) for colour in FACTOR_COLOURS) < 20:
         raise _Failure("the view does not show all four surfaces")
-    _check_libraries()
+    _check_libraries(window, result)
     view = (
         f"the slice view, since {window.workspace.opengl_problem}" if page.scene is None else "3D"
     )
     return f"found {point(best.position_nm)} nm, and drew it in {view}"
 
 
-def _check_libraries() -> None:
-    """What is loaded only on first use, and could be missing from a bundle."""
+def _check_libraries(window: Window, result: Localization) -> None:
+    """Each feature whose library is loaded on first use, and could be missing from a bundle."""
+    import h5py
     import python_calamine  # noqa: F401
-    import scipy.optimize  # noqa: F401
+    import scipy.io
 
-    from magloc_resources import manual_folder
-
-    if not (manual_folder() / "getting-started.md").is_file():
+    if not (manual_folder() / "pictures" / "posterior.png").is_file():
         raise _Failure("the manual is missing")
+    plot = window.page("posterior").plot
+    _wait(plot.drawing, "the posterior's figure")
+    for kind, start in {"pdf": b"%PDF", "svg": b"<?xml", "png": b"\x89PNG"}.items():
+        if not printed(plot.corner, Layout(), kind, 100).startswith(start):
+            raise _Failure(f"the figure is no {kind.upper()}")
+    if not report_bytes(localization_blocks(result, None), "pdf").startswith(b"%PDF"):
+        raise _Failure("the report is no PDF")
+    sweep = read_measurements(EXAMPLES / "tutorial" / "depth-32.csv").parts[0]
+    assert isinstance(sweep, Sweep)
+    with tempfile.TemporaryDirectory() as name:
+        folder, arrays = Path(name), {"tau_ns": sweep.tau_ns, "signal": sweep.value}
+        scipy.io.savemat(folder / "sweep.mat", arrays)
+        with h5py.File(folder / "sweep.h5", "w") as file:
+            file.update(arrays)
+        for path in folder.iterdir():
+            if not np.allclose(read_measurements(path).parts[0].value, sweep.value):
+                raise _Failure(f"{path.name} was misread")
+        (folder / "atom.pdb").write_text(_ONE_ATOM)
+        if Structure(folder / "atom.pdb").model_count != 1:
+            raise _Failure("a structure was misread")
+    window.page("localize")
 
 
 def run_self_test(window: Window, screenshot: str | None) -> int:
@@ -81,7 +109,7 @@ def run_self_test(window: Window, screenshot: str | None) -> int:
         outcome = _check(window)
         if errors:
             raise _Failure(repr(errors[0]))
-    except (_Failure, ImportError) as failure:
+    except (_Failure, ImportError, InputError) as failure:
         print(f"magloc: self-test failed: {failure}", file=sys.stderr)
         outcome = ""
     try:

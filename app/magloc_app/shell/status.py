@@ -5,9 +5,9 @@ from PySide6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import button
+from magloc_app.widgets.prompts import REMARK_MS
 
 _TICK_MS = 150
-_REMARK_MS = 12_000
 
 
 class StatusBar(QStatusBar):
@@ -24,8 +24,9 @@ class StatusBar(QStatusBar):
         self.setMinimumHeight(self.fontMetrics().height() + 10)
         for widget in (self.task, self.bar, self.cancel, self.cursor_place):
             self.addPermanentWidget(widget)
-        workspace.said.connect(lambda text: self.showMessage(text, _REMARK_MS))
+        workspace.said.connect(lambda text: self.showMessage(text, REMARK_MS))
         workspace.pointed.connect(self.cursor_place.setText)
+        workspace.document.opened.connect(self.cursor_place.clear)
         self._timer = QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._follow)
         self._timer.start()

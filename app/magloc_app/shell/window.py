@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from PySide6.QtCore import QByteArray, QSettings, QSize, Qt, QTimer
-from PySide6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
+from PySide6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QShowEvent
 from PySide6.QtWidgets import (
     QDockWidget,
     QMainWindow,
@@ -17,10 +17,14 @@ from magloc_app.panels.setup import SetupPanel
 from magloc_app.shell.commands import Commands
 from magloc_app.shell.menus import build_menus
 from magloc_app.shell.status import StatusBar
+from magloc_app.shell.toolbar import ToolBar
 from magloc_app.state.examples import examples
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.page import LazyTabs
+
+_USUAL_SIZE = QSize(1500, 940)
+_FRAME = QSize(16, 48)  # room for the title bar, whose size is not known before the window shows
 
 
 class Window(QMainWindow):
@@ -46,6 +50,8 @@ class Window(QMainWindow):
         self.commands = Commands(self, workspace, self.tabs, self.setup, self.answer, self.docks)
         self.files = self.commands.files
         build_menus(self.menuBar(), self.commands)
+        self.addToolBar(toolbar := ToolBar(self.menuBar()))
+        toolbar.toggleViewAction().setVisible(False)
         workspace.page_wanted.connect(lambda keys: self.page(*keys))
         workspace.structure_wanted.connect(self.files.choose_structure)
         self.setAcceptDrops(True)
@@ -62,6 +68,7 @@ class Window(QMainWindow):
         return dock
 
     def _follow_tab(self) -> None:
+        self.workspace.pointed.emit("")
         for panel in (self.setup, self.answer):
             panel.follow_tab(self.tabs.current_key)
 
@@ -74,9 +81,25 @@ class Window(QMainWindow):
         settings = QSettings()
         geometry, layout = settings.value("geometry"), settings.value("layout")
         if not (isinstance(geometry, QByteArray) and self.restoreGeometry(geometry)):
-            self.resize(self.screen().availableSize().boundedTo(QSize(1500, 940)))
+            room = self.screen().availableSize() - _FRAME
+            self.resize(room.boundedTo(_USUAL_SIZE))
+            if room.boundedTo(_USUAL_SIZE) != _USUAL_SIZE:
+                self.setWindowState(Qt.WindowState.WindowMaximized)
         if isinstance(layout, QByteArray):
             self.restoreState(layout)
+
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        if not event.spontaneous():
+            QTimer.singleShot(0, self, self._lift_floating_docks)
+
+    def _lift_floating_docks(self) -> None:
+        """One that was shown before its window is not known to belong above it."""
+        for dock in self.docks:
+            if dock.isFloating() and dock.isVisible():
+                dock.hide()
+                dock.show()
+                dock.raise_()
 
     def dragEnterEvent(self, event: QDragEnterEvent) -> None:
         if any(url.isLocalFile() for url in event.mimeData().urls()):

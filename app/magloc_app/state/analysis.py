@@ -46,6 +46,10 @@ def _prepared(result: Localization) -> Localization:
     return result
 
 
+def _can_be_sampled(result: Localization) -> bool:
+    return result.observations.has_errors and result.status != "inconsistent"
+
+
 class Analysis(QObject):
     changed = Signal()
 
@@ -83,6 +87,14 @@ class Analysis(QObject):
     def final_result(self) -> Localization | None:
         """The current setup's result, once nothing more will be added to it."""
         return self.result if self.is_current and self.result is self._final else None
+
+    @property
+    def is_sampling(self) -> bool:
+        """Whether the result has yet to get its posterior."""
+        result = self.result
+        if result is None or result is self._final:
+            return False
+        return result.posterior is None and _can_be_sampled(result)
 
     def assumed_experiment(self) -> Experiment:
         """With a source for the models: the stated one, or else the selected candidate."""
@@ -139,7 +151,7 @@ class Analysis(QObject):
         def work(progress: Progress) -> Localization:
             return _prepared(locate_as_stated(result.experiment, result.measurements, progress))
 
-        if result.observations.has_errors and result.status != "inconsistent":
+        if _can_be_sampled(result):
             self._slow.submit(work, self._sampled, self._failed)
         else:
             self._ask_additions(result)

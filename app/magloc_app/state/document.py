@@ -209,8 +209,9 @@ class Document(QObject):
             self.notes = notes
             self.touch()
 
-    def put_scan(self, index: int, record: ScanRecord | None) -> None:
+    def put_scan(self, index: int, record: ScanRecord | None, is_edit: bool = True) -> None:
         """Replace a scan, add one after the last, or with None remove one."""
         self.scans[index : index + 1] = [] if record is None else [record]
-        self.touch()
+        if is_edit:
+            self.touch()
         self.scans_changed.emit()

@@ -26,6 +26,8 @@ def edited(experiment: Experiment, path: Path, value: Any) -> Experiment:
     section = value_at(experiment, path[:-1])
     changes: dict[str, Any] = {}
     match path, value:
+        case ("depth", "species"), _:
+            pass  # only nuclei, which have no γ of their own to keep or drop
         case (*_, "species"), "custom":
             changes = {"gamma_MHz_per_T": round(section.gamma_rad_per_s_T / (2e6 * math.pi), 6)}
         case (*_, "species"), _:

@@ -2,20 +2,23 @@
 
 import contextlib
 import dataclasses
+import json
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from pathlib import Path
 
 from PySide6.QtCore import QLockFile, QObject, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.files import Session, load_session, read_journal, save_session
+from magloc_core.files import Session, load_session, read_journal, save_session, write_atomically
 from magloc_core.model import InputError
 from magloc_core.scanning import ScanRecord
 
 _AUTOSAVE, _JOURNAL, _LOCK = "autosave.magloc", "scan.csv", "lock"
+_NAME = "name.json"
 _EVERY_MS = 10_000
 
 
@@ -30,6 +33,18 @@ class Orphan:
 
     def __init__(self, folder: Path, lock: QLockFile) -> None:
         self.folder, self._lock = folder, lock
+
+    def name(self) -> tuple[str, Path | None]:
+        """The window's title, and the file that it had open."""
+        try:
+            title, path = json.loads((self.folder / _NAME).read_bytes())
+            return str(title), Path(path) if path else None
+        except (OSError, ValueError, TypeError):  # an earlier MagLoc kept no name
+            return "Recovered work", None
+
+    def written_at(self) -> datetime:
+        paths = [path for name in (_AUTOSAVE, _JOURNAL) if (path := self.folder / name).exists()]
+        return datetime.fromtimestamp(max(path.stat().st_mtime for path in paths))
 
     def session(self) -> Session:
         """The last autosave, with every read that the journal has beyond it."""
@@ -96,19 +111,24 @@ class Recovery(QObject):
     def adopt(self, orphan: Orphan, session: Session) -> None:
         """Keep the recovered work here before its old folder goes. It blocks, so call it in a
         worker."""
-        save_session(session, self._folder / _AUTOSAVE)
+        self._write(session, *orphan.name())
         orphan.release(discard=True)
 
     def save(self) -> None:
         document = self._document
         if document.modified and document.revision != self._saved_revision:
             session, self._saved_revision = document.session(), document.revision
+            title, path = document.title, document.path
             self._lane.submit(
-                lambda _: save_session(session, self._folder / _AUTOSAVE),
+                lambda _: self._write(session, title, path),
                 lambda _: None,
                 self._on_failure,
                 let_finish=True,
             )
+
+    def _write(self, session: Session, title: str, path: Path | None) -> None:
+        write_atomically(self._folder / _NAME, json.dumps([title, path and str(path.absolute())]))
+        save_session(session, self._folder / _AUTOSAVE)
 
     def close(self) -> None:
         """After the workers have ended."""

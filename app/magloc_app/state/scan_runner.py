@@ -98,7 +98,7 @@ class ScanRunner(QObject):
         self._run: _Run | None = None
         self._ended: list[_Run] = []  # their last read may still be under way
         self._mode = ""
-        self._count = 0
+        self._count, self._is_example = 0, False
         self.speed = SPEEDS["1 h per s"]
         self.blind = False
         self.shown = -1  # the index of the scan being looked at
@@ -135,10 +135,10 @@ class ScanRunner(QObject):
         self.shown = index
         self.changed.emit()
 
-    def start(self) -> None:
-        """A new scan of the current experiment."""
+    def start(self, is_example: bool = False) -> None:
+        """A new scan of the current experiment. One that an example plays is no work to save."""
         self.stop()
-        self._begin()
+        self._begin(is_example)
         self._go("run")
 
     def pause_or_resume(self) -> None:
@@ -167,6 +167,7 @@ class ScanRunner(QObject):
             )
         assert self._run is not None
         self._run.requests.append(requests)
+        self._is_example = False
         self._go("run" if self.is_moving and self._mode == "run" else "manual")
 
     def stop(self) -> None:
@@ -198,7 +199,7 @@ class ScanRunner(QObject):
         for run in filter(None, [self._run, *self._ended]):
             run.close()
 
-    def _begin(self) -> None:
+    def _begin(self, is_example: bool = False) -> None:
         experiment = self._document.experiment
         check_scannable(experiment)
         if self.blind:
@@ -207,14 +208,15 @@ class ScanRunner(QObject):
             raise InputError(
                 "the simulated stage needs a source: give it a position, or scan blind"
             )
-        self.shown = len(self._document.scans)
-        self._document.put_scan(self.shown, ScanRecord(experiment, [], hidden=self.blind))
+        self.shown, self._is_example = len(self._document.scans), is_example
+        record = ScanRecord(experiment, [], hidden=self.blind)
+        self._document.put_scan(self.shown, record, is_edit=not is_example)
         self._take_up()
 
     def _take_up(self) -> None:
         if self._run is None:
             assert self.record is not None
-            self._run = _Run(self.record, self._journal_path)
+            self._run = _Run(self.record, None if self._is_example else self._journal_path)
         self.shown = self._document.scans.index(self._run.record)
 
     def _go(self, mode: str) -> None:
@@ -238,7 +240,7 @@ class ScanRunner(QObject):
             if run.record is old:
                 run.record = new
         if old in self._document.scans:
-            self._document.put_scan(self._document.scans.index(old), new)
+            self._document.put_scan(self._document.scans.index(old), new, not self._is_example)
 
     def _publish(self) -> None:
         for run in filter(None, [*self._ended, self._run]):
@@ -254,7 +256,7 @@ class ScanRunner(QObject):
                     record, reads=session.reads, result=result, finished=finished
                 )
                 self._replace(record, changed)
-            if len(session.reads) != self._count:
+            if len(session.reads) != self._count and not self._is_example:
                 self._count = len(session.reads)
                 self._document.touch()
         self.changed.emit()
@@ -270,5 +272,5 @@ class ScanRunner(QObject):
         self._lane.cancel()
         if self._run is not None:
             self._ended.append(self._run)
-        self._run, self.problem = None, ""
+        self._run, self.problem, self._is_example = None, "", False
         self.show(len(self._document.scans) - 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Protocol
 
 from PySide6.QtCore import QObject, Signal
 
@@ -30,6 +31,14 @@ from magloc_core.planning import (
     take_advice,
 )
 from magloc_core.solve import Addition
+
+
+class Editing(Protocol):
+    """All that a panel of plain values needs."""
+
+    document: Document
+
+    def attempt(self, action: Callable[[], object]) -> None: ...
 
 
 class Workspace(QObject):

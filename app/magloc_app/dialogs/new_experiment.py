@@ -1,0 +1,161 @@
+"""File ▸ New: four short steps to the user's own experiment. Nothing changes until the last."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from PySide6.QtCore import QSize, Qt
+from PySide6.QtGui import QKeyEvent
+from PySide6.QtWidgets import QDialog, QFormLayout, QRadioButton, QStackedWidget, QWidget
+
+from magloc_app.panels.fields import field_form, field_list
+from magloc_app.panels.sensor import sensor_panel
+from magloc_app.panels.source import add_species
+from magloc_app.panels.surface import SurfacePanel
+from magloc_app.state.document import Document
+from magloc_app.state.jobs import Cancelled
+from magloc_app.widgets import prompts
+from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.editors import Entry
+from magloc_app.widgets.form import Form
+from magloc_app.widgets.layouts import flow, scrolling, stack
+from magloc_core.files import Session, load_experiment, load_sensor
+from magloc_core.model import InputError, naming, replaced, sentence, with_sensor
+from magloc_resources import EXAMPLES
+
+UNTITLED = "Untitled"
+_STEPS = {
+    "Sensor": "Where do the two NVs sit, and along which axes? The sample lies towards +z. "
+    "Press ± beside a value that is not known exactly.",
+    "Fields": "The fields that you measure in, numbered as your data number them. "
+    "It takes at least two directions, and three are safer.",
+    "Sample": "What do the NVs listen to, and where could it be? "
+    "If the spin count is not known, press ± and type a range.",
+    "Data": "Where will the data come from? All of this can be changed later, in the Setup panel.",
+}
+_DATA_SOURCES = {
+    "files": ("Open my files", "Tables of coherences, τ sweeps or qudi files"),
+    "typed": ("Type the coherences in", "Into a table that has the usual settings"),
+    "folder": ("Watch a folder", "Each file joins as the lab's software writes it"),
+    "calibrate": ("Calibrate the sensor first", "From a proton dip, ODMR lines and oil data"),
+    "simulated": ("Rehearse on simulated data", "From a source that you place by mouse"),
+}
+
+
+class NewExperimentDialog(QDialog):
+    def __init__(self, parent: QWidget) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("New experiment")
+        self.document = Document(self, Session(load_experiment(EXAMPLES / "starter.toml")), "")
+        self.name = Entry("Name", UNTITLED)
+        self.name.setToolTip("For the window's title and the report")
+        self.heading, self.about, self.reason = Text(bold=True, scale=1.2), Text(), Text(tone="bad")
+        self.sources = {key: QRadioButton(label) for key, (label, _) in _DATA_SOURCES.items()}
+        self.steps = QStackedWidget()
+        for step in (self._sensor, self._fields, self._sample, self._data):
+            self.steps.addWidget(scrolling(*step(), margin=2))
+        self.back = button("Back", "The step before", lambda: self.go(-1))
+        self.next = button("Next", "Go on", lambda: self.go(1))
+        buttons = flow(self.back, self.next, button("Cancel", "Change nothing", self.reject))
+        stack(
+            self.heading,
+            self.about,
+            self.steps,
+            self.reason,
+            buttons,
+            grow=self.steps,
+            margin=12,
+            into=self,
+        )
+        self.resize(QSize(480, 620).boundedTo(self.screen().availableSize() * 0.9))
+        self.go(0)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        self.reason.say("")
+        try:
+            action()
+        except InputError as error:
+            self.reason.say(sentence(error))
+        except Cancelled:
+            pass
+
+    def _sensor(self) -> list[QWidget]:
+        form = QFormLayout(named := QWidget())
+        form.setContentsMargins(0, 0, 0, 0)
+        form.addRow("Name of the experiment", self.name)
+        choose = button(
+            "Open a calibrated sensor…",
+            "Take the qubits and their errors from a saved calibration",
+            lambda: self.attempt(self._open_sensor),
+        )
+        return [named, choose, sensor_panel(self)]
+
+    def _open_sensor(self) -> None:
+        for path in prompts.files_to_open(self, "Open a sensor", "Sensors (*.toml)")[:1]:
+            sensor = prompts.wait_for(
+                self, "Opening", partial(lambda path, _: load_sensor(path), path)
+            )
+            with naming(path.name):
+                self.document.set_experiment(with_sensor(self.document.experiment, sensor), "")
+
+    def _fields(self) -> list[QWidget]:
+        return [field_list(self, partial(field_form, self.document))]
+
+    def _sample(self) -> list[QWidget]:
+        add_species(source := Form(self.document, ("source",)))
+        for name in ("spins", "radius_nm", "linewidth_kHz", "line"):
+            source.add(name)
+        box = Form(self.document, ("search",), "min_nm", "max_nm")
+        return [source, SurfacePanel(self), Text("Search box", "faint", bold=True), box]
+
+    def _data(self) -> list[QWidget]:
+        self.sources["files"].setChecked(True)
+        widgets: list[QWidget] = []
+        for key, choice in self.sources.items():
+            choice.setToolTip(tip := _DATA_SOURCES[key][1])
+            widgets += [choice, hint := Text(tip + ".", "faint")]
+            hint.setContentsMargins(22, 0, 0, 6)
+        return widgets
+
+    def go(self, by: int) -> None:
+        if (focused := self.focusWidget()) is not None:
+            focused.clearFocus()  # so that a value still being typed is entered
+        forms = self.steps.findChildren(Form)
+        if by > 0 and any(row.reason.isVisible() for form in forms for row in form.rows):
+            self.reason.say("Mend the marked value first, or press Esc in it.")
+            return
+        self.reason.say("")
+        if (step := self.steps.currentIndex() + by) == len(_STEPS):
+            self.accept()
+            return
+        title, about = list(_STEPS.items())[step]
+        self.steps.setCurrentIndex(step)
+        self.heading.say(f"{step + 1} of {len(_STEPS)}: {title}")
+        self.about.say(about)
+        self.back.setEnabled(step > 0)
+        self.next.setText("Finish" if step == len(_STEPS) - 1 else "Next")
+        (self.name if step == 0 else self.next).setFocus()
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        # In an entry, Esc takes back what was typed. It must not throw all four steps away.
+        if not (event.key() == Qt.Key.Key_Escape and isinstance(self.focusWidget(), Entry)):
+            super().keyPressEvent(event)
+
+    @property
+    def data_source(self) -> str:
+        return next(key for key, choice in self.sources.items() if choice.isChecked())
+
+    def session(self) -> Session:
+        experiment = self.document.experiment
+        if self.data_source == "simulated":
+            low, high = experiment.box_nm
+            qubits, reach_nm = experiment.qubit_positions_nm, experiment.separation_nm
+            floor_nm = max(low[2], qubits[:, 2].max() + 0.7 * reach_nm)
+            above = qubits.mean(axis=0) + np.array([0.25, -0.15, 0]) * reach_nm
+            above[2] = floor_nm + max(0.3 * reach_nm, experiment.source.radius_nm or 0)
+            with suppress(InputError):  # then a click places it
+                experiment = replaced(
+                    experiment, ("source", "position_nm"), np.clip(above, low, high).round(2)
+                )
+        return Session(experiment, live=True)
