@@ -5,6 +5,7 @@ python3 run.py [ARGS]            magloc ARGS
 python3 run.py test [ARGS]       linter, type checker, import rules and tests; ARGS go to pytest
 python3 run.py package [--check] the standalone program, in dist/magloc
 python3 run.py benchmark [NAMES] the figures of docs/performance.md
+python3 run.py pictures          the manual's screenshots
 """
 
 from __future__ import annotations
@@ -177,11 +178,17 @@ def benchmark(arguments: list[str]) -> int:
     )
 
 
+def pictures(arguments: list[str]) -> int:
+    prepare_system(QT_LIBRARIES, VIRTUAL_SCREEN)
+    prepare_environment()
+    return subprocess.call(on_virtual_screen(PYTHON, "tests/make_pictures.py"), cwd=ROOT)
+
+
 def main(arguments: list[str]) -> int:
     if sys.version_info[:2] < OLDEST_PYTHON:
         raise SystemExit(f"run.py: MagLoc needs Python 3.11 or later, not {sys.version.split()[0]}")
     first = arguments[0] if arguments else ""
-    tasks = {"test": test, "package": package, "benchmark": benchmark}
+    tasks = {"test": test, "package": package, "benchmark": benchmark, "pictures": pictures}
     if first in tasks:
         return tasks[first](arguments[1:])
     prepare_system({} if first in WITHOUT_WINDOW else QT_LIBRARIES, {})

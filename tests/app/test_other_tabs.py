@@ -1,6 +1,7 @@
 """Signals, Scan and Plan, and the examples that lead to them."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from magloc_app.state.examples import examples
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.views.scene import Scene
 from magloc_app.widgets.plot import Plot
+from magloc_resources import manual_folder
 
 PAGES = [
     ("localize",),
@@ -215,6 +217,12 @@ def test_the_tour_and_the_manual(user):
     for row in range(user.window.commands.manual.contents.count()):
         user.window.commands.manual.contents.setCurrentRow(row)
         assert len(user.window.commands.manual.browser.toPlainText()) > 500
+    pages = list(manual_folder().glob("*.md"))
+    assert len(pages) == user.window.commands.manual.contents.count()
+    links = {
+        link for page in pages for link in re.findall(r"\]\(([\w/.-]+)\)", page.read_text("utf-8"))
+    }
+    assert len(links) > 15 and all((manual_folder() / link).is_file() for link in links)
 
 
 def test_a_field_is_chosen_on_the_map(user):

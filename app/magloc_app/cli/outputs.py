@@ -39,7 +39,7 @@ def write_outputs(experiment: Experiment, result: Localization, options: Namespa
     if options.figure:
         from magloc_app.paper.drawing import figure_bytes  # Matplotlib takes a second to load
 
-        corner = posterior_corner(result, truth=truth, only_true_positions=True)
+        corner = posterior_corner(result, truth=truth, is_stored=True)
         if not corner.axes:
             raise InputError(f"{options.figure}: was not written. {corner.note}")
         kind = format_of(options.figure, FIGURE_FORMATS)

@@ -1,9 +1,10 @@
 """The manual, offline."""
 
 from pathlib import Path
+from typing import Any
 
-from PySide6.QtCore import QUrl
-from PySide6.QtGui import QTextTable
+from PySide6.QtCore import Qt, QUrl
+from PySide6.QtGui import QImage, QTextTable
 from PySide6.QtWidgets import QDialog, QListWidget, QTextBrowser, QWidget
 
 from magloc_app.widgets.layouts import beside, stack
@@ -17,6 +18,7 @@ PAGES = (
     "real-nvs",
     "samples",
     "calibrating",
+    "publishing",
     "scanning",
     "planning",
     "physics",
@@ -27,17 +29,28 @@ PAGES = (
 )
 
 
+class _Browser(QTextBrowser):
+    def loadResource(self, kind: int, name: QUrl | str) -> Any:
+        """A screenshot, shrunk to the page's width."""
+        picture, scale = QImage(str(manual_folder() / QUrl(name).path())), self.devicePixelRatioF()
+        width = min(picture.width(), max(self.viewport().width(), 640) - 50)
+        picture = picture.scaledToWidth(
+            round(width * scale), Qt.TransformationMode.SmoothTransformation
+        )
+        picture.setDevicePixelRatio(scale)
+        return picture
+
+
 class ManualDialog(QDialog):
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent)
         self.setWindowTitle("MagLoc manual")
-        self.contents, self.browser = QListWidget(), QTextBrowser(openLinks=False)
+        self.contents, self.browser = QListWidget(), _Browser(openLinks=False)
         self.contents.addItems(
             [page.replace("-", " ").capitalize().replace("nvs", "NVs") for page in PAGES]
         )
         self.contents.currentRowChanged.connect(self._show)
         self.browser.anchorClicked.connect(self._follow)
-        self.browser.setSearchPaths([str(manual_folder())])
         stack(beside(self.contents, self.browser, (1, 5)), margin=6, into=self)
         room = self.screen().availableSize()
         self.resize(min(1000, room.width() - 40), min(680, room.height() - 60))

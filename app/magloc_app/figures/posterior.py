@@ -8,14 +8,13 @@ import numpy as np
 
 from magloc_app.figures.densities import credible_regions, marginal, quantiles, span_of
 from magloc_app.figures.shapes import BLUE, VERMILLION, YELLOW, Corner, CornerAxis, Series
-from magloc_core.model import Array, Experiment, short, value_at, with_error
+from magloc_core.model import Array, Experiment, value_at, with_error
 from magloc_core.solve import Localization, parameter_name, spec_of
 
 MOST_QUANTITIES, _MOST_MARKED = 9, 8
 _TITLE = "Posterior"
 #: The wider one first, since it lies underneath.
 _REGIONS = ((0.95, "#A9D3EE", "95%"), (0.68, BLUE, "68%"))
-_TRUTH = "Simulated value"
 
 
 @dataclass(frozen=True)
@@ -113,11 +112,12 @@ def posterior_corner(
     quantities: Sequence[Quantity] | None = None,
     truth: Experiment | None = None,
     only_candidate: int | None = None,
-    only_true_positions: bool = False,
+    is_stored: bool = False,
 ) -> Corner:
     """By default of the positions, over all candidates.
 
-    `truth` is what made simulated data. Of stored data only its positions are sure to have.
+    `truth` is the setup of simulated data. Stored data may have come from another setup, so then
+    only its positions are marked, and not called true.
     """
     solutions = result.fit.solutions
     samples = result.posterior if only_candidate is None else solutions[only_candidate].samples
@@ -142,17 +142,25 @@ def posterior_corner(
         if len(marked) > 1:
             margin = 0.15 * np.ptp(marked)
             low, high = min(low, marked.min() - margin), max(high, marked.max() + margin)
-        is_known = quantity.is_position or not only_true_positions
+        is_known = quantity.is_position or not is_stored
         true = _true_value(result, quantity, truth) if truth and is_known else math.nan
         if low - (high - low) < true < high + (high - low):
             low, high = min(low, true - (high - low) / 12), max(high, true + (high - low) / 12)
         elif math.isfinite(true):
-            notes.append(f"the simulated {quantity.name} of {short(true)} lies outside")
+            notes += [f"the simulated {quantity.name} lies outside"] * (not is_stored)
+            true = math.nan
         label = quantity.name + f" ({quantity.unit})" * bool(quantity.unit)
         summary = _summary(result, quantity, only_candidate or 0) if has_one_peak else ""
         axes.append(CornerAxis(label, (low, high), summary))
         truths.append(true)
-    panels = {}
+    panels, true_label = {}, "Source in the setup" if is_stored else "Simulated value"
+    if (
+        is_stored
+        and not np.isfinite(
+            [t for t, q in zip(truths, quantities, strict=True) if q.is_position]
+        ).all()
+    ):
+        truths = [math.nan] * len(truths)
     for row in range(len(quantities)):
         series = _marginal_series(values[:, row], weights, covariance[row, row])
         if math.isfinite(truths[row]):
@@ -174,7 +182,7 @@ def posterior_corner(
                 numbers = tuple(map(str, range(1, len(rivals) + 1)))
                 series.append(Series(x, y, "ink", "Candidates", "ring", size=9, names=numbers))
             if np.isfinite(place := np.take(truths, pair)).all():
-                series.append(Series(place[:1], place[1:], YELLOW, _TRUTH, "star", size=13))
+                series.append(Series(place[:1], place[1:], YELLOW, true_label, "star", size=13))
             panels[row, column] = tuple(series)
     if len(solutions) > 1:
         which = "all" if only_candidate is None else f"number {only_candidate + 1} of"

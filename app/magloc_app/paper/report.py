@@ -8,6 +8,7 @@ from itertools import groupby
 from magloc_app.figures.fits import part_picture
 from magloc_app.figures.posterior import posterior_corner
 from magloc_app.figures.setup_table import stated_values
+from magloc_app.figures.shapes import Corner
 from magloc_app.figures.tables import cell_styles, heading_text, probability_text, scientific
 from magloc_app.paper.blocks import Block, Figures, Rows, Words
 from magloc_app.paper.methods import methods_paragraph
@@ -47,14 +48,16 @@ def origin_badge(data: Measurements) -> Words:
     return Words("Simulated data", "badge") if data.simulated else Words("Measured data", "faint")
 
 
-def localization_blocks(result: Localization, truth: Experiment | None) -> list[Block]:
-    """`truth` is what made simulated data."""
+def localization_blocks(
+    result: Localization, truth: Experiment | None, is_stored: bool = True
+) -> list[Block]:
+    """`truth` is the setup of simulated data."""
     return [
         origin_badge(result.measurements),
         Words(result.summary, "verdict"),
         *_positions(result),
         *warning_blocks(result.warnings),
-        *_pictures(result, truth),
+        *_pictures(result, posterior_corner(result, truth=truth, is_stored=is_stored)),
         *_causes(result),
         *_data(result),
         *setup_blocks(result.experiment),
@@ -96,9 +99,8 @@ def warning_blocks(notices: Sequence[Notice]) -> Iterator[Block]:
         yield from (Words(f"⚠ {message}", "warning") for message in messages)
 
 
-def _pictures(result: Localization, truth: Experiment | None) -> Iterator[Block]:
+def _pictures(result: Localization, corner: Corner) -> Iterator[Block]:
     yield Words("Posterior and fit", "heading")
-    corner = posterior_corner(result, truth=truth, only_true_positions=True)
     parts = [p for p in result.measurements.parts if p.used.any() and getattr(p, "enabled", True)]
     fit = part_picture(parts[0], result, 0, False)
     if not corner.axes:

@@ -68,5 +68,5 @@ def session_report(
     else:
         data = result.measurements
         truth = None if Project.of(session).has_own_data else session.experiment
-        blocks += localization_blocks(result, truth)
+        blocks += localization_blocks(result, truth, is_stored=not session.live)
     return blocks + (list(appendix(session.experiment, data)) if with_appendix else [])

@@ -26,8 +26,6 @@ from magloc_core.physics import moments_of
 
 
 class PointingPage(Page):
-    source_label = "Simulated source"
-
     def __init__(self, workspace: Workspace, name: str) -> None:
         super().__init__(workspace)
         self.scene = make_scene(workspace, f"{name} in 3D")
@@ -55,6 +53,10 @@ class PointingPage(Page):
         self.plane.currentIndexChanged.connect(self.invalidate)
         self.document.changed.connect(self.invalidate)
         self.analysis.changed.connect(self.invalidate)
+
+    def source_label(self) -> str:
+        """Stored data need not have come from it."""
+        return "Simulated source" if self.document.project.live else "Source in the setup"
 
     def close_up(self) -> None:
         if self.scene is not None and (focus := self.focus_nm()) is not None:
@@ -110,6 +112,7 @@ class PointingPage(Page):
             experiment.sources,
             frame,
             self.document.project.has_own_data,
+            self.source_label(),
         )
         if placed == self._placed:
             return False
@@ -122,7 +125,7 @@ class PointingPage(Page):
         )
         if experiment.fits_displacement and self.document.project.has_own_data:
             sensor = sensor[1:3]  # the stated qubit 2 means nothing
-        source = source_shapes(experiment, self.source_label) if self.can_move_source() else []
+        source = source_shapes(experiment, self.source_label()) if self.can_move_source() else []
         self._apparatus, self._outlines = [*sensor, *source], sample_outlines(*sample, self.cut())
         if self.scene is not None:
             self.scene.handle_nm = self.cut().through_nm if self.can_move_source() else None

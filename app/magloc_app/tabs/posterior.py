@@ -81,7 +81,7 @@ class PosteriorPage(Page):
 
         def work(_: Progress) -> Corner:
             return posterior_corner(
-                result, shown[:MOST_QUANTITIES], truth, only, only_true_positions=not project.live
+                result, shown[:MOST_QUANTITIES], truth, only, is_stored=not project.live
             )
 
         self._lane.submit(work, self._show, self.workspace.complain)

@@ -51,8 +51,6 @@ def _budget_of(experiment: Experiment) -> tuple[TimeBudget, str]:
 
 
 class PrecisionPage(PointingPage):
-    source_label = "Expected source"
-
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace, "Precision")
         self._map_lane, self._surface_lane, self._budget_lane = (
@@ -81,6 +79,9 @@ class PrecisionPage(PointingPage):
         self.remember(
             "precision", camera=self.scene, plane=self.plane, shown=self.shown, colours=self.slice
         )
+
+    def source_label(self) -> str:
+        return "Expected source"
 
     def forget(self) -> None:
         self._asked = {}
