@@ -17,7 +17,7 @@ from magloc_resources import EXAMPLES, ICON
 
 HERE = Path(__file__).resolve().parent
 BUILD, DIST = HERE.parent / "build", HERE.parent / "dist"
-MOST_BYTES = 250_000_000
+MOST_BYTES = 320_000_000
 BUNDLED = (
     "numpy",
     "scipy",
@@ -27,6 +27,17 @@ BUNDLED = (
     "PyOpenGL",
     "python-calamine",
     "tomli-w",
+    "gemmi",
+    "h5py",
+    "matplotlib",
+    "contourpy",
+    "cycler",
+    "fonttools",
+    "kiwisolver",
+    "packaging",
+    "pillow",
+    "pyparsing",
+    "python-dateutil",
     "colorama",
     "pyinstaller",
 )
@@ -49,10 +60,12 @@ def freeze(script: Path, name: str, into: Path) -> Path:
     ]
     recipe = [str(HERE / "magloc.spec"), "--", str(script), name, str(BUILD / "magloc.ico")]
     subprocess.run([sys.executable, "-m", "PyInstaller", *options, *recipe], check=True)
-    if sys.platform == "linux":  # only Python's own: stripping damages the libraries in wheels
+    if sys.platform == "linux":  # stripping damages what links to a wheel's own libraries
         own = [
             *into.glob(f"{name}/_internal/libpython*"),
             *into.glob(f"{name}/**/lib-dynload/*.so"),
+            *into.glob(f"{name}/_internal/kiwisolver/*.so"),
+            *into.glob(f"{name}/_internal/fontTools/**/*.so"),
         ]
         subprocess.run(["strip", "--strip-debug", *own], check=True)
     return into / name

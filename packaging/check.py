@@ -36,6 +36,18 @@ def exercise(program: Path, folder: Path) -> None:
     result = json.loads(expect("unique", "locate", "examples/sweeps.toml", *sweeps, "--json"))
     if abs(result["candidates"][0]["position_nm"][2] - 5.5) > 0.05:
         raise SystemExit(f"{program} misplaced the example's source")
+    expect("One position", "locate", "examples/sweeps.toml", *sweeps, "--report", "report.html")
+    if "data:image/svg" not in (folder / "report.html").read_text(encoding="utf-8"):
+        raise SystemExit(f"{program} wrote a report without figures")
+    expect("deep", "depth", *sorted(folder.glob("examples/tutorial/depth-*.csv")))
+    expect(
+        "qubit",
+        "calibrate",
+        "examples/tutorial/bench.toml",
+        "examples/tutorial/oil.csv",
+        "--oil",
+        "--json",
+    )
     expect("cross at the source", "scan", "examples/scan-nv.toml")
     expect("100 unique", "study", "sources", "--workers", 2)
 

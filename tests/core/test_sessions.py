@@ -41,6 +41,19 @@ def test_a_format_1_session_opens_whole():
     np.testing.assert_allclose(again, session.result["candidates"][0]["position_nm"], atol=1e-6)
 
 
+def test_format_2_and_a_format_1_sensor_open_whole():
+    session = ml.load_session(DATA / "format-2.magloc")
+    experiment, sensor = session.experiment, ml.load_sensor(DATA / "format-1-sensor.toml")
+    assert (experiment, experiment.sensor) == (ml.load_experiment(DATA / "format-2.toml"), sensor)
+    np.testing.assert_allclose(sensor.qubits[1].position_nm, (5.6, 1.8, -0.6), atol=0.05)
+    assert experiment.uncertainties["source.linewidth_kHz"].bounds == (0, 3)
+    assert (len(experiment.source.atoms_nm), experiment.qubits[0].kind) == (3, "nv")
+    assert (len(session.oil_data.parts[0]), session.depth_data.parts[0].pulses) == (36, 32)
+    assert (session.watched.folder, session.watched.digests) == ("lab/run 7", {"sample.csv": "0f"})
+    again = ml.locate(experiment, session.measurements, False).candidates[0].position_nm
+    np.testing.assert_allclose(again, session.result["candidates"][0]["position_nm"], atol=1e-3)
+
+
 def test_a_format_1_journal_opens_whole():
     experiment, reads, blind = ml.read_journal(DATA / "format-1-journal.csv")
     assert (experiment.qubits, len(reads), blind) == (case().qubits, 5, False)
