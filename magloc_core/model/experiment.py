@@ -16,6 +16,7 @@ from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
 from magloc_core.model.sample import Coupling, Source, Surface
 from magloc_core.model.schema import (
+    Param,
     Path,
     Section,
     all_replaced,
@@ -40,6 +41,7 @@ _ERROR_NAMES = {
 }
 UNKNOWN_NAMES = {SPINS: "strength", QUBIT_2_POSITION: "displacement"}
 MAX_FIELDS = 200
+_PHYSICAL: dict[tuple[int, bool], tuple[dict[str, Path], dict[str, Param]]] = {}
 UNITS_HINT = "Positions are in nm, not in metres: 6e-9 m is written 6"
 
 
@@ -115,8 +117,7 @@ class Experiment(Section):
                 )
 
     def _check_uncertain(self) -> None:
-        specs = {key: spec_at(self, path) for key, path in self.physical_paths.items()}
-        object.__setattr__(self, "uncertain", checked(self.uncertain, specs))
+        object.__setattr__(self, "uncertain", checked(self.uncertain, self._physical[1]))
         for each in self.uncertain:
             path = self.physical_paths[each.key]
             if each.error is not None and value_at(self, path) is None:
@@ -136,7 +137,15 @@ class Experiment(Section):
     def physical_paths(self) -> dict[str, Path]:
         """Where each value that may be uncertain is, by its key. Other sources are only
         simulated, so nothing of theirs is."""
-        return {key: path for key, path in physical_values(self) if path[0] != "other_sources"}
+        return self._physical[0]
+
+    @property
+    def _physical(self) -> tuple[dict[str, Path], dict[str, Param]]:
+        """The paths and their declarations, which all experiments of one build share."""
+        if (build := (len(self.fields), self.surface is None)) not in _PHYSICAL:
+            paths = {key: path for key, path in physical_values(self) if path[0] != "other_sources"}
+            _PHYSICAL[build] = paths, {key: spec_at(self, path) for key, path in paths.items()}
+        return _PHYSICAL[build]
 
     def _format_1_error(self, path: Path) -> float:
         return getattr(value_at(self, path[:-1]), _ERROR_NAMES.get(str(path[-1]), ""), 0.0)

@@ -22,6 +22,10 @@ def _overlaps(products: Array, coherence: Array) -> Array:
     return np.stack([*powers, mixed.real, -mixed.imag], axis=1)
 
 
+_MOST_REMEMBERED_ROWS = 1000
+remembered_overlaps: dict[tuple[object, ...], Array] = {}
+
+
 def _averaged(filters: Array, node_weights: Array) -> Array:
     """⟨F_p F_q*⟩ from filters (2, ..., nodes)."""
     return (filters[:, None] * filters.conj()) @ node_weights
@@ -32,6 +36,21 @@ def overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -
 
     `rate` is the signed precession rate in rad/s, (rows, trials); `linewidth_kHz` is (trials,).
     """
+    if rate.shape[1] > 1 or len(linewidth_kHz) > 1 or len(settings) > _MOST_REMEMBERED_ROWS:
+        return _computed_overlaps(settings, rate, linewidth_kHz, line)
+    # A simulation, its fit and the fit's starts all ask for the same rows.
+    key = (
+        *(np.asarray(a, float).tobytes() for a in (*settings.columns(), rate, linewidth_kHz)),
+        line,
+    )
+    if (known := remembered_overlaps.get(key)) is None:
+        if len(remembered_overlaps) > 64:
+            remembered_overlaps.clear()
+        known = remembered_overlaps[key] = _computed_overlaps(settings, rate, linewidth_kHz, line)
+    return known.copy()
+
+
+def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -> Array:
     trials = max(rate.shape[1], len(linewidth_kHz))
     widest = float(linewidth_kHz.max())
     is_lorentzian = line == "lorentzian" and widest > 0

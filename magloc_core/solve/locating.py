@@ -86,7 +86,7 @@ def _locate(
     data = dataset.observations
     problem = Problem(experiment, data)
     minima = find_minima(problem, lambda part: progress(0.3 * part), hasty=effort == "hasty")
-    if not has_signal(problem, minima):
+    if not has_signal(problem, minima, effort == "hasty"):
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal()
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)

@@ -6,6 +6,7 @@ from measuring import in_fresh_process, timed
 from support import factor_table
 
 import magloc_core as ml
+from magloc_core.physics.sequence import remembered_overlaps
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
@@ -60,6 +61,7 @@ def beside_paper(experiment, tables, posterior):
     for turn, factors in enumerate(sources(20)[1][:turns]):
         paper_s += timed(paper_method, EXPERIMENT, factors, rng)[0] / turns
         for table in tables[turn::turns]:
+            remembered_overlaps.clear()  # a lab's next table has other pulses
             ours_s += timed(ml.locate, experiment, table, posterior)[0] / len(tables)
     return f"{1e3 * ours_s:.1f} ms a source, {paper_s / ours_s:,.0f}× faster"
 

@@ -45,8 +45,8 @@ def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) ->
     return seen <= TOLERATED_MISFIT or seen <= min(_written_precision(data), 0.05)
 
 
-def has_signal(problem: Problem, minima: Minima) -> bool:
-    """Whether the data differ from those of no source at all."""
+def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
+    """Whether the data differ from those of no source at all. If `hasty`, with the stated decay."""
     data = problem.observations
     nothing = data.levelled(data.linear.respond(np.zeros((1, len(data))))[0])[0]
     if not data.has_errors:
@@ -56,7 +56,7 @@ def has_signal(problem: Problem, minima: Minima) -> bool:
     if data.spectra is not None and len(minima.chi2):  # they say nothing of a source
         lines = slice(len(data), len(data) + len(data.spectra.value))
         best -= np.sum(problem.residuals(minima.theta[:1])[0, lines] ** 2)
-    if problem.sought is not problem and len(minima.chi2):
+    if problem.sought is not problem and len(minima.chi2) and not hasty:
         chi2 = min(chi2, _chi2_without_source(problem))
     return chi2 - best > 20 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
 
