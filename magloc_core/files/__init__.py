@@ -4,6 +4,7 @@ from magloc_core.files.disk import require_regular, write_atomically
 from magloc_core.files.editing import blank_coherences, blank_factors
 from magloc_core.files.experiment_file import experiment_text, load_experiment
 from magloc_core.files.grid import Grid
+from magloc_core.files.name_hints import hints_in
 from magloc_core.files.numbers import is_number, parse_number
 from magloc_core.files.options import (
     CHOICES,
@@ -69,6 +70,7 @@ __all__ = [
     "flag_of",
     "grid_of_file",
     "grid_of_pasted",
+    "hints_in",
     "is_number",
     "is_sensor_file",
     "is_structure",

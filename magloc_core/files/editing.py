@@ -87,6 +87,25 @@ def with_errors(part: Part, percent: float) -> Part:
     return _revised(part, error=np.full(len(part), full * percent / 100))
 
 
+def _coherences(part: Part) -> CoherenceTable:
+    if not isinstance(part, CoherenceTable):
+        raise InputError("this is for a table of coherences")
+    return part
+
+
+def with_doubled_tau(part: Part) -> Part:
+    """For a table that gave half the pulse spacing."""
+    settings = _coherences(part).settings
+    return _revised(part, settings=dataclasses.replace(settings, tau_ns=2 * settings.tau_ns))
+
+
+def from_populations(part: Part) -> Part:
+    """For a table that gave (1 + coherence)/2."""
+    if (value := _coherences(part).value).min() < -0.25:
+        raise InputError("these values are no populations, which lie between 0 and 1")
+    return _revised(part, value=2 * value - 1, error=None if part.error is None else 2 * part.error)
+
+
 def blank_factors(fields: int) -> FactorTable:
     return FactorTable(
         field=np.arange(1, fields + 1),

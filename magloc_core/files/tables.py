@@ -26,7 +26,9 @@ from magloc_core.model.setup import MAX_PULSES
 
 _FACTOR_ERRORS = tuple(f"{name}_err" for name in FACTORS)
 _SHOWN = {"tau": "tau_ns", "shift": "shift_deg"}
-_COHERENCE_NAMES = {name: name for name in COHERENCES} | {"qubit1": "q1", "qubit2": "q2"}
+_COHERENCE_NAMES = {name: name for name in COHERENCES} | {
+    f"{word}{n}": f"q{n}" for word in ("qubit", "nv") for n in (1, 2)
+}
 
 
 def column(grid: Grid, name: str) -> int:
@@ -76,7 +78,7 @@ def has_values(grid: Grid, name: str) -> bool:
 
 
 def coherence_code(text: str) -> int:
-    name = _COHERENCE_NAMES.get(re.sub(r"[\s_]", "", text.lower()))
+    name = _COHERENCE_NAMES.get(re.sub(r"[\s_-]", "", text.lower()))
     if name is None:
         raise InputError(
             f"'{text.strip()[:40]}' is not a coherence; {suggestion(text.strip(), COHERENCES)}"

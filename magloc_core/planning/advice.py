@@ -128,13 +128,19 @@ def advise_on(
             "error budget."
         )
         notices.append(Notice("below_floor", message))
+    # The forecast is linear. Where the posterior is known, it starts from that.
+    scale = 1.0
+    if result.status == "unique" and result.posterior is not None:
+        best_fit = result.candidates[0]
+        errors_nm = [each.error_nm for each in best_fit.sources] or [best_fit.error_nm]
+        scale = float(np.sum(np.square(np.array(errors_nm)))) / now
     advice = Advice(
         field_direction=as_vector(direction),
         field=field,
         strength_mT=experiment.fields[0].strength_mT,
         goal="tell_apart" if separates else "precision",
-        error_now_nm=float(np.sqrt(now)),
-        error_after_nm=float(np.sqrt(after.min())),
+        error_now_nm=float(np.sqrt(scale * now)),
+        error_after_nm=float(np.sqrt(scale * after.min())),
         warnings=tuple(notices),
         floor_nm=floor_nm,
     )

@@ -90,13 +90,15 @@ class TimeBudget:
     chi: Array
     warnings: tuple[Notice, ...]
     floor_nm: float = 0.0  # the error that no lab time beats
+    is_set_by_noise: bool = False  # the least that lifts each row clear of its noise is enough
 
     @property
     def summary(self) -> str:
         floor = f" No lab time beats ± {short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
+        better = " or better; in less time some rows would drown in noise" * self.is_set_by_noise
         return (
             f"About {duration(3600 * self.hours)} of measuring reaches ± "
-            f"{short(self.target_nm, 3)} nm. "
+            f"{short(self.target_nm, 3)} nm{better}. "
             f"An even split of the time would take {duration(3600 * self.even_split_hours)}.{floor}"
         )
 
@@ -124,30 +126,35 @@ def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
         )
     shares = _best_shares(scores, even_s, target_nm)
     settings = dataclasses.replace(design.settings, pulses=scores.pulses[0])
-    shots = shares * _seconds_needed(scores, shares, target_nm)
-    shots /= shot_time_s(experiment.readout, settings.duration_ns)
+    one_shot_s = shot_time_s(experiment.readout, settings.duration_ns)
     value = np.maximum(scores.value[0], 0.05)
     fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
-    shots = np.clip(np.ceil(np.maximum(shots, fewest)), 10, 1e17).astype(np.int64)
+    least_s = fewest * one_shot_s
+    seconds = np.maximum(shares * _seconds_needed(scores, shares, target_nm, least_s), least_s)
+    shots = np.clip(np.ceil(seconds / one_shot_s), 10, 1e17).astype(np.int64)
     settings = dataclasses.replace(settings, shots=shots)
     times_s = lab_times_s(experiment.readout, settings)
     return TimeBudget(
         hours=float(times_s.sum() / 3600),
-        even_split_hours=even_s / 3600,
+        even_split_hours=max(even_s, len(even) * float(least_s.max())) / 3600,
         target_nm=target_nm,
         settings=settings,
         shares=times_s / times_s.sum(),
         chi=scores.chi[0],
         warnings=tuple(_cautions(design, settings, scores, floor_nm)),
         floor_nm=floor_nm,
+        is_set_by_noise=bool(np.all(seconds <= least_s)),
     )
 
 
-def _seconds_needed(scores: Scores, shares: Array, target_nm: float) -> float:
+def _seconds_needed(
+    scores: Scores, shares: Array, target_nm: float, least_s: Array | float = 0.0
+) -> float:
+    """The time to be shared out, if no row may get less than its `least_s`."""
     low, high = np.log([1e-9, 1e14])
     for _ in range(30):
         middle = (low + high) / 2
-        is_enough = _errors_nm(scores, np.exp(middle) * shares)[0] <= target_nm
+        is_enough = _errors_nm(scores, np.maximum(np.exp(middle) * shares, least_s))[0] <= target_nm
         low, high = (low, middle) if is_enough else (middle, high)
     return float(np.exp(high))
 

@@ -92,7 +92,11 @@ class ScanResult:
         return [with_error(value, (high - low) / 2 / _Z_95) for value, (low, high) in pairs]
 
     def details(self) -> list[str]:
-        lines = []
+        spans = [
+            f"{axis} from {' to '.join(rounded_to(end, (high - low) / 4) for end in (low, high))}"
+            for axis, (low, high) in zip("xyz", self.interval95_nm or (), strict=False)
+        ]
+        lines = [f"95% intervals: {', '.join(spans)} nm."] * bool(spans)
         for found in self.null_sets:
             place = ", ".join(rounded_to(x, found.error_nm) for x in found.point_nm)
             error = rounded_to(found.error_nm, found.error_nm)

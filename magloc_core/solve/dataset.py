@@ -8,7 +8,7 @@ import numpy as np
 
 from magloc_core.model.basics import InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Measurements, Sweep
+from magloc_core.model.measurements import CoherenceTable, Measurements, Part, Sweep
 from magloc_core.model.wording import short
 from magloc_core.physics.odmr import fields_from_lines, with_measured_fields
 from magloc_core.physics.spectra import Spectra
@@ -22,6 +22,7 @@ _GEOMETRIC = ("splitting_MHz", "position_nm", "axis", "direction", "spins", "ran
 
 
 _BOUNDS_SIGMAS = 12
+_FACTS = ("field", "coherence", "pulses", "tau_ns", "shift_deg", "detuned_qubit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +37,40 @@ def has_known_weights(experiment: Experiment) -> bool:
     return is_geometric and experiment.surface is None
 
 
+def _without_copies(parts: list[Part]) -> tuple[list[Part], list[Notice]]:
+    """Noise never repeats itself, so the same numbers twice are one measurement."""
+    seen: dict[tuple[object, ...], Part] = {}
+    kept, notices = [], []
+    for part in parts:
+        first = part
+        if len(parts) > 1 and len(part) > 3 and getattr(part, "enabled", True):
+            rows = part.settings if isinstance(part, CoherenceTable) else part
+            facts = (getattr(rows, name, None) for name in _FACTS)
+            key = (
+                part.value.tobytes(),
+                part.rows_off,
+                *(x.tobytes() if isinstance(x, np.ndarray) else x for x in facts),
+            )
+            first = seen.setdefault(key, part)
+        if first is part:
+            kept.append(part)
+        else:
+            message = f"{part.origin} has the very numbers of {first.origin}, so it is left out."
+            notices.append(Notice("duplicate", message))
+    return kept, notices
+
+
 def dataset_of(
     experiment: Experiment,
     measurements: Measurements,
     progress: Progress,
     keep_points: bool = False,
 ) -> Dataset:
-    parts = [part for part in measurements.parts if part.used.any()]
+    parts, notices = _without_copies([part for part in measurements.parts if part.used.any()])
     sweeps = [part for part in parts if isinstance(part, Sweep) and part.enabled]
     tables = [part for part in parts if not isinstance(part, Sweep)]
     blocks = [Observations.of_table(experiment, table) for table in tables]
-    notices = [notice for table in tables for notice in table.notices]
+    notices += [notice for table in tables for notice in table.notices]
     fits: list[DipFit] = []
     can_summarise = has_known_weights(experiment) and not keep_points
     if sweeps:

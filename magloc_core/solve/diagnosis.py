@@ -40,7 +40,8 @@ def likely_causes(problem: Problem, progress: Progress) -> list[Notice]:
                 words = f"it has {short(other.table.values(SPINS, minima.theta)[0], 3)} spins"
             place = point(minima.theta[0, :3], 3)
             causes.append(Notice(code, f"The data fit a source at {place} nm if {words}."))
-    if problem.sources == 1 and problem.experiment.source.is_point:
+    is_misread = any(cause.code == "populations" for cause in causes)
+    if problem.sources == 1 and problem.experiment.source.is_point and not is_misread:
         causes += _shortfall(data)
     if data.has_errors and is_improbable(data.spare_chi2, data.spare_rows, INCONSISTENT_LEVEL):
         causes.append(Notice("scatter", "Repeated measurements differ by more than their errors."))
@@ -63,6 +64,17 @@ def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
     )
     words = "one qubit's axis is reversed (its other transition), or GHZ and singlet are swapped"
     yield "reversed_axis", words, experiment, _with_coherences_swapped(data)
+    if len(data.rows.settings) == len(data) and not data.sweep_edges and data.value.min() > 0.4:
+        words = (
+            "the values are populations. Choose Convert populations in the table's Edit menu, "
+            "or give --signal population"
+        )
+        yield (
+            "populations",
+            words,
+            experiment,
+            dataclasses.replace(data, value=2 * data.value - 1, error=2 * data.error),
+        )
     for index, axis in _other_axes(experiment):
         changed = replaced(experiment, ("qubits", index, "axis"), axis)
         yield "wrong_axis", f"qubit {index + 1}'s axis is {point(axis)}", changed, data

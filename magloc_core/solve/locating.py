@@ -14,6 +14,7 @@ from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.solve import verdicts
 from magloc_core.solve.additions import addition_notices, additions_for
+from magloc_core.solve.cautions import detuning_notices, range_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
 from magloc_core.solve.diagnosis import likely_causes
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
@@ -87,7 +88,7 @@ def _locate(
     problem = Problem(experiment, data)
     minima = find_minima(problem, lambda part: progress(0.3 * part), hasty=effort == "hasty")
     if not has_signal(problem, minima, effort == "hasty"):
-        fit, verdict = Fit(problem, [], False, None), verdicts.no_signal()
+        fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
         is_explained = any(notice.code in _SPECTRAL_FAULTS for notice in dataset.notices)
@@ -103,6 +104,10 @@ def _locate(
     if fit.solutions and not has_known_weights(experiment):
         dataset = _at_best_fit(fit, dataset, measurements, progress)
     notices = [*verdict.notices, *dataset.notices, *_setup_notices(problem, measurements)]
+    if effort != "hasty":
+        is_fitted = verdict.status in ("unique", "ambiguous")
+        seen = dataset.observations.experiment if is_fitted else experiment
+        notices = [*detuning_notices(seen, measurements), *notices, *range_notices(fit)]
     return Localization(
         status=verdict.status,
         summary=verdict.summary,

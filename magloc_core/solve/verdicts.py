@@ -28,11 +28,13 @@ class Verdict:
     notices: list[Notice]
 
 
-def no_signal() -> Verdict:
+def no_signal(experiment: Experiment) -> Verdict:
     message = (
         "The data are those of no source at all. Use more pulses or shots, check that τ is "
         "resonant, or turn the field away from the qubits' axes."
     )
+    if experiment.surface is not None and experiment.surface.species == experiment.source.species:
+        message += " The surface's spins are of the same species and may hide it: try a label."
     return Verdict("underdetermined", "The data show no source.", [Notice("no_signal", message)])
 
 

@@ -241,9 +241,8 @@ def test_advice_never_leads_to_a_warning(data):
         for _ in range(3):
             advice = ml.advise(experiment, measurements)
             experiment, measurements = take_advice(experiment, measurements, advice)
-            result = ml.locate(experiment, measurements, False)
-            assert codes(result) <= {"poor_fit"}
-            error_nm = np.linalg.norm(result.candidates[0].error_nm)
+            assert codes(ml.locate(experiment, measurements, False)) <= {"poor_fit"}
+            error_nm = np.linalg.norm(ml.locate(experiment, measurements).candidates[0].error_nm)
             assert error_nm == pytest.approx(advice.error_after_nm, rel=0.15)
 
 

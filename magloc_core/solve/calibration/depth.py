@@ -113,6 +113,14 @@ def depth_of(
             )
     simulated = any(sweep.simulated for sweep in sweeps)
     resonances_ns, fields, notices = _grouped(dips)
+    notices = [notice for notice in notices if "taken as harmonic" not in notice.message]
+    seen = {dip.dips[0].harmonic for dip in dips.values() if dip.dips} - {setup.harmonic}
+    if seen:
+        message = (
+            f"The dip is as narrow as harmonic {min(seen)} would be, but this depth takes it as "
+            f"harmonic {setup.harmonic}. Check the pulse count, or choose that harmonic."
+        )
+        notices.append(Notice("assumed", message))
     if not fields:
         return DepthFit(
             "no_dip", tuple(n for dip in dips.values() for n in dip.warnings), simulated=simulated
