@@ -136,7 +136,11 @@ def test_an_examples_report_is_short_and_tidy(user, tmp_path, title, words):
     user.menu(title)
     write_report(user, path := tmp_path / "report.pdf")
     assert_tidy(path)
-    assert words in text_of(path) and "Setup" in text_of(path)
+    assert words in text_of(path)
+    assert ("known law" in text_of(path), "Methods of the scans" in text_of(path)) == (
+        False,
+        title == "Figure 5",
+    )
 
 
 def test_the_html_report_keeps_text_as_text_and_raw_rows_in_an_appendix(user, tmp_path):

@@ -25,7 +25,7 @@ def test_it_opens_on_a_solved_example_with_its_cloud(user):
     assert len(shapes(page, Cloud)[0].points) > 1000
     picture = page.scene.picture()
     assert min(pixels_like(picture, colour) for colour in FACTOR_COLOURS) > 50
-    QTest.mouseClick(page.switches["eta_anti"], LEFT, pos=QPoint(6, 10))
+    page.switches["eta_anti"].click()
     assert pixels_like(page.scene.picture(), FACTOR_COLOURS[3]) < 20
 
 
@@ -131,6 +131,7 @@ def test_the_wheel_never_changes_a_value(user):
 
 
 def test_presets_angles_and_sequences(user):
+    user.menu("Sensor")
     user.row("qubits", 1, "axis", label="Axis").editor.choice.choose("NV [1 −1 −1]")
     assert user.document.experiment.qubits[1].axis == (1, -1, -1)
     user.menu("Field")
@@ -251,6 +252,7 @@ def test_without_opengl_the_slice_does_the_work(open_window):
 
 
 def test_an_error_or_a_range_is_typed_beside_its_value(user):
+    user.window.setup.folds["Sensor"].open()
     row, verdict = user.row("source", "spins"), user.window.answer.localization
     user.type(row, "900 +- 10%")
     assert user.document.experiment.uncertainties["source.spins"].error == 90

@@ -6,7 +6,15 @@ import re
 import numpy as np
 import pytest
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QAbstractButton, QAbstractScrollArea, QComboBox, QLineEdit, QWidget
+from PySide6.QtWidgets import (
+    QAbstractButton,
+    QAbstractScrollArea,
+    QComboBox,
+    QLineEdit,
+    QToolBar,
+    QToolButton,
+    QWidget,
+)
 from support import CASE, codes
 
 from magloc_app.panels.fields import Conditions
@@ -62,7 +70,7 @@ def test_the_dip_deepens_fourfold_and_the_quantum_result_lies_on_it(user):
 
 def test_the_volcanos_rim(user):
     user.menu("Figure 6")
-    along_x, along_y = user.window.page("scan").cuts.chart.series
+    along_x, _, along_y, _ = user.window.page("scan").cuts.chart.series
     for cut, radius, height in ((along_x, 5.045, 2.9025e-6), (along_y, 5.006, 2.9198e-6)):
         near = np.abs(cut.x - radius) < 0.8
         parabola = np.polynomial.Polynomial.fit(cut.x[near], cut.y[near], 3).linspace(500)
@@ -201,7 +209,9 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tip_and_a_key(user):
         is_ours = not control.objectName().startswith(("qt_", "Scroll")) and not isinstance(
             control.parent(), QAbstractScrollArea
         )
-        if isinstance(control, QAbstractButton | QComboBox | QLineEdit) and is_ours:
+        if isinstance(control.parent(), QToolBar) and isinstance(control, QToolButton) and is_ours:
+            assert not control.defaultAction().shortcut().isEmpty(), control
+        elif isinstance(control, QAbstractButton | QComboBox | QLineEdit) and is_ours:
             assert control.toolTip() or control.parent().toolTip(), control
             assert control.focusPolicy() & Qt.FocusPolicy.TabFocus, control
 

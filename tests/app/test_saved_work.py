@@ -42,6 +42,17 @@ def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_pat
     assert ml.load_session(tmp_path / "work.magloc").result == user.analysis.result.to_dict()
 
 
+def test_another_experiment_is_not_saved_over_the_session(user, tmp_path):
+    user.save_dialog_gives(tmp_path / "mine.magloc")
+    user.menu("Save")
+    before = (tmp_path / "mine.magloc").read_bytes()
+    user.drop(CASE / "experiment.toml")
+    user.save_dialog_gives(tmp_path / "other.magloc")
+    user.menu("Save")
+    assert (tmp_path / "mine.magloc").read_bytes() == before
+    assert (tmp_path / "other.magloc").exists()
+
+
 def test_unsaved_work_is_not_lost(user, tmp_path):
     user.document.edit(("source", "spins"), 500, "Change")
     user.menu("Quit", "Cancel")

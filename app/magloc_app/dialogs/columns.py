@@ -14,6 +14,11 @@ _SHOWN_ROWS = 12
 _AUTOMATIC = ""
 
 
+def _by_its_name(name: str | None) -> str:
+    roles = {"value": "signal", "value2": "reference", "error2": "reference_error"}
+    return f"Found: {ROLES[role]}" if (role := roles.get(name or "", name)) in ROLES else "?"
+
+
 def choose_columns(parent: QWidget, grid: Grid, reason: str) -> dict[str, Any] | None:
     """Values for ReadOptions, or None if the user cancels."""
     dialog = ColumnDialog(parent, grid, reason)
@@ -32,7 +37,11 @@ class ColumnDialog(QDialog):
         layout = QGridLayout(holder := QWidget())
         layout.setHorizontalSpacing(12)
         for column, cells in enumerate(grid.columns):
-            role = Choice({_AUTOMATIC: "By its name"} | ROLES, "What this column is", letters=9)
+            role = Choice(
+                {_AUTOMATIC: _by_its_name(grid.headings[column].name)} | ROLES,
+                "What this column is",
+                letters=13,
+            )
             role.choose(earlier.get(self._name(column), _AUTOMATIC))
             self.roles.append(role)
             heading = Text(grid.headings[column].text[:40] or f"Column {column + 1}", bold=True)

@@ -69,6 +69,7 @@ class NewExperimentDialog(QDialog):
             into=self,
         )
         self.resize(QSize(480, 620).boundedTo(self.screen().availableSize() * 0.9))
+        self.document.changed.connect(lambda: self.reason.say(""))
         self.go(0)
 
     def attempt(self, action: Callable[[], object]) -> None:

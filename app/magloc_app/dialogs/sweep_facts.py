@@ -26,7 +26,7 @@ from magloc_app.widgets.controls import Choice, Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.files import CHOICES, parse_number
+from magloc_core.files import CHOICES, hints_in, parse_number
 from magloc_core.model import (
     COHERENCE_LABELS,
     Experiment,
@@ -117,9 +117,15 @@ class SweepDialog(QDialog):
         self.columns.setVisible(not ask_all)
         self.notices = Text(tone="warning")
         offered = any(sweep.suggested_pulses and sweep.pulses is None for sweep in sweeps)
+        guessed = any(
+            set(sweep.missing()) & set(self._asked) & set(hints_in(sweep.origin))
+            for sweep in sweeps
+        )
         caution = Text(
             "The pulse counts filled in come from qudi's metadata, which can be stale. "
-            "Please check them." * offered,
+            "Please check them. "
+            * offered
+            + "Some answers are guessed from the files' names. Please check them." * guessed,
             "warning",
         )
         body = above(
@@ -181,6 +187,7 @@ class SweepDialog(QDialog):
 
     def _editor(self, key: str, sweep: Sweep, known: Any) -> QWidget:
         label, tip = _QUESTIONS[key]
+        known = hints_in(sweep.origin).get(key) if known is None else known
         if key in ("field", "coherence"):
             numbers = range(1, len(self._experiment.fields) + 1)
             options: dict[Any, str] = (

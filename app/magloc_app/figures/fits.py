@@ -75,7 +75,7 @@ def species_series(points: Series, strength_mT: float) -> list[Series]:
     return [
         Series(
             np.full(2, tau_ns),
-            np.array([low + (high - low) * 0.09 * (k % 4), high]),
+            np.array([high - (high - low) * 0.09 * (1 + k % 4), low]),
             "faint",
             style="dash",
             size=1,

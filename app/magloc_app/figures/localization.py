@@ -44,7 +44,7 @@ class Mismatch:
     def __init__(self, result: Localization, candidate_index: int) -> None:
         self.experiment, estimate = result.experiment, result.observations.factors
         self.eta, self.field_index = estimate.eta, estimate.field_index
-        self.focus_nm = None
+        self.focus_nm, self.is_simulated = None, result.measurements.simulated
         if result.candidates:
             self.focus_nm = np.array(result.candidates[candidate_index].position_nm)
             try:
@@ -155,6 +155,8 @@ def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) 
         series=tuple(series),
         heat=Heat(x, y, misfit, scale),
         equal_scales=True,
+        paper_note=f"field {mismatch.field_index[shown] + 1}"
+        + ", simulated" * mismatch.is_simulated,
     )
 
 

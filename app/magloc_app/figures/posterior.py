@@ -107,6 +107,36 @@ def _marginal_series(values: Array, weights: Array, peak_variance: float) -> lis
     return [*series, Series(grid, density, "ink", size=1.1)]
 
 
+def _widened(spans: Array, lows: Array, highs: Array) -> Array:
+    """To take in these values too. NaN asks for nothing."""
+    margins = (np.fmax(spans[:, 1], highs) - np.fmin(spans[:, 0], lows)) / 9
+    return np.column_stack(
+        [np.fmin(spans[:, 0], lows - margins), np.fmax(spans[:, 1], highs + margins)]
+    )
+
+
+def _truths(
+    result: Localization,
+    quantities: Sequence[Quantity],
+    spans: Array,
+    truth: Experiment | None,
+    is_stored: bool,
+) -> tuple[Array, list[str]]:
+    """The values to mark, NaN for none, and what to say of the data."""
+    values, notes = (
+        np.full(len(quantities), np.nan),
+        ["simulated data"] * result.measurements.simulated,
+    )
+    for index, each in enumerate(quantities):
+        if truth is not None and (each.is_position or not is_stored):
+            values[index] = _true_value(result, each, truth)
+    is_far = np.abs(values - spans.mean(axis=1)) > 1.5 * np.ptp(spans, axis=1)
+    if is_far.any() and not is_stored:
+        names = [each.name for each, far in zip(quantities, is_far, strict=True) if far]
+        notes.append(f"the simulated {', '.join(names)} far outside")
+    return np.where(is_far.any() if is_stored else is_far, np.nan, values), notes
+
+
 def posterior_corner(
     result: Localization,
     quantities: Sequence[Quantity] | None = None,
@@ -136,31 +166,21 @@ def posterior_corner(
     has_one_peak = only_candidate is not None or result.status == "unique"
     shown = solutions[:_MOST_MARKED] if only_candidate is None else [solutions[only_candidate]]
     rivals = columns(np.array([each.theta for each in shown]))
-    axes, truths, notes = [], [], ["simulated data"] * result.measurements.simulated
-    for quantity, own, marked in zip(quantities, values.T, rivals.T, strict=True):
-        low, high = span_of(own, weights)
-        if len(marked) > 1:
-            margin = 0.15 * np.ptp(marked)
-            low, high = min(low, marked.min() - margin), max(high, marked.max() + margin)
-        is_known = quantity.is_position or not is_stored
-        true = _true_value(result, quantity, truth) if truth and is_known else math.nan
-        if low - (high - low) < true < high + (high - low):
-            low, high = min(low, true - (high - low) / 12), max(high, true + (high - low) / 12)
-        elif math.isfinite(true):
-            notes += [f"the simulated {quantity.name} lies outside"] * (not is_stored)
-            true = math.nan
-        label = quantity.name + f" ({quantity.unit})" * bool(quantity.unit)
-        summary = _summary(result, quantity, only_candidate or 0) if has_one_peak else ""
-        axes.append(CornerAxis(label, (low, high), summary))
-        truths.append(true)
+    spans = np.array([span_of(own, weights) for own in values.T])
+    if len(rivals) > 1:
+        spans = _widened(spans, rivals.min(axis=0), rivals.max(axis=0))
+    truths, notes = _truths(result, quantities, spans, truth, is_stored)
+    axes = [
+        CornerAxis(
+            each.name + f" ({each.unit})" * bool(each.unit),
+            (low, high),
+            _summary(result, each, only_candidate or 0) if has_one_peak else "",
+        )
+        for each, (low, high) in zip(
+            quantities, _widened(spans, truths, truths).tolist(), strict=True
+        )
+    ]
     panels, true_label = {}, "Source in the setup" if is_stored else "Simulated value"
-    if (
-        is_stored
-        and not np.isfinite(
-            [t for t, q in zip(truths, quantities, strict=True) if q.is_position]
-        ).all()
-    ):
-        truths = [math.nan] * len(truths)
     for row in range(len(quantities)):
         series = _marginal_series(values[:, row], weights, covariance[row, row])
         if math.isfinite(truths[row]):

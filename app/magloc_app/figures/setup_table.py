@@ -21,7 +21,21 @@ _PARTS = {
     "scan": "Scan",
     "stage": "Stage",
 }
-_ALWAYS_WORTH_SAYING = ("kind", "species", "spins", "law", "density_per_nm3", "initial_state")
+_ALWAYS_WORTH_SAYING = (
+    "kind",
+    "species",
+    "spins",
+    "law",
+    "density_per_nm3",
+    "initial_state",
+    "pulse_length_ns",
+    "strategy",
+    "reads",
+    "tilt_deg",
+    "half_width_nm",
+)
+#: Worth saying whenever the other value is there.
+_DETAILS = {"shape_spread": "radius_nm", "line": "linewidth_kHz"}
 #: Format 1's errors, which are given with their values.
 _OTHER_SPELLINGS = ("position_err_nm", "axis_err_deg", "direction_err_deg", "spins_err")
 
@@ -35,10 +49,15 @@ class Stated:
     is_usual: bool  # as it is if nothing is said
 
 
-def _numbers(value: Any) -> str:
+def _numbers(value: Any, digits: int = 6) -> str:
     if not isinstance(value, tuple):
-        return short(value, 6)
-    return "(" + ", ".join(map(_numbers, value[:12])) + ", …" * (len(value) > 12) + ")"
+        return short(value, digits)
+    return (
+        "("
+        + ", ".join(_numbers(each, digits) for each in value[:12])
+        + ", …" * (len(value) > 12)
+        + ")"
+    )
 
 
 def _text(spec: Param, value: Any, doubt: Uncertainty | None) -> str:
@@ -57,7 +76,7 @@ def _text(spec: Param, value: Any, doubt: Uncertainty | None) -> str:
         case "atoms":
             return f"{len(value):,}"
     error = (
-        "" if doubt is None else f" ± {_numbers(doubt.error)}" + "°" * (spec.kind == "direction")
+        "" if doubt is None else f" ± {_numbers(doubt.error, 2)}" + "°" * (spec.kind == "direction")
     )
     return _numbers(value) + error + unit
 
@@ -88,7 +107,10 @@ def stated_values(experiment: Experiment, parts: Sequence[str]) -> list[Stated]:
             if name not in _OTHER_SPELLINGS:
                 text = "unknown" if path in free else _text(spec, value, doubts.get(path))
                 is_usual = value == defaults[name] and path not in (*doubts, *free)
-                is_usual &= name not in _ALWAYS_WORTH_SAYING
+                is_usual &= name not in _ALWAYS_WORTH_SAYING and not any(
+                    name == detail and (getattr(section, of) or (*place, of) in doubts)
+                    for detail, of in _DETAILS.items()
+                )
                 values.append(Stated(owner, spec.label, text, path, is_usual))
     return values
 

@@ -111,6 +111,7 @@ class Chart:
     equal_scales: bool = False
     note: str = ""
     x_range: tuple[float, float] | None = None
+    paper_note: str = ""  # what the window says elsewhere
 
     def plus(self, more: Iterable[Series]) -> "Chart":
         return replace(self, series=(*self.series, *more))
@@ -210,5 +211,9 @@ def rings_of(area: Series) -> list[Array]:
 
 
 def heading_of(drawing: Drawing) -> str:
-    is_said = drawing.note.lower() in drawing.title.lower()
-    return drawing.title if is_said else f"{drawing.title} ({drawing.note})".strip()
+    note = drawing.note or getattr(drawing, "paper_note", "")
+    return (
+        drawing.title
+        if note.lower() in drawing.title.lower()
+        else f"{drawing.title} ({note})".strip()
+    )

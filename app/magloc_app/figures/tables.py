@@ -34,7 +34,7 @@ def heading_text(name: str) -> str:
     )
 
 
-_SAMPLED_ROWS, _MOST_DECIMALS = 500, 6
+_SAMPLED_ROWS, _MOST_DECIMALS = 500, 7
 
 
 def plain_text(value: Any) -> str:
@@ -49,7 +49,7 @@ def _family(name: str) -> str:
         return "eta"
     if name.removeprefix("true_") in ("x_nm", "y_nm", "z_nm"):
         return "position"
-    return "value" if name == "error" else name
+    return name
 
 
 def probability_text(value: float) -> str:
@@ -67,9 +67,7 @@ def _number_style(family: str, columns: Mapping[str, Array]) -> Callable[[float]
     every = np.abs(np.concatenate(list(columns.values())))
     if not len(sizes := every[np.isfinite(every) & (every > 0)]):
         return short
-    decimals = 3 - int(np.floor(np.log10(sizes.max())))
-    if len(errors := columns.get("error", every[:0])) and np.nanmin(errors, initial=1) > 0:
-        decimals = max(decimals, 1 - int(np.floor(np.log10(np.nanmin(errors, initial=1)))))
+    decimals = 3 - int(np.floor(np.log10(sizes.min() if family == "error" else sizes.max())))
     spans_decades = family in ("eta", "determinant", "miss_nm") and sizes.min() < 1e-3
     if spans_decades or not -3 < decimals <= _MOST_DECIMALS:
         return scientific

@@ -85,6 +85,16 @@ def _inference(result: Localization) -> str:
     return text
 
 
+def scan_methods() -> str:
+    return (
+        f"The scans were simulated with MagLoc {VERSION}, which extends the method of {CITATION}. "
+        "In each view the sensor was moved across a plane normal to the field, and the centre of "
+        "the "
+        "map's half-turn symmetry gave a Null axis or plane. Those of all views were crossed. "
+        "Neither the coupling law nor the source's strength was assumed."
+    )
+
+
 def methods_paragraph(result: Localization) -> str:
     calibrated = "The qubits' places and their joint errors came from a calibration."
     sentences = [

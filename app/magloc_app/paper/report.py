@@ -118,7 +118,7 @@ def _causes(result: Localization) -> Iterator[Block]:
         return
     experiment, budget = result.experiment, result.error_budget
     if budget:
-        yield Words("Error budget", "heading")
+        yield Words("Error budget" + " of source 1" * (experiment.search.sources > 1), "heading")
         rows = [
             [parameter_name(experiment, key), short(each.error_nm, 2), f"{each.share:.0%}"]
             for key, each in budget.items()
@@ -150,14 +150,14 @@ def _data(result: Localization) -> Iterator[Block]:
         yield Rows(headings, [_dip_row(s, result.sweep_fits.get(s)) for s in sweeps[:_MOST_SWEEPS]])
         if len(sweeps) > _MOST_SWEEPS:
             yield Words(f"These are the first {_MOST_SWEEPS} of {len(sweeps):,} sweeps.", "faint")
-    yield Words("Attenuation factors", "heading")
     tables = [
         f"{part.origin} ({part.used.sum():,} of {counted(len(part), 'row')})"
         for part in parts
         if not isinstance(part, Sweep)
     ]
     if tables:
-        yield Words(f"The tables: {'; '.join(tables)}.", "faint")
+        yield from (Words("Tables", "heading"), Words("; ".join(tables) + "."))
+    yield Words("Attenuation factors", "heading")
     columns = result.factor_columns()
     errors = [columns.get(f"{name}_err", 0 * columns[name]) for name in FACTORS]
     yield Rows(
@@ -184,26 +184,31 @@ def _factor(value: float, error: float) -> str:
     return f"({with_error(value / 10.0**exponent, error / 10.0**exponent)}){power_of_ten(exponent)}"
 
 
-def setup_blocks(experiment: Experiment) -> Iterator[Block]:
-    yield Words("Setup", "heading")
+def setup_rows(experiment: Experiment, parts: Sequence[str]) -> list[list[str]]:
     values = [
         each
-        for each in stated_values(experiment, _OF_THE_FIT)
+        for each in stated_values(experiment, parts)
         if not each.is_usual and not (each.path[0] == "source" and each.path[1] in _ONLY_SIMULATED)
     ]
-    rows = [
+    return [
         [owner, "; ".join(f"{each.label}: {each.text}" for each in own)]
         for owner, own in groupby(values, lambda each: each.owner)
     ]
-    low, high = experiment.box_nm
+
+
+def setup_blocks(experiment: Experiment) -> Iterator[Block]:
+    yield Words("Setup", "heading")
+    rows, (low, high) = setup_rows(experiment, _OF_THE_FIT), experiment.box_nm
     rows.append(["Search box", f"{point(low)} to {point(high)} nm"])
     if (sensor := experiment.sensor) is not None:
         flags = " (simulated)" * sensor.simulated + ", one of several solutions" * (
             not sensor.is_unique
         )
-        rows.append(
-            ["Calibration", f"From {sensor.origin}{flags}. The qubits' errors are correlated."]
-        )
+        text = f"From {sensor.origin}{flags}. It gave the qubits above, with correlated errors"
+        if sensor.surface_z_nm is not None:
+            height = with_error(sensor.surface_z_nm, sensor.errors.get("surface.z_nm", 0))
+            text += f", and the surface at z = {height} nm"
+        rows.append(["Calibration", text + "."])
     yield Rows([], rows)
 
 

@@ -131,6 +131,12 @@ def _height_of(row: Figures) -> float:
     return max(usual_height(each, row.share * _TEXT_WIDTH, _FIGURE_PT) for each in row.drawings) + 4
 
 
+def _kept_together(block: Block | None) -> float:
+    """A short table is not split."""
+    rows = len(block.cells) + 1 if isinstance(block, Rows) and len(block.cells) < 10 else 3
+    return rows * (_TABLE_PT * LINE_SPACING + 2.5) + 6
+
+
 def pdf_of(blocks: Sequence[Block], progress: Progress) -> bytes:
     content = io.BytesIO()
     with printing(_FIGURE_PT), PdfPages(content, metadata={"Title": "MagLoc report"}) as file:
@@ -140,10 +146,18 @@ def pdf_of(blocks: Sequence[Block], progress: Progress) -> bytes:
             if isinstance(block, Figures):
                 pages.figures(block)
             elif isinstance(block, Rows):
+                pages.make_room(_kept_together(block) - 4)
                 pages.rows(block)
             else:
                 if block.role == "heading":  # it stays with what follows
-                    pages.make_room(26 + (_height_of(after) if isinstance(after, Figures) else 40))
+                    pages.make_room(
+                        26
+                        + (
+                            _height_of(after)
+                            if isinstance(after, Figures)
+                            else _kept_together(after)
+                        )
+                    )
                 pages.words(block)
         pages.finish()
     return content.getvalue()

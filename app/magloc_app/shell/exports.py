@@ -178,15 +178,18 @@ class Exports:
                 self._write_report(path, appendix)
 
     def _write_report(self, path: Path, with_appendix: bool) -> None:
-        result: Localization | str
-        try:
-            result = self._result()
-        except InputError as error:
-            result = sentence(error)
         session, title = self._document.session(), self._document.title
-        calibrator = self._workspace.calibrator
+        calibrator, project = self._workspace.calibrator, self._document.project
         on_view = {"depth": calibrator.depth, "pair": calibrator.pair}.get(calibrator.task)
         calibration = on_view if calibrator.is_current else None
+        is_elsewhere = calibration or (session.scans and self._tabs.current_key == "scan")
+        result: Localization | str | None = None
+        if not (is_elsewhere and project.live):  # else it is a simulation that nobody asked for
+            try:
+                result = self._result()
+            except InputError as error:
+                result = sentence(error)
+        calibration = calibration or calibrator.calibration_in_use()
 
         def work(progress: Progress) -> None:
             blocks = session_report(title, session, result, calibration, with_appendix, progress)

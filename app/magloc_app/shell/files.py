@@ -165,7 +165,10 @@ class Files:
         _note_recent(path)
 
     def _open_experiment(self, path: Path) -> None:
-        """It replaces the setup. Measured data stay, and undo brings the old setup back."""
+        """It replaces the setup. Measured data stay, and undo brings the old setup back.
+
+        The session lets go of its file, or the next Ctrl+S would write another experiment over it.
+        """
         experiment = prompts.wait_for(
             self._parent, f"Opening {path.name}", lambda _: load_experiment(path)
         )
@@ -174,8 +177,7 @@ class Files:
             (project.with_experiment if project.has_own_data else project.simulating)(experiment),
             "Open an experiment",
         )
-        if self._document.path is None:
-            self._document.rename(path.stem)
+        self._document.rename(path.stem)
         _note_recent(path)
 
     def choose_sensor(self) -> None:

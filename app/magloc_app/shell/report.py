@@ -4,13 +4,15 @@ from collections.abc import Iterator
 
 from magloc_app.figures.calibration import depth_charts, pair_picture
 from magloc_app.figures.volcano import scan_picture
-from magloc_app.paper.blocks import Block, Figures, Words
+from magloc_app.paper.blocks import Block, Figures, Rows, Words
+from magloc_app.paper.methods import scan_methods
 from magloc_app.paper.report import (
     appendix,
     localization_blocks,
     opening,
     origin_badge,
     setup_blocks,
+    setup_rows,
 )
 from magloc_app.state.document import Project
 from magloc_core.files import Session
@@ -30,6 +32,8 @@ def _scan_blocks(number: int, record: ScanRecord, progress: Progress) -> Iterato
         (image := ScanMap(record.experiment, view)).add(record.reads, len(record.reads))
         maps.append(scan_picture(record, len(record.reads), view, image.image(), "chi").map)
     yield from (Figures(maps[first : first + 2]) for first in range(0, len(maps), 2))
+    yield Words(f"Setup of scan {number}", "heading")
+    yield Rows([], setup_rows(record.experiment, ("qubits", "fields", "scan", "stage")))
 
 
 def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> Iterator[Block]:
@@ -50,22 +54,24 @@ def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> It
 def session_report(
     title: str,
     session: Session,
-    result: Localization | str,
+    result: Localization | str | None,
     calibration: DepthFit | Calibration | None,
     with_appendix: bool,
     progress: Progress,
 ) -> list[Block]:
-    """`result` is the answer, or the reason why there is none."""
+    """`result` is the answer, the reason why there is none, or None if none is wanted."""
     blocks, data = opening(title, session.notes), session.measurements
     if calibration is not None:
         blocks += _calibration_blocks(session, calibration)
     for number, record in enumerate(session.scans, 1):
         blocks += _scan_blocks(number, record, progress)
-    if calibration is not None or session.scans:
+    if session.scans:
+        blocks += [Words("Methods of the scans", "heading"), Words(scan_methods())]
+    if result is not None and (calibration is not None or session.scans):
         blocks.append(Words("Localization with a known law", "heading"))
     if isinstance(result, str):
         blocks += [Words(result), *setup_blocks(session.experiment)]
-    else:
+    elif result is not None:
         data = result.measurements
         truth = None if Project.of(session).has_own_data else session.experiment
         blocks += localization_blocks(result, truth, is_stored=not session.live)

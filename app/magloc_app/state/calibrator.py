@@ -65,6 +65,12 @@ class Calibrator(QObject):
         """Where files that are opened now belong."""
         return "oil_data" if self.task == "pair" else "depth_data" if self.task else "measurements"
 
+    def calibration_in_use(self) -> Calibration | None:
+        """The last one, if the experiment's sensor came from it."""
+        pair, sensor = self.pair, self._document.experiment.sensor
+        is_used = pair and pair.has_answer and sensor and pair.sensor(self.selected) == sensor
+        return pair if is_used else None
+
     def turn_to(self, task: str) -> None:
         self.task = task
         self._follow()

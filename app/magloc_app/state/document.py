@@ -131,7 +131,9 @@ class Document(QObject):
         self.saved_state_changed.emit()
 
     def rename(self, title: str) -> None:
-        self.title = title
+        """As work that has no file yet."""
+        self._other_changes |= self.path is not None and self.modified
+        self.title, self.path = title, None
         self.saved_state_changed.emit()
 
     def touch(self) -> None:

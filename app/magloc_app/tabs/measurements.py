@@ -188,6 +188,12 @@ class MeasurementsPane(QWidget):
                 raise InputError("the error must be above 0 and at most 100%")
             self._replace(lambda part: editing.with_errors(part, percent), "Set the errors")
 
+    def double_tau(self) -> None:
+        self._replace(editing.with_doubled_tau, "Double τ")
+
+    def convert_populations(self) -> None:
+        self._replace(editing.from_populations, "Convert populations")
+
     def describe_sweeps(self) -> None:
         parts = self._data.parts
         if not any(isinstance(part, Sweep) for part in parts):
@@ -205,6 +211,8 @@ TABLE_ACTIONS: dict[str, Callable[[MeasurementsPane], None]] = {
     "Add a row": MeasurementsPane.add_row,
     "Remove the selected rows": MeasurementsPane.remove_rows,
     "Set the errors…": MeasurementsPane.set_errors,
+    "Double τ": MeasurementsPane.double_tau,
+    "Convert populations": MeasurementsPane.convert_populations,
     "Describe the sweeps…": MeasurementsPane.describe_sweeps,
     "Remove this table or sweep": MeasurementsPane.remove_part,
 }

@@ -87,6 +87,8 @@ class Page(QWidget):
             # A look that cannot be restored is no reason to refuse the data.
             with contextlib.suppress(TypeError, ValueError, KeyError, OverflowError):
                 _restore(control, stored[name])  # type: ignore[index]
+        for plot in self.findChildren(Plot):
+            plot.reset_zoom()
         self.forget()
         self.invalidate()
 

@@ -152,6 +152,7 @@ class FigureDialog(QDialog):
                 for k, a in enumerate(drawing.axes)
             )
             return dataclasses.replace(drawing, axes=tuple(axes)), Layout(**sizes)
+        drawing = dataclasses.replace(drawing, paper_note="")
         if drawing.heat is not None:
             label = drawing.heat.scale.label
             drawing = drawing.coloured(

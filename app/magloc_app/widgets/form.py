@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QGridLayout, QLabel, QWidget
 
 from magloc_app.state.document import Document
 from magloc_app.widgets.controls import Text
-from magloc_app.widgets.editors import Editor, editor_for
+from magloc_app.widgets.editors import Editor, NumberEditor, editor_for
 from magloc_app.widgets.uncertainty import DoubtLine
 from magloc_core.model import InputError, Param, Path, sentence, spec_at, value_at
 
@@ -51,6 +51,14 @@ class Row:
                 widget.setVisible(applies)
         if self.doubt is not None:
             self.doubt.refresh(applies)
+            if (
+                self._spec.when_empty
+                and isinstance(self.editor, NumberEditor)
+                and len(self.editor.entries) == 1
+            ):
+                self.editor.entries[0].setPlaceholderText(
+                    "unknown" if self.doubt.is_range else self._spec.when_empty
+                )
         if value != self._shown:
             self._shown = value
             self.editor.show_value(value)

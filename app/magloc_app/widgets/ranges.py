@@ -34,7 +34,11 @@ class RangeEntry(QWidget):
         if not any(texts):
             return None
         with naming(self._name):
-            if not all(texts):
+            texts = [
+                text or entry.placeholderText()
+                for text, entry in zip(texts, self.entries, strict=True)
+            ]
+            if "auto" in texts:
                 raise InputError("needs both ends, or neither")
             low, high = map(parse_number, texts)
             if not -1e100 < low < high < 1e100 or high - low < 1e-9 * abs(high) + 1e-100:

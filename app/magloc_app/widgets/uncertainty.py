@@ -83,6 +83,10 @@ class DoubtLine:
         self.entry.editingFinished.connect(lambda: self.enter(self.entry.text()))
         self.entry.abandoned.connect(self._revert)
 
+    @property
+    def is_range(self) -> bool:
+        return self._document.experiment.is_unknown(self._key)
+
     def refresh(self, applies: bool = True) -> None:
         text = uncertainty_text(self._document.experiment.uncertainties.get(self._key), self._spec)
         if text != self._shown:

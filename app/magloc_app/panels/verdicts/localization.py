@@ -19,9 +19,11 @@ from magloc_core.solve import Addition, BudgetEntry, Localization, budget_rows, 
 _STALE_AFTER_MS = 200
 
 
-def _advice_text(advice: Advice) -> str:
+def _advice_text(advice: Advice, sources: int) -> str:
     floors = (f"⚠ {notice.message}" for notice in advice.warnings if notice.code == "below_floor")
-    return "\n".join([advice.summary, *floors])
+    return "\n".join(
+        [advice.summary + " That is for all sources together." * (sources > 1), *floors]
+    )
 
 
 def _budget_tip(entry: BudgetEntry) -> str:
@@ -80,7 +82,8 @@ class LocalizationVerdict(Verdict):
         )
         self.fitted, self.budget = Text(), Bars("Error budget")
         self._fitted = stack(Text("Also fitted", bold=True), self.fitted)
-        self._budget = stack(Text("Error budget", bold=True), self.budget)
+        self._budget_title = Text("Error budget", bold=True)
+        self._budget = stack(self._budget_title, self.budget)
         self.additions = Additions(workspace)
         super().__init__(
             stack(self.candidates, self.additions),
@@ -130,7 +133,11 @@ class LocalizationVerdict(Verdict):
             self._stale_timer.start()
         self.body.setVisible(result is not None)
         self._next.setVisible(analysis.advice is not None)
-        self.advice.say(_advice_text(analysis.advice) if analysis.advice else "")
+        self.advice.say(
+            _advice_text(analysis.advice, project.experiment.search.sources)
+            if analysis.advice
+            else ""
+        )
         self.take.setVisible(
             not project.is_measured and bool(project.experiment.source.position_nm)
         )
@@ -189,6 +196,7 @@ class LocalizationVerdict(Verdict):
             )
         ]
         self.budget.show_bars(bars)
+        self._budget_title.say("Error budget" + " of source 1" * (experiment.search.sources > 1))
         self._budget.setVisible(bool(bars))
 
     def _list_candidates(self, result: Localization) -> None:
