@@ -3,6 +3,7 @@
 from magloc_core.simulation.protocol import (
     protocol_settings,
     simulate,
+    simulate_again,
     simulate_calibration,
     simulate_coherences,
     simulate_sweeps,
@@ -12,6 +13,7 @@ from magloc_core.simulation.protocol import (
 __all__ = [
     "protocol_settings",
     "simulate",
+    "simulate_again",
     "simulate_calibration",
     "simulate_coherences",
     "simulate_sweeps",

@@ -235,3 +235,16 @@ def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measuremen
     for index in range(len(fields)):
         experiment = with_doubtful_field(experiment, index)
     return experiment, Measurements((table,))
+
+
+def simulate_again(experiment: Experiment, last: Measurements) -> Measurements:
+    """For following a drag: with the last pulse counts, for as long as they still suit."""
+    if (
+        len(last.parts) == 1
+        and isinstance(before := last.parts[0], CoherenceTable)
+        and before.simulated
+    ):
+        table = simulate_coherences(experiment, before.settings)
+        if table.value.min() > 0.03 and 0.15 < np.median(table.value) < 0.6:
+            return Measurements((table,))
+    return simulate(experiment)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from magloc_core.model.basics import InputError, Notice, Progress, no_progress
+from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
 from magloc_core.model.calibrated import sensor_notices
 from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
 from magloc_core.model.geometry import as_vector
@@ -23,7 +23,7 @@ from magloc_core.solve.inference.minima import free_dimensions
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.result import Candidate, FoundSource, Localization
-from magloc_core.solve.roots.search import find_minima
+from magloc_core.solve.roots.search import find_minima, minima_near
 
 _SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these
 Effort = Literal["hasty", "candidates", "posterior"]
@@ -71,22 +71,33 @@ def with_additions(result: Localization, progress: Progress = no_progress) -> Lo
 
 
 def locate_hastily(
-    experiment: Experiment, measurements: Measurements, progress: Progress
+    experiment: Experiment,
+    measurements: Measurements,
+    progress: Progress,
+    last: Localization | None = None,
 ) -> Localization:
-    """For following a drag: a shorter search that may miss a rival, and no diagnosis of a
-    misfit."""
-    return _locate(experiment, measurements, "hasty", progress)
+    """For following a drag: a short search from the last answer, which may miss a rival, and no
+    diagnosis of a misfit."""
+    near = last.fit.solutions[0].theta if last and last.status == "unique" else None
+    return _locate(experiment, measurements, "hasty", progress, near)
 
 
 @np.errstate(all="ignore")
 def _locate(
-    experiment: Experiment, measurements: Measurements, effort: Effort, progress: Progress
+    experiment: Experiment,
+    measurements: Measurements,
+    effort: Effort,
+    progress: Progress,
+    near: Array | None = None,
 ) -> Localization:
     experiment = experiment.without_truth()
     dataset = dataset_of(experiment, measurements, progress)
     data = dataset.observations
     problem = Problem(experiment, data)
-    minima = find_minima(problem, lambda part: progress(0.3 * part), hasty=effort == "hasty")
+    minima = None if near is None else minima_near(problem, near)
+    minima = minima or find_minima(
+        problem, lambda part: progress(0.3 * part), hasty=effort == "hasty"
+    )
     if not has_signal(problem, minima, effort == "hasty"):
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
     elif not fits(problem, minima):

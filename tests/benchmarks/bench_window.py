@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 import OpenGL
-from PySide6.QtCore import QEventLoop, QObject, QPoint, Qt, QTimer
+from PySide6.QtCore import QEvent, QEventLoop, QObject, QPoint, Qt, QTimer
 from PySide6.QtTest import QTest
 from support import edited
 
@@ -25,19 +25,18 @@ class Stalls(QObject):
         super().__init__()
         self.gaps, self.frames, self._drawn, self._last = [], [], 0.0, perf_counter()
         self._scene = scene
-        scene.picture = self._timed(scene.picture)
+        scene.window().installEventFilter(self)
         self._timer = self.startTimer(2, Qt.TimerType.PreciseTimer)
 
-    def _timed(self, picture):
-        def timed():
-            start, count = perf_counter(), self._scene.frames_drawn
-            image = picture()
-            if self._scene.frames_drawn > count:
-                self.frames.append(perf_counter() - start)
-                self._drawn += self.frames[-1]
-            return image
-
-        return timed
+    def eventFilter(self, window, event):
+        if event.type() != QEvent.Type.UpdateRequest:
+            return False
+        start, count = perf_counter(), self._scene.frames_drawn
+        window.event(event)
+        if self._scene.frames_drawn > count:
+            self.frames.append(perf_counter() - start)
+            self._drawn += self.frames[-1]
+        return True
 
     def timerEvent(self, event):
         now = perf_counter()
@@ -46,7 +45,7 @@ class Stalls(QObject):
 
     def report(self):
         self.killTimer(self._timer)
-        del self._scene.picture
+        self._scene.window().removeEventFilter(self)
         return (
             f"longest stall {1e3 * max(self.gaps):.0f} ms; "
             f"a frame takes {1e3 * np.median(self.frames):.0f} ms"

@@ -10,6 +10,7 @@ from support import codes, edited
 import magloc_core as ml
 from magloc_core.files import editing, hints_in
 from magloc_core.model.measurements import Measurements
+from magloc_core.solve import locate_hastily
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +67,17 @@ def test_the_advice_starts_from_the_verdicts_error(table):
     experiment = real_pair({"source.radius_nm": [0, 3]})
     error_nm = np.linalg.norm(ml.locate(experiment, table).candidates[0].error_nm)
     assert ml.advise(experiment, table).error_now_nm == pytest.approx(error_nm)
+
+
+def test_a_drag_from_the_last_answer_finds_what_a_full_search_does(table):
+    last = ml.locate(real_pair(), table, False)
+    for place in ((1.1, 2, 6), (-4, -3, 5)):  # a step, and a jump
+        data = Measurements((Lab([point(place)]).measure(np.random.default_rng(5)),))
+        hasty = locate_hastily(real_pair(), data, lambda _: None, last)
+        full = ml.locate(real_pair(), data, False)
+        np.testing.assert_allclose(
+            hasty.candidates[0].position_nm, full.candidates[0].position_nm, atol=0.01
+        )
 
 
 def test_names_give_hints():

@@ -19,7 +19,7 @@ from magloc_core.model import (
     Stage,
 )
 from magloc_core.planning import Advice, advise_on
-from magloc_core.simulation import simulate
+from magloc_core.simulation import simulate, simulate_again
 from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, with_additions
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
@@ -58,16 +58,16 @@ class Analysis(QObject):
         self._document = document
         self._quick, self._slow = (
             jobs.lane("Localizing"),
-            jobs.lane("Sampling the posterior", slow=True),
+            jobs.patient_lane("Sampling the posterior"),
         )
-        self._comparing = jobs.lane("Trying other models", slow=True)
+        self._comparing = jobs.patient_lane("Trying other models")
         self._asked: tuple[object, ...] | None = None
         self._final: Localization | None = None
         self.result: Localization | None = None  # the last good one
         self.advice: Advice | None = None
         self.problem = ""  # why the current setup has no result
         self.is_current = False
-        self.selected = 0
+        self.selected, self._found_for_drag = 0, False
         document.opened.connect(self._forget)
         document.changed.connect(self._follow)
         jobs.cancelled.connect(self._on_cancel)
@@ -124,14 +124,20 @@ class Analysis(QObject):
         project, dragging = self._document.project, self._document.dragging
         if self._asked == (asked := (*_inputs_of(project), dragging)):
             return
+        was_dragging = self._asked is not None and self._asked[-1]
+        last = self.result if was_dragging and self._found_for_drag else None
         self._asked, self.is_current, self.problem = asked, False, ""
         self._slow.cancel()
         self._comparing.cancel()
 
         def work(progress: Progress) -> Localization:
-            data = measurements_of(project)
+            data = (
+                simulate_again(project.experiment, last.measurements)
+                if dragging and last
+                else measurements_of(project)
+            )
             if dragging:
-                return _prepared(locate_hastily(project.experiment, data, progress))
+                return _prepared(locate_hastily(project.experiment, data, progress, last))
             return _prepared(locate(project.experiment, data, False, progress=progress))
 
         self._quick.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
@@ -140,7 +146,7 @@ class Analysis(QObject):
 
     def _found(self, asked: tuple[object, ...], result: Localization) -> None:
         self.result, self.advice, self.selected, self.problem = result, None, 0, ""
-        self.is_current = asked is self._asked
+        self.is_current, self._found_for_drag = asked is self._asked, bool(asked[-1])
         self.changed.emit()
         QTimer.singleShot(0, self, partial(self._go_deeper, result))  # after the pages have asked
 

@@ -11,6 +11,7 @@ from PySide6.QtCore import QObject, Qt, QTimer, Signal
 from magloc_core.model import InputError, Progress
 
 T = TypeVar("T")
+_LONGEST_WAIT_S = 0.15
 
 
 class Cancelled(Exception):
@@ -73,6 +74,7 @@ class Lane(QObject):
         self._worker = worker
         self._throttle = _Throttle(self) if slow else None
         self._closed = False
+        self.waits_for: Callable[[], bool] = lambda: False
         self._finished.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
 
     def submit(
@@ -108,9 +110,16 @@ class Lane(QObject):
         if self.running is None and self._waiting is not None:
             self.running, self._waiting = self._waiting, None
             if self._throttle is not None:
-                self.running.give_way = self._throttle.give_way
+                self.running.give_way = self._give_way
                 self._throttle.timer.start()
             self._worker.submit(self._run, self.running)
+
+    def _give_way(self) -> None:
+        assert self._throttle is not None
+        self._throttle.give_way()
+        deadline = time.monotonic() + _LONGEST_WAIT_S
+        while self.waits_for() and not self._closed and time.monotonic() < deadline:
+            time.sleep(0.004)
 
     def _run(self, job: Job) -> None:
         job.run()
@@ -145,6 +154,7 @@ class Jobs(QObject):
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
         self._lanes: list[Lane] = []
+        self._quick: list[Lane] = []
         self._workers = [ThreadPoolExecutor(1, "magloc shared")]
 
     def lane(self, label: str, slow: bool = False) -> Lane:
@@ -157,7 +167,14 @@ class Jobs(QObject):
             self._workers.append(ThreadPoolExecutor(1, f"magloc {label}"))
         self._lanes.append(Lane(self, label, self._workers[-1 if slow else 0], slow))
         self._lanes[-1].idle.connect(self.lane_idle)
+        self._quick += [] if slow else self._lanes[-1:]
         return self._lanes[-1]
+
+    def patient_lane(self, label: str) -> Lane:
+        """A slow lane that pauses while a picture, or another quick job, is being made."""
+        lane = self.lane(label, slow=True)
+        lane.waits_for = lambda: any(each.running for each in self._quick)
+        return lane
 
     @property
     def busy(self) -> list[Lane]:

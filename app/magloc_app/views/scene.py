@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, product
 from typing import Any
 
@@ -36,6 +36,14 @@ _HALF_VIEW = math.tan(math.radians(12))  # of the height; narrow, so that length
 _MARGINS = np.array([96, 52])  # in pixels, for the rulers' numbers
 _GRAB_PIXELS, _CLICK_PIXELS = 14, 4
 _PRINT_SIZE, _PRINT_SCALE = QSize(800, 560), 4
+
+
+@lru_cache(maxsize=8)
+def _camera_axes(elevation_deg: float, azimuth_deg: float) -> Array:
+    """The unit vectors to the right, upwards, and towards the eye."""
+    polar_deg = 90 - elevation_deg
+    angles = ((90, azimuth_deg + 90), (polar_deg - 90, azimuth_deg), (polar_deg, azimuth_deg))
+    return np.array([from_angles(*pair) for pair in angles])
 
 
 class Scene(GLViewMixin, QWidget, Exportable):
@@ -148,15 +156,7 @@ class Scene(GLViewMixin, QWidget, Exportable):
         return 2 * _HALF_VIEW * self.opts["distance"] / max(size.height(), 1)
 
     def _axes(self) -> Array:
-        """The unit vectors to the right, upwards, and towards the eye."""
-        polar, azimuth = 90 - self.opts["elevation"], self.opts["azimuth"]
-        return np.array(
-            [
-                from_angles(90, azimuth + 90),
-                from_angles(polar - 90, azimuth),
-                from_angles(polar, azimuth),
-            ]
-        )
+        return _camera_axes(self.opts["elevation"], self.opts["azimuth"])
 
     def _in_camera(self, points_nm: Array) -> Array:
         """Right, up, and the distance in front of the eye."""

@@ -45,6 +45,14 @@ def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool 
     return thorough_minima(problem, progress)
 
 
+def minima_near(problem: Problem, theta: Array) -> Minima | None:
+    """From an earlier answer alone, if that leads to a good fit."""
+    if problem.size != len(theta) or not problem.observations.has_errors:
+        return None
+    minima = distinct(problem, *polish(problem, theta[None], iterations=6, tolerance=1e-2))
+    return minima if len(minima.chi2) and _is_clear(problem, minima) else None
+
+
 def likely_minima(problem: Problem, guess: Array, progress: Progress) -> Minima:
     """For comparing models: the best few, from a guess and a moderate search."""
     if _unknown_of_surface(problem):
