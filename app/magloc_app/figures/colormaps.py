@@ -1,6 +1,6 @@
 """From a map's values to its colours."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,9 @@ def colours_of(scale: ColourScale, values: Array) -> Array:
     return _palette(scale.colormap, scale.reverse).take((255 * levels).astype(np.uint8), axis=0)
 
 
+@lru_cache(maxsize=3)
 def heat_pixels(heat: Heat) -> Array:
-    """RGBA bytes, [x, y, 4]."""
+    """RGBA bytes, [x, y, 4]. A worker may ask first, to spare the GUI thread."""
     pixels = colours_of(heat.scale, heat.values)
     pixels[np.isnan(heat.values)] = 0
     if heat.hatched is not None:

@@ -4,6 +4,7 @@ import numpy as np
 from PySide6.QtWidgets import QProgressBar, QWidget
 
 from magloc_app.dialogs.scan_setup import scan_differences, show_scan_setup
+from magloc_app.figures.colormaps import heat_pixels
 from magloc_app.figures.shapes import YELLOW, Series
 from magloc_app.figures.volcano import (
     QUANTITIES,
@@ -203,7 +204,9 @@ class ScanPage(Page):
             if view not in maps:
                 maps[view] = ScanMap(record.experiment, view)
             maps[view].add(record.reads, count)
-            return scan_picture(record, count, view, maps[view].image(), quantity, colours)
+            picture = scan_picture(record, count, view, maps[view].image(), quantity, colours)
+            heat_pixels(picture.heat)
+            return picture
 
         self._lane.submit(
             work,

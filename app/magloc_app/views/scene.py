@@ -103,8 +103,9 @@ class Scene(GLViewMixin, QWidget, Exportable):
 
     def frame(self, low: Array, high: Array) -> None:
         """Name the box that the camera takes in."""
-        self._bounds = np.array([low, high])
-        self._fit()
+        if self._bounds is None or not np.array_equal(self._bounds, [low, high]):
+            self._bounds = np.array([low, high])
+            self._fit()
 
     def use_camera(self, name: str) -> None:
         self._follows_bounds = True
