@@ -11,8 +11,6 @@ from PySide6.QtWidgets import QMenu, QWidget
 
 from magloc_app.dialogs.report_options import ReportDialog
 from magloc_app.paper.layout import REPORT_FORMATS, format_of
-from magloc_app.paper.report import report_bytes
-from magloc_app.shell.report import session_report
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
@@ -178,6 +176,9 @@ class Exports:
                 self._write_report(path, appendix)
 
     def _write_report(self, path: Path, with_appendix: bool) -> None:
+        from magloc_app.paper.report import report_bytes
+        from magloc_app.shell.report import session_report
+
         session, title = self._document.session(), self._document.title
         calibrator, project = self._workspace.calibrator, self._document.project
         on_view = {"depth": calibrator.depth, "pair": calibrator.pair}.get(calibrator.task)

@@ -10,7 +10,6 @@ from PySide6.QtCore import QSettings
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.dialogs.importing import DATA_PATTERNS, Importer
-from magloc_app.dialogs.new_experiment import UNTITLED, NewExperimentDialog
 from magloc_app.dialogs.structure import STRUCTURE_PATTERNS, choose_structure, open_structure
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.document import Project
@@ -108,6 +107,8 @@ class Files:
 
     def new(self) -> str | None:
         """Start the user's own experiment. It returns where its data are to come from."""
+        from magloc_app.dialogs.new_experiment import UNTITLED, NewExperimentDialog
+
         guide = NewExperimentDialog(self._parent)
         try:
             if not (guide.exec() and self.may_discard()):

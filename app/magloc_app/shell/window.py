@@ -22,8 +22,13 @@ from magloc_app.state.examples import examples
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.page import LazyTabs
+from magloc_app.widgets.layouts import is_cramped
 
 _USUAL_SIZE = QSize(1500, 940)
+_NARROW_TABS = (
+    "QTabBar::tab { border: none; padding: 4px 5px } "
+    "QTabBar::tab:selected { border-bottom: 2px solid palette(highlight) }"
+)
 _FRAME = QSize(16, 48)  # room for the title bar, whose size is not known before the window shows
 
 
@@ -41,6 +46,8 @@ class Window(QMainWindow):
             AnswerPanel(workspace),
         )
         self.page = self.tabs.page
+        if is_cramped():
+            self.tabs.tabBar().setStyleSheet(_NARROW_TABS)
         self.setCentralWidget(self.tabs)
         self.setStatusBar(StatusBar(workspace))
         self.docks = [

@@ -1,22 +1,28 @@
-"""The tabs."""
+"""The tabs. Most are imported when first opened, so that the window starts sooner."""
 
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.advice import AdvicePage
-from magloc_app.tabs.calibrate import DepthPage, FieldsPage, PairPage
-from magloc_app.tabs.field_directions import FieldDirectionsPage
-from magloc_app.tabs.labels import LabelsPage
 from magloc_app.tabs.localize import LocalizePage
 from magloc_app.tabs.page import LazyTabs
-from magloc_app.tabs.posterior import PosteriorPage
 from magloc_app.tabs.precision import PrecisionPage
-from magloc_app.tabs.scan import ScanPage
-from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
-from magloc_app.tabs.studies import StudiesPage
+
+
+def _posterior(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.posterior import PosteriorPage
+
+    return PosteriorPage(workspace)
+
+
+def _scan(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.scan import ScanPage
+
+    return ScanPage(workspace)
 
 
 def _signals(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
+
     pages = {
         "curves": ("Model", "The coherences that the setup should give", CurvesPage),
         "fits": ("Data and fit", "The measurements, their fit and its residuals", FitsPage),
@@ -30,6 +36,11 @@ def _signals(workspace: Workspace) -> QWidget:
 
 
 def _plan(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.advice import AdvicePage
+    from magloc_app.tabs.field_directions import FieldDirectionsPage
+    from magloc_app.tabs.labels import LabelsPage
+    from magloc_app.tabs.studies import StudiesPage
+
     pages = {
         "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
         "field_directions": (
@@ -45,6 +56,8 @@ def _plan(workspace: Workspace) -> QWidget:
 
 
 def _calibrate(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.calibrate import DepthPage, FieldsPage, PairPage
+
     pages = {
         "depth": ("Depth of one NV", "From the dip of the protons above it", DepthPage),
         "fields": ("Fields", "From their ODMR lines", FieldsPage),
@@ -55,9 +68,9 @@ def _calibrate(workspace: Workspace) -> QWidget:
 
 TABS = {
     "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
-    "posterior": ("Posterior", "How well the position is known", PosteriorPage),
+    "posterior": ("Posterior", "How well the position is known", _posterior),
     "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
-    "scan": ("Scan", "Find the source when the coupling law is unknown", ScanPage),
+    "scan": ("Scan", "Find the source when the coupling law is unknown", _scan),
     "plan": ("Plan", "Precision, lab time and what to measure next", _plan),
     "calibrate": ("Calibrate", "Depth, fields and the pair's geometry", _calibrate),
 }
