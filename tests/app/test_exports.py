@@ -137,10 +137,8 @@ def test_an_examples_report_is_short_and_tidy(user, tmp_path, title, words):
     write_report(user, path := tmp_path / "report.pdf")
     assert_tidy(path)
     assert words in text_of(path)
-    assert ("known law" in text_of(path), "Methods of the scans" in text_of(path)) == (
-        False,
-        title == "Figure 5",
-    )
+    assert ("The position was found" in text_of(path)) == (title[:5] not in ("Figur", "Depth"))
+    assert ("Methods of the scans" in text_of(path)) == (title == "Figure 5")
 
 
 def test_the_html_report_keeps_text_as_text_and_raw_rows_in_an_appendix(user, tmp_path):

@@ -61,18 +61,16 @@ def session_report(
 ) -> list[Block]:
     """`result` is the answer, the reason why there is none, or None if none is wanted."""
     blocks, data = opening(title, session.notes), session.measurements
-    if calibration is not None:
-        blocks += _calibration_blocks(session, calibration)
-    for number, record in enumerate(session.scans, 1):
-        blocks += _scan_blocks(number, record, progress)
-    if session.scans:
-        blocks += [Words("Methods of the scans", "heading"), Words(scan_methods())]
-    if result is not None and (calibration is not None or session.scans):
-        blocks.append(Words("Localization with a known law", "heading"))
     if isinstance(result, str):
         blocks += [Words(result), *setup_blocks(session.experiment)]
     elif result is not None:
         data = result.measurements
         truth = None if Project.of(session).has_own_data else session.experiment
         blocks += localization_blocks(result, truth, is_stored=not session.live)
+    if calibration is not None:
+        blocks += _calibration_blocks(session, calibration)
+    for number, record in enumerate(session.scans, 1):
+        blocks += _scan_blocks(number, record, progress)
+    if session.scans:
+        blocks += [Words("Methods of the scans", "heading"), Words(scan_methods())]
     return blocks + (list(appendix(session.experiment, data)) if with_appendix else [])
