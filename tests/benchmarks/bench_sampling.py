@@ -10,6 +10,10 @@ from lab import UNSURE_SETUP, real_pair, unsure_setup_trial
 from measuring import timed
 
 import magloc_core as ml
+from magloc_core.model import no_progress
+from magloc_core.model.measurements import Measurements
+from magloc_core.physics.sequence import remembered_overlaps
+from magloc_core.solve import locate_as_stated
 
 WALKERS, STEPS, SOURCES = 72, 12_000, 5
 
@@ -36,7 +40,9 @@ def figures():
     for _ in range(SOURCES):
         data = unsure_setup_trial(rng)[1]
         ml.locate(experiment, data, False)
-        ours_s, result = timed(ml.locate, experiment, data)
+        remembered_overlaps.clear()
+        # Without the trial of other models that follows a poor fit, which emcee does not do either.
+        ours_s, result = timed(locate_as_stated, experiment, Measurements((data,)), no_progress)
         theirs_s, sampler = timed(emcee_chain, result)
         effective = WALKERS * STEPS / sampler.get_autocorr_time(quiet=True).max()
         ratios.append(theirs_s * 1000 / effective / ours_s)
