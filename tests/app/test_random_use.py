@@ -6,7 +6,15 @@ import sys
 
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication, QCheckBox, QComboBox, QPushButton, QToolButton, QWidget
+from PySide6.QtWidgets import (
+    QApplication,
+    QCheckBox,
+    QComboBox,
+    QLabel,
+    QPushButton,
+    QToolButton,
+    QWidget,
+)
 from support import CASE
 from test_other_tabs import PAGES
 
@@ -103,7 +111,9 @@ def footprint(user):
         user.settle()
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     gc.collect()
-    return sys.getallocatedblocks(), len(user.window.findChildren(QObject))
+    # A label makes its five helpers when it first shows text, which may come at any time.
+    helpers = sum(len(label.findChildren(QObject)) for label in user.window.findChildren(QLabel))
+    return sys.getallocatedblocks(), len(user.window.findChildren(QObject)) - helpers
 
 
 def test_a_thousand_random_actions(user, tmp_path):
