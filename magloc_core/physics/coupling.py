@@ -35,12 +35,17 @@ def register_coupling_law(name: str, function: LawFunction) -> None:
     user_laws[name] = function
 
 
+def dipole_components(of_axis: Array, of_offset: Array, along: Array, r2: Array) -> Array:
+    """Any components of g = (r² n − 3 (n·r) r) / r⁵, from those of n and r, from n·r and r²."""
+    inverse_r2 = 1 / (r2 + _TINY_NM2)
+    g = of_axis - of_offset * (along * (3 * inverse_r2))
+    g *= inverse_r2 * np.sqrt(inverse_r2)
+    return g
+
+
 def dipole(offsets_nm: Array, axes: Array) -> Array:
-    """g = (r² n − 3 (n·r) r) / r⁵."""
-    inverse_r2 = 1 / (dot(offsets_nm, offsets_nm) + _TINY_NM2)
-    along = 3 * dot(offsets_nm, axes) * inverse_r2
-    inverse_r3 = inverse_r2 * np.sqrt(inverse_r2)
-    return np.asarray((axes - along[..., None] * offsets_nm) * inverse_r3[..., None])
+    along, r2 = dot(offsets_nm, axes), dot(offsets_nm, offsets_nm)
+    return dipole_components(axes, offsets_nm, along[..., None], r2[..., None])
 
 
 def exchange(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Array:

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.physics.coupling import Law, law_of
+from magloc_core.physics.coupling import Law, dipole_components, law_of
 from magloc_core.physics.sensor import (
     Sensor,
     moments_of,
@@ -33,13 +33,13 @@ def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
 
 def _dipole_across(sensor: Sensor, offsets_nm: Array) -> Array:
     """Each qubit's g along each field's frame, shape (fields, 2 qubits, 2, ..., trials)."""
-    inverse_r2 = 1 / (np.einsum("qi...,qi...->q...", offsets_nm, offsets_nm) + 1e-40)
-    along = np.einsum("fqi...,qi...->fq...", sensor.moments, offsets_nm) * (3 * inverse_r2)
-    across = np.einsum("fci...,qi...->fqc...", sensor.frames, offsets_nm) * along[:, :, None]
     own = sensor.moments_across
-    across = own.reshape(*own.shape[:3], *[1] * (offsets_nm.ndim - 3), -1) - across
-    across *= (inverse_r2 * np.sqrt(inverse_r2))[:, None]
-    return across
+    return dipole_components(
+        of_axis=own.reshape(*own.shape[:3], *[1] * (offsets_nm.ndim - 3), -1),
+        of_offset=np.einsum("fci...,qi...->fqc...", sensor.frames, offsets_nm),
+        along=np.einsum("fqi...,qi...->fq...", sensor.moments, offsets_nm)[:, :, None],
+        r2=np.einsum("qi...,qi...->q...", offsets_nm, offsets_nm)[:, None],
+    )
 
 
 def _across(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:

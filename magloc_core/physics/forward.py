@@ -5,6 +5,9 @@
     sequence   pulses and line shape  → four weights for each row
     readout    T2 and normalisation   → a coherence
 
+Nothing else puts these links together: a planner pairs `terms` with `factors`, and other pulses
+take `heard_lines`.
+
 It takes many trial values of any parameters at once, and keeps what those do not change.
 """
 
@@ -19,12 +22,14 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.schema import Path
-from magloc_core.physics.readout import decay_exponents
+from magloc_core.physics.factors import couplings
+from magloc_core.physics.readout import coherence_of, decay_exponents
 from magloc_core.physics.sample import SOURCE_POSITION, Line, SurfaceLine, lines_of
 from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of, stated_sensor
 from magloc_core.physics.sequence import factor_responses, overlaps
+from magloc_core.physics.spins import coupling_strength
 from magloc_core.physics.tabulation import OverlapTable
-from magloc_core.physics.values import Trials, Values, stacked
+from magloc_core.physics.values import Trials, Values
 
 #: The paths whose values will be tried, each with its least and greatest value if it is a number
 #: of which there will be many.
@@ -94,8 +99,7 @@ class ForwardModel:
         values = self.stated.trying(trials)
         result = self._sums(values, self.lines)
         if self._timed:
-            exponent = result[:, : self._timed] + self.decay_exponents(values).T
-            coherences = np.exp(-np.minimum(exponent, 300, out=exponent), out=exponent)
+            coherences = coherence_of(result[:, : self._timed] + self._decay_exponents(values).T)
             if self._timed == len(self.rows):
                 return coherences
             sums = np.broadcast_to(
@@ -110,18 +114,35 @@ class ForwardModel:
 
     def sensitivities(self) -> Array:
         """Coefficients a, shape (rows, 4), with the source's χ = a·η in each row's field."""
-        return (
-            self.weights(self.lines[0], self.stated)[..., 0] * self.stated.experiment.source.spins
-        )
+        weights = self._weights_of(self.lines[0], self.stated)
+        return weights[..., 0] * self.stated.experiment.source.spins
 
     def baselines(self) -> Array:
         """Each row with no source: what the decay and the surface leave."""
         surface = [line for line in self.lines if isinstance(line, SurfaceLine)]
         result = self._sums(self.stated, surface)[0]
         if self._timed:
-            exponent = result[: self._timed] + self.decay_exponents(self.stated)[:, 0]
-            result[: self._timed] = np.exp(-exponent)
+            result[: self._timed] = coherence_of(result[: self._timed] + self._decay[:, 0])
         return result
+
+    def terms(self, values: Values) -> Array:
+        """What the pulses and the readout make of each row, shape (rows, terms, trials).
+
+        Its product with `factors` is −ln of a coherence, or a sum's value. So a planner can pair
+        many settings with many sources or fields, and needs to know none of the links.
+        """
+        parts = [self._weights_of(line, values) for line in self.lines]
+        decay = self._decay_exponents(values)
+        return _joined([*parts, np.pad(decay, [(0, len(self.rows.sum_fields)), (0, 0)])[:, None]])
+
+    def factors(self, values: Values, sensor: Sensor | None = None) -> Array:
+        """Four for each line, the source's first, and a 1 for the decay: (fields, terms, trials).
+
+        They are those of the rows' fields, or of another sensor's.
+        """
+        sensor, qubits_nm = sensor or self.sensor(values), qubit_positions_nm(values)
+        parts = [line.factors(values, sensor, qubits_nm) for line in self.lines]
+        return _joined([*parts, np.ones((len(sensor.directions), 1, 1))])
 
     def sensor(self, values: Values) -> Sensor:
         return sensor_of(values, self.fields.tolist()) if self._varies_sensor else self._sensor
@@ -130,7 +151,7 @@ class ForwardModel:
     def _sensor(self) -> Sensor:
         return stated_sensor(self.stated.experiment, self.fields.tolist())
 
-    def decay_exponents(self, values: Values) -> Array:
+    def _decay_exponents(self, values: Values) -> Array:
         """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
         return decay_exponents(values, self.rows.settings) if self._varies_decay else self._decay
 
@@ -138,7 +159,7 @@ class ForwardModel:
     def _decay(self) -> Array:
         return decay_exponents(self.stated, self.rows.settings)
 
-    def weights(self, line: Line, values: Values) -> Array:
+    def _weights_of(self, line: Line, values: Values) -> Array:
         """What multiplies each of a line's summed factors, shape (rows, 4, trials)."""
         if line in self._weights:
             return self._weights[line]
@@ -146,14 +167,13 @@ class ForwardModel:
         of_sums = share * self.rows.sum_coefficients[..., None]
         if not self._timed:
             return of_sums
-        own_fields, rates = self._row_fields[: self._timed], self._rates(line, values)
+        own_fields, rates = self._row_fields[: self._timed], line.rates(values, self.fields)
         width = line.linewidth_kHz(values)
         if table := self._tables[line]:
             weights = table(rates[own_fields], width)
         else:
             weights = overlaps(self.rows.settings, rates[own_fields], width, line.shape)
-        scale = factor_responses(values, rates) * (line.coupling_of_one_spin(values) ** 2 / 2)
-        weights = weights * scale[own_fields]
+        weights = weights * weight_scales(line, values, rates)[own_fields]
         if not len(of_sums):
             return weights
         return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])
@@ -169,15 +189,10 @@ class ForwardModel:
             if line in self._matrices:
                 part = eta.reshape(-1, eta.shape[2]).T @ self._matrices[line]
             else:
-                weights = self.weights(line, values)
+                weights = self._weights_of(line, values)
                 part = np.einsum("mk...,mk...->m...", weights, eta[self._row_fields]).T
             total = part if total is None else total + part
         return total
-
-    def _rates(self, line: Line, values: Values) -> Array:
-        """The signed Ω = −γB in rad/s, (fields, trials)."""
-        strengths_mT = stacked(values("fields", k, "strength_mT") for k in self.fields.tolist())
-        return -1e-3 * line.gamma_rad_per_s_T(values) * strengths_mT
 
     def _moving_paths(self, line: Line) -> list[Path]:
         """The tried values that move or widen a line."""
@@ -195,16 +210,69 @@ class ForwardModel:
             for path in paths
         }
         extremes = self.stated.trying(corners)
-        rates = np.sort(self._rates(line, extremes))[self._row_fields[: self._timed]]
+        rates = np.sort(line.rates(extremes, self.fields))[self._row_fields[: self._timed]]
         widths = line.linewidth_kHz(extremes)
         return OverlapTable(self.rows.settings, rates[:, [0, -1]], widths[[0, -1]], line.shape)
 
     def _keep_weights(self, line: Line) -> None:
-        self._weights[line] = weights = self.weights(line, self.stated)
+        self._weights[line] = weights = self._weights_of(line, self.stated)
         if 4 * len(self.fields) * len(weights) <= _MOST_DENSE_ENTRIES:
             matrix = np.zeros((len(self.fields), 4, len(weights)))
             matrix[self._row_fields, :, np.arange(len(weights))] = weights[..., 0]
             self._matrices[line] = matrix.reshape(-1, len(weights))
+
+
+def weight_scales(line: Line, values: Values, rates: Array) -> Array:
+    """What turns the filters' overlaps into a line's weights, shape (fields, 4, trials)."""
+    return factor_responses(values, rates) * (line.power(values) / 2)
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    """Along the second axis, whether or not each one varies between the trials."""
+    trials = max(part.shape[2] for part in parts)
+    return np.concatenate([np.broadcast_to(p, (*p.shape[:2], trials)) for p in parts], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class HeardLine:
+    """One line of the stated sample in one field, ready for any pulses."""
+
+    rate: float  # rad/s
+    linewidth_kHz: float
+    shape: str
+    power: Array  # κ² η for each factor, in rad²/s²
+    heard: Array  # what multiplies the filters' overlaps in χ
+    is_surface: bool
+
+
+def heard_lines(experiment: Experiment, field_index: int) -> list[HeardLine]:
+    values, fields = Values(experiment), np.array([field_index])
+    sensor, qubits_nm = stated_sensor(experiment, [field_index]), qubit_positions_nm(values)
+    found = []
+    for line in lines_of(experiment, with_sources=experiment.source.position_nm is not None):
+        rates, eta = line.rates(values, fields), line.factors(values, sensor, qubits_nm)
+        found.append(
+            HeardLine(
+                rate=rates.item(),
+                linewidth_kHz=line.linewidth_kHz(values).item(),
+                shape=line.shape,
+                power=(eta * line.power(values)).ravel(),
+                heard=(eta * weight_scales(line, values, rates)).ravel(),
+                is_surface=isinstance(line, SurfaceLine),
+            )
+        )
+    return found
+
+
+def static_shifts(experiment: Experiment, field_index: int) -> Array:
+    """The spread in rad/s, (sources, 2 qubits), from each source's moment along the field."""
+    direction = experiment.field_directions[field_index]
+    shifts = [
+        coupling_strength(each) * couplings(experiment, each.position_nm, field_index) @ direction
+        for each in experiment.sources
+        if each.position_nm is not None
+    ]
+    return np.reshape(shifts, (-1, 2))
 
 
 def expected_coherences(experiment: Experiment, settings: Settings) -> Array:

@@ -71,6 +71,11 @@ def decay_exponents(values: Values, settings: Settings) -> Array:
     return own_decay(values, settings.coherence, [1e-9 * settings.duration_ns] * 2, pulses)
 
 
+def coherence_of(exponent: Array) -> Array:
+    """From the sum of the decay's exponent and every line's χ."""
+    return np.exp(-np.clip(exponent, -30, 300))
+
+
 def shot_variance(readout: Readout, coherence: Array, value: Array, contrast: Array) -> Array:
     """The variance that one shot gives a normalised coherence: projection and readout noise."""
     two_qubit = readout.noise_factor**4 * (1 if readout.initial_state == "bell" else 4)

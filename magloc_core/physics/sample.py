@@ -13,9 +13,9 @@ from magloc_core.physics.coupling import DIPOLE, Law, law_of
 from magloc_core.physics.factors import point_factors
 from magloc_core.physics.molecule import ellipsoid_rule
 from magloc_core.physics.sensor import Sensor
-from magloc_core.physics.spins import COUPLING_PER_GAMMA
+from magloc_core.physics.spins import coupling_of_one_spin
 from magloc_core.physics.surface import slab_factors
-from magloc_core.physics.values import Values
+from magloc_core.physics.values import Values, stacked
 
 SOURCE: Path = ("source",)
 SOURCE_POSITION: Path = ("source", "position_nm")
@@ -42,12 +42,15 @@ class Line:
             return 2e6 * np.pi * values(*self.members[0], "gamma_MHz_per_T")
         return values(*self.members[0], "gamma_rad_per_s_T")
 
-    def coupling_of_one_spin(self, values: Values) -> Array:
-        """κ in nm³ rad/s: the coupling to one component of a spin's random moment."""
-        j = values(*self.members[0], "spin_j")
-        return (
-            COUPLING_PER_GAMMA * np.abs(self.gamma_rad_per_s_T(values)) * np.sqrt(j * (j + 1) / 3)
-        )
+    def rates(self, values: Values, field_indices: Array) -> Array:
+        """The signed Ω = −γB in rad/s, (fields, trials)."""
+        strengths_mT = stacked(values("fields", k, "strength_mT") for k in field_indices.tolist())
+        return -1e-3 * self.gamma_rad_per_s_T(values) * strengths_mT
+
+    def power(self, values: Values) -> Array:
+        """κ² of one spin, which turns its summed factors into rad²/s²."""
+        spin_j = values(*self.members[0], "spin_j")
+        return coupling_of_one_spin(self.gamma_rad_per_s_T(values), spin_j) ** 2
 
     def is_like_source(self, experiment: Experiment) -> bool:
         own = value_at(experiment, self.members[0]).gamma_rad_per_s_T

@@ -21,10 +21,15 @@ def single_spin_coupling(source: Source) -> float:
     return COUPLING_PER_GAMMA * abs(source.gamma_rad_per_s_T)
 
 
+def coupling_of_one_spin(gamma_rad_per_s_T: Array | float, spin_j: Array | float) -> Array:
+    """κ/√N in nm³ rad/s: the coupling to one component of a spin's random moment."""
+    return COUPLING_PER_GAMMA * np.abs(gamma_rad_per_s_T) * np.sqrt(spin_j * (spin_j + 1) / 3)
+
+
 def coupling_strength(source: Source) -> float:
-    """κ in nm³ rad/s: the coupling to one component of the random moment."""
-    return single_spin_coupling(source) * math.sqrt(
-        source.spins * source.spin_j * (source.spin_j + 1) / 3
+    """κ in nm³ rad/s."""
+    return math.sqrt(source.spins) * float(
+        coupling_of_one_spin(source.gamma_rad_per_s_T, source.spin_j)
     )
 
 

@@ -1,20 +1,17 @@
 """The forward model for any two pulse trains, where a table's rows allow only shifted CP."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import WEIGHTS
-from magloc_core.physics.factors import couplings
 from magloc_core.physics.filters import PulseTrain
-from magloc_core.physics.readout import own_decay
-from magloc_core.physics.sample import SurfaceLine, lines_of
-from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
-from magloc_core.physics.sequence import factor_responses, train_overlaps
-from magloc_core.physics.spins import coupling_strength, line_density
+from magloc_core.physics.forward import HeardLine, heard_lines, static_shifts
+from magloc_core.physics.readout import coherence_of, own_decay
+from magloc_core.physics.sequence import train_overlaps
+from magloc_core.physics.spins import line_density
 from magloc_core.physics.values import Values
 
 
@@ -23,47 +20,25 @@ class TrainModel:
 
     def __init__(self, experiment: Experiment, field_index: int) -> None:
         experiment.require_position()
-        self._values = values = Values(experiment)
-        sensor, qubits_nm = sensor_of(values, [field_index]), qubit_positions_nm(values)
-        self._lines = []
-        for line in lines_of(experiment):
-            rate = -1e-3 * line.gamma_rad_per_s_T(values) * sensor.strengths_mT
-            power = line.factors(values, sensor, qubits_nm) * line.coupling_of_one_spin(values) ** 2
-            self._lines.append(
-                _HeardLine(
-                    rate=rate.item(),
-                    linewidth_kHz=line.linewidth_kHz(values).item(),
-                    shape=line.shape,
-                    power=power.ravel(),
-                    response=factor_responses(values, rate).ravel(),
-                    is_surface=isinstance(line, SurfaceLine),
-                )
-            )
-        direction = experiment.field_directions[field_index]
-        self._static = np.array(
-            [
-                coupling_strength(source)
-                * couplings(experiment, source.position_nm or (), field_index)
-                @ direction
-                for source in experiment.sources
-            ]
-        )
+        self._values = Values(experiment)
+        self._lines = heard_lines(experiment, field_index)
+        self._static = static_shifts(experiment, field_index)
 
     def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
         """χ of q1, q2, GHZ and singlet, with the static part of each source, taken as a point."""
         areas = np.array([train.filter(0.0).real for train in trains])
         twice_chi = np.sum(((self._static * areas) @ WEIGHTS.T) ** 2, axis=0)
-        return sum((line.attenuations(trains) for line in self._lines), twice_chi / 2)
+        return sum((_attenuations(line, trains) for line in self._lines), twice_chi / 2)
 
     def without_sources(self, trains: Sequence[PulseTrain]) -> Array:
         """The coherences that the decay and the surface leave."""
-        chi = sum(line.attenuations(trains) for line in self._lines if line.is_surface)
+        chi = sum(_attenuations(line, trains) for line in self._lines if line.is_surface)
         return self.baselines(trains) * np.exp(-chi)
 
     def baselines(self, trains: Sequence[PulseTrain]) -> Array:
         durations_s = [np.full(4, train.duration_s) for train in trains]
         pulses = [np.full(4, train.pulse_count) for train in trains]
-        return np.exp(-own_decay(self._values, np.arange(4), durations_s, pulses)[:, 0])
+        return coherence_of(own_decay(self._values, np.arange(4), durations_s, pulses)[:, 0])
 
     def coherences(self, trains: Sequence[PulseTrain]) -> Array:
         return self.baselines(trains) * np.exp(-self.attenuations(trains))
@@ -85,15 +60,5 @@ class TrainModel:
         return total[0].real, total[1].real, total[2]
 
 
-@dataclass(frozen=True, eq=False)
-class _HeardLine:
-    rate: float  # rad/s
-    linewidth_kHz: float
-    shape: str
-    power: Array  # κ² η for each factor, in rad²/s²
-    response: Array  # of pulses of finite length, for each factor
-    is_surface: bool
-
-    def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
-        overlaps = train_overlaps(trains, self.rate, self.linewidth_kHz, self.shape)
-        return overlaps @ (self.power * self.response) / 2
+def _attenuations(line: HeardLine, trains: Sequence[PulseTrain]) -> Array:
+    return train_overlaps(trains, line.rate, line.linewidth_kHz, line.shape) @ line.heard

@@ -14,8 +14,8 @@ from magloc_core.model.basics import Array, Notice
 from magloc_core.model.geometry import normal_pair, unit
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.forward import ForwardModel, Rows
-from magloc_core.physics.sample import Line
-from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of
+from magloc_core.physics.readout import coherence_of
+from magloc_core.physics.sensor import Sensor, sensor_of
 from magloc_core.solve.result import Localization
 
 _MOST_CANDIDATES = 6
@@ -82,11 +82,9 @@ class VarianceForecast:
             turned = unit(directions[:, None] + tilts.reshape(len(tilts), -1, 3)).swapaxes(1, 2)
         return dataclasses.replace(first, directions=turned)
 
-    def _factors(self, line: Line, sensor: Sensor) -> Array:
-        """Shape (candidates, trials of each, fields, 4)."""
-        return self._by_candidate(
-            line.factors(self._values, sensor, qubit_positions_nm(self._values))
-        )
+    def _model_of(self, rows: Rows) -> ForwardModel:
+        experiment, ranges = self._problem.forward.stated.experiment, self._problem.table.ranges
+        return ForwardModel(experiment, rows, dict.fromkeys(ranges))
 
     def _by_candidate(self, array: Array) -> Array:
         every = np.broadcast_to(array, (*array.shape[:-1], np.prod(self._shape)))
@@ -106,10 +104,9 @@ class VarianceForecast:
 
     def after_factors(self, sensor: Sensor, errors_of: Callable[[Array], Array]) -> Array:
         """For each of the sensor's fields, if all four factors are measured there."""
-        experiment = self._problem.experiment
-        lines = [line for line in self._problem.forward.lines if line.is_like_source(experiment)]
-        trials = np.sum([self._factors(line, sensor) for line in lines], axis=0)
-        trials /= experiment.source.spins
+        model = self._model_of(Rows.of_factors(np.zeros(1, dtype=int)))
+        terms = self._by_candidate(model.terms(self._values)).swapaxes(2, 3)
+        trials = self._by_candidate(model.factors(self._values, sensor)) @ terms
         eta, slopes = trials[:, 0], np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP
         errors = np.array([errors_of(own) for own in eta])
         predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)
@@ -130,19 +127,15 @@ class VarianceForecast:
         For each of the sensor's fields and each choice it gives the position's variance, and the
         best candidate's χ and coherence.
         """
-        experiment, ranges = self._problem.forward.stated.experiment, self._problem.table.ranges
-        model = ForwardModel(experiment, Rows.of_coherences(choices), dict.fromkeys(ranges))
-        weights = [self._by_candidate(model.weights(line, self._values)) for line in model.lines]
-        decay = self._by_candidate(model.decay_exponents(self._values))[:, :, None]
-        # One product gives the exponent: the decay is a weight on a constant factor.
-        terms = np.concatenate([*(each.swapaxes(2, 3) for each in weights), decay], axis=2)
+        model = self._model_of(Rows.of_coherences(choices))
+        terms = self._by_candidate(model.terms(self._values)).swapaxes(2, 3)
 
         def forecast(
             sensor: Sensor, variance_of: Callable[[Array], Array]
         ) -> tuple[Array, Array, Array]:
-            eta = [self._factors(line, sensor) for line in model.lines]
-            exponent = np.concatenate([*eta, np.ones_like(eta[0][..., :1])], axis=3) @ terms
-            value = np.exp(-np.clip(exponent[:, 0], -1, 200))
+            factors = self._by_candidate(model.factors(self._values, sensor))
+            exponent = factors @ terms
+            value = coherence_of(exponent[:, 0])
             changes = exponent[:, 1:]
             changes -= exponent[:, :1]
             gain = (value / _STEP) ** 2
@@ -155,6 +148,6 @@ class VarianceForecast:
             between = self._between(
                 lambda i, j: (value[i] - value[j]) ** 2 / (predicted[i] + predicted[j])
             )
-            return within + between, eta[0][0, 0] @ terms[0, 0, :4], value[0]
+            return within + between, factors[0, 0, :, :4] @ terms[0, 0, :4], value[0]
 
         return forecast

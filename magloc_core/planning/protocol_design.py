@@ -12,8 +12,7 @@ from magloc_core.model.measurements import Settings
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.odmr import with_measured_fields
-from magloc_core.physics.readout import row_variance, shot_time_s
-from magloc_core.physics.sensor import qubit_positions_nm
+from magloc_core.physics.readout import coherence_of, row_variance, shot_time_s
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.simulation.protocol import protocol_settings, pulse_ladder
@@ -58,8 +57,7 @@ class ProtocolDesign:
         # The position comes first in the table, and changes neither weights nor decay.
         self._steps = _STEP * np.eye(table.size + 1, table.size, -1)
         varied = model.stated.trying(table.trials(self._expected + self._steps * table.scale))
-        self._weights = [model.weights(line, varied) for line in model.lines]
-        self._decay = model.decay_exponents(varied)
+        self._terms = model.terms(varied)
         self._rungs, self._cost_s = rungs, shot_time_s(experiment.readout, rungs.duration_ns)
         self._best_rungs = self._tabulate_best_rungs(len(settings))
         self._origins = np.arange(len(settings))
@@ -74,12 +72,12 @@ class ProtocolDesign:
 
     def _tabulate_best_rungs(self, rows: int) -> Array:
         """χ on any rung is a multiple of χ on the first, so the best rung is a function of that."""
-        local = self._weights[0][:, :2, 0].sum(axis=1).reshape(rows, -1)
+        local = self._terms[:, :2, 0].sum(axis=1).reshape(rows, -1)
         growth = local / (local[:, :1] + 1e-300)
         self._log_chi = np.linspace(np.log(1e-3 / growth.max(initial=1)), np.log(300), _LEVELS)
         chi = np.exp(self._log_chi)[:, None] * growth.ravel()
         kept = baselines(self.experiment, self._rungs)
-        value = kept * np.exp(-np.minimum(chi, 300))
+        value = kept * coherence_of(chi)
         rates = (growth.ravel() * value) ** 2 / row_variance(self.experiment, self._rungs, value)
         rates *= (kept >= LEAST_BASELINE) * (chi < 0.9 * SATURATED_CHI) / self._cost_s
         return rates.reshape(_LEVELS, rows, -1).argmax(axis=2)
@@ -92,18 +90,12 @@ class ProtocolDesign:
         theta[:, :3], scales[:, :3] = positions_nm, scale_nm[:, None]
         moved = theta + self._steps[:, None] * scales
         values = model.stated.trying(table.trials(moved.reshape(-1, table.size)))
-        sensor, qubits_nm = model.sensor(values), qubit_positions_nm(values)
-        parts, rungs = [], None
-        for line, weights in zip(model.lines, self._weights, strict=True):
-            eta = line.factors(values, sensor, qubits_nm)
-            shape = (len(self._steps), count) if eta.shape[2] > 1 else (1, 1)
-            eta = eta.reshape(len(eta), 4, *shape)[self._row_fields]
-            rungs = self._chosen_rungs(eta[:, :, 0]) if rungs is None else rungs
-            chosen = np.take(weights.transpose(1, 2, 0), rungs, axis=2)
-            parts.append(np.einsum("k...mp,mk...p->...mp", chosen, eta))
-        assert rungs is not None
-        exponent = sum(parts, np.take(self._decay.T, rungs, axis=1))
-        value = np.exp(-np.clip(exponent[0].T, -1, 300))
+        factors = model.factors(values)
+        factors = factors.reshape(*factors.shape[:2], len(self._steps), count)[self._row_fields]
+        rungs = self._chosen_rungs(factors[:, :4, 0])
+        terms = np.take(self._terms.transpose(1, 2, 0), rungs, axis=2)
+        exponent = np.einsum("k...mp,mk...p->...mp", terms, factors)
+        value = coherence_of(exponent[0].T)
         variance = row_variance(self.experiment, self.settings, value)
         weight = value / np.sqrt(variance * self._cost_s[rungs.T]) / _STEP
         slopes = (exponent[1:] - exponent[0]).transpose(2, 0, 1)
@@ -112,14 +104,14 @@ class ProtocolDesign:
             prior=self._prior_information * scales[:, :, None] * scales[:, None],
             scale_nm=scale_nm,
             pulses=self._rungs.pulses[rungs.T],
-            chi=parts[0][0].T,
+            chi=np.einsum("kmp,mkp->pm", terms[:4, 0], factors[:, :4, 0]),
             value=value,
         )
 
     def _chosen_rungs(self, eta: Array) -> Array:
         """Indices (rows, points) among all rungs, from the source's factors (rows, 4, points)."""
         firsts = self._origins * len(self._ladder)
-        chi = np.einsum("mk,mkp->mp", self._weights[0][firsts, :, 0], eta)
+        chi = np.einsum("mk,mkp->mp", self._terms[firsts, :4, 0], eta)
         step = self._log_chi[1] - self._log_chi[0]
         level = np.nan_to_num((np.log(np.maximum(chi, 1e-300)) - self._log_chi[0]) / step)
         rung = self._best_rungs[

@@ -269,7 +269,7 @@ def _moments(problem: Problem, posterior: Posterior) -> list[tuple[float, float]
     values = problem.forward.stated.trying(problem.table.trials(posterior.theta))
     line, sensor = problem.forward.lines[0], sensor_of(values, [0])
     eta = line.factors(values, sensor, qubit_positions_nm(values))[0, 0]
-    rms_nT = 1e9 * line.coupling_of_one_spin(values) * np.sqrt(eta) / -GAMMA_RAD_PER_S_T["electron"]
+    rms_nT = 1e9 * np.sqrt(line.power(values) * eta) / -GAMMA_RAD_PER_S_T["electron"]
     samples = np.column_stack(
         [values("surface", "z_nm"), values("surface", "linewidth_kHz"), rms_nT]
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.physics.readout import coherence_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class LinearRows:
 
     def respond(self, y: Array) -> tuple[Array, Array]:
         """The predicted values, and their slopes."""
-        decayed = self.baseline * np.exp(-np.clip(y, -30, 200))
+        decayed = self.baseline * coherence_of(y)
         return np.where(self.decays, decayed, self.baseline + y), np.where(
             self.decays, -decayed, 1.0
         )
