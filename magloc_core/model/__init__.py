@@ -10,6 +10,7 @@ from magloc_core.model.basics import (
     Vector,
     naming,
     no_progress,
+    within,
 )
 from magloc_core.model.calibrated import (
     for_calibration,
@@ -27,13 +28,16 @@ from magloc_core.model.measurements import (
     FACTORS,
     GHZ,
     CoherenceTable,
+    CountTable,
     FactorTable,
     Measurements,
     Part,
+    Settings,
     Sweep,
     settings_in,
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
+from magloc_core.model.programs import Program
 from magloc_core.model.sample import (
     LINE_SHAPES,
     PROTONS_PER_NM3,
@@ -51,7 +55,16 @@ from magloc_core.model.schema import (
     spec_at,
     value_at,
 )
-from magloc_core.model.setup import MAX_PULSES, NV_AXES, Field, PulseSequence, Qubit, Readout
+from magloc_core.model.setup import (
+    MAX_PULSES,
+    NITROGEN_LABELS,
+    NV_AXES,
+    Control,
+    Field,
+    PulseSequence,
+    Qubit,
+    Readout,
+)
 from magloc_core.model.uncertainty import Uncertainty
 from magloc_core.model.wording import (
     counted,
@@ -72,6 +85,7 @@ __all__ = [
     "GHZ",
     "LINE_SHAPES",
     "MAX_PULSES",
+    "NITROGEN_LABELS",
     "NV_AXES",
     "PROTONS_PER_NM3",
     "QUBIT_2_POSITION",
@@ -82,6 +96,8 @@ __all__ = [
     "Array",
     "CalibratedSensor",
     "CoherenceTable",
+    "Control",
+    "CountTable",
     "Coupling",
     "DepthSetup",
     "Experiment",
@@ -95,11 +111,13 @@ __all__ = [
     "Part",
     "Path",
     "Plan",
+    "Program",
     "Progress",
     "PulseSequence",
     "Qubit",
     "Readout",
     "Scan",
+    "Settings",
     "Source",
     "Stage",
     "Surface",
@@ -134,4 +152,5 @@ __all__ = [
     "with_doubtful_field",
     "with_error",
     "with_sensor",
+    "within",
 ]

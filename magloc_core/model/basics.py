@@ -25,6 +25,11 @@ def no_progress(fraction: float) -> None:
     """The progress callback of a caller who is not watching."""
 
 
+def within(progress: Progress, start: float, end: float) -> Progress:
+    """The callback of a part of the work."""
+    return lambda fraction: progress(start + (end - start) * fraction)
+
+
 class InputError(ValueError):
     """Input that cannot be used. The message names the place and the cause."""
 

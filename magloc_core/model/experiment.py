@@ -27,7 +27,7 @@ from magloc_core.model.schema import (
     tables,
     value_at,
 )
-from magloc_core.model.setup import Field, PulseSequence, Qubit, Readout
+from magloc_core.model.setup import Control, Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty, checked, physical_values
 
 QUBIT_2_POSITION, SPINS, RADIUS = "qubit.2.position_nm", "source.spins", "source.radius_nm"
@@ -42,6 +42,7 @@ _ERROR_NAMES = {
 UNKNOWN_NAMES = {SPINS: "strength", QUBIT_2_POSITION: "displacement"}
 MAX_FIELDS = 200
 _PHYSICAL: dict[tuple[int, bool], tuple[dict[str, Path], dict[str, Param]]] = {}
+_UNSTATED_CONTROL = Control()
 UNITS_HINT = "Positions are in nm, not in metres: 6e-9 m is written 6"
 
 
@@ -64,6 +65,7 @@ class Experiment(Section):
     sensor: CalibratedSensor | None = optional_table(CalibratedSensor)
     oil: Oil = table(Oil)
     depth: DepthSetup = table(DepthSetup)
+    control: Control = table(Control)
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -130,6 +132,8 @@ class Experiment(Section):
     def to_dict(self) -> dict[str, Any]:
         content = super().to_dict()
         del content["uncertain"]
+        if not self.plays_programs and self.control == _UNSTATED_CONTROL:
+            del content["control"]
         lines = {each.key: np.array(each.as_written).tolist() for each in self.uncertain}
         return content | ({"uncertain": lines} if lines else {})
 
@@ -163,9 +167,19 @@ class Experiment(Section):
         for key, path in self.physical_paths.items():
             if key in stated:
                 found[key] = stated[key]
-            elif (error := self._format_1_error(path)) and key not in self.free_keys:
+            elif ((error := self._format_1_error(path)) and key not in self.free_keys) or (
+                error := self._magnet_error(path)
+            ):
                 found[key] = Uncertainty(key, error)
         return found
+
+    def _magnet_error(self, path: Path) -> float:
+        match path:
+            case ("fields", _, "direction"):
+                return self.control.magnet_err_deg
+            case ("fields", int(index), "strength_mT"):
+                return self.control.magnet_err * self.fields[index].strength_mT
+        return 0.0
 
     def with_uncertainty(self, key: str, given: Any) -> "Experiment":
         """With a standard error or a pair of bounds for one value; with None it is exact."""
@@ -228,10 +242,21 @@ class Experiment(Section):
     def separation_nm(self) -> float:
         return math.dist(self.qubits[0].position_nm, self.qubits[1].position_nm)
 
+    @cached_property
+    def plays_programs(self) -> bool:
+        """Whether it describes a bench well enough for whole pulse programs, and photon counts."""
+        is_described = (
+            any(qubit.nitrogen for qubit in self.qubits)
+            or self.readout.photons_per_shot is not None
+            or self.control != _UNSTATED_CONTROL
+        )
+        return is_described and all(qubit.is_spin_1 for qubit in self.qubits)
+
     @property
     def pulse_step(self) -> int:
         """Whatever MagLoc chooses is a multiple of so many pulses."""
-        return 8 if any(sequence.kind == "xy8" for sequence in self.sequences) else 2
+        has_xy8 = any(sequence.kind == "xy8" for sequence in self.sequences)
+        return 8 if has_xy8 or self.plays_programs else 2
 
     def playable_pulses(self, wanted: ArrayLike) -> Array:
         steps = np.round(np.minimum(wanted, 1e9) / self.pulse_step)

@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
+from magloc_core.model.programs import Program
 
 FACTORS = ("eta_11", "eta_22", "eta_sym", "eta_anti")
 COHERENCES = ("q1", "q2", "ghz", "singlet")
@@ -16,6 +17,33 @@ Q1, Q2, GHZ, SINGLET = range(4)
 
 #: How each qubit's phase enters each coherence, (c1, c2).
 WEIGHTS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
+
+#: The values of [uncertain] or [control] behind each way in which a bench's errors move a row.
+DRIVE_ERROR, LINE_ERROR, COUPLING_ERROR = (
+    "control.drive_err",
+    "control.detuning_err_MHz",
+    "control.pair_coupling",
+)
+DRIFT_CAUSES = (*[DRIVE_ERROR] * 4, *[LINE_ERROR] * 6, *[COUPLING_ERROR] * 2)
+#: What a row's own pulses do on a real pair: it is background × exp(−gains × ideal weights · η).
+PLAYED = np.dtype(
+    [
+        ("branches", np.int64),  # that share the row's shots; 0 where the pulses are not known
+        ("gate_ns", float),
+        ("gate_pulses", np.int64),
+        ("background", float),
+        ("gains", float, 4),  # on η11's and η22's weights, and a complex one on the cross terms'
+        # One standard error of each cause changes ln(background) by [0], and ln χ by [1].
+        ("drifts", float, (2, len(DRIFT_CAUSES))),
+        ("mean_drifts", float, 2),  # their mean, which background and gains already hold
+    ]
+)
+
+
+def as_if_perfect(rows: int) -> Array:
+    played = np.zeros(rows, PLAYED)
+    played["background"], played["gains"] = 1, (1, 1, 1, 0)
+    return played
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +61,7 @@ class Settings:
     shift_deg: Array
     detuned_qubit: Array  # 1 or 2; 0 for neither
     shots: Array  # 0 for the readout's own number
+    played: Array | None = None  # of the type PLAYED; None for perfect pulses
 
     @classmethod
     def of(
@@ -58,20 +87,41 @@ class Settings:
 
     @classmethod
     def joined(cls, parts: Iterable["Settings"]) -> Self:
-        return cls(*map(np.concatenate, zip(*(part.columns() for part in parts), strict=True)))
+        parts = list(parts)
+        columns = map(np.concatenate, zip(*(part.columns() for part in parts), strict=True))
+        if all(part.played is None for part in parts):
+            return cls(*columns)
+        played = [
+            as_if_perfect(len(part)) if part.played is None else part.played for part in parts
+        ]
+        return dataclasses.replace(cls(*columns), played=np.concatenate(played))
 
     def columns(self) -> list[Array]:
-        return list(vars(self).values())
+        """Without `played`."""
+        return list(vars(self).values())[:-1]
+
+    @property
+    def is_played(self) -> Array:
+        return np.zeros(len(self), bool) if self.played is None else self.played["branches"] > 0
 
     def __len__(self) -> int:
         return len(self.field)
 
     def __getitem__(self, rows: Array | slice | Sequence[int]) -> "Settings":
-        return Settings(*(column[rows] for column in self.columns()))
+        columns: list[Any] = [None if each is None else each[rows] for each in vars(self).values()]
+        return Settings(*columns)
 
     @property
     def duration_ns(self) -> Array:
         return np.asarray(self.pulses * self.tau_ns)
+
+    def describe(self, row: int) -> str:
+        """Such as "GHZ, 48 pulses, φ = 95°"."""
+        code = self.coherence[row]
+        words = [COHERENCE_LABELS[COHERENCES[code]], f"{self.pulses[row]} pulses"]
+        if code >= GHZ:
+            words.append(f"φ = {self.shift_deg[row]:.0f}°")
+        return ", ".join(words)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +159,16 @@ class CoherenceTable(_Data):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class CountTable(CoherenceTable):
+    """Coherences from photon counts, each divided by its references. A row's background is still
+    in it: that comes from playing its program on an experiment's pair."""
+
+    #: For each row. One that had no references of its own holds those that it shares.
+    programs: tuple[Program, ...]
+    numbers: Array  # each row's program in its file, from 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Sweep(_Data):
     """A signal proportional to one coherence, against τ. None marks what the file did not say."""
 
@@ -143,6 +203,11 @@ class Sweep(_Data):
 
 
 Part = FactorTable | CoherenceTable | Sweep
+
+
+def is_plain_table(part: Part) -> TypeGuard[CoherenceTable]:
+    """Coherences whose pulses MagLoc does not know."""
+    return type(part) is CoherenceTable and part.settings.played is None
 
 
 @dataclass(frozen=True)

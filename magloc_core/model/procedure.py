@@ -248,3 +248,17 @@ class Plan(Section):
         low=2,
         high=MAX_PULSES,
     )
+    field_range_mT: tuple[float, ...] | None = param(
+        "numbers",
+        "Field range",
+        "The least and the greatest strength that tuning and advice may choose.",
+        None,
+        unit="mT",
+        positive=True,
+        high=1e4,
+        when_empty="± 20%",
+    )
+
+    def check(self) -> None:
+        if (span := self.field_range_mT) is not None and (len(span) != 2 or span[0] > span[1]):
+            raise InputError("field_range_mT: needs two strengths, the smaller first")

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from magloc_core.model.basics import InputError, Vector
+from magloc_core.model.geometry import as_vector, unit
 from magloc_core.model.schema import Section, param
 
 MAX_PULSES = 100_000
@@ -14,6 +15,27 @@ NV_AXES: dict[str, Vector] = {
     "[−1 −1 1]": (-1, -1, 1),
     "[1 −1 −1]": (1, -1, -1),
     "[−1 1 −1]": (-1, 1, -1),
+}
+
+
+PULSE_SHAPES = {"hann": "Hann", "square": "Square"}
+NITROGEN_LABELS = {"14N": "¹⁴N", "15N": "¹⁵N"}
+_USUAL_CONTRAST = 0.25
+
+
+class Nitrogen(NamedTuple):
+    """An NV's own nucleus."""
+
+    spin: float
+    along_MHz: float
+    across_MHz: float
+    quadrupole_MHz: float
+    gamma_MHz_per_mT: float
+
+
+NITROGEN = {
+    "14N": Nitrogen(1.0, -2.165, -2.635, -4.946, 3.077e-3),
+    "15N": Nitrogen(0.5, 3.033, 3.68, 0.0, -4.316e-3),
 }
 
 
@@ -94,6 +116,45 @@ class Qubit(Section):
         high=2900,
         physical=True,
     )
+    nitrogen: str | None = param(
+        "choice",
+        "Nitrogen",
+        "The NV's own nucleus. A field across the axis makes it take coherence, so with it MagLoc "
+        "plans whole pulse programs at quiet settings. An ODMR line has three dips with ¹⁴N, and "
+        "two with ¹⁵N.",
+        None,
+        choices=NITROGEN_LABELS,
+        when_empty="not stated",
+    )
+    hyperfine_MHz: tuple[float, ...] | None = param(
+        "numbers",
+        "Hyperfine",
+        "The nitrogen's coupling along the axis, and across it.",
+        None,
+        unit="MHz",
+        low=-20,
+        high=20,
+        when_empty="of the isotope",
+    )
+    quadrupole_MHz: float | None = param(
+        "number",
+        "Quadrupole",
+        "The splitting Q of ¹⁴N.",
+        None,
+        unit="MHz",
+        low=-20,
+        high=20,
+        when_empty="of the isotope",
+    )
+
+    def check(self) -> None:
+        if self.hyperfine_MHz is not None and len(self.hyperfine_MHz) != 2:
+            raise InputError("hyperfine_MHz: needs two numbers: along the axis, and across it")
+        if self.nitrogen and not self.is_spin_1:
+            raise InputError('nitrogen: an ideal qubit has none; give it kind = "nv"')
+        for name in ("hyperfine_MHz", "quadrupole_MHz"):
+            if getattr(self, name) is not None and not self.nitrogen:
+                raise InputError(f'{name}: needs nitrogen = "14N" or "15N" beside it')
 
     @property
     def is_spin_1(self) -> bool:
@@ -143,6 +204,10 @@ class Field(Section):
     pair_coupling_err_kHz: float = param(
         "number", "Coupling ±", "Its standard error.", 1.0, unit="kHz", low=1e-6
     )
+
+    @property
+    def vector_mT(self) -> Vector:
+        return as_vector((self.strength_mT * unit(self.direction)).round(9) + 0.0)
 
     def check(self) -> None:
         if self.odmr_MHz is None:
@@ -245,8 +310,8 @@ class Readout(Section):
         "number",
         "Readout noise",
         "As a multiple of projection noise: 1 is ideal, about 3 with spin-to-charge conversion, "
-        "30 to 70 with plain fluorescence. A two-qubit correlation pays it twice. "
-        "For a real NV, state it for a field along the axis.",
+        "30 to 70 with plain fluorescence. For a real NV, state it for a field along the axis. "
+        "A two-qubit coherence pays it twice, unless MagLoc plans the gate that reads it out.",
         3.0,
         unit="×",
         low=1,
@@ -282,3 +347,86 @@ class Readout(Section):
     normalisation_q2: float = _normalisation("Qubit 2 scale")
     normalisation_ghz: float = _normalisation("GHZ scale")
     normalisation_singlet: float = _normalisation("Singlet scale")
+    photons_per_shot: float | None = param(
+        "number",
+        "Photons",
+        "Counted in one shot from one NV in level 0: about 0.03 with plain fluorescence. "
+        "With it MagLoc plans whole pulse programs, and the readout noise follows from it.",
+        None,
+        positive=True,
+        low=1e-6,
+        high=1e4,
+        when_empty="by the noise",
+    )
+    contrast: float | None = param(
+        "number",
+        "Contrast",
+        "The share of that light which the other levels lack, in zero field.",
+        None,
+        positive=True,
+        low=1e-3,
+        high=1,
+        when_empty=f"{_USUAL_CONTRAST}",
+    )
+
+    @property
+    def light(self) -> tuple[float, float]:
+        """Photons and contrast. Without photons, those that give the stated readout noise."""
+        contrast = self.contrast or _USUAL_CONTRAST
+        implied = (8 - 2 * contrast) / (contrast * self.noise_factor) ** 2
+        return self.photons_per_shot or implied, contrast
+
+
+@dataclass(frozen=True)
+class Control(Section):
+    """The microwaves and the magnet."""
+
+    shape: str = param(
+        "choice",
+        "Pulse shape",
+        "A Hann pulse rises and falls smoothly, which spares the third level and the other NV. "
+        "It needs an AWG, and twice the peak amplitude.",
+        "hann",
+        choices=PULSE_SHAPES,
+    )
+    antenna: Vector | None = param(
+        "direction",
+        "Antenna",
+        "The direction of the microwave field.",
+        None,
+        when_empty="normal to both axes",
+    )
+    drive_err: float = param(
+        "number",
+        "Drive ±",
+        "The relative error of each qubit's pulse angles, anew in each field. 0.01 is 1%.",
+        0.01,
+        low=0,
+        high=0.2,
+    )
+    detuning_err_MHz: float = param(
+        "number",
+        "Line ±",
+        "How far each qubit's line may lie from its pulses' frequency, anew in each field.",
+        0.05,
+        unit="MHz",
+        low=0,
+        high=5,
+    )
+    magnet_err_deg: float = param(
+        "number",
+        "Magnet ±",
+        "How far a field may point from the one asked for, until its lines are measured.",
+        0.0,
+        unit="°",
+        low=0,
+        high=30,
+    )
+    magnet_err: float = param(
+        "number",
+        "Strength ±",
+        "Likewise, the relative error of its strength. 0.01 is 1%.",
+        0.0,
+        low=0,
+        high=0.1,
+    )

@@ -11,6 +11,8 @@ from magloc_core.model.measurements import Settings
 from magloc_core.model.setup import PulseSequence
 from magloc_core.physics.spins import resonant_tau_ns
 
+_LINEAR_PHASE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class PulseTrain:
@@ -91,7 +93,10 @@ def qubit_timing(settings: Settings, qubit: int) -> tuple[Array, Array, Array]:
 def shifted_cp_filter(omega: Array, pulses: Array, tau_s: Array, shift_deg: Array) -> Array:
     """`shifted_cp(...).filter(omega)` in closed form, broadcast over all four arguments."""
     phase = omega * tau_s
-    phase = np.where(np.abs(phase) < 1e-8, 1e-8, phase)  # F(0) = 0: these trains are balanced
+    if (is_slow := np.abs(phase) < _LINEAR_PHASE).any():
+        # These trains are balanced, so F grows from 0 in a line, which rounding would spoil.
+        tau_s = np.where(is_slow, phase / _LINEAR_PHASE, 1) * tau_s
+        phase = np.where(is_slow, _LINEAR_PHASE, phase)
     whole = _cp_integral(phase, pulses, pulses)
     if not np.any(shift_deg):
         return np.asarray(whole * tau_s)

@@ -2,8 +2,8 @@
 
     sensor     qubits and fields      → a moment for each field and qubit
     factors    the sample's spins     → four factors for each field and line
-    sequence   pulses and line shape  → four weights for each row
-    readout    T2 and normalisation   → a coherence
+    sequence   pulses and line shape  → four weights for each row, with any gains of real pulses
+    readout    T2 and background      → a coherence
 
 Nothing else puts these links together: a planner pairs `terms` with `factors`, and other pulses
 take `heard_lines`.
@@ -26,7 +26,7 @@ from magloc_core.physics.factors import couplings
 from magloc_core.physics.readout import coherence_of, decay_exponents
 from magloc_core.physics.sample import SOURCE_POSITION, Line, SurfaceLine, lines_of
 from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of, stated_sensor
-from magloc_core.physics.sequence import factor_responses, overlaps
+from magloc_core.physics.sequence import as_played, factor_responses, overlaps
 from magloc_core.physics.spins import coupling_strength
 from magloc_core.physics.tabulation import OverlapTable
 from magloc_core.physics.values import Trials, Values
@@ -155,6 +155,11 @@ class ForwardModel:
         """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
         return decay_exponents(values, self.rows.settings) if self._varies_decay else self._decay
 
+    @property
+    def decay(self) -> Array:
+        """−ln of what each coherence would be with no sample, at the stated values."""
+        return self._decay[:, 0]
+
     @cached_property
     def _decay(self) -> Array:
         return decay_exponents(self.stated, self.rows.settings)
@@ -173,7 +178,9 @@ class ForwardModel:
             weights = table(rates[own_fields], width)
         else:
             weights = overlaps(self.rows.settings, rates[own_fields], width, line.shape)
-        weights = weights * weight_scales(line, values, rates)[own_fields]
+        weights = as_played(
+            self.rows.settings, weights * weight_scales(line, values, rates)[own_fields]
+        )
         if not len(of_sums):
             return weights
         return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])

@@ -7,12 +7,11 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import cross, dot, length
-from magloc_core.model.sample import Source
 from magloc_core.physics.coupling import law_of
 from magloc_core.physics.filters import PulseTrain
 from magloc_core.physics.sensor import sensor_of
 from magloc_core.physics.sequence import pulse_responses
-from magloc_core.physics.spins import line_nodes, precession_rates, single_spin_coupling
+from magloc_core.physics.spins import precession_rates, single_spin_coupling, windowed_line_nodes
 from magloc_core.physics.trains import TrainModel
 from magloc_core.physics.values import Values
 
@@ -48,7 +47,9 @@ def quantum_coherences(
         moments = sensor.moments[0, ..., 0] * pulse_responses(values, np.array([rate]))
         from_qubits = coupling * (signs[:, None, :] * _QUBIT_STATES) @ law.g(offsets_nm, moments)
         from_qubits += coupling * law.g(offsets_nm, means).sum(axis=0)
-        offsets, weights = _line_nodes(source, edges[-1])
+        offsets, weights = windowed_line_nodes(
+            source.linewidth_kHz, source.line, edges[-1], _LORENTZIAN_LOBES
+        )
         lost = np.zeros(4)
         for block in np.array_split(
             np.arange(len(offsets)), 1 + len(offsets) * len(widths) // 20_000
@@ -58,19 +59,6 @@ def quantum_coherences(
             lost += (1 - dot(turns[_STATE_PAIRS[:, 0]], turns[_STATE_PAIRS[:, 1]])) @ weights[block]
         result = result * np.clip(1 - lost, -1, 1) ** float(max(1, round(source.spins)))
     return result
-
-
-def _line_nodes(source: Source, duration_s: float) -> tuple[Array, Array]:
-    """Offsets in rad/s with their weights. A Lorentzian's far tails are left out: they lie
-    beyond the filter, and take no coherence."""
-    if source.line != "lorentzian" or not source.linewidth_kHz:
-        return line_nodes(source.linewidth_kHz, duration_s)
-    half_width, lobe = 1e3 * np.pi * source.linewidth_kHz, 2 * np.pi / duration_s
-    # The filter is band-limited, so even nodes serve, if they carry the line as it is seen
-    # through a window of this duration.
-    offsets = lobe / 2 * np.arange(-2 * _LORENTZIAN_LOBES, 2 * _LORENTZIAN_LOBES + 1)
-    z = (1j * offsets - half_width) * duration_s
-    return offsets, (np.expm1(z) / z).real
 
 
 def _composed(rotation_vectors: Array) -> Array:

@@ -13,11 +13,13 @@ from magloc_core.model.measurements import (
     Q2,
     SINGLET,
     WEIGHTS,
+    CountTable,
     FactorTable,
     Measurements,
     Settings,
     Sweep,
 )
+from magloc_core.model.programs import lab_time_s
 from magloc_core.model.setup import Readout
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.filters import qubit_timing
@@ -29,6 +31,7 @@ INITIAL_STATES = {
     "singlet": np.array([0, 1, -1, 0]) / np.sqrt(2),
     "separable": np.full(4, 0.5),
 }
+_LEAST_REFERENCE_NS = 500.0
 _SX = np.array([[0, 1], [1, 0]]) / 2
 _SY = np.array([[0, -1j], [1j, 0]]) / 2
 
@@ -46,6 +49,21 @@ def correlations(density: Array) -> tuple[float, float]:
     return xx, yy
 
 
+def qubit_decay(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
+    """−ln of what T2 leaves of one qubit's coherence, shape (rows, trials).
+
+    With times and pulses of the shape (trains, rows), after several trains in turn.
+    """
+    if not values.has("qubits", qubit, "t2_us"):
+        return np.zeros((duration_s.shape[-1], 1))
+    t2_us, power, growth = (
+        values("qubits", qubit, name) for name in ("t2_us", "t2_exponent", "t2_growth")
+    )
+    # Two powers, since rows and trials are each far fewer than their pairs.
+    of_times = (1e6 * duration_s[..., None] / np.maximum(pulses, 1)[..., None] ** growth) ** power
+    return (of_times.sum(axis=0) if duration_s.ndim > 1 else of_times) * t2_us**-power
+
+
 def own_decay(
     values: Values, coherence: Array, durations_s: Sequence[Array], pulses: Sequence[Array]
 ) -> Array:
@@ -53,22 +71,21 @@ def own_decay(
     scales = stacked(values("readout", f"normalisation_{name}") for name in COHERENCES)
     exponent = -np.log(scales)[coherence]
     for qubit in (0, 1):
-        if values.has("qubits", qubit, "t2_us"):
-            t2_us, power, growth = (
-                values("qubits", qubit, name) for name in ("t2_us", "t2_exponent", "t2_growth")
-            )
-            time_us = (
-                1e6 * durations_s[qubit][:, None] / np.maximum(pulses[qubit], 1)[:, None] ** growth
-            )
-            # Two powers, since rows and trials are each far fewer than their pairs.
-            own = np.abs(WEIGHTS[coherence, qubit, None]) * time_us**power
-            exponent = exponent + own * t2_us**-power
+        own = qubit_decay(values, qubit, durations_s[qubit], pulses[qubit])
+        exponent = exponent + np.abs(WEIGHTS[coherence, qubit, None]) * own
     return exponent
 
 
 def decay_exponents(values: Values, settings: Settings) -> Array:
     pulses = [qubit_timing(settings, qubit)[0] for qubit in (1, 2)]
-    return own_decay(values, settings.coherence, [1e-9 * settings.duration_ns] * 2, pulses)
+    durations_s = 1e-9 * settings.duration_ns
+    if (played := settings.played) is None:
+        return own_decay(values, settings.coherence, [durations_s] * 2, pulses)
+    # A phase that a qubit loses in a gate spoils half of the signal, and there are two gates.
+    durations_s = np.array([durations_s, 1e-9 * played["gate_ns"]])
+    pulses = [np.array([own, played["gate_pulses"]]) for own in pulses]
+    exponent = own_decay(values, settings.coherence, [durations_s] * 2, pulses)
+    return exponent - np.log(played["background"])[:, None]
 
 
 def coherence_of(exponent: Array) -> Array:
@@ -76,18 +93,68 @@ def coherence_of(exponent: Array) -> Array:
     return np.exp(-np.clip(exponent, -30, 300))
 
 
-def shot_variance(readout: Readout, coherence: Array, value: Array, contrast: Array) -> Array:
-    """The variance that one shot gives a normalised coherence: projection and readout noise."""
-    two_qubit = readout.noise_factor**4 * (1 if readout.initial_state == "bell" else 4)
-    second_moment = np.where(coherence >= GHZ, two_qubit, readout.noise_factor**2) / contrast**2
+def shot_variance(readout: Readout, settings: Settings, value: Array, contrast: Array) -> Array:
+    """The variance that one shot gives a normalised coherence: projection and readout noise.
+
+    `contrast` is what the field leaves of it; for a two-qubit coherence, the product of both.
+    """
+    is_local, is_bell = settings.coherence < GHZ, readout.initial_state == "bell"
+    photons, full_contrast = readout.light
+    local = (8 - 2 * full_contrast) / (photons * full_contrast**2)
+    if readout.photons_per_shot is None:
+        local = readout.noise_factor**2
+    # With no gate to read it out, a correlation multiplies the two qubits' readings.
+    second_moment = np.where(is_local, local, local**2 * (1 if is_bell else 4)) / contrast**2
+    is_gated = settings.is_played | (is_bell and readout.photons_per_shot is not None)
+    if is_gated.any():
+        counted = _counting_variance(readout, settings, value, contrast)
+        second_moment = np.where(is_gated, counted + 1, second_moment)
     # The floor keeps an ideal readout of a fully coherent state from claiming no error at all.
     return np.asarray(np.maximum(second_moment - np.minimum(value**2, 1), 1e-3))
+
+
+def _counting_variance(
+    readout: Readout, settings: Settings, value: Array, contrast: Array
+) -> Array:
+    """Of the total light of both NVs, in a row's own branches and in its references."""
+    photons, full_contrast = readout.light
+    qubits = np.where(settings.coherence < GHZ, 1, 2)
+    swing = qubits * photons * full_contrast * np.where(qubits == 1, contrast, np.sqrt(contrast))
+    variance = 4 * (2 * photons - swing / 2) / swing**2
+    if settings.played is None:
+        return variance
+    # Two references, each with this share of the row's shots.
+    share = _reference_shares(readout, settings)
+    return variance * (1 + value**2 * np.divide(0.5, share, where=share > 0, out=0 * share))
 
 
 def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Array:
     """`shot_variance` with the contrast that each row's field leaves."""
     contrast = field_conditions(experiment).contrast_of(settings.field - 1, settings.coherence)
-    return shot_variance(experiment.readout, settings.coherence, value, contrast)
+    return shot_variance(experiment.readout, settings, value, contrast)
+
+
+def reference_repeats(readout: Readout, branch_ns: Array | float, branches: Array | int) -> Array:
+    """How many shots each reference gets for one of each other branch. That is the quickest way
+    to a given error where the coherence is near 1/e."""
+    overhead_ns = 1e3 * readout.overhead_us + _LEAST_REFERENCE_NS
+    best = branches / (2 * np.e) * np.sqrt(1 + branch_ns / overhead_ns)
+    return np.maximum(np.rint(best), 1)
+
+
+def _branch_ns(readout: Readout, settings: Settings) -> Array:
+    if settings.played is None:
+        return settings.duration_ns
+    ends_ns = readout.pulse_length_ns * (1 + (settings.played["gate_ns"] > 0)) * settings.is_played
+    return settings.duration_ns + 2 * settings.played["gate_ns"] + ends_ns
+
+
+def _reference_shares(readout: Readout, settings: Settings) -> Array:
+    if settings.played is None:
+        return np.zeros(len(settings))
+    branches = np.maximum(settings.played["branches"], 1)
+    repeats = reference_repeats(readout, _branch_ns(readout, settings), branches)
+    return repeats / branches * settings.is_played
 
 
 def shots_of(readout: Readout, settings: Settings) -> Array:
@@ -99,19 +166,23 @@ def standard_errors(experiment: Experiment, settings: Settings, value: Array) ->
     return np.sqrt(row_variance(experiment, settings, value) / shots)
 
 
-def shot_time_s(readout: Readout, duration_ns: Array) -> Array:
-    return 1e-9 * duration_ns + 1e-6 * readout.overhead_us
+def shot_time_s(readout: Readout, settings: Settings) -> Array:
+    """With any gates, and with the shot's share of the references."""
+    overheads = 1 + 2 * _reference_shares(readout, settings)
+    return 1e-9 * _branch_ns(readout, settings) + 1e-6 * readout.overhead_us * overheads
 
 
 def lab_times_s(readout: Readout, settings: Settings) -> Array:
-    return np.asarray(shots_of(readout, settings) * shot_time_s(readout, settings.duration_ns))
+    return np.asarray(shots_of(readout, settings) * shot_time_s(readout, settings))
 
 
 def total_lab_time_s(experiment: Experiment, measurements: Measurements) -> float:
     """The time that the coherences and sweeps took. Factors alone do not say."""
     total = 0.0
     for part in measurements.parts:
-        if not isinstance(part, FactorTable):
+        if isinstance(part, CountTable):
+            total += lab_time_s(part.programs, experiment.readout.overhead_us)
+        elif not isinstance(part, FactorTable):
             settings = part.settings(part.tau_ns) if isinstance(part, Sweep) else part.settings
             total += float(lab_times_s(experiment.readout, settings).sum())
     return total

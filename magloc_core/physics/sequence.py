@@ -105,6 +105,19 @@ def train_overlaps(
     return _overlaps(products[:, :, None], np.arange(4))[..., 0]
 
 
+def as_played(settings: Settings, weights: Array) -> Array:
+    """Ideal weights (rows, 4, trials), times the gains of each row's own pulses."""
+    if settings.played is None:
+        return weights
+    first, second, real, imaginary = settings.played["gains"].T[..., None]
+    w11, w22, symmetric, antisymmetric = weights.swapaxes(0, 1)
+    crossed = (
+        real * symmetric + imaginary * antisymmetric,
+        real * antisymmetric - imaginary * symmetric,
+    )
+    return np.stack([first * w11, second * w22, *crossed], axis=1)
+
+
 def pulse_responses(values: Values, rate: Array) -> Array:
     """What pulses of finite length leave of each qubit's filter. Shape (2, *rate.shape)."""
     turns = np.abs(rate) * (1e-9 / np.pi) * values("readout", "pulse_length_ns")

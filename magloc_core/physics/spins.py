@@ -77,6 +77,20 @@ def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
     return sigma * offsets, weights / weights.sum()
 
 
+def windowed_line_nodes(
+    linewidth_kHz: float, shape: str, duration_s: float, lobes: int
+) -> tuple[Array, Array]:
+    """As `line_nodes`, for either shape. A Lorentzian's tails are left out beyond so many of the
+    filter's lobes, where they take no coherence."""
+    if shape != "lorentzian" or not linewidth_kHz:
+        return line_nodes(linewidth_kHz, duration_s)
+    # The filter is band-limited, so even nodes serve, if they carry the line as it is seen
+    # through a window of this duration.
+    offsets = np.pi / duration_s * np.arange(-2 * lobes, 2 * lobes + 1)
+    z = (1j * offsets - 1e3 * np.pi * linewidth_kHz) * duration_s
+    return offsets, (np.expm1(z) / z).real
+
+
 def species_marks(strength_mT: float, low_ns: float, high_ns: float) -> list[tuple[float, str]]:
     """Each τ in a range at which some nucleus makes a dip, and its name.
 
