@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 import magloc_core as ml
+from magloc_core.model.geometry import from_angles
 from magloc_core.model.measurements import FactorTable
 from magloc_core.model.procedure import Scan, Simulation, View
 from magloc_core.model.sample import Coupling, Source
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Field, Qubit
+from magloc_core.model.setup import Control, Field, Qubit
+from magloc_core.pulses.pair import pair_in
 from magloc_core.simulation.protocol import relative_errors
 
 DATA = Path(__file__).parent / "data"
@@ -89,3 +91,29 @@ def pdb_text(models=1, hydrogens=True):
             )
         lines.append("ENDMDL")
     return "\n".join(lines) + "\nEND\n"
+
+
+def one_nv(nitrogen):
+    """QuaCCAToo's NV along z, in 10 mT tilted by 39°, with its constants. The other NV is far."""
+    hyperfine = {"15N": (3.03, 3.65), "14N": (-2.14, -2.7), None: None}[nitrogen]
+    first = Qubit((0, 0, 0), (0, 0, 1), kind="nv", nitrogen=nitrogen, hyperfine_MHz=hyperfine)
+    first = replaced(first, ("quadrupole_MHz",), -5.01 if nitrogen == "14N" else None)
+    return ml.Experiment(
+        qubits=(first, Qubit((500, 0, 0), (1, 0, 1), kind="nv")),
+        fields=(Field(from_angles(39, 0), 10),),
+        control=Control("square", antenna=(1, 0, 0)),
+    )
+
+
+def xy8_program(experiment, pulses, tau_ns, length_ns=40, field_index=0, qubit=0):
+    """Square XY8 with Y at −90°, and with π/2 pulses of phase 0 inside nτ."""
+    pair, half_ns = pair_in(experiment, field_index), length_ns / 2
+    phases_deg = np.resize([0, -90, 0, -90, -90, 0, -90, 0], pulses).tolist()
+    train = [[(k + 0.5) * tau_ns - half_ns, length_ns, 180, p] for k, p in enumerate(phases_deg)]
+    train = [[0, half_ns, 90, 0], *train, [pulses * tau_ns - half_ns, half_ns, 90, 0]]
+    return {
+        "field_mT": pair.field_mT,
+        "frequency_MHz": pair.lines_MHz,
+        "shape": "square",
+        "branches": [{"shots": 1000, "pulses": [[qubit + 1, *pulse] for pulse in train]}],
+    }

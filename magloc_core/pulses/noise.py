@@ -1,0 +1,129 @@
+"""The sample and T2 as random phases for the player, with weights that average over them.
+
+All of it is Gaussian, so the phases are a matrix times independent normal numbers. Few
+combinations of those reach the result: what each stretch collects. The large ones get an even
+grid, on which a cosine averages exactly. The small ones get ±1, which is right to second order.
+"""
+
+import math
+
+import numpy as np
+
+from magloc_core.model.basics import Array, stream
+from magloc_core.model.experiment import Experiment
+from magloc_core.physics.forward import HeardLine, heard_lines, static_shifts
+from magloc_core.physics.readout import qubit_decay
+from magloc_core.physics.spins import windowed_line_nodes
+from magloc_core.physics.values import Values
+from magloc_core.pulses.player import Score
+from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
+
+_SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
+_GRID_REACH, _GRID_MARGIN = 3.7, 3.7  # in standard deviations, and in their inverse
+_MOST_NODES, _MOST_GRID_AXES = 512, 4
+_MOST_LOBES = 300
+_SIGN_SETS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+
+
+class Noise:
+    """The sample in one field, and the qubits' own decay."""
+
+    def __init__(self, experiment: Experiment, field_index: int, with_decay: bool = True) -> None:
+        self._values = Values(experiment) if with_decay else None
+        self._lines = heard_lines(experiment, field_index)
+        self._static = static_shifts(experiment, field_index)
+
+    @property
+    def fingerprint(self) -> tuple[object, ...]:
+        """The sample, to as many digits as a remainder needs."""
+        return tuple(
+            (
+                line.shape,
+                f"{line.rate:.5g}",
+                *(f"{x:.3g}" for x in (line.linewidth_kHz, *line.power)),
+            )
+            for line in self._lines
+        )
+
+    def trials(self, score: Score) -> tuple[Array, Array]:
+        """The player's `sample`, and each trial's weight."""
+        stretches = [each for qubit in (0, 1) for each in stretches_of(score, qubit)]
+        if not stretches:
+            return np.zeros((1, 2, len(score.times_ns))), np.ones(1)
+        steps = self._steps(score, stretches)
+        collected = np.array([steps[:, each.qubit] @ each.signs for each in stretches])
+        normals, weights = _nodes(collected)
+        return np.cumsum(np.tensordot(normals, steps, 1), axis=2), weights
+
+    def _steps(self, score: Score, stretches: list[Stretch]) -> Array:
+        """The phase in each wait for each independent normal number, (numbers, 2, kicks)."""
+        times_ns = score.times_ns
+        waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
+        parts = [np.zeros((1, 2, len(times_ns))), self._static[..., None] * waits_s]
+        parts += [_line_steps(line, times_ns) for line in self._lines]
+        if self._values is None:
+            return np.concatenate(parts)
+        for each in stretches:
+            duration_s, pulses = np.array([1e-9 * each.duration_ns]), np.array([len(each.flips_ns)])
+            if exponent := qubit_decay(self._values, each.qubit, duration_s, pulses).item():
+                # In the last wait, so that no pulse can undo any of it.
+                parts.append(own := np.zeros((1, 2, len(times_ns))))
+                own[0, each.qubit, np.flatnonzero(each.signs)[-1]] = math.sqrt(2 * exponent)
+        return np.concatenate(parts)
+
+
+def _line_steps(line: HeardLine, times_ns: Array) -> Array:
+    first, second, symmetric, antisymmetric = line.power
+    cross = symmetric + 1j * antisymmetric
+    powers, modes = np.linalg.eigh(np.array([[first, cross], [cross.conjugate(), second]]))
+    amplitudes = (modes * np.sqrt(np.maximum(powers, 0))).T  # (2 modes, 2 qubits)
+    duration_s, lobes = 1e-9 * np.ptp(times_ns), min(len(times_ns), _MOST_LOBES)
+    offsets, shares = windowed_line_nodes(line.linewidth_kHz, line.shape, duration_s, lobes)
+    waves = np.sqrt(np.maximum(shares, 0))[:, None] * wave_integrals(times_ns, line.rate + offsets)
+    steps = (amplitudes[:, None, :, None] * waves[:, None]).reshape(-1, 2, len(times_ns))
+    return np.concatenate([steps.real, steps.imag])
+
+
+def _nodes(collected: Array) -> tuple[Array, Array]:
+    """Normal numbers (trials, numbers) and weights, from each stretch's phase per number."""
+    paths, sizes, axes = np.linalg.svd(collected, full_matrices=False)
+    most_phase = sizes * np.abs(paths).sum(axis=0)
+    is_large = (sizes > _SMALL_PHASE) | (most_phase > _SMALL_TOTAL)
+    large, small, rng = axes[is_large], axes[~is_large], stream(6)
+    sets = len(_SIGN_SETS) if np.count_nonzero(sizes[~is_large] > 0.05) > 1 else 1
+    if (grid := _grid(most_phase[is_large])) is None:
+        grid, sets = _scattered(len(large)), 1
+    points, weights = (np.repeat(each, sets, axis=0) for each in grid)
+    signs = rng.choice([-1.0, 1.0], (len(points), len(small)))
+    if sets > 1:  # at every point, the largest of them are uncorrelated
+        signs[:, :sets] = np.tile(_SIGN_SETS, (len(grid[0]), 1))[:, : len(small)]
+    own = np.maximum(sizes[~is_large], 1e-3)
+    rest = rng.choice([-1.0, 1.0], (len(points), axes.shape[1]))
+    rest += (signs * np.arccos(np.exp(-(own**2) / 2)) / own) @ small - rest @ axes.T @ axes
+    normals = np.concatenate([points @ large + rest, points @ large - rest])
+    return normals, np.tile(weights, 2) / (2 * weights.sum())
+
+
+def _scattered(axes: int) -> tuple[Array, Array]:
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    rng = stream(7)
+    even = qmc.Sobol(min(axes, 64), seed=rng).random(_MOST_NODES)
+    points = np.hstack([ndtri(even), rng.standard_normal((_MOST_NODES, axes - even.shape[1]))])
+    return points, np.ones(_MOST_NODES)
+
+
+def _grid(phases: Array) -> tuple[Array, Array] | None:
+    """Points within a ball, and their weights; None if there would be too many."""
+    spacings = 2 * np.pi / (phases + _GRID_MARGIN)
+    halves = np.floor(_GRID_REACH / spacings)
+    if len(phases) > _MOST_GRID_AXES or np.prod(2 * halves + 1) > _MOST_NODES:
+        return None
+    points = np.zeros((1, 0))
+    for spacing, half in zip(spacings, halves, strict=True):
+        along = spacing * np.arange(-half, half + 1)
+        points = np.column_stack([np.repeat(points, len(along), 0), np.tile(along, len(points))])
+    squares = np.sum(points**2, axis=1)
+    inside = squares < (_GRID_REACH + 0.25 * len(phases)) ** 2
+    return points[inside], np.exp(-squares[inside] / 2)

@@ -1,0 +1,221 @@
+"""Two NVs, each with its nitrogen, in one field: all that the player needs to know of a bench."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Vector
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import as_vector, cross, length, normal_pair, unit
+from magloc_core.model.setup import NITROGEN, Nitrogen, Qubit
+from magloc_core.physics.coupling import dipole
+from magloc_core.physics.nv import MHZ_PER_MT
+from magloc_core.physics.odmr import fields_from_lines
+from magloc_core.physics.spectra import PAIR_COUPLING_KHZ_NM3
+
+_NO_NITROGEN = Nitrogen(0.0, 0.0, 0.0, 0.0, 0.0)
+_WEAKEST_DRIVE = 0.02  # of the antenna's matrix element, which is 0.71 at best
+
+
+@dataclass(frozen=True)
+class Centre:
+    """One NV."""
+
+    axis: Vector
+    splitting_MHz: float
+    nitrogen: Nitrogen
+
+    @classmethod
+    def of(cls, qubit: Qubit) -> "Centre":
+        nitrogen = NITROGEN[qubit.nitrogen] if qubit.nitrogen else _NO_NITROGEN
+        if qubit.nitrogen and qubit.hyperfine_MHz:
+            along, across = qubit.hyperfine_MHz
+            nitrogen = nitrogen._replace(along_MHz=along, across_MHz=across)
+        if qubit.nitrogen and qubit.quadrupole_MHz is not None:
+            nitrogen = nitrogen._replace(quadrupole_MHz=qubit.quadrupole_MHz)
+        return cls(as_vector(unit(qubit.axis)), qubit.splitting_MHz, nitrogen)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One NV's eigenstates in some fields: those of level 0, then of −1, then of +1."""
+
+    energies_MHz: Array  # (fields, states), from the middle of level 0
+    drive: Array  # (fields, states, states): the antenna's a·S, between level 0 and the others
+    spins: Array  # (fields, 3 levels, 3): ⟨S⟩
+
+    @property
+    def nuclear_states(self) -> int:
+        return self.energies_MHz.shape[1] // 3
+
+    @cached_property
+    def levels_MHz(self) -> Array:
+        return self.energies_MHz.reshape(len(self.drive), 3, -1).mean(axis=2)
+
+    @property
+    def line_MHz(self) -> Array:
+        return np.abs(self.levels_MHz[:, 1])
+
+    @cached_property
+    def photons(self) -> Array:
+        """(fields, states): how many each state has absorbed. Beyond 102 mT one level has −1."""
+        signs = np.sign(self.levels_MHz) * (0, 1, 1)
+        return np.repeat(signs, self.nuclear_states, axis=1)
+
+    @cached_property
+    def drive_strength(self) -> Array:
+        """(fields,): the Rabi frequency of the qubit's own line, for an amplitude of 1."""
+        n = self.nuclear_states
+        return np.linalg.norm(self.drive[:, :n, n : 2 * n], axis=(1, 2)) / np.sqrt(n)
+
+    @cached_property
+    def join(self) -> Array:
+        """How a pulse takes the nitrogen's states in level 0 to those in level −1."""
+        n = self.nuclear_states
+        left, _, right = np.linalg.svd(self.drive[:, n : 2 * n, :n])
+        return (left @ right).astype(np.complex64)
+
+    @property
+    def moment(self) -> Array:
+        return self.spins[:, 0] - self.spins[:, 1]
+
+    @cached_property
+    def hearing(self) -> Array:
+        """(fields, states): each one's shift, where the sample moves level 0 by 1 against −1."""
+        moment = self.moment
+        along = np.einsum("fli,fi->fl", self.spins - self.spins[:, :1], moment)
+        return np.repeat(along / (length(moment)[:, None] ** 2 + 1e-30), self.nuclear_states, 1)
+
+    def __getitem__(self, fields: Array | slice) -> "Spectrum":
+        return Spectrum(self.energies_MHz[fields], self.drive[fields], self.spins[fields])
+
+
+def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
+    """H = D (n·S)² + γe B·S + A∥ (n·S)(n·I) + A⊥ [S·I − (n·S)(n·I)] + Q (n·I)² − γn B·I."""
+    spin, fixed, zeeman, along_squared = _operators(centre)
+    energies, states = np.linalg.eigh(fixed + np.tensordot(fields_mT, zeeman, 1))
+    count, n = len(fields_mT), len(fixed) // 3
+    operators = np.concatenate([spin, along_squared[None]])
+    means = (states.conj()[:, None] * (operators @ states[:, None])).real.sum(axis=2)
+    means = means.reshape(count, 4, 3, n).mean(axis=3).swapaxes(1, 2)
+    projection = means[..., :3] @ np.array(centre.axis)
+    is_zero = np.arange(3) == means[..., 3].argmin(axis=1)[:, None]
+    levels = np.argsort(np.where(is_zero, -2, projection), axis=1, kind="stable")
+    order = (n * levels[..., None] + np.arange(n)).reshape(count, -1)
+    energies = np.take_along_axis(energies, order, 1)
+    states = np.take_along_axis(states, order[:, None], 2)
+    drive = states.conj().swapaxes(1, 2) @ np.tensordot(antenna, spin, 1) @ states
+    drive[:, :n, :n] = drive[:, n:, n:] = 0  # the rotating wave
+    spins = np.take_along_axis(means[..., :3], levels[..., None], 1)
+    return Spectrum(energies - energies[:, :n].mean(axis=1, keepdims=True), drive, spins)
+
+
+@lru_cache(maxsize=32)
+def _operators(centre: Centre) -> tuple[Array, Array, Array, Array]:
+    """S; H in no field; its change per mT; and (n·S)²."""
+    nitrogen, electron, nucleus = centre.nitrogen, _spin(1.0), _spin(centre.nitrogen.spin)
+    s = np.array([np.kron(each, np.eye(len(nucleus[0]))) for each in electron])
+    i = np.array([np.kron(np.eye(3), each) for each in nucleus])
+    s_along, i_along = (np.tensordot(centre.axis, each, 1) for each in (s, i))
+    fixed = (
+        centre.splitting_MHz * s_along @ s_along
+        + (nitrogen.along_MHz - nitrogen.across_MHz) * s_along @ i_along
+        + nitrogen.across_MHz * (s @ i).sum(axis=0)
+        + nitrogen.quadrupole_MHz * i_along @ i_along
+    )
+    return s, fixed, MHZ_PER_MT * s - nitrogen.gamma_MHz_per_mT * i, s_along @ s_along
+
+
+def _spin(size: float) -> Array:
+    m = np.arange(size, -size - 1, -1)
+    raising = np.diag(np.sqrt(size * (size + 1) - m[1:] * (m[1:] + 1)), 1)
+    return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
+
+
+@dataclass(frozen=True)
+class Pair:
+    centres: tuple[Centre, ...]
+    field_mT: Vector
+    antenna: Vector
+    offset_nm: Vector | None  # from qubit 1 to qubit 2; None if it is not known
+    measured_coupling_kHz: float | None = None
+
+    @cached_property
+    def spectra(self) -> tuple[Spectrum, ...]:
+        return tuple(spectrum_in(each, self.field_mT, self.antenna) for each in self.centres)
+
+    @property
+    def lines_MHz(self) -> tuple[float, ...]:
+        return tuple(round(float(each.line_MHz[0]), 4) for each in self.spectra)
+
+    @cached_property
+    def couplings_MHz(self) -> Array:
+        """The energy of each pair of levels, shape (3, 3)."""
+        measured_MHz = 1e-3 * (self.measured_coupling_kHz or 0)
+        if self.offset_nm is not None:
+            energies = level_couplings_MHz(self.spectra[0], self.spectra[1], self.offset_nm)[0]
+            if self.measured_coupling_kHz is None:
+                return energies
+            # The sign and the other levels' share come from the geometry, if that is near.
+            if (own_MHz := abs(float(qubit_coupling_MHz(energies)))) > abs(measured_MHz) / 2:
+                return energies * abs(measured_MHz) / own_MHz
+        return measured_MHz * np.outer((0, 1, -1), (0, 1, -1))
+
+    @property
+    def coupling_MHz(self) -> float:
+        """By how much flipping one qubit moves the other's line. It has a sign."""
+        return float(qubit_coupling_MHz(self.couplings_MHz))
+
+
+@lru_cache(maxsize=512)
+def spectrum_in(centre: Centre, field_mT: Vector, antenna: Vector) -> Spectrum:
+    return spectrum_of(centre, np.array([field_mT]), antenna)
+
+
+def level_couplings_MHz(first: Spectrum, second: Spectrum, offset_nm: Vector) -> Array:
+    """Shape (fields, 3 levels, 3 levels)."""
+    g = dipole(np.array(offset_nm), first.spins)
+    return 1e-3 * PAIR_COUPLING_KHZ_NM3 * g @ second.spins.swapaxes(1, 2)
+
+
+def qubit_coupling_MHz(energies_MHz: Array) -> Array:
+    e = energies_MHz
+    return e[..., 0, 0] - e[..., 0, 1] - e[..., 1, 0] + e[..., 1, 1]
+
+
+def antenna_of(experiment: Experiment) -> Vector:
+    if experiment.control.antenna is not None:
+        return as_vector(unit(experiment.control.antenna))
+    normal = cross(*experiment.qubit_axes)
+    is_defined = length(normal) > 1e-3
+    return as_vector(unit(normal) if is_defined else normal_pair(experiment.qubit_axes[0])[0])
+
+
+def pair_in(experiment: Experiment, field_index: int) -> Pair:
+    """In one of the experiment's fields: where its lines put it, if they have been measured."""
+    if not all(qubit.is_spin_1 for qubit in experiment.qubits):
+        raise InputError('pulse programs are for real NVs: give both qubits kind = "nv"')
+    field = experiment.fields[field_index]
+    pair = Pair(
+        centres=tuple(map(Centre.of, experiment.qubits)),
+        field_mT=field.vector_mT,
+        antenna=antenna_of(experiment),
+        offset_nm=as_vector(np.diff(experiment.qubit_positions_nm, axis=0)[0]),
+        measured_coupling_kHz=field.pair_coupling_kHz and abs(field.pair_coupling_kHz),
+    )
+    if field.odmr_MHz is not None:
+        (fit,) = (each for each in fields_from_lines(experiment) if each.field == field_index + 1)
+        if not fit.fits:
+            raise InputError(fit.warnings[0].message.rstrip("."))
+        pair = replace(pair, field_mT=as_vector(fit.strength_mT * np.array(fit.direction)))
+    return pair
+
+
+def require_drive(pair: Pair) -> None:
+    for number, spectrum in enumerate(pair.spectra, 1):
+        if spectrum.drive_strength[0] < _WEAKEST_DRIVE:
+            raise InputError(
+                f"[control]: antenna: it hardly drives NV {number} in this field. "
+                "It needs a part across that NV's axis"
+            )

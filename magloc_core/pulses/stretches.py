@@ -1,0 +1,64 @@
+"""A branch's pulses as stretches: one qubit's π pulses between two pulses of any other angle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.programs import ANGLE_DEG, QUBIT
+from magloc_core.pulses.player import Score
+
+#: Lines as near as this are driven by the same pulses.
+SAME_LINE_MHZ = 1.0
+_PI_WITHIN_DEG = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    qubit: int  # from 0
+    start_ns: float
+    end_ns: float
+    flips_ns: Array
+    #: f = ±1 in the wait before each kick of the score, and 0 outside the stretch.
+    signs: Array
+
+    @property
+    def duration_ns(self) -> float:
+        return self.end_ns - self.start_ns
+
+
+def shares_line(frequency_MHz: tuple[float, ...]) -> bool:
+    return abs(frequency_MHz[0] - frequency_MHz[1]) < SAME_LINE_MHZ
+
+
+def is_pi(angle_deg: Array) -> Array:
+    return np.abs(np.abs(angle_deg) - 180) < _PI_WITHIN_DEG
+
+
+def stretches_of(score: Score, qubit: int) -> list[Stretch]:
+    """In order of time. Before its first such pulse, and after its last, a qubit has no phase."""
+    pulses, times_ns = score.pulses[score.owners], score.times_ns
+    is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(score.frequency_MHz)
+    is_whole = np.bincount(score.owners)[score.owners] == 1
+    is_flip = is_own & is_pi(pulses[:, ANGLE_DEG])
+    # A π pulse in several slices flips at its middle one.
+    middles = (
+        np.searchsorted(score.owners, score.owners) + np.bincount(score.owners)[score.owners] // 2
+    )
+    flips = is_flip & (is_whole | (np.arange(len(pulses)) == middles))
+    bounds, passed = np.flatnonzero(is_own & ~is_flip), np.cumsum(flips)
+    found = []
+    for first, last in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
+        signs = np.zeros(len(times_ns))
+        signs[first + 1 : last + 1] = 1 - 2 * ((passed[first:last] - passed[first]) % 2)
+        flips_ns = times_ns[first:last][flips[first:last]]
+        found.append(Stretch(qubit, times_ns[first], times_ns[last], flips_ns, signs))
+    return found
+
+
+def wave_integrals(times_ns: Array, omega: Array) -> Array:
+    """∫ exp(iωt) dt in seconds over the wait before each kick, shape (omegas, kicks)."""
+    waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
+    omega = np.reshape(omega, (-1, 1))
+    middles_s = 1e-9 * times_ns - waits_s / 2
+    return waits_s * np.sinc(omega * waits_s / (2 * np.pi)) * np.exp(1j * omega * middles_s)
