@@ -1,0 +1,242 @@
+"""The quiet settings of one field: for each coherence and pulse count, the best τ and lags.
+
+They do not depend on where the source is. Their backgrounds and gains are the screen's estimates.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError
+from magloc_core.model.measurements import GHZ, Q1, Q2, SINGLET, Settings, as_if_perfect
+from magloc_core.pulses.compiler import Pulser, Recipe, Train, shift_deg
+from magloc_core.pulses.gates import TOLERATED_SPREAD, Gate, best_gate, kept_gain
+from magloc_core.pulses.pair import Pair, require_drive
+from magloc_core.pulses.response import Doubts
+from magloc_core.pulses.screening import Screen, Survival
+from magloc_core.pulses.stretches import shares_line
+
+#: The protocol's rows, each as its coherence and whether its trains are a quarter turn apart.
+KINDS = ((Q1, False), (Q2, False), (GHZ, False), (SINGLET, False), (GHZ, True), (SINGLET, True))
+LEAST_BACKGROUND = {False: 0.75, True: 0.55}  # by whether the row has gates
+LEAST_GAIN, MOST_SPREAD = 0.8, 0.06
+MOST_DETUNING = 0.3  # of τ from the resonance, in units of 1/n
+_COUNTS = np.array([8, 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 320, 384, 512, 768, 1024])
+_MOST_SPACINGS = 27
+#: How far the trains may move from the middle, in spacings: together, or half a spacing apart.
+_COMMON_LAGS = np.array([0, 1, -1, 2, -2, 3, -3]) / 8
+_SHIFTED_LAGS = (np.arange(2, 7) - np.array([[0], [8]])) / 16
+_NOTHING = 1e-6  # the background of a row that cannot be played
+
+
+class NoQuietSetting(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "no setting is quiet in these fields. Press Tune the fields in the Plan tab, or run "
+            "magloc plan --tune"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    """`settings` has a row for each of KINDS and each count, in that order, all in field 1."""
+
+    counts: Array
+    settings: Settings
+    recipes: tuple[Recipe | None, ...]  # None where the pulses cannot be played at all
+    gate: Gate | None
+
+    @property
+    def is_quiet(self) -> Array:
+        return is_quiet(self.settings)
+
+
+def spreads(settings: Settings) -> Array:
+    """The relative error that the bench's errors give each row, at χ = 1."""
+    if settings.played is None:
+        return np.zeros(len(settings))
+    of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)
+    return np.linalg.norm(of_background - of_chi, axis=1)
+
+
+def robustness(settings: Settings) -> Array:
+    """What the bench's errors leave of each row's worth."""
+    return 1 / (1 + (spreads(settings) / TOLERATED_SPREAD) ** 2)
+
+
+def worths(settings: Settings) -> Array:
+    """Beside that of perfect pulses."""
+    return (
+        robustness(settings)
+        * (1 if settings.played is None else settings.played["background"]) ** 2
+    )
+
+
+def is_quiet(settings: Settings) -> Array:
+    """Whether each row keeps its coherence and its response, and stands the errors."""
+    if (played := settings.played) is None:
+        return np.ones(len(settings), bool)
+    least = np.where(played["gate_ns"] > 0, LEAST_BACKGROUND[True], LEAST_BACKGROUND[False])
+    gains = played["gains"][:, :3]
+    keeps_response = (gains.min(axis=1) > LEAST_GAIN) & (gains.max(axis=1) < 1 / LEAST_GAIN)
+    return (played["background"] > least) & keeps_response & (spreads(settings) < MOST_SPREAD)
+
+
+def counts_up_to(most_pulses: int) -> Array:
+    return _COUNTS[max(most_pulses, _COUNTS[0]) >= _COUNTS]
+
+
+def on_resonance(spacings_ns: Array, counts: Array, resonant_ns: Array | float) -> Array:
+    """The share of χ that each spacing keeps with each count; 0 beyond MOST_DETUNING."""
+    detunings = (spacings_ns / resonant_ns - 1)[..., None] * counts
+    nearest = np.abs(detunings).min(axis=-2, keepdims=True)
+    is_near = np.abs(detunings) <= np.clip(nearest, MOST_DETUNING, 2 * MOST_DETUNING)
+    return np.sinc(detunings / 2) ** 2 * is_near
+
+
+def merits(background: Array, gain: Array, spread: Array) -> Array:
+    """In proportion to what a row tells in a given time."""
+    background = np.maximum(background, 1e-6)
+    return (
+        background**2 * kept_gain(gain) ** 4 / (1 + (spread / background / TOLERATED_SPREAD) ** 2)
+    )
+
+
+@lru_cache(maxsize=256)
+def menu_of(pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int) -> Menu:
+    """For a source that precesses at `rate` in rad/s."""
+    require_drive(pair)
+    return _Search(pair, pulser, doubts, rate, counts_up_to(most_pulses)).menu()
+
+
+class _Search:
+    def __init__(
+        self, pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, counts: Array
+    ) -> None:
+        self._pulser, self._counts, self._rate = pulser, counts, rate
+        self._is_shared, self._coupling_MHz = shares_line(pair.lines_MHz), pair.coupling_MHz
+        first, second = pair.spectra
+        self._screens = [
+            Screen(a, b, pulser, doubts) for a, b in ((first, second), (second, first))
+        ]
+        resonant = 1e9 * np.pi / abs(rate) / pulser.step_ns
+        self._spacings = _spacings_near(resonant)
+        self._kept = on_resonance(self._spacings, counts, resonant)
+        self._kept *= pulser.most_lag(self._spacings[:, None]) >= 0
+        self._crosstalk = [float(screen.crosstalk[0]) for screen in self._screens]
+
+    def menu(self) -> Menu:
+        screens, pulser = self._screens, self._pulser
+        gate = best_gate(screens, pulser, self._coupling_MHz, self._rate, self._is_shared)
+        rows = [self._local(qubit) for qubit in (Q1, Q2)]
+        rows += [self._entangled(*kind, gate, *self._of_both(*kind)) for kind in KINDS[2:]]
+        recipes = tuple(recipe for own, _ in rows for recipe in own)
+        settings = Settings.of(
+            field=1,
+            coherence=[each.coherence for each in recipes],
+            pulses=[each.sensing.pulses for each in recipes],
+            tau_ns=[round(each.sensing.spacing * pulser.step_ns, 6) for each in recipes],
+            shift_deg=[
+                round(shift_deg(each.sensing, pulser), 6)
+                if each.gate and not self._is_shared
+                else 0
+                for each in recipes
+            ],
+        )
+        played = np.concatenate([own for _, own in rows])
+        playable = tuple(
+            r if b > _NOTHING else None for r, b in zip(recipes, played["background"], strict=True)
+        )
+        return Menu(self._counts, replace(settings, played=played), playable, gate)
+
+    def _lags(self, shares: Array) -> Array:
+        return np.rint(np.outer(self._spacings, shares)).astype(int)
+
+    def _survival(self, qubit: int, lags: Array, coupling_MHz: float | None) -> Survival:
+        step_ns, screen = self._pulser.step_ns, self._screens[qubit]
+        return screen.survival(step_ns * self._spacings, self._counts, step_ns * lags, coupling_MHz)
+
+    def _of_both(self, coherence: int, is_shifted: bool) -> tuple[list[Survival], Array]:
+        """Each qubit's survival, and their lags (2, spacings, options)."""
+        if is_shifted:
+            return self._shifted, np.array([self._lags(each) for each in _SHIFTED_LAGS])
+        lags = np.array([self._lags(_COMMON_LAGS)] * 2)
+        return [each[coherence - GHZ] for each in self._in_step], lags
+
+    @cached_property
+    def _shifted(self) -> list[Survival]:
+        lags = map(self._lags, _SHIFTED_LAGS)
+        return [self._survival(q, each, self._coupling_MHz) for q, each in enumerate(lags)]
+
+    @cached_property
+    def _in_step(self) -> list[tuple[Survival, Survival]]:
+        step_ns = self._pulser.step_ns
+        own = step_ns * self._spacings, self._counts, step_ns * self._lags(_COMMON_LAGS)
+        return [screen.survival_in_step(*own, self._coupling_MHz) for screen in self._screens]
+
+    def _local(self, qubit: int) -> tuple[list[Recipe], Array]:
+        found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
+        # An idle NV that the pulses reach adds its own light, and brings the coupling back.
+        background = found.background * self._spared(self._crosstalk[1 - qubit])
+        best, played = self._best(background, [found.gain] * 2, found.spread, True)
+        played["branches"] = 2
+        trains = map(Train, self._counts.tolist(), self._spacings[best[0]].tolist())
+        return [Recipe(qubit, train) for train in trains], played
+
+    def _entangled(
+        self, coherence: int, is_shifted: bool, gate: Gate | None, both: list[Survival], own: Array
+    ) -> tuple[list[Recipe], Array]:
+        pulser, spacings = self._pulser, self._spacings
+        suits = np.abs(own).max(axis=0) <= pulser.most_lag(spacings[:, None])
+        if gate is None or (self._is_shared and (is_shifted or coherence != GHZ)):
+            suits[:] = False
+        first, second = both
+        background = np.maximum(first.background, 0) * np.maximum(second.background, 0)
+        spread = np.hypot(first.spread, second.spread)
+        if gate is not None:
+            background, spread = background * gate.background, np.hypot(spread, gate.spread)
+        if not self._is_shared:
+            background = background * self._spared(sum(self._crosstalk))
+        best, played = self._best(background, [first.gain, second.gain], spread, suits[:, None])
+        train = gate.train if gate else Train(8, 1)
+        played["branches"] = 4 if self._is_shared else 8
+        played["gate_ns"], played["gate_pulses"] = train.duration * pulser.step_ns, train.pulses
+        chosen = zip(
+            self._counts.tolist(),
+            spacings[best[0]].tolist(),
+            own[:, best[0], best[2]].T.tolist(),
+            strict=True,
+        )
+        return [
+            Recipe(coherence, Train(n, tau, (a, b)), train) for n, tau, (a, b) in chosen
+        ], played
+
+    def _spared(self, crosstalk: float) -> Array:
+        return np.exp(-4 * crosstalk * self._counts)[:, None]
+
+    def _best(
+        self, background: Array, gains: list[Array], spread: Array, suits: Array | bool
+    ) -> tuple[tuple[Array, ...], Array]:
+        """For each count: where the best of (spacings, counts, options) is, and its estimates."""
+        worst = np.where(np.abs(gains[0] - 1) > np.abs(gains[1] - 1), *gains)
+        merit = (merits(background, worst, spread) + 1e-30) * self._kept[..., None] * suits
+        by_count = merit.swapaxes(0, 1).reshape(len(self._counts), -1)
+        spacing, option = np.divmod(by_count.argmax(axis=1), merit.shape[2])
+        best, played = (spacing, np.arange(len(spacing)), option), as_if_perfect(len(spacing))
+        played["background"] = np.where(
+            merit[best] > 0, np.maximum(background[best], 1e-3), _NOTHING
+        )
+        first, second = (np.clip(gain[best], 0.01, 10) for gain in gains)
+        played["gains"][:, :3] = np.column_stack([first, second, np.sqrt(first * second)])
+        played["drifts"][:, 0, 0] = np.minimum(spread[best] / played["background"], 1)
+        return best, played
+
+
+def _spacings_near(resonant: float) -> Array:
+    """In steps of the clock: every step near the resonance, and fewer further out."""
+    even = np.linspace(-1, 1, _MOST_SPACINGS)
+    reach = MOST_DETUNING / 16 * resonant
+    finest = np.arange(_MOST_SPACINGS) - _MOST_SPACINGS // 2
+    offsets = np.where(np.abs(finest) > reach * np.abs(even) ** 3, finest, reach * even**3)
+    return np.unique(np.maximum(round(resonant) + np.rint(offsets), 1)).astype(int)

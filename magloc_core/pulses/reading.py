@@ -1,0 +1,124 @@
+"""What a program measures, read from its pulses and weights alone, so no label can be wrong."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError
+from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
+from magloc_core.model.programs import ANGLE_DEG, PHASE_DEG, QUBIT, Branch, Program
+from magloc_core.pulses.player import Score, scores_of
+from magloc_core.pulses.stretches import Stretch, is_pi, shares_line, stretches_of
+
+_EVEN_WITHIN = 0.02  # of τ
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    coherence: int
+    score: Score  # of the first weighted branch
+    sensing: tuple[Stretch, ...]  # one for each qubit that takes part
+    tau_ns: float
+    shift_deg: float
+    gate_ns: float
+    gate_pulses: int
+
+    @property
+    def pulses(self) -> int:
+        return len(self.sensing[0].flips_ns)
+
+    def settings(self, field: int, shots: int = 0) -> Settings:
+        return Settings.of(
+            field, self.coherence, self.pulses, self.tau_ns, self.shift_deg, 0, shots
+        )
+
+
+@lru_cache(maxsize=256)
+def layout_of(program: Program) -> Layout:
+    weights = np.array([branch.weight for branch in program.branches])
+    if abs(weights.sum()) > 1e-6 * np.abs(weights).sum():
+        raise InputError(f"its branches' weights must add up to 0, not {weights.sum():g}")
+    score = next(each for each in scores_of(program) if weights[list(each.branch_indices)].any())
+    trains = [[s for s in stretches_of(score, qubit) if len(s.flips_ns)] for qubit in (0, 1)]
+    counts = [len(each) for each in trains]
+    if counts not in ([1, 0], [0, 1], [3, 3]):
+        raise InputError(
+            f"branch {score.branch_indices[0] + 1}: MagLoc cannot tell what it measures. It reads "
+            "one train of π pulses between π/2 pulses on one NV, or a gate, a train and a gate on "
+            "both"
+        )
+    sensing = tuple(each[len(each) // 2] for each in trains if each)
+    tau_ns = _spacing_ns(sensing, score.branch_indices[0])
+    if len(sensing) == 1:
+        return Layout(sensing[0].qubit, score, sensing, tau_ns, 0.0, 0.0, 0)
+    shift_deg = round(180 * float(sensing[0].flips_ns[0] - sensing[1].flips_ns[0]) / tau_ns, 6)
+    gates = trains[0][::2]
+    gate_ns = sum(gate.duration_ns for gate in gates) / 2
+    coherence = _cycled_coherence(program)
+    return Layout(coherence, score, sensing, tau_ns, shift_deg, gate_ns, len(gates[0].flips_ns))
+
+
+def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:
+    first = sensing[0]
+    tau_ns = round(first.duration_ns / len(first.flips_ns), 6)
+    for each in sensing:
+        is_even = np.all(np.abs(np.diff(each.flips_ns) - tau_ns) < _EVEN_WITHIN * tau_ns)
+        if not is_even or len(each.flips_ns) != len(first.flips_ns):
+            raise InputError(
+                f"branch {branch_index + 1}: a fit needs n evenly spaced π pulses that last nτ, "
+                "alike for both qubits"
+            )
+    return tau_ns
+
+
+def _cycled_coherence(program: Program) -> int:
+    """GHZ follows the sum of the phases of the qubits' last pulses, and the singlet their
+    difference."""
+    if shares_line(program.frequency_MHz):
+        return GHZ
+    weighted = [branch for branch in program.branches if branch.weight]
+    last_deg = np.array(
+        [
+            [b.pulses[b.pulses[:, QUBIT] == qubit][-1:, PHASE_DEG].sum() for qubit in (1, 2)]
+            for b in weighted
+        ]
+    )
+    turns = np.exp(1j * np.radians(last_deg @ WEIGHTS[[GHZ, SINGLET]].T))
+    ghz, singlet = np.abs(np.array([branch.weight for branch in weighted]) @ turns)
+    if min(ghz, singlet) > 0.5 * max(ghz, singlet):
+        raise InputError("its phase cycle does not tell GHZ from the singlet")
+    return GHZ if ghz > singlet else SINGLET
+
+
+def flipped_by(branch: Branch, frequency_MHz: tuple[float, ...]) -> frozenset[int] | None:
+    """The qubits that a reference darkens: none for a bright one. None if it is no reference."""
+    qubits = [int(qubit) - 1 for qubit in branch.pulses[:, QUBIT]]
+    if (
+        branch.weight
+        or len(set(qubits)) < len(qubits)
+        or not is_pi(branch.pulses[:, ANGLE_DEG]).all()
+    ):
+        return None
+    if qubits and shares_line(frequency_MHz):
+        return frozenset((0, 1)) if len(qubits) == 1 else None
+    return frozenset(qubits)
+
+
+def reference_weights(program: Program) -> Array:
+    """For each branch, what multiplies its light in one NV's step from bright to dark.
+
+    Like references count by their shots. Zeros if those that the row needs are not all there.
+    """
+    kinds = [flipped_by(branch, program.frequency_MHz) for branch in program.branches]
+    shots = np.array([branch.shots for branch in program.branches], dtype=float)
+
+    def mean_of(*qubits: int) -> Array:
+        own = shots * [kind == frozenset(qubits) for kind in kinds]
+        return own / (own.sum() or 1)
+
+    qubits, bright = [each.qubit for each in layout_of(program).sensing], mean_of()
+    for darks in ([mean_of(*qubits)], [mean_of(qubit) for qubit in qubits]):
+        if bright.any() and all(dark.any() for dark in darks):
+            return (len(darks) * bright - np.sum(darks, axis=0)) / len(qubits)
+    return np.zeros(len(shots))
