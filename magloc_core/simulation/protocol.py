@@ -1,10 +1,11 @@
 """The paper's protocol on a simulated source, with seeded noise."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, stream
+from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
 from magloc_core.model.calibrated import for_calibration, with_doubtful_field
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import (
@@ -15,12 +16,13 @@ from magloc_core.model.measurements import (
     Q2,
     SINGLET,
     CoherenceTable,
+    CountTable,
     FactorTable,
     Measurements,
     Settings,
     Sweep,
 )
-from magloc_core.model.schema import all_replaced
+from magloc_core.model.schema import Path, all_replaced
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import (
     baselines,
@@ -33,6 +35,7 @@ from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
 from magloc_core.physics.spectra import odmr_lines_MHz, pair_couplings_kHz, splittings_MHz
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.values import Values
+from magloc_core.simulation.counting import simulate_counts, sketch_counts
 
 _MEASURING, _RANGING, _SWEEPING, _FACTORS, _SPECTRA = range(5)  # keys of the random streams
 _SWEEP_POINTS = 41
@@ -182,8 +185,13 @@ def simulate_sweeps(experiment: Experiment, settings: Settings) -> list[Sweep]:
     return sweeps
 
 
-def simulate(experiment: Experiment) -> Measurements:
-    """The data that the experiment's [simulation] asks for."""
+def simulates_counts(experiment: Experiment) -> bool:
+    return experiment.plays_programs and experiment.simulation.data == "coherences"
+
+
+def simulate(experiment: Experiment, *, progress: Progress = no_progress) -> Measurements:
+    """The data that the experiment's [simulation] asks for. On a bench that plays programs,
+    coherences come from photon counts."""
     experiment.require_position()
     if experiment.separation_nm == 0:
         raise InputError("qubit 2: position_nm: the two qubits coincide, so there is no sensor")
@@ -192,10 +200,22 @@ def simulate(experiment: Experiment) -> Measurements:
             return Measurements((simulate_factors(experiment),))
         case "sweeps":
             return Measurements(tuple(simulate_sweeps(experiment, tuned_settings(experiment))))
+    if simulates_counts(experiment):
+        return Measurements((simulate_counts(experiment, progress=progress),))
     return Measurements((simulate_coherences(experiment),))
 
 
-def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measurements]:
+def simulate_at_once(experiment: Experiment) -> Measurements:
+    """As `simulate`, but it never waits for the player, so counts are only sketched."""
+    if simulates_counts(experiment) and experiment.separation_nm:
+        experiment.require_position()
+        return Measurements((sketch_counts(experiment),))
+    return simulate(experiment)
+
+
+def simulate_calibration(
+    experiment: Experiment, *, progress: Progress = no_progress
+) -> tuple[Experiment, Measurements]:
     """The experiment with simulated lines and couplings in every field, and the coherences that
     its surface alone gives, at two lengths."""
     if experiment.surface is None:
@@ -212,10 +232,8 @@ def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measuremen
         for field in with_measured_fields(experiment).fields
     )
     experiment = dataclasses.replace(for_calibration(experiment), fields=unlined)
-    tuned = all_replaced(
-        experiment, {("simulation", "noisy"): True, ("simulation", "two_lengths"): True}
-    )
-    table = dataclasses.replace(simulate_coherences(tuned), origin="Simulated oil")
+    changes: dict[Path, Any] = {("simulation", "noisy"): True, ("simulation", "two_lengths"): True}
+    truth = all_replaced(experiment, changes)
     rng, values, sensor = (
         stream(experiment.simulation.seed, _SPECTRA),
         Values(experiment),
@@ -234,7 +252,10 @@ def simulate_calibration(experiment: Experiment) -> tuple[Experiment, Measuremen
     experiment = dataclasses.replace(experiment, fields=fields)
     for index in range(len(fields)):
         experiment = with_doubtful_field(experiment, index)
-    return experiment, Measurements((table,))
+    table = simulate_coherences(truth)
+    if experiment.plays_programs:  # whose programs need the lines and couplings
+        table = simulate_counts(all_replaced(experiment, changes), progress=progress)
+    return experiment, Measurements((dataclasses.replace(table, origin="Simulated oil"),))
 
 
 def simulate_again(experiment: Experiment, last: Measurements) -> Measurements:
@@ -243,8 +264,9 @@ def simulate_again(experiment: Experiment, last: Measurements) -> Measurements:
         len(last.parts) == 1
         and isinstance(before := last.parts[0], CoherenceTable)
         and before.simulated
+        and not isinstance(before, CountTable)
     ):
         table = simulate_coherences(experiment, before.settings)
         if table.value.min() > 0.03 and 0.15 < np.median(table.value) < 0.6:
-            return Measurements((table,))
-    return simulate(experiment)
+            return Measurements((dataclasses.replace(table, origin=before.origin),))
+    return simulate_at_once(experiment)

@@ -4,7 +4,7 @@ import numpy as np
 
 from magloc_core.model.basics import Notice
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CoherenceTable, Measurements, Settings
+from magloc_core.model.measurements import Measurements, Settings, is_plain_table
 from magloc_core.model.wording import short
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.spins import resonant_tau_ns
@@ -38,7 +38,8 @@ def range_notices(fit: Fit) -> list[Notice]:
 
 def detuning_notices(experiment: Experiment, measurements: Measurements) -> list[Notice]:
     """If in some field no row of a table lies on the source's resonance, or on a harmonic."""
-    tables = [part for part in measurements.parts if isinstance(part, CoherenceTable)]
+    # A program's τ is off the resonance on purpose, where that is quieter.
+    tables = [part for part in measurements.parts if is_plain_table(part)]
     if not tables:
         return []
     settings = Settings.joined([table.settings[table.used] for table in tables])

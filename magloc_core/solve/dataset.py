@@ -8,7 +8,7 @@ import numpy as np
 
 from magloc_core.model.basics import InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CoherenceTable, Measurements, Part, Sweep
+from magloc_core.model.measurements import CoherenceTable, CountTable, Measurements, Part, Sweep
 from magloc_core.model.wording import short
 from magloc_core.physics.odmr import fields_from_lines, with_measured_fields
 from magloc_core.physics.spectra import Spectra
@@ -69,7 +69,12 @@ def dataset_of(
     parts, notices = _without_copies([part for part in measurements.parts if part.used.any()])
     sweeps = [part for part in parts if isinstance(part, Sweep) and part.enabled]
     tables = [part for part in parts if not isinstance(part, Sweep)]
-    blocks = [Observations.of_table(experiment, table) for table in tables]
+    blocks = [
+        Observations.of_counts(experiment, table, progress)
+        if isinstance(table, CountTable)
+        else Observations.of_table(experiment, table)
+        for table in tables
+    ]
     notices += [notice for table in tables for notice in table.notices]
     fits: list[DipFit] = []
     can_summarise = has_known_weights(experiment) and not keep_points

@@ -6,6 +6,7 @@ import numpy as np
 
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import to_angles
+from magloc_core.model.measurements import COUPLING_ERROR, DRIVE_ERROR, LINE_ERROR
 from magloc_core.model.sample import Coupling, Source, Surface
 from magloc_core.model.schema import Param, params_of
 from magloc_core.model.setup import Field, Qubit, Readout
@@ -21,13 +22,19 @@ _SECTIONS = {
     "coupling": Coupling,
     "readout": Readout,
 }
+_CAUSES = {
+    SHOT_NOISE: "Shot noise",
+    DRIVE_ERROR: "Errors of drive",
+    LINE_ERROR: "Errors of line",
+    COUPLING_ERROR: "The gates' coupling",
+}
 _OWN_VALUES = ("position_nm", "spins", "radius_nm", "shape")
 
 
 def parameter_name(experiment: Experiment, key: str) -> str:
     """Such as "Qubit 1 T₂"."""
-    if key == SHOT_NOISE:
-        return "Shot noise"
+    if key in _CAUSES:
+        return _CAUSES[key]
     *owner, name = key.split(".")
     label = spec_of(key).label
     if owner == ["source"] and experiment.search.sources > 1 and name in _OWN_VALUES:

@@ -26,8 +26,8 @@ Mistake = tuple[str, str, Experiment, Observations]
 _COSTLY = ("wrong_axis", "wrong_strength")  # and with several sources, almost anything would fit
 
 
-def likely_causes(problem: Problem, progress: Progress) -> list[Notice]:
-    """Name the mistakes that would make the data fit."""
+def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> list[Notice]:
+    """Name the mistakes that would make the data fit. With a `known` cause, guess at no other."""
     data, causes = problem.observations, []
     for code, words, experiment, mended in _mistakes(problem.experiment, data):
         if problem.sources > 1 and code in _COSTLY:
@@ -40,6 +40,8 @@ def likely_causes(problem: Problem, progress: Progress) -> list[Notice]:
                 words = f"it has {short(other.table.values(SPINS, minima.theta)[0], 3)} spins"
             place = point(minima.theta[0, :3], 3)
             causes.append(Notice(code, f"The data fit a source at {place} nm if {words}."))
+    if known:
+        return causes + known
     is_misread = any(cause.code == "populations" for cause in causes)
     if problem.sources == 1 and problem.experiment.source.is_point and not is_misread:
         causes += _shortfall(data)
@@ -64,7 +66,8 @@ def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
     )
     words = "one qubit's axis is reversed (its other transition), or GHZ and singlet are swapped"
     yield "reversed_axis", words, experiment, _with_coherences_swapped(data)
-    if len(data.rows.settings) == len(data) and not data.sweep_edges and data.value.min() > 0.4:
+    is_table = len(data.rows.settings) == len(data) and data.rows.settings.played is None
+    if is_table and not data.sweep_edges and data.value.min() > 0.4:
         words = (
             "the values are populations. Choose Convert populations in the table's Edit menu, "
             "or give --signal population"

@@ -5,13 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
+from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress, within
 from magloc_core.model.calibrated import sensor_notices
 from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.measurements import Measurements, Part, settings_in
+from magloc_core.model.measurements import Measurements, Part
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
+from magloc_core.pulses.rig import unmeasured_field_notices
 from magloc_core.solve import verdicts
 from magloc_core.solve.additions import addition_notices, additions_for
 from magloc_core.solve.cautions import detuning_notices, range_notices
@@ -22,6 +23,13 @@ from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.minima import free_dimensions
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.nitrogen import (
+    NITROGEN_CODES,
+    nitrogen_cause,
+    plain_row_notices,
+    plain_settings,
+)
+from magloc_core.solve.replaying import replayed
 from magloc_core.solve.result import Candidate, FoundSource, Localization
 from magloc_core.solve.roots.search import find_minima, minima_near
 
@@ -61,6 +69,8 @@ def with_additions(result: Localization, progress: Progress = no_progress) -> Lo
     """With what the data ask to be added to the model, in place of guesses at that."""
     if any(notice.code in _SPECTRAL_FAULTS for notice in result.warnings):
         return result
+    if result.status == "inconsistent" and result.warnings[0].code in NITROGEN_CODES:
+        return result  # any addition would only stand in for it
     additions = additions_for(result.fit, result.measurements, progress)
     if not additions:
         return result
@@ -98,12 +108,17 @@ def _locate(
     minima = minima or find_minima(
         problem, lambda part: progress(0.3 * part), hasty=effort == "hasty"
     )
+    if effort != "hasty":
+        problem, minima = replayed(problem, minima, within(progress, 0.3, 0.3))
+    of_nitrogen = [] if effort == "hasty" else plain_row_notices(experiment, measurements)
     if not has_signal(problem, minima, effort == "hasty"):
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
         is_explained = any(notice.code in _SPECTRAL_FAULTS for notice in dataset.notices)
-        causes = [] if effort == "hasty" or is_explained else likely_causes(problem, progress)
+        causes = []
+        if effort != "hasty" and not is_explained:
+            causes = likely_causes(problem, progress, nitrogen_cause(fit, of_nitrogen))
         verdict = verdicts.inconsistent(fit, causes)
     else:
         fit = fit_of(
@@ -119,6 +134,7 @@ def _locate(
         is_fitted = verdict.status in ("unique", "ambiguous")
         seen = dataset.observations.experiment if is_fitted else experiment
         notices = [*detuning_notices(seen, measurements), *notices, *range_notices(fit)]
+        notices += [new for new in of_nitrogen if all(new.code != old.code for old in notices)]
     return Localization(
         status=verdict.status,
         summary=verdict.summary,
@@ -166,7 +182,9 @@ def _setup_notices(problem: Problem, measurements: Measurements) -> list[Notice]
     notices = setup_warnings(experiment, data.fields_used)
     notices += sensor_notices(experiment, measurements.simulated)
     if any(qubit.is_spin_1 for qubit in experiment.qubits):
-        notices += addressing_warnings(experiment, settings_in(measurements))
+        notices += addressing_warnings(experiment, plain_settings(measurements))
+        counted = data.rows.settings.field[data.rows.settings.is_played]
+        notices += unmeasured_field_notices(experiment, counted)
     if not data.has_errors and any(each.error for each in experiment.uncertainties.values()):
         message = "The setup's errors count only when the measurements have errors too."
         notices.append(Notice("setup_errors_unused", message))

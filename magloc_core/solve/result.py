@@ -15,7 +15,7 @@ from magloc_core.physics.factors import attenuation_factors
 from magloc_core.physics.forward import expected_factors
 from magloc_core.solve.additions import Addition
 from magloc_core.solve.describing import budget_rows, parameter_rows
-from magloc_core.solve.inference.budget import BudgetEntry, error_budget
+from magloc_core.solve.inference.budget import BudgetEntry, error_budget, with_bench_errors
 from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, key_for
@@ -138,6 +138,9 @@ class Localization:
         if covariance is None:
             return {}
         causes = {key: table.indices([key]) for key in table.parameters if key != POSITION}
+        if self.fit.problem.observations.shared_errors is not None:
+            covariance, of_bench = with_bench_errors(self.fit.problem, self.fit.solutions[0].theta)
+            causes |= of_bench
         total_nm = float(np.linalg.norm(self.candidates[0].error_nm or ()))
         return error_budget(covariance, table.indices([POSITION]), causes, total_nm)
 

@@ -14,7 +14,7 @@ from lab import (
     source_above,
     tilted,
 )
-from support import codes, edited, miss_nm
+from support import DATA, codes, edited, miss_nm
 
 import magloc_core as ml
 from magloc_core.files.experiment_file import experiment_text
@@ -24,7 +24,6 @@ from magloc_core.model.setup import Field
 from magloc_core.physics.sensor import stated_sensor
 from magloc_core.physics.spectra import pair_couplings_kHz
 from magloc_core.simulation.protocol import simulate_coherences
-from magloc_resources import EXAMPLES
 
 
 @pytest.mark.parametrize(("depth_nm", "pulses"), [(5, 32), (8, 64), (12, 160)])
@@ -104,7 +103,7 @@ def calibrated():
 def test_oil_lines_and_couplings_give_the_pair(calibrated):
     lab, _, result = calibrated
     second, surface = (result.parameters[key] for key in ("qubit.2.position_nm", "surface.z_nm"))
-    assert result.status == "unique" and not result.warnings
+    assert result.status == "unique" and codes(result) == {"nitrogen_unstated"}
     assert np.all(
         np.abs(np.subtract(second.value, lab.qubits_nm[1])) < 3.5 * np.array(second.error)
     )
@@ -208,7 +207,7 @@ def test_a_rehearsal_is_blind_and_plans_its_time():
 
 
 def test_simulations_and_plans_take_the_fields_from_their_lines():
-    folder = EXAMPLES / "tutorial"
+    folder = DATA / "perfect-tutorial"
     bench = ml.load_experiment(folder / "bench.toml")
     assert "coupling_mismatch" in codes(ml.locate(bench, ml.simulate(bench)))
     sensor = ml.calibrate(ml.under_oil(bench), ml.read_measurements(folder / "oil.csv")).sensor()

@@ -234,7 +234,7 @@ def test_fields_that_cannot_work_are_named():
         experiment = edited(experiment, source__position_nm=(1, 2, 6))
         return codes(ml.locate(experiment, ml.simulate(experiment), False))
 
-    assert warned(real_pair()) == set()
+    assert warned(real_pair()) == {"nitrogen_unstated"}
     assert "lines_overlap" in warned(in_field((0, 0, 1)))
     assert "nv_mixed" in warned(in_field((1, 0, 1)))
     assert "transverse_field" in warned(in_field((0.4, -0.05, 1), 40))

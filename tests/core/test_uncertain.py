@@ -137,7 +137,10 @@ def test_sweeps_give_the_linewidth_too(with_errors):
         )
     result = ml.locate(real_pair({"source.linewidth_kHz": [0, 30]}), Measurements(tuple(sweeps)))
     best, width = result.candidates[0], result.parameters["source.linewidth_kHz"]
-    assert (result.status, codes(result)) == ("unique", {"point_assumed", "no_baseline"})
+    assert (result.status, codes(result)) == (
+        "unique",
+        {"point_assumed", "no_baseline", "nitrogen_unstated"},
+    )
     assert abs(width.value - 6) < 3 * width.error < 1
     assert np.all(np.abs(np.subtract(best.position_nm, (1, 2, 6))) < 3.5 * np.array(best.error_nm))
 
@@ -171,4 +174,4 @@ def test_sampling_that_has_not_converged_says_so(monkeypatch):
 
 def test_a_short_t2_is_not_taken_for_a_source():
     data = Lab([point((1, 2, 6), 1e-3)], t2_us=(300, 300)).measure(np.random.default_rng(6))
-    assert codes(ml.locate(real_pair(UNSURE_LINE), data)) == {"no_signal"}
+    assert codes(ml.locate(real_pair(UNSURE_LINE), data)) == {"no_signal", "nitrogen_unstated"}

@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress, stream
 from magloc_core.model.calibrated import for_calibration
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import FactorTable, Measurements, Part, Settings, settings_in
+from magloc_core.model.measurements import FactorTable, Measurements, Part, Settings
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.parting import parting_advice
@@ -20,6 +20,8 @@ from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, parameters_of
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.nitrogen import plain_row_notices, plain_settings
+from magloc_core.solve.replaying import replayed
 from magloc_core.solve.roots.search import polished_minima
 from magloc_core.solve.verdicts import Verdict, fit_cautions, misfit_text
 
@@ -52,6 +54,7 @@ def calibrate(
     data, notices = _data_of(experiment, measurements, progress)
     problem = calibration_problem(experiment, data)
     minima = _minima(problem, lambda part: progress(0.5 * part))
+    problem, minima = replayed(problem, minima, lambda _: progress(0.5))
     if fits(problem, minima):
         fit = fit_of(problem, minima, True, lambda part: progress(0.5 + 0.5 * part))
         verdict = _of_good_fit(fit, minima)
@@ -59,7 +62,8 @@ def calibrate(
         verdict = _inconsistent(fit := Fit.of_misfit(problem, minima), progress)
     if len(data):
         notices += setup_warnings(experiment, data.fields_used)
-        notices += addressing_warnings(experiment, settings_in(measurements))
+        notices += addressing_warnings(experiment, plain_settings(measurements))
+        notices += plain_row_notices(experiment, measurements)
     return Calibration(
         status=verdict.status,
         summary=verdict.summary,

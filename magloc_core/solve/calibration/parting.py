@@ -58,7 +58,7 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
         )
         values = np.array([model.predict(trials) for model in models])
         contrast = conditions.contrast_of(rows[:, None], choices.coherence)
-        variance = shot_variance(experiment.readout, choices.coherence, values[0], contrast)
+        variance = shot_variance(experiment.readout, choices, values[0], contrast)
         gaps = _least_gaps(values) / np.sqrt(variance / experiment.readout.shots)
         best, row = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
         what = (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.solve.inference.problem import Problem
 
 SHOT_NOISE = "shot_noise"
 
@@ -45,3 +46,25 @@ def error_budget(
         )
         for key, share in sorted(shares.items(), key=lambda item: -item[1])
     }
+
+
+def with_bench_errors(problem: Problem, theta: Array) -> tuple[Array, dict[str, Array]]:
+    """The covariance with a column for each error of drive, line and coupling, which the fit
+    itself sums out; and those columns by their cause. Shared references count as shot noise."""
+    data = problem.observations
+    assert data.shared_errors is not None
+    shared, size, rows = data.shared_errors, problem.size, len(data)
+    (slopes,), (scales,) = problem.linearise(theta[None])[1:]
+    (information,), _ = problem.scaled_information(theta[None])
+    mixed = slopes[:, :rows] / data.error
+    plain = np.linalg.solve(shared.decorrelation.T, slopes[:, :rows].T).T / data.error
+    every = np.vstack([plain, shared.columns.T / data.error])
+    whole = every @ every.T + np.eye(len(every))
+    whole[:size, :size] += information - mixed @ mixed.T
+    sizes = np.concatenate([scales, np.ones(len(every) - size)])
+    causes = np.array(shared.causes)
+    columns = {
+        key: size + np.flatnonzero(causes == key) for key in dict.fromkeys(shared.causes) if key
+    }
+    kept = np.arange(size + np.count_nonzero(causes))
+    return (np.linalg.inv(whole) * np.outer(sizes, sizes))[np.ix_(kept, kept)], columns

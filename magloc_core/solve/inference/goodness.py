@@ -48,7 +48,7 @@ def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) ->
 def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
     """Whether the data differ from those of no source at all. If `hasty`, with the stated decay."""
     data = problem.observations
-    nothing = data.levelled(data.linear.respond(np.zeros((1, len(data))))[0])[0]
+    nothing = data.as_compared(data.linear.respond(np.zeros((1, len(data))))[0])[0]
     if not data.has_errors:
         return bool(np.any(np.abs(data.value - nothing) > 1e-13 * nothing))
     chi2 = float(np.sum(((data.value - nothing) / data.error) ** 2))

@@ -8,21 +8,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, Notice, Vector
+from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CoherenceTable, FactorTable, Settings
+from magloc_core.model.measurements import CoherenceTable, CountTable, FactorTable, Settings
+from magloc_core.model.programs import Program
 from magloc_core.model.schema import Path, all_replaced
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.spectra import Spectra
+from magloc_core.pulses.counts import played_rows, shared_reference_errors
 from magloc_core.solve.inference.factor_estimate import (
     FactorEstimate,
     LinearRows,
     estimate_factors,
 )
+from magloc_core.solve.inference.shared_errors import SharedErrors
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
+_MOST_CORRELATED_ROWS = 3000
 MOST_FITTED_ROWS = 20_000  # where there can be no summary
 
 
@@ -47,6 +51,9 @@ class Observations:
     spectra: Spectra | None = None
     spare_chi2: float = 0.0  # the scatter of rows that were merged away
     spare_rows: int = 0
+    #: How one standard error of each reference that rows share moves them, (rows, references).
+    reference_errors: Array | None = None
+    programs: tuple[Program, ...] = ()  # of the rows that came from photon counts, in their order
 
     @classmethod
     def of_factors(
@@ -89,6 +96,17 @@ class Observations:
         )
 
     @classmethod
+    def of_counts(cls, experiment: Experiment, table: CountTable, progress: Progress) -> Self:
+        used = np.flatnonzero(table.used)
+        assert table.error is not None
+        programs = tuple(table.programs[row] for row in used)
+        shared = shared_reference_errors(programs, table.value[used])
+        own = np.sqrt(table.error[used] ** 2 - np.sum(shared**2, axis=1))
+        settings = played_rows(experiment, table, progress)
+        data = cls.of_coherences(experiment, settings, table.value[used], own)
+        return dataclasses.replace(data, reference_errors=shared, programs=programs)
+
+    @classmethod
     def of_table(cls, experiment: Experiment, table: FactorTable | CoherenceTable) -> Self:
         used = table.used
         value, error = table.value[used], None if table.error is None else table.error[used]
@@ -121,6 +139,8 @@ class Observations:
             spectra=None,
             spare_chi2=0.0,
             spare_rows=0,
+            reference_errors=None if self.reference_errors is None else self.reference_errors[rows],
+            programs=(),
         )
 
     @property
@@ -164,6 +184,16 @@ class Observations:
     def factors(self) -> FactorEstimate:
         return estimate_factors(self.field_index, self.linear, self.has_errors)
 
+    @cached_property
+    def shared_errors(self) -> SharedErrors | None:
+        """What moves several rows together: the bench's errors, and references."""
+        settings = self.rows.settings
+        if settings.played is None:
+            return None
+        value = np.clip(self.value[: len(settings)], self.error[: len(settings)], None)
+        chi = np.maximum(-np.log(value) - self.stated_model.decay, 0)
+        return SharedErrors.of(settings, value, chi, self.error, self.reference_errors)
+
     @property
     def profiled_count(self) -> int:
         """How many numbers `levelled` fits."""
@@ -174,6 +204,13 @@ class Observations:
         """Each sweep's τ, from −½ to ½."""
         pieces = np.split(self.rows.settings.tau_ns, self.sweep_edges[1:])[:-1]
         return np.concatenate([(tau - tau.min()) / np.ptp(tau) - 0.5 for tau in pieces])
+
+    def as_compared(self, predicted: Array) -> Array:
+        """Predictions (trials, rows) whose misses are independent, each with its row's error."""
+        predicted = self.levelled(predicted)
+        if (shared := self.shared_errors) is None:
+            return predicted
+        return self.value + (predicted - self.value) @ shared.decorrelation
 
     def levelled(self, predicted: Array) -> Array:
         """Predictions (trials, rows), with each sweep's times the straight line that suits it
@@ -207,6 +244,13 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
             "against each other; add the missing errors, or switch those rows off"
         )
     data = blocks[0] if len(blocks) == 1 else _concatenated(blocks)
+    if data.rows.settings.played is not None:  # rows that share errors cannot be merged
+        if len(data) > _MOST_CORRELATED_ROWS:
+            raise InputError(
+                f"the data have {len(data):,} rows, but beside photon counts the limit is "
+                f"{_MOST_CORRELATED_ROWS:,}"
+            )
+        return data, []
     if len(data) > _MOST_ROWS // 4:
         data = _repeats_merged(data)
     if len(data) <= max(_MOST_ROWS, 8 * len(data.fields_used)):
@@ -225,16 +269,32 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
 
 
 def _concatenated(blocks: list[Observations]) -> Observations:
-    def joined(name: str) -> Array:
-        halves = [np.split(getattr(b, name), [len(b.rows.settings)]) for b in blocks]
+    def joined(arrays: list[Array]) -> Array:
+        pairs = zip(arrays, blocks, strict=True)
+        halves = [np.split(array, [len(block.rows.settings)]) for array, block in pairs]
         return np.concatenate([half[k] for k in (0, 1) for half in halves])
 
+    references = [
+        np.zeros((len(b), 0)) if b.reference_errors is None else b.reference_errors for b in blocks
+    ]
+    edges = np.cumsum([0, *(each.shape[1] for each in references)])
+    apart = [
+        np.pad(each, [(0, 0), (edges[k], edges[-1] - edges[k + 1])])
+        for k, each in enumerate(references)
+    ]
     rows = Rows(
         Settings.joined(block.rows.settings for block in blocks),
         np.concatenate([block.rows.sum_fields for block in blocks]),
         np.concatenate([block.rows.sum_coefficients for block in blocks]),
     )
-    return dataclasses.replace(blocks[0], rows=rows, value=joined("value"), error=joined("error"))
+    return dataclasses.replace(
+        blocks[0],
+        rows=rows,
+        value=joined([b.value for b in blocks]),
+        error=joined([b.error for b in blocks]),
+        reference_errors=joined(apart),
+        programs=tuple(program for block in blocks for program in block.programs),
+    )
 
 
 def _repeats_merged(data: Observations) -> Observations:

@@ -108,7 +108,7 @@ class Problem:
             blocks = np.array_split(theta, 1 + len(theta) // self._block)
             return np.concatenate([self.predict(block) for block in blocks])
         trials = self.table.trials(theta)
-        predicted = self.observations.levelled(self.forward.predict(trials))
+        predicted = self.observations.as_compared(self.forward.predict(trials))
         if predicted.shape == (len(theta), len(self.value)):
             return predicted
         parts = [np.broadcast_to(predicted, (len(theta), predicted.shape[1]))]

@@ -1,0 +1,182 @@
+"""Photon counts and their references become coherences with errors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Progress, naming
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import CountTable, Settings
+from magloc_core.model.programs import Branch, Program
+from magloc_core.model.wording import short
+from magloc_core.pulses.reading import flipped_by, layout_of, reference_weights
+from magloc_core.pulses.rig import Rig, require_field_index
+
+_IMPOSSIBLE_SIGMAS = 6.0
+_SLACK = 0.35  # of one NV's step, for NVs that differ and references that flip imperfectly
+_MOST_DETUNING_MHZ = 5.0
+_LEAST_BACKGROUND = 0.05
+
+
+def count_table(programs: Sequence[Program], origin: str, simulated: bool = False) -> CountTable:
+    """A row for each program with weighted branches. One with no references of its own shares
+    those of the others in its field."""
+    for number, program in enumerate(programs, 1):
+        for index, branch in enumerate(program.branches, 1):
+            with naming(f"program {number}: branch {index}"):
+                _check_counted(branch)
+    fields = list(dict.fromkeys(program.field_mT for program in programs))
+    whole, numbers, rows, values = [], [], [], []
+    for number, program in enumerate(programs, 1):
+        if not any(branch.weight for branch in program.branches):
+            continue
+        with naming(f"program {number}"):
+            whole.append(program := _with_references(program, programs))
+            numbers.append(number)
+            values.append(_coherence(program))
+            field = program.other_keys.get("field")
+            is_named = isinstance(field, int) and 0 < field < 1e6
+            field = field if is_named else fields.index(program.field_mT) + 1
+            shots = sum(branch.shots for branch in program.branches if branch.weight)
+            rows.append(layout_of(program).settings(int(field or 1), shots))
+    if not rows:
+        raise InputError(
+            "no branch has a 'weight', which says how its light enters a coherence. "
+            "The lab must pass every key back"
+        )
+    value, error = np.array(values).T
+    return CountTable(
+        settings=Settings.joined(rows),
+        value=value,
+        error=error,
+        programs=tuple(whole),
+        numbers=np.array(numbers),
+        origin=origin,
+        simulated=simulated,
+        rows_off=frozenset(k for k, p in enumerate(whole) if p.other_keys.get("use") is False),
+    )
+
+
+def _check_counted(branch: Branch) -> None:
+    if branch.counts is None:
+        raise InputError("'counts' is missing: the photons from both NVs, over all its shots")
+    if branch.shots == 0 and (branch.weight or branch.counts):
+        raise InputError("shots: is 0, so it was not played")
+
+
+def _with_references(program: Program, programs: Sequence[Program]) -> Program:
+    if reference_weights(program).any():
+        return program
+    shared = {
+        branch.identity: branch
+        for other in (program, *programs)
+        if (other.field_mT, other.frequency_MHz, other.shape)
+        == (program.field_mT, program.frequency_MHz, program.shape)
+        for branch in other.branches
+        if flipped_by(branch, other.frequency_MHz) is not None
+    }
+    own = [branch for branch in program.branches if branch.identity not in shared]
+    program = replace(program, branches=(*own, *shared.values()))
+    if not reference_weights(program).any():
+        raise InputError(
+            "its references are missing. In its field it needs a branch with no pulses, and one "
+            "with a π pulse for each NV that it uses"
+        )
+    return program
+
+
+def _light(program: Program) -> tuple[Array, Array]:
+    """Each branch's photons a shot, and their error."""
+    counts = np.array([branch.counts for branch in program.branches], dtype=float)
+    shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
+    return counts / shots, np.sqrt(np.maximum(counts, 1)) / shots
+
+
+def _coherence(program: Program) -> tuple[float, float]:
+    weights = np.array([branch.weight for branch in program.branches])
+    (light, error), references = _light(program), reference_weights(program)
+    step, step_error = float(references @ light), float(np.linalg.norm(references * error))
+    if not step > 3 * step_error:
+        dark, bright = references.argmin(), references.argmax()
+        raise InputError(
+            f"branch {dark + 1}: the dark reference has {short(light[dark])} photons a shot, and "
+            f"the bright one {short(light[bright])} ± {short(error[bright], 2)}. With no clear "
+            "contrast there is no coherence: check the pulses, or take more shots"
+        )
+    _check_possible(weights != 0, light, error, references, step, step_error)
+    value, qubits = weights @ light / step, len(layout_of(program).sensing)
+    shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
+    projection = max(1 - value**2, 0) * qubits**2 / 4 * np.sum(weights**2 / shots)
+    of_photons = (np.sum((weights * error) ** 2) + (value * step_error) ** 2) / step**2
+    return value, float(np.sqrt(of_photons + projection))
+
+
+def _check_possible(
+    is_weighted: Array, light: Array, error: Array, references: Array, step: float, doubt: float
+) -> None:
+    """No state is brighter than both NVs in level 0, or darker than neither."""
+    brights = np.maximum(references, 0)
+    bright = brights @ light / brights.sum()
+    margin = _SLACK * step + _IMPOSSIBLE_SIGMAS * np.hypot(error, 2 * doubt)
+    is_impossible = is_weighted & (np.abs(light - (bright - step)) > step + margin)
+    if is_impossible.any():
+        index = int(is_impossible.argmax())
+        raise InputError(
+            f"branch {index + 1}: {short(light[index])} photons a shot is impossible beside the "
+            f"references, which allow {short(max(bright - 2 * step, 0))} to {short(bright)}. "
+            "Check its counts and its shots, and that the NVs stayed in focus"
+        )
+
+
+def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
+    """How one standard error of each reference that several rows share moves each row.
+
+    Shape (rows, references).
+    """
+    columns: dict[tuple[object, ...], Array] = {}
+    for row, program in enumerate(programs):
+        (light, error), references = _light(program), reference_weights(program)
+        moves = -value[row] * references * error / (references @ light)
+        for index in np.flatnonzero(references):
+            key = (program.field_mT, *program.branches[index].identity)
+            columns.setdefault(key, np.zeros(len(programs)))[row] += moves[index]
+    shared = [column for column in columns.values() if np.count_nonzero(column) > 1]
+    return np.reshape(shared, (len(shared), len(programs))).T
+
+
+def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -> Settings:
+    """The rows in use, each in its field of the experiment and with what its own pulses do."""
+    rows, rigs = [], dict[int, Rig]()
+    for count, row in enumerate(used := np.flatnonzero(table.used).tolist()):
+        progress(count / len(used))
+        program = table.programs[row]
+        with naming(table.origin or "the counts"), naming(f"program {table.numbers[row]}"):
+            if (index := require_field_index(experiment, program)) not in rigs:
+                rigs[index] = Rig.of(experiment, index)
+            rows.append(_played_row(rigs[index], program))
+    return Settings.joined(rows)
+
+
+def _played_row(rig: Rig, program: Program) -> Settings:
+    layout = layout_of(program)
+    branch = f"branch {layout.score.branch_indices[0] + 1}"
+    for qubit in (stretch.qubit for stretch in layout.sensing):
+        own_MHz, line_MHz = program.frequency_MHz[qubit], rig.pair.lines_MHz[qubit]
+        if abs(own_MHz - line_MHz) > _MOST_DETUNING_MHZ:
+            raise InputError(
+                f"{branch}: it drives NV {qubit + 1} at {own_MHz:.1f} MHz, but in field "
+                f"{rig.number} that NV's line is at {line_MHz:.1f} MHz. Check the qubits' axes and "
+                "order, or enter the field's ODMR lines"
+            )
+    if layout.gate_ns and not rig.pair.coupling_MHz:
+        raise InputError(f"{branch}: its gate needs field {rig.number}'s pair_coupling_kHz")
+    row = rig.played(program)
+    assert row.played is not None
+    if row.played["background"][0] < _LEAST_BACKGROUND:
+        raise InputError(
+            f"{branch}: on this experiment's pair its pulses leave no coherence, even with no "
+            "source. Check the nitrogen, the pair's coupling, the pulse shape and the weights' "
+            "signs, or switch the row off"
+        )
+    return row

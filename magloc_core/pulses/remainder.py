@@ -1,0 +1,65 @@
+"""What background × exp(−weights · η) leaves out for one sample, from playing with that sample.
+
+It is a few thousandths, and more where a row's two qubits each collect a large phase that cancels.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.model.programs import Program
+from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.pulses.noise import Noise
+from magloc_core.pulses.pair import Pair
+from magloc_core.pulses.player import play, scores_of
+from magloc_core.pulses.reading import reference_weights
+from magloc_core.pulses.rig import Rig
+
+_MOST_PHASES = 30.0  # in χ of both qubits; beyond it nothing is left, and playing takes long
+remembered_values: dict[tuple[object, ...], float] = {}
+
+
+def remainders(
+    stated: Experiment,
+    sample: Experiment,
+    programs: Sequence[Program],
+    rows: Settings,
+    progress: Progress,
+) -> Array:
+    """To be added to each row's prediction. `rows` were played on the pair of `stated`, and
+    `sample` has the sources and the decay."""
+    assert rows.played is not None
+    model = ForwardModel(sample, Rows.of_coherences(rows))
+    terms, factors = model.terms(model.stated)[:, :-1, 0], model.factors(model.stated)[:, :-1, 0]
+    parts = (terms * factors[np.searchsorted(model.fields, rows.field - 1)]).reshape(
+        len(rows), -1, 4
+    )
+    of_background, of_chi = np.exp(-rows.played["mean_drifts"].T)
+    background = rows.played["background"]
+    values = background * of_background * np.exp(-parts.sum(axis=(1, 2)) * of_chi)
+    found, is_alive = values.copy(), parts[..., :2].sum(axis=(1, 2)) < _MOST_PHASES
+    for number in np.unique(rows.field).tolist():
+        pair, noise = Rig.of(stated, number - 1).pair, Noise(sample, number - 1, with_decay=False)
+        for row in np.flatnonzero((rows.field == number) & is_alive).tolist():
+            progress(row / len(rows))
+            found[row] = _coherence(pair, programs[row], noise)
+    return (found - values) * np.exp(-model.decay) / background
+
+
+def _coherence(pair: Pair, program: Program, noise: Noise) -> float:
+    key = (pair, program.fingerprint, noise.fingerprint)
+    if key not in remembered_values:
+        if len(remembered_values) > 4096:
+            remembered_values.clear()
+        light = np.empty(len(program.branches))
+        for score in scores_of(program):
+            sample, weights = noise.trials(score)
+            light[list(score.branch_indices)] = weights @ play(pair, score, sample=sample).sum(
+                axis=2
+            )
+        signal = light @ [branch.weight for branch in program.branches]
+        remembered_values[key] = float(signal / (light @ reference_weights(program)))
+    return remembered_values[key]

@@ -1,0 +1,101 @@
+"""Rows of plain tables and sweeps, whose pulses MagLoc does not know: could the nitrogen matter?
+
+Each is taken as plain XY8 of the stated length, with no source.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Notice, Vector
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import WEIGHTS, Settings
+from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS
+from magloc_core.pulses.compiler import Pulser
+from magloc_core.pulses.pair import Centre, pair_in, spectrum_of
+from magloc_core.pulses.response import Doubts
+from magloc_core.pulses.screening import Screen
+
+_MATTERS = 0.05
+_MOST_ROWS = 600
+
+
+def nitrogen_notices(experiment: Experiment, settings: Settings) -> list[Notice]:
+    if not len(settings) or not all(qubit.is_spin_1 for qubit in experiment.qubits):
+        return []
+    settings = settings[:: 1 + len(settings) // _MOST_ROWS]
+    is_stated = all(qubit.nitrogen for qubit in experiment.qubits)
+    try:
+        kept = {name: plain_backgrounds(experiment, settings, name) for name in guesses(experiment)}
+    except InputError:  # lines that fit no field, which has its own warning
+        return []
+    isotope = min(kept, key=lambda name: kept[name].min())
+    row = int(kept[isotope].argmin())
+    if kept[isotope][row] > 1 - _MATTERS:
+        return []
+    loss = f"{min(1 - kept[isotope][row], 1):.0%} of the coherence"
+    setting = f"{settings.describe(row)}, τ = {settings.tau_ns[row]:.0f} ns"
+    where = f"in field {settings.field[row]} ({setting})"
+    if is_stated:
+        message = (
+            f"With plain XY8 pulses, the NVs' own nitrogen and third level would take {loss} "
+            f"{where}, with no source. A table does not say which pulses were played, so that "
+            "is taken for the source's doing. Measure with the programs of a plan."
+        )
+        return [Notice("nitrogen", message)]
+    message = (
+        f"An NV names no nitrogen. With plain XY8 pulses, {NITROGEN_LABELS[isotope]} would take "
+        f"{loss} {where}, with no source. State the isotope in the Sensor panel, or as nitrogen = "
+        '"14N" or "15N", and measure with the programs of a plan.'
+    )
+    return [Notice("nitrogen_unstated", message)]
+
+
+def guesses(experiment: Experiment) -> list[str]:
+    """The isotopes to try for an NV that names none."""
+    return list(NITROGEN)[: 1 if all(qubit.nitrogen for qubit in experiment.qubits) else None]
+
+
+def plain_backgrounds(experiment: Experiment, settings: Settings, guess: str) -> Array:
+    """What each row keeps, if an NV that names no nitrogen has this one."""
+    shape = experiment.control.shape if experiment.plays_programs else "square"
+    pulser, kept = Pulser(experiment.readout.pulse_length_ns, 1, shape), np.ones(len(settings))
+    centres = [Centre.of(replace(q, nitrogen=q.nitrogen or guess)) for q in experiment.qubits]
+    for field in np.unique(settings.field).tolist():
+        pair = pair_in(experiment, field - 1)
+        for qubit, centre in enumerate(centres):
+            rows = np.flatnonzero(
+                (settings.field == field) & (WEIGHTS[settings.coherence, qubit] != 0)
+            )
+            trains = tuple(
+                zip(settings.tau_ns[rows].tolist(), settings.pulses[rows].tolist(), strict=True)
+            )
+            kept[rows] *= _kept(centre, pair.field_mT, pair.antenna, pulser, trains)
+    return kept
+
+
+@lru_cache(maxsize=512)
+def _kept(
+    centre: Centre,
+    field_mT: Vector,
+    antenna: Vector,
+    pulser: Pulser,
+    trains: tuple[tuple[float, int], ...],
+) -> Array:
+    if not trains:
+        return np.ones(0)
+    tau_ns, pulses = np.array(trains).T
+    spacings_ns, of_tau = np.unique(tau_ns, return_inverse=True)
+    counts, of_count = np.unique(
+        8 * np.maximum(np.rint(pulses / 8), 1).astype(int), return_inverse=True
+    )
+    return _screen(centre, field_mT, antenna, pulser).xy8_backgrounds(spacings_ns, counts)[
+        of_tau, of_count
+    ]
+
+
+@lru_cache(maxsize=64)
+def _screen(centre: Centre, field_mT: Vector, antenna: Vector, pulser: Pulser) -> Screen:
+    spectrum = spectrum_of(centre, np.array([field_mT]), antenna)
+    return Screen(spectrum, spectrum, pulser, Doubts(0, 0, 0))
