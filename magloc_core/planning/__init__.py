@@ -9,29 +9,42 @@ from magloc_core.planning.field_map import (
     spare_direction,
 )
 from magloc_core.planning.labels import LabelProspect, compare_labels, label_columns
-from magloc_core.planning.precision import TimeBudget, expected_error_nm, is_rough, time_budget
+from magloc_core.planning.precision import (
+    NEEDS_A_BENCH,
+    TimeBudget,
+    calibration_programs,
+    expected_error_nm,
+    is_rough,
+    time_budget,
+)
+from magloc_core.planning.quiet_maps import SurvivalMap, map_survival
 from magloc_core.planning.rehearsal import Rehearsal, repeat_until_target, take_advice
-from magloc_core.planning.timing import LAB_MUST_ADD, clocked_trains, rounding_summary
+from magloc_core.planning.timing import timing_summary
+from magloc_core.planning.tuning import Tuning, tune_fields
 
 __all__ = [
-    "LAB_MUST_ADD",
+    "NEEDS_A_BENCH",
     "Advice",
     "FieldMap",
     "LabelProspect",
     "Rehearsal",
+    "SurvivalMap",
     "TimeBudget",
+    "Tuning",
     "advise_on",
-    "clocked_trains",
+    "calibration_programs",
     "compare_labels",
     "directions_at",
     "expected_error_nm",
     "is_rough",
     "label_columns",
     "map_field_directions",
+    "map_survival",
     "places_of",
     "repeat_until_target",
-    "rounding_summary",
     "spare_direction",
     "take_advice",
     "time_budget",
+    "timing_summary",
+    "tune_fields",
 ]

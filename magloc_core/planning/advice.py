@@ -11,15 +11,17 @@ from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector, even_directions, normal_pair, to_angles, unit
 from magloc_core.model.measurements import COHERENCE_LABELS, COHERENCES, Measurements, Part
+from magloc_core.model.programs import programs_dict
+from magloc_core.model.schema import replaced
+from magloc_core.model.setup import Field
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.planning.precision import expected_error_nm
 from magloc_core.planning.prospects import Prospects
+from magloc_core.planning.quiet_advice import WORTH_A_TURN, best_quiet_choice
+from magloc_core.pulses.rig import unmeasured_field_notices
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
-
-_WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
-
 
 _WORTH_NAMING = 1.01
 
@@ -41,11 +43,19 @@ class Advice:
     lab_time_s: float | None = None
     warnings: tuple[Notice, ...] = ()
     floor_nm: float = 0.0  # the error that no lab time in the present fields beats
+    #: On a real pair, the content of a programs file that plays it.
+    programs: dict[str, Any] | None = None
 
     @property
     def gain(self) -> float:
         """The factor by which the error is expected to shrink."""
         return self.error_now_nm / self.error_after_nm
+
+    @property
+    def new_field(self) -> Field:
+        """For the experiment, if it does not have that field yet."""
+        direction = np.round(self.field_direction, 7 if self.programs else 4)
+        return Field(as_vector(direction), self.strength_mT)
 
     @property
     def summary(self) -> str:
@@ -55,9 +65,11 @@ class Advice:
             if self.field
             else f"a field at θ = {polar:.0f}°, azimuth {azimuth:.0f}°".replace("-", "−")
         )
+        if self.programs and not self.field:
+            where += f", of {self.strength_mT:.3g} mT"
         what = "all four factors"
         if self.coherence is not None:
-            shift = f", φ = {self.shift_deg:g}°" if self.coherence in ("ghz", "singlet") else ""
+            shift = f", φ = {self.shift_deg:.0f}°" if self.coherence in ("ghz", "singlet") else ""
             what = (
                 f"the {COHERENCE_LABELS[self.coherence]} coherence ({self.pulses} pulses{shift}) "
                 "for "
@@ -113,7 +125,21 @@ def advise_on(
             f"there is nothing to refine: {result.summary} {result.warnings[0].message}"
         )
     experiment, prospects = result.experiment, Prospects(result, lab_time_s, progress)
-    field, direction, after = _best_field(prospects)
+    quiet, strength_mT = None, experiment.fields[0].strength_mT
+    if experiment.plays_programs and prospects.choices is not None:
+        promising = _best_direction(experiment, prospects.in_directions)
+        in_reach = np.flatnonzero(_is_in_reach(experiment))
+        quiet = best_quiet_choice(
+            prospects, result.fitted_experiment(), in_reach, promising, progress
+        )
+        field, direction, after = (
+            quiet.number,
+            unit(quiet.field.direction),
+            np.array([quiet.variance]),
+        )
+        strength_mT = quiet.field.strength_mT
+    else:
+        field, direction, after = _best_field(prospects)
     now, notices = prospects.forecast.variance, list(prospects.forecast.notices)
     if after.min() > 0.999 * now or (experiment.fits_displacement and len(result.candidates) > 1):
         beyond_help = ("twin", "isotropic_coupling", "no_length_scale")
@@ -128,6 +154,9 @@ def advise_on(
             "error budget."
         )
         notices.append(Notice("below_floor", message))
+    if quiet is not None:
+        used = experiment if quiet.number else experiment.with_field(quiet.field)
+        notices += unmeasured_field_notices(used, quiet.row.field)
     # The forecast is linear. Where the posterior is known, it starts from that.
     scale = 1.0
     if result.status == "unique" and result.posterior is not None:
@@ -137,7 +166,7 @@ def advise_on(
     advice = Advice(
         field_direction=as_vector(direction),
         field=field,
-        strength_mT=experiment.fields[0].strength_mT,
+        strength_mT=strength_mT,
         goal="tell_apart" if separates else "precision",
         error_now_nm=float(np.sqrt(scale * now)),
         error_after_nm=float(np.sqrt(scale * after.min())),
@@ -146,7 +175,7 @@ def advise_on(
     )
     if prospects.choices is None:
         return advice
-    best = prospects.choices[[int(after.argmin())]]
+    best = quiet.row if quiet else prospects.choices[[int(after.argmin())]]
     return dataclasses.replace(
         advice,
         coherence=COHERENCES[best.coherence[0]],
@@ -155,6 +184,7 @@ def advise_on(
         tau_ns=float(best.tau_ns[0]),
         shots=int(best.shots[0]),
         lab_time_s=float(lab_times_s(experiment.readout, best)[0]),
+        programs=programs_dict((quiet.program,)) if quiet else None,
     )
 
 
@@ -163,10 +193,17 @@ def _floor_nm(result: Localization) -> float:
         return 0.0
     try:
         fitted = result.fitted_experiment()
+        if fitted.plays_programs:  # whose pulses were compiled for the stated pair
+            fitted = replaced(result.experiment, ("source",), fitted.source)
         floor_nm = float(expected_error_nm(fitted, fitted.true_position_nm, floor=True))
     except InputError:  # such as fields that leave the NVs unusable
         return 0.0
     return floor_nm if np.isfinite(floor_nm) else 0.0
+
+
+def _is_in_reach(experiment: Experiment) -> Array:
+    cosines = experiment.field_directions @ experiment.field_directions[0]
+    return cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
 
 
 def _best_field(prospects: Prospects) -> tuple[int | None, Array, Array]:
@@ -174,18 +211,15 @@ def _best_field(prospects: Prospects) -> tuple[int | None, Array, Array]:
     experiment = prospects.experiment
     direction = _best_direction(experiment, prospects.in_directions)
     after = prospects.in_directions(direction[None])[0]
-    cosines = experiment.field_directions @ experiment.field_directions[0]
-    usable = np.flatnonzero(
-        (cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9)
-        & np.array([f.strength_mT == experiment.fields[0].strength_mT for f in experiment.fields])
-    )
+    is_as_strong = [f.strength_mT == experiment.fields[0].strength_mT for f in experiment.fields]
+    usable = np.flatnonzero(_is_in_reach(experiment) & is_as_strong)
     in_use = prospects.in_fields(usable)
     if min(after.min(), in_use.min()) == np.inf:
         raise InputError(
             "no field within the magnet's reach leaves both NVs usable. Allow a wider reach, or "
             "change the first field's strength"
         )
-    slack = _WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
+    slack = WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
     if in_use.min() > after.min() + slack:
         return None, direction, after
     row = int(in_use.min(axis=1).argmin())

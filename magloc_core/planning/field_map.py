@@ -10,9 +10,11 @@ from magloc_core.model.geometry import even_directions, unit
 from magloc_core.model.measurements import Q1, Settings
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.planning.prospects import Prospects
+from magloc_core.planning.quiet_maps import is_noisy_along
 from magloc_core.solve.result import Localization
 
 _SIDE, _GAIN_SIDE = 241, 41
+_NOISY_CELL = 4  # pixels
 
 
 def directions_at(x_deg: Array, y_deg: Array) -> Array:
@@ -35,7 +37,8 @@ class FieldMap:
 
     axis_deg: Array
     gain: Array  # the factor by which one more measurement shrinks the error; NaN if not known
-    #: Masks by their cause: "nv_mixed", "lost_contrast", "lines_overlap" and "out_of_reach".
+    #: Masks by their cause: "nv_mixed", "lost_contrast", "lines_overlap", "out_of_reach",
+    #: and on a bench that plays programs "nitrogen".
     unusable: dict[str, Array]
 
 
@@ -56,10 +59,25 @@ def map_field_directions(
         "lines_overlap": conditions.lines_overlap,
         "out_of_reach": directions @ experiment.field_directions[0] < least_cosine,
     }
+    if experiment.plays_programs:
+        masks["nitrogen"] = _noisy(
+            experiment, axis, ~np.any(list(masks.values()), axis=0), progress
+        )
     gain = np.full(x.shape, np.nan)
     if result is not None and result.candidates:
         gain = np.where(on_map, _gains(Prospects(result, progress=progress), axis), np.nan)
     return FieldMap(axis, gain, {name: on_map & m.reshape(x.shape) for name, m in masks.items()})
+
+
+def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: Progress) -> Array:
+    """In cells of a coarse grid, wherever nothing else is in the way."""
+    cells = np.arange(len(axis_deg)) // _NOISY_CELL
+    middles = np.bincount(cells, axis_deg) / np.bincount(cells)
+    needed = np.zeros((len(middles),) * 2, bool)
+    np.logical_or.at(needed, (cells[:, None], cells), is_usable.reshape(len(cells), -1))
+    x, y = np.meshgrid(middles, middles, indexing="ij")
+    needed[needed] = is_noisy_along(experiment, directions_at(x[needed], y[needed]), progress)
+    return needed[cells[:, None], cells].ravel() & is_usable
 
 
 def _gains(prospects: Prospects, axis_deg: Array) -> Array:

@@ -13,11 +13,14 @@ import numpy as np
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.geometry import normal_pair, unit
 from magloc_core.model.measurements import Settings
+from magloc_core.model.setup import Field
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import coherence_of
 from magloc_core.physics.sensor import Sensor, sensor_of
+from magloc_core.physics.values import Values
 from magloc_core.solve.result import Localization
 
+CoherenceForecast = Callable[[Sensor, Callable[[Array], Array]], tuple[Array, Array, Array]]
 _MOST_CANDIDATES = 6
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
 _STEP = 1e-4  # of a difference quotient, in standard deviations
@@ -54,9 +57,8 @@ class VarianceForecast:
         ]
         moved = np.clip(theta[:, None] + _STEP * steps, problem.lower, problem.upper)
         self._shape = moved.shape[:2]
-        self._values = problem.forward.stated.trying(
-            problem.table.trials(moved.reshape(-1, problem.size))
-        )
+        self._trials = problem.table.trials(moved.reshape(-1, problem.size))
+        self._values = problem.forward.stated.trying(self._trials)
         places = problem.table.indices(problem.table.position_keys)
         self._moves = steps[:, 1:, places]
         self._within = np.sum(self._moves**2, axis=(1, 2))
@@ -70,9 +72,11 @@ class VarianceForecast:
         """The sensor in fields that the experiment has."""
         return sensor_of(self._values, field_indices.tolist())
 
-    def in_new_fields(self, directions: Array) -> Sensor:
-        """The sensor in other directions, at the strength of the first field."""
+    def in_new_fields(self, directions: Array, strength_mT: float | None = None) -> Sensor:
+        """The sensor in other directions, by default at the strength of the first field."""
         first, turned = self.in_fields(np.zeros(1, dtype=int)), directions[..., None]
+        if strength_mT is not None:
+            first = dataclasses.replace(first, strengths_mT=np.array([[strength_mT]]))
         experiment = self._problem.experiment
         doubt = experiment.uncertainties.get("field.1.direction")
         if doubt and experiment.fields[0].odmr_MHz is None:  # else its lines will be measured too
@@ -82,9 +86,12 @@ class VarianceForecast:
             turned = unit(directions[:, None] + tilts.reshape(len(tilts), -1, 3)).swapaxes(1, 2)
         return dataclasses.replace(first, directions=turned)
 
-    def _model_of(self, rows: Rows) -> ForwardModel:
+    def _model_of(self, rows: Rows, new_field: Field | None = None) -> tuple[ForwardModel, Values]:
         experiment, ranges = self._problem.forward.stated.experiment, self._problem.table.ranges
-        return ForwardModel(experiment, rows, dict.fromkeys(ranges))
+        if new_field is not None:
+            experiment = experiment.with_field(new_field)
+        model = ForwardModel(experiment, rows, dict.fromkeys(ranges))
+        return model, model.stated.trying(self._trials)
 
     def _by_candidate(self, array: Array) -> Array:
         every = np.broadcast_to(array, (*array.shape[:-1], np.prod(self._shape)))
@@ -104,9 +111,9 @@ class VarianceForecast:
 
     def after_factors(self, sensor: Sensor, errors_of: Callable[[Array], Array]) -> Array:
         """For each of the sensor's fields, if all four factors are measured there."""
-        model = self._model_of(Rows.of_factors(np.zeros(1, dtype=int)))
-        terms = self._by_candidate(model.terms(self._values)).swapaxes(2, 3)
-        trials = self._by_candidate(model.factors(self._values, sensor)) @ terms
+        model, values = self._model_of(Rows.of_factors(np.zeros(1, dtype=int)))
+        terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
+        trials = self._by_candidate(model.factors(values, sensor)) @ terms
         eta, slopes = trials[:, 0], np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP
         errors = np.array([errors_of(own) for own in eta])
         predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)
@@ -120,20 +127,20 @@ class VarianceForecast:
         return self._weights @ (self._within[:, None] - explained) + self._between(separation2)
 
     def after_coherence(
-        self, choices: Settings
-    ) -> Callable[[Sensor, Callable[[Array], Array]], tuple[Array, Array, Array]]:
+        self, choices: Settings, new_field: Field | None = None
+    ) -> CoherenceForecast:
         """A function of a sensor, and of the variance that values would be measured with.
 
         For each of the sensor's fields and each choice it gives the position's variance, and the
-        best candidate's χ and coherence.
+        best candidate's χ and coherence. The choices may name one new field, after the others.
         """
-        model = self._model_of(Rows.of_coherences(choices))
-        terms = self._by_candidate(model.terms(self._values)).swapaxes(2, 3)
+        model, values = self._model_of(Rows.of_coherences(choices), new_field)
+        terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
 
         def forecast(
             sensor: Sensor, variance_of: Callable[[Array], Array]
         ) -> tuple[Array, Array, Array]:
-            factors = self._by_candidate(model.factors(self._values, sensor))
+            factors = self._by_candidate(model.factors(values, sensor))
             exponent = factors @ terms
             value = coherence_of(exponent[:, 0])
             changes = exponent[:, 1:]

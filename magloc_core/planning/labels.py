@@ -1,6 +1,5 @@
 """What each nuclear label buys: the same sample, with its spins of another species."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from magloc_core.physics.sample import source_paths
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.planning.protocol_design import ProtocolDesign
+from magloc_core.pulses.menu import NoQuietSetting
 
 LABELS = ("1H", "19F", "13C", "2H", "31P", "15N")
 
@@ -37,8 +37,15 @@ class LabelProspect:
 def compare_labels(
     experiment: Experiment, position_nm: ArrayLike, progress: Progress = no_progress
 ) -> list[LabelProspect]:
-    """The plan for each species, with the source's own spin count, size and line."""
-    prospects = []
+    """The plan for each species, with the source's own spin count, size and line.
+
+    Each label would need its own tuned fields, so the NVs' nitrogen is left out.
+    """
+    prospects, names = [], ("nitrogen", "hyperfine_MHz", "quadrupole_MHz")
+    if experiment.plays_programs:
+        without: dict[Path, Any] = {("qubits", q, name): None for q in (0, 1) for name in names}
+        without["readout", "photons_per_shot"] = experiment.readout.light[0]
+        experiment = all_replaced(experiment, without)
     for index, species in enumerate(LABELS):
         progress(index / len(LABELS))
         plain = experiment.for_planning().with_uncertainty("source.gamma_MHz_per_T", None)
@@ -52,10 +59,14 @@ def compare_labels(
 
 
 def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
-    design = ProtocolDesign(experiment)
+    tau_ns = float(resonant_tau_ns(experiment)[0])
+    try:
+        design = ProtocolDesign(experiment)
+    except NoQuietSetting:
+        return LabelProspect(experiment.source.species, tau_ns, 0.0, None, None, None)
     with np.errstate(all="ignore"):
         scores = design.scores(position_nm[None])
-    settings = dataclasses.replace(design.settings, pulses=scores.pulses[0])
+    settings = design.choices.settings[scores.rungs[0]]
     of_surface = ForwardModel(
         experiment.without_sources(), Rows.of_coherences(settings)
     ).attenuations({})
@@ -67,7 +78,7 @@ def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
     reaches = budget is not None and budget.target_nm == experiment.plan.target_nm
     return LabelProspect(
         species=experiment.source.species,
-        tau_ns=float(resonant_tau_ns(experiment)[0]),
+        tau_ns=tau_ns,
         surface_over_source=float(of_surface.sum() / (scores.chi.sum() + 1e-300)),
         error_nm=error_nm if np.isfinite(error_nm) else None,
         floor_nm=None if budget is None else budget.floor_nm,

@@ -8,17 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
+from magloc_core.model.calibrated import for_calibration
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
+from magloc_core.model.programs import Program, lab_time_s, programs_dict
+from magloc_core.model.schema import replaced
 from magloc_core.model.wording import counted, duration, short
 from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
-from magloc_core.planning.protocol_design import ProtocolDesign, Scores
+from magloc_core.planning.protocol_design import ProtocolDesign, Scores, design_for
+from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.pulses.unknown import nitrogen_notices
+from magloc_core.simulation.counting import protocol_programs
 from magloc_core.solve.inference.polish import symmetric_inverses
 
 #: An error beyond this fraction of the distance to the sensor bends into an arc, and the
 #: linear estimate no longer describes it.
 ROUGH_FRACTION = 0.1
+NEEDS_A_BENCH = (
+    'pulse programs need two real NVs (kind = "nv"), and their nitrogen or photons_per_shot. '
+    "Give those in the Sensor and Readout panels, or in the file"
+)
 _LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
 _YEAR_S = 3.15e7
 _NEAR_FLOOR = 1.1
@@ -91,10 +101,17 @@ class TimeBudget:
     warnings: tuple[Notice, ...]
     floor_nm: float = 0.0  # the error that no lab time beats
     is_set_by_noise: bool = False  # the least that lifts each row clear of its noise is enough
+    compiled: tuple[Program, ...] = ()  # one for each setting; not a stable interface
+
+    def programs(self) -> dict[str, Any]:
+        """The whole plan for a lab to play, as the content of a programs file."""
+        if not self.compiled:
+            raise InputError(NEEDS_A_BENCH)
+        return programs_dict(self.compiled)
 
     @property
     def summary(self) -> str:
-        floor = f" No lab time beats ± {short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
+        floor = f" No lab time beats ±\u00a0{short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
         better = " or better; in less time some rows would drown in noise" * self.is_set_by_noise
         return (
             f"About {duration(3600 * self.hours)} of measuring reaches ± "
@@ -112,11 +129,12 @@ class TimeBudget:
         }
 
 
-def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
+def time_budget(
+    experiment: Experiment, position_nm: ArrayLike, *, progress: Progress = no_progress
+) -> TimeBudget:
     """The least lab time that finds a source there to the plan's target, and how to spend it."""
     with np.errstate(all="ignore"):
-        design = ProtocolDesign(experiment)
-        scores = design.scores(np.asarray(position_nm, dtype=float)[None])
+        design, scores = design_for(experiment, np.asarray(position_nm, dtype=float), progress)
         floor_nm = float(_floors_nm(scores)[0])
     target_nm = max(experiment.plan.target_nm, _NEAR_FLOOR * floor_nm)
     even = np.full(len(design.settings), 1 / len(design.settings))
@@ -125,15 +143,23 @@ def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
             "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
         )
     shares = _best_shares(scores, even_s, target_nm)
-    settings = dataclasses.replace(design.settings, pulses=scores.pulses[0])
-    one_shot_s = shot_time_s(experiment.readout, settings.duration_ns)
+    settings = design.choices.settings[scores.rungs[0]]
+    one_shot_s = shot_time_s(experiment.readout, settings)
     value = np.maximum(scores.value[0], 0.05)
     fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
     least_s = fewest * one_shot_s
     seconds = np.maximum(shares * _seconds_needed(scores, shares, target_nm, least_s), least_s)
     shots = np.clip(np.ceil(seconds / one_shot_s), 10, 1e17).astype(np.int64)
+    programs: tuple[Program, ...] = ()
+    if settings.played is not None:
+        shots = -(-shots // settings.played["branches"]) * settings.played["branches"]
+        programs = tuple(map(design.choices.program, scores.rungs[0].tolist(), shots.tolist()))
     settings = dataclasses.replace(settings, shots=shots)
     times_s = lab_times_s(experiment.readout, settings)
+    if programs:
+        times_s = np.array(
+            [lab_time_s([each], experiment.readout.overhead_us) for each in programs]
+        )
     return TimeBudget(
         hours=float(times_s.sum() / 3600),
         even_split_hours=max(even_s, len(even) * float(least_s.max())) / 3600,
@@ -144,7 +170,34 @@ def time_budget(experiment: Experiment, position_nm: ArrayLike) -> TimeBudget:
         warnings=tuple(_cautions(design, settings, scores, floor_nm)),
         floor_nm=floor_nm,
         is_set_by_noise=bool(np.all(seconds <= least_s)),
+        compiled=programs,
     )
+
+
+def calibration_programs(experiment: Experiment) -> dict[str, Any]:
+    """For a pair under oil: the protocol at quiet settings and two lengths, as the content of a
+    programs file. The pulse counts suit the stated guess of the pair and its depth."""
+    if not experiment.plays_programs:
+        raise InputError(NEEDS_A_BENCH)
+    if experiment.surface is None:
+        raise InputError("a calibration needs a [surface]. Add one, or use --oil")
+    twice = replaced(for_calibration(experiment), ("simulation", "two_lengths"), True)
+    return programs_dict(protocol_programs(twice))
+
+
+@np.errstate(all="ignore")
+def estimated_hours(experiment: Experiment, position_nm: Array) -> float:
+    """For comparing setups: near to `time_budget`'s, but no program is played."""
+    try:
+        scores = ProtocolDesign(experiment).scores_at(position_nm)
+    except InputError:
+        return np.inf
+    if not (floor_nm := float(_floors_nm(scores)[0])) < np.inf:
+        return np.inf
+    target_nm, rows = max(experiment.plan.target_nm, _NEAR_FLOOR * floor_nm), scores.rungs.size
+    even_s = _seconds_needed(scores, np.full(rows, 1 / rows), target_nm)
+    seconds = _seconds_needed(scores, _best_shares(scores, even_s, target_nm, 60), target_nm)
+    return seconds / 3600 * (target_nm / experiment.plan.target_nm) ** 2
 
 
 def _seconds_needed(
@@ -159,11 +212,11 @@ def _seconds_needed(
     return float(np.exp(high))
 
 
-def _best_shares(scores: Scores, seconds: float, target_nm: float) -> Array:
+def _best_shares(scores: Scores, seconds: float, target_nm: float, steps: int = 200) -> Array:
     """The multiplicative algorithm for an A-optimal design."""
     rows = scores.per_second.shape[2]
     chosen = np.full(rows, 1 / rows)
-    for step in range(200):
+    for step in range(steps):
         shares = (1 - _LEAST_SHARE) * chosen + _LEAST_SHARE / rows
         if step in (10, 50) and scores.prior.any():  # what is known counts for more in less time
             seconds = _seconds_needed(scores, shares, target_nm)
@@ -185,12 +238,24 @@ def _cautions(
             "tenth of the floor. The error budget shows what to pin down."
         )
         notices.append(Notice("below_floor", message))
-    if len(left_out := design.left_out):
+    if len(left_out := design.choices.left_out):
         causes = setup_warnings(experiment, np.unique(left_out.field - 1))
         causes = [each for each in causes if each.code in ("nv_mixed", "transverse_field")]
         causes += addressing_warnings(experiment, left_out)
         message = f"The plan leaves out {counted(len(left_out), 'setting')} that cannot work."
         notices += [Notice("settings_left_out", message), *causes]
+    if len(noisy := design.choices.not_quiet):
+        message = (
+            f"The plan leaves out {counted(len(noisy), 'setting')} that no τ makes quiet, in field "
+            f"{', '.join(map(str, np.unique(noisy.field)))}. Tune the fields."
+        )
+        if experiment.fits_displacement:
+            message += " While qubit 2's place is unknown, a gate needs the field's pair coupling."
+        notices.append(Notice("not_quiet", message))
+    if experiment.plays_programs:
+        notices += unmeasured_field_notices(experiment, settings.field)
+    else:
+        notices += nitrogen_notices(experiment, settings)
     if plan.target_nm > ROUGH_FRACTION * scores.scale_nm[0]:
         message = (
             "So loose a target is beyond this linear estimate, and mirror solutions may remain."
@@ -199,7 +264,7 @@ def _cautions(
     if len(np.unique(settings.field)) == 1 or experiment.fits_displacement:
         message = "This is the error of each candidate. Several may fit equally well."
         notices.append(Notice("ambiguous", message))
-    if settings.pulses.max() > plan.max_pulses - experiment.pulse_step:
+    if settings.pulses.max() >= design.choices.counts[-1]:
         message = "Some settings are at the limit on pulses. Longer sequences would save time."
         notices.append(Notice("pulse_limit", message))
     return notices

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
+from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import (
     GHZ,
     Q1,
@@ -14,7 +15,9 @@ from magloc_core.model.measurements import (
     CoherenceTable,
     FactorTable,
     Settings,
+    as_if_perfect,
 )
+from magloc_core.model.setup import Readout
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import baselines
@@ -22,12 +25,14 @@ from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance,
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
-from magloc_core.planning.forecast import VarianceForecast
+from magloc_core.planning.forecast import CoherenceForecast, VarianceForecast
+from magloc_core.pulses.menu import spreads
 from magloc_core.simulation.protocol import pulse_ladder, relative_errors
 from magloc_core.solve.result import Localization
 
 _SHIFTS_DEG = np.arange(0.0, 180.0, 15.0)
 _SAFETY = 1.05  # keeps an advised direction usable when it is rounded to a degree
+_USUAL_BACKGROUND = 0.85  # of a quiet two-qubit row
 _BLOCK = 64  # directions at a time
 
 
@@ -41,14 +46,16 @@ class Prospects:
         progress: Progress = no_progress,
     ) -> None:
         """A coherence gets `lab_time_s`, or the typical time so far."""
-        self.experiment, self._progress = result.experiment, progress
+        self.experiment, self.progress = result.experiment, progress
         self.forecast = VarianceForecast(result)
         #: None for a table of factors, which gains all four at once.
         self.choices: Settings | None = None
         if all(isinstance(part, FactorTable) for part in result.measurements.parts):
             self._errors_of = _error_bars_like(result)
         else:
-            self.choices, self._excess_noise = _coherence_choices(result, lab_time_s)
+            self.choices, self._excess_noise = _coherence_choices(result), _excess_noise(result)
+            self.lab_time_s = lab_time_s or _typical_time_s(result, self.choices)
+            self.choices = with_shots_for(self.experiment.readout, self.choices, self.lab_time_s)
             self._after_coherence = self.forecast.after_coherence(self.choices)
 
     def in_fields(self, field_indices: Array) -> Array:
@@ -58,7 +65,7 @@ class Prospects:
     def in_directions(self, directions: Array, only_usable: bool = True) -> Array:
         conditions, blocks = trial_conditions(self.experiment, directions, _SAFETY), []
         for rows in np.array_split(np.arange(len(directions)), 1 + len(directions) // _BLOCK):
-            self._progress(rows[0] / len(directions))
+            self.progress(rows[0] / len(directions))
             sensor = self.forecast.in_new_fields(directions[rows])
             blocks.append(self._variances(sensor, conditions, rows, only_usable))
         return np.concatenate(blocks)
@@ -71,17 +78,42 @@ class Prospects:
             is_usable = conditions.allow(rows[:, None], Settings.of(1, Q1, 2, 1.0))
             return np.where(is_usable | (not only_usable), variances, np.inf)
         contrast = conditions.contrast_of(rows[:, None], choices.coherence)
-
-        def variance_of(value: Array) -> Array:
-            one_shot = shot_variance(self.experiment.readout, choices.coherence, value, contrast)
-            return one_shot * (self._excess_noise / choices.shots)
-
-        variances, chi, value = self._after_coherence(sensor, variance_of)
-        is_usable = (chi < 0.9 * SATURATED_CHI) & (value**2 > 16 * variance_of(value))
-        is_usable |= (choices.pulses == choices.pulses.min()) & ~is_usable.any()
+        variances, is_usable = self._after(self._after_coherence, sensor, choices, contrast)
         if only_usable:
             is_usable &= conditions.allow(rows[:, None], choices)
         return np.where(is_usable, variances, np.inf)
+
+    def of_programs(
+        self, experiment: Experiment, choices: Settings, only_clear: bool = True
+    ) -> Array:
+        """For played rows in one field of an experiment, which may have one field more."""
+        index, new_field = int(choices.field[0]) - 1, None
+        if index < len(self.experiment.fields):
+            sensor = self.forecast.in_fields(np.array([index]))
+        else:
+            new_field = experiment.fields[index]
+            sensor = self.forecast.in_new_fields(
+                experiment.field_directions[[index]], new_field.strength_mT
+            )
+        contrast = field_conditions(experiment).contrast_of(choices.field - 1, choices.coherence)
+        forecast = self.forecast.after_coherence(choices, new_field)
+        variances, is_clear = self._after(forecast, sensor, choices, contrast)
+        return np.where(is_clear | (not only_clear), variances, np.inf)[0]
+
+    def _after(
+        self, forecast: CoherenceForecast, sensor: Sensor, choices: Settings, contrast: Array
+    ) -> tuple[Array, Array]:
+        """The variances, and whether each value would stand clear of its noise."""
+        of_bench = spreads(choices) ** 2
+
+        def variance_of(value: Array) -> Array:
+            one_shot = shot_variance(self.experiment.readout, choices, value, contrast)
+            variance = one_shot * (self._excess_noise / choices.shots)
+            return variance if choices.played is None else variance + value**2 * of_bench
+
+        variances, chi, value = forecast(sensor, variance_of)
+        is_clear = (chi < 0.9 * SATURATED_CHI) & (value**2 > 16 * variance_of(value))
+        return variances, is_clear | (choices.pulses == choices.pulses.min()) & ~is_clear.any()
 
 
 def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
@@ -115,33 +147,55 @@ def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
     return lambda eta: np.exp(ratios[best].mean()) * rules[best](eta)
 
 
-def _coherence_choices(result: Localization, lab_time_s: float | None) -> tuple[Settings, float]:
-    """Every coherence, shift and pulse count, with the shots that fit into the same lab time;
-    and the variance of the data so far, over that which the readout should give."""
+def _coherence_choices(result: Localization) -> Settings:
+    """Every coherence, shift and pulse count. On a real pair they only rank directions, so they
+    stand for the quiet settings that tuning would find."""
     experiment = result.experiment
-    readout = experiment.readout
-    tables = [part for part in result.measurements.parts if isinstance(part, CoherenceTable)]
-    times = [lab_times_s(readout, table.settings[table.used]) for table in tables]
-    # The lab's own error bars say how noisy its readout really is.
-    excess = [
-        (t.error / standard_errors(experiment, t.settings, t.value))[t.used] ** 2
-        for t in tables
-        if t.error is not None
-    ]
-    noise = float(np.median(np.concatenate(excess))) if excess else 1.0
-    codes = np.array([Q1, Q2, *[GHZ] * len(_SHIFTS_DEG), *[SINGLET] * len(_SHIFTS_DEG)])
-    shifts = np.concatenate([[0, 0], _SHIFTS_DEG, _SHIFTS_DEG])
+    shifts_deg = _SHIFTS_DEG[::6] if experiment.plays_programs else _SHIFTS_DEG
+    codes = np.array([Q1, Q2, *[GHZ] * len(shifts_deg), *[SINGLET] * len(shifts_deg)])
+    shifts = np.concatenate([[0, 0], shifts_deg, shifts_deg])
     ladder = pulse_ladder(experiment, 24)
     choices = Settings.of(
         1, codes[:, None], ladder, resonant_tau_ns(experiment)[0], shifts[:, None]
     )
+    if experiment.plays_programs:
+        played = as_if_perfect(len(choices))
+        played["branches"] = np.where(choices.coherence < GHZ, 2, 8)
+        played["background"] = np.where(choices.coherence < GHZ, 1, _USUAL_BACKGROUND)
+        choices = dataclasses.replace(choices, played=played)
     is_alive = baselines(experiment.with_surface(None), choices) >= LEAST_BASELINE
-    choices = choices[is_alive | (choices.pulses == ladder[0])]
-    if lab_time_s is None:
-        lab_time_s = float(
-            np.median(np.concatenate(times) if times else lab_times_s(readout, choices))
-        )
-    shots = np.clip(lab_time_s / shot_time_s(readout, choices.duration_ns), 10, 1e17).astype(
-        np.int64
-    )
-    return dataclasses.replace(choices, shots=shots), noise
+    return choices[is_alive | (choices.pulses == ladder[0])]
+
+
+def _tables(result: Localization) -> list[CoherenceTable]:
+    return [part for part in result.measurements.parts if isinstance(part, CoherenceTable)]
+
+
+def _excess_noise(result: Localization) -> float:
+    """The lab's own error bars say how noisy its readout really is: their variance, over that
+    which the stated readout should give."""
+    data, tables = result.observations, _tables(result)
+    if data.rows.settings.played is not None:
+        rows = data.rows.settings.is_played.nonzero()[0]
+        expected = standard_errors(result.experiment, data.rows.settings[rows], data.value[rows])
+        return float(np.median((data.error[rows] / expected) ** 2))
+    excess = [
+        (t.error / standard_errors(result.experiment, t.settings, t.value))[t.used] ** 2
+        for t in tables
+        if t.error is not None
+    ]
+    return float(np.median(np.concatenate(excess))) if excess else 1.0
+
+
+def _typical_time_s(result: Localization, choices: Settings) -> float:
+    readout, rows = result.experiment.readout, result.observations.rows.settings
+    if rows.played is not None:
+        return float(np.median(lab_times_s(readout, rows[rows.is_played])))
+    times = [lab_times_s(readout, table.settings[table.used]) for table in _tables(result)]
+    return float(np.median(np.concatenate(times) if times else lab_times_s(readout, choices)))
+
+
+def with_shots_for(readout: Readout, choices: Settings, lab_time_s: float) -> Settings:
+    """With the shots that fit into the same lab time."""
+    shots = np.clip(lab_time_s / shot_time_s(readout, choices), 10, 1e17).astype(np.int64)
+    return dataclasses.replace(choices, shots=shots)

@@ -1,24 +1,28 @@
 """What each setting of the protocol tells about a source, for each second spent on it."""
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError
+from magloc_core.model.basics import Array, Progress, within
 from magloc_core.model.experiment import SPINS, Experiment
 from magloc_core.model.measurements import Settings
-from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import coherence_of, row_variance, shot_time_s
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
-from magloc_core.simulation.protocol import protocol_settings, pulse_ladder
+from magloc_core.planning.rungs import Rungs
+from magloc_core.pulses.menu import robustness
 from magloc_core.solve.inference.parameters import key_for, parameters_of
+from magloc_core.solve.inference.shared_errors import drift_columns
 
 _STEP = 3e-8  # of a difference quotient, as a fraction of each parameter's scale
+#: Real pulses fail where each qubit collects a far larger phase than the row is left with.
+_MOST_CANCELLED = 5.0
 _LEVELS = 300  # of χ, at which each setting's best pulse count is tabulated
 
 
@@ -29,7 +33,7 @@ class Scores:
     per_second: Array  # (points, parameters, rows): each slope over the error of one second
     prior: Array  # (points, parameters, parameters): the information before any measurement
     scale_nm: Array  # (points,): the distance to the nearer qubit
-    pulses: Array  # (points, rows)
+    rungs: Array  # (points, rows): which of the design's choices each row takes
     chi: Array  # of the source
     value: Array
 
@@ -37,18 +41,12 @@ class Scores:
 class ProtocolDesign:
     """The settings that the fields allow, each with the pulse count that tells most."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, choices: Rungs | None = None) -> None:
+        self.choices = choices = choices or Rungs.of(experiment.for_planning())
         self.experiment = experiment = with_measured_fields(experiment.for_planning())
-        settings = protocol_settings(experiment)
-        allowed = field_conditions(experiment).allow(settings.field - 1, settings)
-        if not allowed.any():
-            raise InputError("no field leaves both NVs usable. Choose others on the field map")
-        self.left_out, settings = settings[~allowed], settings[allowed]
-        self._ladder = ladder = pulse_ladder(experiment)
-        rungs = dataclasses.replace(
-            settings[np.repeat(np.arange(len(settings)), len(ladder))],
-            pulses=np.tile(ladder, len(settings)),
-        )
+        ladder, rungs = choices.counts, choices.settings
+        self._ladder = ladder
+        settings = rungs[:: len(ladder)]
         self._table = table = parameters_of(experiment)
         self._expected = table.stated(experiment)
         self._model = model = ForwardModel(
@@ -57,8 +55,13 @@ class ProtocolDesign:
         # The position comes first in the table, and changes neither weights nor decay.
         self._steps = _STEP * np.eye(table.size + 1, table.size, -1)
         varied = model.stated.trying(table.trials(self._expected + self._steps * table.scale))
-        self._terms = model.terms(varied)
-        self._rungs, self._cost_s = rungs, shot_time_s(experiment.readout, rungs.duration_ns)
+        terms = model.terms(varied)
+        self._terms = np.ascontiguousarray(terms[..., 0].T)  # (terms, rungs)
+        changes = (terms[..., 1:] - terms[..., :1]).transpose(2, 1, 0)
+        #: Each parameter and term that it changes, with that change on each rung.
+        self._changes = [(p, k, changes[p, k]) for p, k in np.argwhere(changes.any(axis=2))]
+        self._moving = self._parameters_that_move_factors()
+        self._rungs, self._cost_s = rungs, shot_time_s(experiment.readout, rungs)
         self._best_rungs = self._tabulate_best_rungs(len(settings))
         self._origins = np.arange(len(settings))
         if experiment.simulation.two_lengths:
@@ -68,11 +71,22 @@ class ProtocolDesign:
         self._origins, self._is_shorter = self._origins[order], self._is_shorter[order]
         self.settings: Settings = settings[self._origins]
         self._row_fields = np.searchsorted(model.fields, self.settings.field - 1)
-        self._half_rungs = np.abs(ladder[:, None] / 2 - ladder).argmin(axis=1)
+        barred = np.where(choices.is_usable, 0, np.inf).reshape(-1, 1, len(ladder))
+        self._half_rungs = (np.abs(ladder[:, None] / 2 - ladder) + barred).argmin(axis=2)
+
+    def _parameters_that_move_factors(self) -> Array:
+        """Such as the position, but not T2. Only those need a source's factors anew."""
+        anywhere = self._expected.copy()
+        anywhere[:3] = self.experiment.box_nm.T @ (0.4137, 0.5863) + (0.011, 0.017, 0)
+        trials = self._table.trials(anywhere + 1e3 * self._steps * self._table.scale)
+        factors = self._model.factors(self._model.stated.trying(trials))
+        return np.union1d(
+            range(3), np.flatnonzero((factors[..., 1:] != factors[..., :1]).any(axis=(0, 1)))
+        )
 
     def _tabulate_best_rungs(self, rows: int) -> Array:
         """χ on any rung is a multiple of χ on the first, so the best rung is a function of that."""
-        local = self._terms[:, :2, 0].sum(axis=1).reshape(rows, -1)
+        local = self._terms[:2].sum(axis=0).reshape(rows, -1)
         growth = local / (local[:, :1] + 1e-300)
         self._log_chi = np.linspace(np.log(1e-3 / growth.max(initial=1)), np.log(300), _LEVELS)
         chi = np.exp(self._log_chi)[:, None] * growth.ravel()
@@ -80,6 +94,7 @@ class ProtocolDesign:
         value = kept * coherence_of(chi)
         rates = (growth.ravel() * value) ** 2 / row_variance(self.experiment, self._rungs, value)
         rates *= (kept >= LEAST_BASELINE) * (chi < 0.9 * SATURATED_CHI) / self._cost_s
+        rates = np.where(self.choices.is_usable, rates * robustness(self._rungs), -1)
         return rates.reshape(_LEVELS, rows, -1).argmax(axis=2)
 
     def scores(self, positions_nm: Array) -> Scores:
@@ -88,36 +103,63 @@ class ProtocolDesign:
         scale_nm = np.linalg.norm(offsets_nm, axis=2).min(axis=1) + 1e-30
         theta, scales = np.tile(self._expected, (count, 1)), np.tile(table.scale, (count, 1))
         theta[:, :3], scales[:, :3] = positions_nm, scale_nm[:, None]
-        moved = theta + self._steps[:, None] * scales
-        values = model.stated.trying(table.trials(moved.reshape(-1, table.size)))
-        factors = model.factors(values)
-        factors = factors.reshape(*factors.shape[:2], len(self._steps), count)[self._row_fields]
-        rungs = self._chosen_rungs(factors[:, :4, 0])
-        terms = np.take(self._terms.transpose(1, 2, 0), rungs, axis=2)
-        exponent = np.einsum("k...mp,mk...p->...mp", terms, factors)
-        value = coherence_of(exponent[0].T)
+        steps = self._steps[np.append(0, self._moving + 1)]
+        moved = (theta + steps[:, None] * scales).reshape(-1, table.size)
+        factors = model.factors(model.stated.trying(table.trials(moved)))
+        factors = factors.reshape(*factors.shape[:2], len(steps), count)
+        own = factors[self._row_fields, :, 0]
+        rungs = self._chosen_rungs(own[:, :4])
+        terms = np.take(self._terms, rungs, axis=1)
+        slopes = np.zeros((table.size, *rungs.shape))
+        for field, changes in enumerate(factors[:, :-1, 1:] - factors[:, :-1, :1]):
+            rows = slice(*np.searchsorted(self._row_fields, [field, field + 1]))
+            slopes[self._moving, rows] = np.einsum("kmp,ksp->smp", terms[:-1, rows], changes)
+        for parameter, term, change in self._changes:
+            slopes[parameter] += change[rungs] * own[:, term]
+        value = coherence_of(np.einsum("kmp,mkp->pm", terms, own))
         variance = row_variance(self.experiment, self.settings, value)
-        weight = value / np.sqrt(variance * self._cost_s[rungs.T]) / _STEP
-        slopes = (exponent[1:] - exponent[0]).transpose(2, 0, 1)
+        slopes *= (value / np.sqrt(variance * self._cost_s[rungs.T]) / _STEP).T
+        slopes[~np.isfinite(slopes)] = 0
         return Scores(
-            per_second=np.nan_to_num(slopes * weight[:, None]),
+            per_second=np.ascontiguousarray(slopes.transpose(2, 0, 1)),
             prior=self._prior_information * scales[:, :, None] * scales[:, None],
             scale_nm=scale_nm,
-            pulses=self._rungs.pulses[rungs.T],
-            chi=np.einsum("kmp,mkp->pm", terms[:4, 0], factors[:, :4, 0]),
+            rungs=rungs.T,
+            chi=np.einsum("kmp,mkp->pm", terms[:4], own[:, :4]),
             value=value,
         )
+
+    def scores_at(self, position_nm: Array) -> Scores:
+        """For one point. The bench's errors of drive and line count as further parameters."""
+        scores = self.scores(position_nm[None])
+        settings, (value,) = self._rungs[scores.rungs[0]], scores.value
+        if settings.played is None:
+            return scores
+        columns, _ = drift_columns(
+            settings, value, -np.log(value) - self._model.decay[scores.rungs[0]]
+        )
+        one_second = np.sqrt(
+            row_variance(self.experiment, settings, value) * self._cost_s[scores.rungs[0]]
+        )
+        per_second = np.vstack([scores.per_second[0], columns.T / one_second])
+        prior, size = np.eye(len(per_second)), self._table.size
+        prior[:size, :size] = scores.prior[0]
+        return dataclasses.replace(scores, per_second=per_second[None], prior=prior[None])
 
     def _chosen_rungs(self, eta: Array) -> Array:
         """Indices (rows, points) among all rungs, from the source's factors (rows, 4, points)."""
         firsts = self._origins * len(self._ladder)
-        chi = np.einsum("mk,mkp->mp", self._terms[firsts, :4, 0], eta)
+        chi = (self._terms.T[firsts, None, :4] @ eta)[:, 0]
+        if self._rungs.played is not None:
+            of_each = (self._terms.T[firsts, None, :2] @ eta[:, :2])[:, 0]
+            chi = np.maximum(chi, of_each / _MOST_CANCELLED)
         step = self._log_chi[1] - self._log_chi[0]
         level = np.nan_to_num((np.log(np.maximum(chi, 1e-300)) - self._log_chi[0]) / step)
         rung = self._best_rungs[
             np.clip(level + 1, 0, _LEVELS - 1).astype(np.intp), self._origins[:, None]
         ]
-        return firsts[:, None] + np.where(self._is_shorter[:, None], self._half_rungs[rung], rung)
+        shorter = self._half_rungs[self._origins[:, None], rung]
+        return firsts[:, None] + np.where(self._is_shorter[:, None], shorter, rung)
 
     @cached_property
     def _prior_information(self) -> Array:
@@ -136,3 +178,21 @@ class ProtocolDesign:
         lines = spectra.predict(self._model.stated.trying(moved), len(self._steps)) / spectra.error
         slopes = (lines[1:] - lines[0]) / (_STEP * table.scale[:, None])
         return information + slopes @ slopes.T
+
+
+def design_for(
+    experiment: Experiment, position_nm: Array, progress: Progress
+) -> tuple[ProtocolDesign, Scores]:
+    """Each setting that it picks on a real pair is played whole, and replaced if it disappoints."""
+    design = ProtocolDesign(experiment)
+    for attempt in itertools.count():
+        scores, choices = design.scores_at(position_nm), design.choices
+        if not (unverified := choices.unverified(scores.rungs[0])):
+            break
+        choices = choices.verifying(
+            unverified, within(progress, 1 - 0.3**attempt, 1 - 0.3 ** (attempt + 1))
+        )
+        # Estimates run high, so after a second look they may no longer beat what was played.
+        choices = choices.only_verified() if attempt else choices
+        design = ProtocolDesign(experiment, choices.without_hopeless())
+    return design, scores

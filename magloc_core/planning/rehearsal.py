@@ -10,15 +10,18 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import (
     COHERENCES,
     CoherenceTable,
+    CountTable,
     FactorTable,
     Measurements,
     Part,
     Settings,
 )
-from magloc_core.model.setup import Field
+from magloc_core.model.programs import programs_of
 from magloc_core.physics.readout import total_lab_time_s
 from magloc_core.planning.advice import Advice, advise_on
 from magloc_core.planning.forecast import VarianceForecast
+from magloc_core.pulses.counts import count_table
+from magloc_core.simulation.counting import simulate_counts
 from magloc_core.simulation.protocol import simulate_coherences, simulate_factors
 from magloc_core.solve.locating import locate
 
@@ -34,12 +37,14 @@ def take_advice(
     if not all(part.simulated for part in measurements.parts):
         raise InputError("simulated measurements cannot be added to measured ones")
     if advice.field is None:
-        field = Field(np.round(advice.field_direction, 4), advice.strength_mT)  # type: ignore[arg-type]
-        experiment = experiment.with_field(field)
+        experiment = experiment.with_field(advice.new_field)
     number = advice.field or len(experiment.fields)
     draw = sum(map(len, measurements.parts))
     new: FactorTable | CoherenceTable
-    if advice.coherence is None:
+    if advice.programs is not None:
+        new = simulate_counts(experiment, programs_of(advice.programs), draw)
+        new = dataclasses.replace(new, origin=_ORIGIN)
+    elif advice.coherence is None:
         table = simulate_factors(experiment, draw)
         row = [number - 1]
         error = None if table.error is None else table.error[row]
@@ -64,6 +69,11 @@ def _appended(parts: tuple[Part, ...], new: FactorTable | CoherenceTable) -> tup
     last = parts[-1]
     if last.origin != _ORIGIN or (last.error is None) != (new.error is None):
         return (*parts, new)
+    if isinstance(last, CountTable) and isinstance(new, CountTable):
+        both = count_table((*last.programs, *new.programs), _ORIGIN, simulated=True)
+        return (*parts[:-1], dataclasses.replace(both, rows_off=last.rows_off))
+    if type(last) is not type(new):
+        return (*parts, new)
     value = np.concatenate([last.value, new.value])
     error = (
         None if last.error is None or new.error is None else np.concatenate([last.error, new.error])
@@ -76,8 +86,6 @@ def _appended(parts: tuple[Part, ...], new: FactorTable | CoherenceTable) -> tup
         last = dataclasses.replace(
             last, settings=Settings.joined([last.settings, new.settings]), value=value, error=error
         )
-    else:
-        return (*parts, new)
     return (*parts[:-1], last)
 
 

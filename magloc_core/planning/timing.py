@@ -10,6 +10,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import WEIGHTS, Settings
 from magloc_core.model.wording import short
 from magloc_core.physics.filters import PulseTrain, qubit_timing, shifted_cp
+from magloc_core.planning.precision import TimeBudget
 
 _XY8_PHASES_DEG = [0, 90, 0, 90, 90, 0, 90, 0]
 LAB_MUST_ADD = (
@@ -120,6 +121,17 @@ def clocked_trains(experiment: Experiment, settings: Settings) -> list[list[Cloc
         return clocked(played, readout.pulse_length_ns, readout.clock_step_ns)
 
     return [[train(row, 1), train(row, 2)] for row in range(len(settings))]
+
+
+def timing_summary(experiment: Experiment, budget: TimeBudget) -> str:
+    """What a lab should know of the exported pulses."""
+    if not budget.compiled:
+        return f"{rounding_summary(clocked_trains(experiment, budget.settings))} {LAB_MUST_ADD}"
+    branches = sum(len(program.branches) for program in budget.compiled)
+    return (
+        f"Its {len(budget.compiled)} programs have {branches} branches, with gates, phase cycles "
+        f"and references, all on the {experiment.readout.clock_step_ns:g} ns clock."
+    )
 
 
 def rounding_summary(rows: list[list[ClockedTrain]]) -> str:

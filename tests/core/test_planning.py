@@ -241,7 +241,10 @@ def test_advice_never_leads_to_a_warning(data):
         for _ in range(3):
             advice = ml.advise(experiment, measurements)
             experiment, measurements = take_advice(experiment, measurements, advice)
-            assert codes(ml.locate(experiment, measurements, False)) <= {"poor_fit"}
+            assert codes(ml.locate(experiment, measurements, False)) <= {
+                "poor_fit",
+                "nitrogen_unstated",
+            }
             error_nm = np.linalg.norm(ml.locate(experiment, measurements).candidates[0].error_nm)
             assert error_nm == pytest.approx(advice.error_after_nm, rel=0.15)
 

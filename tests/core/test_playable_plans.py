@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from lab import real_pair
 from pulsestreamer import Sequence as Streamed
-from support import case, edited
+from support import DATA, case, edited
 
 import magloc_core as ml
 from magloc_core.files.timings import run_lengths_json, timings_csv
@@ -14,7 +14,6 @@ from magloc_core.model.measurements import Settings
 from magloc_core.planning.timing import clocked_trains
 from magloc_core.scanning.stage import SimulatedStage
 from magloc_core.simulation.protocol import protocol_settings
-from magloc_resources import EXAMPLES
 
 PAULI = {0: np.array([[0, 1], [1, 0]]), 90: np.array([[0, -1j], [1j, 0]])}
 
@@ -48,9 +47,9 @@ def test_a_streamer_plays_the_run_lengths_and_ends_low():
 
 def test_with_xy8_every_chosen_count_is_a_multiple_of_8():
     experiment = edited(
-        ml.load_experiment(EXAMPLES / "nv-protein.toml"), simulation__two_lengths=True
+        ml.load_experiment(DATA / "perfect-pulses.toml"), simulation__two_lengths=True
     )
-    data, scan = ml.simulate(experiment), ml.load_experiment(EXAMPLES / "scan-nv.toml")
+    data, scan = ml.simulate(experiment), ml.load_experiment(DATA / "perfect-scan.toml")
     scan = edited(scan, sequences=experiment.sequences)
     session = ml.ScanSession(scan, SimulatedStage(scan))
     assert session.run().status == "located"

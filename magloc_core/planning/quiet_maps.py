@@ -1,0 +1,109 @@
+"""Where the nitrogen leaves the NVs their coherence: over field and τ, and over directions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress, Vector, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import unit
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.field_search import strength_range_mT
+from magloc_core.pulses.compiler import Pulser
+from magloc_core.pulses.menu import LEAST_BACKGROUND
+from magloc_core.pulses.pair import Centre, Spectrum, spectrum_of
+from magloc_core.pulses.response import Doubts
+from magloc_core.pulses.rig import Rig
+from magloc_core.pulses.screening import Screen
+
+_STRENGTHS, _SPACINGS, _BLOCK = 120, 280, 12
+_MARGIN = 1.06
+_TYPICAL_COUNTS = np.array([32, 48, 64, 80, 96, 128])
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalMap:
+    """Along one field's direction, with no source; the mean over trains of some lengths."""
+
+    strengths_mT: Array
+    spacings_ns: Array
+    kept: Array  # (2 qubits, strengths, spacings)
+    dip_ns: Array  # the source's resonance at each strength
+    resonances_ns: tuple[Array, ...]  # for each qubit, (lines, strengths)
+    strength_mT: float  # the field's own, as measured if it has lines
+
+
+def map_survival(
+    experiment: Experiment,
+    field_index: int,
+    pulses: Sequence[int],
+    progress: Progress = no_progress,
+) -> SurvivalMap:
+    rig, field = Rig.of(experiment, field_index), experiment.fields[field_index]
+    low, high = strength_range_mT(experiment, field)
+    ends_mT = min(low, field.strength_mT) / _MARGIN, max(high, field.strength_mT) * _MARGIN
+    strengths_mT = np.linspace(*ends_mT, _STRENGTHS)
+    dip_ns = resonant_tau_ns(experiment)[field_index] * field.strength_mT / strengths_mT
+    spacings_ns = np.linspace(dip_ns.min(), dip_ns.max(), _SPACINGS)
+    vectors_mT = strengths_mT[:, None] * unit(rig.pair.field_mT)
+    spectra = [spectrum_of(centre, vectors_mT, rig.pair.antenna) for centre in rig.pair.centres]
+    kept = np.empty((2, _STRENGTHS, _SPACINGS))
+    for start in range(0, _STRENGTHS, _BLOCK):
+        progress(start / _STRENGTHS)
+        rows = slice(start, start + _BLOCK)
+        for qubit, spectrum in enumerate(spectra):
+            screen = Screen(spectrum[rows], spectrum[rows], rig.pulser, rig.doubts)
+            found = screen.backgrounds(spacings_ns[None], np.array(pulses), np.zeros(1))
+            kept[qubit, rows] = found[..., 0].mean(axis=2)
+    resonances = tuple(_resonances_ns(spectrum, spacings_ns[-1]) for spectrum in spectra)
+    return SurvivalMap(
+        strengths_mT, spacings_ns, kept, dip_ns, resonances, math.hypot(*rig.pair.field_mT)
+    )
+
+
+def _resonances_ns(spectrum: Spectrum, longest_ns: float) -> Array:
+    """Where one of the nitrogen's transitions makes an odd number of turns in 2τ, half of it in
+    each level. Of its energy in level 0, only the part along its axis in level −1 counts."""
+    n = spectrum.nuclear_states
+    zero, minus = spectrum.energies_MHz[:, :n], spectrum.energies_MHz[:, n : 2 * n]
+    both = minus + (np.abs(spectrum.join) ** 2 @ zero[..., None])[..., 0]
+    upper, lower = np.triu_indices(n, 1)
+    first_ns = 1000 / np.maximum(np.abs(both[:, upper] - both[:, lower]).T, 1e-6)
+    orders = np.arange(1, min(longest_ns / first_ns.min(initial=np.inf), 60) + 1, 2)
+    return np.multiply.outer(orders, first_ns).reshape(-1, len(zero))
+
+
+def is_noisy_along(experiment: Experiment, directions: Array, progress: Progress) -> Array:
+    """Whether no usual pulse count is quiet at the source's dip, at the first field's strength."""
+    rig, strength_mT = Rig.of(experiment, 0), experiment.fields[0].strength_mT
+    step_ns = rig.pulser.step_ns
+    spacings_ns = step_ns * (
+        np.rint(resonant_tau_ns(experiment)[0] / step_ns) + np.arange(-4, 5, 2)
+    )
+    found = [np.zeros(0, bool)]
+    for start in range(0, len(directions), 4 * _BLOCK):
+        progress(start / len(directions))
+        vectors_mT = tuple(map(tuple, strength_mT * directions[start : start + 4 * _BLOCK]))
+        own = rig.pair.centres, rig.pair.antenna, rig.pulser
+        found.append(_is_noisy(*own, vectors_mT, tuple(spacings_ns)))
+    return np.concatenate(found)
+
+
+@lru_cache(maxsize=64)
+def _is_noisy(
+    centres: tuple[Centre, ...],
+    antenna: Vector,
+    pulser: Pulser,
+    vectors_mT: tuple[Vector, ...],
+    spacings_ns: tuple[float, ...],
+) -> Array:
+    both = np.ones(1)
+    for centre in centres:
+        spectrum = spectrum_of(centre, np.array(vectors_mT), antenna)
+        screen = Screen(spectrum, spectrum, pulser, Doubts(0, 0, 0))
+        kept = screen.backgrounds(np.array([spacings_ns]), _TYPICAL_COUNTS, np.zeros(1))
+        both = both * np.maximum(kept[..., 0], 0)
+    return both.max(axis=(1, 2)) < LEAST_BACKGROUND[False]
