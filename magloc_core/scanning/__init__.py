@@ -12,6 +12,7 @@ from magloc_core.scanning.null_setup import (
     view_frames,
 )
 from magloc_core.scanning.probe import grid_points
+from magloc_core.scanning.reads import at_quiet_strength
 from magloc_core.scanning.record import ScanRecord, with_hidden_source
 from magloc_core.scanning.session import ScanSession, check_scannable
 from magloc_core.scanning.stage import SimulatedStage
@@ -28,6 +29,7 @@ __all__ = [
     "ScanSession",
     "SimulatedStage",
     "ViewFrame",
+    "at_quiet_strength",
     "check_null_setup",
     "check_scannable",
     "grid_points",

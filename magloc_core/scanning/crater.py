@@ -69,7 +69,7 @@ def _nothing(probe: Probe, code: str, cause: str) -> Finding:
 
 
 def _no_crater(probe: Probe, survey: Survey, rejected: bool) -> Finding:
-    if survey.pulses == probe.pulse_step and np.median(survey.depth.value) > 0.8:
+    if survey.pulses == probe.fewest_pulses and np.median(survey.depth.value) > 0.8:
         return _nothing(
             probe,
             "too_strong",

@@ -13,7 +13,7 @@ from magloc_core.model.wording import counted, duration, rounded_to, short, with
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.scanning.null_setup import EXACT_DEG, ViewFrame, check_null_setup
 from magloc_core.scanning.probe import Finding
-from magloc_core.scanning.stage import read_settings_of
+from magloc_core.scanning.reads import read_settings_of
 from magloc_core.solve.inference.statistics import is_improbable
 
 _NEARLY_PARALLEL_DEG = 15.0

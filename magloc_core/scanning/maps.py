@@ -12,7 +12,7 @@ from magloc_core.physics.forward import baselines, sensitivities
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import view_frames
 from magloc_core.scanning.probe import saturation_level
-from magloc_core.scanning.stage import read_settings_of
+from magloc_core.scanning.reads import read_settings_of
 
 _DARKEST = 0.03  # a coherence below this is lost in the noise
 

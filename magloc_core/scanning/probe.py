@@ -35,13 +35,23 @@ class OutOfReads(Exception):
 
 class Probe:
     def __init__(
-        self, view: int, frame: ViewFrame, budget: int, baselines: Array, pulse_step: int
+        self,
+        view: int,
+        frame: ViewFrame,
+        budget: int,
+        baselines: Array,
+        pulse_step: int,
+        quiet_counts: Array | None = None,
     ) -> None:
-        """`baselines[n]` is what T2 leaves after n pulses, up to the most that may be used."""
+        """`baselines[n]` is what T2 leaves after n pulses, up to the most that may be used.
+
+        With `quiet_counts`, no others are played.
+        """
         self.view, self.frame, self.left = view, frame, budget
         self.half_width_nm = frame.half_width_nm
         self.pulse_step, self.most_pulses = pulse_step, len(baselines) - 1
-        self._baselines = baselines
+        self._baselines, self._quiet_counts = baselines, quiet_counts
+        self.fewest_pulses = self.playable_pulses(0)
         self._rows, self._count = np.empty((budget, 5)), 0
 
     def __len__(self) -> int:
@@ -49,7 +59,10 @@ class Probe:
 
     def playable_pulses(self, wanted: float) -> int:
         step = self.pulse_step
-        return int(np.clip(step * round(min(wanted, 1e9) / step), step, self.most_pulses))
+        pulses = int(np.clip(step * round(min(wanted, 1e9) / step), step, self.most_pulses))
+        if (quiet := self._quiet_counts) is None:
+            return pulses
+        return int(quiet[quiet <= pulses].max(initial=quiet[0]))
 
     def room_nm(self, point_nm: Array) -> float:
         """The distance to the window's nearest edge."""

@@ -16,7 +16,7 @@ from magloc_core.physics.forward import sensitivities
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import view_frames
-from magloc_core.scanning.stage import read_settings_of, usable_baselines
+from magloc_core.scanning.reads import perfect_baselines, perfect_reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ def with_hidden_source(experiment: Experiment, seed: int) -> Experiment:
     )
     midpoint = experiment.qubit_positions_nm.mean(axis=0)
     on_rim = midpoint + height * (frame.normal + frame.u / 2) @ frame.turn
-    settings = read_settings_of(
-        experiment, 2 * max(1, min(len(usable_baselines(experiment)), 512) // 8)
+    settings = perfect_reads(
+        experiment, 2 * max(1, min(len(perfect_baselines(experiment)), 512) // 8)
     )
     chi = sensitivities(hidden, settings)[0] @ attenuation_factors(hidden, on_rim)[0]
     spins = experiment.source.spins * 10 ** rng.uniform(0, 0.7) / max(chi, 1e-30)

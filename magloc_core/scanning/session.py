@@ -17,11 +17,10 @@ from magloc_core.scanning.crossing import ScanResult, cross_findings
 from magloc_core.scanning.instrument import Instrument, InstrumentFault, Read, Request
 from magloc_core.scanning.null_setup import USABLE_DEG, check_null_setup, view_frames
 from magloc_core.scanning.probe import Finding, Probe, Steps
+from magloc_core.scanning.reads import quiet_counts, read_settings_of, usable_baselines
 from magloc_core.scanning.stage import (
     SimulatedStage,
     move_time_s,
-    read_settings_of,
-    usable_baselines,
 )
 
 
@@ -131,17 +130,11 @@ class ScanSession:
             if (request := next(self._manual[0], None)) is not None:
                 reach = self._frames[request.view].half_width_nm
                 u, v = np.clip([request.u_nm, request.v_nm], -reach, reach).tolist()
-                step, pulses = (
-                    self.experiment.pulse_step,
-                    min(request.pulses, self.experiment.scan.max_pulses),
-                )
-                return Request(
-                    request.view,
-                    u,
-                    v,
-                    pulses if step == 2 else max(pulses // step, 1) * step,
-                    manual=True,
-                )
+                step = self.experiment.pulse_step
+                pulses = min(request.pulses, self.experiment.scan.max_pulses)
+                pulses = pulses if step == 2 else max(pulses // step, 1) * step
+                pulses = int(read_settings_of(self.experiment, pulses).pulses[0])
+                return Request(request.view, u, v, pulses, manual=True)
             self._manual.popleft()
         return None
 
@@ -166,7 +159,9 @@ class ScanSession:
         left = experiment.scan.reads
         for index, frame in enumerate(self._frames):
             budget = left // (len(self._frames) - index)
-            probe = Probe(index, frame, budget, kept, experiment.pulse_step)
+            probe = Probe(
+                index, frame, budget, kept, experiment.pulse_step, quiet_counts(experiment)
+            )
             self._findings.append((yield from examine_view(probe, experiment.scan.strategy)))
             left -= budget - probe.left
 

@@ -8,34 +8,14 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length, unit
-from magloc_core.model.measurements import COHERENCES, Settings
-from magloc_core.physics.forward import ForwardModel, Rows, baselines
+from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import lab_times_s, standard_errors
 from magloc_core.physics.sample import FRAME, source_paths
-from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.scanning.instrument import Read
-from magloc_core.scanning.null_setup import check_null_setup, view_frames
+from magloc_core.scanning.null_setup import view_frames
+from magloc_core.scanning.reads import read_settings_of
 
 _DRIFT, _MOVES, _READS = range(10, 13)  # keys of the random streams
-
-
-def read_settings_of(experiment: Experiment, pulses: Array | int) -> Settings:
-    """What a scan's read with so many pulses measures."""
-    null = check_null_setup(experiment)
-    code = COHERENCES.index(null.coherence)
-    return Settings.of(1, code, pulses, resonant_tau_ns(experiment)[0], null.shift_deg)
-
-
-def usable_baselines(experiment: Experiment) -> Array:
-    """What T2 leaves after 0, 1, 2, … pulses, up to the most that a scan should use.
-
-    Once T2 alone has taken half the coherence, a longer sequence adds more noise than contrast.
-    """
-    step = experiment.pulse_step
-    counts = np.arange(max(experiment.scan.max_pulses, step) + 1)
-    kept = baselines(experiment, read_settings_of(experiment, counts))
-    most_pulses = max(step, (int(np.count_nonzero(kept >= 0.5)) - 1) // step * step)
-    return np.maximum(kept[: most_pulses + 1], 1e-6)
 
 
 def move_time_s(experiment: Experiment, start_nm: Array, end_nm: Array) -> float:

@@ -61,7 +61,7 @@ def _ranging_pass(probe: Probe, points_nm: Array, pulses: int) -> Steps[int]:
     for point in points_nm:
         while True:
             value, error = yield from probe.read(point, pulses)
-            if value > saturation_level(error) or pulses == probe.pulse_step:
+            if value > saturation_level(error) or pulses == probe.fewest_pulses:
                 break
             pulses = probe.playable_pulses(
                 min(pulses * (0.7 if value > 2 * error else 0.5), pulses - probe.pulse_step)
