@@ -32,6 +32,11 @@ from magloc_core.solve.sweeps.dip import fit_dip
 from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION
+from magloc_core.files.programs_file import load_programs
+from magloc_core.files.reading import measurements_of_programs
+from magloc_core.planning.precision import calibration_programs
+from magloc_core.planning.tuning import tune_fields
+from magloc_core.simulation.counting import play_programs
 
 __all__ = [
     "AmbiguousInput",
@@ -45,18 +50,22 @@ __all__ = [
     "advise",
     "attenuation_factors",
     "calibrate",
+    "calibration_programs",
     "compare_labels",
     "expected_error_nm",
     "fields_from_lines",
     "fit_depth",
     "fit_dip",
     "load_experiment",
+    "load_programs",
     "load_sensor",
     "load_session",
     "locate",
     "locate_many",
+    "measurements_of_programs",
     "parse_experiment",
     "parse_measurements",
+    "play_programs",
     "read_journal",
     "read_measurements",
     "read_sweep",
@@ -70,6 +79,7 @@ __all__ = [
     "study_noise",
     "study_sources",
     "time_budget",
+    "tune_fields",
     "under_oil",
     "with_sensor",
     "with_structure",

@@ -14,6 +14,7 @@ from magloc_core.files.options import (
     UnclearColumns,
     flag_of,
 )
+from magloc_core.files.programs_file import blank_programs_text, load_programs, programs_text
 from magloc_core.files.reading import (
     DATA_SUFFIXES,
     grid_of_file,
@@ -34,7 +35,7 @@ from magloc_core.files.structure import (
     with_structure,
 )
 from magloc_core.files.tables import OnlySettings
-from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.timings import plan_run_lengths_json, plan_timings_csv
 from magloc_core.files.watching import Arrival, FolderWatch, Watched, joined
 from magloc_core.files.writing import (
     blank_table_text,
@@ -64,6 +65,7 @@ __all__ = [
     "Watched",
     "blank_coherences",
     "blank_factors",
+    "blank_programs_text",
     "blank_table_text",
     "csv_text",
     "experiment_text",
@@ -76,6 +78,7 @@ __all__ = [
     "is_structure",
     "joined",
     "load_experiment",
+    "load_programs",
     "load_sensor",
     "load_session",
     "locate_script",
@@ -83,17 +86,18 @@ __all__ = [
     "parse_number",
     "part_columns",
     "part_text",
+    "plan_run_lengths_json",
+    "plan_timings_csv",
+    "programs_text",
     "read_journal",
     "read_measurements",
     "read_settings",
     "reads_csv",
     "require_regular",
-    "run_lengths_json",
     "save_session",
     "scan_script",
     "sensor_text",
     "settings_columns",
-    "timings_csv",
     "with_structure",
     "write_atomically",
 ]

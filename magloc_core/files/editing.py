@@ -13,7 +13,14 @@ from magloc_core.files.reading import parse_measurements
 from magloc_core.files.writing import csv_text, part_columns
 from magloc_core.model.basics import Array, InputError, naming
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CoherenceTable, FactorTable, Part, Settings
+from magloc_core.model.measurements import (
+    CoherenceTable,
+    CountTable,
+    FactorTable,
+    Part,
+    Settings,
+    is_plain_table,
+)
 from magloc_core.physics.readout import standard_errors
 from magloc_core.simulation.protocol import relative_errors
 
@@ -37,11 +44,27 @@ def is_edited(part: Part) -> bool:
 def with_rows(part: Part, rows: Array) -> Part:
     """Only these rows, in this order. A row may be named twice."""
     off = frozenset(np.flatnonzero(~part.used[rows]).tolist())
-    return _revised(part, rows_off=off, **{n: v[rows] for n, v in _row_arrays(part).items()})
+    changes = {name: values[rows] for name, values in _row_arrays(part).items()}
+    if isinstance(part, CountTable):
+        if len(set(rows.tolist())) < len(rows):
+            _require_typable(part)
+        changes |= {
+            "programs": tuple(part.programs[k] for k in rows),
+            "numbers": part.numbers[rows],
+        }
+    return _revised(part, rows_off=off, **changes)
+
+
+def _require_typable(part: Part) -> None:
+    if isinstance(part, CoherenceTable) and not is_plain_table(part):
+        raise InputError(
+            "these rows follow from photon counts. They can be switched off or removed"
+        )
 
 
 def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Sequence[str]]) -> Part:
     """Typed text in the named columns, from a row downwards. The table grows if it must."""
+    _require_typable(part)
     rows = np.arange(max(len(part), row + len(block)))
     part = with_rows(part, np.minimum(rows, len(part) - 1))
     chosen = rows[row : row + len(block)]
@@ -81,6 +104,7 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
 
 def with_errors(part: Part, percent: float) -> Part:
     """Errors of so many per cent: of each factor, or of the full signal."""
+    _require_typable(part)
     if isinstance(part, FactorTable):
         return _revised(part, error=relative_errors(part.value, percent / 100))
     full = max(float(np.abs(part.value).max()), 1e-100) if hasattr(part, "tau_ns") else 1.0
@@ -90,6 +114,7 @@ def with_errors(part: Part, percent: float) -> Part:
 def _coherences(part: Part) -> CoherenceTable:
     if not isinstance(part, CoherenceTable):
         raise InputError("this is for a table of coherences")
+    _require_typable(part)
     return part
 
 

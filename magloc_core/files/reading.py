@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from magloc_core.files import qudi
 from magloc_core.files.arrays import array_reader, grid_of_arrays
 from magloc_core.files.disk import PathLike, decode, read_bytes
 from magloc_core.files.grid import Grid
 from magloc_core.files.options import MAX_BYTES, ReadOptions, check_row_count
+from magloc_core.files.programs_file import counts_of, is_programs_text, parse_programs
 from magloc_core.files.sweep_file import MOST_SWEEPS, read_sweeps_grid
 from magloc_core.files.tables import (
     coherence_codes,
@@ -42,7 +44,10 @@ _FEWEST_TAUS = 8  # for each setting, for a table of settings to be sweeps
 
 
 def grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
-    content = read_bytes(path, MAX_BYTES)
+    return _grid_of(read_bytes(path, MAX_BYTES), path, options)
+
+
+def _grid_of(content: bytes, path: PathLike, options: ReadOptions) -> Grid:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a locked Excel file; save it as xlsx or CSV")
     if not content.strip():
@@ -54,6 +59,13 @@ def grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
         return grid_of_workbook(content, options)
     qudi.refuse_companions(Path(path).name, (text := decode(content))[:20_000])
     return grid_of_text(text, options)
+
+
+def _text_or_nothing(content: bytes) -> str:
+    try:
+        return decode(content)
+    except InputError:
+        return ""
 
 
 def grid_of_pasted(text: str, options: ReadOptions) -> Grid:
@@ -90,11 +102,16 @@ def _parts_of(grid: Grid, origin: str) -> Sequence[Part]:
 
 
 def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> Measurements:
-    """One dataset from tables of factors or coherences, τ sweeps, or lists of sweeps."""
+    """One dataset from tables of factors or coherences, τ sweeps, lists of sweeps, or programs
+    with their counts."""
     parts: list[Part] = []
     for path in paths:
         with naming(path):
-            grid = grid_of_file(path, options or ReadOptions())
+            content = read_bytes(path, MAX_BYTES)
+            if b"{" in content[:200] and is_programs_text(text := _text_or_nothing(content)):
+                parts.append(counts_of(parse_programs(text), Path(path).name))
+                continue
+            grid = _grid_of(content, path, options or ReadOptions())
             is_list = grid.indices("file") and not any(
                 map(grid.indices, ("tau", "value", "eta_11"))
             )
@@ -111,9 +128,17 @@ def parse_measurements(
 ) -> Measurements:
     """A dataset from the text of a table, as on the clipboard."""
     with naming(origin):
+        if is_programs_text(text):
+            return Measurements((counts_of(parse_programs(text), origin),))
         return Measurements(
             tuple(_parts_of(grid_of_pasted(text, options or ReadOptions()), origin))
         )
+
+
+def measurements_of_programs(content: Any, origin: str = "Programs") -> Measurements:
+    """A dataset from the content of a programs file whose branches have their counts."""
+    with naming(origin):
+        return Measurements((counts_of(content, origin),))
 
 
 def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:

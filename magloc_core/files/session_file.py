@@ -18,7 +18,7 @@ from magloc_core.files.watching import Watched
 from magloc_core.files.writing import part_text
 from magloc_core.model.basics import VERSION, InputError, naming, notices_of
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Measurements, Part, Sweep
+from magloc_core.model.measurements import CountTable, Measurements, Part, Sweep
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.record import ScanRecord
 
@@ -61,7 +61,8 @@ def save_session(session: Session, path: PathLike) -> None:
     parts: dict[str, list[dict[str, Any]]] = {key: [] for key in _DATASETS}
     for key in _DATASETS:
         for number, part in enumerate((getattr(session, key) or Measurements()).parts, 1):
-            files[name := f"{key}/{number:03}.csv"] = part_text(part)
+            suffix = "json" if isinstance(part, CountTable) else "csv"
+            files[name := f"{key}/{number:03}.{suffix}"] = part_text(part)
             parts[key].append({"file": name, **_part_facts(part)})
     scans = []
     for number, record in enumerate(session.scans, 1):

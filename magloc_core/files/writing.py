@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from magloc_core.model.measurements import COHERENCES, FACTORS, FactorTable, Part, Settings, Sweep
+from magloc_core.files.programs_file import counts_text
+from magloc_core.model.measurements import (
+    COHERENCES,
+    FACTORS,
+    CountTable,
+    FactorTable,
+    Part,
+    Settings,
+    Sweep,
+)
 
 Columns = Mapping[str, Iterable[Any]]
 
@@ -76,6 +85,8 @@ def part_columns(part: Part) -> dict[str, Any]:
 
 def part_text(part: Part) -> str:
     """A file that `read_measurements` reads back to the same numbers."""
+    if isinstance(part, CountTable):
+        return counts_text(part)
     comments = ""
     if isinstance(part, Sweep):
         facts = {

@@ -5,8 +5,9 @@ import sys
 
 import numpy as np
 import pytest
+from pulse_lab import bench_pair
 from PySide6.QtGui import QImage
-from support import CASE, DATA
+from support import CASE, DATA, edited
 
 import magloc_core as ml
 from magloc_app import main
@@ -93,7 +94,7 @@ def test_depth_calibrate_and_locate_with_the_sensor(run, tmp_path):
     pair = run(
         "calibrate",
         folder / "bench.toml",
-        folder / "oil.csv",
+        folder / "oil.json",
         "--oil",
         "--save",
         sensor,
@@ -102,7 +103,7 @@ def test_depth_calibrate_and_locate_with_the_sensor(run, tmp_path):
     assert pair["status"] == "unique"
     assert pair["parameters"]["surface.z_nm"]["value"] == pytest.approx(5, abs=0.05)
     found = run(
-        "locate", folder / "bench.toml", folder / "sample.csv", "--sensor", sensor, "--json"
+        "locate", folder / "bench.toml", folder / "sample.json", "--sensor", sensor, "--json"
     )
     assert found["candidates"][0]["position_nm"] == pytest.approx([3.5, 0, 6.5], abs=0.25)
     assert found["error_budget"]["qubit.2.position_nm"]["share"] > 0.05
@@ -158,3 +159,18 @@ def test_a_display_without_opengl_and_no_display_at_all():
     ), done.stderr
     done = magloc("--self-test", DISPLAY="", WAYLAND_DISPLAY="")
     assert (done.returncode, "no window can be opened" in done.stderr) == (1, True)
+
+
+def test_tune_plan_play_locate_and_advise(run, tmp_path):
+    stated, tuned, plan, counts, more = (
+        tmp_path / name for name in ("a.toml", "b.toml", "plan.json", "counts.json", "more.json")
+    )
+    ml.save_experiment(edited(bench_pair("15N"), plan__max_pulses=64), stated)
+    budget = run("plan", stated, "--tune", tuned, "--programs", plan, "--json")
+    assert budget["hours"] < min(12, budget["hours_before"]) and len(budget["fields"]) == 3
+    counts.write_text(run("simulate", tuned, "--programs", plan, "--seed", 3))
+    found = run("locate", tuned, counts, "--json", "--report", tmp_path / "report.html")
+    assert found["candidates"][0]["position_nm"] == pytest.approx([1.5, -1, 6], abs=0.12)
+    assert found["simulated"] and "playing its own pulses" in (tmp_path / "report.html").read_text()
+    advice = run("advise", tuned, counts, "--programs", more, "--json")
+    assert ml.load_programs(more) == advice["programs"]

@@ -42,7 +42,7 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help="coherences or τ sweeps, taken under oil"
+        "tables", nargs="*", metavar="TABLE", help="counts, coherences or τ sweeps, taken under oil"
     )
     parser.add_argument("--save", metavar="SENSOR", help="write the calibrated sensor there")
     parser.add_argument(
@@ -54,6 +54,9 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
         "--simulate", action="store_true", help="rehearse: simulate the oil, lines and couplings"
     )
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of that noise")
+    parser.add_argument(
+        "--programs", metavar="JSON", help="write pulse programs for the oil, and fit nothing"
+    )
     _add_reading_options(parser)
 
 
@@ -99,11 +102,18 @@ def command_parser() -> argparse.ArgumentParser:
             sub.add_argument("--json", action="store_true", help="print JSON")
         return sub
 
-    simulate = command("simulate", "Print a table of simulated coherences.", json=False)
+    simulate = command(
+        "simulate", "Print simulated coherences, or the counts of pulse programs.", json=False
+    )
     simulate.add_argument(
         "--settings",
         metavar="TABLE",
         help="a coherence table without values; by default the paper's protocol",
+    )
+    simulate.add_argument(
+        "--programs",
+        metavar="JSON",
+        help="play these pulse programs instead, and print them filled in",
     )
     simulate.add_argument("--exact", action="store_true", help="add no noise")
     simulate.add_argument("--seed", type=int, metavar="N", help="the seed of the noise")
@@ -123,12 +133,13 @@ def command_parser() -> argparse.ArgumentParser:
         metavar="DEG",
         help="the field's greatest angle from the first (45)",
     )
+    advise.add_argument("--programs", metavar="JSON", help="write the advised pulse program")
     for sub in (locate, advise):
         sub.add_argument(
             "tables",
             nargs="+",
             metavar="TABLE",
-            help="factors, coherences, τ sweeps or a sweep list",
+            help="programs with their counts, coherences, factors, τ sweeps or a sweep list",
         )
         _add_reading_options(sub)
 
@@ -163,6 +174,12 @@ def command_parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--labels", action="store_true", help="compare ¹H, ¹⁹F, ¹³C and other labels instead"
     )
+    plan.add_argument(
+        "--tune",
+        metavar="TUNED",
+        help="move the fields to quiet ones nearby, save that experiment there, and plan for it",
+    )
+    plan.add_argument("--programs", metavar="JSON", help="write the whole plan as pulse programs")
     plan.add_argument("--table", metavar="CSV", help="write the settings, to be filled in")
     plan.add_argument("--timings", metavar="CSV", help="write every pulse's start and length")
     plan.add_argument(

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,13 +19,15 @@ from magloc_app.cli.patterns import expanded
 from magloc_core.files import (
     blank_table_text,
     csv_text,
+    experiment_text,
     flag_of,
     part_text,
+    plan_run_lengths_json,
+    plan_timings_csv,
+    programs_text,
     read_settings,
     require_regular,
-    run_lengths_json,
     settings_columns,
-    timings_csv,
     write_atomically,
 )
 from magloc_core.model import (
@@ -38,7 +40,7 @@ from magloc_core.model import (
     replaced,
 )
 from magloc_core.physics import species_marks
-from magloc_core.planning import LAB_MUST_ADD, clocked_trains, label_columns, rounding_summary
+from magloc_core.planning import NEEDS_A_BENCH, label_columns, timing_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
 from magloc_core.studies import appendix_experiment
@@ -97,6 +99,15 @@ def _experiment(options: Namespace) -> ml.Experiment:
 
 def _simulate(options: Namespace) -> None:
     experiment = replaced(_experiment(options), ("simulation", "noisy"), not options.exact)
+    if options.programs:
+        if options.settings or options.sweeps:
+            raise ml.InputError("--programs holds its own settings; give no --settings or --sweeps")
+        programs = ml.load_programs(options.programs)
+        with naming(options.programs):
+            print(
+                programs_text(ml.play_programs(experiment, programs, exact=options.exact)), end=""
+            )
+        return
     settings = None
     if options.settings:
         settings = read_settings(options.settings, _read_options(options))
@@ -129,12 +140,13 @@ def _locate(options: Namespace) -> None:
 
 def _advise(options: Namespace) -> None:
     experiment = _experiment(options)
-    _show(
-        ml.advise(
-            experiment, ml.read_measurements(*options.tables, options=_read_options(options))
-        ),
-        options,
-    )
+    data = ml.read_measurements(*options.tables, options=_read_options(options))
+    advice = ml.advise(experiment, data)
+    if options.programs:
+        if advice.programs is None:
+            raise ml.InputError(f"--programs: {NEEDS_A_BENCH}")
+        write_atomically(options.programs, programs_text(advice.programs))
+    _show(advice, options)
 
 
 def _calibrate(options: Namespace) -> None:
@@ -144,6 +156,9 @@ def _calibrate(options: Namespace) -> None:
     data = ml.read_measurements(*options.tables, options=_read_options(options))
     with naming(options.experiment):
         experiment = ml.under_oil(experiment) if options.oil else experiment
+        if options.programs:
+            write_atomically(options.programs, programs_text(ml.calibration_programs(experiment)))
+            return
         if options.simulate:
             experiment, data = ml.simulate_calibration(experiment)
     result = ml.calibrate(experiment, data)
@@ -257,31 +272,41 @@ def _plan(options: Namespace) -> None:
         _compare_labels(experiment, options)
         return
     with naming(options.experiment):
-        budget = ml.time_budget(experiment, experiment.true_position_nm)
-        trains = (
-            clocked_trains(experiment, budget.settings)
-            if options.timings or options.run_lengths
-            else []
+        tuning = ml.tune_fields(experiment) if options.tune else None
+        experiment = tuning.experiment if tuning else experiment
+        budget = (
+            tuning.budget if tuning else ml.time_budget(experiment, experiment.true_position_nm)
         )
-    if options.table:
-        write_atomically(options.table, blank_table_text(budget.settings))
-    if options.timings:
-        write_atomically(options.timings, timings_csv(trains))
-    if options.run_lengths:
-        write_atomically(options.run_lengths, run_lengths_json(trains))
+        exports: tuple[tuple[str | None, Callable[[], str]], ...] = (
+            (options.tune, lambda: experiment_text(experiment)),
+            (options.programs, lambda: programs_text(budget.programs())),
+            (options.table, lambda: blank_table_text(budget.settings)),
+            (options.timings, lambda: plan_timings_csv(experiment, budget)),
+            (options.run_lengths, lambda: plan_run_lengths_json(experiment, budget)),
+        )
+        texts = [(path, text()) for path, text in exports if path]
+    for path, text in texts:
+        write_atomically(path, text)
     columns = settings_columns(budget.settings)
+    if (played := budget.settings.played) is not None:
+        columns["background"] = played["background"].round(3)
+    notices = (*tuning.warnings, *budget.warnings) if tuning else budget.warnings
     if options.json:
         rows = [
             dict(zip(columns, row, strict=True))
             for row in zip(*(c.tolist() for c in columns.values()), strict=True)
         ]
-        print(json.dumps(budget.to_dict() | {"settings": rows}, indent=2))
+        more = {"warnings": [each.to_dict() for each in notices], "settings": rows}
+        print(json.dumps(budget.to_dict() | (tuning.to_dict() if tuning else {}) | more, indent=2))
         return
+    if tuning:
+        print(*(move.summary for move in tuning.moves), tuning.summary, sep="\n")
     print(budget.summary)
-    print(csv_text(columns | {"tau_ns": columns["tau_ns"].round(3)}, "\t").expandtabs(11), end="")
-    if trains:
-        print(rounding_summary(trains), LAB_MUST_ADD)
-    for notice in budget.warnings:
+    rounded = {name: columns[name].round(3) for name in ("tau_ns", "shift_deg")}
+    print(csv_text(columns | rounded, "\t").expandtabs(11), end="")
+    if options.timings or options.run_lengths or options.programs:
+        print(timing_summary(experiment, budget))
+    for notice in notices:
         print(f"Warning: {notice.message}")
 
 
