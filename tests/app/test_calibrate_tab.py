@@ -47,12 +47,12 @@ def test_the_tutorial_from_oil_to_a_position(user, tmp_path):
     page = user.window.page("calibrate", "pair")
     user.drop(TUTORIAL / "bench.toml")
     assert "rehearsal" in page.about.text() and user.workspace.calibrator.pair.status == "unique"
-    user.drop(TUTORIAL / "oil.csv")
+    user.drop(TUTORIAL / "oil.json")
     assert "Qubit 2" in user.window.answer.calibration.position.text()
     user.save_dialog_gives(tmp_path / "sensor.toml")
     page.save.click()
     user.window.page("localize")
-    user.drop(tmp_path / "sensor.toml", TUTORIAL / "sample.csv")
+    user.drop(tmp_path / "sensor.toml", TUTORIAL / "sample.json")
     np.testing.assert_allclose(
         user.document.experiment.qubits[1].position_nm, (5.6, 1.8, -0.6), atol=0.2
     )

@@ -39,6 +39,8 @@ PAGES = [
     ("plan", "precision"),
     ("plan", "field_directions"),
     ("plan", "advice"),
+    ("plan", "programs"),
+    ("plan", "quiet_fields"),
     ("plan", "studies"),
 ]
 
@@ -154,7 +156,7 @@ def test_the_plan_goes_to_the_lab(user, tmp_path):
     assert page.summary.text().startswith("About") and page.summary.text() != before
     for index, name in enumerate(["table.csv", "timings.csv", "runs.json"]):
         user.save_dialog_gives(tmp_path / name)
-        page.buttons[index].click()
+        list(page.controls.files.values())[index + 1].click()
     assert (
         (tmp_path / "table.csv")
         .read_text()

@@ -73,8 +73,8 @@ from magloc_app.shell.window import Window
 qt = application.create()
 window = Window(application.use_data_folder(sys.argv[1]), "not needed")
 window.workspace.document.set_notes("before the crash")
+window.workspace.document.changed.connect(lambda: window.workspace.scanner.start())
 window.page("scan").make_null()
-window.workspace.scanner.start()
 qt.exec()
 """
 

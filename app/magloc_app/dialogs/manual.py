@@ -16,6 +16,7 @@ PAGES = (
     "localizing",
     "lab-files",
     "real-nvs",
+    "programs",
     "samples",
     "calibrating",
     "publishing",

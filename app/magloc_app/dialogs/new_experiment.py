@@ -26,8 +26,8 @@ from magloc_resources import EXAMPLES
 
 UNTITLED = "Untitled"
 _STEPS = {
-    "Sensor": "Where do the two NVs sit, and along which axes? The sample lies towards +z. "
-    "Press ± beside a value that is not known exactly.",
+    "Sensor": "Where do the two NVs sit, along which axes, and with which nitrogen? The sample "
+    "lies towards +z. Press ± beside a value that is not known exactly.",
     "Fields": "The fields that you measure in, numbered as your data number them. "
     "It takes at least two directions, and three are safer.",
     "Sample": "What do the NVs listen to, and where could it be? "
@@ -35,7 +35,7 @@ _STEPS = {
     "Data": "Where will the data come from? All of this can be changed later, in the Setup panel.",
 }
 _DATA_SOURCES = {
-    "files": ("Open my files", "Tables of coherences, τ sweeps or qudi files"),
+    "files": ("Open my files", "Programs with their counts, tables, τ sweeps or qudi files"),
     "typed": ("Type the coherences in", "Into a table that has the usual settings"),
     "folder": ("Watch a folder", "Each file joins as the lab's software writes it"),
     "calibrate": ("Calibrate the sensor first", "From a proton dip, ODMR lines and oil data"),
@@ -90,7 +90,8 @@ class NewExperimentDialog(QDialog):
             "Take the qubits and their errors from a saved calibration",
             lambda: self.attempt(self._open_sensor),
         )
-        return [named, choose, sensor_panel(self)]
+        light = Form(self.document, ("readout",), "photons_per_shot", "contrast", "pulse_length_ns")
+        return [named, choose, sensor_panel(self), Text("Readout", "faint", bold=True), light]
 
     def _open_sensor(self) -> None:
         for path in prompts.files_to_open(self, "Open a sensor", "Sensors (*.toml)")[:1]:

@@ -22,6 +22,7 @@ _OF_A_SCAN = (
     "coupling",
     "sequences",
     "readout",
+    "control",
     "scan",
     "stage",
 )

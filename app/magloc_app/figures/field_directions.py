@@ -17,6 +17,7 @@ from magloc_core.planning import Advice, FieldMap, places_of
 
 #: Later ones are painted over earlier ones.
 _REGIONS = {
+    "nitrogen": ("#E8A3C7", 0.85, "Nitrogen is loud"),
     "lines_overlap": ("#AEB4BC", 0.92, "Lines overlap"),
     "lost_contrast": ("#C9A27A", 0.92, "Contrast lost"),
     "nv_mixed": ("#B5504A", 0.95, "Levels mixed"),
@@ -36,7 +37,9 @@ def field_chart(experiment: Experiment, found: FieldMap, advice: Advice | None) 
     low, high = (gains.min(), gains.max()) if len(gains) else (1.0, 2.0)
     scale = ColourScale("The error shrinks by the factor", low, max(high, low + 0.01))
     regions = tuple(
-        Region(mask, *_REGIONS[name]) for name in _REGIONS if (mask := found.unusable[name]).any()
+        Region(mask, *_REGIONS[name])
+        for name in _REGIONS
+        if (mask := found.unusable.get(name, np.zeros(0))).any()
     )
     series = [
         Series(polar * np.cos(turn), polar * np.sin(turn), "faint", size=0.6)
@@ -51,7 +54,7 @@ def field_chart(experiment: Experiment, found: FieldMap, advice: Advice | None) 
         x, y = places_of(np.array([advice.field_direction])).T
         series.append(Series(x, y, VERMILLION, "Advised", "ring", size=17))
     return Chart(
-        f"One more measurement at {experiment.fields[0].strength_mT:g} mT",
+        f"One more measurement at {experiment.fields[0].strength_mT:.3g} mT",
         "Tilt from z towards x (°)",
         "Tilt from z towards y (°)",
         tuple(series),

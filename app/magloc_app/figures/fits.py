@@ -17,14 +17,17 @@ from magloc_core.model import (
     COHERENCE_LABELS,
     Array,
     CoherenceTable,
+    CountTable,
     Experiment,
     FactorTable,
     InputError,
     Part,
     Sweep,
+    no_progress,
     sentence,
 )
 from magloc_core.physics import expected_coherences, expected_factors, species_marks
+from magloc_core.pulses import played_rows
 from magloc_core.solve import Localization, fit_dip
 
 _MOST_POINTS = 2000
@@ -122,11 +125,12 @@ def part_picture(
         return sweep_picture(part, result, fit_linewidth, strength_mT)
     if result is None or not result.candidates:
         return table_picture(part, None)
-    return table_picture(part, result.fitted_experiment(candidate), result.experiment.source.spins)
+    fitted, stated = result.fitted_experiment(candidate), result.experiment
+    return table_picture(part, fitted, stated)
 
 
 def table_picture(
-    part: FactorTable | CoherenceTable, fitted: Experiment | None, stated_spins: float = 1.0
+    part: FactorTable | CoherenceTable, fitted: Experiment | None, stated: Experiment | None = None
 ) -> FitPicture:
     rows, predicted = _drawn_rows(part), None
     fitted = fitted if len(rows) else None
@@ -135,7 +139,7 @@ def table_picture(
         x, kinds = rows[:, None] + np.linspace(0.85, 1.15, 4), np.tile(np.arange(4), (len(rows), 1))
         styles, y_label = list(zip(FACTOR_COLOURS, FACTOR_LABELS, strict=True)), "Factor (nm⁻⁶)"
         if fitted:
-            strength = fitted.source.spins / stated_spins
+            strength = fitted.source.spins / (stated or fitted).source.spins
             predicted = strength * expected_factors(fitted)[part.field[rows] - 1]
     else:
         x, kinds = rows + 1.0, part.settings.coherence[rows]
@@ -143,7 +147,13 @@ def table_picture(
             list(zip(COHERENCE_COLOURS, COHERENCE_LABELS.values(), strict=True)),
             "Coherence",
         )
-        predicted = expected_coherences(fitted, part.settings[rows]) if fitted else None
+        if fitted:
+            settings = part.settings[rows]
+            if isinstance(part, CountTable):
+                settings = played_rows(stated or fitted, part, no_progress)[
+                    :: 1 + part.used.sum() // _MOST_POINTS
+                ]
+            predicted = expected_coherences(fitted, settings)
     series, residuals = [], []
     for kind in np.unique(kinds):
         own, (colour, label) = kinds == kind, styles[kind]

@@ -16,6 +16,7 @@ _PARTS = {
     "coupling": "Coupling",
     "sequences": "Sequence",
     "readout": "Readout",
+    "control": "Control",
     "search": "Search",
     "simulation": "Simulation",
     "scan": "Scan",

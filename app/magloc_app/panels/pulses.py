@@ -1,13 +1,15 @@
-"""Both qubits' sequences, under a live timing diagram."""
+"""The microwave pulses, and both qubits' sequences under a live timing diagram."""
+
+from functools import partial
 
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.figures.signals import timing_chart
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
-from magloc_app.widgets.controls import Text
+from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.form import Form
-from magloc_app.widgets.layouts import stack
+from magloc_app.widgets.layouts import Fold, stack
 from magloc_app.widgets.plot import Plot
 
 
@@ -25,6 +27,26 @@ class _Timing(Plot):
 
 
 def pulses_panel(workspace: Workspace) -> QWidget:
+    document = workspace.document
+    to_timeline = button(
+        "See the programs",
+        "The plan's whole pulse programs, on a timeline",
+        lambda: workspace.page_wanted.emit(("plan", "programs")),
+    )
+    return stack(
+        Form(document, ("readout",), "pulse_length_ns", "clock_step_ns"),
+        Form(document, ("control",), "shape", "drive_err", "detuning_err_MHz"),
+        to_timeline,
+        Fold(
+            "Antenna and magnet",
+            partial(Form, document, ("control",), "antenna", "magnet_err_deg", "magnet_err"),
+            key="Antenna and magnet",
+        ),
+        _sequences(workspace),
+    )
+
+
+def _sequences(workspace: Workspace) -> QWidget:
     parts: list[QWidget] = [_Timing(workspace.document)]
     for index in range(2):
         form = Form(workspace.document, ("sequences", index), "kind")
@@ -34,7 +56,7 @@ def pulses_panel(workspace: Workspace) -> QWidget:
             form.add(name, applies=lambda sequence: sequence.kind == "free")
         parts += [Text(f"Qubit {index + 1}", "faint", bold=True), form]
     use = (
-        "The Signals tab plays these. The simulated protocol takes qubit 2's τ, "
-        "and its n unless Simulation chooses that."
+        "The Signals tab draws these, as perfect pulses. The simulated protocol takes qubit 2's n "
+        "unless Simulation chooses that, and its τ unless programs are played."
     )
     return stack(*parts, Text(use, "faint"))

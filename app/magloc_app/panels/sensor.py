@@ -45,6 +45,8 @@ def _more(document: Document, index: int) -> QWidget:
     for name in ("t2_exponent", "t2_growth"):
         form.add(name)
     form.add("splitting_MHz", applies=lambda qubit: qubit.is_spin_1)
+    form.add("hyperfine_MHz", applies=lambda qubit: bool(qubit.nitrogen))
+    form.add("quadrupole_MHz", applies=lambda qubit: qubit.nitrogen == "14N")
     return form
 
 
@@ -84,6 +86,7 @@ def sensor_panel(workspace: Editing) -> QWidget:
     for index in range(2):
         form = Form(document, ("qubits", index), "position_nm")
         form.add("axis", _AxisPreset(spec), spec=spec)
+        form.add("nitrogen", applies=lambda qubit: qubit.is_spin_1)
         form.add("t2_us")
         parts += [
             Text(f"Qubit {index + 1}", "faint", bold=True),

@@ -37,9 +37,14 @@ def _simulation_panel(workspace: Workspace) -> QWidget:
 
 def _readout_panel(workspace: Workspace) -> QWidget:
     scales = [name for name in params_of(Readout) if name.startswith("normalisation")]
-    rest = [name for name in params_of(Readout) if name not in scales]
-    form = partial(Form, workspace.document, ("readout",))
-    return stack(form(*rest), Fold("Normalisation", partial(form, *scales), key="Normalisation"))
+    form = Form(workspace.document, ("readout",), "photons_per_shot")
+    form.add("contrast", applies=lambda readout: readout.photons_per_shot is not None)
+    for name in ("noise_factor", "initial_state"):
+        form.add(name, applies=lambda readout: readout.photons_per_shot is None)
+    for name in ("shots", "overhead_us"):
+        form.add(name)
+    of_scales = partial(Form, workspace.document, ("readout",), *scales)
+    return stack(form, Fold("Normalisation", of_scales, key="Normalisation"))
 
 
 def _search_panel(workspace: Workspace) -> QWidget:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 from magloc_core.model import (
     CITATION,
+    NITROGEN_LABELS,
     SPECIES_LABELS,
     VERSION,
     CoherenceTable,
+    CountTable,
     Experiment,
     FactorTable,
     Sweep,
@@ -62,6 +64,22 @@ def _model(experiment: Experiment) -> str:
     )
 
 
+def _pulses(result: Localization) -> list[str]:
+    if not any(isinstance(part, CountTable) for part in result.measurements.parts):
+        return []
+    experiment, control = result.experiment, result.experiment.control
+    nuclei = dict.fromkeys(
+        NITROGEN_LABELS.get(q.nitrogen or "", "no nitrogen") for q in experiment.qubits
+    )
+    return [
+        "Coherences came from the total light of both NVs, divided by bright and dark references. "
+        "Each row's background and response were computed by playing its own pulses on both "
+        f"spin-1 NVs, with {_listed(list(nuclei))}. Errors of {100 * control.drive_err:g}% in each "
+        f"drive and {control.detuning_err_MHz:g} MHz in each line, new in each field, entered as a "
+        "covariance between the rows."
+    ]
+
+
 def _inference(result: Localization) -> str:
     if not result.observations.has_errors:
         return "The data have no errors, so the solutions are least-squares fits without any."
@@ -101,6 +119,7 @@ def methods_paragraph(result: Localization) -> str:
         f"The position was found with MagLoc {VERSION}, which extends the method of {CITATION}.",
         _data(result),
         _model(result.experiment),
+        *_pulses(result),
         *[calibrated] * (result.experiment.sensor is not None),
         _inference(result),
     ]

@@ -32,7 +32,7 @@ from magloc_core.model import (
 from magloc_core.solve import DipFit, Localization, parameter_name, parameter_rows
 
 _MOST_CANDIDATES, _MOST_SWEEPS, _MOST_RAW_ROWS = 12, 48, 3000
-_OF_THE_FIT = ("qubits", "fields", "source", "surface", "coupling", "readout")
+_OF_THE_FIT = ("qubits", "fields", "source", "surface", "coupling", "readout", "control")
 _ONLY_SIMULATED = ("position_nm", "shape", "structure", "atoms_nm", "turn_deg")
 
 

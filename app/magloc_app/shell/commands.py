@@ -86,6 +86,7 @@ class Commands:
     def recompute(self) -> None:
         self.workspace.analysis.recompute()
         self.workspace.calibrator.recompute()
+        self.workspace.planner.recompute()
         for page in self._window.findChildren(Page):
             page.forget()
             page.invalidate()

@@ -14,7 +14,7 @@ from magloc_app.shell.files import recent_files
 from magloc_app.state.examples import examples
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.measurements import TABLE_ACTIONS
-from magloc_app.tabs.precision import LAB_FILES
+from magloc_app.tabs.plan_controls import LAB_FILES, export_plan
 from magloc_app.widgets.theme import SCHEMES
 
 
@@ -76,8 +76,8 @@ def _file(menu: QMenu, commands: Commands) -> None:
     _add(export, "&Posterior samples…", exports.posterior)
     _add(export, "Scan rea&ds…", exports.scan_reads)
     export.addSeparator()
-    for key, (text, _) in LAB_FILES.items():
-        _add(export, text, lambda key=key: commands.page("plan", "precision").export(key))  # type: ignore[misc]
+    for key, (text, *_) in LAB_FILES.items():
+        _add(export, text, partial(export_plan, menu.window(), commands.workspace, key))
     menu.addSeparator()
     _add(menu, "&Quit", commands.quit, "Ctrl+Q")
 

@@ -9,6 +9,8 @@ from PySide6.QtCore import QObject, QTimer, Signal
 from magloc_app.state.document import Document, Project
 from magloc_app.state.jobs import Jobs
 from magloc_core.model import (
+    CoherenceTable,
+    CountTable,
     DepthSetup,
     Experiment,
     InputError,
@@ -17,20 +19,22 @@ from magloc_core.model import (
     Progress,
     Scan,
     Stage,
+    within,
 )
 from magloc_core.planning import Advice, advise_on
-from magloc_core.simulation import simulate, simulate_again
+from magloc_core.simulation import simulate, simulate_again, simulate_at_once
 from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, with_additions
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
 
 
-def measurements_of(project: Project) -> Measurements:
+def measurements_of(project: Project, at_once: bool = False) -> Measurements:
+    """With `at_once`, simulated counts are only sketched."""
     if project.measurements is not None and project.measurements.parts:
         return project.measurements
     if not project.live or project.experiment.source.position_nm is None:
         raise InputError(NO_DATA)
-    return simulate(project.experiment)
+    return (simulate_at_once if at_once else simulate)(project.experiment)
 
 
 def _inputs_of(project: Project) -> tuple[object, ...]:
@@ -60,6 +64,7 @@ class Analysis(QObject):
             jobs.lane("Localizing"),
             jobs.patient_lane("Sampling the posterior"),
         )
+        self._playing = jobs.lane("Playing the programs", slow=True)
         self._comparing = jobs.patient_lane("Trying other models")
         self._asked: tuple[object, ...] | None = None
         self._final: Localization | None = None
@@ -82,6 +87,17 @@ class Analysis(QObject):
                 self.result.measurements if self.result.measurements.simulated else Measurements()
             )
         return project.measurements or Measurements()
+
+    @property
+    def is_of_setup_at_rest(self) -> bool:
+        """Whether the result comes from a whole search, and not from following a drag."""
+        return not self._found_for_drag
+
+    @property
+    def is_sketch(self) -> bool:
+        """Whether the data only stand in for simulated counts, whose programs are being played."""
+        parts = self.measurements.parts
+        return any(type(p) is CoherenceTable and p.settings.played is not None for p in parts)
 
     @property
     def final_result(self) -> Localization | None:
@@ -134,13 +150,17 @@ class Analysis(QObject):
             data = (
                 simulate_again(project.experiment, last.measurements)
                 if dragging and last
-                else measurements_of(project)
+                else measurements_of(project, at_once=True)
             )
             if dragging:
-                return _prepared(locate_hastily(project.experiment, data, progress, last))
+                return locate_hastily(project.experiment, data, progress, last)
             return _prepared(locate(project.experiment, data, False, progress=progress))
 
-        self._quick.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
+        # Stored counts may have to be played first, which must not hold up the pictures.
+        has_counts = any(isinstance(p, CountTable) for p in project.parts_in("measurements"))
+        lane, other = (self._playing, self._quick) if has_counts else (self._quick, self._playing)
+        other.cancel()
+        lane.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
         if not dragging:
             self.changed.emit()
 
@@ -155,9 +175,14 @@ class Analysis(QObject):
             return
 
         def work(progress: Progress) -> Localization:
-            return _prepared(locate_as_stated(result.experiment, result.measurements, progress))
+            data = result.measurements
+            if is_sketch:  # the player has not been asked yet
+                data = simulate(experiment, progress=within(progress, 0, 0.9))
+                progress = within(progress, 0.9, 1)
+            return _prepared(locate_as_stated(result.experiment, data, progress))
 
-        if _can_be_sampled(result):
+        experiment, is_sketch = self._document.experiment, self.is_sketch
+        if _can_be_sampled(result) or is_sketch:
             self._slow.submit(work, self._sampled, self._failed)
         else:
             self._ask_additions(result)

@@ -32,7 +32,7 @@ def _pair_of(project: Project, progress: Progress) -> Calibration:
     """With no oil data it is a rehearsal."""
     experiment, data = calibration_setup(project.experiment), project.oil_data
     if not data.parts:
-        experiment, data = simulate_calibration(experiment)
+        experiment, data = simulate_calibration(experiment, progress=progress)
     result = calibrate(experiment, data, progress=progress)
     _ = result.parameters, result.time_to_target_s  # computed here, in the worker
     return result

@@ -32,6 +32,10 @@ def edited(experiment: Experiment, path: Path, value: Any) -> Experiment:
             changes = {"gamma_MHz_per_T": round(section.gamma_rad_per_s_T / (2e6 * math.pi), 6)}
         case (*_, "species"), _:
             changes = {"gamma_MHz_per_T": None, "spin_j": 0.5}
+        case ("qubits", _, "nitrogen"), _:
+            changes = {"hyperfine_MHz": None, "quadrupole_MHz": None}
+        case ("qubits", _, "kind"), "ideal":
+            changes = {"nitrogen": None, "hyperfine_MHz": None, "quadrupole_MHz": None}
         case ("sequences", _, "kind"), "xy8":
             changes = {"pulses": 8 * max(1, round(section.pulses / 8))}
         case ("sequences", int(qubit), "kind"), "free":

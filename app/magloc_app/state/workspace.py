@@ -10,6 +10,7 @@ from magloc_app.state.analysis import Analysis
 from magloc_app.state.calibrator import Calibrator
 from magloc_app.state.document import Document, Slot
 from magloc_app.state.jobs import Jobs
+from magloc_app.state.planner import Planner
 from magloc_app.state.recovery import Recovery
 from magloc_app.state.scan_runner import ScanRunner
 from magloc_app.state.watcher import Watcher
@@ -56,6 +57,7 @@ class Workspace(QObject):
         self.jobs = Jobs(self)
         self.document = Document(self, session, title)
         self.analysis = Analysis(self, self.document, self.jobs)
+        self.planner = Planner(self, self.document, self.analysis, self.jobs)
         self.calibrator = Calibrator(self, self.document, self.jobs)
         self.watcher = Watcher(self, self.document, self.jobs)
         self.recovery = Recovery(self, data_folder / "recovery", self.document, self.jobs)

@@ -1,13 +1,17 @@
 """What to measure next, and a rehearsal of following that advice."""
 
+from functools import partial
+
 import numpy as np
 
 from magloc_app.figures.shapes import BLUE, VERMILLION, Chart, Series
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.exporting import Export, save_export
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot
+from magloc_core.files import programs_text
 from magloc_core.model import sentence
 
 
@@ -25,11 +29,19 @@ class AdvicePage(Page):
             "Follow the advice until the Plan panel's target is met",
             workspace.repeat_advice,
         )
+        self.program = button(
+            "Program…", "Save this measurement's pulses, for the lab to play", self._export
+        )
+        self.add_field = button(
+            "Add this field",
+            "Put it into the Field panel, so that its data can join",
+            self._add_field,
+        )
         self.plot = Plot("Rehearsal")
         stack(
             self.summary,
             self.details,
-            flow(self.take, self.repeat),
+            flow(self.take, self.repeat, self.add_field, self.program),
             self.plot,
             grow=self.plot,
             margin=8,
@@ -58,7 +70,21 @@ class AdvicePage(Page):
             self.details.say("")
         for each in (self.take, self.repeat):
             each.setEnabled(self.workspace.can_rehearse)
+        self.program.setVisible(self.document.experiment.plays_programs)
+        self.program.setEnabled(advice is not None and advice.programs is not None)
+        self.add_field.setVisible(advice is not None and advice.field is None)
         self.plot.draw(self._chart())
+
+    def _export(self) -> None:
+        if (advice := self.analysis.advice) is not None and advice.programs is not None:
+            text = partial(programs_text, advice.programs)
+            save_export(self, "advised program", Export("the program", ".json", text))
+
+    def _add_field(self) -> None:
+        if (advice := self.analysis.advice) is not None:
+            experiment = self.document.experiment.with_field(advice.new_field)
+            project = self.document.project.holding(experiment, self.analysis.measurements)
+            self.document.commit(project, "Add the advised field")
 
     def _chart(self) -> Chart:
         rehearsal, labels = (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ from magloc_app.widgets.exporting import Export, save_export
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, scrolling, stack, tabbed
 from magloc_app.widgets.plot import Plot
-from magloc_core.files import blank_table_text, sensor_text
+from magloc_core.files import blank_programs_text, blank_table_text, sensor_text
 from magloc_core.model import (
     CalibratedSensor,
     CoherenceTable,
+    CountTable,
     InputError,
     Path,
     Progress,
@@ -168,7 +170,12 @@ class PairPage(_CalibrationPage):
         save_export(self, "sensor", Export("the sensor", ".toml", lambda: sensor_text(sensor)))
 
     def _export_table(self) -> None:
-        settings = settings_in(self.workspace.data_in("oil_data"))
+        data = self.workspace.data_in("oil_data")
+        if counts := [part for part in data.parts if isinstance(part, CountTable)]:
+            blank = partial(blank_programs_text, counts[0])
+            save_export(self, "oil programs", Export("the programs", ".json", blank))
+            return
+        settings = settings_in(data)
         shots = shots_of(self.document.experiment.readout, settings)
         text = blank_table_text(dataclasses.replace(settings, shots=shots))
         save_export(self, "oil settings", Export("the settings table", ".csv", lambda: text))
@@ -187,6 +194,7 @@ class PairPage(_CalibrationPage):
         is_ready = calibrator.is_current and result is not None
         for each in (self.use, self.save):
             each.setEnabled(is_ready and result is not None and result.has_answer)
+        self.table.setText("Programs…" if project.experiment.plays_programs else "Settings table…")
         self.table.setEnabled(is_ready and not project.oil_data.parts)
         if result is None or not result.fit.solutions:
             self._show((PairPicture([], project.experiment.box_nm, Chart("")), Chart("")))
@@ -194,7 +202,9 @@ class PairPage(_CalibrationPage):
 
             def work(_: Progress) -> tuple[PairPicture, Chart]:
                 if isinstance(part, CoherenceTable):
-                    fit = table_picture(part, result.fitted_experiment(selected)).data
+                    fit = table_picture(
+                        part, result.fitted_experiment(selected), result.experiment
+                    ).data
                 else:
                     fit = part_picture(part, None, 0, True).data if part else Chart("")
                 return pair_picture(result, selected), fit

@@ -39,10 +39,18 @@ def _plan(workspace: Workspace) -> QWidget:
     from magloc_app.tabs.advice import AdvicePage
     from magloc_app.tabs.field_directions import FieldDirectionsPage
     from magloc_app.tabs.labels import LabelsPage
+    from magloc_app.tabs.programs import ProgramsPage
+    from magloc_app.tabs.quiet_fields import QuietFieldsPage
     from magloc_app.tabs.studies import StudiesPage
 
     pages = {
         "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
+        "programs": ("Programs", "The plan's pulses, on a timeline", ProgramsPage),
+        "quiet_fields": (
+            "Quiet fields",
+            "What the nitrogen leaves, over field and τ",
+            QuietFieldsPage,
+        ),
         "field_directions": (
             "Field directions",
             "Where the field can and should point",

@@ -53,7 +53,11 @@ class MeasurementsPane(QWidget):
         line.addWidget(self.choice, 1)
         for widget in (
             self.in_use,
-            button("Open…", "Open tables or τ sweeps", self._importer.choose_files),
+            button(
+                "Open…",
+                "Open programs with their counts, tables or τ sweeps",
+                self._importer.choose_files,
+            ),
             edit,
         ):
             line.addWidget(widget)
@@ -116,7 +120,9 @@ class MeasurementsPane(QWidget):
             self.reason.say(sentence(error))
 
     def _replace(self, change: Callable[[Part], Part | None], text: str) -> None:
-        if (old := self.part) is not None:
+        if self._slot == "measurements" and self._workspace.analysis.is_sketch:
+            self.reason.say("These counts are still being simulated.")
+        elif (old := self.part) is not None:
             new = change(old)
             parts = (new if part is old else part for part in self._data.parts)
             kept = tuple(part for part in parts if part is not None and len(part))

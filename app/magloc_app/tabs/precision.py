@@ -9,61 +9,29 @@ from magloc_app.figures.apparatus import Slice, scene_bounds
 from magloc_app.figures.planning import precision_chart, precision_surface
 from magloc_app.figures.shapes import Chart
 from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.plan_controls import LAB_FILES, PlanControls
 from magloc_app.tabs.pointing import PointingPage
-from magloc_app.widgets.controls import Choice, Text, button
-from magloc_app.widgets.exporting import Export, save_export
+from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.table import Table
-from magloc_core.files import blank_table_text, run_lengths_json, settings_columns, timings_csv
-from magloc_core.model import Experiment, InputError, sentence
-from magloc_core.planning import (
-    LAB_MUST_ADD,
-    TimeBudget,
-    clocked_trains,
-    rounding_summary,
-    time_budget,
-)
-
-LAB_FILES = {
-    "table": (
-        "Settings table…",
-        "A coherence table for the lab to fill in, and to open here again",
-    ),
-    "timings": (
-        "Pulse timings…",
-        "Every pulse's start and length on the generator's clock, as CSV",
-    ),
-    "run_lengths": ("Run lengths…", "Each sequence as a list of (duration in ns, level), as JSON"),
-}
-
-
-def _budget_of(experiment: Experiment) -> tuple[TimeBudget, str]:
-    if experiment.source.position_nm is None:
-        raise InputError("click the map to say where you expect the source")
-    budget = time_budget(experiment, experiment.true_position_nm)
-    try:
-        return (
-            budget,
-            f"{rounding_summary(clocked_trains(experiment, budget.settings))} {LAB_MUST_ADD}",
-        )
-    except InputError as error:
-        return budget, sentence(error)
+from magloc_core.files import settings_columns
+from magloc_core.model import sentence
 
 
 class PrecisionPage(PointingPage):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace, "Precision")
-        self._map_lane, self._surface_lane, self._budget_lane = (
-            workspace.jobs.lane(label)
-            for label in ("Mapping the precision", "Drawing the surface", "Planning the time")
-        )
+        self._map_lane = workspace.jobs.lane("Mapping the precision")
+        self._surface_lane = workspace.jobs.lane("Drawing the surface")
         self._asked: dict[str, object] = {}
         self.summary, self.remark = Text(bold=True), Text(tone="faint")
         self.table = Table("Time budget")
-        self.buttons = [
-            button(text, tip, partial(self.export, key)) for key, (text, tip) in LAB_FILES.items()
-        ]
-        lower = stack(self.summary, self.remark, self.table, flow(*self.buttons), grow=self.table)
+        self.controls = controls = PlanControls(self, workspace, *LAB_FILES)
+        buttons = flow(controls.tune, *controls.files.values())
+        lower = stack(
+            self.summary, controls.report, self.remark, self.table, buttons, grow=self.table
+        )
+        workspace.planner.changed.connect(self.invalidate)
         body: QWidget
         if is_cramped():
             body = tabbed({"Map": self.slice, "3D": self.scene, "Time budget": lower})
@@ -96,6 +64,7 @@ class PrecisionPage(PointingPage):
         self.bounds_nm, known = np.array(scene_bounds(experiment, None)), experiment.for_planning()
         if self.place_apparatus():
             self.redraw_slice()
+        self._show_budget()
         cut = self.cut()
         if self._is_new("map", known, cut.plane, cut.where, floor := self.shown.value):
             self._map_lane.submit(
@@ -113,13 +82,7 @@ class PrecisionPage(PointingPage):
 
     def _ask_for_the_rest(self) -> None:
         experiment, scene = self.analysis.assumed_experiment(), self.scene
-        if self._is_new("budget", experiment):
-            self._budget_lane.submit(
-                lambda _: _budget_of(experiment),
-                self._show_budget,
-                self._show_no_budget,
-                let_finish=self.document.dragging,
-            )
+        self.workspace.planner.follow()
         if scene is not None and self._is_new("surface", known := experiment.for_planning()):
             self._surface_lane.submit(
                 partial(precision_surface, known),
@@ -127,36 +90,29 @@ class PrecisionPage(PointingPage):
                 self.workspace.complain,
             )
 
-    def _show_budget(self, outcome: tuple[TimeBudget, str]) -> None:
-        budget, rounding = outcome
-        self.summary.say(budget.summary, "")
-        self.remark.say(
-            " ".join([*(f"⚠ {notice.message}" for notice in budget.warnings), rounding])
-        )
-        extra = {"chi": budget.chi.round(2), "time (%)": np.round(100 * budget.shares, 1)}
-        self.table.show_columns(settings_columns(budget.settings) | extra)
-        for each in self.buttons:
-            each.setEnabled(True)
-
-    def _show_no_budget(self, error: InputError) -> None:
-        self.summary.say(sentence(error), "bad")
-        self.remark.say("")
-        self.table.show_columns({})
-        for each in self.buttons:
-            each.setEnabled(False)
-
-    def export(self, kind: str) -> None:
-        experiment = self.analysis.assumed_experiment()
-
-        def text() -> str:
-            settings = _budget_of(experiment)[0].settings
-            if kind == "table":
-                return blank_table_text(settings)
-            return (timings_csv if kind == "timings" else run_lengths_json)(
-                clocked_trains(experiment, settings)
+    def _show_budget(self) -> None:
+        planner = self.workspace.planner
+        budget, is_current = planner.budget, planner.is_current
+        self.controls.refresh()
+        self.table.setEnabled(is_current)
+        if not self._is_new("budget", budget, planner.problem, is_current):
+            return
+        if budget is None:
+            has_failed = is_current and planner.problem
+            self.summary.say(
+                *(sentence(planner.problem), "bad") if has_failed else ("Planning…", "faint")
             )
-
-        name = LAB_FILES[kind][0].rstrip("…").lower()
-        save_export(
-            self, name, Export(f"the {name}", ".json" if kind == "run_lengths" else ".csv", text)
+            self.remark.say("")
+            self.table.show_columns({})
+            return
+        self.summary.say(budget.summary, "" if is_current else "faint")
+        self.remark.say(
+            " ".join([*(f"⚠ {each.message}" for each in budget.warnings), planner.timings])
         )
+        columns = settings_columns(budget.settings) | {
+            "shift_deg": budget.settings.shift_deg.round(1)
+        }
+        if budget.settings.played is not None:
+            columns["background"] = budget.settings.played["background"].round(2)
+        extra = {"chi": budget.chi.round(2), "time (%)": np.round(100 * budget.shares, 1)}
+        self.table.show_columns(columns | extra)

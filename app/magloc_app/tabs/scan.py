@@ -20,13 +20,14 @@ from magloc_app.views.optional_scene import make_scene
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
-from magloc_core.model import InputError, Progress, counted, duration, sentence, short
+from magloc_core.model import Experiment, InputError, Progress, counted, duration, sentence, short
 from magloc_core.scanning import (
     EXACT_DEG,
     USABLE_DEG,
     Request,
     ScanMap,
     ScanRecord,
+    at_quiet_strength,
     check_null_setup,
     grid_points,
     made_null,
@@ -39,6 +40,7 @@ _CLICK_FRACTION = 0.02  # of the map: a shorter drag is a click
 class ScanPage(Page):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
+        self._null_lane = workspace.jobs.lane("Making a Null setup", slow=True)
         self._scanner = scanner = workspace.scanner
         self._lane = workspace.jobs.lane("")
         self._maps: dict[int, ScanMap] = {}
@@ -156,10 +158,14 @@ class ScanPage(Page):
         )
 
     def make_null(self) -> None:
-        self.workspace.attempt(
-            lambda: self.document.set_experiment(
-                made_null(self.document.experiment), "Make a Null setup"
-            )
+        stated = self.document.experiment
+
+        def adopt(experiment: Experiment) -> None:
+            if self.document.experiment == stated:
+                self.document.set_experiment(experiment, "Make a Null setup")
+
+        self._null_lane.submit(
+            lambda _: at_quiet_strength(made_null(stated)), adopt, self.workspace.complain
         )
 
     def _pass_on_options(self) -> None:

@@ -96,6 +96,8 @@ class Canvas(pg.PlotWidget):
             box.setRange(xRange=heat.x[[0, -1]], yRange=heat.y[[0, -1]], padding=0)
             return
         box.enableAutoRange()
+        if self.chart.x_range is not None:
+            box.setXRange(*self.chart.x_range, padding=0)
         if self.chart.y_range is not None:
             box.setYRange(*self.chart.y_range, padding=0.02)
 

@@ -122,18 +122,24 @@ class NumberEditor(Editor):
 
 class ListEditor(Editor):
     def __init__(self, spec: Param) -> None:
-        self._entry = Entry(spec.label)
+        self._entry, self._may_be_empty = (
+            Entry(spec.label, spec.when_empty or ""),
+            bool(spec.when_empty),
+        )
         super().__init__(self._entry)
         self._entry.editingFinished.connect(self.entered)
         self._entry.abandoned.connect(self.abandoned)
 
     def show_value(self, value: Any) -> None:
-        self._entry.put("  ".join(f"{number:.12g}" for number in value))
+        self._entry.put("  ".join(f"{number:.12g}" for number in (() if value is None else value)))
 
     def value(self) -> Any:
-        return [
-            parse_number(word.rstrip(",")) for word in self._entry.text().replace(";", " ").split()
-        ]
+        words = self._entry.text().replace(";", " ").split()
+        return (
+            None
+            if self._may_be_empty and not words
+            else [parse_number(w.rstrip(",")) for w in words]
+        )
 
 
 def parse_lines_MHz(text: str) -> list[list[float]]:
@@ -165,7 +171,7 @@ class LinesEditor(ListEditor):
 
 
 class ChoiceEditor(Editor):
-    def __init__(self, spec: Param, choices: Mapping[str, str]) -> None:
+    def __init__(self, spec: Param, choices: Mapping[Any, str]) -> None:
         self.choice = Choice(choices, spec.help, letters=6)
         super().__init__(self.choice)
         self.choice.currentIndexChanged.connect(self.entered)
@@ -213,4 +219,5 @@ def editor_for(spec: Param) -> Editor:
             return LinesEditor(spec)
         case "flag" | "choices":
             return FlagEditor(spec)
-    return ChoiceEditor(spec, spec.choices)
+    unstated = {None: spec.when_empty.capitalize()} if spec.when_empty else {}
+    return ChoiceEditor(spec, {**unstated, **spec.choices})

@@ -172,7 +172,12 @@ class LocalizationVerdict(Verdict):
                 )
         self.position.say(place)
         self.to_real_nvs.setVisible(any(notice.code == "nv_tilt" for notice in result.warnings))
-        self._show_causes(result, selected)
+        # These cost a drag more than its answer does, so they wait, greyed, for its end.
+        is_final = self._workspace.analysis.is_of_setup_at_rest
+        for part in (self._fitted, self._budget):
+            part.setEnabled(is_final)
+        if is_final:
+            self._show_causes(result, selected)
         self.details.say("\n".join(lines))
         self.candidates.setVisible(len(result.candidates) > 1)
         with QSignalBlocker(self.candidates.selectionModel()):

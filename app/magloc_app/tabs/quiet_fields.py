@@ -1,0 +1,83 @@
+"""What survives the nitrogen, over the field's strength and τ."""
+
+from collections.abc import Sequence
+
+from magloc_app.figures.programs import survival_chart
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.tabs.plan_controls import PlanControls
+from magloc_app.widgets.controls import Choice, Text, numbered
+from magloc_app.widgets.layouts import flow, stack
+from magloc_app.widgets.plot import Plot
+from magloc_core.model import sentence
+from magloc_core.planning import NEEDS_A_BENCH, SurvivalMap, map_survival
+
+_QUBITS = {"both": "Both NVs", "1": "NV 1", "2": "NV 2"}
+_COUNTS: dict[str, Sequence[int]] = {
+    "16 to 96 pulses": range(16, 97, 16),
+    **{f"{n} pulses": [n] for n in (16, 32, 48, 64, 128)},
+}
+_ABOUT = (
+    "A plan must lie on the source's dip, where the map is bright. "
+    "Dark bands are the resonances of each NV's own nitrogen."
+)
+
+
+class QuietFieldsPage(Page):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._lane = workspace.jobs.patient_lane("Mapping what survives")
+        self._asked: tuple[object, ...] = ()
+        self.found: SurvivalMap | None = None
+        self._problem = ""
+        self.field = Choice({}, "The field along whose direction the strength is varied")
+        self.qubits = Choice(_QUBITS, "Whose coherence is shown; for both, their product")
+        self.pulses = Choice(
+            {name: name for name in _COUNTS}, "Of XY16 trains; for several lengths, their mean"
+        )
+        self.controls, self.plot = PlanControls(self, workspace), Plot("What survives")
+        top = flow(self.field, self.qubits, self.pulses, self.controls.tune)
+        parts = top, self.controls.report, self.plot, Text(_ABOUT, "faint")
+        stack(*parts, grow=self.plot, margin=4, into=self)
+        for choice in (self.field, self.qubits, self.pulses):
+            choice.currentIndexChanged.connect(self.invalidate)
+        self.document.changed.connect(self.invalidate)
+        workspace.planner.changed.connect(self.invalidate)
+        self.remember(
+            "quiet_fields",
+            field=self.field,
+            qubits=self.qubits,
+            pulses=self.pulses,
+            colours=self.plot,
+        )
+
+    def forget(self) -> None:
+        self._asked = ()
+
+    def refresh(self) -> None:
+        experiment, planner = self.document.experiment, self.workspace.planner
+        self.field.offer(numbered("Field", range(len(experiment.fields))))
+        self.controls.refresh()
+        if not experiment.plays_programs:
+            self.plot.say(sentence(NEEDS_A_BENCH))
+            return
+        planner.follow()
+        known, index, pulses = experiment.without_sources(), self.field.value, self.pulses.value
+        if self._asked != (known, index, pulses):
+            self._asked, self.found, self._problem = (known, index, pulses), None, ""
+            self._lane.submit(
+                lambda progress: map_survival(known, index, _COUNTS[pulses], progress),
+                lambda found: self._show(found, ""),
+                lambda error: self._show(None, sentence(error)),
+            )
+        if self.found is None:
+            self.plot.say(self._problem or "Playing the trains…")
+            return
+        rows = planner.budget.settings if planner.budget and planner.is_current else None
+        chosen = None if rows is None else rows[rows.field == index + 1]
+        qubits = [0, 1] if self.qubits.value == "both" else [int(self.qubits.value) - 1]
+        self.plot.draw(survival_chart(self.found, qubits, pulses, chosen))
+
+    def _show(self, found: SurvivalMap | None, problem: str) -> None:
+        self.found, self._problem = found, problem
+        self.invalidate()
