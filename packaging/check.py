@@ -44,7 +44,7 @@ def exercise(program: Path, folder: Path) -> None:
         "qubit",
         "calibrate",
         "examples/tutorial/bench.toml",
-        "examples/tutorial/oil.csv",
+        "examples/tutorial/oil.json",
         "--oil",
         "--json",
     )
