@@ -1,16 +1,15 @@
 """The time budget against simulated experiments, and the lab time that advice saves."""
 
 import numpy as np
-from support import edited
+from support import DATA, edited
 
 import magloc_core as ml
 from magloc_core.planning.rehearsal import repeat_until_target
 from magloc_core.simulation.protocol import simulate_coherences
-from magloc_resources import EXAMPLES
 
 
 def figures():
-    example = ml.load_experiment(EXAMPLES / "nv-protein.toml")
+    example = ml.load_experiment(DATA / "perfect-pulses.toml")
     rng, ratios, savings, beside_best, misses = np.random.default_rng(0), [], [], [], []
     for seed, truth in enumerate(rng.uniform((-4, -4, 4), (4, 4, 7), (10, 3))):
         experiment = edited(

@@ -19,6 +19,8 @@ SECTIONS = (
     "dips",
     "scanning",
     "planning",
+    "programs",
+    "player",
     "window",
     "startup",
 )
