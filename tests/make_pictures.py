@@ -61,9 +61,14 @@ def take_all(window):
     for name, page in (
         ("field-directions", ("plan", "field_directions")),
         ("plan", ("plan", "precision")),
+        ("quiet-fields", ("plan", "quiet_fields")),
     ):
         window.page(*page)
         take(name, window)
+    timeline = window.page("plan", "programs")
+    settle(window)
+    timeline.row.choose(5)
+    take("programs", window)
     show("Figure 3")
     take("signals", window)
     show("From τ sweeps")
@@ -81,7 +86,7 @@ def take_all(window):
     take("pair", window)
     window.page("calibrate", "pair").use.click()
     window.page("posterior")
-    window.files.open([TUTORIAL / "sample.csv"])
+    window.files.open([TUTORIAL / "sample.json"])
     take("posterior", window)
     take_dialog("export", window.page("posterior").plot.export_figure)
 
