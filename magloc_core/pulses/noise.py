@@ -19,7 +19,9 @@ from magloc_core.pulses.player import Score
 from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
 
 _SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
-_GRID_REACH, _GRID_MARGIN = 3.7, 3.7  # in standard deviations, and in their inverse
+#: A grid's reach in standard deviations, and its margin in their inverse. The coarse one puts a
+#: coherence 0.001 too high, so it serves only where the fine one would be slow.
+_FINE_GRID, _COARSE_GRID, _MOST_FINE_AXES = (4.3, 4.7), (3.7, 3.7), 2
 _MOST_NODES, _MOST_GRID_AXES = 512, 4
 _MOST_LOBES = 300
 _SIGN_SETS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
@@ -91,7 +93,8 @@ def _nodes(collected: Array) -> tuple[Array, Array]:
     is_large = (sizes > _SMALL_PHASE) | (most_phase > _SMALL_TOTAL)
     large, small, rng = axes[is_large], axes[~is_large], stream(6)
     sets = len(_SIGN_SETS) if np.count_nonzero(sizes[~is_large] > 0.05) > 1 else 1
-    if (grid := _grid(most_phase[is_large])) is None:
+    grid = _grid(most_phase[is_large], *_FINE_GRID) if len(large) <= _MOST_FINE_AXES else None
+    if (grid := grid or _grid(most_phase[is_large], *_COARSE_GRID)) is None:
         grid, sets = _scattered(len(large)), 1
     points, weights = (np.repeat(each, sets, axis=0) for each in grid)
     signs = rng.choice([-1.0, 1.0], (len(points), len(small)))
@@ -114,10 +117,10 @@ def _scattered(axes: int) -> tuple[Array, Array]:
     return points, np.ones(_MOST_NODES)
 
 
-def _grid(phases: Array) -> tuple[Array, Array] | None:
+def _grid(phases: Array, reach: float, margin: float) -> tuple[Array, Array] | None:
     """Points within a ball, and their weights; None if there would be too many."""
-    spacings = 2 * np.pi / (phases + _GRID_MARGIN)
-    halves = np.floor(_GRID_REACH / spacings)
+    spacings = 2 * np.pi / (phases + margin)
+    halves = np.floor(reach / spacings)
     if len(phases) > _MOST_GRID_AXES or np.prod(2 * halves + 1) > _MOST_NODES:
         return None
     points = np.zeros((1, 0))
@@ -125,5 +128,5 @@ def _grid(phases: Array) -> tuple[Array, Array] | None:
         along = spacing * np.arange(-half, half + 1)
         points = np.column_stack([np.repeat(points, len(along), 0), np.tile(along, len(points))])
     squares = np.sum(points**2, axis=1)
-    inside = squares < (_GRID_REACH + 0.25 * len(phases)) ** 2
+    inside = squares < (reach + 0.25 * len(phases)) ** 2
     return points[inside], np.exp(-squares[inside] / 2)

@@ -76,6 +76,7 @@ def test_each_row_is_its_background_times_the_exponent_of_its_gains():
     misses = table.value - expected_coherences(experiment, rows)
     left = misses - remainders(experiment, experiment, table.programs, rows, lambda _: None)
     assert np.abs(left).max() < 0.003 and np.std(left) < 0.7 * np.std(misses) < 0.004
+    assert abs(left[rows.coherence < 2].mean()) < 5e-4  # a common bias would move the height
     no_gains = rows.played.copy()
     no_gains["gains"] = (1, 1, 1, 0)
     for poorer in (no_gains, None):
@@ -117,7 +118,7 @@ def test_errors_and_their_correlations_are_those_of_repeated_counting(is_shared)
     content = with_shared_references(content) if is_shared else content
     branches = [b for program in content["programs"] for b in program["branches"]]
     for branch in branches:
-        shots = 10**9 if branch.get("weight") else 10**8
+        shots = 10**7 if branch.get("weight") else 10**6
         branch |= {"counts": branch["counts"] * shots / branch["shots"], "shots": shots}
     exact = edited(planned()[0], control__drive_err=0, control__detuning_err_MHz=0)
     data = dataset_of(exact, ml.measurements_of_programs(content), lambda _: None).observations

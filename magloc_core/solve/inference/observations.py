@@ -27,6 +27,8 @@ from magloc_core.solve.inference.shared_errors import SharedErrors
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
 _MOST_CORRELATED_ROWS = 3000
+#: Of a played row's coherence: what the player leaves out, seen beside a richer bench.
+_PLAYER_ERROR = 0.002
 MOST_FITTED_ROWS = 20_000  # where there can be no summary
 
 
@@ -101,7 +103,7 @@ class Observations:
         assert table.error is not None
         programs = tuple(table.programs[row] for row in used)
         shared = shared_reference_errors(programs, table.value[used])
-        own = np.sqrt(table.error[used] ** 2 - np.sum(shared**2, axis=1))
+        own = np.sqrt(table.error[used] ** 2 - np.sum(shared**2, axis=1) + _PLAYER_ERROR**2)
         settings = played_rows(experiment, table, progress)
         data = cls.of_coherences(experiment, settings, table.value[used], own)
         return dataclasses.replace(data, reference_errors=shared, programs=programs)
