@@ -13,7 +13,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.programs import ANGLE_DEG, LENGTH_NS, PHASE_DEG, QUBIT, START_NS, Program
 from magloc_core.planning.precision import TimeBudget
 from magloc_core.planning.timing import LAB_MUST_ADD, ClockedTrain, clocked_trains
-from magloc_core.pulses.kicks import envelope, peak_rabi_MHz
+from magloc_core.pulses.kicks import FEWEST_SAMPLES, envelope, peak_rabi_MHz
 
 _CHANNELS_DEG = {"x": 0, "y": 90, "-x": 180, "-y": 270}
 _MOST_SAMPLES = 10_000
@@ -118,11 +118,11 @@ def _run_lengths(pulses: Array, end_ns: float) -> list[tuple[float, int]]:
 
 
 def _envelopes(pulses: Array, shape: str, step_ns: float) -> dict[str, Any]:
-    """The Rabi frequency in each step of the clock for each kind of pulse, and each one's kind."""
+    """The Rabi frequency in even steps over each kind of pulse, and each one's kind."""
     kinds, which = np.unique(pulses[:, [LENGTH_NS, ANGLE_DEG]], axis=0, return_inverse=True)
     envelopes = []
     for length_ns, angle_deg in kinds.tolist():
-        steps = min(max(round(length_ns / step_ns), 1), _MOST_SAMPLES)
+        steps = min(max(round(length_ns / step_ns), FEWEST_SAMPLES), _MOST_SAMPLES)
         heights = envelope(shape, (np.arange(steps) + 0.5) / steps)
         rabi_MHz = heights / heights.mean() * peak_rabi_MHz("square", length_ns, angle_deg)
         envelopes.append(rabi_MHz.round(5).tolist())

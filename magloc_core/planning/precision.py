@@ -16,8 +16,8 @@ from magloc_core.model.schema import replaced
 from magloc_core.model.wording import counted, duration, short
 from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
+from magloc_core.planning.bench_cautions import bench_notices
 from magloc_core.planning.protocol_design import ProtocolDesign, Scores, design_for
-from magloc_core.pulses.rig import unmeasured_field_notices
 from magloc_core.pulses.unknown import nitrogen_notices
 from magloc_core.simulation.counting import protocol_programs
 from magloc_core.solve.inference.polish import symmetric_inverses
@@ -244,16 +244,8 @@ def _cautions(
         causes += addressing_warnings(experiment, left_out)
         message = f"The plan leaves out {counted(len(left_out), 'setting')} that cannot work."
         notices += [Notice("settings_left_out", message), *causes]
-    if len(noisy := design.choices.not_quiet):
-        message = (
-            f"The plan leaves out {counted(len(noisy), 'setting')} that no τ makes quiet, in field "
-            f"{', '.join(map(str, np.unique(noisy.field)))}. Tune the fields."
-        )
-        if experiment.fits_displacement:
-            message += " While qubit 2's place is unknown, a gate needs the field's pair coupling."
-        notices.append(Notice("not_quiet", message))
     if experiment.plays_programs:
-        notices += unmeasured_field_notices(experiment, settings.field)
+        notices += bench_notices(experiment, settings.field, design.choices.not_quiet)
     else:
         notices += nitrogen_notices(experiment, settings)
     if plan.target_nm > ROUGH_FRACTION * scores.scale_nm[0]:

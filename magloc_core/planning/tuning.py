@@ -63,7 +63,10 @@ class Tuning:
             return f"No field moved. The plan takes {after}."
         if self.hours_before is None:
             return f"The fields had no plan before. Now it takes {after}."
-        return f"The plan took {duration(3600 * self.hours_before)}, and now takes {after}."
+        change = f"The plan took {duration(3600 * self.hours_before)}, and now takes {after}."
+        if self.budget.hours <= self.hours_before:
+            return change
+        return f"{change} The old fields were out of range, or their plan reached less."
 
     def to_dict(self) -> dict[str, Any]:
         moves = [move.to_dict() for move in self.moves]

@@ -60,7 +60,10 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
 
 def _check_counted(branch: Branch) -> None:
     if branch.counts is None:
-        raise InputError("'counts' is missing: the photons from both NVs, over all its shots")
+        raise InputError(
+            "'counts' is missing: the photons from both NVs, over all its shots. If a program was "
+            "not played, remove it from the file"
+        )
     if branch.shots == 0 and (branch.weight or branch.counts):
         raise InputError("shots: is 0, so it was not played")
 
@@ -102,7 +105,8 @@ def _coherence(program: Program) -> tuple[float, float]:
         raise InputError(
             f"branch {dark + 1}: the dark reference has {short(light[dark])} photons a shot, and "
             f"the bright one {short(light[bright])} ± {short(error[bright], 2)}. With no clear "
-            "contrast there is no coherence: check the pulses, or take more shots"
+            "contrast there is no coherence. Check that the counts are totals over all shots, and "
+            "that the references are not swapped. Else check the pulses, or take more shots"
         )
     _check_possible(weights != 0, light, error, references, step, step_error)
     value, qubits = weights @ light / step, len(layout_of(program).sensing)

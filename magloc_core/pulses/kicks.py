@@ -11,6 +11,7 @@ from magloc_core.model.basics import Array
 from magloc_core.pulses.pair import Spectrum
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 400
+FEWEST_SAMPLES = 8  # with fewer, an AWG does not play the envelope that the player does
 
 
 def envelope(shape: str, part: Array) -> Array:

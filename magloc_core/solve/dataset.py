@@ -130,11 +130,13 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
         seen_directions=directions,
         strength_bounds_mT=bounds_mT,
     )
-    return changed, [*notices, *_coupling_mismatch(experiment, spectra)]
+    return changed, [*notices, *coupling_mismatch(experiment, spectra)]
 
 
-def _coupling_mismatch(experiment: Experiment, spectra: Spectra) -> list[Notice]:
-    if not spectra.coupling_fields or any("position" in key for key in experiment.uncertainties):
+def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[Notice]:
+    if spectra is None or not spectra.coupling_fields:
+        return []
+    if any("position" in key for key in experiment.uncertainties):
         return []
     rows = slice(4 * len(spectra.line_fields), None)
     expected, stated = (

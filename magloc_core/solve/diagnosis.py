@@ -53,6 +53,11 @@ def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> 
             "a wrong τ convention or coupling law, or error bars that are too small. "
             "If the setup is uncertain, give it errors."
         )
+        if data.rows.settings.played is not None:
+            message += (
+                " With photon counts, first check each NV's nitrogen, the pulse shape, the "
+                "antenna and the pair's coupling."
+            )
         causes.append(Notice("unexplained", message))
     return causes
 

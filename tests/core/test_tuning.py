@@ -132,7 +132,7 @@ def test_a_file_without_the_new_keys_keeps_its_plan():
 
 def test_the_maps_are_dark_at_the_nitrogens_resonances():
     experiment = bench_pair("15N")
-    for nitrogen, within_ns, darker in (("15N", 120, 0.3), ("14N", 4, 0.1)):
+    for nitrogen, within_ns, darker in (("15N", 120, 0.3), ("14N", 4, 0.04)):
         found = map_survival(bench_pair(nitrogen), 0, range(16, 97, 16))
         gaps_ns = np.abs(found.spacings_ns - found.resonances_ns[0][..., None]).min(axis=0)
         is_near, kept = gaps_ns < within_ns, found.kept[0]
@@ -157,3 +157,15 @@ def test_a_scan_on_a_real_pair_plays_only_quiet_counts():
         ml.scan(loud)
     better = edited(loud, fields__0__strength_mT=float(str(caught.value).split()[-2]))
     assert ml.scan(better).status == "located"
+
+
+def test_a_plan_warns_of_a_bench_that_cannot_play_it():
+    stated = ml.load_experiment(EXAMPLES / "starter.toml")
+    changes = {
+        "outside_field_range": {"plan__field_range_mT": [20, 30]},
+        "coarse_clock": {"readout__clock_step_ns": 10},
+        "coupling_mismatch": {"fields__0__pair_coupling_kHz": 900},
+    }
+    assert not set(changes) & set(codes(ml.time_budget(stated, (1, 1, 6))))
+    for code, change in changes.items():
+        assert code in codes(ml.time_budget(edited(stated, **change), (1, 1, 6)))

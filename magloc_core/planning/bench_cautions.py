@@ -1,0 +1,70 @@
+"""What a plan of programs must say about the bench that is to play it."""
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Notice
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.model.wording import counted
+from magloc_core.physics.spectra import Spectra
+from magloc_core.pulses.compiler import Pulser
+from magloc_core.pulses.kicks import FEWEST_SAMPLES
+from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.solve.dataset import coupling_mismatch
+
+
+def bench_notices(
+    experiment: Experiment, field_numbers: Array, not_quiet: Settings
+) -> list[Notice]:
+    return [
+        *_not_quiet(experiment, not_quiet),
+        *unmeasured_field_notices(experiment, field_numbers),
+        *_outside_range(experiment, np.unique(field_numbers).tolist()),
+        *_coarse_clock(experiment),
+        *coupling_mismatch(experiment, Spectra.of(experiment)),
+    ]
+
+
+def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
+    if not len(rows):
+        return []
+    remedy = "widen the field range"
+    if experiment.control.shape != "hann":
+        remedy = "use Hann pulses"
+    message = (
+        f"The plan leaves out {counted(len(rows), 'setting')} that no τ makes quiet, in field "
+        f"{', '.join(map(str, np.unique(rows.field)))}. Tune the fields. If they are tuned "
+        f"already, {remedy} and tune again."
+    )
+    if experiment.fits_displacement:
+        message += " While qubit 2's place is unknown, a gate needs the field's pair coupling."
+    return [Notice("not_quiet", message)]
+
+
+def _outside_range(experiment: Experiment, numbers: list[int]) -> list[Notice]:
+    low, high = experiment.plan.field_range_mT or (0, np.inf)
+    outside = [
+        str(number)
+        for number in numbers
+        if not low <= experiment.fields[number - 1].strength_mT <= high
+    ]
+    if not outside:
+        return []
+    message = (
+        f"Field {', '.join(outside)} lies outside the magnet's range of {low:g} to {high:g} mT. "
+        "Tuning moves a field into the range, unless its lines are measured."
+    )
+    return [Notice("outside_field_range", message)]
+
+
+def _coarse_clock(experiment: Experiment) -> list[Notice]:
+    pulser, asked_ns, remarks = Pulser.of(experiment), experiment.readout.pulse_length_ns, []
+    if asked_ns and not np.isclose(pulser.pi_ns, asked_ns):
+        remarks.append(f"The clock makes a π pulse {pulser.pi_ns:g} ns long, not {asked_ns:g}.")
+    if pulser.shape == "hann" and pulser.pi_steps < FEWEST_SAMPLES:
+        remarks.append(
+            f"A Hann pulse lasts only {counted(pulser.pi_steps, 'step')} of the clock, but its "
+            f"envelope needs {FEWEST_SAMPLES} samples. Shape it with a faster AWG, or state "
+            "square pulses."
+        )
+    return [Notice("coarse_clock", " ".join(remarks))] if remarks else []
