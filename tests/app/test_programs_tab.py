@@ -39,6 +39,10 @@ def test_programs_go_to_a_lab_and_their_counts_come_back(lab_user, tmp_path):
     user.settle()
     assert np.ptp(page.plot.plotItem.vb.viewRange()[0]) < 0.1
     assert [name for series in page.plot.chart.series for name in series.names] == ["π/2, 90°"]
+    page.zooms[2].click()
+    page.branch.choose(9)  # a reference, which ends before that pulse
+    user.settle()
+    assert page.plot.plotItem.vb.viewRange()[0][0] < 0
     user.save_dialog_gives(tmp_path / "plan.json")
     page.controls.files["programs"].click()
     user.settle()

@@ -86,7 +86,7 @@ def survival_chart(
     if chosen is not None and len(chosen):
         tau_ns = np.unique(chosen.tau_ns)
         at = np.full(len(tau_ns), found.strength_mT)
-        series.append(Series(at, tau_ns, "#FFFFFF", "The plan's settings", "dot", size=11))
+        series.append(Series(at, tau_ns, "#E040C0", "The plan's settings", "dot", size=11))
     whose = "both NVs" if len(qubits) > 1 else f"NV {qubits[0] + 1}"
     return Chart(
         f"What {pulses} leave of {whose}, with no source",

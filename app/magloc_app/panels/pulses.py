@@ -56,7 +56,8 @@ def _sequences(workspace: Workspace) -> QWidget:
             form.add(name, applies=lambda sequence: sequence.kind == "free")
         parts += [Text(f"Qubit {index + 1}", "faint", bold=True), form]
     use = (
-        "The Signals tab draws these, as perfect pulses. The simulated protocol takes qubit 2's n "
-        "unless Simulation chooses that, and its τ unless programs are played."
+        "The Signals tab draws the sequences below, as perfect pulses. A plan's programs choose "
+        "their own. The simulated protocol takes qubit 2's n unless Simulation chooses that, and "
+        "its τ unless programs are played."
     )
-    return stack(*parts, Text(use, "faint"))
+    return stack(Text(use, "faint"), *parts)

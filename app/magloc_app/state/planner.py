@@ -38,6 +38,7 @@ class Planner(QObject):
         self.budget: TimeBudget | None = None
         self.timings = self.problem = ""
         document.changed.connect(self._on_edit)
+        document.opened.connect(self._forget)
         self._tuning_lane.idle.connect(self.changed)
         jobs.cancelled.connect(self._on_cancel)
 
@@ -103,7 +104,7 @@ class Planner(QObject):
         self.changed.emit()
 
     def _show(
-        self, experiment: Experiment, budget: TimeBudget | None, timings: str, problem: str
+        self, experiment: Experiment | None, budget: TimeBudget | None, timings: str, problem: str
     ) -> None:
         self.experiment, self.budget, self.timings, self.problem = (
             experiment,
@@ -118,6 +119,11 @@ class Planner(QObject):
         if self._asked is not None and self._asked.plays_programs and not self.is_current:
             self._asked = None
             self._lane.cancel()
+
+    def _forget(self) -> None:
+        """Another session's plan is not a stale plan of this one."""
+        if not self.is_current:
+            self._show(None, None, "", "")
 
     def _on_cancel(self) -> None:
         if self._asked is not None and self._asked != self.experiment:

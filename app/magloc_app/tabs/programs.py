@@ -72,6 +72,9 @@ class ProgramsPage(Page):
         if budget is None or program is None:
             problem = planner.problem if planner.is_current else ""
             self.about.say("")
+            if planner.budget is None:
+                self.row.offer({})
+                self.branch.offer({})
             self.plot.say(
                 sentence(problem if plays else NEEDS_A_BENCH)
                 if problem or not plays
@@ -81,6 +84,9 @@ class ProgramsPage(Page):
         self.branch.offer({k: branch_name(program, k) for k in range(len(program.branches))})
         lab_time_s = 3600 * budget.hours * budget.shares[self.row.value]
         self.about.say(_about(budget.settings[[self.row.value]], program, lab_time_s))
+        end_us = 1e-3 * program.branches[self.branch.value].duration_ns
+        if self._window_us is not None and self._window_us[0] >= end_us:
+            self.forget()
         self.plot.draw(timeline_chart(program, self.branch.value, self._window_us))
         self.plot.reset_zoom()
 

@@ -18,8 +18,8 @@ _COUNTS: dict[str, Sequence[int]] = {
     **{f"{n} pulses": [n] for n in (16, 32, 48, 64, 128)},
 }
 _ABOUT = (
-    "A plan must lie on the source's dip, where the map is bright. "
-    "Dark bands are the resonances of each NV's own nitrogen."
+    "Dark bands are the resonances of each NV's own nitrogen. A plan lies on the source's dip. "
+    "Its rows choose their own pulse counts and shifts, so they can be quiet where this map is dim."
 )
 
 
