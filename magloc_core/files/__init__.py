@@ -36,7 +36,7 @@ from magloc_core.files.structure import (
 )
 from magloc_core.files.tables import OnlySettings
 from magloc_core.files.timings import plan_run_lengths_json, plan_timings_csv
-from magloc_core.files.watching import Arrival, FolderWatch, Watched, joined
+from magloc_core.files.watching import Arrival, FolderWatch, Watched, file_of, joined
 from magloc_core.files.writing import (
     blank_table_text,
     csv_text,
@@ -69,6 +69,7 @@ __all__ = [
     "blank_table_text",
     "csv_text",
     "experiment_text",
+    "file_of",
     "flag_of",
     "grid_of_file",
     "grid_of_pasted",

@@ -3,17 +3,21 @@
 import dataclasses
 import hashlib
 import os
+import re
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from magloc_core.files.options import MAX_BYTES, ReadOptions
 from magloc_core.files.reading import DATA_SUFFIXES, read_measurements
 from magloc_core.model.basics import InputError
-from magloc_core.model.measurements import Part, Sweep
+from magloc_core.model.measurements import FactorTable, Part, Sweep
 
 _QUIET_S = 1.0  # for which a file must not change
 _QUIET_WITHOUT_END_S = 15.0  # for a text that stops within a line
@@ -108,23 +112,50 @@ def _mark(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _file_of(part: Part) -> str:
-    return part.origin.removesuffix(", edited").partition(": ")[0]
+def file_of(part: Part) -> str:
+    """An origin is the file's name, which may hold a colon, then perhaps ": " and a place in it."""
+    origin = part.origin.removesuffix(", edited")
+    ends = (found.start() for found in re.finditer(": |$", origin))
+    names = [origin[:end] for end in ends]
+    return next((name for name in names if name.lower().endswith(DATA_SUFFIXES)), names[0])
 
 
 def joined(parts: Sequence[Part], arrived: Sequence[Part]) -> tuple[Part, ...]:
     """A rewritten file takes the place of its earlier self, and keeps what was said of it. A sweep
     that still lacks a description is switched off."""
     earlier = {part.origin.removesuffix(", edited"): part for part in parts}
-    arrived = [_described(part, earlier.get(part.origin)) for part in arrived]
-    files, result, placed = set(map(_file_of, arrived)), list[Part](), set[str]()
+    arrived = [_with_choices_of(earlier.get(part.origin), part) for part in arrived]
+    files, result, placed = set(map(file_of, arrived)), list[Part](), set[str]()
     for part in (*parts, *arrived):
-        if (name := _file_of(part)) not in files:
+        if (name := file_of(part)) not in files:
             result.append(part)
         elif name not in placed:
             placed.add(name)
-            result += [each for each in arrived if _file_of(each) == name]
+            result += [each for each in arrived if file_of(each) == name]
     return tuple(result)
+
+
+def _with_choices_of(earlier: Part | None, part: Part) -> Part:
+    """A row that was off stays off wherever it now stands, unless it was measured anew."""
+    if earlier is not None and earlier.rows_off:
+        old_rows = _rows(earlier)
+        off = {old_rows[row] for row in earlier.rows_off}
+        still_off = {index for index, row in enumerate(_rows(part)) if row in off}
+        part = dataclasses.replace(part, rows_off=part.rows_off | still_off)
+    return _described(part, earlier)
+
+
+def _rows(part: Part) -> list[tuple[bytes, int]]:
+    """Each row's setting and value, and how many like it came before."""
+    if isinstance(part, Sweep):
+        where = [part.tau_ns]
+    else:
+        where = [part.field] if isinstance(part, FactorTable) else list(part.settings.columns()[:6])
+    seen, rows = Counter[bytes](), []
+    for row in map(np.ndarray.tobytes, np.column_stack([*where, part.value])):
+        rows.append((row, seen[row]))
+        seen[row] += 1
+    return rows
 
 
 def _described(part: Part, earlier: Part | None) -> Part:

@@ -292,3 +292,16 @@ def test_a_watched_file_joins_once_it_is_whole(tmp_path):
     (tmp_path / "a.csv").write_text(text + "650,1,0.01\n")
     (again,) = joined([described], after(2)[0].parts)
     assert (len(again), again.field, again.pulses, again.enabled) == (42, 2, 32, True)
+
+
+def test_a_grown_table_keeps_its_rows_off_and_a_colon_joins_no_two_files():
+    def table(name, *values):
+        rows = "".join(f"1,q1,32,1174,0,{value},0.01\n" for value in values)
+        text = "field,coherence,pulses,tau_ns,shift_deg,value,error\n" + rows
+        return dataclasses.replace(ml.parse_measurements(text).parts[0], origin=name)
+
+    chosen = dataclasses.replace(table("run: 1.csv", 0.5, 0.9, 0.6), rows_off=frozenset({1}))
+    first, second = joined([chosen], [table("run: 2.csv", 0.7)])
+    assert first is chosen and second.origin == "run: 2.csv"
+    grown, _ = joined([first, second], [table("run: 1.csv", 0.4, 0.5, 0.9, 0.6, 0.9)])
+    assert grown.used.tolist() == [True, True, False, True, True]

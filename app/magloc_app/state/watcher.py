@@ -9,7 +9,7 @@ from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.files import Arrival, FolderWatch, Watched, joined
+from magloc_core.files import Arrival, FolderWatch, Watched, file_of, joined
 from magloc_core.model import (
     Experiment,
     InputError,
@@ -108,7 +108,7 @@ class Watcher(QObject):
             else tuple(
                 p
                 for p in project.parts_in("measurements")
-                if project.has_own_data or p.origin.partition(": ")[0] in self._names()
+                if project.has_own_data or file_of(p) in self._names()
             )
         )
 
