@@ -41,6 +41,21 @@ def test_new_leads_through_four_steps_to_a_rehearsal(user):
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=0.3)
 
 
+def test_cancel_at_the_question_of_unsaved_work_keeps_the_four_steps(user):
+    user.document.set_notes("Not saved")
+
+    def fill_in(dialog):
+        dialog.name.setText("Diamond 12")
+        dialog.sources["simulated"].click()
+        dialog.accept()
+
+    def discard(question):
+        next(each for each in question.buttons() if each.text() == "Discard").click()
+
+    user.menu("New", fill_in, lambda question: question.reject(), lambda d: d.accept(), discard)
+    assert user.window.windowTitle().startswith("Diamond 12")
+
+
 def test_an_empty_table_of_factors_draws_nothing_until_it_is_typed(user):
     user.menu("The paper's Appendix")
     page, (known,) = user.window.page("localize"), user.analysis.measurements.parts

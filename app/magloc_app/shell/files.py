@@ -111,11 +111,12 @@ class Files:
 
         guide = NewExperimentDialog(self._parent)
         try:
-            if not (guide.exec() and self.may_discard()):
-                return None
-            self._document.open(guide.session(), guide.name.text().strip() or UNTITLED)
-            self._document.touch()
-            return guide.data_source
+            while guide.exec():  # Cancel at the question leads back to the filled-in steps
+                if self.may_discard():
+                    self._document.open(guide.session(), guide.name.text().strip() or UNTITLED)
+                    self._document.touch()
+                    return guide.data_source
+            return None
         finally:
             guide.deleteLater()
 
