@@ -85,7 +85,8 @@ def check_null_setup(experiment: Experiment) -> NullSetup:
 
 
 def made_null(experiment: Experiment) -> Experiment:
-    """The nearest Null setup. The field is turned if that is enough; else qubit 2's axis is too."""
+    """The nearest Null setup. The field is turned if that is enough; else qubit 2's axis is too,
+    unless the sensor is calibrated."""
     if experiment.qubits[0].kind != experiment.qubits[1].kind:
         raise InputError("a real NV and an ideal qubit make no Null setup; give both the same kind")
     along, field = _displacement(experiment), experiment.field_directions[0]
@@ -96,10 +97,23 @@ def made_null(experiment: Experiment) -> Experiment:
     for bisector in (first + second, first - second):
         if length(bisector) > 1e-9:
             options.append(unit(bisector) * (1 if bisector @ field >= 0 else -1))
-    for direction in sorted(options, key=lambda option: -option @ field):
-        turned = replaced(experiment, ("fields", 0, "direction"), np.round(direction, 12) + 0.0)
-        if check_null_setup(turned).error_deg <= EXACT_DEG and direction @ field > 0.1:
+    setups = [
+        replaced(experiment, ("fields", 0, "direction"), np.round(direction, 12) + 0.0)
+        for direction in sorted(options, key=lambda option: -option @ field)
+        if direction is nearest or direction @ field > 0.1
+    ]
+    errors_deg = [check_null_setup(each).error_deg for each in setups]
+    for turned, error_deg in zip(setups, errors_deg, strict=True):
+        if error_deg <= EXACT_DEG:
             return turned
+    if experiment.sensor is not None:
+        if min(errors_deg) <= USABLE_DEG:
+            return setups[int(np.argmin(errors_deg))]
+        raise InputError(
+            "the calibrated sensor's axes are in the way: the best turn of the field leaves it "
+            f"{min(errors_deg):.3g}° from a Null setup, and a scan allows {USABLE_DEG:g}°. Locate "
+            "with the known law, or use another pair"
+        )
     turned = replaced(experiment, ("fields", 0, "direction"), np.round(nearest, 12) + 0.0)
     # An NV's two transitions tip differently, so only the upper sign is exact for it.
     axis = rotation(nearest, 180) @ np.array(experiment.qubits[0].axis)

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from support import case, codes, edited, quartic_law, scan_experiment
+from support import DATA, case, codes, edited, quartic_law, scan_experiment
 
 import magloc_core as ml
 from magloc_core.model.procedure import Stage, View
@@ -106,6 +106,13 @@ def test_a_setup_that_is_not_null_is_measured_refused_and_mended():
     assert made_null(tilted).qubits == case().qubits
     skewed = edited(tilted, qubits__1__axis=(0.3, 1, 0.2))
     assert check_null_setup(made_null(skewed)).error_deg < 1e-6
+
+
+def test_a_calibrated_sensor_is_not_turned_into_a_null_setup():
+    calibrated = ml.load_experiment(DATA / "format-2.toml")
+    assert made_null(edited(calibrated, sensor=None)).qubits != calibrated.qubits
+    with pytest.raises(ml.InputError, match="axes are in the way"):
+        made_null(calibrated)
 
 
 def test_null_planes_need_a_third_view():
