@@ -124,7 +124,9 @@ def test_clicks_measure_and_browsing_never_moves_the_stage(user):
     np.testing.assert_allclose(
         [region.min(axis=0), region.max(axis=0)], [(-8, -8, 0), (-2, 2, 0)], atol=0.2
     )
-    user.menu("Start a scan")
+    user.menu("Start a scan", lambda question: question.reject())
+    assert len(user.document.scans) == 1 and scanner.is_active
+    user.menu("Start a scan", lambda question: question.buttons()[0].click())
     counts = [len(scan.reads) for scan in user.document.scans]
     scanner.show(0)
     user.settle()

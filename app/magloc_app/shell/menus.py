@@ -121,7 +121,7 @@ def _run(menu: QMenu, commands: Commands) -> None:
     _add(menu, "Repeat until the &target", workspace.repeat_advice, "Ctrl+Shift+M")
     _add(menu, "Run the stud&y", lambda: commands.page("plan", "studies").run())
     menu.addSeparator()
-    _add(menu, "&Start a scan", on_scan_tab(scanner.start), "F6")
+    _add(menu, "&Start a scan", lambda: commands.page("scan").start_scan(), "F6")
     _add(menu, "&Pause or resume it", on_scan_tab(scanner.pause_or_resume), "F7")
     _add(menu, "Take &one read", on_scan_tab(scanner.step), "F8")
     _add(menu, "Stop the sc&an", on_scan_tab(scanner.stop), "Shift+F6")

@@ -131,6 +131,11 @@ class ScanRunner(QObject):
         record = self._run.record if self._run else self.record
         return record is not None and not record.finished
 
+    @property
+    def is_unfinished_work(self) -> bool:
+        """Whether a new scan would cut short one of the user's own."""
+        return self.is_active and self.can_resume and not self._is_example
+
     def show(self, index: int) -> None:
         self.shown = index
         self.changed.emit()

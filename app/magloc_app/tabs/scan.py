@@ -17,6 +17,7 @@ from magloc_app.state.scan_runner import SPEEDS
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import make_scene
+from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
@@ -54,7 +55,7 @@ class ScanPage(Page):
         self.start = button(
             "Start",
             "Begin a new scan of the current setup",
-            lambda: workspace.attempt(scanner.start),
+            self.start_scan,
         )
         self.pause = button("Pause", "Pause the scan, or go on with it", scanner.pause_or_resume)
         self.step = button("Step", "Take one read", lambda: workspace.attempt(scanner.step))
@@ -156,6 +157,13 @@ class ScanPage(Page):
             margin=4,
             into=self,
         )
+
+    def start_scan(self) -> None:
+        if self._scanner.is_unfinished_work:
+            question = "A scan has the stage. A new one stops it; its reads are kept."
+            if prompts.ask(self, question, {"start": "Start a new scan"}) is None:
+                return
+        self.workspace.attempt(self._scanner.start)
 
     def make_null(self) -> None:
         stated = self.document.experiment
