@@ -1,6 +1,6 @@
 """What survives the nitrogen, over the field's strength and τ."""
 
-from collections.abc import Sequence
+import numpy as np
 
 from magloc_app.figures.programs import survival_chart
 from magloc_app.state.workspace import Workspace
@@ -9,17 +9,17 @@ from magloc_app.tabs.plan_controls import PlanControls
 from magloc_app.widgets.controls import Choice, Text, numbered
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.model import sentence
+from magloc_core.model import Settings, sentence
 from magloc_core.planning import NEEDS_A_BENCH, SurvivalMap, map_survival
 
 _QUBITS = {"both": "Both NVs", "1": "NV 1", "2": "NV 2"}
-_COUNTS: dict[str, Sequence[int]] = {
-    "16 to 96 pulses": range(16, 97, 16),
-    **{f"{n} pulses": [n] for n in (16, 32, 48, 64, 128)},
+_USUAL_COUNTS = tuple(range(16, 97, 16))
+_PULSES = {"plan": "The plan's count", "mean": "16 to 96 pulses"} | {
+    str(n): f"{n} pulses" for n in (*_USUAL_COUNTS, 128)
 }
 _ABOUT = (
-    "Dark bands are the resonances of each NV's own nitrogen. A plan lies on the source's dip. "
-    "Its rows choose their own pulse counts and shifts, so they can be quiet where this map is dim."
+    "A plan lies on the source's dip, where the map is bright. Dark bands are the resonances of "
+    "each NV's own nitrogen. The bright fringes between them move with the pulse count."
 )
 
 
@@ -33,7 +33,8 @@ class QuietFieldsPage(Page):
         self.field = Choice({}, "The field along whose direction the strength is varied")
         self.qubits = Choice(_QUBITS, "Whose coherence is shown; for both, their product")
         self.pulses = Choice(
-            {name: name for name in _COUNTS}, "Of XY16 trains; for several lengths, their mean"
+            _PULSES,
+            "Of XY16 trains: the count that this field's rows use most, or a mean, or any one",
         )
         self.controls, self.plot = PlanControls(self, workspace), Plot("What survives")
         top = flow(self.field, self.qubits, self.pulses, self.controls.tune)
@@ -62,21 +63,30 @@ class QuietFieldsPage(Page):
             self.plot.say(sentence(NEEDS_A_BENCH))
             return
         planner.follow()
-        known, index, pulses = experiment.without_sources(), self.field.value, self.pulses.value
-        if self._asked != (known, index, pulses):
-            self._asked, self.found, self._problem = (known, index, pulses), None, ""
+        known, index = experiment.without_sources(), self.field.value
+        rows = planner.budget.settings if planner.budget and planner.is_current else Settings.none()
+        rows = rows[rows.field == index + 1]
+        counts = self._counts(rows)
+        if self._asked != (known, index, counts):
+            self._asked, self.found, self._problem = (known, index, counts), None, ""
             self._lane.submit(
-                lambda progress: map_survival(known, index, _COUNTS[pulses], progress),
+                lambda progress: map_survival(known, index, counts, progress),
                 lambda found: self._show(found, ""),
                 lambda error: self._show(None, sentence(error)),
             )
         if self.found is None:
             self.plot.say(self._problem or "Playing the trains…")
             return
-        rows = planner.budget.settings if planner.budget and planner.is_current else None
-        chosen = None if rows is None else rows[rows.field == index + 1]
         qubits = [0, 1] if self.qubits.value == "both" else [int(self.qubits.value) - 1]
-        self.plot.draw(survival_chart(self.found, qubits, pulses, chosen))
+        name = f"{counts[0]} pulses" if len(counts) == 1 else _PULSES["mean"]
+        self.plot.draw(survival_chart(self.found, qubits, name, rows[np.isin(rows.pulses, counts)]))
+
+    def _counts(self, rows: Settings) -> tuple[int, ...]:
+        if self.pulses.value.isdigit():
+            return (int(self.pulses.value),)
+        if self.pulses.value == "plan" and len(rows):
+            return (int(np.bincount(rows.pulses).argmax()),)
+        return _USUAL_COUNTS
 
     def _show(self, found: SurvivalMap | None, problem: str) -> None:
         self.found, self._problem = found, problem
