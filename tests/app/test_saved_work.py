@@ -73,6 +73,7 @@ from magloc_app.shell.window import Window
 qt = application.create()
 window = Window(application.use_data_folder(sys.argv[1]), "not needed")
 window.workspace.document.set_notes("before the crash")
+window.workspace.document.edit(("readout", "shots"), 2_000_000, "Reads of minutes")
 window.workspace.document.changed.connect(lambda: window.workspace.scanner.start())
 window.page("scan").make_null()
 qt.exec()
@@ -96,9 +97,9 @@ def test_a_killed_window_is_recovered_and_its_scan_resumed(open_window, tmp_path
         process.kill()
         process.wait()
     experiment, kept, _ = ml.read_journal(journals[0])
-    user.workspace.scanner.speed = np.inf
     user.answers.append("Recover and resume the scan")
     user.window.files.offer_recovery()
+    user.window.page("scan").speed.choose("As fast as possible")
     user.settle()
     assert f"all its {len(kept)} reads" in user.asked[0]
     assert user.document.notes == "before the crash"

@@ -139,7 +139,8 @@ def test_the_data_name_what_the_model_lacks(kind):
 def test_a_true_point_is_only_told_that_its_spins_take_up_room():
     data = unstated_trial(np.random.default_rng(4), "")
     assert codes(ml.locate(real_pair(), data)) == {"point_assumed", "nitrogen_unstated"}
-    assert not ml.locate(edited(real_pair(), source__radius_nm=0), data).warnings
+    declared = ml.locate(edited(real_pair(), source__radius_nm=0), data)
+    assert codes(declared) == {"nitrogen_unstated"}
 
 
 def test_a_surface_alone_is_no_source():
