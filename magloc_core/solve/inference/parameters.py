@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from magloc_core.model.basics import Array
+from magloc_core.model.basics import Array, InputError
 from magloc_core.model.calibration import SENSOR_NUMBERS, CalibratedSensor
 from magloc_core.model.experiment import QUBIT_2_POSITION, RADIUS, SPINS, Experiment
 from magloc_core.model.geometry import normal_pair, unit
@@ -196,7 +196,12 @@ def parameters_of(experiment: Experiment, with_errors: bool = True) -> Parameter
     unknown, known = [], []
     if QUBIT_2_POSITION in experiment.free_keys:
         first, reach = experiment.qubit_positions_nm[0], experiment.search.separation_nm[1]
-        low[2] = min(max(low[2], first[2]), high[2])  # the source is above both qubits
+        low[2] = max(low[2], first[2])
+        if low[2] >= high[2]:
+            raise InputError(
+                "[search]: max_nm: with qubit 2 unknown the source is sought above qubit 1, "
+                f"but the search box ends at z = {high[2]:g} nm"
+            )
         path = experiment.physical_paths[QUBIT_2_POSITION]
         unknown.append(_in_box(QUBIT_2_POSITION, path, first - reach, first + reach))
     if SPINS in experiment.free_keys:
