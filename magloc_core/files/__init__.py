@@ -1,9 +1,11 @@
 """Readers and writers of every file format."""
 
+from magloc_core.files.conversions import converted
 from magloc_core.files.disk import require_regular, write_atomically
 from magloc_core.files.editing import blank_coherences, blank_factors
 from magloc_core.files.experiment_file import experiment_text, load_experiment
 from magloc_core.files.grid import Grid
+from magloc_core.files.joining import Arrival, Ledger, joined, replacing
 from magloc_core.files.name_hints import hints_in
 from magloc_core.files.numbers import is_number, parse_number
 from magloc_core.files.options import (
@@ -36,7 +38,7 @@ from magloc_core.files.structure import (
 )
 from magloc_core.files.tables import OnlySettings
 from magloc_core.files.timings import plan_run_lengths_json, plan_timings_csv
-from magloc_core.files.watching import Arrival, FolderWatch, Watched, file_of, joined
+from magloc_core.files.watching import FolderWatch, Watched, placed
 from magloc_core.files.writing import (
     blank_table_text,
     csv_text,
@@ -56,6 +58,7 @@ __all__ = [
     "Arrival",
     "FolderWatch",
     "Grid",
+    "Ledger",
     "OnlySettings",
     "ReadOptions",
     "ScanJournal",
@@ -67,9 +70,9 @@ __all__ = [
     "blank_factors",
     "blank_programs_text",
     "blank_table_text",
+    "converted",
     "csv_text",
     "experiment_text",
-    "file_of",
     "flag_of",
     "grid_of_file",
     "grid_of_pasted",
@@ -87,6 +90,7 @@ __all__ = [
     "parse_number",
     "part_columns",
     "part_text",
+    "placed",
     "plan_run_lengths_json",
     "plan_timings_csv",
     "programs_text",
@@ -94,6 +98,7 @@ __all__ = [
     "read_measurements",
     "read_settings",
     "reads_csv",
+    "replacing",
     "require_regular",
     "save_session",
     "scan_script",

@@ -17,9 +17,10 @@ import numpy as np
 
 from magloc_core.files.columns import heading_of, kind_of, with_errors_attached
 from magloc_core.files.disk import decode
-from magloc_core.files.grid import Grid, listed
+from magloc_core.files.grid import Grid
 from magloc_core.files.options import MAX_BYTES, ReadOptions, check_column_count, check_row_count
 from magloc_core.model.basics import Array, InputError
+from magloc_core.model.wording import listed
 
 _HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
 _MOST_NAMES, _DEEPEST = 2000, 12

@@ -22,6 +22,10 @@ _MARKS = (
 )
 
 
+class Unreadable(InputError):
+    """The system would not give the file. It may later."""
+
+
 def read_bytes(path: PathLike, limit_bytes: int) -> bytes:
     too_large = InputError(f"is larger than the limit of {limit_bytes / 1e6:g} MB")
     try:
@@ -31,7 +35,7 @@ def read_bytes(path: PathLike, limit_bytes: int) -> bytes:
                 raise too_large
             content = file.read() if size else file.read(limit_bytes + 1)  # a pipe has no size
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}") from None
+        raise Unreadable(f"cannot be read: {error.strerror or error}") from None
     if len(content) > limit_bytes:
         raise too_large
     return content

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from magloc_core.files.conversions import converted, require_typable
 from magloc_core.files.numbers import parse_number
 from magloc_core.files.options import ReadOptions
 from magloc_core.files.reading import parse_measurements
+from magloc_core.files.row_ids import TYPED, row_ids
 from magloc_core.files.writing import csv_text, part_columns
 from magloc_core.model.basics import Array, InputError, naming
 from magloc_core.model.experiment import Experiment
@@ -19,52 +21,60 @@ from magloc_core.model.measurements import (
     FactorTable,
     Part,
     Settings,
-    is_plain_table,
+    Sweep,
 )
 from magloc_core.physics.readout import standard_errors
-from magloc_core.simulation.protocol import relative_errors
 
 _PER_ROW = ("field", "settings", "tau_ns", "value", "error")
 
 
-def _row_arrays(part: Part) -> dict[str, Any]:
+def row_arrays(part: Part) -> dict[str, Any]:
     values = {name: getattr(part, name, None) for name in _PER_ROW}
     return {name: v for name, v in values.items() if isinstance(v, np.ndarray | Settings)}
 
 
-def _revised(part: Part, **changes: Any) -> Part:
-    origin = part.origin.removesuffix(", edited") + ", edited"
-    return dataclasses.replace(part, origin=origin, **changes)
+def labelled_as_edited(part: Part) -> Part:
+    if part.lineage.is_edited:
+        return part
+    lineage = dataclasses.replace(part.lineage, is_edited=True)
+    return dataclasses.replace(part, origin=f"{part.origin}, edited", lineage=lineage)
 
 
-def is_edited(part: Part) -> bool:
-    return part.origin.endswith(", edited")
+def rows_of(part: Part, rows: Array) -> Part:
+    """Only these rows, in this order. A row that is named again is a typed one."""
+    if np.array_equal(rows, np.arange(len(part))):
+        return part
+    changes = {name: values[rows] for name, values in row_arrays(part).items()}
+    firsts = np.unique(rows, return_index=True)[1]
+    if isinstance(part, CountTable):
+        if len(firsts) < len(rows):
+            require_typable(part)
+        changes["programs"] = tuple(part.programs[k] for k in rows)
+        changes["numbers"] = part.numbers[rows]
+    ids = np.full(len(rows), TYPED, np.uint64)
+    ids[firsts] = row_ids(part)[rows[firsts]]
+    off = frozenset(np.flatnonzero(~part.used[rows]).tolist())
+    lineage = dataclasses.replace(part.lineage, row_ids=ids)
+    return dataclasses.replace(part, rows_off=off, lineage=lineage, **changes)
 
 
 def with_rows(part: Part, rows: Array) -> Part:
-    """Only these rows, in this order. A row may be named twice."""
-    off = frozenset(np.flatnonzero(~part.used[rows]).tolist())
-    changes = {name: values[rows] for name, values in _row_arrays(part).items()}
-    if isinstance(part, CountTable):
-        if len(set(rows.tolist())) < len(rows):
-            _require_typable(part)
-        changes |= {
-            "programs": tuple(part.programs[k] for k in rows),
-            "numbers": part.numbers[rows],
-        }
-    return _revised(part, rows_off=off, **changes)
+    return labelled_as_edited(rows_of(part, rows))
 
 
-def _require_typable(part: Part) -> None:
-    if isinstance(part, CoherenceTable) and not is_plain_table(part):
-        raise InputError(
-            "these rows follow from photon counts. They can be switched off or removed"
-        )
+def with_conversion(part: Part, name: str, given: Any = None) -> Part:
+    return labelled_as_edited(converted(part, name, given))
+
+
+def switched_off(part: Part) -> Part:
+    if isinstance(part, Sweep):
+        return dataclasses.replace(part, enabled=False)
+    return dataclasses.replace(part, rows_off=frozenset(range(len(part))))
 
 
 def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Sequence[str]]) -> Part:
     """Typed text in the named columns, from a row downwards. The table grows if it must."""
-    _require_typable(part)
+    require_typable(part)
     rows = np.arange(max(len(part), row + len(block)))
     part = with_rows(part, np.minimum(rows, len(part) - 1))
     chosen = rows[row : row + len(block)]
@@ -89,7 +99,7 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
     if parsed.rows_off or (parsed.error is None) != (part.error is None):
         raise InputError(f"row {row + 1}, error: must be greater than 0, as a standard error is")
     changes: dict[str, Any] = {}
-    for name, old in _row_arrays(part).items():
+    for name, old in row_arrays(part).items():
         pieces = [old[:row], getattr(parsed, name), old[row + len(block) :]]
         changes[name] = Settings.joined(pieces) if name == "settings" else np.concatenate(pieces)
     typed = names[: max(map(len, block))]
@@ -99,36 +109,8 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
         was_blank = ~part.value[:, :2].all(axis=1)
         filled = np.flatnonzero(was_blank & changes["value"][:, :2].all(axis=1))
         changes["rows_off"] = part.rows_off - set(filled.tolist())
-    return _revised(part, **changes)
-
-
-def with_errors(part: Part, percent: float) -> Part:
-    """Errors of so many per cent: of each factor, or of the full signal."""
-    _require_typable(part)
-    if isinstance(part, FactorTable):
-        return _revised(part, error=relative_errors(part.value, percent / 100))
-    full = max(float(np.abs(part.value).max()), 1e-100) if hasattr(part, "tau_ns") else 1.0
-    return _revised(part, error=np.full(len(part), full * percent / 100))
-
-
-def _coherences(part: Part) -> CoherenceTable:
-    if not isinstance(part, CoherenceTable):
-        raise InputError("this is for a table of coherences")
-    _require_typable(part)
-    return part
-
-
-def with_doubled_tau(part: Part) -> Part:
-    """For a table that gave half the pulse spacing."""
-    settings = _coherences(part).settings
-    return _revised(part, settings=dataclasses.replace(settings, tau_ns=2 * settings.tau_ns))
-
-
-def from_populations(part: Part) -> Part:
-    """For a table that gave (1 + coherence)/2."""
-    if (value := _coherences(part).value).min() < -0.25:
-        raise InputError("these values are no populations, which lie between 0 and 1")
-    return _revised(part, value=2 * value - 1, error=None if part.error is None else 2 * part.error)
+    lineage = dataclasses.replace(part.lineage, row_ids=row_ids(part))
+    return dataclasses.replace(part, lineage=lineage, **changes)
 
 
 def blank_factors(fields: int) -> FactorTable:

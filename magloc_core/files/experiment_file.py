@@ -31,7 +31,11 @@ def parse_experiment(text: str) -> Experiment:
 def _experiment_of(text: str, folder: Path | None) -> Experiment:
     content = parse_toml(text)
     if SENSOR_MARK in content:
-        raise InputError("is a calibrated sensor, not an experiment; give it with --sensor")
+        cause = "is a calibrated sensor, not an experiment"
+        raise InputError(
+            f"{cause}; give it with --sensor",
+            in_window=f"{cause}; choose File ▸ Open a calibrated sensor",
+        )
     version = content.pop("format", None)
     if version is None:
         raise InputError(f"'format' is missing; an experiment file starts with format = {FORMAT}")

@@ -11,8 +11,9 @@ import numpy as np
 
 from magloc_core.files.columns import Heading
 from magloc_core.files.numbers import CellError, is_number, parse_column, proven_marks
-from magloc_core.files.options import AmbiguousInput, ReadOptions, UnclearColumns, flag_of
+from magloc_core.files.options import CONTROLS, AmbiguousInput, ReadOptions, UnclearColumns, flag_of
 from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.wording import listed
 
 SPREADSHEET_ERROR = re.compile(
     r'\s*"?#(N/?[AV]\b|[A-Z/0]{3,9}[!?]|#{2,}"?([,;\t]|$))', re.IGNORECASE
@@ -31,11 +32,6 @@ _NAME_OF_ROLE = {
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING or SPREADSHEET_ERROR.match(cell) is not None
-
-
-def listed(items: Iterable[object], most: int = 8) -> str:
-    texts = list(map(str, items))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
 
 
 def column_letters(number: int) -> str:
@@ -186,11 +182,16 @@ class Account:
             self.note("ignored_rows" if grid.layout != "arrays" else "ignored_columns", text)
 
     def note(self, code: str, text: str) -> None:
-        if (notice := Notice(code, f"{self.origin}: {text}.")) not in self.notices:
+        self._add(Notice(code, f"{text}."))
+
+    def _add(self, notice: Notice) -> None:
+        if (notice := notice.at(self.origin)) not in self.notices:
             self.notices.append(notice)
 
-    def assume(self, option: str, value: str, what: str) -> str:
-        self.note("assumed", f"{what}. If not, give {flag_of(option)}")
+    def assume(self, option: str, value: str, what: str, others: Sequence[str] = ()) -> str:
+        flag = f"{flag_of(option)} {' or '.join(others)}".strip()
+        control = CONTROLS.get(option, "open the file again, and press Columns… in its preview")
+        self._add(Notice("assumed", f"{what}. If not, give {flag}.", f"{what}. If not, {control}."))
         return value
 
     def ask_or_assume(self, option: str, choices: dict[str, str], question: str, what: str) -> str:
@@ -200,8 +201,7 @@ class Account:
         if self._grid.options.ask:
             raise AmbiguousInput(question, option, choices)
         first, *others = choices
-        self.note("assumed", f"{what}. If not, give {flag_of(option)} {' or '.join(others)}")
-        return first
+        return self.assume(option, first, what, others)
 
     def name_unused(self, used: Iterable[int]) -> None:
         grid = self._grid

@@ -87,6 +87,13 @@ class ReadOptions:
             raise InputError("zero_level: must be a finite number")
 
 
+#: What settles an option in the window, if the dialog of columns does not.
+CONTROLS = {
+    "tau_convention": "choose the axis under Edit ▸ Describe the sweeps, or Edit ▸ Double τ",
+    "zero_level": "type the zero level under Edit ▸ Describe the sweeps",
+}
+
+
 def flag_of(option: str) -> str:
     return "--column" if option == "columns" else "--" + option.replace("_", "-")
 

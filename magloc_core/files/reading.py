@@ -1,6 +1,7 @@
 """Open any measurement file: the header tells what it is."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from magloc_core.files.tables import (
 from magloc_core.files.text_table import grid_of_text
 from magloc_core.files.workbook import grid_of_workbook
 from magloc_core.model.basics import InputError, Notice, naming
-from magloc_core.model.measurements import COHERENCES, Measurements, Part, Settings, Sweep
+from magloc_core.model.measurements import COHERENCES, Lineage, Measurements, Part, Settings, Sweep
 from magloc_core.model.setup import MAX_PULSES
 
 DATA_SUFFIXES = (
@@ -101,6 +102,11 @@ def _parts_of(grid: Grid, origin: str) -> Sequence[Part]:
     return [sweeps[wanted - 1]]
 
 
+def _of_file(parts: Sequence[Part], path: PathLike) -> list[Part]:
+    whole = os.path.abspath(path)
+    return [dataclasses.replace(part, lineage=Lineage(whole, k)) for k, part in enumerate(parts)]
+
+
 def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> Measurements:
     """One dataset from tables of factors or coherences, τ sweeps, lists of sweeps, or programs
     with their counts."""
@@ -109,7 +115,7 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
         with naming(path):
             content = read_bytes(path, MAX_BYTES)
             if b"{" in content[:200] and is_programs_text(text := _text_or_nothing(content)):
-                parts.append(counts_of(parse_programs(text), Path(path).name))
+                parts += _of_file([counts_of(parse_programs(text), Path(path).name)], path)
                 continue
             grid = _grid_of(content, path, options or ReadOptions())
             is_list = grid.indices("file") and not any(
@@ -118,7 +124,7 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
             parts += (
                 _listed_sweeps(grid, Path(path).parent)
                 if is_list
-                else _parts_of(grid, Path(path).name)
+                else _of_file(_parts_of(grid, Path(path).name), path)
             )
     return Measurements(tuple(parts))
 
@@ -144,9 +150,8 @@ def measurements_of_programs(content: Any, origin: str = "Programs") -> Measurem
 def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
     """Every τ sweep in a file. A table of coherences in which only τ varies is one too."""
     with naming(path):
-        return list(
-            map(_as_sweep, _parts_of(grid_of_file(path, options or ReadOptions()), Path(path).name))
-        )
+        parts = _parts_of(grid_of_file(path, options or ReadOptions()), Path(path).name)
+        return list(map(_as_sweep, _of_file(parts, path)))
 
 
 def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
@@ -154,11 +159,9 @@ def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
     first, *others = read_sweeps(path, options)
     if not others:
         return first
-    message = (
-        f"{Path(path).name}: the first of its {len(others) + 1} sweeps is taken. For another, "
-        "give --trace."
-    )
-    return dataclasses.replace(first, notices=(*first.notices, Notice("assumed", message)))
+    taken = f"{Path(path).name}: the first of its {len(others) + 1} sweeps is taken. For another,"
+    notice = Notice("assumed", f"{taken} give --trace.", f"{taken} open that file by itself.")
+    return dataclasses.replace(first, notices=(*first.notices, notice))
 
 
 def _as_sweep(part: Part) -> Sweep:
@@ -178,6 +181,7 @@ def _as_sweep(part: Part) -> Sweep:
         simulated=part.simulated,
         notices=part.notices,
         rows_off=part.rows_off,
+        lineage=part.lineage,
     )
 
 

@@ -7,18 +7,22 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from magloc_core.files.conversions import CONVERSIONS
 from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
 from magloc_core.files.experiment_file import experiment_text, parse_experiment
+from magloc_core.files.joining import Ledger
 from magloc_core.files.options import ReadOptions
 from magloc_core.files.reading import parse_measurements
+from magloc_core.files.row_ids import NO_IDS, ids_of_text, ids_text
 from magloc_core.files.scan_journal import parse_reads, reads_csv
 from magloc_core.files.watching import Watched
 from magloc_core.files.writing import part_text
 from magloc_core.model.basics import VERSION, InputError, naming, notices_of
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import CountTable, Measurements, Part, Sweep
+from magloc_core.model.measurements import CountTable, Lineage, Measurements, Part, Sweep
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.record import ScanRecord
 
@@ -54,6 +58,7 @@ class Session:
     oil_data: Measurements = field(default_factory=Measurements)  # for the pair's calibration
     depth_data: Measurements = field(default_factory=Measurements)
     watched: Watched | None = None
+    ledger: Ledger = field(default_factory=Ledger)  # of the files that have arrived from folders
 
 
 def save_session(session: Session, path: PathLike) -> None:
@@ -88,6 +93,7 @@ def save_session(session: Session, path: PathLike) -> None:
         "scans": scans,
         "view": session.view,
         "watched": session.watched and session.watched.to_dict(),
+        "ledger": session.ledger.to_dict(),
     }
     files = {"manifest.json": json.dumps(manifest, indent=2), **files}
     contents = {name: text.encode(errors="replace") for name, text in files.items()}
@@ -101,7 +107,9 @@ def save_session(session: Session, path: PathLike) -> None:
 
 
 def _part_facts(part: Part) -> dict[str, Any]:
-    facts: dict[str, Any] = {"origin": part.origin, "warnings": [n.to_dict() for n in part.notices]}
+    facts: dict[str, Any] = {"origin": part.origin, "warnings": list(map(vars, part.notices))}
+    ids = part.lineage.row_ids
+    facts["lineage"] = vars(part.lineage) | {"row_ids": None if ids is None else ids_text(ids)}
     if isinstance(part, Sweep):
         facts |= {"enabled": part.enabled, "zero_unknown": part.zero_unknown}
         facts |= {"is_total_time": part.is_total_time, "suggested_pulses": part.suggested_pulses}
@@ -147,12 +155,17 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
             "Open it with the newer MagLoc that wrote it"
         )
 
+    ledger = _ledger_of(manifest)
+
     def part_of(facts: dict[str, Any]) -> Part:
         (part,) = parse_measurements(
             text(facts["file"]), facts["file"], ReadOptions("point", signal="coherence")
         ).parts
         part = dataclasses.replace(
-            part, origin=str(facts["origin"]), notices=notices_of(facts["warnings"])
+            part,
+            origin=str(facts["origin"]),
+            notices=notices_of(facts["warnings"]),
+            lineage=_lineage_of(facts, len(part), ledger),
         )
         if not isinstance(part, Sweep):
             return part
@@ -184,4 +197,27 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
         oil_data=data["oil_data"],
         depth_data=data["depth_data"],
         watched=Watched.from_dict(manifest["watched"]) if manifest.get("watched") else None,
+        ledger=ledger,
     )
+
+
+def _ledger_of(manifest: dict[str, Any]) -> Ledger:
+    if "ledger" in manifest:
+        return Ledger.from_dict(manifest["ledger"])
+    # Without one, a watched folder lists its files by name.
+    watched = manifest.get("watched") or {"digests": {}}
+    digests = {str(Path(watched["folder"], name)): d for name, d in watched["digests"].items()}
+    return Ledger(digests, dict.fromkeys(digests, NO_IDS))
+
+
+def _lineage_of(facts: dict[str, Any], rows: int, ledger: Ledger) -> Lineage:
+    if (stored := facts.get("lineage")) is None:  # then only its label tells
+        label = str(facts["origin"]).removesuffix(", edited")
+        paths = (p for p in ledger.digests if f"{label}: ".startswith(f"{Path(p).name}: "))
+        return Lineage(max(paths, key=len, default=""), is_edited=label != facts["origin"])
+    ids = None if stored["row_ids"] is None else ids_of_text(stored["row_ids"])
+    conversions = tuple((name, given) for name, given in stored["conversions"])
+    if (ids is not None and len(ids) != rows) or not dict(conversions).keys() <= CONVERSIONS.keys():
+        raise ValueError(f"{facts['file']} does not match its lineage")
+    number, is_edited = int(stored["number"]), bool(stored["is_edited"])
+    return Lineage(str(stored["path"]), number, is_edited, ids, conversions)

@@ -9,7 +9,7 @@ import numpy as np
 
 from magloc_core.files import qudi
 from magloc_core.files.columns import HZ_PER_UNIT, Heading, heading_of, kind_of
-from magloc_core.files.grid import Account, Grid, listed
+from magloc_core.files.grid import Account, Grid
 from magloc_core.files.numbers import parse_number
 from magloc_core.files.options import AmbiguousInput, only
 from magloc_core.files.tables import (
@@ -26,7 +26,7 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import COHERENCES, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import MAX_PULSES
-from magloc_core.model.wording import counted
+from magloc_core.model.wording import counted, listed
 
 MOST_SWEEPS = 1000
 _MICROWAVE_HZ = 2e8  # 1/(2τ) this high would need τ below 2.5 ns

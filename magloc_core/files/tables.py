@@ -10,7 +10,7 @@ import numpy as np
 
 from magloc_core.files import qudi
 from magloc_core.files.columns import HZ_PER_UNIT, NS_PER_UNIT, kind_of
-from magloc_core.files.grid import Account, Grid, listed
+from magloc_core.files.grid import Account, Grid
 from magloc_core.files.options import AmbiguousInput, UnclearColumns, only
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import (
@@ -23,6 +23,7 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.schema import suggestion
 from magloc_core.model.setup import MAX_PULSES
+from magloc_core.model.wording import listed
 
 _FACTOR_ERRORS = tuple(f"{name}_err" for name in FACTORS)
 _SHOWN = {"tau": "tau_ns", "shift": "shift_deg"}

@@ -14,7 +14,7 @@ from magloc_core.files.columns import (
     kind_of,
     with_errors_attached,
 )
-from magloc_core.files.grid import SPREADSHEET_ERROR, Grid, column_letters, is_missing, listed
+from magloc_core.files.grid import SPREADSHEET_ERROR, Grid, column_letters, is_missing
 from magloc_core.files.numbers import CellError, is_number, parse_column
 from magloc_core.files.options import (
     MAX_COLUMNS,
@@ -24,6 +24,7 @@ from magloc_core.files.options import (
     check_row_count,
 )
 from magloc_core.model.basics import InputError
+from magloc_core.model.wording import listed
 
 _COMMENT_MARKS = ("#", "%", "//", '"#')
 _DELIMITERS = ("\t", ";", ",", "|", " ")

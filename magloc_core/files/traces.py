@@ -7,8 +7,9 @@ import numpy as np
 
 from magloc_core.files import qudi
 from magloc_core.files.columns import SIGNAL_KINDS, Heading, kind_of
-from magloc_core.files.grid import Account, Grid, listed
+from magloc_core.files.grid import Account, Grid
 from magloc_core.files.options import AmbiguousInput, UnclearColumns, only
+from magloc_core.model.wording import listed
 
 #: Columns that say something of the sweep itself, or of each point.
 FACT_COLUMNS = ("field", "pulses", "shift", "detuned_qubit")

@@ -1,36 +1,38 @@
 """Follows a folder that a lab's software writes to. It polls, which works on network drives too."""
 
-import dataclasses
 import hashlib
 import os
-import re
 import time
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from magloc_core.files.disk import Unreadable
+from magloc_core.files.joining import Arrival, Ledger, ids_in
 from magloc_core.files.options import MAX_BYTES, ReadOptions
 from magloc_core.files.reading import DATA_SUFFIXES, read_measurements
-from magloc_core.model.basics import InputError
-from magloc_core.model.measurements import FactorTable, Part, Sweep
+from magloc_core.files.row_ids import NO_IDS
+from magloc_core.model.basics import Array, InputError
 
 _QUIET_S = 1.0  # for which a file must not change
 _QUIET_WITHOUT_END_S = 15.0  # for a text that stops within a line
+_DELETED_AFTER_S = 5.0  # a shorter absence is a writer that replaces its file
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MOST_FILES = 5000
+_REREAD_FILES, _REREAD_BYTES = 20, 1_000_000  # in each poll
+#: So many equal rows are no accident, even with rounded values: as a whole file, or as its start.
+_TELLING_FILE, _TELLING_START = 4, 8
+Mark = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
 class Watched:
-    """What a session remembers."""
-
     folder: str
-    digests: Mapping[str, str] = field(default_factory=dict)  # of each file that has joined
+    digests: Mapping[str, str] = field(default_factory=dict)  # by name; the ledger has the rest
     options: ReadOptions = field(default_factory=ReadOptions)
 
     def to_dict(self) -> dict[str, Any]:
@@ -43,133 +45,146 @@ class Watched:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Arrival:
-    name: str
-    digest: str
-    parts: tuple[Part, ...]
+@dataclass
+class _File:
+    mark: Mark
+    still_since_s: float
+    digest: str = ""  # of what was last judged; empty while it has yet to be
+    missing_since_s: float | None = None
 
 
 class FolderWatch:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
-        self._seen: dict[str, tuple[tuple[int, int], float]] = {}  # size and time, and since when
-        self._settled: dict[str, tuple[int, int]] = {}
-        self.refused: dict[str, InputError] = {}
+        self._files: dict[str, _File] = {}
+        self._turn, self._reread_credit = 0, 0
+        self.refused: dict[str, InputError] = {}  # by path
 
     def retry(self) -> None:
         """Look at every file again, as the setup or the answers have changed."""
-        self._settled.clear()
+        for file in self._files.values():
+            file.digest = ""
 
-    def poll(self, watched: Watched) -> list[Arrival]:
-        """The files that are new or rewritten, and at rest. It raises OSError if the folder is
-        gone."""
+    def poll(self, watched: Watched, ledger: Ledger) -> list[Arrival]:
+        """The files that are new or changed, and at rest, in the order in which to place them. It
+        raises OSError if the folder is gone."""
         with os.scandir(watched.folder) as entries:
-            names = sorted(
-                entry.name
+            paths = sorted(
+                str(Path(watched.folder, entry.name))
                 for entry in entries
                 if entry.name.lower().endswith(DATA_SUFFIXES) and entry.name[0] not in ".~"
             )
-        if len(names) > _MOST_FILES:
+        if len(paths) > _MOST_FILES:
             raise OSError(0, f"it has more than the limit of {_MOST_FILES:,} data files")
-        self.refused = {name: error for name, error in self.refused.items() if name in names}
-        arrivals = []
-        for name in names:
-            with suppress(OSError):  # it has gone again, or its writer has locked it
-                arrivals += self._look_at(Path(watched.folder, name), watched)
-        return arrivals
+        now_s, present, deleted = self._clock(), set(), []
+        for path in paths:
+            with suppress(OSError):  # it has gone again
+                self._note(path, _mark(path), now_s)
+                present.add(path)
+        known = {str(Path(watched.folder, name)) for name in ledger.names_in(watched.folder)}
+        for path in (self._files.keys() | known) - present:
+            file = self._files.setdefault(path, _File((0, 0, 0), now_s))
+            file.missing_since_s = now_s if file.missing_since_s is None else file.missing_since_s
+            if path in known and now_s - file.missing_since_s >= _DELETED_AFTER_S:
+                deleted.append(Arrival(path, "", ()))
+            self.refused.pop(path, None)
+        self._reread_some(sorted(present))
+        waiting = (path for path in present if not self._files[path].digest)
+        still = [path for path in waiting if now_s - self._files[path].still_since_s >= _QUIET_S]
+        read = (self._read(path, watched, ledger) for path in sorted(still))
+        # A renamed file goes first, since another may have taken its old name.
+        firsts = {ids[0] for ids in ledger.rows.values() if len(ids)}
+        found = sorted(filter(None, read), key=lambda new: firsts.isdisjoint(ids_in(new.parts)[:1]))
+        return found + deleted
 
-    def _look_at(self, path: Path, watched: Watched) -> list[Arrival]:
-        name, mark = path.name, _mark(path)
-        if self._seen.get(name, ((), 0))[0] != mark:
-            self._seen[name] = (mark, self._clock())
-        quiet_s = self._clock() - self._seen[name][1]
-        if self._settled.get(name) == mark or quiet_s < _QUIET_S or not path.is_file():
-            return []
-        content = path.read_bytes() if mark[0] <= MAX_BYTES else b""
-        is_cut = name.lower().endswith(_TEXT_SUFFIXES) and not content.rstrip(b"\0").endswith(
-            (b"\n", b"\r")
-        )
-        if is_cut and quiet_s < _QUIET_WITHOUT_END_S:
-            return []
-        self._settled[name], digest = mark, hashlib.sha256(content).hexdigest()
-        self.refused.pop(name, None)
-        if watched.digests.get(name) == digest:
-            return []
+    def _note(self, path: str, mark: Mark, now_s: float) -> None:
+        file = self._files.setdefault(path, _File(mark, now_s))
+        if file.mark != mark or file.missing_since_s is not None:
+            self._files[path] = _File(mark, now_s)
+
+    def _reread_some(self, paths: list[str]) -> None:
+        """In turn, since a file can change and keep its size and its times."""
+        self._reread_credit = min(self._reread_credit, 0) + _REREAD_BYTES
+        for _ in paths[:_REREAD_FILES]:
+            if self._reread_credit <= 0:
+                return
+            self._turn += 1
+            file = self._files[path := paths[self._turn % len(paths)]]
+            if file.digest:
+                self._reread_credit -= file.mark[0]
+                if not _holds(path, file.digest):
+                    file.digest, file.still_since_s = "", self._clock()
+
+    def _read(self, path: str, watched: Watched, ledger: Ledger) -> Arrival | None:
+        """None if it is as it was, is unfinished, or is refused."""
+        file = self._files[path]
+        try:
+            content = _content(path)
+        except OSError:  # its writer has locked it
+            return None
+        has_end = content.rstrip(b"\0").endswith((b"\n", b"\r"))
+        is_cut = path.lower().endswith(_TEXT_SUFFIXES) and not has_end
+        if is_cut and self._clock() - file.still_since_s < _QUIET_WITHOUT_END_S:
+            return None
+        digest = file.digest = hashlib.sha256(content).hexdigest()
+        self.refused.pop(path, None)
+        if ledger.digests.get(path) == digest:
+            return None
         try:
             parts = read_measurements(path, options=watched.options).parts
         except InputError as error:
-            error.args = (str(error).replace(str(path), name, 1),)
-            self.refused[name] = error
-            if "cannot be read" in str(error):  # perhaps only for now
-                del self._settled[name]
-            return []
-        return [Arrival(name, digest, parts)] if _mark(path) == mark else []
+            self.refused[path] = error.at_instead(Path(path).name)
+            file.digest = "" if isinstance(error, Unreadable) else digest  # perhaps only for now
+            return None
+        if not _holds(path, digest):
+            file.digest = ""
+            return None
+        return Arrival(path, digest, parts)
 
 
-def _mark(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+def placed(arrival: Arrival, ledger: Ledger) -> Arrival:
+    """With its relation to the files that are known, which its first rows tell."""
+    path, parts = arrival.path, arrival.parts
+    ids = ids_in([part for part in parts if part.lineage.path == path])
+    formerly, copied, displaced = "", NO_IDS, ""
+    for other, known in ledger.rows.items():
+        if other == path or not (shared := _shared_start(ids, known)):
+            continue
+        is_whole = shared == min(len(ids), len(known))
+        is_telling = shared >= (_TELLING_FILE if is_whole else _TELLING_START)
+        has_moved = shared == len(known) and not _holds(other, ledger.digests.get(other, ""))
+        if not formerly and (has_moved or (is_telling and shared == len(known) < len(ids))):
+            formerly = other
+        elif is_telling:
+            copied = np.concatenate([copied, ids[:shared]])
+    own = ledger.rows.get(path, NO_IDS)
+    is_gone = not parts or (bool(formerly) and not _shared_start(ids, own))
+    if is_gone and path in ledger.rows:
+        displaced = f"{path}#{own[:1].sum():x}"
+    return replace(arrival, formerly=formerly, copied=copied, displaced=displaced)
 
 
-def file_of(part: Part) -> str:
-    """An origin is the file's name, which may hold a colon, then perhaps ": " and a place in it."""
-    origin = part.origin.removesuffix(", edited")
-    ends = (found.start() for found in re.finditer(": |$", origin))
-    names = [origin[:end] for end in ends]
-    return next((name for name in names if name.lower().endswith(DATA_SUFFIXES)), names[0])
+def _shared_start(first: Array, second: Array) -> int:
+    count = min(len(first), len(second))
+    if not count or first[0] != second[0]:
+        return 0
+    return int(np.append(first[:count] == second[:count], False).argmin())
 
 
-def joined(parts: Sequence[Part], arrived: Sequence[Part]) -> tuple[Part, ...]:
-    """A rewritten file takes the place of its earlier self, and keeps what was said of it. A sweep
-    that still lacks a description is switched off."""
-    earlier = {part.origin.removesuffix(", edited"): part for part in parts}
-    arrived = [_with_choices_of(earlier.get(part.origin), part) for part in arrived]
-    files, result, placed = set(map(file_of, arrived)), list[Part](), set[str]()
-    for part in (*parts, *arrived):
-        if (name := file_of(part)) not in files:
-            result.append(part)
-        elif name not in placed:
-            placed.add(name)
-            result += [each for each in arrived if file_of(each) == name]
-    return tuple(result)
+def _mark(path: str) -> Mark:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _with_choices_of(earlier: Part | None, part: Part) -> Part:
-    """A row that was off stays off wherever it now stands, unless it was measured anew."""
-    if earlier is not None and earlier.rows_off:
-        old_rows = _rows(earlier)
-        off = {old_rows[row] for row in earlier.rows_off}
-        still_off = {index for index, row in enumerate(_rows(part)) if row in off}
-        part = dataclasses.replace(part, rows_off=part.rows_off | still_off)
-    return _described(part, earlier)
+def _content(path: str) -> bytes:
+    """Nothing of a file that is too large, which the reader will refuse."""
+    if not os.path.isfile(path):
+        raise FileNotFoundError(path)
+    return Path(path).read_bytes() if os.path.getsize(path) <= MAX_BYTES else b""
 
 
-def _rows(part: Part) -> list[tuple[bytes, int]]:
-    """Each row's setting and value, and how many like it came before."""
-    if isinstance(part, Sweep):
-        where = [part.tau_ns]
-    else:
-        where = [part.field] if isinstance(part, FactorTable) else list(part.settings.columns()[:6])
-    seen, rows = Counter[bytes](), []
-    for row in map(np.ndarray.tobytes, np.column_stack([*where, part.value])):
-        rows.append((row, seen[row]))
-        seen[row] += 1
-    return rows
-
-
-def _described(part: Part, earlier: Part | None) -> Part:
-    if not isinstance(part, Sweep):
-        return part
-    if isinstance(earlier, Sweep):
-        facts = {
-            name: getattr(earlier, name)
-            for name in ("field", "coherence", "shift_deg")
-            if getattr(part, name) is None
-        }
-        is_on = earlier.enabled or bool(earlier.missing())
-        part = dataclasses.replace(
-            part, enabled=is_on, detuned_qubit=part.detuned_qubit or earlier.detuned_qubit, **facts
-        )
-        part = part.with_pulses(earlier.pulses) if part.pulses is None and earlier.pulses else part
-    return dataclasses.replace(part, enabled=False) if part.missing() or part.zero_unknown else part
+def _holds(path: str, digest: str) -> bool:
+    try:
+        return hashlib.sha256(_content(path)).hexdigest() == digest
+    except OSError:
+        return False

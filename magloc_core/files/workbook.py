@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from magloc_core.files.columns import kind_of
-from magloc_core.files.grid import UNCACHED, Grid, listed
+from magloc_core.files.grid import UNCACHED, Grid
 from magloc_core.files.options import AmbiguousInput, ReadOptions, check_row_count
 from magloc_core.files.text_table import grid_of_text
 from magloc_core.model.basics import InputError
+from magloc_core.model.wording import listed
 
 _MOST_UNPACKED_BYTES = 600_000_000
 _MOST_CELLS = 30_000_000

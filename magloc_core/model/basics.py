@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,11 +31,33 @@ def within(progress: Progress, start: float, end: float) -> Progress:
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the place and the cause."""
+    """Input that cannot be used. The message names the place and the cause.
+
+    Where it names a flag, `in_window` says the same with a control.
+    """
+
+    def __init__(self, *args: object, in_window: str | None = None) -> None:
+        super().__init__(*args)
+        self._places: list[str] = []
+        self._cause, self._cause_in_window = str(self), in_window or str(self)
+
+    @property
+    def in_window(self) -> str:
+        return ": ".join([*self._places, self._cause_in_window])
 
     def at(self, place: str) -> "InputError":
         """This error, with an outer place in front of its message."""
-        self.args = (f"{place}: {self}",)
+        self._places.insert(0, place)
+        self.args = (": ".join([*self._places, self._cause]),)
+        return self
+
+    def at_instead(self, place: str) -> "InputError":
+        """With this in place of its outermost place."""
+        del self._places[:1]
+        return self.at(place)
+
+    def for_window(self) -> "InputError":
+        self._cause, self.args = self._cause_in_window, (self.in_window,)
         return self
 
 
@@ -54,13 +76,25 @@ class Notice:
 
     code: str
     message: str
+    without_flags: str = field(default="", repr=False)  # if the message names one
+
+    @property
+    def in_window(self) -> str:
+        return self.without_flags or self.message
+
+    def at(self, place: str) -> "Notice":
+        other = self.without_flags and f"{place}: {self.without_flags}"
+        return type(self)(self.code, f"{place}: {self.message}", other)
 
     def to_dict(self) -> dict[str, str]:
         return {"code": self.code, "message": self.message}
 
 
 def notices_of(entries: Iterable[dict[str, str]]) -> tuple[Notice, ...]:
-    return tuple(Notice(str(entry["code"]), str(entry["message"])) for entry in entries)
+    return tuple(
+        Notice(str(entry["code"]), str(entry["message"]), str(entry.get("without_flags", "")))
+        for entry in entries
+    )
 
 
 def stream(seed: int, *keys: int) -> np.random.Generator:

@@ -1,8 +1,10 @@
 """Measured or simulated data: tables of factors, tables of coherences, and τ sweeps."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self, TypeGuard
 
 import numpy as np
@@ -124,6 +126,19 @@ class Settings:
         return ", ".join(words)
 
 
+@dataclass(frozen=True, eq=False)
+class Lineage:
+    """Where a table or sweep came from, and what the user has done to it since."""
+
+    path: str = ""  # of its file
+    number: int = 0  # among that file's sweeps
+    is_edited: bool = False
+    row_ids: Array | None = (
+        None  # of the file's rows that its own came from; None if they are those
+    )
+    conversions: tuple[tuple[str, Any], ...] = ()
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Data:
     value: Array
@@ -132,6 +147,7 @@ class _Data:
     simulated: bool = False
     notices: tuple[Notice, ...] = ()
     rows_off: frozenset[int] = frozenset()
+    lineage: Lineage = Lineage()
 
     def __len__(self) -> int:
         return len(self.value)
@@ -210,6 +226,21 @@ def is_plain_table(part: Part) -> TypeGuard[CoherenceTable]:
     return type(part) is CoherenceTable and part.settings.played is None
 
 
+def relabelled(part: Part, label: Mapping[str, Any]) -> Part:
+    """With another `field`, `coherence` (by its name) or `shift_deg` in every row. A sweep takes
+    `pulses` too."""
+    if isinstance(part, Sweep):
+        sweep = dataclasses.replace(part, **label)
+        return sweep.with_pulses(sweep.pulses) if sweep.pulses else sweep
+    if isinstance(part, FactorTable):
+        return dataclasses.replace(part, field=np.full(len(part), label["field"]))
+    columns = {
+        name: np.full(len(part), COHERENCES.index(value) if name == "coherence" else value)
+        for name, value in label.items()
+    }
+    return dataclasses.replace(part, settings=dataclasses.replace(part.settings, **columns))
+
+
 @dataclass(frozen=True)
 class Measurements:
     """One dataset: any number of tables and sweeps of the same source."""
@@ -219,6 +250,17 @@ class Measurements:
     @property
     def simulated(self) -> bool:
         return any(part.simulated for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        """Each part's origin, after its folder's name if another has the same."""
+        uses = Counter(part.origin for part in self.parts)
+        return [
+            f"{Path(part.lineage.path).parent.name}/{part.origin}"
+            if uses[part.origin] > 1 and part.lineage.path
+            else part.origin
+            for part in self.parts
+        ]
 
 
 def settings_in(measurements: Measurements) -> Settings:

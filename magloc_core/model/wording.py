@@ -63,3 +63,13 @@ def sentence(message: object) -> str:
     if text.partition(" ")[0].isalpha() and text[0].isascii():
         text = text[0].upper() + text[1:]
     return text if text.endswith((".", "?")) else text + "."
+
+
+def listed(items: Iterable[object], most: int = 8, conjunction: str = "") -> str:
+    """With commas, and with any conjunction before the last."""
+    texts = list(map(str, items))
+    if len(texts) > most:
+        return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
+    if conjunction and len(texts) > 1:
+        return f"{', '.join(texts[:-1])} {conjunction} {texts[-1]}"
+    return ", ".join(texts)

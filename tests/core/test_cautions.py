@@ -41,13 +41,18 @@ def test_a_rounded_or_halved_tau_is_named(table):
         "τ/2"
         in ml.locate(real_pair(), half := with_tau(table, tau_ns / 2), False).warnings[0].message
     )
-    assert ml.locate(real_pair(), editing.with_doubled_tau(half), False).status == "unique"
+    assert (
+        ml.locate(real_pair(), editing.with_conversion(half, "double_tau"), False).status
+        == "unique"
+    )
 
 
 def test_populations_are_named(table):
     populations = dataclasses.replace(table, value=(1 + table.value) / 2, error=table.error / 2)
     assert "populations" in codes(ml.locate(real_pair(), populations, False))
-    np.testing.assert_allclose(editing.from_populations(populations).value, table.value)
+    np.testing.assert_allclose(
+        editing.with_conversion(populations, "populations").value, table.value
+    )
 
 
 def test_a_range_that_binds_is_named(table):

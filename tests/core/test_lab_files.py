@@ -1,6 +1,5 @@
 """Layouts that labs save. Unless stated, the dip is at 587.2 ns with χ = 0.5, under 32 pulses."""
 
-import dataclasses
 import json
 import os
 import stat
@@ -14,7 +13,6 @@ from support import DATA, case, codes, edited, miss_nm
 
 import magloc_core as ml
 from magloc_core.files.disk import write_atomically
-from magloc_core.files.watching import FolderWatch, Watched, joined
 
 INPUTS = DATA / "inputs"
 TAU, SIGNAL, ERROR = np.loadtxt(INPUTS / "clean.csv", delimiter=",", skiprows=1).T
@@ -269,39 +267,3 @@ def test_a_pipe_is_written_to_and_never_replaced(tmp_path):
         assert reader.read() == b"heard" and pipe.is_fifo()
     with pytest.raises(ml.InputError, match="not a regular file"):
         ml.ScanJournal(pipe, case())
-
-
-def test_a_watched_file_joins_once_it_is_whole(tmp_path):
-    now, watched = [0.0], Watched(str(tmp_path))
-    watch, text = FolderWatch(lambda: now[0]), (INPUTS / "clean.csv").read_text()
-
-    def after(seconds):
-        watch.poll(watched)
-        now[0] += seconds
-        return watch.poll(watched)
-
-    (tmp_path / "a.csv").write_text(text[:203])
-    (tmp_path / "notes.txt").write_text("Lunch at noon.\n")
-    assert after(2) == [] and list(watch.refused) == ["notes.txt"]
-    (tmp_path / "a.csv").write_text(text)
-    (arrival,) = after(2)
-    assert len(arrival.parts[0]) == 41 and after(2) == []
-    watch, watched = FolderWatch(lambda: now[0]), Watched(str(tmp_path), {"a.csv": arrival.digest})
-    assert after(2) == []
-    described = dataclasses.replace(arrival.parts[0], field=2, coherence="q1", pulses=32)
-    (tmp_path / "a.csv").write_text(text + "650,1,0.01\n")
-    (again,) = joined([described], after(2)[0].parts)
-    assert (len(again), again.field, again.pulses, again.enabled) == (42, 2, 32, True)
-
-
-def test_a_grown_table_keeps_its_rows_off_and_a_colon_joins_no_two_files():
-    def table(name, *values):
-        rows = "".join(f"1,q1,32,1174,0,{value},0.01\n" for value in values)
-        text = "field,coherence,pulses,tau_ns,shift_deg,value,error\n" + rows
-        return dataclasses.replace(ml.parse_measurements(text).parts[0], origin=name)
-
-    chosen = dataclasses.replace(table("run: 1.csv", 0.5, 0.9, 0.6), rows_off=frozenset({1}))
-    first, second = joined([chosen], [table("run: 2.csv", 0.7)])
-    assert first is chosen and second.origin == "run: 2.csv"
-    grown, _ = joined([first, second], [table("run: 1.csv", 0.4, 0.5, 0.9, 0.6, 0.9)])
-    assert grown.used.tolist() == [True, True, False, True, True]

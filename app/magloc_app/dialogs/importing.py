@@ -19,15 +19,16 @@ from magloc_core.files import (
     DATA_SUFFIXES,
     AmbiguousInput,
     Grid,
+    Ledger,
     OnlySettings,
     ReadOptions,
     UnclearColumns,
     blank_coherences,
     grid_of_file,
     grid_of_pasted,
-    joined,
     parse_measurements,
     read_measurements,
+    replacing,
 )
 from magloc_core.model import InputError, Measurements, Part, Progress, Sweep, sentence
 
@@ -82,11 +83,8 @@ class Importer:
             answer = prompts.ask(self._parent, "There are data here already.", answers)
             if answer is None:
                 return False
-            parts = (
-                joined(old, parts)
-                if answer == "add" and document.watched
-                else old * (answer == "add") + parts
-            )
+            if answer == "add":
+                parts = _added(document.project.parts_in(slot), parts, document.project.ledger)
         document.set_measurements(Measurements(parts), "Open measurements", slot)
         return True
 
@@ -147,3 +145,11 @@ class Importer:
 
 def _called(read: Callable[..., T], options: ReadOptions, _: Progress) -> T:
     return read(options=options)
+
+
+def _added(old: tuple[Part, ...], new: tuple[Part, ...], ledger: Ledger) -> tuple[Part, ...]:
+    """A file that came from a watched folder takes the place of its earlier self."""
+    for path in dict.fromkeys(part.lineage.path for part in new):
+        own = tuple(part for part in new if part.lineage.path == path)
+        old = replacing(old, path, own) if path in ledger.digests else old + own
+    return old

@@ -1,6 +1,7 @@
 """The open session. Every edit makes a new frozen value, through the undo stack."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path as FilePath
 from typing import Any, Literal
@@ -10,12 +11,13 @@ from PySide6.QtCore import QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from magloc_app.state.edits import edited, without_field
-from magloc_core.files import Session, Watched, editing
+from magloc_core.files import Arrival, Ledger, Session, Watched, joined
 from magloc_core.model import Array, Experiment, Measurements, Part, Path, replaced
 from magloc_core.scanning import ScanRecord
 
 #: The datasets of a project: the sample's, the pair's calibration's, and a depth's.
 Slot = Literal["measurements", "oil_data", "depth_data"]
+_STORED = ("experiment", "measurements", "live", "oil_data", "depth_data", "ledger")
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,12 @@ class Project:
     live: bool = True
     oil_data: Measurements = field(default_factory=Measurements)
     depth_data: Measurements = field(default_factory=Measurements)
+    ledger: Ledger = field(default_factory=Ledger)
+    received: int = field(default=0, compare=False)  # how many of the document's arrivals it has
 
     @classmethod
     def of(cls, session: Session) -> "Project":
-        return cls(**{each.name: getattr(session, each.name) for each in dataclasses.fields(cls)})
+        return cls(**{name: getattr(session, name) for name in _STORED})
 
     def parts_in(self, slot: Slot) -> tuple[Part, ...]:
         return (getattr(self, slot) or Measurements()).parts
@@ -40,7 +44,20 @@ class Project:
     @property
     def has_own_data(self) -> bool:
         """Whether it holds measured or typed data, which only the user's own edits may change."""
-        return self.is_measured or any(map(editing.is_edited, self.parts_in("measurements")))
+        return any(
+            not part.simulated or part.lineage.is_edited or part.lineage.path in self.ledger.rows
+            for part in self.parts_in("measurements")
+        )
+
+    def receiving(self, arrival: Arrival) -> "Project":
+        """With a watched file among its data. Simulated data make way."""
+        present = self.parts_in("measurements") if self.has_own_data else ()
+        parts, ledger = joined(present, self.ledger, arrival)
+        if not (parts or present):
+            return dataclasses.replace(self, ledger=ledger)
+        return dataclasses.replace(
+            self, measurements=Measurements(parts), live=False, ledger=ledger
+        )
 
     def with_experiment(self, experiment: Experiment) -> "Project":
         data = None if self.live else self.measurements
@@ -99,6 +116,7 @@ class Document(QObject):
         self.project = Project.of(session)
         self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
         self.watched = session.watched
+        self._arrivals: dict[int, Arrival] = {}  # by their numbers, from 1
         self.dragging = self._other_changes = False
         self.undo_stack.clear()
         for signal in (self.opened, self.changed, self.scans_changed, self.saved_state_changed):
@@ -106,14 +124,16 @@ class Document(QObject):
 
     def session(self) -> Session:
         self.gathering_view.emit()
-        project = self.project
+        project, watched = self.project, self.watched
+        if watched is not None:
+            watched = dataclasses.replace(watched, digests=project.ledger.names_in(watched.folder))
         scans = tuple(dataclasses.replace(scan, reads=list(scan.reads)) for scan in self.scans)
         return Session(
-            **vars(project),
+            **{name: getattr(project, name) for name in _STORED},
             notes=self.notes,
             scans=scans,
             view=dict(self.view),
-            watched=self.watched,
+            watched=watched,
         )
 
     @property
@@ -144,10 +164,31 @@ class Document(QObject):
             self.saved_state_changed.emit()
 
     def adopt(self, project: Project) -> None:
-        """For the undo stack alone."""
+        """For the undo stack. What the lab has sent is no edit, so an earlier state gets it too."""
+        for number, arrival in self._arrivals.items():
+            if number > project.received:
+                project = dataclasses.replace(project.receiving(arrival), received=number)
         self.project = project
         self.revision += 1
         self.changed.emit()
+
+    def receive(self, arrivals: Sequence[Arrival]) -> None:
+        for arrival in arrivals:
+            number = max(self._arrivals, default=0) + 1
+            # Of a file that keeps growing, only the newest state is needed.
+            for earlier, other in reversed(self._arrivals.items()):
+                if not (arrival.is_plain and other.is_plain):
+                    break
+                if other.path == arrival.path:
+                    del self._arrivals[earlier]
+                    break
+            self._arrivals[number] = arrival
+        self.touch()
+        self.adopt(self.project)
+
+    def forget_removed_files(self) -> None:
+        ledger = self.project.ledger.only_of(self.project.parts_in("measurements"))
+        self.project = dataclasses.replace(self.project, ledger=ledger)
 
     def commit(self, project: Project, text: str) -> None:
         if project != self.project:

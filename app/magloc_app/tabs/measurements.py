@@ -27,8 +27,10 @@ _MOST_PASTED_CELLS_TEXT = 200_000
 
 def part_names(measurements: Measurements) -> dict[int, str]:
     return {
-        index: part.origin + " (off)" * (isinstance(part, Sweep) and not part.enabled)
-        for index, part in enumerate(measurements.parts)
+        index: f"{name} (off)" if isinstance(part, Sweep) and not part.enabled else name
+        for index, (part, name) in enumerate(
+            zip(measurements.parts, measurements.names, strict=True)
+        )
     }
 
 
@@ -192,13 +194,16 @@ class MeasurementsPane(QWidget):
         if accepted:
             if not 1e-9 < (percent := parse_number(text.rstrip("% "))) <= 100:
                 raise InputError("the error must be above 0 and at most 100%")
-            self._replace(lambda part: editing.with_errors(part, percent), "Set the errors")
+            self._convert("Set the errors", "errors", percent)
+
+    def _convert(self, text: str, name: str, given: float | None = None) -> None:
+        self._replace(lambda part: editing.with_conversion(part, name, given), text)
 
     def double_tau(self) -> None:
-        self._replace(editing.with_doubled_tau, "Double τ")
+        self._convert("Double τ", "double_tau")
 
     def convert_populations(self) -> None:
-        self._replace(editing.from_populations, "Convert populations")
+        self._convert("Convert populations", "populations")
 
     def describe_sweeps(self) -> None:
         parts = self._data.parts
