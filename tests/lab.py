@@ -20,6 +20,7 @@ from magloc_core.model.schema import replaced
 GAMMA_E = constants.value("electron gyromag. ratio")
 GAMMA_H = constants.value("proton gyromag. ratio")
 DIPOLAR = constants.mu_0 / 4 / np.pi * constants.hbar * GAMMA_E * GAMMA_H * 1e27  # nm³ rad/s
+TAU_NS_MT = 11743.3  # the protons' resonance, times the field
 SPLITTING = 2 * np.pi * 2870e6
 _RAISE = np.sqrt(2) * np.eye(3, k=1)
 SPIN_1 = np.array([(_RAISE + _RAISE.T) / 2, (_RAISE - _RAISE.T) / 2j, np.diag([1, 0, -1])])
@@ -200,11 +201,12 @@ class Lab:
             ]
         )
 
-    def protocol(self, tau_ns=1174.33):
+    def protocol(self, is_tuned=False):
         """In each field six settings with χ near 1, or as T2 allows, and again with half the
-        pulses."""
+        pulses. Unless `is_tuned`, τ is that of 10 mT."""
         rows = []
         for index in range(len(self.directions)):
+            tau_ns = round(TAU_NS_MT / (self.strengths_mT[index] if is_tuned else 10), 2)
             for code, shift_deg in [(0, 0), (1, 0), (2, 0), (3, 0), (2, 90), (3, 90)]:
                 pulses = 48
                 for _ in range(2):

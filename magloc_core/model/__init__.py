@@ -65,10 +65,12 @@ from magloc_core.model.setup import (
     Qubit,
     Readout,
 )
+from magloc_core.model.typical import typical_errors, with_typical_errors_following
 from magloc_core.model.uncertainty import Uncertainty
 from magloc_core.model.wording import (
     counted,
     duration,
+    listed,
     point,
     power_of_ten,
     rounded_to,
@@ -134,6 +136,7 @@ __all__ = [
     "from_angles",
     "is_set_up_for_calibration",
     "length",
+    "listed",
     "naming",
     "no_progress",
     "params_of",
@@ -146,11 +149,13 @@ __all__ = [
     "short",
     "spec_at",
     "to_angles",
+    "typical_errors",
     "under_oil",
     "unit",
     "value_at",
     "with_doubtful_field",
     "with_error",
     "with_sensor",
+    "with_typical_errors_following",
     "within",
 ]

@@ -17,6 +17,12 @@ _AXIS_TOLERANCE_DEG = 1.0
 _FIELD_DOUBT_DEG, _FIELD_DOUBT = 5.0, 0.05  # of a field that its lines are to settle
 
 
+class NoSurface(InputError):
+    def __init__(self) -> None:
+        cause = "a calibration's coherences need a [surface] to come from. Add one"
+        super().__init__(f"{cause}, or use --oil", in_window=f"{cause} in the Surface panel")
+
+
 def _lines_of(experiment: Experiment) -> dict[str, Any]:
     return {each.key: each.as_written for each in experiment.uncertain}
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,6 @@ from magloc_core.model.schema import (
     Section,
     all_replaced,
     optional_table,
-    replaced,
     spec_at,
     table,
     tables,
@@ -119,8 +118,9 @@ class Experiment(Section):
                 )
 
     def _check_uncertain(self) -> None:
-        object.__setattr__(self, "uncertain", checked(self.uncertain, self._physical[1]))
-        for each in self.uncertain:
+        lines = checked(self.uncertain, self._physical[1])
+        object.__setattr__(self, "uncertain", lines)
+        for each in (each for each in lines if not each.is_exact):
             path = self.physical_paths[each.key]
             if each.error is not None and value_at(self, path) is None:
                 raise InputError(f"{each.key}: has an error but no value; give it one, or a range")
@@ -162,16 +162,20 @@ class Experiment(Section):
     @cached_property
     def uncertainties(self) -> dict[str, Uncertainty]:
         """Every error and range by its key, in whichever way the file spells it."""
-        stated = {each.key: each for each in self.uncertain}
+        stated = {each.key: each for each in self.uncertain if not each.is_exact}
         found = {}
         for key, path in self.physical_paths.items():
             if key in stated:
                 found[key] = stated[key]
             elif ((error := self._format_1_error(path)) and key not in self.free_keys) or (
-                error := self._magnet_error(path)
+                key not in self.exact_keys and (error := self._magnet_error(path))
             ):
                 found[key] = Uncertainty(key, error)
         return found
+
+    @cached_property
+    def exact_keys(self) -> frozenset[str]:
+        return frozenset(each.key for each in self.uncertain if each.is_exact)
 
     def _magnet_error(self, path: Path) -> float:
         match path:
@@ -182,16 +186,23 @@ class Experiment(Section):
         return 0.0
 
     def with_uncertainty(self, key: str, given: Any) -> "Experiment":
-        """With a standard error or a pair of bounds for one value; with None it is exact."""
-        changed, path = self, self.physical_paths[key]
-        if self._format_1_error(path):
-            changed = replaced(changed, (*path[:-1], _ERROR_NAMES[str(path[-1])]), 0.0)
-        unknown = [name for name in self.search.unknown if name != UNKNOWN_NAMES.get(key)]
-        lines = {each.key: each.as_written for each in self.uncertain if each.key != key}
+        """With a standard error or a pair of bounds for one value. With None it is taken as
+        exact, and with 0 it is known to be."""
+        return self.with_uncertainties({key: given})
+
+    def with_uncertainties(self, given: Mapping[str, Any]) -> "Experiment":
+        paths = (self.physical_paths[key] for key in given)
+        spelt_otherwise: dict[Path, Any] = {
+            (*path[:-1], _ERROR_NAMES[str(path[-1])]): 0.0
+            for path in paths
+            if self._format_1_error(path)
+        }
+        unknown = set(self.search.unknown) - set(map(UNKNOWN_NAMES.get, given))
+        lines = {each.key: each.as_written for each in self.uncertain} | dict(given)
         return dataclasses.replace(
-            changed,
+            all_replaced(self, spelt_otherwise),
             search=dataclasses.replace(self.search, unknown=tuple(unknown)),
-            uncertain=lines | ({} if given is None else {key: given}),  # type: ignore[arg-type]
+            uncertain={key: line for key, line in lines.items() if line is not None},  # type: ignore[arg-type]
         )
 
     def with_field(self, field: Field) -> "Experiment":

@@ -35,6 +35,11 @@ class Uncertainty:
         return cls(key, error=dataclasses.replace(_ANY_SIZE, high=most).clean(given))
 
     @property
+    def is_exact(self) -> bool:
+        """An error of 0 is the user's word that the value is known exactly."""
+        return self.error in (0, (0, 0, 0))
+
+    @property
     def as_written(self) -> Any:
         """What `of` reads."""
         return self.bounds or self.error
@@ -101,5 +106,4 @@ def checked(lines: Any, specs: Mapping[str, Param]) -> tuple[Uncertainty, ...]:
             raise InputError(f"'{key}' is given twice")
         with naming(key):
             found[key] = Uncertainty.of(key, specs[key], given)
-    is_exact = (0, (0, 0, 0))
-    return tuple(found[key] for key in specs if key in found and found[key].error not in is_exact)
+    return tuple(found[key] for key in specs if key in found)

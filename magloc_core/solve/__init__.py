@@ -7,8 +7,12 @@ from magloc_core.solve.calibration.pair import calibrate
 from magloc_core.solve.dataset import dataset_of
 from magloc_core.solve.describing import budget_rows, parameter_name, parameter_rows, spec_of
 from magloc_core.solve.inference.budget import BudgetEntry
-from magloc_core.solve.locating import locate, locate_as_stated, locate_hastily, with_additions
+from magloc_core.solve.locating import locate, locate_as_stated, locate_hastily
+from magloc_core.solve.odd_one_out import OddOne
 from magloc_core.solve.result import Localization
+from magloc_core.solve.review import reviewed
+from magloc_core.solve.sensitivity import Sensitivity, error_text
+from magloc_core.solve.sweeps.coverage import clashes, gaps
 from magloc_core.solve.sweeps.dip import DipFit, fit_dip
 from magloc_core.solve.triplets import Triplet, cross_check
 
@@ -19,18 +23,23 @@ __all__ = [
     "DepthFit",
     "DipFit",
     "Localization",
+    "OddOne",
+    "Sensitivity",
     "Triplet",
     "budget_rows",
     "calibrate",
+    "clashes",
     "cross_check",
     "dataset_of",
     "depth_of",
+    "error_text",
     "fit_dip",
+    "gaps",
     "locate",
     "locate_as_stated",
     "locate_hastily",
     "parameter_name",
     "parameter_rows",
+    "reviewed",
     "spec_of",
-    "with_additions",
 ]

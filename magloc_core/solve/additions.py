@@ -170,7 +170,7 @@ def _tried(
     fit: Fit, idea: _Idea, measurements: Measurements, progress: Progress
 ) -> tuple[float, _Idea, Fit] | None:
     """With its log evidence, if it explains the data and does so clearly better."""
-    stated = fit.problem
+    stated, best = fit.problem, fit.solutions[0].theta
     try:
         experiment = idea(stated.experiment).without_truth()
         # Sweeps are compared point by point, since a dip's χ depends on the line that is assumed.
@@ -180,23 +180,14 @@ def _tried(
     if len(data) > _MOST_ROWS:
         return None
     problem = Problem(experiment, data)
-    minima = likely_minima(problem, _carried_over(fit, problem), progress)
+    minima = likely_minima(problem, problem.carried_over(stated, best), progress)
     if problem.degrees_of_freedom < 1 or not fits(problem, minima, _EXPLAINS_LEVEL):
         return None
     plain = Problem(stated.experiment, dataclasses.replace(data, experiment=stated.experiment))
-    before = polish(plain, _carried_over(fit, plain), tolerance=1e-4)[1][0]
+    before = polish(plain, plain.carried_over(stated, best), tolerance=1e-4)[1][0]
     if not is_improbable(before - minima.chi2[0], problem.size - stated.size, _IMPROVES_LEVEL):
         return None
     return laplace_evidence(problem, minima), idea, fit_of(problem, minima, False, progress)
-
-
-def _carried_over(fit: Fit, problem: Problem) -> Array:
-    """The best fit, as a start for a problem with more parameters."""
-    theta, old = problem.start[None].copy(), fit.problem.table
-    for key, parameter in problem.table.parameters.items():
-        if key in old.parameters and old.parameters[key].form == parameter.form:
-            theta[0, problem.table.columns[key]] = fit.solutions[0].theta[old.columns[key]]
-    return theta
 
 
 def _worded(idea: _Idea, fit: Fit, probability: float) -> Addition:
@@ -240,7 +231,8 @@ def _implied_size(fit: Fit) -> list[Addition]:
 
 def addition_notices(additions: list[Addition]) -> list[Notice]:
     notices = [
-        Notice(each.code, f"{each.message} In a file: {each.in_a_file}.") for each in additions
+        Notice(each.code, f"{each.message} In a file: {each.in_a_file}.", each.message)
+        for each in additions
     ]
     if additions[0].probability < _CLEAR_WINNER:
         rivals = [each.name for each in additions if each.probability > 0.01]

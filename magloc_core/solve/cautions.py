@@ -51,16 +51,14 @@ def detuning_notices(experiment: Experiment, measurements: Measurements) -> list
         lobe = 1 / np.median(own.pulses) + 1e-6 * experiment.source.linewidth_kHz * resonance_ns
         if gaps.min() > _MOST_DETUNING * lobe:
             ratio = ratios[gaps.argmin()]
-            advice = "Check the field's strength and the species, and that τ is not rounded."
-            if abs(ratio - 0.5) < 0.02:
-                advice = (
-                    "If the table gives τ/2, choose Double τ in its Edit menu, "
-                    "or give --tau-convention half."
-                )
-            message = (
+            fact = (
                 f"In field {field} τ is {short(ratio * resonance_ns, 6)} ns, but the resonance is "
-                f"at "
-                f"{short(resonance_ns, 6)} ns. {advice}"
+                f"at {short(resonance_ns, 6)} ns."
             )
-            return [Notice("off_resonance", message)]
+            if abs(ratio - 0.5) >= 0.02:
+                advice = "Check the field's strength and the species, and that τ is not rounded."
+                return [Notice("off_resonance", f"{fact} {advice}")]
+            fact += " If the table gives τ/2,"
+            control = f"{fact} choose Double τ in its Edit menu."
+            return [Notice("off_resonance", f"{fact} give --tau-convention half.", control)]
     return []

@@ -24,6 +24,13 @@ Mistake = tuple[str, str, Experiment, Observations]
 
 
 _COSTLY = ("wrong_axis", "wrong_strength")  # and with several sources, almost anything would fit
+#: With a flag, and with a control.
+_MENDS = {
+    "populations": (
+        "Give --signal population.",
+        "Choose Convert populations in the table's Edit menu.",
+    )
+}
 
 
 def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> list[Notice]:
@@ -39,7 +46,10 @@ def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> 
             if code == "wrong_strength":
                 words = f"it has {short(other.table.values(SPINS, minima.theta)[0], 3)} spins"
             place = point(minima.theta[0, :3], 3)
-            causes.append(Notice(code, f"The data fit a source at {place} nm if {words}."))
+            fact = f"The data fit a source at {place} nm if {words}."
+            causes.append(
+                Notice(code, *([f"{fact} {each}" for each in _MENDS.get(code, ())] or [fact]))
+            )
     if known:
         return causes + known
     is_misread = any(cause.code == "populations" for cause in causes)
@@ -73,10 +83,7 @@ def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
     yield "reversed_axis", words, experiment, _with_coherences_swapped(data)
     is_table = len(data.rows.settings) == len(data) and data.rows.settings.played is None
     if is_table and not data.sweep_edges and data.value.min() > 0.4:
-        words = (
-            "the values are populations. Choose Convert populations in the table's Edit menu, "
-            "or give --signal population"
-        )
+        words = "the values are populations"
         yield (
             "populations",
             words,

@@ -14,7 +14,6 @@ from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.pulses.rig import unmeasured_field_notices
 from magloc_core.solve import verdicts
-from magloc_core.solve.additions import addition_notices, additions_for
 from magloc_core.solve.cautions import detuning_notices, range_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
 from magloc_core.solve.diagnosis import likely_causes
@@ -24,16 +23,15 @@ from magloc_core.solve.inference.minima import free_dimensions
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.nitrogen import (
-    NITROGEN_CODES,
     nitrogen_cause,
     plain_row_notices,
     plain_settings,
 )
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.result import Candidate, FoundSource, Localization
+from magloc_core.solve.review import SPECTRAL_FAULTS, reviewed
 from magloc_core.solve.roots.search import find_minima, minima_near
 
-_SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these
 Effort = Literal["hasty", "candidates", "posterior"]
 
 
@@ -47,37 +45,21 @@ def locate(
     """Every position that fits the measurements, and how sure each is.
 
     With `posterior=False` there are no intervals, probabilities and errors are Gaussian estimates,
-    and no additions to the model are tried.
+    and it is not checked for a wrong file, a richer model or values taken as exact.
     """
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
     if not posterior:
         return _locate(experiment, measurements, "candidates", progress)
     result = locate_as_stated(experiment, measurements, lambda part: progress(0.8 * part))
-    return with_additions(result, lambda part: progress(0.8 + 0.2 * part))
+    return reviewed(result, lambda part: progress(0.8 + 0.2 * part))
 
 
 def locate_as_stated(
     experiment: Experiment, measurements: Measurements, progress: Progress
 ) -> Localization:
-    """With the posterior, but before any addition to the model is tried."""
+    """With the posterior, but before its review."""
     return _locate(experiment, measurements, "posterior", progress)
-
-
-@np.errstate(all="ignore")
-def with_additions(result: Localization, progress: Progress = no_progress) -> Localization:
-    """With what the data ask to be added to the model, in place of guesses at that."""
-    if any(notice.code in _SPECTRAL_FAULTS for notice in result.warnings):
-        return result
-    if result.status == "inconsistent" and result.warnings[0].code in NITROGEN_CODES:
-        return result  # any addition would only stand in for it
-    additions = additions_for(result.fit, result.measurements, progress)
-    if not additions:
-        return result
-    guesses = ("unexplained", "several_sources", "over_correlated")
-    kept = (notice for notice in result.warnings if notice.code not in guesses)
-    warnings = (*addition_notices(additions), *kept)
-    return dataclasses.replace(result, additions=tuple(additions), warnings=warnings)
 
 
 def locate_hastily(
@@ -115,7 +97,7 @@ def _locate(
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
-        is_explained = any(notice.code in _SPECTRAL_FAULTS for notice in dataset.notices)
+        is_explained = any(notice.code in SPECTRAL_FAULTS for notice in dataset.notices)
         causes = []
         if effort != "hasty" and not is_explained:
             causes = likely_causes(problem, progress, nitrogen_cause(fit, of_nitrogen))
@@ -135,11 +117,14 @@ def _locate(
         seen = dataset.observations.experiment if is_fitted else experiment
         notices = [*detuning_notices(seen, measurements), *notices, *range_notices(fit)]
         notices += [new for new in of_nitrogen if all(new.code != old.code for old in notices)]
+    candidates = tuple(_candidate(fit, solution) for solution in fit.solutions)
     return Localization(
         status=verdict.status,
         summary=verdict.summary,
-        candidates=tuple(_candidate(fit, solution) for solution in fit.solutions),
-        interval95_nm=fit.intervals(POSITION),
+        candidates=candidates,
+        interval95_nm=candidates[0].interval95_nm
+        if len(candidates) == 1
+        else fit.intervals(POSITION),
         warnings=tuple(notices),
         degrees_of_freedom=max(problem.degrees_of_freedom + data.spare_rows, 0),
         experiment=experiment,
@@ -214,6 +199,7 @@ def _candidate(fit: Fit, solution: Solution) -> Candidate:
             for number in range(1, problem.sources + 1)
             if problem.sources > 1
         ),
+        interval95_nm=fit.intervals(POSITION, solution),
     )
 
 
@@ -227,4 +213,5 @@ def _found_source(fit: Fit, solution: Solution, number: int) -> FoundSource:
         error_nm=None if spread is None else as_vector(spread),
         spins=spins,
         interval95_nm=fit.intervals(key),
+        own_interval95_nm=fit.intervals(key, solution),
     )

@@ -20,6 +20,8 @@ from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.posterior import Posterior
+from magloc_core.solve.odd_one_out import OddOne
+from magloc_core.solve.sensitivity import Sensitivity, sensitivities_of
 from magloc_core.solve.sweeps.dip import DipFit
 from magloc_core.solve.verdicts import Status
 
@@ -48,6 +50,7 @@ class FoundSource:
     error_nm: Vector | None
     spins: float
     interval95_nm: Intervals | None  # over the whole posterior
+    own_interval95_nm: Intervals | None = None  # if its candidate is the right one
 
     def to_dict(self) -> dict[str, Any]:
         return {name: np.array(value).tolist() for name, value in vars(self).items()}
@@ -68,9 +71,11 @@ class Candidate:
     spins: float | None = None
     spins_error: float | None = None
     sources: tuple[FoundSource, ...] = ()  # in order of x; empty if one is sought
+    interval95_nm: Intervals | None = None  # if this candidate is the right one
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: value for name, value in vars(self).items() if value is not None}
+        values["interval95_nm"] = tuple(map(list, self.interval95_nm or ()))
         values["sources"] = tuple(source.to_dict() for source in self.sources)
         return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v != ()}
 
@@ -105,6 +110,15 @@ class Localization:
     fit: Fit = field(repr=False)
     sweep_fits: dict[Sweep, DipFit] = field(default_factory=dict, repr=False)
     additions: tuple[Addition, ...] = ()  # to the model, which the data ask for; best first
+    odd_one: OddOne | None = None  # the file that spoils the fit
+    #: Those of `sensitivity` that exceed the answer's error, if it was checked for them.
+    weighty_values: dict[str, Sensitivity] = field(default_factory=dict, repr=False)
+
+    @property
+    def sensitivity(self) -> dict[str, Sensitivity]:
+        """For each value that was taken as exact, and that a lab seldom knows exactly."""
+        has_answer = self.status in ("unique", "ambiguous")
+        return sensitivities_of(self.fit, self.measurements) if has_answer else {}
 
     @property
     def posterior(self) -> Posterior | None:
@@ -175,14 +189,15 @@ class Localization:
     def interval_texts(self) -> list[str]:
         return interval_texts(self.interval95_nm)
 
-    def named_intervals(self) -> dict[str, list[str]]:
-        """By words such as " of source 2", which are empty if there is only one."""
-        if not self.interval95_nm:
+    def named_intervals(self, candidate_index: int = 0) -> dict[str, list[str]]:
+        """One candidate's, by words such as " of source 2", which are empty if there is one."""
+        candidate = self.candidates[candidate_index] if self.candidates else None
+        if candidate is None or not candidate.interval95_nm:
             return {}
         return {
-            f" of source {number}": interval_texts(source.interval95_nm)
-            for number, source in enumerate(self.candidates[0].sources, 1)
-        } or {"": self.interval_texts()}
+            f" of source {number}": interval_texts(source.own_interval95_nm)
+            for number, source in enumerate(candidate.sources, 1)
+        } or {"": interval_texts(candidate.interval95_nm)}
 
     def _factor_errors(self) -> Array:
         return self.observations.factors.error * (1 if self.observations.has_errors else np.nan)
@@ -213,6 +228,8 @@ class Localization:
             ],
             "parameters": {key: each.to_dict() for key, each in self.parameters.items()},
             "error_budget": {key: dict(vars(each)) for key, each in self.error_budget.items()},
+            "sensitivity": {key: dict(vars(each)) for key, each in self.sensitivity.items()},
+            "odd_one_out": self.odd_one and self.odd_one.to_dict(),
             "sensor": self.experiment.sensor and self.experiment.sensor.to_dict(),
             "additions": [addition.to_dict() for addition in self.additions],
             "effective_samples": self.posterior and round(self.posterior.effective_samples),
@@ -227,15 +244,17 @@ class Localization:
                 f"{a} = {t}" for a, t in zip("xyz", candidate.coordinate_texts(), strict=True)
             )
             details = [f"{place} nm", *candidate.fitted_texts()]
-            details.append(f"probability {candidate.probability:.1%}")
+            if self.status != "inconsistent":
+                details.append(f"probability {candidate.probability:.1%}")
             if self.observations.has_errors:
                 details.append(f"χ² = {short(candidate.chi2, 3)}")
             lines.append(f"  {number}. " + "; ".join(details))
+            for whose, texts in self.named_intervals(number - 1).items():
+                spans = map(" ".join, zip("xyz", texts, strict=True))
+                indent = " " * 5 if len(self.candidates) > 1 else ""
+                lines.append(f"{indent}95% intervals{whose}: {', '.join(spans)} nm")
         if len(self.candidates) > 12:
             lines.append(f"  … and {len(self.candidates) - 12} more")
-        for whose, texts in self.named_intervals().items():
-            spans = map(" ".join, zip("xyz", texts, strict=True))
-            lines.append(f"95% intervals{whose}: {', '.join(spans)} nm")
         if rows := parameter_rows(self.experiment, self.parameters):
             lines += ["Also fitted:", *(f"  {name}: {text}" for name, text in rows)]
         if len(rows := budget_rows(self.experiment, self.error_budget)) > 1:

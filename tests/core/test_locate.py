@@ -25,6 +25,12 @@ def test_the_reference_case(name):
     assert result.to_dict()["interval95_nm"] is None
 
 
+def test_a_box_that_ends_below_qubit_1_is_refused_when_qubit_2_is_unknown():
+    low = edited(case(), search__unknown=["displacement"], search__min_nm=(-9, -9, -9))
+    with pytest.raises(ml.InputError, match="sought above qubit 1"):
+        ml.locate(edited(low, search__max_nm=(9, 9, -1)), ml.read_measurements(CASE / "eta.csv"))
+
+
 def test_the_solver_never_sees_the_truth():
     result = ml.locate(
         edited(case(), source__position_nm=(-5, 1, 1)), ml.read_measurements(CASE / "eta.csv")

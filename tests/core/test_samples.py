@@ -138,7 +138,11 @@ def test_the_data_name_what_the_model_lacks(kind):
 
 def test_a_true_point_is_only_told_that_its_spins_take_up_room():
     data = unstated_trial(np.random.default_rng(4), "")
-    assert codes(ml.locate(real_pair(), data)) == {"point_assumed", "nitrogen_unstated"}
+    assert codes(ml.locate(real_pair(), data)) == {
+        "point_assumed",
+        "nitrogen_unstated",
+        "exact_assumed",
+    }
     declared = ml.locate(edited(real_pair(), source__radius_nm=0), data)
     assert codes(declared) == {"nitrogen_unstated"}
 

@@ -139,7 +139,7 @@ def test_sweeps_give_the_linewidth_too(with_errors):
     best, width = result.candidates[0], result.parameters["source.linewidth_kHz"]
     assert (result.status, codes(result)) == (
         "unique",
-        {"point_assumed", "no_baseline", "nitrogen_unstated"},
+        {"exact_assumed", "point_assumed", "no_baseline", "nitrogen_unstated"},
     )
     assert abs(width.value - 6) < 3 * width.error < 1
     assert np.all(np.abs(np.subtract(best.position_nm, (1, 2, 6))) < 3.5 * np.array(best.error_nm))

@@ -27,7 +27,7 @@ from magloc_core.solve.inference.posterior import Posterior, sample_posterior
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import is_improbable, weighted_covariance
 from magloc_core.solve.sweeps.curve import used_points
-from magloc_core.solve.sweeps.dip import Dip, DipFit, chi_of_dips, fit_dip
+from magloc_core.solve.sweeps.dip import Dip, DipFit, HarmonicAssumed, chi_of_dips, fit_dip
 from magloc_core.solve.sweeps.joint import neighbours_of, points_of, require_zero_level
 
 _SAME_FIELD = 0.02  # dips this close in τ are taken to share a field
@@ -113,7 +113,7 @@ def depth_of(
             )
     simulated = any(sweep.simulated for sweep in sweeps)
     resonances_ns, fields, notices = _grouped(dips)
-    notices = [notice for notice in notices if "taken as harmonic" not in notice.message]
+    notices = [notice for notice in notices if not isinstance(notice, HarmonicAssumed)]
     seen = {dip.dips[0].harmonic for dip in dips.values() if dip.dips} - {setup.harmonic}
     if seen:
         message = (

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress, stream
-from magloc_core.model.calibrated import for_calibration
+from magloc_core.model.calibrated import NoSurface, for_calibration
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import FactorTable, Measurements, Part, Settings
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
@@ -32,10 +32,10 @@ def calibration_problem(experiment: Experiment, data: Observations) -> Problem:
     table = parameters_of(experiment, data.has_errors)
     keys = [key for key in table.parameters if key != POSITION]
     if not keys:
+        cause = "nothing is uncertain, so there is nothing to calibrate. Give qubit 2's position"
         raise InputError(
-            "nothing is uncertain, so there is nothing to calibrate. Give qubit 2's "
-            "position and the "
-            "surface's z_nm a range under [uncertain], or use --oil"
+            f"{cause} and the surface's z_nm a range under [uncertain], or use --oil",
+            in_window=f"{cause} and the surface's height a range, with their ± buttons",
         )
     return Problem(experiment, data, table.only(keys))
 
@@ -87,9 +87,7 @@ def _data_of(
             raise InputError("there are no data: no table, no odmr_MHz and no pair_coupling_kHz")
         return data, notices
     if experiment.surface is None:
-        raise InputError(
-            "with no source, coherences need a [surface] to come from. Add one, or use --oil"
-        )
+        raise NoSurface
     if any(isinstance(part, FactorTable) for part in measurements.parts):
         raise InputError("a calibration needs coherences or τ sweeps, not a table of factors")
     dataset = dataset_of(experiment, measurements, progress)

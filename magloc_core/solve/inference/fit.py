@@ -68,12 +68,25 @@ class Fit:
         pairs = zip(minima.theta[:1], minima.chi2[:1].tolist(), strict=True)
         return cls(problem, [Solution(*pair, 1.0, None, None) for pair in pairs], False, None)
 
-    def intervals(self, key: str) -> tuple[tuple[float, float], ...] | None:
+    def intervals(
+        self, key: str, solution: Solution | None = None
+    ) -> tuple[tuple[float, float], ...] | None:
+        """Over the whole posterior, or over one solution's part of it."""
         if self.posterior is None:
             return None
-        values = self.problem.table.values(key, self.posterior.theta)
+        table, samples = self.problem.table, self.posterior
+        if solution is not None and len(self.solutions) > 1:
+            if solution.samples is None:  # too unlikely to have been sampled well
+                value, error = (
+                    table.values(key, solution.theta[None])[0],
+                    self.spread(key, solution),
+                )
+                ends = value + _Z_95 * np.multiply.outer([-1, 1], error)  # type: ignore[arg-type]
+                return tuple((low, high) for low, high in ends.reshape(2, -1).T.tolist())
+            samples = solution.samples
+        values = table.values(key, samples.theta)
         limits = weighted_quantiles(
-            values.reshape(len(values), -1), self.posterior.weights, [0.025, 0.975]
+            values.reshape(len(values), -1), samples.weights, [0.025, 0.975]
         )
         return tuple((low, high) for low, high in limits.tolist())
 

@@ -98,6 +98,14 @@ class Problem:
                 theta[1:, columns] += reach * stream(2, index).standard_normal((len(theta[1:]), 1))
         return theta
 
+    def carried_over(self, other: "Problem", theta: Array) -> Array:
+        """One of another problem's vectors as a start for this one, shape (1, size)."""
+        start, old = self.start[None].copy(), other.table
+        for key, parameter in self.table.parameters.items():
+            if key in old.parameters and old.parameters[key].form == parameter.form:
+                start[0, self.table.columns[key]] = theta[old.columns[key]]
+        return start
+
     @property
     def degrees_of_freedom(self) -> int:
         """Of the rows as they are fitted, without those that were merged away."""

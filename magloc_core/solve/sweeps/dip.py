@@ -28,6 +28,10 @@ from magloc_core.solve.sweeps.dip_search import (
 _CLEAR_SIGMAS = 7.0  # by which a sweep must fall and rise again, to have a dip of any shape
 
 
+class HarmonicAssumed(Notice):
+    """The dip's width has overruled the harmonic that was stated."""
+
+
 @dataclass(frozen=True)
 class Dip:
     resonance_tau_ns: float
@@ -326,12 +330,11 @@ def _shape_notices(
     if not has_dips:
         return
     if (first := min(curve.notches, key=lambda notch: notch.centre_ns)).harmonic != stated.harmonic:
-        message = (
-            f"The dip is narrower than {fitter.pulses} pulses make a first harmonic, so it "
-            "is taken as harmonic "
-            f"{first.harmonic}. If not, check the pulse count, or give --harmonic."
+        fact = (
+            f"The dip is narrower than {fitter.pulses} pulses make a first harmonic, so it is "
+            f"taken as harmonic {first.harmonic}. If not, check the pulse count"
         )
-        yield Notice("assumed", message)
+        yield HarmonicAssumed("assumed", f"{fact}, or give --harmonic.", f"{fact}.")
     if sum(fitter.shape(notch) for notch in curve.notches)[[0, -1]].min() > 0.1:  # type: ignore[index]
         yield Notice(
             "no_baseline",

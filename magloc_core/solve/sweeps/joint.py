@@ -5,7 +5,7 @@ Where the line is known, each gives χ at resonance, with its error. Else its po
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate
 
 import numpy as np
@@ -25,10 +25,10 @@ _OFF_RESONANCE = 0.02
 def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
     """`strictly` refuses a sweep whose zero was only assumed, too."""
     if sweep.zero_unknown or (strictly and any(n.code == "single_trace" for n in sweep.notices)):
+        cause = "a single fluorescence trace needs its zero level to give a coherence"
         raise InputError(
-            "a single fluorescence trace needs its zero level to give a coherence: give "
-            "--zero-level, "
-            "or in the window Edit ▸ Describe the sweeps"
+            f"{cause}: give --zero-level",
+            in_window=f"{cause}: type it under Edit ▸ Describe the sweeps",
         )
 
 
@@ -46,10 +46,22 @@ def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
     for harmonic in (1, 3, 5, 7):
         if low / (1 + _OFF_RESONANCE) <= harmonic * first_ns <= high * (1 + _OFF_RESONANCE):
             return harmonic, harmonic * first_ns
+    suited = [k for k, tau_ns in enumerate(resonant_tau_ns(experiment), 1) if low < tau_ns < high]
+    if suited:
+        raise InputError(
+            f"τ runs from {low:.4g} to {high:.4g} ns, which misses field {sweep.field}'s "
+            f"resonance at {first_ns:.4g} ns. Was it measured in field {suited[0]}?"
+        )
     raise InputError(
         f"τ runs from {low:.4g} to {high:.4g} ns, but the source resonates at {first_ns:.4g} ns; "
         "check the field's strength, the species, and τ's unit and convention"
     )
+
+
+@lru_cache(maxsize=128)
+def _free_fit(sweep: Sweep, linewidth_kHz: float, line: str, harmonic: int) -> DipFit:
+    """Kept, since each look at the same data starts from it."""
+    return fit_dip(sweep, linewidth_kHz=linewidth_kHz, line=line, harmonic=harmonic)
 
 
 def fit_sweeps(
@@ -69,7 +81,7 @@ def fit_sweeps(
         try:
             harmonic, nominal_ns[index] = _nominal_dip(experiment, sweep)
             fitters.append(partial(fit_line, sweep, harmonic=harmonic))
-            free_fits.append(fitters[-1]())
+            free_fits.append(_free_fit(sweep, source.linewidth_kHz, source.line, harmonic))
         except InputError as error:
             raise error.at(sweep.origin or f"sweep {index + 1}") from None
     settings = Settings.joined(s.settings(tau) for s, tau in zip(sweeps, nominal_ns, strict=True))
@@ -118,7 +130,7 @@ def fit_sweeps(
     estimate = fitted(None)[1].factors
     fits, rows = fitted(estimate.of_rows(settings.field - 1))
     for sweep, fit in zip(sweeps, fits, strict=True):
-        notices += [Notice(n.code, f"{sweep.origin}: {n.message}") for n in fit.warnings]
+        notices += [notice.at(sweep.origin) for notice in fit.warnings]
     if keep_points:
         pairs = zip((settings.field - 1).tolist(), stretch.tolist(), strict=True)
         seen_mT = {index: experiment.fields[index].strength_mT / ratio for index, ratio in pairs}

@@ -1,0 +1,49 @@
+"""A second look at an answer: for a wrong file, a richer model, and values taken as exact."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from magloc_core.model.basics import Progress, no_progress, within
+from magloc_core.solve.additions import addition_notices, additions_for
+from magloc_core.solve.nitrogen import NITROGEN_CODES
+from magloc_core.solve.odd_one_out import odd_one_out
+from magloc_core.solve.result import Localization
+from magloc_core.solve.sensitivity import exact_assumed
+from magloc_core.solve.sweeps.coverage import clash_notices
+
+SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these
+_GUESSES = ("unexplained", "several_sources", "over_correlated")  # which a cause replaces
+
+
+@np.errstate(all="ignore")
+def reviewed(result: Localization, progress: Progress = no_progress) -> Localization:
+    is_explained = any(notice.code in SPECTRAL_FAULTS for notice in result.warnings) or (
+        result.status == "inconsistent" and result.warnings[0].code in NITROGEN_CODES
+    )
+    if not is_explained:
+        result = _with_causes(result, progress)
+    if result.odd_one is None and (clash := clash_notices(list(result.sweep_fits))):
+        result = dataclasses.replace(result, warnings=(*result.warnings, *clash))
+    error_nm = result.candidates[0].error_nm if result.candidates else None
+    if error_nm is None:
+        return result
+    weighty = {k: v for k, v in result.sensitivity.items() if v.shift_nm > math.hypot(*error_nm)}
+    if not weighty:
+        return result
+    warnings = (*result.warnings, exact_assumed(result.experiment, weighty))
+    return dataclasses.replace(result, weighty_values=weighty, warnings=warnings)
+
+
+def _with_causes(result: Localization, progress: Progress) -> Localization:
+    fit, data = result.fit, result.measurements
+    odd = odd_one_out(fit, data, result.sweep_fits, within(progress, 0, 0.4))
+    # A richer model would only stand in for a label that mends the fit.
+    additions = [] if odd and odd.label else additions_for(fit, data, within(progress, 0.4, 1))
+    causes = [odd.notice] if odd else []
+    causes += addition_notices(additions) if additions else []
+    if not causes:
+        return result
+    warnings = (*causes, *(notice for notice in result.warnings if notice.code not in _GUESSES))
+    return dataclasses.replace(result, odd_one=odd, additions=tuple(additions), warnings=warnings)
