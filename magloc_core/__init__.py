@@ -35,6 +35,7 @@ __version__ = VERSION
 from magloc_core.files.programs_file import load_programs
 from magloc_core.files.reading import measurements_of_programs
 from magloc_core.planning.precision import calibration_programs
+from magloc_core.planning.savings import rank_savings
 from magloc_core.planning.tuning import tune_fields
 from magloc_core.simulation.counting import play_programs
 
@@ -66,6 +67,7 @@ __all__ = [
     "parse_experiment",
     "parse_measurements",
     "play_programs",
+    "rank_savings",
     "read_journal",
     "read_measurements",
     "read_sweep",

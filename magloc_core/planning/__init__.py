@@ -19,6 +19,7 @@ from magloc_core.planning.precision import (
 )
 from magloc_core.planning.quiet_maps import SurvivalMap, map_survival
 from magloc_core.planning.rehearsal import Rehearsal, repeat_until_target, take_advice
+from magloc_core.planning.savings import rank_savings, saving_columns
 from magloc_core.planning.timing import timing_summary
 from magloc_core.planning.tuning import Tuning, tune_fields
 
@@ -41,7 +42,9 @@ __all__ = [
     "map_field_directions",
     "map_survival",
     "places_of",
+    "rank_savings",
     "repeat_until_target",
+    "saving_columns",
     "spare_direction",
     "take_advice",
     "time_budget",

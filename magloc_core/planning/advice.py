@@ -10,20 +10,30 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector, even_directions, normal_pair, to_angles, unit
-from magloc_core.model.measurements import COHERENCE_LABELS, COHERENCES, Measurements, Part
+from magloc_core.model.measurements import (
+    COHERENCE_LABELS,
+    COHERENCES,
+    Measurements,
+    Part,
+    Settings,
+)
 from magloc_core.model.programs import programs_dict
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.readout import lab_times_s
+from magloc_core.planning.forecast import needs_lines
 from magloc_core.planning.precision import expected_error_nm
+from magloc_core.planning.promise import promised_error_nm
 from magloc_core.planning.prospects import Prospects
 from magloc_core.planning.quiet_advice import WORTH_A_TURN, best_quiet_choice
 from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
 _WORTH_NAMING = 1.01
+_SAME_COSINE = np.cos(np.radians(2))
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,8 @@ class Advice:
                 "for "
                 f"{duration(self.lab_time_s or 0)}"
             )
+        if any(notice.code == "measure_lines" for notice in self.warnings):
+            where += ", after its ODMR lines"
         if self.goal == "tell_apart":
             return f"Measure {what} in {where}: it best tells the candidates apart."
         if any(notice.code == "twin" for notice in self.warnings):
@@ -125,7 +137,7 @@ def advise_on(
             f"there is nothing to refine: {result.summary} {result.warnings[0].message}"
         )
     experiment, prospects = result.experiment, Prospects(result, lab_time_s, progress)
-    quiet, strength_mT = None, experiment.fields[0].strength_mT
+    quiet, choices = None, prospects.choices
     if experiment.plays_programs and prospects.choices is not None:
         promising = _best_direction(experiment, prospects.in_directions)
         in_reach = np.flatnonzero(_is_in_reach(experiment))
@@ -139,7 +151,8 @@ def advise_on(
         )
         strength_mT = quiet.field.strength_mT
     else:
-        field, direction, after = _best_field(prospects)
+        field, direction, choices, after = _best_field(prospects)
+        strength_mT = experiment.fields[field - 1 if field else 0].strength_mT
     now, notices = prospects.forecast.variance, list(prospects.forecast.notices)
     if after.min() > 0.999 * now or (experiment.fits_displacement and len(result.candidates) > 1):
         beyond_help = ("twin", "isotropic_coupling", "no_length_scale")
@@ -154,9 +167,14 @@ def advise_on(
             "error budget."
         )
         notices.append(Notice("below_floor", message))
-    if quiet is not None:
-        used = experiment if quiet.number else experiment.with_field(quiet.field)
-        notices += unmeasured_field_notices(used, quiet.row.field)
+    if field is None and choices is not None and needs_lines(experiment):
+        message = (
+            "Set the new field, enter its ODMR lines, and ask again before you measure. This τ is "
+            "for the field as asked for, and the promise counts on the one that the lines give."
+        )
+        notices.append(Notice("measure_lines", message))
+    elif quiet is not None and field is not None:
+        notices += unmeasured_field_notices(experiment, quiet.row.field)
     # The forecast is linear. Where the posterior is known, it starts from that.
     scale = 1.0
     if result.status == "unique" and result.posterior is not None:
@@ -172,10 +190,21 @@ def advise_on(
         error_after_nm=float(np.sqrt(scale * after.min())),
         warnings=tuple(notices),
         floor_nm=floor_nm,
+        programs=programs_dict((quiet.program,)) if quiet else None,
     )
-    if prospects.choices is None:
+    if choices is None:
         return advice
-    best = quiet.row if quiet else prospects.choices[[int(after.argmin())]]
+    best = quiet.row if quiet else choices[[int(after.argmin())]]
+    if result.status == "unique" and result.posterior is not None:
+        used = experiment
+        if field is None:
+            used = with_advised_field(experiment, advice)
+            best = dataclasses.replace(best, field=np.array([len(used.fields)]))
+        promised_nm = promised_error_nm(result, used, best, prospects.excess_noise, progress)
+        if promised_nm is not None:
+            advice = dataclasses.replace(
+                advice, error_after_nm=min(promised_nm, advice.error_now_nm)
+            )
     return dataclasses.replace(
         advice,
         coherence=COHERENCES[best.coherence[0]],
@@ -184,8 +213,16 @@ def advise_on(
         tau_ns=float(best.tau_ns[0]),
         shots=int(best.shots[0]),
         lab_time_s=float(lab_times_s(experiment.readout, best)[0]),
-        programs=programs_dict((quiet.program,)) if quiet else None,
     )
+
+
+def with_advised_field(experiment: Experiment, advice: Advice) -> Experiment:
+    """For a forecast or a rehearsal: with the new field, and any lines that the advice asks for."""
+    more = experiment.with_field(advice.new_field)
+    if not needs_lines(experiment):
+        return more
+    has_couplings = experiment.fields[0].pair_coupling_kHz is not None
+    return with_simulated_lines(more, [len(experiment.fields)], None, has_couplings)
 
 
 def _floor_nm(result: Localization) -> float:
@@ -206,24 +243,24 @@ def _is_in_reach(experiment: Experiment) -> Array:
     return cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
 
 
-def _best_field(prospects: Prospects) -> tuple[int | None, Array, Array]:
-    """Its number if it is in use, its direction, and the variance after each choice there."""
+def _best_field(prospects: Prospects) -> tuple[int | None, Array, Settings | None, Array]:
+    """Its number if it is in use, its direction, the choices there and the variance after each."""
     experiment = prospects.experiment
     direction = _best_direction(experiment, prospects.in_directions)
     after = prospects.in_directions(direction[None])[0]
-    is_as_strong = [f.strength_mT == experiment.fields[0].strength_mT for f in experiment.fields]
-    usable = np.flatnonzero(_is_in_reach(experiment) & is_as_strong)
-    in_use = prospects.in_fields(usable)
-    if min(after.min(), in_use.min()) == np.inf:
+    in_use = {k: prospects.in_field(k) for k in np.flatnonzero(_is_in_reach(experiment)).tolist()}
+    index = min(in_use, key=lambda index: in_use[index][1].min())
+    least = in_use[index][1].min()
+    if min(after.min(), least) == np.inf:
         raise InputError(
             "no field within the magnet's reach leaves both NVs usable. Allow a wider reach, or "
             "change the first field's strength"
         )
     slack = WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
-    if in_use.min() > after.min() + slack:
-        return None, direction, after
-    row = int(in_use.min(axis=1).argmin())
-    return int(usable[row]) + 1, experiment.field_directions[usable[row]], in_use[row]
+    is_as_in_use = least < np.inf and direction @ experiment.field_directions[index] > _SAME_COSINE
+    if least > after.min() + slack and not is_as_in_use:
+        return None, direction, prospects.choices, after
+    return index + 1, experiment.field_directions[index], *in_use[index]
 
 
 def _best_direction(experiment: Experiment, variances: Callable[[Array], Array]) -> Array:

@@ -4,13 +4,15 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Settings
-from magloc_core.model.wording import counted
+from magloc_core.model.measurements import GHZ, Settings
+from magloc_core.model.wording import counted, listed
 from magloc_core.physics.spectra import Spectra
 from magloc_core.pulses.compiler import Pulser
 from magloc_core.pulses.kicks import FEWEST_SAMPLES
-from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.pulses.rig import Rig, unmeasured_field_notices
 from magloc_core.solve.dataset import coupling_mismatch
+
+_TOLERATED_COUPLING_ERROR = 0.05
 
 
 def bench_notices(
@@ -28,6 +30,13 @@ def bench_notices(
 def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
     if not len(rows):
         return []
+    if doubtful := _with_doubtful_coupling(experiment, rows):
+        message = (
+            f"The plan leaves out {counted(len(rows), 'setting')}. Gates need the pair's coupling, "
+            f"which the qubits' errors leave in doubt. Measure it in field {listed(doubtful)} and "
+            "enter it there, or calibrate the pair."
+        )
+        return [Notice("not_quiet", message)]
     remedy = "widen the field range"
     if experiment.control.shape != "hann":
         remedy = "use Hann pulses"
@@ -39,6 +48,16 @@ def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
     if experiment.fits_displacement:
         message += " While qubit 2's place is unknown, a gate needs the field's pair coupling."
     return [Notice("not_quiet", message)]
+
+
+def _with_doubtful_coupling(experiment: Experiment, rows: Settings) -> list[int]:
+    numbers = np.unique(rows.field[rows.coherence >= GHZ]).tolist()
+    return [
+        rig.number
+        for rig in (Rig.of(experiment, number - 1) for number in numbers)
+        if rig.pair.measured_coupling_kHz is None
+        and rig.doubts.coupling_MHz > _TOLERATED_COUPLING_ERROR * abs(rig.pair.coupling_MHz)
+    ]
 
 
 def _outside_range(experiment: Experiment, numbers: list[int]) -> list[Notice]:

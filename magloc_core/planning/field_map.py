@@ -6,14 +6,17 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import even_directions, unit
+from magloc_core.model.geometry import even_directions, normal_pair, unit
 from magloc_core.model.measurements import Q1, Settings
+from magloc_core.model.schema import replaced
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.planning.prospects import Prospects
 from magloc_core.planning.quiet_maps import is_noisy_along
 from magloc_core.solve.result import Localization
 
 _SIDE, _GAIN_SIDE = 241, 41
+_DEAD_END_SHARE = 0.03
+_STRENGTHS_MT = (2.0, 3.0, 5.0, 7.0, 10.0, 12.0, 15.0, 20.0, 30.0, 50.0, 200.0, 300.0, 500.0)
 _NOISY_CELL = 4  # pixels
 
 
@@ -40,6 +43,8 @@ class FieldMap:
     #: Masks by their cause: "nv_mixed", "lost_contrast", "lines_overlap", "out_of_reach",
     #: and on a bench that plays programs "nitrogen".
     unusable: dict[str, Array]
+    is_dead_end: bool = False  # next to no direction within reach is usable
+    better_strength_mT: float | None = None  # then the nearest at which many are, if there is one
 
 
 def map_field_directions(
@@ -66,7 +71,28 @@ def map_field_directions(
     gain = np.full(x.shape, np.nan)
     if result is not None and result.candidates:
         gain = np.where(on_map, _gains(Prospects(result, progress=progress), axis), np.nan)
-    return FieldMap(axis, gain, {name: on_map & m.reshape(x.shape) for name, m in masks.items()})
+    unusable = {name: on_map & mask.reshape(x.shape) for name, mask in masks.items()}
+    if _usable_share(experiment, experiment.fields[0].strength_mT) >= _DEAD_END_SHARE:
+        return FieldMap(axis, gain, unusable)
+    return FieldMap(axis, gain, unusable, True, _better_strength_mT(experiment))
+
+
+def _usable_share(experiment: Experiment, strength_mT: float) -> float:
+    """Of the directions within the magnet's reach."""
+    first = experiment.field_directions[0]
+    frame = np.vstack([normal_pair(first), first])
+    directions = even_directions(300, max(experiment.plan.max_tilt_deg, 1.0)) @ frame
+    at_strength = replaced(experiment, ("fields", 0, "strength_mT"), strength_mT)
+    conditions = trial_conditions(at_strength, directions)
+    return float(conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0)).mean())
+
+
+def _better_strength_mT(experiment: Experiment) -> float | None:
+    stated_mT = experiment.fields[0].strength_mT
+    shares = {each: _usable_share(experiment, each) for each in _STRENGTHS_MT}
+    least = max(max(shares.values()) / 2, 2 * _DEAD_END_SHARE)
+    good = [each for each, share in shares.items() if share >= least]
+    return min(good, key=lambda each: abs(np.log(each / stated_mT)), default=None)
 
 
 def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: Progress) -> Array:

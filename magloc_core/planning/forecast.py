@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
+from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import normal_pair, unit
 from magloc_core.model.measurements import Settings
 from magloc_core.model.setup import Field
@@ -24,6 +25,18 @@ CoherenceForecast = Callable[[Sensor, Callable[[Array], Array]], tuple[Array, Ar
 _MOST_CANDIDATES = 6
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
 _STEP = 1e-4  # of a difference quotient, in standard deviations
+
+
+def needs_lines(experiment: Experiment) -> bool:
+    """Whether a new field is of use only once its lines are measured. One that is a per cent too
+    strong misses the dip."""
+    first = experiment.fields[0]
+    has_doubts = [
+        f"field.1.{name}" in experiment.uncertainties for name in ("strength_mT", "direction")
+    ]
+    return (
+        first.odmr_MHz is not None or has_doubts[0] or (experiment.plays_programs and has_doubts[1])
+    )
 
 
 class VarianceForecast:
@@ -75,11 +88,11 @@ class VarianceForecast:
     def in_new_fields(self, directions: Array, strength_mT: float | None = None) -> Sensor:
         """The sensor in other directions, by default at the strength of the first field."""
         first, turned = self.in_fields(np.zeros(1, dtype=int)), directions[..., None]
-        if strength_mT is not None:
-            first = dataclasses.replace(first, strengths_mT=np.array([[strength_mT]]))
         experiment = self._problem.experiment
+        strengths_mT = np.array([[strength_mT or experiment.fields[0].strength_mT]])
+        first = dataclasses.replace(first, strengths_mT=strengths_mT)
         doubt = experiment.uncertainties.get("field.1.direction")
-        if doubt and experiment.fields[0].odmr_MHz is None:  # else its lines will be measured too
+        if doubt and not needs_lines(experiment):
             tilts = np.zeros((len(directions), *self._shape, 3))
             across = np.array([normal_pair(direction) for direction in directions])
             tilts[:, :, -2:] = _STEP * np.radians(np.array(doubt.error)) * across[:, None]

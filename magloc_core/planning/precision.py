@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
-from magloc_core.model.calibrated import for_calibration
+from magloc_core.model.calibrated import NoSurface, for_calibration
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.programs import Program, lab_time_s, programs_dict
@@ -110,6 +110,10 @@ class TimeBudget:
         return programs_dict(self.compiled)
 
     @property
+    def is_long(self) -> bool:
+        return self.hours > 24
+
+    @property
     def summary(self) -> str:
         floor = f" No lab time beats ±\u00a0{short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
         better = " or better; in less time some rows would drown in noise" * self.is_set_by_noise
@@ -180,7 +184,7 @@ def calibration_programs(experiment: Experiment) -> dict[str, Any]:
     if not experiment.plays_programs:
         raise InputError(NEEDS_A_BENCH)
     if experiment.surface is None:
-        raise InputError("a calibration needs a [surface]. Add one, or use --oil")
+        raise NoSurface
     twice = replaced(for_calibration(experiment), ("simulation", "two_lengths"), True)
     return programs_dict(protocol_programs(twice))
 

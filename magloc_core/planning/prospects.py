@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
-from magloc_core.model.experiment import Experiment
+from magloc_core.model.experiment import MAX_FIELDS, Experiment
 from magloc_core.model.measurements import (
     GHZ,
     Q1,
@@ -17,10 +17,12 @@ from magloc_core.model.measurements import (
     Settings,
     as_if_perfect,
 )
-from magloc_core.model.setup import Readout
+from magloc_core.model.schema import all_replaced
+from magloc_core.model.setup import Field, Readout
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import baselines
+from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance, standard_errors
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import resonant_tau_ns
@@ -53,14 +55,31 @@ class Prospects:
         if all(isinstance(part, FactorTable) for part in result.measurements.parts):
             self._errors_of = _error_bars_like(result)
         else:
-            self.choices, self._excess_noise = _coherence_choices(result), _excess_noise(result)
-            self.lab_time_s = lab_time_s or _typical_time_s(result, self.choices)
-            self.choices = with_shots_for(self.experiment.readout, self.choices, self.lab_time_s)
-            self._after_coherence = self.forecast.after_coherence(self.choices)
+            self._resonances_ns = _resonances_ns(result)
+            self.excess_noise = _excess_noise(result)
+            stated = _coherence_choices(self.experiment, 1, resonant_tau_ns(self.experiment)[0])
+            self.lab_time_s = lab_time_s or _typical_time_s(result, stated)
+            self.choices = with_shots_for(self.experiment.readout, stated, self.lab_time_s)
+            first = self.experiment.fields[0]
+            new_field: Field | None = Field(first.direction, first.strength_mT)
+            in_new = dataclasses.replace(
+                self.choices, field=stated.field + len(self.experiment.fields)
+            )
+            if len(self.experiment.fields) == MAX_FIELDS:
+                in_new, new_field = self.choices, None
+            self._after_coherence = self.forecast.after_coherence(in_new, new_field)
 
-    def in_fields(self, field_indices: Array) -> Array:
-        sensor = self.forecast.in_fields(field_indices)
-        return self._variances(sensor, field_conditions(self.experiment), field_indices, True)
+    def in_field(self, index: int) -> tuple[Settings | None, Array]:
+        """The choices in a field that the experiment has, at the τ where its dip has been seen,
+        and the variance after each."""
+        sensor, indices = self.forecast.in_fields(np.array([index])), np.array([index])
+        conditions = field_conditions(with_measured_fields(self.experiment))
+        if self.choices is None:
+            return None, self._after_factors(sensor, conditions, indices, True)[0]
+        choices = _coherence_choices(self.experiment, index + 1, self._resonances_ns[index])
+        choices = with_shots_for(self.experiment.readout, choices, self.lab_time_s)
+        variances = self.of_rows(self.experiment, choices)
+        return choices, np.where(conditions.allow(choices.field - 1, choices), variances, np.inf)
 
     def in_directions(self, directions: Array, only_usable: bool = True) -> Array:
         conditions, blocks = trial_conditions(self.experiment, directions, _SAFETY), []
@@ -70,23 +89,26 @@ class Prospects:
             blocks.append(self._variances(sensor, conditions, rows, only_usable))
         return np.concatenate(blocks)
 
+    def _after_factors(
+        self, sensor: Sensor, conditions: FieldConditions, rows: Array, only_usable: bool
+    ) -> Array:
+        variances = self.forecast.after_factors(sensor, self._errors_of)[:, None]
+        is_usable = conditions.allow(rows[:, None], Settings.of(1, Q1, 2, 1.0))
+        return np.where(is_usable | (not only_usable), variances, np.inf)
+
     def _variances(
         self, sensor: Sensor, conditions: FieldConditions, rows: Array, only_usable: bool
     ) -> Array:
         if (choices := self.choices) is None:
-            variances = self.forecast.after_factors(sensor, self._errors_of)[:, None]
-            is_usable = conditions.allow(rows[:, None], Settings.of(1, Q1, 2, 1.0))
-            return np.where(is_usable | (not only_usable), variances, np.inf)
+            return self._after_factors(sensor, conditions, rows, only_usable)
         contrast = conditions.contrast_of(rows[:, None], choices.coherence)
         variances, is_usable = self._after(self._after_coherence, sensor, choices, contrast)
         if only_usable:
             is_usable &= conditions.allow(rows[:, None], choices)
         return np.where(is_usable, variances, np.inf)
 
-    def of_programs(
-        self, experiment: Experiment, choices: Settings, only_clear: bool = True
-    ) -> Array:
-        """For played rows in one field of an experiment, which may have one field more."""
+    def of_rows(self, experiment: Experiment, choices: Settings, only_clear: bool = True) -> Array:
+        """For rows in one field of an experiment, which may have one field more."""
         index, new_field = int(choices.field[0]) - 1, None
         if index < len(self.experiment.fields):
             sensor = self.forecast.in_fields(np.array([index]))
@@ -108,7 +130,7 @@ class Prospects:
 
         def variance_of(value: Array) -> Array:
             one_shot = shot_variance(self.experiment.readout, choices, value, contrast)
-            variance = one_shot * (self._excess_noise / choices.shots)
+            variance = one_shot * (self.excess_noise / choices.shots)
             return variance if choices.played is None else variance + value**2 * of_bench
 
         variances, chi, value = forecast(sensor, variance_of)
@@ -147,17 +169,23 @@ def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
     return lambda eta: np.exp(ratios[best].mean()) * rules[best](eta)
 
 
-def _coherence_choices(result: Localization) -> Settings:
+def _resonances_ns(result: Localization) -> Array:
+    """In each field at the strength that its lines, its dips or the fit have given."""
+    problem = result.fit.problem
+    seen = all_replaced(with_measured_fields(result.experiment), problem.observations.seen_fields)
+    best = problem.table.trials(result.fit.solutions[0].theta[None])
+    fitted = {path: value[0] for path, value in best.items() if path[-1] == "strength_mT"}
+    return resonant_tau_ns(all_replaced(seen, fitted))
+
+
+def _coherence_choices(experiment: Experiment, field: int, tau_ns: float) -> Settings:
     """Every coherence, shift and pulse count. On a real pair they only rank directions, so they
     stand for the quiet settings that tuning would find."""
-    experiment = result.experiment
     shifts_deg = _SHIFTS_DEG[::6] if experiment.plays_programs else _SHIFTS_DEG
     codes = np.array([Q1, Q2, *[GHZ] * len(shifts_deg), *[SINGLET] * len(shifts_deg)])
     shifts = np.concatenate([[0, 0], shifts_deg, shifts_deg])
     ladder = pulse_ladder(experiment, 24)
-    choices = Settings.of(
-        1, codes[:, None], ladder, resonant_tau_ns(experiment)[0], shifts[:, None]
-    )
+    choices = Settings.of(field, codes[:, None], ladder, tau_ns, shifts[:, None])
     if experiment.plays_programs:
         played = as_if_perfect(len(choices))
         played["branches"] = np.where(choices.coherence < GHZ, 2, 8)

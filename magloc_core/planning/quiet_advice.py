@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Progress, within
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.measurements import Settings
+from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.programs import Program
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
@@ -54,18 +54,21 @@ def _best_in(prospects: Prospects, experiment: Experiment, index: int) -> QuietC
     """The menu's best that is still quiet when its program is played whole."""
     rig, is_new = Rig.of(experiment, index), index >= len(prospects.experiment.fields)
     menu, conditions = rig.menu, field_conditions(experiment)
-    rows = np.flatnonzero(menu.is_quiet & conditions.allow(menu.settings.field - 1, menu.settings))
+    is_open = (menu.settings.coherence < GHZ) | (not rig.has_doubtful_coupling)
+    rows = np.flatnonzero(
+        is_open & menu.is_quiet & conditions.allow(menu.settings.field - 1, menu.settings)
+    )
     if not len(rows):
         return None
     choices = with_shots_for(experiment.readout, menu.settings[rows], prospects.lab_time_s)
-    variances = prospects.of_programs(experiment, choices)
+    variances = prospects.of_rows(experiment, choices)
     for best in np.argsort(variances)[: min(_MOST_PLAYS, np.isfinite(variances).sum())].tolist():
         prospects.progress(0.3)
         recipe = menu.recipes[rows[best]]
         assert recipe is not None
         program = rig.program(recipe, int(choices.shots[best]))
         if is_quiet(row := rig.played(program))[0]:
-            variance = float(prospects.of_programs(experiment, row, only_clear=False)[0])
+            variance = float(prospects.of_rows(experiment, row, only_clear=False)[0])
             number = None if is_new else index + 1
             return QuietChoice(experiment.fields[index], number, row, program, variance)
     return None

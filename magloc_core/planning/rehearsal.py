@@ -18,7 +18,7 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.programs import programs_of
 from magloc_core.physics.readout import total_lab_time_s
-from magloc_core.planning.advice import Advice, advise_on
+from magloc_core.planning.advice import Advice, advise_on, with_advised_field
 from magloc_core.planning.forecast import VarianceForecast
 from magloc_core.pulses.counts import count_table
 from magloc_core.simulation.counting import simulate_counts
@@ -37,7 +37,7 @@ def take_advice(
     if not all(part.simulated for part in measurements.parts):
         raise InputError("simulated measurements cannot be added to measured ones")
     if advice.field is None:
-        experiment = experiment.with_field(advice.new_field)
+        experiment = with_advised_field(experiment, advice)
     number = advice.field or len(experiment.fields)
     draw = sum(map(len, measurements.parts))
     new: FactorTable | CoherenceTable

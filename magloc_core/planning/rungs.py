@@ -7,7 +7,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.measurements import Settings
+from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.odmr import with_measured_fields
@@ -47,6 +47,9 @@ class Rungs:
             settings, recipes = rows[np.repeat(np.arange(len(rows)), len(counts))], []
             settings = dataclasses.replace(settings, pulses=np.tile(counts, len(rows)))
         firsts, quiet = settings[:: len(counts)], is_quiet(settings).reshape(-1, len(counts))
+        if experiment.plays_programs:  # which saves playing each of them in vain
+            is_doubtful = np.array([rig.has_doubtful_coupling for rig in rigs])[firsts.field - 1]
+            quiet[is_doubtful & (firsts.coherence >= GHZ)] = False
         allowed = field_conditions(with_measured_fields(experiment)).allow(firsts.field - 1, firsts)
         if not allowed.any():
             raise InputError("no field leaves both NVs usable. Choose others on the field map")

@@ -32,9 +32,10 @@ _NOTHING = 1e-6  # the background of a row that cannot be played
 
 class NoQuietSetting(InputError):
     def __init__(self) -> None:
+        cause = "no setting is quiet in these fields"
         super().__init__(
-            "no setting is quiet in these fields. Press Tune the fields in the Plan tab, or run "
-            "magloc plan --tune"
+            f"{cause}. Run magloc plan --tune",
+            in_window=f"{cause}. Press Tune the fields in the Plan tab",
         )
 
 

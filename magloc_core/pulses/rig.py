@@ -22,6 +22,7 @@ from magloc_core.pulses.stretches import SAME_LINE_MHZ
 _SAME_FIELD = 2e-4  # relatively; rounding a file to four digits stays within it
 _NEAR_FIELD = 0.3
 _STEP_NM = 1e-3
+_MOST_COUPLING_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Rig:
         menu = menu_of(self.pair, self.pulser, self.doubts, self.rate, self.most_pulses)
         fields = np.full(len(menu.settings), self.number)
         return replace(menu, settings=replace(menu.settings, field=fields))
+
+    @property
+    def has_doubtful_coupling(self) -> bool:
+        """So doubtful that no gate would turn out quiet."""
+        return self.doubts.coupling_MHz > _MOST_COUPLING_ERROR * abs(self.pair.coupling_MHz) > 0
 
     def program(self, recipe: Recipe, shots: int = 0) -> Program:
         """With about so many shots over the branches that are not references."""

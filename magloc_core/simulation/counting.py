@@ -16,7 +16,13 @@ from magloc_core.model.basics import (
 )
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
-from magloc_core.model.measurements import DRIFT_CAUSES, CoherenceTable, CountTable, Settings
+from magloc_core.model.measurements import (
+    COUPLING_ERROR,
+    DRIFT_CAUSES,
+    CoherenceTable,
+    CountTable,
+    Settings,
+)
 from magloc_core.model.programs import Program, programs_of
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
@@ -182,7 +188,10 @@ def _measured(experiment: Experiment, settings: Settings, draw: int) -> Array:
     if not experiment.simulation.noisy or settings.played is None:
         return value
     normals = [stream(seed, _DRIFTS, k).normal(size=len(DRIFT_CAUSES)) for k in settings.field]
-    of_background, of_chi = np.einsum("rkc,rc->kr", settings.played["drifts"], normals)
+    # The simulated pair is the stated one, so only a measured coupling is off.
+    is_measured = np.array([each.pair_coupling_kHz is not None for each in experiment.fields])
+    is_off = is_measured[settings.field - 1, None] | (np.array(DRIFT_CAUSES) != COUPLING_ERROR)
+    of_background, of_chi = np.einsum("rkc,rc->kr", settings.played["drifts"], normals * is_off)
     value = value * np.exp(of_background - of_chi * model.attenuations({})[0])
     noise = stream(seed, _ROWS, draw).standard_normal(len(value))
     return value + noise * standard_errors(experiment, settings, value)

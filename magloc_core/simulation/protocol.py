@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
-from magloc_core.model.calibrated import for_calibration, with_doubtful_field
+from magloc_core.model.calibrated import NoSurface, for_calibration
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
@@ -31,11 +31,9 @@ from magloc_core.physics.forward import (
 )
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import standard_errors
-from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
-from magloc_core.physics.spectra import odmr_lines_MHz, pair_couplings_kHz, splittings_MHz
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.physics.values import Values
 from magloc_core.simulation.counting import simulate_counts, sketch_counts
+from magloc_core.simulation.lines import with_simulated_lines
 
 _MEASURING, _RANGING, _SWEEPING, _FACTORS, _SPECTRA = range(5)  # keys of the random streams
 _SWEEP_POINTS = 41
@@ -219,7 +217,7 @@ def simulate_calibration(
     """The experiment with simulated lines and couplings in every field, and the coherences that
     its surface alone gives, at two lengths."""
     if experiment.surface is None:
-        raise InputError("a calibration needs a [surface] to simulate. Add one, or use --oil")
+        raise NoSurface
     if (
         experiment.separation_nm == 0
         or experiment.qubit_positions_nm[:, 2].max() >= experiment.surface.z_nm
@@ -234,24 +232,8 @@ def simulate_calibration(
     experiment = dataclasses.replace(for_calibration(experiment), fields=unlined)
     changes: dict[Path, Any] = {("simulation", "noisy"): True, ("simulation", "two_lengths"): True}
     truth = all_replaced(experiment, changes)
-    rng, values, sensor = (
-        stream(experiment.simulation.seed, _SPECTRA),
-        Values(experiment),
-        stated_sensor(experiment),
-    )
-    lines = odmr_lines_MHz(sensor, splittings_MHz(values))[..., 0]
-    couplings = pair_couplings_kHz(sensor, qubit_positions_nm(values))[:, 0]
-    fields = tuple(
-        dataclasses.replace(
-            field,
-            odmr_MHz=rng.normal(own, field.odmr_err_MHz).round(6).tolist(),
-            pair_coupling_kHz=round(abs(rng.normal(coupling, field.pair_coupling_err_kHz)), 6),
-        )
-        for field, own, coupling in zip(experiment.fields, lines, couplings, strict=True)
-    )
-    experiment = dataclasses.replace(experiment, fields=fields)
-    for index in range(len(fields)):
-        experiment = with_doubtful_field(experiment, index)
+    rng = stream(experiment.simulation.seed, _SPECTRA)
+    experiment = with_simulated_lines(experiment, range(len(unlined)), rng)
     table = simulate_coherences(truth)
     if experiment.plays_programs:  # whose programs need the lines and couplings
         table = simulate_counts(all_replaced(experiment, changes), progress=progress)

@@ -160,7 +160,10 @@ def test_a_scan_on_a_real_pair_plays_only_quiet_counts():
 
 
 def test_a_plan_warns_of_a_bench_that_cannot_play_it():
-    stated = ml.load_experiment(EXAMPLES / "starter.toml")
+    new = ml.load_experiment(EXAMPLES / "starter.toml")
+    (gates,) = (n for n in ml.time_budget(new, (1, 1, 6)).warnings if n.code == "not_quiet")
+    assert "pair's coupling" in gates.message
+    stated = edited(new, uncertain=())
     changes = {
         "outside_field_range": {"plan__field_range_mT": [20, 30]},
         "coarse_clock": {"readout__clock_step_ns": 10},

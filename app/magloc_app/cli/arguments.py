@@ -175,6 +175,9 @@ def command_parser() -> argparse.ArgumentParser:
         "--labels", action="store_true", help="compare ¹H, ¹⁹F, ¹³C and other labels instead"
     )
     plan.add_argument(
+        "--savings", action="store_true", help="rank what would shorten the plan instead"
+    )
+    plan.add_argument(
         "--tune",
         metavar="TUNED",
         help="move the fields to quiet ones nearby, save that experiment there, and plan for it",

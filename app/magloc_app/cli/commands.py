@@ -40,7 +40,7 @@ from magloc_core.model import (
     replaced,
 )
 from magloc_core.physics import species_marks
-from magloc_core.planning import NEEDS_A_BENCH, label_columns, timing_summary
+from magloc_core.planning import NEEDS_A_BENCH, label_columns, saving_columns, timing_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
 from magloc_core.studies import appendix_experiment
@@ -266,10 +266,21 @@ def _compare_labels(experiment: ml.Experiment, options: Namespace) -> None:
         print("\n".join(map("{:6}{:>8}{:>22}{:>12}{:>12}{:>16}".format, *columns)))
 
 
+def _rank_savings(experiment: ml.Experiment, options: Namespace) -> None:
+    with naming(options.experiment):
+        savings = ml.rank_savings(experiment, experiment.true_position_nm)
+    if options.json:
+        entries = [each.to_dict() for each in savings]
+        print(json.dumps({"savings": entries, "warnings": []}, indent=2))
+    else:
+        columns = ([name, *cells] for name, cells in saving_columns(savings).items())
+        print("\n".join(map("{:54}{:>12}  {}".format, *columns)))
+
+
 def _plan(options: Namespace) -> None:
     experiment = _experiment(options)
-    if options.labels:
-        _compare_labels(experiment, options)
+    if options.labels or options.savings:
+        (_compare_labels if options.labels else _rank_savings)(experiment, options)
         return
     with naming(options.experiment):
         tuning = ml.tune_fields(experiment) if options.tune else None
@@ -302,6 +313,8 @@ def _plan(options: Namespace) -> None:
     if tuning:
         print(*(move.summary for move in tuning.moves), tuning.summary, sep="\n")
     print(budget.summary)
+    if budget.is_long:
+        print("With --savings it ranks what would shorten this.")
     rounded = {name: columns[name].round(3) for name in ("tau_ns", "shift_deg")}
     print(csv_text(columns | rounded, "\t").expandtabs(11), end="")
     if options.timings or options.run_lengths or options.programs:

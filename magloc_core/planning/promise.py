@@ -1,0 +1,59 @@
+"""The error to promise for one more row: that of the posterior with its expected value added.
+
+The linear forecast ranks the choices well. But it misses a valley's bend, and what a new field's
+lines leave open.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import InputError, Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Settings
+from magloc_core.physics.readout import standard_errors
+from magloc_core.solve.dataset import with_spectra
+from magloc_core.solve.inference.fit import fit_of
+from magloc_core.solve.inference.minima import distinct
+from magloc_core.solve.inference.observations import Observations, combined
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.result import Localization
+
+
+@np.errstate(all="ignore")
+def promised_error_nm(
+    result: Localization,
+    experiment: Experiment,
+    row: Settings,
+    excess_noise: float,
+    progress: Progress,
+) -> float | None:
+    """`experiment` has the row's field. None if the row cannot join the data."""
+    fit = result.fit
+
+    def with_row(value: float) -> Problem:
+        values = np.array([value])
+        error = standard_errors(experiment, row, values) * np.sqrt(excess_noise)
+        blocks = [
+            dataclasses.replace(fit.problem.observations, experiment=experiment),
+            Observations.of_coherences(experiment, row, values, error),
+        ]
+        return Problem(experiment, with_spectra(experiment, combined(blocks, False)[0])[0])
+
+    try:
+        problem = with_row(0.5)
+        if len(problem.observations) != len(fit.problem.observations) + 1:  # rows were merged
+            return None
+        start = problem.carried_over(fit.problem, fit.solutions[0].theta)
+        index = len(fit.problem.observations.rows.settings)
+        problem = with_row(float(problem.forward.predict(problem.table.trials(start))[0, index]))
+    except InputError:
+        return None
+    minima = distinct(problem, *polish(problem, start, iterations=10, tolerance=1e-3))
+    if not len(minima.chi2):
+        return None
+    covariance = fit_of(problem, minima, True, progress).solutions[0].covariance
+    assert covariance is not None
+    places = problem.table.indices(problem.table.position_keys)
+    return float(np.sqrt(np.diag(covariance)[places].sum()))
