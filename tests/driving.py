@@ -69,12 +69,15 @@ class Driver:
             if dialog.isVisible():
                 dialog.reject()
 
-    def settle(self):
+    def settle(self, but=()):
+        """`but` names lanes that may go on."""
         deadline, quiet = time.monotonic() + 120, 0
         while quiet < 4:
             assert time.monotonic() < deadline, "the window never came to rest"
             breathe()
-            is_busy = any(lane.running for lane in self.workspace.findChildren(Lane))
+            is_busy = any(
+                lane.running and lane.label not in but for lane in self.workspace.findChildren(Lane)
+            )
             quiet = 0 if is_busy else quiet + 1
 
     def close(self):

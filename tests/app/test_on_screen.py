@@ -111,7 +111,7 @@ def test_a_floated_dock_is_in_front_after_a_restart(desktop):
     with desktop.magloc() as process:
         window = desktop.window("MagLoc$")
         desktop.at_rest()
-        desktop.do("mousemove", 1220, 82, "click", "--repeat", 2, "--delay", 60, 1)
+        desktop.do("mousemove", 1220, 108, "click", "--repeat", 2, "--delay", 60, 1)
         desktop.do("windowmove", desktop.window("^Answer$"), 700, 100)
         desktop.do("windowactivate", "--sync", window, "key", "ctrl+q")
         assert process.wait(60) == 0

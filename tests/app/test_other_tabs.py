@@ -29,6 +29,7 @@ PAGES = [
     ("localize",),
     ("posterior",),
     ("plan", "labels"),
+    ("plan", "savings"),
     ("calibrate", "depth"),
     ("calibrate", "fields"),
     ("calibrate", "pair"),
@@ -47,7 +48,8 @@ PAGES = [
 
 def test_every_example_opens_and_draws(user):
     for example in examples():
-        user.menu(example.title)
+        user.menu(example.title, settle=False)
+        user.settle(but=("Sampling the posterior", "Checking the answer"))
         assert user.analysis.is_current, example.title
         assert user.window.tabs.current_key == example.view.get("tab", "localize")
         plots = [plot for plot in user.window.tabs.findChildren(Plot) if plot.isVisible()]

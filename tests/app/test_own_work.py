@@ -117,7 +117,7 @@ def test_line_cuts_show_reads_that_scatter_by_their_errors(user):
 def test_the_first_screen_is_plain_and_remembers_its_folds(user, open_window):
     kinds = QAbstractButton | QComboBox | QLineEdit
     assert (
-        sum(isinstance(w, kinds) and w.isVisible() for w in user.window.findChildren(QWidget)) < 45
+        sum(isinstance(w, kinds) and w.isVisible() for w in user.window.findChildren(QWidget)) < 50
     )
     user.window.setup.folds["Source"].heading.click()
     user.window.setup.folds["Readout"].heading.click()

@@ -1,6 +1,7 @@
-"""A thousand random actions must leave no exception, no thread and no heap behind."""
+"""Random actions must leave no exception and no thread behind; in the benchmark, no heap."""
 
 import gc
+import os
 import random
 import sys
 
@@ -25,6 +26,7 @@ from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe
 
+ACTIONS = int(os.environ.get("MAGLOC_RANDOM_ACTIONS", "250"))
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]
 MENU = [
     "Undo",
@@ -116,15 +118,21 @@ def footprint(user):
     return sys.getallocatedblocks(), len(user.window.findChildren(QObject)) - helpers
 
 
-def test_a_thousand_random_actions(user, tmp_path):
+def test_random_actions(user, tmp_path):
     rng = random.Random(1)
     user.save_dialog_gives(session_path := tmp_path / "work.magloc")
     user.menu("Save")
-    for _ in range(400):  # fills the caches, and makes what is made on first use
+    for _ in range(min(ACTIONS, 400)):  # fills the caches, and makes what is made on first use
         act(user, rng, session_path)
+    if ACTIONS <= 400:
+        user.answers = ["Discard"]
+        user.menu(examples()[0].title)
+        assert user.analysis.result.status == "unique"
+        return
     blocks, objects = footprint(user)
-    for _ in range(600):
+    for _ in range(ACTIONS - 400):
         act(user, rng, session_path)
     later_blocks, later_objects = footprint(user)
+    print(f"{ACTIONS:,} random actions passed; blocks grew by {later_blocks / blocks - 1:.1%}")
     assert later_blocks < 1.03 * blocks
     assert later_objects < 1.05 * objects

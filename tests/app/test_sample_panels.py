@@ -35,7 +35,7 @@ def test_one_click_adopts_what_the_data_ask_for(user):
     user.type(user.row("search", "sources"), "1")
     assert user.analysis.result.status == "inconsistent"
     before = user.analysis.measurements.parts[0].value
-    buttons = {each.text(): each for each in verdict.additions.findChildren(QPushButton)}
+    buttons = {each.text(): each for each in verdict.remedies.findChildren(QPushButton)}
     buttons["Fit a second source"].click()
     user.settle()
     assert len(user.analysis.result.candidates[0].sources) == 2

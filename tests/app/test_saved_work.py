@@ -18,6 +18,7 @@ from magloc_resources import EXAMPLES
 
 
 def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_path):
+    user.window.welcome.hide()
     user.document.edit(("source", "position_nm"), (-2, 3, 5), "Move")
     user.window.answer.notes.setPlainText("Sample 7, <b>cold</b> – µ")
     user.window.page("scan").speed.choose("As fast as possible")

@@ -19,6 +19,8 @@ SECTIONS = (
     "dips",
     "scanning",
     "planning",
+    "mistakes",
+    "use",
     "programs",
     "player",
     "window",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from PySide6.QtCore import QSize, Qt
@@ -16,18 +17,31 @@ from magloc_app.panels.surface import SurfacePanel
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
-from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.controls import Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import flow, scrolling, stack
-from magloc_core.files import Session, load_experiment, load_sensor
-from magloc_core.model import InputError, naming, replaced, sentence, with_sensor
+from magloc_core.files import Session, load_experiment, load_sensor, parse_number
+from magloc_core.model import (
+    Experiment,
+    InputError,
+    Param,
+    Path,
+    all_replaced,
+    naming,
+    replaced,
+    sentence,
+    short,
+    with_sensor,
+    with_typical_errors_following,
+)
 from magloc_resources import EXAMPLES
 
 UNTITLED = "Untitled"
+_DEPTH = Param("number", "Depth", "", low=0, high=1000)
 _STEPS = {
-    "Sensor": "Where do the two NVs sit, along which axes, and with which nitrogen? The sample "
-    "lies towards +z. Press ± beside a value that is not known exactly.",
+    "Sensor": "Depth, nitrogen and readout decide the lab time. The sample lies towards +z. "
+    "Each ± starts at what is typical: type your own, or 0 for a value that is exact.",
     "Fields": "The fields that you measure in, numbered as your data number them. "
     "It takes at least two directions, and three are safer.",
     "Sample": "What do the NVs listen to, and where could it be? "
@@ -35,6 +49,7 @@ _STEPS = {
     "Data": "Where will the data come from? All of this can be changed later, in the Setup panel.",
 }
 _DATA_SOURCES = {
+    "plan": ("Plan it first", "How well, and in how many hours, a source would be found"),
     "files": ("Open my files", "Programs with their counts, tables, τ sweeps or qudi files"),
     "typed": ("Type the coherences in", "Into a table that has the usual settings"),
     "folder": ("Watch a folder", "Each file joins as the lab's software writes it"),
@@ -43,8 +58,19 @@ _DATA_SOURCES = {
 }
 
 
+def _at_depth(experiment: Experiment, depth_nm: float) -> Experiment:
+    """With the search box, and any layer, moved up or down to that surface."""
+    low, high = experiment.box_nm.copy()
+    z_nm = experiment.qubit_positions_nm[:, 2].max() + depth_nm
+    low[2], high[2] = z_nm, high[2] + z_nm - low[2]
+    changes: dict[Path, Any] = {("search", "min_nm"): low, ("search", "max_nm"): high}
+    if experiment.surface is not None:
+        changes["surface", "z_nm"] = z_nm
+    return all_replaced(experiment, changes)
+
+
 class NewExperimentDialog(QDialog):
-    def __init__(self, parent: QWidget) -> None:
+    def __init__(self, parent: QWidget, data_source: str) -> None:
         super().__init__(parent)
         self.setWindowTitle("New experiment")
         self.document = Document(self, Session(load_experiment(EXAMPLES / "starter.toml")), "")
@@ -52,9 +78,20 @@ class NewExperimentDialog(QDialog):
         self.name.setToolTip("For the window's title and the report")
         self.heading, self.about, self.reason = Text(bold=True, scale=1.2), Text(), Text(tone="bad")
         self.sources = {key: QRadioButton(label) for key, (label, _) in _DATA_SOURCES.items()}
+        self.depth_entry = Entry("Depth of the NVs")
+        self.depth_entry.setToolTip(
+            "From the upper NV to the surface. Nothing decides the lab time more. The source is "
+            "sought above it"
+        )
+        self.depth_entry.editingFinished.connect(lambda: self.attempt(self._enter_depth))
+        self.depth_entry.abandoned.connect(self._follow)
+        self._before = self.document.experiment
+        self.document.changed.connect(self._follow)
+        self._follow()
         self.steps = QStackedWidget()
         for step in (self._sensor, self._fields, self._sample, self._data):
             self.steps.addWidget(scrolling(*step(), margin=2))
+        self.sources[data_source].setChecked(True)
         self.back = button("Back", "The step before", lambda: self.go(-1))
         self.next = button("Next", "Go on", lambda: self.go(1))
         buttons = flow(self.back, self.next, button("Cancel", "Change nothing", self.reject))
@@ -68,7 +105,7 @@ class NewExperimentDialog(QDialog):
             margin=12,
             into=self,
         )
-        self.resize(QSize(480, 620).boundedTo(self.screen().availableSize() * 0.9))
+        self.resize(QSize(480, 680).boundedTo(self.screen().availableSize() * 0.9))
         self.document.changed.connect(lambda: self.reason.say(""))
         self.go(0)
 
@@ -85,13 +122,33 @@ class NewExperimentDialog(QDialog):
         form = QFormLayout(named := QWidget())
         form.setContentsMargins(0, 0, 0, 0)
         form.addRow("Name of the experiment", self.name)
+        form.addRow("Depth of the NVs (nm)", self.depth_entry)
         choose = button(
             "Open a calibrated sensor…",
             "Take the qubits and their errors from a saved calibration",
             lambda: self.attempt(self._open_sensor),
         )
         light = Form(self.document, ("readout",), "photons_per_shot", "contrast", "pulse_length_ns")
-        return [named, choose, sensor_panel(self), Text("Readout", "faint", bold=True), light]
+        return [named, Text("Readout", "faint", bold=True), light, sensor_panel(self), choose]
+
+    def _follow(self) -> None:
+        before, experiment = self._before, self.document.experiment
+        self._before = experiment
+        depth_nm = experiment.box_nm[0, 2] - experiment.qubit_positions_nm[:, 2].max()
+        self.depth_entry.setText(short(depth_nm))
+        mark_bad(self.depth_entry, False)
+        if (typical := with_typical_errors_following(before, experiment)) != experiment:
+            self._before = typical
+            self.document.set_experiment(typical, "")
+
+    def _enter_depth(self) -> None:
+        if not self.depth_entry.isModified():
+            return
+        mark_bad(self.depth_entry, True)
+        with naming("depth"):
+            depth_nm = _DEPTH.clean(parse_number(self.depth_entry.text().removesuffix("nm")))
+            self.document.set_experiment(_at_depth(self.document.experiment, depth_nm), "")
+        self._follow()
 
     def _open_sensor(self) -> None:
         for path in prompts.files_to_open(self, "Open a sensor", "Sensors (*.toml)")[:1]:
@@ -112,7 +169,6 @@ class NewExperimentDialog(QDialog):
         return [source, SurfacePanel(self), Text("Search box", "faint", bold=True), box]
 
     def _data(self) -> list[QWidget]:
-        self.sources["files"].setChecked(True)
         widgets: list[QWidget] = []
         for key, choice in self.sources.items():
             choice.setToolTip(tip := _DATA_SOURCES[key][1])
@@ -124,7 +180,8 @@ class NewExperimentDialog(QDialog):
         if (focused := self.focusWidget()) is not None:
             focused.clearFocus()  # so that a value still being typed is entered
         forms = self.steps.findChildren(Form)
-        if by > 0 and any(row.reason.isVisible() for form in forms for row in form.rows):
+        is_marked = any(row.reason.isVisible() for form in forms for row in form.rows)
+        if by > 0 and (is_marked or self.depth_entry.isModified()):
             self.reason.say("Mend the marked value first, or press Esc in it.")
             return
         self.reason.say("")
@@ -150,10 +207,10 @@ class NewExperimentDialog(QDialog):
 
     def session(self) -> Session:
         experiment = self.document.experiment
-        if self.data_source == "simulated":
+        if self.data_source in ("simulated", "plan"):
             low, high = experiment.box_nm
             qubits, reach_nm = experiment.qubit_positions_nm, experiment.separation_nm
-            floor_nm = max(low[2], qubits[:, 2].max() + 0.7 * reach_nm)
+            floor_nm = max(low[2], qubits[:, 2].max() + 0.3 * reach_nm)
             above = qubits.mean(axis=0) + np.array([0.25, -0.15, 0]) * reach_nm
             above[2] = floor_nm + max(0.3 * reach_nm, experiment.source.radius_nm or 0)
             with suppress(InputError):  # then a click places it

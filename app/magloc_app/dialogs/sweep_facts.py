@@ -26,7 +26,7 @@ from magloc_app.widgets.controls import Choice, Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.layouts import above, scrolling, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.files import CHOICES, hints_in, parse_number
+from magloc_core.files import CHOICES, converted, hints_in, parse_number
 from magloc_core.model import (
     COHERENCE_LABELS,
     Experiment,
@@ -35,11 +35,13 @@ from magloc_core.model import (
     PulseSequence,
     Sweep,
     for_calibration,
+    listed,
     naming,
     params_of,
     sentence,
 )
 from magloc_core.physics import resonant_tau_ns
+from magloc_core.solve import clashes, gaps
 
 _QUESTIONS = {
     "field": ("Field", "The field that it was measured in"),
@@ -52,6 +54,7 @@ _QUESTIONS = {
     ),
 }
 _OF_ONE_NV = ("pulses", "zero_level")
+_AXES = {"half": "double_tau", "total": "total_time"}
 _UNANSWERED = ""
 _OTHER_COLUMNS = 2
 
@@ -99,6 +102,8 @@ class SweepDialog(QDialog):
         self._asked = [key for key in _QUESTIONS if key in _OF_ONE_NV or not of_one_nv]
         self.editors: list[dict[str, Any]] = []
         self._names: list[QPushButton] = []
+        self.marks: list[Text] = []
+        self.gaps = Text(tone="warning")
         self.plot, self.reason = Plot("Sweep preview"), Text(tone="bad")
         conventions = {
             key: f"The axis is: {label}"
@@ -129,10 +134,11 @@ class SweepDialog(QDialog):
             "warning",
         )
         body = above(
-            self.plot, scrolling(self._table(ask_all), margin=0), (3, 1 + min(len(sweeps), 8) // 3)
+            self.plot, scrolling(self._table(ask_all), margin=0), (3, 1 + min(len(sweeps), 12) // 2)
         )
         stack(
             body,
+            self.gaps,
             self.notices,
             caution,
             self.convention,
@@ -146,7 +152,7 @@ class SweepDialog(QDialog):
         self.convention.currentIndexChanged.connect(self._check)
         QApplication.instance().focusChanged.connect(self._follow_focus)  # type: ignore[union-attr]
         room = self.screen().availableSize()
-        self.resize(min(720, room.width() - 40), min(580, room.height() - 60))
+        self.resize(min(820, room.width() - 40), min(560 + 14 * len(sweeps), room.height() - 60))
         self._check()
 
     def _table(self, ask_all: bool) -> QWidget:
@@ -165,13 +171,14 @@ class SweepDialog(QDialog):
         for row, sweep in enumerate(self._sweeps):
             name = QPushButton(
                 self.fontMetrics()
-                .elidedText(sweep.origin, Qt.TextElideMode.ElideMiddle, 240)
+                .elidedText(f"{row + 1}.  {sweep.origin}", Qt.TextElideMode.ElideMiddle, 240)
                 .replace("&", "&&")
             )
             name.setToolTip("Show this sweep")
             name.setCheckable(True)
             name.setAutoDefault(False)
             name.setFlat(True)
+            name.setStyleSheet("text-align: left; padding: 2px")
             name.clicked.connect(lambda _=False, row=row: self._show(row))
             grid.addWidget(name, row + 1, 0)
             self._names.append(name)
@@ -183,6 +190,12 @@ class SweepDialog(QDialog):
                 else:
                     widget = QLabel(plain_text(known))
                 grid.addWidget(widget, row + 1, column)
+            self.marks.append(mark := Text(tone="warning"))
+            mark.setWordWrap(False)
+            mark.setToolTip(
+                "Another sweep has the same description. A repeat may; else one is wrong"
+            )
+            grid.addWidget(mark, row + 1, len(keys) + 1)
         return holder
 
     def _editor(self, key: str, sweep: Sweep, known: Any) -> QWidget:
@@ -223,14 +236,15 @@ class SweepDialog(QDialog):
                         else params_of(PulseSequence)[key].clean(number)
                     )
             mark_bad(editor, False)
+        is_on = sweep.enabled or bool(sweep.missing()) or sweep.zero_unknown
+        described: Part = dataclasses.replace(sweep, enabled=is_on)
         if (zero := changes.pop("zero_level", None)) is not None:
-            value = sweep.value - zero
-            changes |= {"value": value if value.sum() >= 0 else -value, "zero_unknown": False}
-        if self.convention.value == "half":
-            changes["tau_ns"] = 2 * sweep.tau_ns
-        changes["is_total_time"] = sweep.is_total_time or self.convention.value == "total"
-        changes["enabled"] = sweep.enabled or bool(sweep.missing()) or sweep.zero_unknown
-        described = dataclasses.replace(sweep, **changes)
+            described = converted(described, "zero_level", zero)
+        if conversion := _AXES.get(self.convention.value):
+            described = converted(described, conversion)
+        if label := {key: new for key, new in changes.items() if new != getattr(sweep, key)}:
+            described = converted(described, "label", label)
+        assert isinstance(described, Sweep)
         return described.with_pulses(described.pulses) if described.pulses else described
 
     def _follow_focus(self, _: QWidget | None, focused: QWidget | None) -> None:
@@ -241,7 +255,9 @@ class SweepDialog(QDialog):
     def _check(self) -> None:
         reason, tone = "", "faint"
         try:
-            for sweep in [self.described(index) for index in range(len(self._sweeps))]:
+            sweeps = [self.described(index) for index in range(len(self._sweeps))]
+            self._show_coverage(sweeps)
+            for sweep in sweeps:
                 if not reason and (missing := [k for k in sweep.missing() if k in self._asked]):
                     reason = f"{sweep.origin} still needs: " + ", ".join(
                         _QUESTIONS[key][0] for key in missing
@@ -252,6 +268,15 @@ class SweepDialog(QDialog):
         self.buttons.button(QDialogButtonBox.StandardButton.Ok).setEnabled(not reason)
         self._show(self._shown)
 
+    def _show_coverage(self, sweeps: list[Sweep]) -> None:
+        if len(sweeps) < 2 or "field" not in self._asked:
+            return
+        for mark, others in zip(self.marks, clashes(sweeps), strict=True):
+            mark.say(f"⚠ as row {listed((other + 1 for other in others), 2)}" if others else "")
+        is_described = not any(sweep.missing() for sweep in sweeps)
+        lacking = gaps(sweeps, len(self._experiment.fields)) if is_described else []
+        self.gaps.say(" ".join(lacking[:4]))
+
     def _show(self, row: int) -> None:
         self._shown = row
         for index, name in enumerate(self._names):
@@ -260,11 +285,7 @@ class SweepDialog(QDialog):
             sweep = self.described(row)
         except InputError:
             return
-        messages = (
-            notice.message.partition(". If not, give")[0].partition(": ")[2]
-            for notice in sweep.notices
-        )
-        self.notices.say("\n".join(f"⚠ {sentence(message)}" for message in list(messages)[:4]))
+        self.notices.say("\n".join(f"⚠ {notice.in_window}" for notice in sweep.notices[:4]))
         points, resonances = sweep_points(sweep), resonant_tau_ns(self._experiment)
         series = [points]
         if len(points.y) and "field" in self._asked:

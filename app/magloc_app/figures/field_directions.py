@@ -52,7 +52,9 @@ def field_chart(experiment: Experiment, found: FieldMap, advice: Advice | None) 
     series.append(_points(experiment.field_directions, "#FFFFFF", "", names))
     if advice is not None:
         x, y = places_of(np.array([advice.field_direction])).T
-        series.append(Series(x, y, VERMILLION, "Advised", "ring", size=17))
+        series.append(
+            Series(x, y, VERMILLION, f"Advised, at {advice.strength_mT:.3g} mT", "ring", size=17)
+        )
     return Chart(
         f"One more measurement at {experiment.fields[0].strength_mT:.3g} mT",
         "Tilt from z towards x (°)",

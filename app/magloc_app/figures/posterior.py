@@ -57,6 +57,8 @@ def why_no_posterior(result: Localization) -> str:
         return ""
     if not result.observations.has_errors:
         return "There is no posterior, since the data have no errors."
+    if not result.candidates and result.status == "underdetermined":
+        return "There is no posterior, since the data show no source."
     return "There is no posterior, since no position explains the data."
 
 

@@ -18,6 +18,8 @@ def usual_surface(experiment: Experiment) -> Surface:
     if experiment.sensor is not None and experiment.sensor.surface_z_nm is not None:
         return layer(experiment.sensor.surface_z_nm)
     top_nm = experiment.qubit_positions_nm[:, 2].max()
+    if (floor_nm := experiment.box_nm[0, 2]) > top_nm:  # where the user has put the surface
+        return layer(floor_nm)
     heights = [source.position_nm[2] for source in experiment.sources if source.position_nm]
     depth_nm = min(5.0, 0.6 * (min([experiment.box_nm[1, 2], *heights]) - top_nm))
     return layer(round(top_nm + depth_nm, 2))

@@ -1,9 +1,8 @@
 """A paragraph on how one result was reached, to start a paper's methods from."""
 
-from collections.abc import Sequence
-
 from magloc_core.model import (
     CITATION,
+    LINE_SHAPES,
     NITROGEN_LABELS,
     SPECIES_LABELS,
     VERSION,
@@ -11,14 +10,14 @@ from magloc_core.model import (
     CountTable,
     Experiment,
     FactorTable,
+    Source,
+    Surface,
     Sweep,
     counted,
+    listed,
+    short,
 )
 from magloc_core.solve import Localization
-
-
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _data(result: Localization) -> str:
@@ -39,7 +38,7 @@ def _data(result: Localization) -> str:
     ]
     fields = counted(len(result.observations.fields_used), "magnetic field")
     origin = ", simulated" * result.measurements.simulated
-    return f"The data were {_listed(kinds)} in {fields}{origin}."
+    return f"The data were {listed(kinds, conjunction='and')} in {fields}{origin}."
 
 
 def _model(experiment: Experiment) -> str:
@@ -64,6 +63,56 @@ def _model(experiment: Experiment) -> str:
     )
 
 
+def _line(experiment: Experiment, name: str, spins: Source | Surface) -> str:
+    shape, key = LINE_SHAPES[spins.line], f"{name}.linewidth_kHz"
+    if key in experiment.uncertainties:
+        return f"The {name}'s line was {shape}, with a fitted width."
+    if not spins.linewidth_kHz:
+        return f"The {name}'s line was taken as infinitely narrow."
+    return f"The {name}'s line was {shape}, {short(spins.linewidth_kHz)} kHz wide at half height."
+
+
+def _decay(result: Localization) -> list[str]:
+    """What turns factors into coherences."""
+    if all(isinstance(part, FactorTable) for part in result.measurements.parts):
+        return []
+    experiment = result.experiment
+    sentences = [_line(experiment, "source", experiment.source)]
+    if experiment.surface is not None:
+        sentences.append(_line(experiment, "surface", experiment.surface))
+    decays = [
+        f"qubit {number} as exp(−(T/T₂)^{short(qubit.t2_exponent)})"
+        + (f" with T₂ ∝ n^{short(qubit.t2_growth)}" if qubit.t2_growth else "")
+        for number, qubit in enumerate(experiment.qubits, 1)
+        if qubit.t2_us or experiment.is_unknown(f"qubit.{number}.t2_us")
+    ]
+    if decays:
+        sentences.append(f"Intrinsic decay was modelled for {listed(decays, conjunction='and')}.")
+    else:
+        sentences.append("The qubits had no decay of their own.")
+    if any(qubit.is_spin_1 for qubit in experiment.qubits):
+        sentences.append(f"Each π pulse lasted {short(experiment.readout.pulse_length_ns)} ns.")
+    if any(isinstance(part, Sweep) for part in result.measurements.parts):
+        sentences.append("Each sweep's baseline was fitted along with its dip.")
+    return sentences
+
+
+def _other_inputs(result: Localization) -> list[str]:
+    experiment, sentences = result.experiment, []
+    if result.observations.spectra is not None:
+        sentences.append("The stated ODMR lines and pair couplings counted as data.")
+    if experiment.sensor is not None:
+        sentences.append("The qubits' places and their joint errors came from a calibration.")
+    parts = result.measurements.parts
+    off = sum(len(p.rows_off) if getattr(p, "enabled", True) else len(p) for p in parts)
+    if off:
+        sentences.append(f"Switched off, and not fitted: {counted(off, 'row')}.")
+    changed = [p.origin for p in parts if p.lineage.is_edited or p.lineage.conversions]
+    if changed:
+        sentences.append(f"Edited or described by the user after reading: {listed(changed, 4)}.")
+    return sentences
+
+
 def _pulses(result: Localization) -> list[str]:
     if not any(isinstance(part, CountTable) for part in result.measurements.parts):
         return []
@@ -74,7 +123,8 @@ def _pulses(result: Localization) -> list[str]:
     return [
         "Coherences came from the total light of both NVs, divided by bright and dark references. "
         "Each row's background and response were computed by playing its own pulses on both "
-        f"spin-1 NVs, with {_listed(list(nuclei))}. Errors of {100 * control.drive_err:g}% in each "
+        f"spin-1 NVs, with {listed(nuclei, conjunction='and')}. "
+        f"Errors of {100 * control.drive_err:g}% in each "
         f"drive and {control.detuning_err_MHz:g} MHz in each line, new in each field, entered as a "
         "covariance between the rows."
     ]
@@ -114,13 +164,13 @@ def scan_methods() -> str:
 
 
 def methods_paragraph(result: Localization) -> str:
-    calibrated = "The qubits' places and their joint errors came from a calibration."
     sentences = [
         f"The position was found with MagLoc {VERSION}, which extends the method of {CITATION}.",
         _data(result),
         _model(result.experiment),
+        *_decay(result),
         *_pulses(result),
-        *[calibrated] * (result.experiment.sensor is not None),
+        *_other_inputs(result),
         _inference(result),
     ]
     return " ".join(sentences)

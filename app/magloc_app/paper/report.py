@@ -29,7 +29,7 @@ from magloc_core.model import (
     short,
     with_error,
 )
-from magloc_core.solve import DipFit, Localization, parameter_name, parameter_rows
+from magloc_core.solve import DipFit, Localization, error_text, parameter_name, parameter_rows
 
 _MOST_CANDIDATES, _MOST_SWEEPS, _MOST_RAW_ROWS = 12, 48, 3000
 _OF_THE_FIT = ("qubits", "fields", "source", "surface", "coupling", "readout", "control")
@@ -83,8 +83,8 @@ def _positions(result: Localization) -> Iterator[Block]:
             )
             odds = [probability_text(candidate.probability)] * has_rivals
             rows.append([", ".join(names) or "Position", *place, *odds])
-    for whose, texts in result.named_intervals().items():
-        rows.append([f"95% interval{whose}", *texts, *["over all"] * has_rivals])
+        for whose, texts in result.named_intervals(number - 1).items():
+            rows.append([f"95% interval{whose}", *texts, *([""] if has_rivals else [])])
     yield Rows(["", "x (nm)", "y (nm)", "z (nm)", *["Probability"] * has_rivals], rows)
     if len(candidates) > _MOST_CANDIDATES:
         yield Words(f"There are {len(candidates) - _MOST_CANDIDATES} more candidates.", "faint")
@@ -94,7 +94,7 @@ def _positions(result: Localization) -> Iterator[Block]:
 
 
 def warning_blocks(notices: Sequence[Notice]) -> Iterator[Block]:
-    if messages := dict.fromkeys(notice.message for notice in notices):
+    if messages := dict.fromkeys(notice.in_window for notice in notices):
         yield Words("Warnings", "heading")
         yield from (Words(f"⚠ {message}", "warning") for message in messages)
 
@@ -124,6 +124,17 @@ def _causes(result: Localization) -> Iterator[Block]:
             for key, each in budget.items()
         ]
         yield Rows(["Cause", "Error (nm)", "Share of the variance"], rows)
+    if result.sensitivity:
+        yield Words("Taken as exact", "heading")
+        rows = [
+            [
+                parameter_name(experiment, key),
+                error_text(key, s.typical_error),
+                short(s.shift_nm, 2),
+            ]
+            for key, s in result.sensitivity.items()
+        ]
+        yield Rows(["Value", "Typical error", "It would move the answer by (nm)"], rows)
     if fitted := parameter_rows(experiment, result.parameters):
         yield Words("Also fitted" + ", for candidate 1" * (len(result.candidates) > 1), "heading")
         yield Rows([], fitted)

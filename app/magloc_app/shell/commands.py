@@ -41,14 +41,24 @@ class Commands:
         self.manual: ManualDialog | None = None
         self._first_layout = window.saveState()
 
-    def new(self) -> None:
+    def new(self, data_source: str = "plan") -> None:
         follow_ups: dict[str | None, Callable[[], object]] = {
             "files": self.files.importer.choose_files,
             "typed": self.type_coherences,
             "folder": self.watch_folder,
+            "plan": lambda: self.page("plan", "precision"),
             "calibrate": lambda: self.page("calibrate"),
         }
-        follow_ups.get(self.files.new(), lambda: None)()
+        follow_ups.get(self.files.new(data_source), lambda: None)()
+
+    def open_own_data(self) -> None:
+        question = "Data need the setup that they were measured in: the NVs, fields and sample."
+        answers = {"new": "Describe my setup", "open": "Open a saved one, with the data"}
+        answer = prompts.ask(self._window, question, answers)
+        if answer == "new":
+            self.new("files")
+        elif answer == "open":
+            self.files.choose_and_open()
 
     def quit(self) -> None:
         self._window.close()

@@ -181,19 +181,18 @@ class Exports:
 
         session, title = self._document.session(), self._document.title
         calibrator, project = self._workspace.calibrator, self._document.project
-        on_view = {"depth": calibrator.depth, "pair": calibrator.pair}.get(calibrator.task)
-        calibration = on_view if calibrator.is_current else None
-        is_elsewhere = calibration or (session.scans and self._tabs.current_key == "scan")
+        is_elsewhere = calibrator.task or (session.scans and self._tabs.current_key == "scan")
         result: Localization | str | None = None
         if not (is_elsewhere and project.live):  # else it is a simulation that nobody asked for
             try:
                 result = self._result()
             except InputError as error:
                 result = sentence(error)
-        calibration = calibration or calibrator.calibration_in_use()
+        calibrations = calibrator.all_made()
 
         def work(progress: Progress) -> None:
-            blocks = session_report(title, session, result, calibration, with_appendix, progress)
+            outcomes = [each(progress) for each in calibrations]
+            blocks = session_report(title, session, result, outcomes, with_appendix, progress)
             content = report_bytes(blocks, format_of(path, REPORT_FORMATS), progress)
             progress(1)
             write_atomically(path, content)

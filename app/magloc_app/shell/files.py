@@ -105,11 +105,11 @@ class Files:
             self._workspace.scanner.start(is_example=True)
         return True
 
-    def new(self) -> str | None:
+    def new(self, data_source: str) -> str | None:
         """Start the user's own experiment. It returns where its data are to come from."""
         from magloc_app.dialogs.new_experiment import UNTITLED, NewExperimentDialog
 
-        guide = NewExperimentDialog(self._parent)
+        guide = NewExperimentDialog(self._parent, data_source)
         try:
             while guide.exec():  # Cancel at the question leads back to the filled-in steps
                 if self.may_discard():

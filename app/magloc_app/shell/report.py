@@ -1,6 +1,7 @@
 """The report of a session: the localization, then any calibration and scans."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 
 from magloc_app.figures.calibration import depth_charts, pair_picture
 from magloc_app.figures.volcano import scan_picture
@@ -16,7 +17,8 @@ from magloc_app.paper.report import (
 )
 from magloc_app.state.document import Project
 from magloc_core.files import Session
-from magloc_core.model import Progress, Sweep
+from magloc_core.model import Experiment, Progress, Sweep
+from magloc_core.physics import fields_from_lines
 from magloc_core.scanning import ScanMap, ScanRecord
 from magloc_core.solve import Calibration, DepthFit, Localization
 
@@ -42,8 +44,9 @@ def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> It
     yield origin_badge(
         session.depth_data if isinstance(outcome, DepthFit) else outcome.measurements
     )
-    summary, _, details = str(outcome).partition("\n")
+    summary, _, details = str(dataclasses.replace(outcome, warnings=())).partition("\n")
     yield from (Words(summary, "verdict"), Words(details))
+    yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in outcome.warnings)
     if isinstance(outcome, DepthFit):
         sweeps = [p for p in session.depth_data.parts if isinstance(p, Sweep) and p.enabled]
         yield Figures([chart for chart in depth_charts(sweeps, outcome) if chart.series])
@@ -51,11 +54,18 @@ def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> It
         yield Figures([chart])
 
 
+def _field_blocks(experiment: Experiment) -> Iterator[Block]:
+    if fits := fields_from_lines(experiment):
+        yield Words("Fields from their ODMR lines", "heading")
+        yield Words("\n".join(fit.summary for fit in fits if fit.fits))
+        yield from (Words(f"⚠ {n.in_window}", "warning") for fit in fits for n in fit.warnings)
+
+
 def session_report(
     title: str,
     session: Session,
     result: Localization | str | None,
-    calibration: DepthFit | Calibration | None,
+    calibrations: Sequence[DepthFit | Calibration | str],
     with_appendix: bool,
     progress: Progress,
 ) -> list[Block]:
@@ -67,8 +77,12 @@ def session_report(
         data = result.measurements
         truth = None if Project.of(session).has_own_data else session.experiment
         blocks += localization_blocks(result, truth, is_stored=not session.live)
-    if calibration is not None:
-        blocks += _calibration_blocks(session, calibration)
+    blocks += _field_blocks(session.experiment)
+    for outcome in calibrations:
+        if isinstance(outcome, str):
+            blocks.append(Words(f"⚠ {outcome}", "warning"))
+        else:
+            blocks += _calibration_blocks(session, outcome)
     for number, record in enumerate(session.scans, 1):
         blocks += _scan_blocks(number, record, progress)
     if session.scans:

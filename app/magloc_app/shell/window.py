@@ -18,6 +18,7 @@ from magloc_app.shell.commands import Commands
 from magloc_app.shell.menus import build_menus
 from magloc_app.shell.status import StatusBar
 from magloc_app.shell.toolbar import ToolBar
+from magloc_app.shell.welcome import Welcome
 from magloc_app.state.examples import examples
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.catalogue import TABS
@@ -59,6 +60,7 @@ class Window(QMainWindow):
         build_menus(self.menuBar(), self.commands)
         self.addToolBar(toolbar := ToolBar(self.menuBar()))
         toolbar.toggleViewAction().setVisible(False)
+        self.welcome = Welcome(self.commands)
         workspace.page_wanted.connect(lambda keys: self.page(*keys))
         workspace.structure_wanted.connect(self.files.choose_structure)
         self.setAcceptDrops(True)
@@ -66,6 +68,8 @@ class Window(QMainWindow):
         workspace.document.saved_state_changed.connect(self._show_title)
         self._show_title()
         self._restore_layout()
+        self.addToolBarBreak()  # after the layout, which knows of no such strip
+        self.addToolBar(self.welcome)
 
     def _dock(self, title: str, panel: QWidget, area: Qt.DockWidgetArea) -> QDockWidget:
         dock = QDockWidget(title, self)
@@ -126,6 +130,7 @@ class Window(QMainWindow):
             return
         settings = QSettings()
         settings.setValue("geometry", self.saveGeometry())
+        self.removeToolBar(self.welcome)
         settings.setValue("layout", self.saveState())
         self.files.note_watching()
         self.workspace.close()

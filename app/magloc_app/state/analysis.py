@@ -1,4 +1,4 @@
-"""Keeps the answer up to date: the candidates first, then the posterior, any additions, the
+"""Keeps the answer up to date: the candidates first, then the posterior, its review, the
 advice."""
 
 import dataclasses
@@ -7,7 +7,7 @@ from functools import partial
 from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document, Project
-from magloc_app.state.jobs import Jobs
+from magloc_app.state.jobs import CANCELLED, Jobs
 from magloc_core.model import (
     CoherenceTable,
     CountTable,
@@ -23,7 +23,7 @@ from magloc_core.model import (
 )
 from magloc_core.planning import Advice, advise_on
 from magloc_core.simulation import simulate, simulate_again, simulate_at_once
-from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, with_additions
+from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, reviewed
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
 
@@ -65,11 +65,13 @@ class Analysis(QObject):
             jobs.patient_lane("Sampling the posterior"),
         )
         self._playing = jobs.lane("Playing the programs", slow=True)
-        self._comparing = jobs.patient_lane("Trying other models")
+        self._comparing = jobs.patient_lane("Checking the answer")
         self._asked: tuple[object, ...] | None = None
         self._final: Localization | None = None
+        self._sampled_result: Localization | None = None
         self.result: Localization | None = None  # the last good one
         self.advice: Advice | None = None
+        self.why_no_advice = ""  # empty while it is on its way
         self.problem = ""  # why the current setup has no result
         self.is_current = False
         self.selected, self._found_for_drag = 0, False
@@ -108,7 +110,7 @@ class Analysis(QObject):
     def is_sampling(self) -> bool:
         """Whether the result has yet to get its posterior."""
         result = self.result
-        if result is None or result is self._final:
+        if result is None or result is self._final or result is self._sampled_result:
             return False
         return result.posterior is None and _can_be_sampled(result)
 
@@ -142,7 +144,7 @@ class Analysis(QObject):
             return
         was_dragging = self._asked is not None and self._asked[-1]
         last = self.result if was_dragging and self._found_for_drag else None
-        self._asked, self.is_current, self.problem = asked, False, ""
+        self._asked, self.is_current, self.problem, self.why_no_advice = asked, False, "", ""
         self._slow.cancel()
         self._comparing.cancel()
 
@@ -185,16 +187,17 @@ class Analysis(QObject):
         if _can_be_sampled(result) or is_sketch:
             self._slow.submit(work, self._sampled, self._failed)
         else:
-            self._ask_additions(result)
+            self._ask_review(result)
 
     def _sampled(self, result: Localization) -> None:
-        self.result, self.selected = result, 0
-        self._ask_additions(result)
+        self.result = self._sampled_result = result
+        self.selected = 0
+        self._ask_review(result)
         self.changed.emit()
 
-    def _ask_additions(self, result: Localization) -> None:
+    def _ask_review(self, result: Localization) -> None:
         self._comparing.submit(
-            lambda progress: _prepared(with_additions(result, progress)),
+            lambda progress: _prepared(reviewed(result, progress)),
             self._compared,
             self._failed,
         )
@@ -206,8 +209,12 @@ class Analysis(QObject):
 
     def _ask_advice(self, result: Localization) -> None:
         self._slow.submit(
-            lambda progress: advise_on(result, progress=progress), self._advised, lambda _: None
+            lambda progress: advise_on(result, progress=progress), self._advised, self._unadvised
         )
+
+    def _unadvised(self, error: InputError) -> None:
+        self.why_no_advice = str(error)
+        self.changed.emit()
 
     def _advised(self, advice: Advice) -> None:
         self.advice = advice
@@ -218,6 +225,10 @@ class Analysis(QObject):
         self.changed.emit()
 
     def _on_cancel(self) -> None:
-        if not self.is_current and not self.problem:
+        if self.problem or self.advice is not None:
+            return
+        if self.final_result is not None:
+            self._unadvised(InputError(self.why_no_advice or CANCELLED))
+        else:
             self._asked = None
-            self._failed(InputError("cancelled. Run ▸ Recompute starts again"))
+            self._failed(InputError(CANCELLED))

@@ -7,7 +7,7 @@ from typing import Any
 from PySide6.QtCore import QObject, Signal
 
 from magloc_app.state.document import Document, Project, Slot
-from magloc_app.state.jobs import Jobs
+from magloc_app.state.jobs import CANCELLED, Jobs
 from magloc_core.model import (
     Experiment,
     InputError,
@@ -45,6 +45,15 @@ def _depth_of(project: Project, progress: Progress) -> DepthFit:
     return depth_of(sweeps, project.experiment.oil, project.experiment.depth, progress)
 
 
+def _or_why_not(
+    name: str, work: Callable[[Progress], DepthFit | Calibration], progress: Progress
+) -> DepthFit | Calibration | str:
+    try:
+        return work(progress)
+    except InputError as error:
+        return f"{name} could not be calibrated: {error.in_window}."
+
+
 class Calibrator(QObject):
     changed = Signal()
 
@@ -65,11 +74,19 @@ class Calibrator(QObject):
         """Where files that are opened now belong."""
         return "oil_data" if self.task == "pair" else "depth_data" if self.task else "measurements"
 
-    def calibration_in_use(self) -> Calibration | None:
-        """The last one, if the experiment's sensor came from it."""
-        pair, sensor = self.pair, self._document.experiment.sensor
-        is_used = pair and pair.has_answer and sensor and pair.sensor(self.selected) == sensor
-        return pair if is_used else None
+    def all_made(self) -> list[Callable[[Progress], DepthFit | Calibration | str]]:
+        """Work that gives each calibration of this session, or says why it fails. A rehearsal
+        counts while it is on view, or if the sensor came from it."""
+        project, pair, sensor = self._document.project, self.pair, self._document.experiment.sensor
+        works: list[Callable[[Progress], DepthFit | Calibration | str]] = []
+        if project.depth_data.parts:
+            works.append(partial(_or_why_not, "The depth", partial(_depth_of, project)))
+        is_in_use = pair and pair.has_answer and sensor and pair.sensor(self.selected) == sensor
+        if pair and (is_in_use or (self.task == "pair" and self.is_current)):
+            works.append(lambda _: pair)
+        elif project.oil_data.parts:
+            works.append(partial(_or_why_not, "The pair", partial(_pair_of, project)))
+        return works
 
     def turn_to(self, task: str) -> None:
         self.task = task
@@ -111,4 +128,4 @@ class Calibrator(QObject):
     def _on_cancel(self) -> None:
         if self.task and not (self.is_current or self.problem):
             self._asked = None
-            self._failed(self.task, InputError("cancelled. Run ▸ Recompute starts again"))
+            self._failed(self.task, InputError(CANCELLED))

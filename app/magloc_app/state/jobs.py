@@ -11,6 +11,7 @@ from PySide6.QtCore import QObject, Qt, QTimer, Signal
 from magloc_core.model import InputError, Progress
 
 T = TypeVar("T")
+CANCELLED = "this was cancelled. Run ▸ Recompute starts again"
 _LONGEST_WAIT_S = 0.15
 
 
@@ -41,6 +42,8 @@ class Job:
             self.result = self.work(self.progress)
         except Cancelled:
             self.cancelled = True
+        except InputError as error:
+            self.error = error.for_window()
         except BaseException as error:  # handed to the GUI thread, which raises it again
             self.error = error
 
@@ -63,7 +66,9 @@ class _Throttle(QObject):
 
 
 class Lane(QObject):
+    started = Signal()
     idle = Signal()
+    cancelled_by_user = Signal()
     _finished = Signal()
 
     def __init__(self, parent: QObject, label: str, worker: ThreadPoolExecutor, slow: bool) -> None:
@@ -113,6 +118,7 @@ class Lane(QObject):
                 self.running.give_way = self._give_way
                 self._throttle.timer.start()
             self._worker.submit(self._run, self.running)
+            self.started.emit()
 
     def _give_way(self) -> None:
         assert self._throttle is not None
@@ -183,6 +189,7 @@ class Jobs(QObject):
     def cancel(self) -> None:
         for lane in self.busy:
             lane.cancel()
+            lane.cancelled_by_user.emit()
         self.cancelled.emit()
 
     def shut_down(self) -> None:

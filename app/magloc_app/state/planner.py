@@ -6,17 +6,21 @@ from PySide6.QtCore import QObject, Signal
 
 from magloc_app.state.analysis import Analysis
 from magloc_app.state.document import Document
-from magloc_app.state.jobs import Jobs
-from magloc_core.model import Experiment, InputError, Progress, sentence
+from magloc_app.state.jobs import CANCELLED, Jobs
+from magloc_core.model import Array, Experiment, InputError, Progress, sentence
 from magloc_core.planning import TimeBudget, Tuning, time_budget, timing_summary, tune_fields
 
 _NO_SOURCE = "click the map under Precision and time to say where you expect the source"
 
 
-def budget_of(experiment: Experiment, progress: Progress) -> tuple[TimeBudget, str]:
+def expected_position_nm(experiment: Experiment) -> Array:
     if experiment.source.position_nm is None:
         raise InputError(_NO_SOURCE)
-    budget = time_budget(experiment, experiment.true_position_nm, progress=progress)
+    return experiment.true_position_nm
+
+
+def budget_of(experiment: Experiment, progress: Progress) -> tuple[TimeBudget, str]:
+    budget = time_budget(experiment, expected_position_nm(experiment), progress=progress)
     try:
         return budget, timing_summary(experiment, budget)
     except InputError as error:
@@ -94,7 +98,7 @@ class Planner(QObject):
         self._document.commit(
             self._document.project.simulating(tuning.experiment), "Tune the fields"
         )
-        cautions = (f"⚠ {notice.message}" for notice in tuning.warnings)
+        cautions = (f"⚠ {notice.in_window}" for notice in tuning.warnings)
         self._report(
             " ".join([tuning.summary, *(move.summary for move in tuning.moves), *cautions])
         )
@@ -127,7 +131,13 @@ class Planner(QObject):
 
     def _on_cancel(self) -> None:
         if self._asked is not None and self._asked != self.experiment:
-            self._show(self._asked, None, "", "cancelled. Run ▸ Recompute starts again")
+            self._show(self._asked, None, "", CANCELLED)
+
+    def give_up(self) -> None:
+        """For a page that was cancelled before it had asked."""
+        if not self.is_current:
+            self._asked = self.expected_experiment()
+            self._on_cancel()
 
     def recompute(self) -> None:
         self._asked = self.experiment = None

@@ -14,11 +14,12 @@ from magloc_app.state.planner import Planner
 from magloc_app.state.recovery import Recovery
 from magloc_app.state.scan_runner import ScanRunner
 from magloc_app.state.watcher import Watcher
-from magloc_core.files import Session
+from magloc_core.files import Session, editing
 from magloc_core.model import (
     CalibratedSensor,
     InputError,
     Measurements,
+    Part,
     Progress,
     counted,
     duration,
@@ -31,7 +32,7 @@ from magloc_core.planning import (
     repeat_until_target,
     take_advice,
 )
-from magloc_core.solve import Addition
+from magloc_core.solve import Addition, OddOne
 
 
 class Editing(Protocol):
@@ -104,6 +105,24 @@ class Workspace(QObject):
         experiment = addition.adopt(self.document.experiment)
         project = self.document.project.holding(experiment, self.analysis.measurements)
         self.document.commit(project, f"Fit {addition.name}")
+
+    def set_errors(self, errors: dict[str, float]) -> None:
+        experiment = self.document.experiment.with_uncertainties(errors)
+        text = "Give typical errors" if any(errors.values()) else "Call a value exact"
+        self.document.set_experiment(experiment, text)
+
+    def relabel(self, odd: OddOne) -> None:
+        self._change_part(odd, lambda part: editing.with_conversion(part, "label", odd.label))
+
+    def switch_off(self, odd: OddOne) -> None:
+        self._change_part(odd, editing.switched_off)
+
+    def _change_part(self, odd: OddOne, change: Callable[[Part], Part]) -> None:
+        if (result := self.analysis.final_result) is None or result.odd_one is not odd:
+            raise InputError("the data have changed since. Wait for the new answer")
+        parts = list(result.measurements.parts)
+        parts[odd.index] = change(parts[odd.index])
+        self.document.set_measurements(Measurements(tuple(parts)), f"Mend {odd.file}")
 
     @property
     def can_rehearse(self) -> bool:

@@ -52,7 +52,8 @@ class AdvicePage(Page):
         self.remember("advice")
 
     def refresh(self) -> None:
-        advice, analysis = self.analysis.advice, self.analysis
+        analysis = self.analysis
+        advice = analysis.advice if analysis.is_current else None
         if advice is not None:
             summary, _, details = str(advice).partition("\n")
             measured = (
@@ -63,11 +64,10 @@ class AdvicePage(Page):
             self.details.say(
                 "\n".join(sentence(line.strip()) for line in details.splitlines()) + measured
             )
-        elif analysis.problem or (
-            analysis.is_current and analysis.result and not analysis.result.candidates
-        ):
-            self.summary.say("There is no answer to improve on yet.")
-            self.details.say("")
+        else:
+            reason = analysis.problem or analysis.why_no_advice
+            self.summary.say("There is no advice." if reason else "Working on the advice…")
+            self.details.say(reason and sentence(reason))
         for each in (self.take, self.repeat):
             each.setEnabled(self.workspace.can_rehearse)
         self.program.setVisible(self.document.experiment.plays_programs)

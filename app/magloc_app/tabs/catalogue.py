@@ -1,5 +1,8 @@
 """The tabs. Most are imported when first opened, so that the window starts sooner."""
 
+from collections.abc import Callable
+from functools import partial
+
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.state.workspace import Workspace
@@ -37,14 +40,19 @@ def _signals(workspace: Workspace) -> QWidget:
 
 def _plan(workspace: Workspace) -> QWidget:
     from magloc_app.tabs.advice import AdvicePage
+    from magloc_app.tabs.comparisons import ComparisonPage, of_labels, of_savings
     from magloc_app.tabs.field_directions import FieldDirectionsPage
-    from magloc_app.tabs.labels import LabelsPage
     from magloc_app.tabs.programs import ProgramsPage
     from magloc_app.tabs.quiet_fields import QuietFieldsPage
     from magloc_app.tabs.studies import StudiesPage
 
-    pages = {
+    pages: dict[str, tuple[str, str, Callable[[Workspace], QWidget]]] = {
         "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
+        "savings": (
+            "Saving time",
+            "What would shorten the plan most",
+            partial(ComparisonPage, name="Savings", compare=of_savings),
+        ),
         "programs": ("Programs", "The plan's pulses, on a timeline", ProgramsPage),
         "quiet_fields": (
             "Quiet fields",
@@ -57,7 +65,11 @@ def _plan(workspace: Workspace) -> QWidget:
             FieldDirectionsPage,
         ),
         "advice": ("Next measurement", "What would help most", AdvicePage),
-        "labels": ("Labels", "What ¹⁹F or ¹³C buys against the surface's protons", LabelsPage),
+        "labels": (
+            "Labels",
+            "What ¹⁹F or ¹³C buys against the surface's protons",
+            partial(ComparisonPage, name="Labels", compare=of_labels),
+        ),
         "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
     }
     return LazyTabs(workspace, "plan_page", pages)

@@ -6,10 +6,11 @@ from magloc_app.figures.field_directions import field_chart
 from magloc_app.panels.fields import conditions_text
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
-from magloc_app.widgets.controls import Choice, Text
+from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.model import Array, Field, as_vector, sentence, to_angles, unit
+from magloc_app.widgets.staleness import Veil
+from magloc_core.model import Array, Field, all_replaced, as_vector, sentence, to_angles, unit
 from magloc_core.physics import trial_conditions
 from magloc_core.planning import FieldMap, directions_at, map_field_directions
 
@@ -29,7 +30,11 @@ class FieldDirectionsPage(Page):
         self.action = Choice({}, "What a click on the map does")
         self.plot, self.details = Plot("Field directions", picks=True), Text(_ABOUT, "faint")
         self.details.setMinimumHeight(4 * self.fontMetrics().lineSpacing())
-        stack(flow(self.action), self.plot, self.details, grow=self.plot, margin=4, into=self)
+        self.dead_end, self.veil = Text(tone="warning"), Veil(self.plot, self._lane)
+        self.use_strength = button("", "Give every field that strength", self._use_strength)
+        top = flow(self.action, self.use_strength)
+        self.use_strength.hide()
+        stack(top, self.dead_end, self.plot, self.details, grow=self.plot, margin=4, into=self)
         self.plot.picked.connect(self._on_picked)
         self.plot.hovered.connect(self._on_hovered)
         self.document.changed.connect(self.invalidate)
@@ -45,6 +50,7 @@ class FieldDirectionsPage(Page):
         self.action.offer({_ADD: "A click adds a field"} | choices)
         self._draw()
         if not (analysis.is_current or analysis.problem):
+            self.veil.expect()
             return
         result = analysis.result if analysis.is_current else None
         if self._asked != (asked := (experiment, self.document.project.measurements, not result)):
@@ -52,12 +58,36 @@ class FieldDirectionsPage(Page):
             self._lane.submit(
                 lambda progress: map_field_directions(experiment, result, progress),
                 self._show,
-                lambda error: self.plot.say(sentence(error)),
+                lambda error: self._show(None, sentence(error)),
             )
+        elif self._lane.running is None:
+            self.veil.lift()
 
-    def _show(self, found: FieldMap) -> None:
+    def _show(self, found: FieldMap | None, problem: str = "") -> None:
         self.found = found
+        self.plot.say(problem)
         self._draw()
+        better_mT = found.better_strength_mT if found else None
+        way_out = "No strength mends that: shorter pulses or a wider reach may."
+        if better_mT:
+            way_out = f"At {better_mT:g} mT many are."
+            self.use_strength.setText(f"Use {better_mT:g} mT")
+        fact = "At this strength next to no direction within reach is usable."
+        self.dead_end.say(f"⚠ {fact} {way_out}" if found and found.is_dead_end else "")
+        self.use_strength.setVisible(bool(better_mT) and not self._is_measured_in)
+
+    @property
+    def _is_measured_in(self) -> bool:
+        """Then the fields are facts."""
+        has_lines = any(field.odmr_MHz for field in self.document.experiment.fields)
+        return has_lines or self.document.project.has_own_data
+
+    def _use_strength(self) -> None:
+        if self.found is not None and (strength_mT := self.found.better_strength_mT):
+            experiment = self.document.experiment
+            paths = (("fields", k, "strength_mT") for k in range(len(experiment.fields)))
+            changed = all_replaced(experiment, dict.fromkeys(paths, strength_mT))
+            self.document.commit(self.document.project.simulating(changed), "Change the strengths")
 
     def _draw(self) -> None:
         if self.found is not None:

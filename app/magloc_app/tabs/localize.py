@@ -23,6 +23,7 @@ from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.pointing import PointingPage
 from magloc_app.widgets.controls import Choice, Text, drop_down, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
+from magloc_app.widgets.staleness import Veil
 from magloc_app.widgets.table import Table
 from magloc_core.model import FACTORS, Array, Progress
 from magloc_core.solve import Localization
@@ -77,6 +78,7 @@ class LocalizePage(PointingPage):
             }
         )
         self._lay_out()
+        self._veils = [Veil(view, self._lane) for view in (self.slice, self.scene) if view]
         self.field.currentIndexChanged.connect(self.invalidate)
         self.whole.toggled.connect(self.invalidate)
         self.analysis.changed.connect(self._follow_drag)
@@ -133,7 +135,7 @@ class LocalizePage(PointingPage):
 
     def focus_nm(self) -> Array | None:
         result, selected = self.analysis.result, self.analysis.selected
-        if result and result.candidates and (selected or not self.can_move_source()):
+        if result and result.candidates and not self.can_move_source():
             return np.array(result.candidates[selected].position_nm)
         return super().focus_nm()
 
@@ -173,8 +175,17 @@ class LocalizePage(PointingPage):
             self._show_picture(
                 self.cut(), ({name: [] for name in (*FACTORS, *CURVES)}, self.cut().blank_chart())
             )
+            self._lift_veils()
         elif self.analysis.is_current:
+            self._lift_veils()
             self._ask_for_picture(result)
+        else:
+            for veil in self._veils:
+                veil.expect()
+
+    def _lift_veils(self) -> None:
+        for veil in self._veils if self._lane.running is None else ():
+            veil.lift()
 
     def _choose_bounds(self) -> None:
         """Keep the frame still, unless the setup changes or the answer leaves it."""

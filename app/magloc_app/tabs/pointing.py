@@ -32,7 +32,7 @@ class PointingPage(Page):
         self.slice = Plot(f"{name} slice", picks=True)
         self.plane = Choice(
             {plane: f"{plane} slice" for plane in PLANES},
-            "The slice's plane. It passes through the source.",
+            "The slice's plane. It passes through the source; with measured data, the answer.",
         )
         self.view_controls: list[QWidget] = [self.plane]
         self.bounds_nm = self.document.experiment.box_nm
@@ -72,6 +72,9 @@ class PointingPage(Page):
 
     def focus_nm(self) -> Array | None:
         """What the slice passes through."""
+        result, selected = self.analysis.result, self.analysis.selected
+        if result and result.candidates and (selected or self.document.project.is_measured):
+            return np.array(result.candidates[selected].position_nm)
         position = self.analysis.assumed_experiment().source.position_nm
         return None if position is None else np.array(position)
 

@@ -7,6 +7,7 @@ from magloc_app.figures.posterior import (
     why_no_posterior,
 )
 from magloc_app.figures.shapes import Corner
+from magloc_app.state.jobs import CANCELLED
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.widgets.controls import CheckList, Text, button, drop_down, switch
@@ -31,6 +32,7 @@ class PosteriorPage(Page):
         stack(controls, self.remark, self.plot, grow=self.plot, margin=4, into=self)
         for signal in (self.quantities.changed, self.alone.toggled, self.analysis.changed):
             signal.connect(self.invalidate)
+        self._lane.cancelled_by_user.connect(lambda: self._say(sentence(CANCELLED)))
         self.remember("posterior", quantities=self.quantities, alone=self.alone)
 
     def forget(self) -> None:
@@ -43,6 +45,7 @@ class PosteriorPage(Page):
         elif not analysis.is_current or analysis.is_sampling:
             self._asked = ()
             self._lane.cancel()
+            self.remark.say("Out of date. Sampling…" if self.plot.corner.axes else "")
             self._show(
                 self.plot.corner
                 if self.plot.corner.axes
@@ -84,7 +87,7 @@ class PosteriorPage(Page):
                 result, shown[:MOST_QUANTITIES], truth, only, is_stored=not project.live
             )
 
-        self._lane.submit(work, self._show, self.workspace.complain)
+        self._lane.submit(work, self._show, lambda error: self._say(sentence(error)))
 
     def _show(self, corner: Corner, is_current: bool = True) -> None:
         self.plot.draw(corner)

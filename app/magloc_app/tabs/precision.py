@@ -11,8 +11,9 @@ from magloc_app.figures.shapes import Chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.plan_controls import LAB_FILES, PlanControls
 from magloc_app.tabs.pointing import PointingPage
-from magloc_app.widgets.controls import Choice, Text
+from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
+from magloc_app.widgets.staleness import Veil
 from magloc_app.widgets.table import Table
 from magloc_core.files import settings_columns
 from magloc_core.model import sentence
@@ -25,13 +26,22 @@ class PrecisionPage(PointingPage):
         self._surface_lane = workspace.jobs.lane("Drawing the surface")
         self._asked: dict[str, object] = {}
         self.summary, self.remark = Text(bold=True), Text(tone="faint")
+        self.veil = Veil(self.slice, self._map_lane)
+        if self.scene is not None:
+            Veil(self.scene, self._surface_lane)
         self.table = Table("Time budget")
         self.controls = controls = PlanControls(self, workspace, *LAB_FILES)
-        buttons = flow(controls.tune, *controls.files.values())
+        self.savings = button(
+            "What would shorten it?",
+            "Depth, readout, T₂, field, label and target, each with its new time",
+            lambda: workspace.page_wanted.emit(("plan", "savings")),
+        )
+        buttons = flow(self.savings, controls.tune, *controls.files.values())
         lower = stack(
             self.summary, controls.report, self.remark, self.table, buttons, grow=self.table
         )
         workspace.planner.changed.connect(self.invalidate)
+        self._map_lane.cancelled_by_user.connect(workspace.planner.give_up)
         body: QWidget
         if is_cramped():
             body = tabbed({"Map": self.slice, "3D": self.scene, "Time budget": lower})
@@ -70,7 +80,7 @@ class PrecisionPage(PointingPage):
             self._map_lane.submit(
                 partial(precision_chart, known, cut, floor),
                 lambda chart: self._show_map(chart, cut),
-                lambda error: self.slice.say(sentence(error)),
+                lambda error: self._show_map(Chart("", note=sentence(error)), cut),
                 let_finish=dragging,
             )
         elif self._map_lane.running is None:
@@ -87,7 +97,7 @@ class PrecisionPage(PointingPage):
             self._surface_lane.submit(
                 partial(precision_surface, known),
                 lambda shapes: scene.show_layers({"within": shapes}),
-                self.workspace.complain,
+                lambda _: scene.show_layers({"within": []}),  # the map says why
             )
 
     def _show_budget(self) -> None:
@@ -97,6 +107,7 @@ class PrecisionPage(PointingPage):
         self.table.setEnabled(is_current)
         if not self._is_new("budget", budget, planner.problem, is_current):
             return
+        self.savings.setVisible(budget is not None and is_current and budget.is_long)
         if budget is None:
             has_failed = is_current and planner.problem
             self.summary.say(
@@ -105,9 +116,13 @@ class PrecisionPage(PointingPage):
             self.remark.say("")
             self.table.show_columns({})
             return
-        self.summary.say(budget.summary, "" if is_current else "faint")
+        if not is_current:
+            self.summary.say("Planning… The table is of an earlier setup.", "faint")
+            self.remark.say("")
+            return
+        self.summary.say(budget.summary, "")
         self.remark.say(
-            " ".join([*(f"⚠ {each.message}" for each in budget.warnings), planner.timings])
+            " ".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )
         columns = settings_columns(budget.settings) | {
             "shift_deg": budget.settings.shift_deg.round(1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from magloc_app.figures.programs import survival_chart
+from magloc_app.state.jobs import CANCELLED
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.tabs.plan_controls import PlanControls
@@ -43,6 +44,7 @@ class QuietFieldsPage(Page):
         for choice in (self.field, self.qubits, self.pulses):
             choice.currentIndexChanged.connect(self.invalidate)
         self.document.changed.connect(self.invalidate)
+        self._lane.cancelled_by_user.connect(lambda: self._show(None, sentence(CANCELLED)))
         workspace.planner.changed.connect(self.invalidate)
         self.remember(
             "quiet_fields",

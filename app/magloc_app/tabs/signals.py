@@ -109,7 +109,7 @@ class CurvesPage(_ModelPage):
                     charts.against_pulses(),
                     charts.filters(),
                 ],
-                [notice.message for notice in sequence_warnings(experiment, field)],
+                [notice.in_window for notice in sequence_warnings(experiment, field)],
             )
 
         self.lane.submit(work, self._show, self._fail)

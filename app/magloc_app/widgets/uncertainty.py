@@ -71,12 +71,14 @@ class DoubtLine:
         self.button.setFixedWidth(self.button.fontMetrics().horizontalAdvance("±") + 8)
         self.button.setAccessibleName(f"{spec.label} is uncertain")
         self.button.setToolTip(
-            "Give this value a standard error, or a range in which it is unknown"
+            "Give this value a standard error, or a range in which it is unknown. "
+            "= marks one that is known exactly"
         )
         self.entry.setToolTip(
             "<qt>A standard error: the fit may move the value by about so much. Or a range, "
             "“low to high”: the fit finds the value, and the one above only serves the "
-            "simulation and the plan. Empty, the value is exact.</qt>"
+            "simulation and the plan. Empty, the value is taken as exact; "
+            "0 says that it really is.</qt>"
         )
         self.entry.hide()
         self.button.clicked.connect(self._toggle)
@@ -94,6 +96,7 @@ class DoubtLine:
             self.entry.put(text)
             mark_bad(self.entry, False)
             self.button.setChecked(bool(text))
+        self.button.setText("=" if self._key in self._document.experiment.exact_keys else "±")
         if self.button.parent() is not None:
             self.button.setVisible(applies)
             self.entry.setVisible(applies and self.button.isChecked())

@@ -16,7 +16,7 @@ def coordinate_lines(texts: list[str]) -> str:
 
 
 def warning_lines(notices: Iterable[Notice]) -> str:
-    messages = list(dict.fromkeys(notice.message for notice in notices))
+    messages = list(dict.fromkeys(notice.in_window for notice in notices))
     more = [f"… and {len(messages) - 8} more, in the report."] * (len(messages) > 8)
     return "\n\n".join([*(f"⚠ {message}" for message in messages[:8]), *more])
 

@@ -1,26 +1,25 @@
 """The verdict on a localization, with what to add to the model and what to measure next."""
 
-from functools import partial
-
 import numpy as np
 from PySide6.QtCore import QSignalBlocker, QTimer
-from PySide6.QtWidgets import QAbstractItemView, QWidget
+from PySide6.QtWidgets import QAbstractItemView
 
 from magloc_app.panels.verdicts.base import TONES, Verdict, coordinate_lines, warning_lines
+from magloc_app.panels.verdicts.remedies import Remedies, remedied_codes
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.bars import Bar, Bars
 from magloc_app.widgets.controls import Text, button
-from magloc_app.widgets.layouts import append, stack
+from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table
 from magloc_core.model import counted, point, sentence, short
 from magloc_core.planning import Advice
-from magloc_core.solve import Addition, BudgetEntry, Localization, budget_rows, parameter_rows
+from magloc_core.solve import BudgetEntry, Localization, budget_rows, parameter_rows
 
 _STALE_AFTER_MS = 200
 
 
 def _advice_text(advice: Advice, sources: int) -> str:
-    floors = (f"⚠ {notice.message}" for notice in advice.warnings if notice.code == "below_floor")
+    floors = (f"⚠ {notice.in_window}" for notice in advice.warnings if notice.code == "below_floor")
     return "\n".join(
         [advice.summary + " That is for all sources together." * (sources > 1), *floors]
     )
@@ -30,37 +29,6 @@ def _budget_tip(entry: BudgetEntry) -> str:
     if entry.error_without_nm is None:
         return "The error if all else were exact. More shots shrink it."
     return f"If this were exact, the whole error would be {short(entry.error_without_nm, 2)} nm."
-
-
-class Additions(QWidget):
-    """What the data ask to be added to the model, each with a button that does so."""
-
-    def __init__(self, workspace: Workspace) -> None:
-        super().__init__()
-        self._workspace = workspace
-        self._shown: tuple[Addition, ...] = ()
-        self._rows: list[QWidget] = []
-        stack(into=self)
-
-    def offer(self, additions: tuple[Addition, ...]) -> None:
-        self.setVisible(bool(additions))
-        if additions == self._shown:
-            return
-        for row in self._rows:
-            row.hide()
-            row.deleteLater()
-        self._shown, self._rows = additions, list(map(self._row, additions))
-        for row in self._rows:
-            append(self, row)
-
-    def _row(self, addition: Addition) -> QWidget:
-        adopt = partial(self._workspace.attempt, partial(self._workspace.adopt, addition))
-        return stack(
-            Text(f"⚠ {addition.message}", "warning"),
-            button(
-                f"Fit {addition.name}", "Add this to the model. The data stay as they are.", adopt
-            ),
-        )
 
 
 class LocalizationVerdict(Verdict):
@@ -84,9 +52,9 @@ class LocalizationVerdict(Verdict):
         self._fitted = stack(Text("Also fitted", bold=True), self.fitted)
         self._budget_title = Text("Error budget", bold=True)
         self._budget = stack(self._budget_title, self.budget)
-        self.additions = Additions(workspace)
+        self.remedies = Remedies(workspace)
         super().__init__(
-            stack(self.candidates, self.additions),
+            stack(self.candidates, self.remedies),
             self.to_real_nvs,
             self._fitted,
             self._budget,
@@ -146,10 +114,12 @@ class LocalizationVerdict(Verdict):
             self._show(result, analysis.selected)
 
     def _show(self, result: Localization, selected: int) -> None:
-        self.headline.say(result.summary, TONES.get(result.status, "warning"))
-        offered = {addition.code for addition in result.additions}
+        is_in_doubt = result.weighty_values and not self._workspace.document.project.live
+        tone = "warning" if is_in_doubt else TONES.get(result.status, "warning")
+        self.headline.say(result.summary, tone)
+        offered = remedied_codes(result)
         self.warnings.say(warning_lines(n for n in result.warnings if n.code not in offered))
-        self.additions.offer(result.additions)
+        self.remedies.offer(result)
         lines, place = [], ""
         if result.candidates:
             best = result.candidates[selected]
@@ -162,7 +132,7 @@ class LocalizationVerdict(Verdict):
                 place, lines = "", [f"{which}: {point(best.position_nm)} nm"]
             elif len(result.candidates) > 1:
                 lines.append(f"Candidate {selected + 1} of {len(result.candidates)}")
-            for whose, texts in result.named_intervals().items():
+            for whose, texts in result.named_intervals(selected).items():
                 lines.append(f"95% intervals{whose}:")
                 lines += [f"   {a} from {text} nm" for a, text in zip("xyz", texts, strict=True)]
             if result.observations.has_errors and result.status != "inconsistent":
