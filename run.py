@@ -3,6 +3,7 @@
 
 python3 run.py [ARGS]            magloc ARGS
 python3 run.py test [ARGS]       linter, type checker, import rules and tests; ARGS go to pytest
+python3 run.py qudi [ARGS]       the plug-ins on the real qudi, which gets an environment of its own
 python3 run.py package [--check] the standalone program, in dist/magloc
 python3 run.py benchmark [NAMES] the figures of docs/performance.md
 python3 run.py pictures          the manual's screenshots
@@ -23,8 +24,26 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(PROGRAMS / ("python.exe" if os.name == "nt" else "python"))
+QUDI_ENVIRONMENT = ROOT / ".venv-qudi"
+QUDI = ("qudi-core==1.7.0", "qudi-iqo-modules==1.0.0")
+QUDI_NEEDS = (
+    "PySide6_Essentials",
+    "numpy",
+    "scipy",
+    "matplotlib",
+    "pyqtgraph",
+    "lmfit",
+    "fysom",
+    "rpyc<6",
+    "ruamel.yaml",
+    "jsonschema",
+    "entrypoints",
+    "qtconsole",
+)
 OLDEST_PYTHON = (3, 11)
 WITHOUT_WINDOW = {
+    "run",
+    "plugins",
     "simulate",
     "locate",
     "calibrate",
@@ -157,6 +176,22 @@ def test(arguments: list[str]) -> int:
     return 1 if failures else 0
 
 
+def qudi(arguments: list[str]) -> int:
+    prepare_system(QT_LIBRARIES, {})
+    prepare_environment("test")
+    python = QUDI_ENVIRONMENT / Path(PYTHON).relative_to(ENVIRONMENT)
+    stamp, wanted = QUDI_ENVIRONMENT / "installed", " ".join([str(ROOT), *QUDI, *QUDI_NEEDS])
+    if not (stamp.exists() and stamp.read_text() == wanted):
+        say("installing qudi into .venv-qudi; this takes 0.7 GB, once")
+        must(sys.executable, "-m", "venv", "--clear", str(QUDI_ENVIRONMENT))
+        install = [str(python), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        must(*install, "--constraint", "constraints.txt", *QUDI_NEEDS)
+        must(*install, "--no-deps", *QUDI)  # without the drivers of hardware that is not here
+        stamp.write_text(wanted)
+    command = [PYTHON, "-m", "pytest", "-q", "-s", "tests/qudi/test_qudi.py", *arguments]
+    return subprocess.call(command, cwd=ROOT, env=os.environ | {"MAGLOC_QUDI_PYTHON": str(python)})
+
+
 def package(arguments: list[str]) -> int:
     if arguments not in ([], ["--check"]):
         raise SystemExit("run.py: package takes only --check")
@@ -188,7 +223,13 @@ def main(arguments: list[str]) -> int:
     if sys.version_info[:2] < OLDEST_PYTHON:
         raise SystemExit(f"run.py: MagLoc needs Python 3.11 or later, not {sys.version.split()[0]}")
     first = arguments[0] if arguments else ""
-    tasks = {"test": test, "package": package, "benchmark": benchmark, "pictures": pictures}
+    tasks = {
+        "test": test,
+        "qudi": qudi,
+        "package": package,
+        "benchmark": benchmark,
+        "pictures": pictures,
+    }
     if first in tasks:
         return tasks[first](arguments[1:])
     prepare_system({} if first in WITHOUT_WINDOW else QT_LIBRARIES, {})

@@ -32,8 +32,10 @@ from magloc_core.solve.sweeps.dip import fit_dip
 from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION
+from magloc_core.campaign import Campaign, SimulatedBench
 from magloc_core.files.programs_file import load_programs
 from magloc_core.files.reading import measurements_of_programs
+from magloc_core.files.runs import run
 from magloc_core.planning.precision import calibration_programs
 from magloc_core.planning.savings import rank_savings
 from magloc_core.planning.tuning import tune_fields
@@ -41,6 +43,7 @@ from magloc_core.simulation.counting import play_programs
 
 __all__ = [
     "AmbiguousInput",
+    "Campaign",
     "Experiment",
     "InputError",
     "Instrument",
@@ -48,6 +51,7 @@ __all__ = [
     "ReadOptions",
     "ScanJournal",
     "ScanSession",
+    "SimulatedBench",
     "advise",
     "attenuation_factors",
     "calibrate",
@@ -73,6 +77,7 @@ __all__ = [
     "read_sweep",
     "read_sweeps",
     "register_coupling_law",
+    "run",
     "save_experiment",
     "save_sensor",
     "scan",

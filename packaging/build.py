@@ -27,6 +27,7 @@ BUNDLED = (
     "PyOpenGL",
     "python-calamine",
     "tomli-w",
+    "filelock",
     "gemmi",
     "h5py",
     "matplotlib",

@@ -49,6 +49,8 @@ def exercise(program: Path, folder: Path) -> None:
         "--json",
     )
     expect("cross at the source", "scan", "examples/scan-nv.toml")
+    expect("magloc_logic.py", "plugins", "lab-side")
+    expect("no counts", "run", "examples/run.toml", "--folder", "exchange", "--hours", 0.01)
     expect("100 unique", "study", "sources", "--workers", 2)
 
 

@@ -34,6 +34,7 @@ analysis = Analysis(
     pathex=[str(root), str(root / "app"), str(root / "resources")],
     datas=[
         (str(root / "resources/magloc_resources/examples"), "magloc_resources/examples"),
+        (str(root / "resources/magloc_resources/lab"), "magloc_resources/lab"),
         (str(root / "resources/magloc_resources/icon.svg"), "magloc_resources"),
         (str(root / "docs"), "magloc_manual"),
     ],

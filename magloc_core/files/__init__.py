@@ -3,6 +3,7 @@
 from magloc_core.files.conversions import converted
 from magloc_core.files.disk import require_regular, write_atomically
 from magloc_core.files.editing import blank_coherences, blank_factors
+from magloc_core.files.exchange import EXPERIMENT_NAME, Exchange, is_same_setup
 from magloc_core.files.experiment_file import experiment_text, load_experiment
 from magloc_core.files.grid import Grid
 from magloc_core.files.joining import Arrival, Ledger, joined, replacing
@@ -25,6 +26,7 @@ from magloc_core.files.reading import (
     read_measurements,
     read_settings,
 )
+from magloc_core.files.runs import for_a_lab, lab_stage, scan_in_folder
 from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
 from magloc_core.files.script import locate_script, scan_script
 from magloc_core.files.sensor_file import is_sensor_file, load_sensor, sensor_text
@@ -51,11 +53,13 @@ __all__ = [
     "CHOICES",
     "DATA_SUFFIXES",
     "ELEMENTS",
+    "EXPERIMENT_NAME",
     "ROLES",
     "STRUCTURE_SUFFIXES",
     "SUFFIX",
     "AmbiguousInput",
     "Arrival",
+    "Exchange",
     "FolderWatch",
     "Grid",
     "Ledger",
@@ -74,13 +78,16 @@ __all__ = [
     "csv_text",
     "experiment_text",
     "flag_of",
+    "for_a_lab",
     "grid_of_file",
     "grid_of_pasted",
     "hints_in",
     "is_number",
+    "is_same_setup",
     "is_sensor_file",
     "is_structure",
     "joined",
+    "lab_stage",
     "load_experiment",
     "load_programs",
     "load_sensor",
@@ -101,6 +108,7 @@ __all__ = [
     "replacing",
     "require_regular",
     "save_session",
+    "scan_in_folder",
     "scan_script",
     "sensor_text",
     "settings_columns",

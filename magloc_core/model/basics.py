@@ -21,6 +21,10 @@ Vector = tuple[float, float, float]
 Progress = Callable[[float], None]
 
 
+class Interrupted(Exception):
+    """What a progress callback raises, where the work must not take that for a fault."""
+
+
 def no_progress(fraction: float) -> None:
     """The progress callback of a caller who is not watching."""
 

@@ -218,7 +218,7 @@ class Plan(Section):
     hours: float = param(
         "number",
         "Lab time",
-        "The measuring time that the precision map assumes.",
+        "The time that the precision map assumes, and the most that a run may take.",
         1.0,
         unit="h",
         positive=True,
@@ -257,6 +257,29 @@ class Plan(Section):
         positive=True,
         high=1e4,
         when_empty="± 20%",
+    )
+    guess_nm: Vector | None = param(
+        "vector",
+        "Guess",
+        "Roughly where a run starts to look. A few nm off does no harm.",
+        None,
+        unit="nm",
+        when_empty="auto",
+    )
+    turn_s: float = param(
+        "number", "Turning", "How long it takes to set another field.", 300.0, unit="s", low=0
+    )
+    lines_s: float = param(
+        "number", "ODMR", "How long it takes to measure a field's lines.", 60.0, unit="s", low=0
+    )
+    max_branch_us: float | None = param(
+        "number",
+        "Longest branch",
+        "The longest sequence that a run may ask the pulser for.",
+        None,
+        unit="µs",
+        positive=True,
+        when_empty="any",
     )
 
     def check(self) -> None:

@@ -134,15 +134,15 @@ def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Ar
     return shot_variance(experiment.readout, settings, value, contrast)
 
 
-def reference_repeats(readout: Readout, branch_ns: Array | float, branches: Array | int) -> Array:
+def reference_repeats(readout: Readout, length_ns: Array | float, branches: Array | int) -> Array:
     """How many shots each reference gets for one of each other branch. That is the quickest way
     to a given error where the coherence is near 1/e."""
     overhead_ns = 1e3 * readout.overhead_us + _LEAST_REFERENCE_NS
-    best = branches / (2 * np.e) * np.sqrt(1 + branch_ns / overhead_ns)
+    best = branches / (2 * np.e) * np.sqrt(1 + length_ns / overhead_ns)
     return np.maximum(np.rint(best), 1)
 
 
-def _branch_ns(readout: Readout, settings: Settings) -> Array:
+def branch_ns(readout: Readout, settings: Settings) -> Array:
     if settings.played is None:
         return settings.duration_ns
     ends_ns = readout.pulse_length_ns * (1 + (settings.played["gate_ns"] > 0)) * settings.is_played
@@ -153,7 +153,7 @@ def _reference_shares(readout: Readout, settings: Settings) -> Array:
     if settings.played is None:
         return np.zeros(len(settings))
     branches = np.maximum(settings.played["branches"], 1)
-    repeats = reference_repeats(readout, _branch_ns(readout, settings), branches)
+    repeats = reference_repeats(readout, branch_ns(readout, settings), branches)
     return repeats / branches * settings.is_played
 
 
@@ -169,7 +169,7 @@ def standard_errors(experiment: Experiment, settings: Settings, value: Array) ->
 def shot_time_s(readout: Readout, settings: Settings) -> Array:
     """With any gates, and with the shot's share of the references."""
     overheads = 1 + 2 * _reference_shares(readout, settings)
-    return 1e-9 * _branch_ns(readout, settings) + 1e-6 * readout.overhead_us * overheads
+    return 1e-9 * branch_ns(readout, settings) + 1e-6 * readout.overhead_us * overheads
 
 
 def lab_times_s(readout: Readout, settings: Settings) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Progress, no_progress, stream
+from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
 from magloc_core.model.geometry import as_vector, normal_pair, unit
 from magloc_core.model.measurements import GHZ, Q1, Settings, as_if_perfect
@@ -30,6 +30,8 @@ _STEPS_TRIED = np.array([-4, -2, -1, 0, 1, 2, 4])  # of the clock, from the reso
 _LAG_SHARES = np.array([0, 0.25, -0.25])
 _FLOOR = 0.01  # of the best row's worth, so that a row that the source leaves dark counts little
 _BLOCK = 50
+_NEAR_DEG, _MAGNET_SPREAD = 1.5, 0.025
+_ASKED = {1: 20, 2: 60, 3: 24}  # fields that are sieved for a run, as in _EFFORT
 #: Fields in each of the two sieves, by the number of the nitrogen's states. ¹⁵N is quiet less
 #: often, and quicker to play.
 _EFFORT = {1: (90, 6), 2: (360, 15), 3: (90, 6)}
@@ -81,6 +83,38 @@ def quiet_fields_near(
     return sorted(found, key=lambda each: -each.worth) or [Found(field, 0.0, 0)]
 
 
+def field_to_ask_for(
+    experiment: Experiment,
+    near: Field,
+    first: Array,
+    *,
+    is_exact: bool,
+    attempt: int,
+    progress: Progress,
+) -> Field:
+    """Within the plan's limits. A magnet that is not exact lands beside the field that is asked
+    for, so then it is drawn from the good ranges of strength, and not the best single one."""
+    rng, states = (
+        stream(9, attempt),
+        max(s.nuclear_states for s in _rig(experiment, near).pair.spectra),
+    )
+    fields = []
+    for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
+        if fields := _candidates(experiment, near, first, reach_deg, _ASKED[states], rng, True):
+            break
+    if not fields:
+        raise InputError("no field within the magnet's range and reach leaves both NVs usable")
+    progress(0.7)
+    worths = np.log(_sieved(experiment, fields))
+    if not is_exact:
+        sizes = np.log([field.strength_mT for field in fields])
+        kernel = np.exp(-(((sizes[:, None] - sizes) / _MAGNET_SPREAD) ** 2) / 2)
+        # A lone field's luck counts for little, as if it had a typical neighbour.
+        worths = (kernel @ worths + np.median(worths)) / (kernel.sum(axis=1) + 1)
+        worths += rng.gumbel(size=len(worths)) / 3  # so that several tries cover the good ranges
+    return fields[int(worths.argmax())]
+
+
 def _in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
     kept = tuple(each for each in experiment.uncertain if not each.key.startswith("field."))
     return dataclasses.replace(experiment, fields=tuple(fields), uncertain=kept)
@@ -97,8 +131,10 @@ def _candidates(
     reach_deg: float,
     count: int,
     rng: np.random.Generator,
+    is_strict: bool = False,
 ) -> list[Field]:
-    """Usable ones. Each has its resonance on a step of the clock, if the range allows."""
+    """Usable ones. Each has its resonance on a step of the clock, if the range allows.
+    Unless `is_strict`, a field that is out of reach may stay as far out."""
     (low, high), centre, tries = (
         strength_range_mT(experiment, field),
         unit(field.direction),
@@ -117,7 +153,8 @@ def _candidates(
     strengths_mT = np.clip(strengths_mT.round(5), low, high)
     is_usable = np.ones(tries, bool)
     if first is not None:
-        least = min(np.cos(np.radians(experiment.plan.max_tilt_deg)), centre @ first)
+        least = np.cos(np.radians(max(experiment.plan.max_tilt_deg, 0.01)))
+        least = least if is_strict else min(least, centre @ first)
         is_usable = unit(directions) @ first >= least
     for rows in np.array_split(np.arange(tries), 1 + tries // MAX_FIELDS):
         conditions = FieldConditions(

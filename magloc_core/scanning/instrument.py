@@ -8,7 +8,10 @@ from magloc_core.model.basics import Vector
 
 
 class Instrument(Protocol):
-    """A stage with a two-qubit sensor. It is all that a scan learns of the source."""
+    """A stage with a two-qubit sensor. It is all that a scan learns of the source.
+
+    One that knows where it really went says so in `actual_midpoint_nm`, after each read.
+    """
 
     def select_view(self, index: int) -> None:
         """Turn sensor and field to the experiment's view, counted from 0."""

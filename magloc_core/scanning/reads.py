@@ -8,6 +8,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import COHERENCES, GHZ, Settings
+from magloc_core.model.programs import Program
 from magloc_core.model.schema import Path, all_replaced, replaced
 from magloc_core.physics.forward import baselines
 from magloc_core.physics.spins import resonant_tau_ns
@@ -26,6 +27,22 @@ def read_settings_of(experiment: Experiment, pulses: Array | int) -> Settings:
         quiet = _quiet_reads(experiment.without_sources())
         return quiet[np.maximum(np.searchsorted(quiet.pulses, np.ravel(pulses), "right") - 1, 0)]
     return perfect_reads(experiment, pulses)
+
+
+def read_program(experiment: Experiment, pulses: int) -> Program:
+    if not experiment.plays_programs:
+        raise InputError(
+            "a lab's stage is sent pulse programs, which need two real NVs with their nitrogen"
+        )
+    return _program_of(experiment, int(read_settings_of(experiment, pulses).pulses[0]))
+
+
+@lru_cache(maxsize=32)
+def _program_of(experiment: Experiment, pulses: int) -> Program:
+    rig, rows = _promising(experiment)
+    recipe = rig.menu.recipes[rows[rig.menu.settings.pulses[rows] == pulses][0]]
+    assert recipe is not None
+    return rig.program(recipe)
 
 
 def perfect_reads(experiment: Experiment, pulses: Array | int) -> Settings:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from magloc_core.model.basics import InputError, Notice, Progress, no_progress
+from magloc_core.model.basics import InputError, Interrupted, Notice, Progress, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
 from magloc_core.physics.readout import lab_times_s
@@ -83,6 +83,11 @@ class ScanSession:
                 self._view = request.view
             self._instrument.move_to(as_vector(midpoint))
             value, error = map(float, self._instrument.read(request.pulses))
+        except Interrupted:
+            raise
+        except InputError as cause:
+            self._view = None
+            raise InstrumentFault(str(cause)) from cause
         except Exception as cause:
             self._view = None  # a stage that has failed may have lost its place
             raise InstrumentFault(
@@ -90,6 +95,11 @@ class ScanSession:
             ) from cause
         if not (abs(value) < 1e6 and 0 <= error < math.inf):
             raise InstrumentFault(f"the instrument returned {value} ± {error}")
+        if (actual_nm := getattr(self._instrument, "actual_midpoint_nm", None)) is not None:
+            frame, miss_nm = self._frames[request.view], np.subtract(actual_nm, midpoint)
+            u_nm, v_nm = request.u_nm + miss_nm @ frame.u, request.v_nm + miss_nm @ frame.v
+            request = dataclasses.replace(request, u_nm=float(u_nm), v_nm=float(v_nm))
+            midpoint = midpoint + miss_nm
         before = np.array(self.reads[-1].midpoint_nm) if self.reads else self._frames[0].centre_nm
         spent_s = move_time_s(self.experiment, before, midpoint) + self._read_time_s(request.pulses)
         read = Read(request, as_vector(midpoint), value, error, self.lab_time_s + spent_s)

@@ -45,12 +45,18 @@ _MOST_POISSON = 1e15
 
 
 def play_programs(
-    experiment: Experiment, programs: Any, *, exact: bool = False, progress: Progress = no_progress
+    experiment: Experiment,
+    programs: Any,
+    *,
+    exact: bool = False,
+    draw: int = 0,
+    progress: Progress = no_progress,
 ) -> dict[str, Any]:
     """A programs file's content, with each branch's `counts` from the experiment's bench.
 
     The drives and lines are off as [control] says. If `exact` they are not, there is no shot
-    noise, and each branch also gets `bright`, both NVs' chance of level 0.
+    noise, and each branch also gets `bright`, both NVs' chance of level 0. Each `draw` has
+    its own shot noise.
     """
     entries, parsed = [], programs_of(programs)
     for number, program in enumerate(parsed, 1):
@@ -63,7 +69,7 @@ def play_programs(
                 program,
                 bright,
                 counts,
-                stream(experiment.simulation.seed, _PHOTONS, number),
+                stream(experiment.simulation.seed, _PHOTONS, number, draw),
                 _steps(experiment, program),
             )
         given = programs["programs"][number - 1]

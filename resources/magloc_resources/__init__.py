@@ -4,6 +4,7 @@ from pathlib import Path
 
 _HERE = Path(__file__).parent
 EXAMPLES = _HERE / "examples"
+LAB = _HERE / "lab"  # what runs on the lab's side; MagLoc only copies it
 ICON = _HERE / "icon.svg"
 
 

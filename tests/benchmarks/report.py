@@ -22,6 +22,7 @@ SECTIONS = (
     "mistakes",
     "use",
     "programs",
+    "campaign",
     "player",
     "window",
     "startup",

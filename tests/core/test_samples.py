@@ -144,7 +144,7 @@ def test_a_true_point_is_only_told_that_its_spins_take_up_room():
         "exact_assumed",
     }
     declared = ml.locate(edited(real_pair(), source__radius_nm=0), data)
-    assert codes(declared) == {"nitrogen_unstated"}
+    assert codes(declared) == {"nitrogen_unstated", "exact_assumed"}
 
 
 def test_a_surface_alone_is_no_source():

@@ -189,7 +189,24 @@ def command_parser() -> argparse.ArgumentParser:
         "--run-lengths", metavar="JSON", help="write the pulses as lists of (ns, level)"
     )
 
-    for sub in (simulate, locate, advise, plan):
+    run = command("run", "Measure in a closed loop, until the target or the lab time is reached.")
+    run.add_argument(
+        "--folder",
+        metavar="FOLDER",
+        help="talk to a lab through it, and go on from what it holds; by default, simulate",
+    )
+    run.add_argument("--target-nm", type=float, metavar="NM", help="the error to reach")
+    run.add_argument("--hours", type=float, metavar="H", help="the most lab time")
+    run.add_argument("--seed", type=int, metavar="N", help="of the simulated bench")
+    run.add_argument("--save", metavar="SESSION", help="write the answer's setup and counts there")
+    plugins = command(
+        "plugins",
+        "Write qudi's modules with a sample configuration, and a bridge for other labs.",
+        json=False,
+        experiment=False,
+    )
+    plugins.add_argument("folder", metavar="FOLDER")
+    for sub in (simulate, locate, advise, plan, run):
         sub.add_argument(
             "--sensor",
             metavar="SENSOR",
@@ -198,7 +215,10 @@ def command_parser() -> argparse.ArgumentParser:
     _add_calibrate(command("calibrate", "Fit what is uncertain of the sensor, with no source."))
     _add_depth(command("depth", "Find one NV's depth from its proton dip.", experiment=False))
 
-    scan = command("scan", "Run a scan session on the simulated stage.")
+    scan = command("scan", "Run a scan session on the simulated stage, or on a lab's.")
+    scan.add_argument(
+        "--folder", metavar="FOLDER", help="talk to a lab through it, and go on from what it holds"
+    )
     scan.add_argument("--seed", type=int, metavar="N", help="the seed of the noise")
     scan.add_argument(
         "--journal",

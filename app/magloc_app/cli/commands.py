@@ -16,7 +16,10 @@ import magloc_core as ml
 from magloc_app.cli.arguments import command_parser
 from magloc_app.cli.outputs import check_outputs, write_outputs
 from magloc_app.cli.patterns import expanded
+from magloc_app.lab_side import write_lab_side
+from magloc_core.campaign import Status, check_runnable
 from magloc_core.files import (
+    Session,
     blank_table_text,
     csv_text,
     experiment_text,
@@ -27,6 +30,8 @@ from magloc_core.files import (
     programs_text,
     read_settings,
     require_regular,
+    save_session,
+    scan_in_folder,
     settings_columns,
     write_atomically,
 )
@@ -87,7 +92,12 @@ def _read_options(options: Namespace) -> ml.ReadOptions:
 def _experiment(options: Namespace) -> ml.Experiment:
     """The experiment file, with what the flags override."""
     experiment = ml.load_experiment(options.experiment)
-    for section, name in (("simulation", "seed"), ("plan", "target_nm"), ("plan", "max_tilt_deg")):
+    for section, name in (
+        ("simulation", "seed"),
+        ("plan", "target_nm"),
+        ("plan", "max_tilt_deg"),
+        ("plan", "hours"),
+    ):
         if (value := getattr(options, name, None)) is not None:
             experiment = replaced(experiment, (section, name), value)
     if path := getattr(options, "sensor", None):
@@ -323,8 +333,55 @@ def _plan(options: Namespace) -> None:
         print(f"Warning: {notice.message}")
 
 
+def _tell(text: str) -> None:
+    """Progress, which stays apart from the result."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def _run(options: Namespace) -> None:
+    experiment, told = _experiment(options), set[Notice]()
+    with naming(options.experiment):
+        check_runnable(experiment)
+        if not options.folder:
+            experiment.require_position()
+
+    def report(status: Status) -> None:
+        for notice in set(status.warnings) - told:
+            _tell(f"Warning: {notice.message}")
+        told.update(status.warnings)
+        _tell(status.summary)
+
+    campaign = ml.run(
+        experiment, options.folder, on_status=report, on_trouble=lambda each: _tell(each.message)
+    )
+    report(status := campaign.status)
+    if status.state == "paused":
+        _tell("Mend that, and run the same command again.")
+    run = {name: status.to_dict()[name] for name in ("state", "ending", "results", "errors")}
+    run["hours"] = status.lab_time_s / 3600
+    if not campaign.has_counts:
+        empty = {"status": "underdetermined", "summary": status.summary, "candidates": []}
+        empty |= {"warnings": status.to_dict()["warnings"], "run": run}  # type: ignore[dict-item]
+        print(json.dumps(empty, indent=2) if options.json else "There are no counts yet.")
+        return
+    result = campaign.result()
+    print(json.dumps(result.to_dict() | {"run": run}, indent=2) if options.json else result)
+    if options.save:
+        session = Session(result.experiment, result.measurements, result=result.to_dict())
+        save_session(session, options.save)
+
+
+def _plugins(options: Namespace) -> None:
+    print("\n".join(write_lab_side(Path(options.folder))))
+
+
 def _scan(options: Namespace) -> None:
     experiment = _experiment(options)
+    if options.folder:
+        if options.journal:
+            raise ml.InputError("--folder is its own journal; give no --journal")
+        _show(scan_in_folder(experiment, options.folder, lambda each: _tell(each.message)), options)
+        return
     reads: list[Read] = []
     if options.journal:
         require_regular(options.journal)
@@ -377,6 +434,8 @@ _COMMANDS = {
     "fit": _fit,
     "advise": _advise,
     "plan": _plan,
+    "run": _run,
+    "plugins": _plugins,
     "scan": _scan,
     "study": _study,
 }

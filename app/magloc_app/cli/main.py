@@ -9,7 +9,19 @@ from collections.abc import Sequence
 from magloc_app.cli.patterns import expanded
 from magloc_app.opengl_probe import PROBE_FLAG, report_opengl
 
-COMMANDS = ("simulate", "locate", "calibrate", "depth", "fit", "advise", "plan", "scan", "study")
+COMMANDS = (
+    "simulate",
+    "locate",
+    "calibrate",
+    "depth",
+    "fit",
+    "advise",
+    "plan",
+    "run",
+    "scan",
+    "study",
+    "plugins",
+)
 
 
 def _window_parser() -> argparse.ArgumentParser:

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 from PySide6.QtCore import QObject, Qt, QTimer, Signal
 
-from magloc_core.model import InputError, Progress
+from magloc_core.model import InputError, Interrupted, Progress
 
 T = TypeVar("T")
 CANCELLED = "this was cancelled. Run ▸ Recompute starts again"
 _LONGEST_WAIT_S = 0.15
 
 
-class Cancelled(Exception):
+class Cancelled(Interrupted):
     """Raised inside a job, by its progress callback."""
 
 

@@ -1,0 +1,143 @@
+"""What the counts so far say, as samples that a design can try its rows on."""
+
+import dataclasses
+from collections.abc import Container
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress, stream
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import as_vector, length
+from magloc_core.model.measurements import Measurements
+from magloc_core.model.schema import replaced
+from magloc_core.physics.forward import Ranges
+from magloc_core.physics.odmr import with_measured_fields
+from magloc_core.physics.sample import SOURCE_POSITION
+from magloc_core.physics.values import Trials
+from magloc_core.solve.dataset import dataset_of
+from magloc_core.solve.inference.fit import fit_of
+from magloc_core.solve.inference.goodness import fits, has_signal
+from magloc_core.solve.inference.parameters import ParameterTable, parameters_of
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import normalised, resample, tempered
+from magloc_core.solve.roots.search import find_minima
+
+SAMPLES = 500
+_PRIOR_SAMPLES = 3000
+_GUESS_ERROR = 0.5  # of its distance from the qubits
+_GUESS_SHARE = 0.8  # the rest is spread over the search box
+_GAUSSIAN_WITHIN = 0.04  # of that distance: a narrower posterior has no bend to speak of
+_RIVAL_SAMPLES = 10  # a listed rival is worth ruling out, however slim its chance
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    experiment: Experiment  # with each field where its lines put it
+    table: ParameterTable
+    theta: Array  # (samples, size), equally weighted
+    has_signal: bool = False
+    is_consistent: bool = True
+    is_unique: bool = False
+
+    @property
+    def places_nm(self) -> Array:
+        """Shape (samples, 3 for each source)."""
+        return self.theta[:, self.table.indices(self.table.position_keys)]
+
+    @property
+    def error_nm(self) -> float:
+        return float(np.sqrt(self.places_nm.var(axis=0).sum()))
+
+    @property
+    def expected(self) -> Experiment:
+        """With the source at the sample that lies nearest to their middle."""
+        places_nm = self.places_nm[:, :3]
+        place_nm = places_nm[length(places_nm - np.median(places_nm, axis=0)).argmin()]
+        if self.experiment.surface is not None:
+            place_nm = np.maximum(place_nm, (-np.inf, -np.inf, self.experiment.surface.z_nm))
+        return replaced(self.experiment, SOURCE_POSITION, as_vector(place_nm))
+
+    @property
+    def trials(self) -> Trials:
+        """Without the strengths, which their lines have settled and which are slow to vary."""
+        every = self.table.trials(self.theta)
+        return {path: values for path, values in every.items() if path[-1] != "strength_mT"}
+
+    @property
+    def ranges(self) -> Ranges:
+        return {path: span for path, span in self.table.ranges.items() if path[-1] != "strength_mT"}
+
+
+def guess_nm(experiment: Experiment) -> Array:
+    """The plan's, or else a place above the middle of the pair."""
+    low, high = experiment.box_nm
+    qubits_nm = experiment.qubit_positions_nm
+    above = qubits_nm.mean(axis=0)
+    above[2] = max(qubits_nm[:, 2].max() + experiment.separation_nm, low[2] + 1)
+    return np.clip(experiment.plan.guess_nm or above, low, high)
+
+
+def _with_sources(experiment: Experiment) -> Experiment:
+    measured, others = with_measured_fields(experiment), experiment.search.sources - 1
+    return measured.with_copies([as_vector(experiment.box_nm[1])] * others) if others else measured
+
+
+def _without_fields(experiment: Experiment, but: Container[object] = ()) -> ParameterTable:
+    table = parameters_of(experiment)
+    paths = ((key, each.path) for key, each in table.parameters.items())
+    return table.only(key for key, path in paths if path[0] != "fields" or path[1] in but)
+
+
+@np.errstate(all="ignore")
+def rough_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
+    """Places around the guess, weighted by any first counts. It needs no search."""
+    table, rng, guess = _without_fields(experiment), stream(30), guess_nm(experiment)
+    theta = table.drawn(_PRIOR_SAMPLES, rng)
+    reach_nm = _GUESS_ERROR * length(guess - experiment.qubit_positions_nm).min()
+    near = rng.normal(guess, reach_nm / np.sqrt(2), (_PRIOR_SAMPLES, 3))
+    is_inside = ((near > table.lower[:3]) & (near < table.upper[:3])).all(axis=1)
+    is_near = is_inside & (rng.random(_PRIOR_SAMPLES) < _GUESS_SHARE)
+    theta[is_near, :3] = near[is_near]
+    if experiment.fits_strength:
+        columns = table.indices(["source.spins"])
+        theta[:, columns] = np.clip(theta[:, columns], *table.start[columns] + [-2, 2])
+    weights = np.full(_PRIOR_SAMPLES, 1 / _PRIOR_SAMPLES)
+    if data.parts:
+        problem = Problem(experiment, dataset_of(experiment, data, progress).observations, table)
+        chi2 = np.nan_to_num(problem.chi2(theta), nan=1e9)
+        weights = tempered(normalised(-np.minimum(chi2 - chi2.min(), 1000) / 2), 50)
+    return Belief(_with_sources(experiment), table, theta[resample(weights, SAMPLES, rng)])
+
+
+@np.errstate(all="ignore")
+def fitted_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
+    """The search holds the fields where their lines put them, which is far quicker."""
+    observations = dataset_of(experiment, data, progress).observations
+    held = Problem(experiment, observations, _without_fields(experiment))
+    minima = find_minima(held, progress)
+    if not has_signal(held, minima, hasty=True) or not len(minima.chi2):
+        return rough_belief(experiment, data, progress)
+    table = _without_fields(experiment, but=observations.fields_used.tolist())
+    whole, rng = Problem(experiment, observations, table), stream(31)
+    theta, chi2 = polish(whole, whole.carried_over(held, minima.theta[0]), tolerance=1e-3)
+    is_consistent = fits(whole, dataclasses.replace(minima, chi2=chi2))
+    (covariance,), (scales,) = whole.covariances(theta), whole.step_scales(theta)
+    is_sharp = np.sqrt(np.trace(covariance[:3, :3])) < _GAUSSIAN_WITHIN * scales[0]
+    seen = _with_sources(experiment)
+    if not is_consistent or (is_sharp and fit_of(held, minima, False, progress).is_sure):
+        samples = theta + _even_normals(whole.size, rng) @ np.linalg.cholesky(covariance).T
+        samples = np.clip(samples, whole.lower, whole.upper)
+        return Belief(seen, whole.table, samples, True, is_consistent, is_consistent)
+    fit = fit_of(held, minima, True, progress)
+    assert fit.posterior is not None
+    rivals = np.repeat([each.theta for each in fit.solutions[:6]], _RIVAL_SAMPLES, axis=0)
+    samples = np.vstack([fit.posterior.draw(SAMPLES), rivals[: 0 if fit.is_sure else None]])
+    return Belief(seen, held.table, samples, True, True, fit.is_sure)
+
+
+def _even_normals(size: int, rng: np.random.Generator) -> Array:
+    """With exactly the mean and the covariance of standard normals."""
+    half = np.linalg.qr(rng.standard_normal((max(SAMPLES // 2, size), size)))[0]
+    return np.vstack([half, -half]) * np.sqrt(len(half))

@@ -1,0 +1,132 @@
+"""A campaign asks for a measurement, is told the result, and asks again."""
+
+import copy
+import dataclasses
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.status import ENDINGS, State, Status
+from magloc_core.campaign.strategy import Decision, Strategy, error_of, located
+from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.requests import LabFault, Message, numbered
+from magloc_core.planning.precision import NEEDS_A_BENCH
+from magloc_core.solve.result import Localization
+from magloc_core.solve.review import reviewed
+
+_MOST_WARNINGS = 20
+
+
+def check_runnable(experiment: Experiment) -> None:
+    if not experiment.plays_programs:
+        raise InputError(NEEDS_A_BENCH)
+    if experiment.fits_displacement:
+        raise InputError("a run needs qubit 2's position. Calibrate the pair first")
+
+
+class Campaign:
+    """It depends on the experiment and the results alone, and never sees the source's position.
+
+    To go on from earlier work, pass its `steps`: each request with its result, or with None.
+    """
+
+    def __init__(self, experiment: Experiment, steps: Iterable[tuple[Message, Any]] = ()) -> None:
+        check_runnable(experiment)
+        self.experiment = experiment.without_truth()
+        self._evidence = Evidence(self.experiment)
+        self._pending: Message | None = None
+        self._decision: Decision | None = None
+        self._result: Localization | None = None
+        self._pause: Notice | None = None
+        self._warnings: deque[Notice] = deque(maxlen=_MOST_WARNINGS)
+        self._errors: dict[float, float] = {}
+        self._asked, self._told, self._doing = 0, 0, ""
+        self.samples_nm: Array = np.empty((0, 3))  # of where the source may be
+        for request, result in steps:
+            self._take_up(request)
+            if result is not None:
+                self.tell(result)
+                self.resume()
+
+    def ask(self, *, progress: Progress = no_progress) -> Message | None:
+        """The same request until it is answered. None once the run has ended, or is paused."""
+        if self._pause is None and self._pending is None and self._decision is None:
+            self._decision = decision = Strategy(self.experiment, self._evidence, progress).decide()
+            known: Message = {}
+            if (belief := decision.belief) is not None and belief.has_signal:
+                self.samples_nm = belief.places_nm[:, :3]
+                known["error_nm"] = float(f"{belief.error_nm:.4g}")
+            if decision.request is not None:
+                self._take_up(numbered(known | decision.request, self._asked + 1))
+            elif known:
+                is_checked = decision.ending == "target_reached" and decision.checked is not None
+                final_nm = error_of(decision.checked) if is_checked else known["error_nm"]  # type: ignore[arg-type]
+                self._errors[self._evidence.lab_time_s] = final_nm
+        return None if self._pause else copy.deepcopy(self._pending)
+
+    def _take_up(self, request: Message) -> None:
+        self._pending, self._asked = request, request["number"]
+        self._doing = str(request.get("about", ""))
+        if "error_nm" in request:
+            self._errors[self._evidence.lab_time_s] = float(request["error_nm"])
+
+    def tell(self, result: Any) -> None:
+        """The answer to the last request. One that cannot be used pauses the run: see `status`."""
+        if (request := self._pending) is None:
+            raise InputError("no request is waiting for a result")
+        self._pending = self._decision = self._result = None
+        self._told += 1
+        place = f"Result {request['number']}"
+        try:
+            self._warnings += [each.at(place) for each in self._evidence.add(request, result)]
+        except LabFault as fault:
+            self._pause = Notice(fault.code, f"{place}: {fault}.")
+
+    def resume(self) -> None:
+        """After a pause. What is lacking will be asked for again, under a new number."""
+        if self._pause is not None:
+            self._warnings.append(self._pause)
+            self._pause = None
+
+    def give_up_request(self) -> None:
+        """For one that will never be answered. The next `ask` makes a new one."""
+        self._pending = self._decision = None
+
+    @property
+    def status(self) -> Status:
+        ending = self._decision.ending if self._decision else ""
+        state: State = "paused" if self._pause else "ended" if ending else "running"
+        return Status(
+            state=state,
+            ending=ending,
+            results=self._told,
+            lab_time_s=self._evidence.lab_time_s,
+            errors=tuple(self._errors.items()),
+            references=tuple(self._evidence.references),
+            doing=self._doing,
+            warnings=(*filter(None, [self._pause]), *reversed(self._warnings)),
+            simulated=self._evidence.is_simulated,
+        )
+
+    @property
+    def has_counts(self) -> bool:
+        return bool(self._evidence.programs)
+
+    def result(self, *, progress: Progress = no_progress) -> Localization:
+        """What `locate` gives for the counts so far. Its `experiment` has the measured fields."""
+        status = self.status
+        if not self.has_counts:
+            why = status.warnings[0].message if self._pause else ENDINGS.get(status.ending, "")
+            raise InputError(f"the run has no counts yet. {why}".strip().rstrip("."))
+        if self._result is None:
+            checked = self._decision.checked if self._decision else None
+            fitted = checked or located(self.experiment, self._evidence, progress)
+            self._result = reviewed(fitted, progress)
+        notices = list(status.warnings)
+        if status.ending not in ("", "target_reached"):
+            notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))
+        return dataclasses.replace(self._result, warnings=(*notices, *self._result.warnings))

@@ -1,0 +1,67 @@
+"""Where a campaign stands, as plain values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from magloc_core.model.basics import Notice, notices_of
+from magloc_core.model.wording import duration, short
+
+State = Literal["running", "paused", "ended"]
+ENDINGS = {
+    "target_reached": "The target is reached.",
+    "time_spent": "The lab time is spent. With more of it, the run goes on from here.",
+    "floor": "More time would hardly help. The error budget shows what to pin down.",
+    "misfit": "The model cannot fit the data. The warnings say what may be wrong.",
+    "no_quiet_setting": "No field within the lab's limits had quiet settings. Widen its range.",
+}
+Points = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Status:
+    state: State = "running"
+    ending: str = ""  # a key of ENDINGS
+    results: int = 0
+    lab_time_s: float = 0.0
+    errors: Points = ()  # the lab time in s, and the error in nm
+    references: Points = ()  # likewise, the bright reference's photons a shot
+    doing: str = ""  # what was asked for last, and why
+    warnings: tuple[Notice, ...] = ()  # in a pause, the first is its cause
+    simulated: bool = False
+
+    @property
+    def summary(self) -> str:
+        error = f", ±\u00a0{short(self.errors[-1][1], 2)} nm" if self.errors else ""
+        now = {"paused": "Paused.", "ended": ENDINGS.get(self.ending, "")}.get(self.state)
+        return f"After {duration(self.lab_time_s)}{error}. {now or self.doing}".strip()
+
+    def forecast_s(self, target_nm: float) -> float:
+        """The lab time at which the target is reached, if the variance falls as 1/time."""
+        if not self.errors:
+            return math.inf
+        time_s, error_nm = self.errors[-1]
+        return time_s * max(error_nm / target_nm, 1) ** 2
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {name: list(map(list, getattr(self, name))) for name in ("errors", "references")}
+        return vars(self) | lists | {"warnings": [each.to_dict() for each in self.warnings]}
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Status":
+        def points(name: str) -> Points:
+            return tuple((float(time_s), float(value)) for time_s, value in content[name])
+
+        if content["state"] not in ("running", "paused", "ended"):
+            raise ValueError("a run's state is not known")
+        return cls(
+            state=content["state"],
+            ending=str(content["ending"]),
+            results=int(content["results"]),
+            lab_time_s=float(content["lab_time_s"]),
+            errors=points("errors"),
+            references=points("references"),
+            doing=str(content["doing"]),
+            warnings=notices_of(content["warnings"]),
+            simulated=bool(content["simulated"]),
+        )
