@@ -47,9 +47,6 @@ class Offer:
         longest_ns = 1e3 * (experiment.plan.max_branch_us or np.inf)
         is_open &= _LENGTH_MARGIN * branch_ns(experiment.readout, rows) <= longest_ns
         is_open &= rows.pulses <= experiment.plan.max_pulses
-        is_open &= branch_ns(experiment.readout, rows) <= 1e3 * (
-            experiment.plan.max_branch_us or np.inf
-        )
         is_open &= (rows.coherence < GHZ) | (not rig.has_doubtful_coupling)
         if len(evidence.programs) >= MOST_ROWS:
             is_open &= spent_s > 0

@@ -11,8 +11,9 @@ import numpy as np
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.status import ENDINGS, State, Status
 from magloc_core.campaign.strategy import Decision, Strategy, error_of, located
-from magloc_core.model.basics import Array, InputError, Notice, Progress, no_progress
+from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import as_vector
 from magloc_core.model.requests import LabFault, Message, numbered
 from magloc_core.planning.precision import NEEDS_A_BENCH
 from magloc_core.solve.result import Localization
@@ -45,6 +46,7 @@ class Campaign:
         self._warnings: deque[Notice] = deque(maxlen=_MOST_WARNINGS)
         self._errors: dict[float, float] = {}
         self._asked, self._told, self._doing = 0, 0, ""
+        self._position_nm: Vector | None = None
         self.samples_nm: Array = np.empty((0, 3))  # of where the source may be
         for request, result in steps:
             self._take_up(request)
@@ -59,6 +61,8 @@ class Campaign:
             known: Message = {}
             if (belief := decision.belief) is not None and belief.has_signal:
                 self.samples_nm = belief.places_nm[:, :3]
+                middle_nm = np.median(self.samples_nm, axis=0).round(3)
+                self._position_nm = as_vector(middle_nm) if belief.is_unique else None
                 known["error_nm"] = float(f"{belief.error_nm:.4g}")
             if decision.request is not None:
                 self._take_up(numbered(known | decision.request, self._asked + 1))
@@ -110,6 +114,7 @@ class Campaign:
             doing=self._doing,
             warnings=(*filter(None, [self._pause]), *reversed(self._warnings)),
             simulated=self._evidence.is_simulated,
+            position_nm=self._position_nm,
         )
 
     @property

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from magloc_core.campaign.campaign import Campaign
 from magloc_core.campaign.status import Status
+from magloc_core.model.basics import Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.requests import Message
+from magloc_core.solve.result import Localization
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,15 @@ class RunRecord:
     @property
     def is_simulated(self) -> bool:
         return not self.folder or self.status.simulated
+
+    @property
+    def origin(self) -> str:
+        if not self.folder:
+            return "Simulated run"
+        return "Simulated results, from a folder" if self.is_simulated else "Measured in the lab"
+
+    def result(self, progress: Progress) -> Localization:
+        return Campaign(self.experiment, self.steps()).result(progress=progress)
 
     def steps(self) -> Iterator[tuple[Message, Any]]:
         return ((json.loads(request), json.loads(result)) for request, result in self.texts)

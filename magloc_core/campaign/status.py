@@ -1,10 +1,11 @@
 """Where a campaign stands, as plain values."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from magloc_core.model.basics import Notice, notices_of
+from magloc_core.model.basics import Notice, Vector, notices_of
+from magloc_core.model.geometry import as_vector
+from magloc_core.model.procedure import Plan
 from magloc_core.model.wording import duration, short
 
 State = Literal["running", "paused", "ended"]
@@ -29,6 +30,7 @@ class Status:
     doing: str = ""  # what was asked for last, and why
     warnings: tuple[Notice, ...] = ()  # in a pause, the first is its cause
     simulated: bool = False
+    position_nm: Vector | None = None  # provisional; None while there are rivals
 
     @property
     def summary(self) -> str:
@@ -36,12 +38,13 @@ class Status:
         now = {"paused": "Paused.", "ended": ENDINGS.get(self.ending, "")}.get(self.state)
         return f"After {duration(self.lab_time_s)}{error}. {now or self.doing}".strip()
 
-    def forecast_s(self, target_nm: float) -> float:
-        """The lab time at which the target is reached, if the variance falls as 1/time."""
-        if not self.errors:
-            return math.inf
-        time_s, error_nm = self.errors[-1]
-        return time_s * max(error_nm / target_nm, 1) ** 2
+    def left_s(self, plan: Plan) -> float:
+        """Until the plan's time is spent, or its target reached if the variance falls as 1/time."""
+        end_s = 3600 * plan.hours
+        if self.errors:
+            time_s, error_nm = self.errors[-1]
+            end_s = min(end_s, time_s * max(error_nm / plan.target_nm, 1) ** 2)
+        return max(end_s - self.lab_time_s, 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         lists = {name: list(map(list, getattr(self, name))) for name in ("errors", "references")}
@@ -64,4 +67,5 @@ class Status:
             doing=str(content["doing"]),
             warnings=notices_of(content["warnings"]),
             simulated=bool(content["simulated"]),
+            position_nm=content["position_nm"] and as_vector(content["position_nm"]),
         )

@@ -3,7 +3,7 @@
 from magloc_core.files.conversions import converted
 from magloc_core.files.disk import require_regular, write_atomically
 from magloc_core.files.editing import blank_coherences, blank_factors
-from magloc_core.files.exchange import EXPERIMENT_NAME, Exchange, is_same_setup
+from magloc_core.files.exchange import EXPERIMENT_NAME, Exchange, is_same_setup, setup_held_in
 from magloc_core.files.experiment_file import experiment_text, load_experiment
 from magloc_core.files.grid import Grid
 from magloc_core.files.joining import Arrival, Ledger, joined, replacing
@@ -112,6 +112,7 @@ __all__ = [
     "scan_script",
     "sensor_text",
     "settings_columns",
+    "setup_held_in",
     "with_structure",
     "write_atomically",
 ]

@@ -59,17 +59,13 @@ class Exchange:
 
     def _claim(self, experiment: Experiment) -> None:
         """The target, the lab time and the limits may change on the way. The setup may not."""
-        path = self.folder / EXPERIMENT_NAME
-        if (
-            self._numbers()
-            and path.exists()
-            and not is_same_setup(load_experiment(path), experiment)
-        ):
+        held = setup_held_in(self.folder)
+        if held is not None and not is_same_setup(held, experiment):
             raise InputError(
                 f"{self.folder}: holds a run of another setup, which is in its {EXPERIMENT_NAME}. "
                 "Go on with that one, or choose an empty folder"
             )
-        save_experiment(experiment, path)
+        save_experiment(experiment, self.folder / EXPERIMENT_NAME)
 
     def close(self) -> None:
         self._lock.release()
@@ -83,13 +79,9 @@ class Exchange:
     def _path(self, side: str, number: int) -> Path:
         return self.folder / side / f"{number:04}.json"
 
-    def _numbers(self) -> list[int]:
-        names = (path.name for path in (self.folder / "requests").glob("*.json"))
-        return sorted(int(name[:-5]) for name in names if re.fullmatch(r"\d{4,9}\.json", name))
-
     def steps(self) -> Iterator[tuple[Message, Any]]:
         """Each request so far, with its result or None."""
-        for number in self._numbers():
+        for number in _numbers(self.folder):
             with naming(path := self._path("requests", number)):
                 try:
                     request = checked_request(_loaded(path), number)
@@ -140,6 +132,17 @@ class Exchange:
             self.trouble = notice
             if notice is not None:
                 self.on_trouble(notice)
+
+
+def _numbers(folder: Path) -> list[int]:
+    names = (path.name for path in (folder / "requests").glob("*.json"))
+    return sorted(int(name[:-5]) for name in names if re.fullmatch(r"\d{4,9}\.json", name))
+
+
+def setup_held_in(folder: Path) -> Experiment | None:
+    """None until a request has been made there."""
+    path = folder / EXPERIMENT_NAME
+    return load_experiment(path) if _numbers(folder) and path.exists() else None
 
 
 def _loaded(path: Path) -> Any:

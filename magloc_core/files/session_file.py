@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from magloc_core.campaign import RunRecord
 from magloc_core.files.conversions import CONVERSIONS
 from magloc_core.files.disk import PathLike, decode, read_bytes, write_atomically
 from magloc_core.files.experiment_file import experiment_text, parse_experiment
@@ -18,6 +19,7 @@ from magloc_core.files.options import ReadOptions
 from magloc_core.files.reading import parse_measurements
 from magloc_core.files.row_ids import NO_IDS, ids_of_text, ids_text
 from magloc_core.files.scan_journal import parse_reads, reads_csv
+from magloc_core.files.stored_run import RUN_FILE, run_files, run_of
 from magloc_core.files.watching import Watched
 from magloc_core.files.writing import part_text
 from magloc_core.model.basics import VERSION, InputError, naming, notices_of
@@ -26,7 +28,7 @@ from magloc_core.model.measurements import CountTable, Lineage, Measurements, Pa
 from magloc_core.scanning.crossing import ScanResult
 from magloc_core.scanning.record import ScanRecord
 
-FORMAT = 2  # it only adds the calibration's data and the watched folder
+FORMAT = 2  # it only adds to format 1
 SUFFIX = ".magloc"
 MAX_UNPACKED_BYTES = 1_000_000_000
 _MOST_ENTRIES = 20_000
@@ -59,6 +61,7 @@ class Session:
     depth_data: Measurements = field(default_factory=Measurements)
     watched: Watched | None = None
     ledger: Ledger = field(default_factory=Ledger)  # of the files that have arrived from folders
+    run: RunRecord | None = None
 
 
 def save_session(session: Session, path: PathLike) -> None:
@@ -81,8 +84,10 @@ def save_session(session: Session, path: PathLike) -> None:
                 "finished": record.finished,
                 "hidden": record.hidden,
                 "result": result,
+                "lab_folder": record.folder,
             }
         )
+    files |= run_files(session.run) if session.run else {}
     if session.result is not None:
         files["result.json"] = json.dumps(session.result, indent=2)
     manifest = {
@@ -184,7 +189,8 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
         with naming(name := f"{facts['folder']}/reads.csv"):
             reads = parse_reads(text(name), len(own.scan.views))
         result = facts["result"] and ScanResult.from_dict(facts["result"])
-        scans.append(ScanRecord(own, reads, result, bool(facts["finished"]), bool(facts["hidden"])))
+        flags = bool(facts["finished"]), bool(facts["hidden"])
+        scans.append(ScanRecord(own, reads, result, *flags, str(facts.get("lab_folder", ""))))
     live = bool(manifest["live"])
     return Session(
         experiment("experiment.toml"),
@@ -198,6 +204,7 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
         depth_data=data["depth_data"],
         watched=Watched.from_dict(manifest["watched"]) if manifest.get("watched") else None,
         ledger=ledger,
+        run=run_of(text) if RUN_FILE in archive.namelist() else None,
     )
 
 

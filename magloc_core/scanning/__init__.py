@@ -1,6 +1,7 @@
 """Localization without a coupling law, by scanning a symmetric sensor."""
 
 from magloc_core.scanning.instrument import InstrumentFault, Read, Request
+from magloc_core.scanning.lab_stage import LabStage
 from magloc_core.scanning.maps import MapImage, ScanMap
 from magloc_core.scanning.null_setup import (
     EXACT_DEG,
@@ -21,6 +22,7 @@ __all__ = [
     "EXACT_DEG",
     "USABLE_DEG",
     "InstrumentFault",
+    "LabStage",
     "MapImage",
     "Read",
     "Request",

@@ -26,6 +26,11 @@ class ScanRecord:
     result: ScanResult | None = None  # None until a view is done
     finished: bool = False
     hidden: bool = False  # a blind scan whose source the user has not asked for yet
+    folder: str = ""  # the lab's; empty for the simulated stage
+
+    @property
+    def origin(self) -> str:
+        return "The lab's stage" if self.folder else "Simulated stage"
 
 
 def with_hidden_source(experiment: Experiment, seed: int) -> Experiment:

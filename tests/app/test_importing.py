@@ -110,6 +110,6 @@ def test_a_watched_folder_feeds_the_answer_and_survives_a_restart(
     shutil.move(tmp_path / "away", folder)
     (folder / "second.csv").write_text(header + "".join(rows[12:]))
     later = open_window()
-    later.window.files.resume_watching()
+    later.window.files.take_up_unfinished()
     wait_for_rows(later, 18)
     assert later.analysis.result.status == "unique" and later.analysis.advice is not None

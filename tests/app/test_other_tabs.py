@@ -37,6 +37,7 @@ PAGES = [
     ("signals", "fits"),
     ("signals", "sequences"),
     ("scan",),
+    ("run",),
     ("plan", "precision"),
     ("plan", "field_directions"),
     ("plan", "advice"),

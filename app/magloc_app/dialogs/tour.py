@@ -51,6 +51,12 @@ STOPS = (
         "go into every position.",
     ),
     (
+        "run",
+        "Let it measure",
+        "Press Start, and MagLoc asks for one measurement after another until the error is small "
+        "enough. It does so with a simulated bench, or with your lab through a folder.",
+    ),
+    (
         "plan",
         "Before you measure",
         "See how well, and in how many hours, your sensor can find a source, and export the "

@@ -101,6 +101,7 @@ class SetupPanel(QWidget):
         return QSize(39 * self.fontMetrics().horizontalAdvance("0"), 400)
 
     def follow_tab(self, tab: str) -> None:
+        tab = "plan" if tab == "run" else tab  # a run follows the plan's target and limits
         for name, own_tab in _TAB_OF.items():
             self.folds[name].setVisible(own_tab == tab)
         if tab.capitalize() in _TAB_OF:

@@ -153,9 +153,16 @@ def _inference(result: Localization) -> str:
     return text
 
 
+RUN_METHODS = (
+    "MagLoc chose each measurement from the results before it. Each field's ODMR lines were "
+    "measured before its pulses were compiled. The lab time counts every shot, and the stated "
+    "times for setting a field and measuring its lines."
+)
+
+
 def scan_methods() -> str:
     return (
-        f"The scans were simulated with MagLoc {VERSION}, which extends the method of {CITATION}. "
+        f"The scans were made with MagLoc {VERSION}, which extends the method of {CITATION}. "
         "In each view the sensor was moved across a plane normal to the field, and the centre of "
         "the "
         "map's half-turn symmetry gave a Null axis or plane. Those of all views were crossed. "

@@ -70,6 +70,6 @@ def once_running(window: Window, paths: list[Path]) -> None:
         window.files.offer_recovery()
         window.files.open(paths)
         if not paths:
-            window.files.resume_watching()
+            window.files.take_up_unfinished()
 
     QTimer.singleShot(0, window, begin)

@@ -9,6 +9,7 @@ from PySide6.QtWidgets import QDockWidget, QFileDialog, QMainWindow, QTabWidget,
 
 from magloc_app.dialogs.manual import ManualDialog
 from magloc_app.dialogs.tour import TourDialog
+from magloc_app.lab_side import write_lab_side
 from magloc_app.panels.answer import AnswerPanel
 from magloc_app.panels.setup import SetupPanel
 from magloc_app.shell.exports import Exports
@@ -19,7 +20,7 @@ from magloc_app.tabs.page import LazyTabs, Page
 from magloc_app.widgets import prompts, theme
 from magloc_app.widgets.layouts import Panes
 from magloc_core.files import blank_coherences, blank_factors
-from magloc_core.model import CITATION, VERSION, Measurements
+from magloc_core.model import CITATION, VERSION, InputError, Measurements, sentence
 from magloc_core.simulation import protocol_settings
 from magloc_resources import EXAMPLES
 
@@ -176,6 +177,22 @@ class Commands:
                 prompts.tell(self._window, f"{target}: cannot be written: {error.strerror}.")
             else:
                 self.workspace.said.emit(f"The example files are in {target}.")
+
+    def write_lab_side(self) -> None:
+        title = "Where to put qudi's modules and the bridge"
+        if folder := QFileDialog.getExistingDirectory(self._window, title):
+            try:
+                done = prompts.wait_for(
+                    self._window,
+                    "Writing",
+                    lambda _: write_lab_side(Path(folder)),
+                    can_cancel=False,
+                )
+            except InputError as error:
+                prompts.tell(self._window, sentence(error))
+            else:
+                rest = "The manual's “Running an experiment” says what to do with them."
+                prompts.tell(self._window, "\n".join([*done, "", rest]), warning=False)
 
     def show_about(self) -> None:
         prompts.tell(

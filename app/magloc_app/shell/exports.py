@@ -181,7 +181,8 @@ class Exports:
 
         session, title = self._document.session(), self._document.title
         calibrator, project = self._workspace.calibrator, self._document.project
-        is_elsewhere = calibrator.task or (session.scans and self._tabs.current_key == "scan")
+        is_scan = session.scans and self._tabs.current_key == "scan"
+        is_elsewhere = calibrator.task or session.run or is_scan
         result: Localization | str | None = None
         if not (is_elsewhere and project.live):  # else it is a simulation that nobody asked for
             try:

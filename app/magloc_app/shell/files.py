@@ -16,6 +16,7 @@ from magloc_app.state.document import Project
 from magloc_app.state.examples import Example
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.recovery import Orphan
+from magloc_app.state.runner import forget_run_under_way, run_under_way
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets import prompts
 from magloc_app.widgets.figure_dialog import file_stem
@@ -28,12 +29,13 @@ from magloc_core.files import (
     load_sensor,
     load_session,
     save_session,
+    setup_held_in,
 )
 from magloc_core.model import InputError, counted, naming, sentence
 from magloc_core.solve import Localization, locate
 
 _RECENT, _MOST_RECENT = "recent", 8
-_WATCHING = "watching"
+_UNFINISHED = "watching"
 
 
 def recent_files() -> list[Path]:
@@ -84,7 +86,12 @@ class Files:
             return True
         return False
 
-    def may_discard(self) -> bool:
+    def may_discard(self, is_closing: bool = False) -> bool:
+        runner = self._workspace.runner
+        if runner.is_moving and runner.record and runner.record.folder and not is_closing:
+            question = "This stops the run in the lab. Its results stay in its folder."
+            if prompts.ask(self._parent, question, {"stop": "Stop the run"}) is None:
+                return False
         if not self._document.modified:
             return True
         answers = {"save": "Save", "discard": "Discard"}
@@ -103,6 +110,8 @@ class Files:
         self._workspace.said.emit(example.about)
         if example.starts_scan:
             self._workspace.scanner.start(is_example=True)
+        if example.starts_run:
+            self._workspace.runner.start(is_example=True)
         return True
 
     def new(self, data_source: str) -> str | None:
@@ -224,15 +233,37 @@ class Files:
 
         return self._succeeds(write)
 
-    def note_watching(self) -> None:
-        """A saved session that follows a folder is opened again at the next start."""
-        path = self._document.path if self._document.watched else None
-        QSettings().setValue(_WATCHING, str(path.absolute()) if path else "")
+    def note_unfinished(self) -> None:
+        """A saved session that follows a folder, or has a run, is opened at the next start."""
+        is_unfinished = self._document.watched or self._workspace.runner.is_active
+        path = self._document.path if is_unfinished else None
+        QSettings().setValue(_UNFINISHED, str(path.absolute()) if path else "")
 
-    def resume_watching(self) -> None:
-        path = Path(str(QSettings().value(_WATCHING, "")))
+    def take_up_unfinished(self) -> None:
+        path, runner = Path(str(QSettings().value(_UNFINISHED, ""))), self._workspace.runner
         if path.is_file() and not self._document.modified:
             self.open([path])
+        if (folder := run_under_way()) is None:
+            return
+        if runner.record is not None and runner.record.folder == folder:
+            runner.resume()
+        elif not (folder and self._succeeds(partial(self._open_run, Path(folder)))):
+            forget_run_under_way()
+            return
+        self._workspace.page_wanted.emit(("run",))
+
+    def _open_run(self, folder: Path) -> None:
+        """A lab's folder holds all that its run needs."""
+        held = prompts.wait_for(self._parent, "Resuming the run", lambda _: setup_held_in(folder))
+        if held is None:
+            raise InputError(
+                f"the run in {folder} cannot be found. When the folder is back, choose it in the "
+                "Run tab and press Start"
+            )
+        if not self.may_discard():
+            raise Cancelled
+        self._document.open(Session(held, live=True), f"Run in {folder.name}")
+        self._workspace.runner.start(str(folder))
 
     def offer_recovery(self) -> None:
         for orphan in self._workspace.recovery.orphans():

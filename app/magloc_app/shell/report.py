@@ -1,12 +1,13 @@
-"""The report of a session: the localization, then any calibration and scans."""
+"""The report of a session: the localization, then any run, calibration and scans."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
 
 from magloc_app.figures.calibration import depth_charts, pair_picture
+from magloc_app.figures.run import error_chart, reference_chart
 from magloc_app.figures.volcano import scan_picture
 from magloc_app.paper.blocks import Block, Figures, Rows, Words
-from magloc_app.paper.methods import scan_methods
+from magloc_app.paper.methods import RUN_METHODS, scan_methods
 from magloc_app.paper.report import (
     appendix,
     localization_blocks,
@@ -16,8 +17,9 @@ from magloc_app.paper.report import (
     setup_rows,
 )
 from magloc_app.state.document import Project
+from magloc_core.campaign import RunRecord
 from magloc_core.files import Session
-from magloc_core.model import Experiment, Progress, Sweep
+from magloc_core.model import Experiment, InputError, Progress, Sweep, sentence, short
 from magloc_core.physics import fields_from_lines
 from magloc_core.scanning import ScanMap, ScanRecord
 from magloc_core.solve import Calibration, DepthFit, Localization
@@ -25,7 +27,7 @@ from magloc_core.solve import Calibration, DepthFit, Localization
 
 def _scan_blocks(number: int, record: ScanRecord, progress: Progress) -> Iterator[Block]:
     yield Words(f"Scan {number}", "heading")
-    yield Words("Simulated stage", "badge")
+    yield Words(record.origin, "badge")
     summary, _, details = str(record.result or "No view is finished.").partition("\n")
     yield from (Words(summary, "verdict"), Words(details))
     maps = []
@@ -36,6 +38,33 @@ def _scan_blocks(number: int, record: ScanRecord, progress: Progress) -> Iterato
     yield from (Figures(maps[first : first + 2]) for first in range(0, len(maps), 2))
     yield Words(f"Setup of scan {number}", "heading")
     yield Rows([], setup_rows(record.experiment, ("qubits", "fields", "scan", "stage")))
+
+
+def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
+    status = record.status
+    yield from (Words("The run", "heading"), Words(record.origin, "badge"))
+    yield Words(status.summary if status.state == "ended" else f"Unfinished. {status.summary}")
+    yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in status.warnings)
+    if status.references:
+        yield Figures([error_chart(record), reference_chart(record)])
+    yield Words(RUN_METHODS)
+    rows = []
+    for request, answer in record.steps():
+        error_nm = request.get("error_nm")
+        error = short(error_nm, 2) if isinstance(error_nm, float) else ""
+        fault = isinstance(answer, dict) and answer.get("error")
+        remark = " No result." if answer is None else f" It failed: {fault}" if fault else ""
+        rows.append([str(request["number"]), f"{request.get('about', '')}{remark}", error])
+    yield Rows(["Request", "What was asked for", "Error before it (nm)"], rows)
+    if status.references:
+        try:
+            result = record.result(progress)
+        except InputError as error:
+            yield Words(sentence(error), "warning")
+        else:
+            yield Words("The run's answer", "heading")
+            truth = None if record.folder else record.experiment
+            yield from localization_blocks(result, truth, is_stored=False)
 
 
 def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> Iterator[Block]:
@@ -77,6 +106,8 @@ def session_report(
         data = result.measurements
         truth = None if Project.of(session).has_own_data else session.experiment
         blocks += localization_blocks(result, truth, is_stored=not session.live)
+    if session.run is not None:
+        blocks += _run_blocks(session.run, progress)
     blocks += _field_blocks(session.experiment)
     for outcome in calibrations:
         if isinstance(outcome, str):

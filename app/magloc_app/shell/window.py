@@ -125,14 +125,15 @@ class Window(QMainWindow):
         event.acceptProposedAction()
 
     def closeEvent(self, event: QCloseEvent) -> None:
-        if self.isVisible() and not self.commands.after_typing(self.files.may_discard)():
+        may_close = self.commands.after_typing(partial(self.files.may_discard, is_closing=True))
+        if self.isVisible() and not may_close():
             event.ignore()
             return
         settings = QSettings()
         settings.setValue("geometry", self.saveGeometry())
         self.removeToolBar(self.welcome)
         settings.setValue("layout", self.saveState())
-        self.files.note_watching()
+        self.files.note_unfinished()
         self.workspace.close()
         for dialog in (self.commands.tour, self.commands.manual, self.failures.dialog):
             if dialog is not None:

@@ -11,6 +11,7 @@ from PySide6.QtCore import QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from magloc_app.state.edits import edited, without_field
+from magloc_core.campaign import RunRecord
 from magloc_core.files import Arrival, Ledger, Session, Watched, joined
 from magloc_core.model import Array, Experiment, Measurements, Part, Path, replaced
 from magloc_core.scanning import ScanRecord
@@ -115,7 +116,7 @@ class Document(QObject):
         self.title, self.path = title, path
         self.project = Project.of(session)
         self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
-        self.watched = session.watched
+        self.watched, self.run = session.watched, session.run
         self._arrivals: dict[int, Arrival] = {}  # by their numbers, from 1
         self.dragging = self._other_changes = False
         self.undo_stack.clear()
@@ -134,6 +135,7 @@ class Document(QObject):
             scans=scans,
             view=dict(self.view),
             watched=watched,
+            run=self.run,
         )
 
     @property
@@ -258,3 +260,8 @@ class Document(QObject):
         if is_edit:
             self.touch()
         self.scans_changed.emit()
+
+    def put_run(self, record: RunRecord, is_edit: bool) -> None:
+        self.run = record
+        if is_edit:
+            self.touch()

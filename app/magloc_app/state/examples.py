@@ -19,6 +19,7 @@ class Example:
     data: str = ""  # a pattern of files; without one the data are simulated live
     slot: str = "measurements"  # the dataset that those files are
     starts_scan: bool = False
+    starts_run: bool = False
     view: dict[str, Any] = field(default_factory=dict)
 
     def session(self) -> Session:

@@ -1,5 +1,6 @@
-"""Drives a simulated scan in a worker thread, and keeps its record and its journal."""
+"""Drives a scan in a worker thread, and keeps its record and its journal."""
 
+import contextlib
 import dataclasses
 import secrets
 import time
@@ -10,10 +11,11 @@ from PySide6.QtCore import QObject, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.files import ScanJournal
+from magloc_core.files import Exchange, ScanJournal, lab_stage
 from magloc_core.model import InputError, Progress
 from magloc_core.scanning import (
     InstrumentFault,
+    LabStage,
     Request,
     ScanRecord,
     ScanSession,
@@ -38,23 +40,28 @@ class _Run:
     def __init__(self, record: ScanRecord, journal_path: Path | None) -> None:
         self.record, self._journal_path = record, journal_path
         self.session: ScanSession | None = None
-        self.journal: ScanJournal | None = None
         self.result = record.result
         self.requests: list[Iterable[Request]] = []
         self.finished = record.finished
         self._views_done = 0
+        self.exchange: Exchange | None = None
+        self._lab_stage: LabStage | None = None
+        self._held = contextlib.ExitStack()
 
     def advance(self, mode: str, runner: "ScanRunner", progress: Progress) -> None:
         session = self.session or self._connect()
+        if self._lab_stage is not None:
+            self._lab_stage.progress = lambda _: progress(self._share_done)
         played_s, then = session.lab_time_s, time.monotonic()
         while True:
-            progress(len(session.reads) / max(session.experiment.scan.reads, len(session.reads)))
-            if mode != "step" and played_s < session.lab_time_s and runner.speed < float("inf"):
+            progress(self._share_done)
+            is_paced = runner.speed < float("inf") and not self.record.folder
+            if mode != "step" and played_s < session.lab_time_s and is_paced:
                 time.sleep(0.005)
                 now = time.monotonic()
                 played_s, then = played_s + (now - then) * runner.speed, now
                 continue
-            if runner.speed == float("inf"):
+            if not is_paced:
                 played_s, then = session.lab_time_s, time.monotonic()
             while self.requests:
                 session.queue(self.requests.pop(0))
@@ -68,22 +75,30 @@ class _Run:
             if read is None or mode == "step":
                 return
 
+    @property
+    def _share_done(self) -> float:
+        return min(len((self.session or self.record).reads) / self.record.experiment.scan.reads, 1)
+
     def _connect(self) -> ScanSession:
         record = self.record
+        if record.folder:  # which is its own journal
+            connection = lab_stage(record.experiment, record.folder, len(record.reads))
+            self._lab_stage, self.exchange = self._held.enter_context(connection)
+            self.session = ScanSession(record.experiment, self._lab_stage, reads=record.reads)
+            return self.session
         stage = SimulatedStage(record.experiment)
         stage.catch_up(record.reads)
         session = ScanSession(record.experiment, stage, reads=record.reads)
         if self._journal_path is not None:
-            self.journal = ScanJournal(
+            journal = ScanJournal(
                 self._journal_path, record.experiment, record.reads, record.hidden
             )
-            session.on_read = self.journal.append
+            session.on_read = self._held.enter_context(journal).append
         self.session = session
         return session
 
     def close(self) -> None:
-        if self.journal is not None:
-            self.journal.close()
+        self._held.close()
 
 
 class ScanRunner(QObject):
@@ -101,6 +116,7 @@ class ScanRunner(QObject):
         self._count, self._is_example = 0, False
         self.speed = SPEEDS["1 h per s"]
         self.blind = False
+        self.folder = ""  # the lab's, for the next scan; empty for the simulated stage
         self.shown = -1  # the index of the scan being looked at
         self.problem = ""
         self._ticker = QTimer(self, interval=100)
@@ -125,6 +141,12 @@ class ScanRunner(QObject):
     @property
     def is_moving(self) -> bool:
         return self._lane.running is not None and not self._lane.running.cancelled
+
+    @property
+    def trouble(self) -> str:
+        """What a scan in a lab is waiting out."""
+        exchange = self._run.exchange if self._run and self.is_moving else None
+        return notice.in_window if exchange and (notice := exchange.trouble) else ""
 
     @property
     def can_resume(self) -> bool:
@@ -207,14 +229,17 @@ class ScanRunner(QObject):
     def _begin(self, is_example: bool = False) -> None:
         experiment = self._document.experiment
         check_scannable(experiment)
-        if self.blind:
+        folder = "" if is_example else self.folder
+        if folder:
+            experiment = experiment.without_truth()
+        elif self.blind:
             experiment = with_hidden_source(experiment, secrets.randbelow(2**31))
         elif experiment.source.position_nm is None:
             raise InputError(
                 "the simulated stage needs a source: give it a position, or scan blind"
             )
         self.shown, self._is_example = len(self._document.scans), is_example
-        record = ScanRecord(experiment, [], hidden=self.blind)
+        record = ScanRecord(experiment, [], hidden=self.blind and not folder, folder=folder)
         self._document.put_scan(self.shown, record, is_edit=not is_example)
         self._take_up()
 

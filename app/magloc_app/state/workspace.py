@@ -1,5 +1,6 @@
 """Everything that the panels and pages share."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
@@ -12,6 +13,7 @@ from magloc_app.state.document import Document, Slot
 from magloc_app.state.jobs import Jobs
 from magloc_app.state.planner import Planner
 from magloc_app.state.recovery import Recovery
+from magloc_app.state.runner import Runner
 from magloc_app.state.scan_runner import ScanRunner
 from magloc_app.state.watcher import Watcher
 from magloc_core.files import Session, editing
@@ -64,6 +66,8 @@ class Workspace(QObject):
         self.recovery = Recovery(self, data_folder / "recovery", self.document, self.jobs)
         self.scanner = ScanRunner(self, self.document, self.jobs, self.recovery.journal_path)
         self.recovery.is_scanning = lambda: self.scanner.is_active
+        self.runner = Runner(self, self.document, self.jobs)
+        self.runner.said.connect(self.said)
         self.rehearsal: Rehearsal | None = None
         self._rehearsing = self.jobs.lane("Measuring as advised", slow=True)
         self.previews = self.jobs.lane("", slow=True)  # for the dialog that is open
@@ -105,6 +109,19 @@ class Workspace(QObject):
         experiment = addition.adopt(self.document.experiment)
         project = self.document.project.holding(experiment, self.analysis.measurements)
         self.document.commit(project, f"Fit {addition.name}")
+
+    def adopt_run(self) -> None:
+        if (record := self.runner.record) is None or (result := self.runner.result) is None:
+            return
+        fitted = result.experiment
+        experiment = dataclasses.replace(
+            record.experiment, fields=fitted.fields, uncertain=fitted.uncertain
+        )
+        project = self.document.project.holding(experiment, result.measurements)
+        if self.document.project.has_own_data:
+            self.said.emit("The run's counts took the place of your data. Undo brings those back.")
+        self.document.commit(project, "Take the run's data")
+        self.page_wanted.emit(("localize",))
 
     def set_errors(self, errors: dict[str, float]) -> None:
         experiment = self.document.experiment.with_uncertainties(errors)
@@ -172,4 +189,5 @@ class Workspace(QObject):
         self.watcher.close()
         self.jobs.shut_down()
         self.scanner.close()
+        self.runner.close()
         self.recovery.close()

@@ -23,6 +23,12 @@ def _scan(workspace: Workspace) -> QWidget:
     return ScanPage(workspace)
 
 
+def _run(workspace: Workspace) -> QWidget:
+    from magloc_app.tabs.run import RunPage
+
+    return RunPage(workspace)
+
+
 def _signals(workspace: Workspace) -> QWidget:
     from magloc_app.tabs.signals import CurvesPage, FitsPage, SequencesPage
 
@@ -93,4 +99,5 @@ TABS = {
     "scan": ("Scan", "Find the source when the coupling law is unknown", _scan),
     "plan": ("Plan", "Precision, lab time and what to measure next", _plan),
     "calibrate": ("Calibrate", "Depth, fields and the pair's geometry", _calibrate),
+    "run": ("Run", "Let MagLoc steer the measurements, in a lab or in simulation", _run),
 }

@@ -19,6 +19,7 @@ from magloc_app.tabs.page import Page
 from magloc_app.views.optional_scene import make_scene
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
+from magloc_app.widgets.lab_choice import LabChoice
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
 from magloc_core.model import Experiment, InputError, Progress, counted, duration, sentence, short
@@ -52,6 +53,7 @@ class ScanPage(Page):
         self._cuts_at: tuple[float, float] | None = None
         self._followed_view = -1
         self._compared: object = None
+        self.lab = LabChoice("Simulated stage")
         self.start = button(
             "Start",
             "Begin a new scan of the current setup",
@@ -96,7 +98,7 @@ class ScanPage(Page):
         self.map.hovered.connect(self._on_hovered)
         self.map.left.connect(self.forget_cursor)
         self.history.activated.connect(lambda: scanner.show(self.history.value))
-        for signal in (self.speed.currentIndexChanged, self.blind.toggled):
+        for signal in (self.speed.currentIndexChanged, self.blind.toggled, self.lab.activated):
             signal.connect(self._pass_on_options)
         for signal in (
             scanner.changed,
@@ -137,6 +139,7 @@ class ScanPage(Page):
             if self.volcano is not None and self.overview is not None:
                 body = above(beside(self.volcano, self.overview), body)
         controls = flow(
+            self.lab,
             self.start,
             self.pause,
             self.step,
@@ -178,6 +181,9 @@ class ScanPage(Page):
 
     def _pass_on_options(self) -> None:
         self._scanner.speed, self._scanner.blind = SPEEDS[self.speed.value], self.blind.isChecked()
+        self._scanner.folder = self.lab.folder
+        for control in (self.speed, self.blind):
+            control.setVisible(not self.lab.folder)
 
     def forget(self) -> None:
         self._asked, self._cuts_at = (), None

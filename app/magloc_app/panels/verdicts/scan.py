@@ -26,10 +26,9 @@ class ScanVerdict(Verdict):
     def _follow(self) -> None:
         scanner, record = self._scanner, self._scanner.record
         result = record.result if record else None
-        self.origin.say(
-            "Simulated stage" + (", blind" if record and record.hidden else ""), "simulated"
-        )
-        self.problem.say(scanner.problem)
+        origin = record.origin + ", blind" * record.hidden if record else ""
+        self.origin.say(origin, "measured" if record and record.folder else "simulated")
+        self.problem.say(scanner.problem or scanner.trouble)
         self.reveal.setVisible(record is not None and record.hidden)
         if record is None:
             self.headline.say("No scan yet.", "")

@@ -1,0 +1,155 @@
+"""The Run tab: a closed loop with the simulated bench or a lab."""
+
+from pathlib import Path
+
+from PySide6.QtWidgets import QProgressBar, QWidget
+
+from magloc_app.figures.run import (
+    error_chart,
+    flat_chart,
+    near_box_nm,
+    reference_chart,
+    run_shapes,
+    whole_box_nm,
+)
+from magloc_app.state.jobs import Cancelled
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.views.optional_scene import make_scene
+from magloc_app.widgets import prompts
+from magloc_app.widgets.controls import Text, button
+from magloc_app.widgets.lab_choice import LabChoice
+from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
+from magloc_app.widgets.plot import Plot
+from magloc_core.campaign import RunRecord, check_runnable
+from magloc_core.files import is_same_setup, setup_held_in
+from magloc_core.model import InputError, counted, duration, sentence
+
+_STEPS = 1000  # of the clock's bar
+
+
+class RunPage(Page):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._runner = runner = workspace.runner
+        self._followed_folder: str | None = None
+        self._drawn: tuple[object, ...] = ()
+        self.lab = LabChoice("Simulated bench")
+        self.start = button("Start", "Run the panels' setup until the target", self.start_run)
+        self.pause = button("Pause", "Ask for nothing more, or go on", runner.pause_or_resume)
+        self.stop = button("Stop", "Give up the lab. The results are kept.", runner.stop)
+        self.ask_again = button(
+            "Ask again",
+            "Give up the result that is awaited, and make a new request",
+            lambda: runner.resume(asks_again=True),
+        )
+        self.doing, self.differs, self.clock = Text(), Text(tone="warning"), QProgressBar()
+        self.clock.setRange(0, _STEPS)
+        self.scene, self.near = make_scene(workspace, "Run"), make_scene(workspace, "Run close-up")
+        self.flat = Plot("From above") if self.scene is None else None
+        self.errors, self.references = Plot("Error"), Plot("Bright reference")
+        self._lay_out()
+        for signal in (runner.changed, self.document.changed):
+            signal.connect(self.invalidate)
+        self.remember("run", scene=self.scene, near=self.near)
+
+    def _lay_out(self) -> None:
+        places: QWidget
+        if self.scene is None or self.near is None:
+            assert self.flat is not None
+            places = self.flat
+        elif is_cramped():
+            places = tabbed({"Search box": self.scene, "Close-up": self.near})
+        else:
+            places = beside(self.scene, self.near)
+        body = above(places, beside(self.errors, self.references))
+        controls = flow(self.lab, self.start, self.pause, self.stop, self.ask_again)
+        stack(controls, self.clock, self.doing, self.differs, body, grow=body, margin=4, into=self)
+
+    def start_run(self) -> None:
+        folder, record = self.lab.folder, self._runner.record
+        if record and self._runner.is_own_work and not (folder and folder == record.folder):
+            kept = (
+                "Its results stay in its folder." if record.folder else "Its results will be gone."
+            )
+            question = f"The session holds one run, and a new one takes its place. {kept}"
+            if prompts.ask(self, question, {"start": "Start a new run"}) is None:
+                return
+        try:
+            if not folder or self._may_use(Path(folder)):
+                self._runner.start(folder)
+        except InputError as error:
+            prompts.tell(self, sentence(error))
+        except Cancelled:
+            pass
+
+    def _may_use(self, folder: Path) -> bool:
+        held = prompts.wait_for(self, "Looking at the folder", lambda _: setup_held_in(folder))
+        if held is None or is_same_setup(held, self.document.experiment):
+            return True
+        question = (
+            f"{folder.name} holds the work of another setup than the panels have. "
+            "A new run needs an empty folder."
+        )
+        if prompts.ask(self, question, {"yes": "Take its setup, and go on with it"}) is None:
+            return False
+        self.document.set_experiment(held, "Take the run's setup")
+        return True
+
+    def forget(self) -> None:
+        self._drawn = ()
+
+    def refresh(self) -> None:
+        runner = self._runner
+        record = runner.record or RunRecord(self.document.experiment, self.lab.folder)
+        if runner.record and record.folder != self._followed_folder:
+            self._followed_folder = record.folder
+            self.lab.use(record.folder)
+        self._show_controls(record)
+        self._show_clock(record)
+        if self._drawn == (drawn := (record, id(samples_nm := runner.samples_nm))):
+            return
+        self._drawn = drawn
+        self.errors.draw(error_chart(record))
+        self.references.draw(reference_chart(record))
+        whole = whole_box_nm(record)
+        near = near_box_nm(record, samples_nm) if len(samples_nm) else whole
+        for scene, box in ((self.scene, whole), (self.near, near)):
+            if scene is not None:
+                scene.frame(*box)
+                scene.show_layers({"all": run_shapes(record, samples_nm, *box)})
+        if self.flat is not None:
+            self.flat.draw(flat_chart(record, samples_nm))
+
+    def _show_controls(self, record: RunRecord) -> None:
+        runner, obstacle = self._runner, ""
+        try:
+            check_runnable(self.document.experiment)
+        except InputError as error:
+            obstacle = sentence(error.for_window())
+        self.start.setEnabled(not obstacle and not runner.is_moving)
+        self.lab.setEnabled(not runner.is_active)
+        self.pause.setText("Resume" if runner.record and not runner.is_moving else "Pause")
+        self.pause.setEnabled(runner.record is not None)
+        self.stop.setEnabled(runner.is_active)
+        self.ask_again.setVisible(runner.trouble is not None)
+        if runner.is_moving:
+            who = "Asked of the lab" if record.folder else "Simulating"
+            doing = record.status.doing
+            self.doing.say(f"{who}: {doing}" if doing else "Choosing what to measure…", "")
+        else:
+            self.doing.say("" if runner.record else obstacle, "bad")
+        differs = not is_same_setup(record.experiment, self.document.experiment)
+        self.differs.say("⚠ The run keeps its own setup, which differs from the panels." * differs)
+
+    def _show_clock(self, record: RunRecord) -> None:
+        status = record.status
+        used_s, left_s = status.lab_time_s, status.left_s(record.experiment.plan)
+        kind = "simulated lab time" if record.is_simulated else "lab time"
+        text = f"{counted(status.results, 'result')} · {duration(used_s)} of {kind}"
+        if status.state == "ended":
+            left_s = 0.0
+        elif used_s:
+            text += f", {'about' if status.errors else 'at most'} {duration(left_s)} left"
+        self.clock.setValue(round(_STEPS * used_s / (used_s + left_s + 1e-9)))
+        self.clock.setFormat(text if self._runner.record else "No run yet")
