@@ -58,10 +58,8 @@ def whole_box_nm(record: RunRecord) -> tuple[Array, Array]:
 def near_box_nm(record: RunRecord, samples_nm: Array) -> tuple[Array, Array]:
     """A cube about the cloud. Its side changes in steps, so that the cloud is seen to shrink."""
     low, high = np.quantile(samples_nm, [0.005, 0.995], axis=0)
-    least_nm = 5 * record.experiment.plan.target_nm
-    half_nm = least_nm * 3 ** np.ceil(
-        np.log(max(np.max(high - low) / 1.6 / least_nm, 1)) / np.log(3)
-    )
+    least_nm = 3 * record.experiment.plan.target_nm
+    half_nm = least_nm * 2 ** np.ceil(np.log2(max(np.max(high - low) / 1.8 / least_nm, 1)))
     centre = np.round((low + high) / half_nm * 2) * half_nm / 4
     whole_low, whole_high = whole_box_nm(record)
     if 2 * half_nm > np.max(whole_high - whole_low):

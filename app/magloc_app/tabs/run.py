@@ -140,7 +140,8 @@ class RunPage(Page):
         else:
             self.doing.say("" if runner.record else obstacle, "bad")
         differs = not is_same_setup(record.experiment, self.document.experiment)
-        self.differs.say("⚠ The run keeps its own setup, which differs from the panels." * differs)
+        warning = "⚠ The run keeps its own setup, which differs from the panels."
+        self.differs.say(warning if differs else "")
 
     def _show_clock(self, record: RunRecord) -> None:
         status = record.status

@@ -99,7 +99,8 @@ class Canvas(pg.PlotWidget):
         if self.chart.x_range is not None:
             box.setXRange(*self.chart.x_range, padding=0)
         if self.chart.y_range is not None:
-            box.setYRange(*self.chart.y_range, padding=0.02)
+            up = np.log10(self.chart.y_range) if self.chart.log_y else self.chart.y_range
+            box.setYRange(*up, padding=0.02)
 
     def _style_axes(self, chart: Chart, colours: theme.Colours) -> None:
         looks = (

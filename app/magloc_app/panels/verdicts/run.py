@@ -6,13 +6,21 @@ from magloc_app.panels.verdicts.base import TONES, Verdict, coordinate_lines, wa
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import stack
-from magloc_core.campaign import ENDINGS, RunRecord
-from magloc_core.model import point, short
+from magloc_core.campaign import ENDINGS, RunRecord, Status
+from magloc_core.model import point, rounded_to, short
 
 _HOW = (
     "Press Start. MagLoc asks for one measurement after another, until the Plan panel's target "
     "or lab time is reached."
 )
+
+
+def _so_far(status: Status) -> str:
+    if status.position_nm is None or not status.errors:
+        return "No single position yet."
+    error_nm = status.errors[-1][1]
+    place = ", ".join(rounded_to(each, error_nm) for each in status.position_nm)
+    return f"So far: ({place}) nm, ±\u00a0{short(error_nm, 2)}\u00a0nm."
 
 
 class RunVerdict(Verdict):
@@ -46,10 +54,7 @@ class RunVerdict(Verdict):
         notices = [*filter(None, [runner.trouble]), *status.warnings]
         if result is None:
             self.position.say("")
-            error = f"± {short(status.errors[-1][1], 2)} nm" if status.errors else ""
-            self.details.say(
-                f"So far: {point(place_nm)} nm, {error}." if place_nm else "No single position yet."
-            )
+            self.details.say(_so_far(status))
         else:
             has_answer = result.status in ("unique", "ambiguous")
             place_nm = result.candidates[0].position_nm if has_answer else None
