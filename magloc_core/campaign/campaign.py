@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import json
 from collections import deque
 from collections.abc import Iterable
 from typing import Any
@@ -29,6 +30,11 @@ def check_runnable(experiment: Experiment) -> None:
         raise InputError("a run needs qubit 2's position. Calibrate the pair first")
 
 
+def _text_of(result: Any) -> str:
+    """A lab's function may leave NumPy's numbers in it, or anything else."""
+    return json.dumps(result, skipkeys=True, default=lambda each: getattr(each, "tolist", str)())
+
+
 class Campaign:
     """It depends on the experiment and the results alone, and never sees the source's position.
 
@@ -45,9 +51,10 @@ class Campaign:
         self._pause: Notice | None = None
         self._warnings: deque[Notice] = deque(maxlen=_MOST_WARNINGS)
         self._errors: dict[float, float] = {}
-        self._asked, self._told, self._doing = 0, 0, ""
+        self._asked, self._doing = 0, ""
         self._position_nm: Vector | None = None
         self.samples_nm: Array = np.empty((0, 3))  # of where the source may be
+        self.texts: list[tuple[str, str]] = []  # the JSON of each answered request, and its result
         for request, result in steps:
             self._take_up(request)
             if result is not None:
@@ -83,7 +90,7 @@ class Campaign:
         if (request := self._pending) is None:
             raise InputError("no request is waiting for a result")
         self._pending = self._decision = self._result = None
-        self._told += 1
+        self.texts.append((json.dumps(request), _text_of(result)))
         place = f"Result {request['number']}"
         try:
             self._warnings += [each.at(place) for each in self._evidence.add(request, result)]
@@ -107,7 +114,7 @@ class Campaign:
         return Status(
             state=state,
             ending=ending,
-            results=self._told,
+            results=len(self.texts),
             lab_time_s=self._evidence.lab_time_s,
             errors=tuple(self._errors.items()),
             references=tuple(self._evidence.references),

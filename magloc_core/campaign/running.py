@@ -26,12 +26,11 @@ def drive(
     campaign: Campaign,
     lab: Lab,
     progress: Progress,
-    on_request: Callable[[Message], None],
-    on_result: Callable[[Message, Any], None] = lambda request, result: None,
+    on_request: Callable[[], None],
+    on_result: Callable[[], None] = lambda: None,
 ) -> None:
     """Until the campaign has ended, or is paused."""
     while (request := campaign.ask(progress=progress)) is not None:
-        on_request(request)
-        result = lab.answer(request, progress)
-        campaign.tell(result)
-        on_result(request, result)
+        on_request()
+        campaign.tell(lab.answer(request, progress))
+        on_result()

@@ -40,12 +40,12 @@ def run(
     if lab is None or callable(lab):
         campaign = Campaign(experiment if lab is None else for_a_lab(experiment))
         bench = SimulatedBench(experiment) if lab is None else CallableLab(lab)
-        drive(campaign, bench, progress, lambda _: on_status(campaign.status))
+        drive(campaign, bench, progress, lambda: on_status(campaign.status))
         return campaign
     with Exchange(lab, experiment := for_a_lab(experiment)) as exchange:
         exchange.on_trouble = on_trouble
         campaign = Campaign(experiment, exchange.steps())
-        drive(campaign, exchange, progress, lambda _: on_status(campaign.status))
+        drive(campaign, exchange, progress, lambda: on_status(campaign.status))
     return campaign
 
 
@@ -59,9 +59,12 @@ def lab_stage(
 
 
 def scan_in_folder(
-    experiment: Experiment, folder: PathLike, on_trouble: Callable[[Notice], None]
+    experiment: Experiment,
+    folder: PathLike,
+    on_trouble: Callable[[Notice], None],
+    progress: Progress = no_progress,
 ) -> ScanResult:
     """Reads that the folder has already are not taken again."""
-    with lab_stage(experiment, folder) as (stage, exchange):
+    with lab_stage(experiment, folder, progress=progress) as (stage, exchange):
         exchange.on_trouble = on_trouble
         return ScanSession(experiment, stage).run()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pulse_lab import bench_pair
 from PySide6.QtGui import QImage
+from run_lab import bright
 from support import CASE, DATA, edited
 
 import magloc_core as ml
@@ -174,3 +175,33 @@ def test_tune_plan_play_locate_and_advise(run, tmp_path):
     assert found["simulated"] and "playing its own pulses" in (tmp_path / "report.html").read_text()
     advice = run("advise", tuned, counts, "--programs", more, "--json")
     assert ml.load_programs(more) == advice["programs"]
+
+
+def test_a_run_prints_what_locate_does_and_its_session_holds_it(run, tmp_path):
+    ml.save_experiment(bright(), path := tmp_path / "e.toml")
+    printed = run(
+        "run", path, "--target-nm", 0.2, "--json", "--save", saved := tmp_path / "r.magloc"
+    )
+    assert (printed["status"], printed["run"]["ending"]) == ("unique", "target_reached")
+    assert printed["candidates"][0]["position_nm"] == pytest.approx((-0.5, 1, 5), abs=0.6)
+    session = ml.load_session(saved)
+    assert session.run.is_simulated and len(session.run.texts) == printed["run"]["results"]
+
+
+def test_a_paused_run_says_why(run, tmp_path):
+    ml.save_experiment(bright(), path := tmp_path / "e.toml")
+    (results := tmp_path / "share/results").mkdir(parents=True)
+    (results / "0001.json").write_text('{"error": "no laser"}')
+    printed = run("run", path, "--folder", results.parent, "--json")
+    assert (printed["run"]["state"], printed["warnings"][0]["code"]) == (
+        "paused",
+        "instrument_fault",
+    )
+
+
+def test_plugins_never_replace_what_a_lab_has_filled_in(run, tmp_path):
+    assert run("plugins", tmp_path).count("Wrote") == 4
+    (tmp_path / "bridge.py").write_text("mine")
+    assert run("plugins", tmp_path).count("Kept") == 2
+    assert (tmp_path / "bridge.py").read_text() == "mine"
+    assert (tmp_path / "exchange").as_posix() in (tmp_path / "magloc.cfg").read_text()

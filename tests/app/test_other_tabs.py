@@ -50,6 +50,12 @@ PAGES = [
 def test_every_example_opens_and_draws(user):
     for example in examples():
         user.menu(example.title, settle=False)
+        runner = user.workspace.runner
+        if example.starts_run:
+            user.qtbot.waitUntil(
+                lambda runner=runner: runner.record.status.references != (), timeout=60_000
+            )
+            runner.stop()
         user.settle(but=("Sampling the posterior", "Checking the answer"))
         assert user.analysis.is_current, example.title
         assert user.window.tabs.current_key == example.view.get("tab", "localize")

@@ -104,6 +104,7 @@ def act(user, rng, session_path):
 
 def footprint(user):
     """Python's live blocks and Qt's objects, with every page up to date on the first example."""
+    user.workspace.runner.stop()
     user.workspace.jobs.cancel()
     user.answers = ["Discard"]
     user.menu(examples()[0].title)

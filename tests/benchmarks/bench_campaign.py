@@ -22,13 +22,14 @@ from magloc_core.files import experiment_text, for_a_lab
 MOST_HOURS = 400
 
 
-def case(nitrogen, seed):
-    truth, guess = source_and_guess(np.random.default_rng([seed, len(nitrogen), int(nitrogen[:2])]))
+def case(nitrogen, seed, is_scattered=False):
+    rng = np.random.default_rng([seed, len(nitrogen), int(nitrogen[:2])])
+    truth, guess = source_and_guess(rng, is_scattered)
     return truth, told(nitrogen, guess), RunLab(nitrogen, truth, seed)
 
 
-def one_run(nitrogen, seed):
-    truth, experiment, lab = case(nitrogen, seed)
+def one_run(nitrogen, seed, is_scattered):
+    truth, experiment, lab = case(nitrogen, seed, is_scattered)
     campaign, waits_s, told_s = ml.Campaign(for_a_lab(experiment)), [], 0.0
     while (asked := timed(campaign.ask))[1] is not None:
         waits_s.append(told_s + asked[0])
@@ -36,10 +37,10 @@ def one_run(nitrogen, seed):
     return campaign.status, holds(campaign.result(), truth), waits_s
 
 
-def fixed_plan_hours(nitrogen, seed):
+def fixed_plan_hours(nitrogen, seed, is_scattered):
     """Fields tuned for the guess, compiled after their lines, and played in the plan's shares
     until the error reaches the target. Each field is set only once."""
-    _, stated, lab = case(nitrogen, seed)
+    _, stated, lab = case(nitrogen, seed, is_scattered)
     exact = edited(stated, control__magnet_err=0, control__magnet_err_deg=0)
     fields = [
         dataclasses.replace(
@@ -71,20 +72,23 @@ def fixed_plan_hours(nitrogen, seed):
     return np.inf
 
 
-def of_isotope(nitrogen, runs=50, baselines=20):
+def of_isotope(nitrogen, runs=50, baselines=20, is_scattered=False):
     rng = np.random.default_rng(18)
     before_s = paper_s(rng)
-    statuses, hits, waits_s = zip(*(one_run(nitrogen, seed) for seed in range(runs)), strict=True)
+    statuses, hits, waits_s = zip(
+        *(one_run(nitrogen, seed, is_scattered) for seed in range(runs)), strict=True
+    )
     waits = np.concatenate(waits_s) / np.mean([before_s, paper_s(rng)])
     hours = np.array([each.lab_time_s / 3600 for each in statuses])
     yield (
-        f"{nitrogen}, {runs} runs: {dict(Counter(each.ending for each in statuses))}; "
+        f"{nitrogen}, {runs} runs{', scattered' if is_scattered else ''}: "
+        f"{dict(Counter(each.ending for each in statuses))}; "
         f"hours: median {np.median(hours):.1f}, mean {hours.mean():.1f}, most {hours.max():.1f}; "
         f"intervals hold {np.sum(hits)} of {np.size(hits)}; "
         f"the next request over the paper's method: median {np.median(waits):.2f}, "
         f"95% {np.quantile(waits, 0.95):.2f}"
     )
-    fixed = np.array([fixed_plan_hours(nitrogen, seed) for seed in range(baselines)])
+    fixed = np.array([fixed_plan_hours(nitrogen, seed, is_scattered) for seed in range(baselines)])
     yield (
         f"{nitrogen}, the first {baselines} with a fixed plan: median {np.median(fixed):.1f} h "
         f"beside {np.median(hours[:baselines]):.1f}; median of the ratios "
@@ -141,5 +145,6 @@ def kills(count=20):
 def figures():
     for nitrogen in ("14N", "15N"):
         yield from of_isotope(nitrogen)
+        yield from of_isotope(nitrogen, 12, 12, is_scattered=True)
     yield from long_run()
     yield from kills()

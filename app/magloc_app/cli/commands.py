@@ -17,7 +17,7 @@ from magloc_app.cli.arguments import command_parser
 from magloc_app.cli.outputs import check_outputs, write_outputs
 from magloc_app.cli.patterns import expanded
 from magloc_app.lab_side import write_lab_side
-from magloc_core.campaign import Status, check_runnable
+from magloc_core.campaign import RunRecord, Status, check_runnable
 from magloc_core.files import (
     Session,
     blank_table_text,
@@ -367,8 +367,10 @@ def _run(options: Namespace) -> None:
     result = campaign.result()
     print(json.dumps(result.to_dict() | {"run": run}, indent=2) if options.json else result)
     if options.save:
-        session = Session(result.experiment, result.measurements, result=result.to_dict())
-        save_session(session, options.save)
+        folder = str(Path(options.folder).absolute()) if options.folder else ""
+        stated = campaign.experiment if folder else experiment
+        record = RunRecord(stated, folder, tuple(campaign.texts), status)
+        save_session(Session(stated, live=True, view={"tab": "run"}, run=record), options.save)
 
 
 def _plugins(options: Namespace) -> None:

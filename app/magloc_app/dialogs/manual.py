@@ -17,6 +17,7 @@ PAGES = (
     "lab-files",
     "real-nvs",
     "programs",
+    "running",
     "samples",
     "calibrating",
     "publishing",

@@ -1,9 +1,7 @@
 """Drives a campaign in a worker thread, and keeps its record in the document."""
 
 import dataclasses
-import json
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from PySide6.QtCore import QObject, QSettings, QTimer, Signal
@@ -42,26 +40,19 @@ class _Loop:
         self.close()
         if folder:
             self.exchange = Exchange(folder, experiment)
-        steps = list(self.exchange.steps() if self.exchange else self.record.steps())
+        steps = self.exchange.steps() if self.exchange else self.record.steps()
         campaign = Campaign(experiment, steps)
         if self.asks_again:
             self.asks_again = False
             campaign.give_up_request()
-        texts = [(json.dumps(a), json.dumps(b)) for a, b in steps]
 
-        def publish(*_: object) -> None:
-            self.record = RunRecord(experiment, folder, tuple(texts), campaign.status)
+        def publish() -> None:
+            self.record = RunRecord(experiment, folder, tuple(campaign.texts), campaign.status)
             if len(campaign.samples_nm):
                 self.samples_nm = campaign.samples_nm
 
-        def keep(request: dict[str, Any], result: Any) -> None:
-            if texts and json.loads(texts[-1][0])["id"] == request["id"]:
-                texts.pop()  # it was waiting for this result
-            texts.append((json.dumps(request), json.dumps(result)))
-            publish()
-
         publish()
-        drive(campaign, self.exchange or SimulatedBench(experiment), progress, publish, keep)
+        drive(campaign, self.exchange or SimulatedBench(experiment), progress, publish, publish)
         publish()
 
     def close(self) -> None:
