@@ -53,6 +53,7 @@ class Campaign:
         self._errors: dict[float, float] = {}
         self._asked, self._doing = 0, ""
         self._position_nm: Vector | None = None
+        self._forecast_s: float | None = None
         self.samples_nm: Array = np.empty((0, 3))  # of where the source may be
         self.texts: list[tuple[str, str]] = []  # the JSON of each answered request, and its result
         for request, result in steps:
@@ -65,6 +66,8 @@ class Campaign:
         """The same request until it is answered. None once the run has ended, or is paused."""
         if self._pause is None and self._pending is None and self._decision is None:
             self._decision = decision = Strategy(self.experiment, self._evidence, progress).decide()
+            reach_s = self._evidence.lab_time_s + decision.needed_s
+            self._forecast_s = reach_s if np.isfinite(reach_s) else None
             known: Message = {}
             if (belief := decision.belief) is not None and belief.has_signal:
                 self.samples_nm = belief.places_nm[:, :3]
@@ -122,6 +125,7 @@ class Campaign:
             warnings=(*filter(None, [self._pause]), *reversed(self._warnings)),
             simulated=self._evidence.is_simulated,
             position_nm=self._position_nm,
+            forecast_s=self._forecast_s,
         )
 
     @property
@@ -141,4 +145,6 @@ class Campaign:
         notices = list(status.warnings)
         if status.ending not in ("", "target_reached"):
             notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))
-        return dataclasses.replace(self._result, warnings=(*notices, *self._result.warnings))
+        # The run chose its own pulses, so there is nobody to tell to use fewer.
+        notices += [each for each in self._result.warnings if each.code != "saturated"]
+        return dataclasses.replace(self._result, warnings=tuple(notices))

@@ -32,11 +32,12 @@ _FLOOR_GAIN = 0.8  # of the variance, left after the furthest look
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of the three."""
+    """One of the first three."""
 
     programs: list[Program] | None = None
     direction: Array | None = None
     ending: str = ""
+    needed_s: float = np.inf  # to reach the target, with the fields that are known
 
 
 class Narrowing:
@@ -67,16 +68,16 @@ class Narrowing:
         if not len(options := self._options()):
             return Step(ending="no_quiet_setting")
         furthest = modes.allocate(options, _FURTHEST_LOOK * self._spent_s)
-        needed_s = min(modes.seconds_to(furthest, goal_nm2), self._left_s)
+        needed_s = min(reach_s := modes.seconds_to(furthest, goal_nm2), self._left_s)
         ahead_s = np.clip(needed_s, _LEAST_SHARE * self._spent_s, _FURTHEST_LOOK * self._spent_s)
         if (plan := self._checked_plan(float(ahead_s))) is None:
             return Step(ending="no_quiet_setting")
         if (direction := self._worth_trying(plan, needed_s)) is not None:
-            return Step(direction=direction)
+            return Step(direction=direction, needed_s=reach_s)
         is_stuck = furthest.variance_nm2 > max(_FLOOR_GAIN * modes.variance_nm2, goal_nm2)
         if is_stuck and self._belief.has_signal and len(self._offers) == len(self._evidence.fields):
             return Step(ending="floor")
-        return Step(self._batch(plan))
+        return Step(self._batch(plan), needed_s=reach_s)
 
     def _options(self) -> Options:
         pairs = self._offers.items()

@@ -1,5 +1,6 @@
 """Where a campaign stands, as plain values."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -31,6 +32,7 @@ class Status:
     warnings: tuple[Notice, ...] = ()  # in a pause, the first is its cause
     simulated: bool = False
     position_nm: Vector | None = None  # provisional; None while there are rivals
+    forecast_s: float | None = None  # the lab time at which the design reaches the target
 
     @property
     def summary(self) -> str:
@@ -38,13 +40,16 @@ class Status:
         now = {"paused": "Paused.", "ended": ENDINGS.get(self.ending, "")}.get(self.state)
         return f"After {duration(self.lab_time_s)}{error}. {now or self.doing}".strip()
 
+    def target_time_s(self, plan: Plan) -> float:
+        """The lab time at which the target is expected. Without a forecast, the variance is taken
+        to fall as 1/time."""
+        if not self.errors:
+            return math.inf
+        time_s, error_nm = self.errors[-1]
+        return self.forecast_s or time_s * max(error_nm / plan.target_nm, 1) ** 2
+
     def left_s(self, plan: Plan) -> float:
-        """Until the plan's time is spent, or its target reached if the variance falls as 1/time."""
-        end_s = 3600 * plan.hours
-        if self.errors:
-            time_s, error_nm = self.errors[-1]
-            end_s = min(end_s, time_s * max(error_nm / plan.target_nm, 1) ** 2)
-        return max(end_s - self.lab_time_s, 0.0)
+        return max(min(3600 * plan.hours, self.target_time_s(plan)) - self.lab_time_s, 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         lists = {name: list(map(list, getattr(self, name))) for name in ("errors", "references")}
@@ -68,4 +73,5 @@ class Status:
             warnings=notices_of(content["warnings"]),
             simulated=bool(content["simulated"]),
             position_nm=content["position_nm"] and as_vector(content["position_nm"]),
+            forecast_s=float(content.get("forecast_s") or 0) or None,
         )

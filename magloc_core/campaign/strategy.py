@@ -1,6 +1,6 @@
 """The next step of a campaign, from its experiment and the evidence alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,7 @@ class Decision:
     ending: str = ""  # why there is none
     belief: Belief | None = None
     checked: Localization | None = None  # the whole fit, if it was needed
+    needed_s: float = np.inf  # to reach the target
 
 
 class Strategy:
@@ -103,10 +104,10 @@ class Strategy:
         why = "to narrow the error" if belief.is_unique else "to tell the candidates apart"
         why = why if belief.has_signal else "to find a signal"
         if step.programs is not None:
-            return self._programs(step.programs, belief, why)
+            return replace(self._programs(step.programs, belief, why), needed_s=step.needed_s)
         if step.direction is not None:
             near = Field(as_vector(step.direction), self._stated.fields[0].strength_mT)
-            return self._lines(near, belief, why)
+            return replace(self._lines(near, belief, why), needed_s=step.needed_s)
         return self._end(step.ending, belief)
 
     def _lines(self, near: Field, belief: Belief, why: str) -> Decision:

@@ -32,7 +32,8 @@ def error_chart(record: RunRecord) -> Chart:
     series = [Series(hours, errors_nm, BLUE), Series(hours, errors_nm, BLUE, "Reached", "dot")]
     if status.state != "ended" and (left_s := status.left_s(plan)) > 0:
         ahead_h = np.linspace(end_h, end_h := end_h + left_s / 3600, 40)
-        forecast_nm = errors_nm[-1] * np.sqrt(hours[-1] / ahead_h)
+        reach_h = [hours[-1], status.target_time_s(plan) / 3600 + 1e-9]
+        forecast_nm = np.interp(ahead_h, reach_h, [errors_nm[-1] ** -2, plan.target_nm**-2]) ** -0.5
         series.append(Series(ahead_h, forecast_nm, "faint", "Forecast", "dash"))
     target = Series(np.array([0, end_h]), np.full(2, plan.target_nm), VERMILLION, "Target", "dash")
     y_range = (0.7 * min(plan.target_nm, errors_nm.min()), 1.4 * max(plan.target_nm, *errors_nm))

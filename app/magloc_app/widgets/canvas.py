@@ -26,6 +26,16 @@ class Axis(pg.AxisItem):
         self.enableAutoSIPrefix(False)
         self.setStyle(maxTickLevel=1, tickTextOffset=3)
 
+    def logTickValues(self, low: float, high: float, size: float, usual: Any) -> Any:
+        """Of every digit, as pyqtgraph has it, the labels would overlap."""
+        decades = np.arange(np.floor(max(low, -300)), min(high, 300))
+        places = (decades[:, None] + np.log10([1, 2, 5])).ravel()
+        places = places[(places >= low) & (places <= high)]
+        if 3 <= len(places) <= size / 18:
+            return [(1.0, places.tolist())]
+        every: Any = super().logTickValues(low, high, size, usual)
+        return every if len(places) < 3 else every[:1]
+
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         if self.logMode:
             return [short(10.0 ** min(value, 300)) for value in values]
@@ -76,7 +86,7 @@ class Canvas(pg.PlotWidget):
         self._write_names(chart, colours)
         self._write_caption(chart, colours)
         extent = () if chart.heat is None else (*chart.heat.x[[0, -1]], *chart.heat.y[[0, -1]])
-        if (extent := (*extent, *(chart.y_range or ()))) != self._extent:
+        if (extent := (*extent, *(chart.x_range or ()), *(chart.y_range or ()))) != self._extent:
             self._extent = extent
             self.reset_zoom()
 
