@@ -17,6 +17,12 @@ _PLACES = {
 _THE_LABS_OWN = ("magloc.cfg", "bridge.py")
 
 
+def exchange_in(folder: str) -> str:
+    """The one that qudi watches, if this is where the lab's side was written."""
+    inner = Path(folder, "exchange")
+    return str(inner) if Path(folder, "magloc.cfg").is_file() and inner.is_dir() else folder
+
+
 def write_lab_side(folder: Path) -> list[str]:
     """What was done to each file. Those that a lab edits are never replaced."""
     folder, done = folder.absolute(), []
@@ -34,4 +40,4 @@ def write_lab_side(folder: Path) -> list[str]:
             continue
         write_atomically(target, Template(text).substitute(paths) if name == "magloc.cfg" else text)
         done.append(f"Wrote {target}")
-    return done
+    return [*done, f"qudi will watch {folder / 'exchange'}. Give that folder to the run."]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from magloc_core.campaign.belief import Belief, fitted_belief
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.status import ENDINGS, State, Status
 from magloc_core.campaign.strategy import Decision, Strategy, error_of, located
@@ -70,9 +71,7 @@ class Campaign:
             self._forecast_s = reach_s if np.isfinite(reach_s) else None
             known: Message = {}
             if (belief := decision.belief) is not None and belief.has_signal:
-                self.samples_nm = belief.places_nm[:, :3]
-                middle_nm = np.median(self.samples_nm, axis=0).round(3)
-                self._position_nm = as_vector(middle_nm) if belief.is_unique else None
+                self._believe(belief)
                 known["error_nm"] = float(f"{belief.error_nm:.4g}")
             if decision.request is not None:
                 self._take_up(numbered(known | decision.request, self._asked + 1))
@@ -80,7 +79,15 @@ class Campaign:
                 is_checked = decision.ending == "target_reached" and decision.checked is not None
                 final_nm = error_of(decision.checked) if is_checked else known["error_nm"]  # type: ignore[arg-type]
                 self._errors[self._evidence.lab_time_s] = final_nm
+        elif self._errors and self._pending is not None and not len(self.samples_nm):
+            data = self._evidence.measurements(self._evidence.fields)  # of a run that is taken up
+            self._believe(fitted_belief(self._evidence.experiment, data, progress))
         return None if self._pause else copy.deepcopy(self._pending)
+
+    def _believe(self, belief: Belief) -> None:
+        self.samples_nm = belief.places_nm[:, :3]
+        middle_nm = np.median(self.samples_nm, axis=0).round(3)
+        self._position_nm = as_vector(middle_nm) if belief.is_unique else None
 
     def _take_up(self, request: Message) -> None:
         self._pending, self._asked = request, request["number"]
@@ -103,7 +110,9 @@ class Campaign:
     def resume(self) -> None:
         """After a pause. What is lacking will be asked for again, under a new number."""
         if self._pause is not None:
-            self._warnings.append(self._pause)
+            self._warnings.append(
+                Notice(self._pause.code, f"{self._pause.message} The run went on.")
+            )
             self._pause = None
 
     def give_up_request(self) -> None:

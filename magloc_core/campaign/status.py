@@ -40,6 +40,11 @@ class Status:
         now = {"paused": "Paused.", "ended": ENDINGS.get(self.ending, "")}.get(self.state)
         return f"After {duration(self.lab_time_s)}{error}. {now or self.doing}".strip()
 
+    @property
+    def has_answer(self) -> bool:
+        """The first few counts would only show no source."""
+        return bool(self.references) and (bool(self.errors) or self.state == "ended")
+
     def target_time_s(self, plan: Plan) -> float:
         """The lab time at which the target is expected. Without a forecast, the variance is taken
         to fall as 1/time."""

@@ -121,7 +121,10 @@ class Exchange:
                 cut_since_s = cut_since_s or self._clock()
                 if self._clock() - cut_since_s > _WRITING_S:
                     cause = f"Result {number} is half written, or is no JSON."
-                    self._say("half_written", f"{cause} Delete it, and the lab measures it again.")
+                    self._say(
+                        "half_written",
+                        f"{cause} Delete results/{number:04}.json, and the lab measures it again.",
+                    )
             except (InputError, OSError):
                 cause = f"The folder {self.folder.name} cannot be reached or written to."
                 self._say("folder_lost", f"{cause} The run goes on when it is back.")

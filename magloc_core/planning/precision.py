@@ -115,7 +115,10 @@ class TimeBudget:
 
     @property
     def summary(self) -> str:
-        floor = f" No lab time beats ±\u00a0{short(self.floor_nm, 2)} nm." * bool(self.floor_nm)
+        floor = (
+            f" With these settings, no lab time beats ±\u00a0{short(self.floor_nm, 2)} nm."
+            * bool(self.floor_nm)
+        )
         better = " or better; in less time some rows would drown in noise" * self.is_set_by_noise
         return (
             f"About {duration(3600 * self.hours)} of measuring reaches ± "

@@ -151,7 +151,8 @@ def unmeasured_field_notices(experiment: Experiment, field_numbers: Array) -> li
     if not doubtful:
         return []
     message = (
-        f"Field {', '.join(doubtful)} has an error but no ODMR lines. A field that is 1° off moves "
+        f"No ODMR lines settle the error of field {', '.join(doubtful)}. A field that is 1° "
+        "off moves "
         "a line by several MHz, which ruins the pulses. Set the field, enter its lines, and only "
         "then take the programs."
     )

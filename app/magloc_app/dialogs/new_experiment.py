@@ -53,6 +53,7 @@ _DATA_SOURCES = {
     "files": ("Open my files", "Programs with their counts, tables, τ sweeps or qudi files"),
     "typed": ("Type the coherences in", "Into a table that has the usual settings"),
     "folder": ("Watch a folder", "Each file joins as the lab's software writes it"),
+    "run": ("Run it with my lab", "MagLoc asks for each measurement, through qudi or a bridge"),
     "calibrate": ("Calibrate the sensor first", "From a proton dip, ODMR lines and oil data"),
     "simulated": ("Rehearse on simulated data", "From a source that you place by mouse"),
 }
@@ -207,7 +208,7 @@ class NewExperimentDialog(QDialog):
 
     def session(self) -> Session:
         experiment = self.document.experiment
-        if self.data_source in ("simulated", "plan"):
+        if self.data_source in ("simulated", "plan", "run"):
             low, high = experiment.box_nm
             qubits, reach_nm = experiment.qubit_positions_nm, experiment.separation_nm
             floor_nm = max(low[2], qubits[:, 2].max() + 0.3 * reach_nm)

@@ -26,7 +26,9 @@ def _titled(title: str, record: RunRecord) -> str:
 def error_chart(record: RunRecord) -> Chart:
     status, plan, labels = record.status, record.experiment.plan, (_TIME, "Error (nm)")
     if not status.errors:
-        return Chart("Error", *labels, note="It is drawn from the first position on.")
+        return Chart(
+            "Error", *labels, y_range=(0, 1), note="It is drawn from the first position on."
+        )
     times_s, errors_nm = np.transpose(status.errors)
     hours, end_h = times_s / 3600, times_s[-1] / 3600
     series = [Series(hours, errors_nm, BLUE), Series(hours, errors_nm, BLUE, "Reached", "dot")]

@@ -86,7 +86,9 @@ def _chart(figure: Figure, chart: Chart, room: Bbox, font_pt: float) -> GridSpec
     _ticks(axes, int(np.clip(room.width / font_pt / 4.5, 2, 8)), 6)
     if chart.log_y:
         axes.set_yscale("log")
-        axes.yaxis.set_major_locator(LogLocator(numticks=7))
+        low, high = chart.y_range or axes.get_ylim()
+        is_short = high < 300 * low
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_short else (1,), numticks=12))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
         axes.yaxis.set_minor_formatter(NullFormatter())
     if chart.y_ticks:

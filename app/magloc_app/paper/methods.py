@@ -99,8 +99,10 @@ def _decay(result: Localization) -> list[str]:
 
 def _other_inputs(result: Localization) -> list[str]:
     experiment, sentences = result.experiment, []
-    if result.observations.spectra is not None:
-        sentences.append("The stated ODMR lines and pair couplings counted as data.")
+    if (spectra := result.observations.spectra) is not None:
+        kinds = {"ODMR lines": spectra.line_fields, "pair couplings": spectra.coupling_fields}
+        stated = " and ".join(name for name, fields in kinds.items() if fields)
+        sentences.append(f"The stated {stated} counted as data.")
     if experiment.sensor is not None:
         sentences.append("The qubits' places and their joint errors came from a calibration.")
     parts = result.measurements.parts

@@ -48,6 +48,7 @@ class Commands:
             "typed": self.type_coherences,
             "folder": self.watch_folder,
             "plan": lambda: self.page("plan", "precision"),
+            "run": lambda: self.page("run"),
             "calibrate": lambda: self.page("calibrate"),
         }
         follow_ups.get(self.files.new(data_source), lambda: None)()

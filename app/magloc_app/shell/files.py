@@ -95,9 +95,10 @@ class Files:
         if not self._document.modified:
             return True
         answers = {"save": "Save", "discard": "Discard"}
-        answer = prompts.ask(
-            self._parent, f"“{self._document.title}” has unsaved changes.", answers
-        )
+        question = f"“{self._document.title}” has unsaved changes."
+        if is_closing and runner.is_moving and runner.record and runner.record.folder:
+            question += " Either way its folder keeps the run, which goes on at the next start."
+        answer = prompts.ask(self._parent, question, answers)
         return answer == "discard" or (answer == "save" and self.save())
 
     def open_example(self, example: Example) -> bool:

@@ -44,7 +44,8 @@ def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
     status = record.status
     yield from (Words("The run", "heading"), Words(record.origin, "badge"))
     yield Words(status.summary if status.state == "ended" else f"Unfinished. {status.summary}")
-    yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in status.warnings)
+    if not status.has_answer:  # which lists them too
+        yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in status.warnings)
     if status.references:
         yield Figures([error_chart(record), reference_chart(record)])
     yield Words(RUN_METHODS)
@@ -56,7 +57,7 @@ def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
         remark = " No result." if answer is None else f" It failed: {fault}" if fault else ""
         rows.append([str(request["number"]), f"{request.get('about', '')}{remark}", error])
     yield Rows(["Request", "What was asked for", "Error before it (nm)"], rows)
-    if status.references:
+    if status.has_answer:
         try:
             result = record.result(progress)
         except InputError as error:

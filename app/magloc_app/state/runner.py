@@ -152,6 +152,7 @@ class Runner(QObject):
         if not self._is_example:
             QSettings().setValue(_UNDER_WAY, record.folder)
         self._ticker.start()
+        self.said.emit("The run is going.")
         self._publish()
 
     def _publish(self) -> None:
@@ -188,7 +189,7 @@ class Runner(QObject):
         self.said.emit(self.problem)
 
     def _review(self) -> None:
-        if (record := self.record) is not None and record.status.references:
+        if (record := self.record) is not None and record.status.has_answer:
             self._reviewing.submit(record.result, self._on_reviewed, self._on_no_result)
 
     def _on_reviewed(self, result: Localization) -> None:

@@ -122,7 +122,7 @@ class PrecisionPage(PointingPage):
             return
         self.summary.say(budget.summary, "")
         self.remark.say(
-            " ".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
+            "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )
         columns = settings_columns(budget.settings) | {
             "shift_deg": budget.settings.shift_deg.round(1)

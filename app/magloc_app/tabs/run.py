@@ -127,7 +127,7 @@ class RunPage(Page):
             check_runnable(self.document.experiment)
         except InputError as error:
             obstacle = sentence(error.for_window())
-        self.start.setEnabled(not obstacle and not runner.is_moving)
+        self.start.setEnabled(not obstacle and not runner.is_active)
         self.lab.setEnabled(not runner.is_active)
         self.pause.setText("Resume" if runner.record and not runner.is_moving else "Pause")
         self.pause.setEnabled(runner.record is not None)
@@ -137,9 +137,12 @@ class RunPage(Page):
             who = "Asked of the lab" if record.folder else "Simulating"
             doing = record.status.doing
             self.doing.say(f"{who}: {doing}" if doing else "Choosing what to measure…", "")
+        elif runner.is_active and record.folder and record.status.state == "running":
+            self.doing.say(f"Last asked of the lab: {record.status.doing}", "")
         else:
             self.doing.say("" if runner.record else obstacle, "bad")
-        differs = not is_same_setup(record.experiment, self.document.experiment)
+        own = [record.experiment, *([runner.result.experiment] if runner.result else [])]
+        differs = not any(is_same_setup(each, self.document.experiment) for each in own)
         warning = "⚠ The run keeps its own setup, which differs from the panels."
         self.differs.say(warning if differs else "")
 

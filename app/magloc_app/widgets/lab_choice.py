@@ -4,6 +4,7 @@ from pathlib import Path
 
 from PySide6.QtWidgets import QFileDialog
 
+from magloc_app.lab_side import exchange_in
 from magloc_app.widgets.controls import Choice
 
 _ANOTHER = "\0"  # which no folder is called
@@ -27,5 +28,6 @@ class LabChoice(Choice):
         folder = self.value
         if folder == _ANOTHER:
             title = "The folder that the lab's side watches"
-            folder = QFileDialog.getExistingDirectory(self.window(), title) or self.folder
+            chosen = QFileDialog.getExistingDirectory(self.window(), title)
+            folder = exchange_in(chosen) if chosen else self.folder
         self.use(folder)

@@ -61,6 +61,8 @@ class Remedies(QWidget):
         names = {key: parameter_name(experiment, key) for key in weighty}
         rows: list[QWidget] = [Text("⚠ These errors leave out what was taken as exact.", "warning")]
         rows += [self._value(names[key], key, weighty[key]) for key in list(weighty)[:_MOST_VALUES]]
+        if rest := list(names.values())[_MOST_VALUES:]:
+            rows.append(Text(f"So would, by less: {', '.join(rest)}.", "warning"))
         if len(weighty) > 1:
             errors = {key: each.typical_error for key, each in weighty.items()}
             text, tip = f"Give all {len(errors)} their typical ±", ", ".join(names.values())
