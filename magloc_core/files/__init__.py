@@ -5,6 +5,7 @@ from magloc_core.files.disk import require_regular, write_atomically
 from magloc_core.files.editing import blank_coherences, blank_factors
 from magloc_core.files.exchange import EXPERIMENT_NAME, Exchange, is_same_setup, setup_held_in
 from magloc_core.files.experiment_file import experiment_text, load_experiment
+from magloc_core.files.formula import name_in_formula, signal_by_formula
 from magloc_core.files.grid import Grid
 from magloc_core.files.joining import Arrival, Ledger, joined, replacing
 from magloc_core.files.name_hints import hints_in
@@ -25,6 +26,7 @@ from magloc_core.files.reading import (
     parse_measurements,
     read_measurements,
     read_settings,
+    read_sweeps_of_one_nv,
 )
 from magloc_core.files.runs import for_a_lab, lab_stage, scan_in_folder
 from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
@@ -32,9 +34,12 @@ from magloc_core.files.script import locate_script, scan_script
 from magloc_core.files.sensor_file import is_sensor_file, load_sensor, sensor_text
 from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
 from magloc_core.files.structure import (
+    AS_IN_FILE,
     ELEMENTS,
     STRUCTURE_SUFFIXES,
+    Selection,
     Structure,
+    UnusedAssembly,
     is_structure,
     with_structure,
 )
@@ -50,6 +55,7 @@ from magloc_core.files.writing import (
 )
 
 __all__ = [
+    "AS_IN_FILE",
     "CHOICES",
     "DATA_SUFFIXES",
     "ELEMENTS",
@@ -66,9 +72,11 @@ __all__ = [
     "OnlySettings",
     "ReadOptions",
     "ScanJournal",
+    "Selection",
     "Session",
     "Structure",
     "UnclearColumns",
+    "UnusedAssembly",
     "Watched",
     "blank_coherences",
     "blank_factors",
@@ -93,6 +101,7 @@ __all__ = [
     "load_sensor",
     "load_session",
     "locate_script",
+    "name_in_formula",
     "parse_measurements",
     "parse_number",
     "part_columns",
@@ -104,6 +113,7 @@ __all__ = [
     "read_journal",
     "read_measurements",
     "read_settings",
+    "read_sweeps_of_one_nv",
     "reads_csv",
     "replacing",
     "require_regular",
@@ -113,6 +123,7 @@ __all__ = [
     "sensor_text",
     "settings_columns",
     "setup_held_in",
+    "signal_by_formula",
     "with_structure",
     "write_atomically",
 ]

@@ -1,242 +1,240 @@
-"""Named arrays from npy, npz, MATLAB, HDF5 and JSON files. Nothing is ever unpickled."""
+"""A container's arrays as columns: one grid, or one for each run with a setting of its own."""
 
 import dataclasses
-import io
-import json
-import math
 import re
-import struct
-import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import ExitStack
 from itertools import islice
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from magloc_core.files.columns import heading_of, kind_of, with_errors_attached
-from magloc_core.files.disk import decode
+from magloc_core.files.columns import SIGNAL_KINDS, heading_of, kind_of, with_errors_attached
+from magloc_core.files.containers import (
+    MOST_NAMES,
+    Reader,
+    Stored,
+    Unopened,
+    check_name_count,
+    named_in,
+    text_of,
+)
 from magloc_core.files.grid import Grid
-from magloc_core.files.options import MAX_BYTES, ReadOptions, check_column_count, check_row_count
+from magloc_core.files.options import (
+    ReadOptions,
+    check_cell_count,
+    check_column_count,
+    check_row_count,
+)
+from magloc_core.files.stated import comment_for
 from magloc_core.model.basics import Array, InputError
-from magloc_core.model.wording import listed
+from magloc_core.model.wording import counted, listed
 
-_HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
-_MOST_NAMES, _DEEPEST = 2000, 12
-_FACTS = ("field", "coherence", "pulses", "shift_deg", "detuned_qubit", "simulated")
-Named = Iterator[tuple[str, Any]]
-
-
-def array_reader(content: bytes) -> Callable[[bytes], Named] | None:
-    """By the file's first bytes, whatever its name. None for text and workbooks."""
-    if content.startswith(_NPY):
-        return lambda content: iter([("", _npy(io.BytesIO(content)))])
-    if _HDF5 in (content[:8], content[512:520]):
-        return _hdf5
-    if content.startswith(b"MATLAB"):
-        return _matlab
-    if (
-        content.startswith(b"PK\x03\x04")
-        and b".npy" in content[:1000]
-        and b"xl/" not in content[:1000]
-    ):
-        return _npz
-    start = content[:200].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return _json if re.match(rb'\{\s*"|\[\s*[\[{]', start) else None
+_MOST_TRACES = 4  # along one axis of a nested array; a longer one counts runs
+_MOST_RUNS_APART = 96  # more are averaged, so that two such arrays stay within the columns' limit
+_TRACE_KINDS = (*SIGNAL_KINDS, "reference")
+Entries = dict[str, Stored | Unopened]
 
 
-def _check_size(shape: Sequence[int], item_bytes: int) -> int:
-    check_row_count(max(shape, default=0))
-    if (size := math.prod(shape) * max(item_bytes, 8)) > MAX_BYTES:
-        raise InputError(f"unpacks to more than the limit of {MAX_BYTES / 1e6:g} MB")
-    return size
-
-
-def _npy(file: IO[bytes]) -> Array | None:
-    """None for an array of Python objects."""
-    header = np.lib.format
-    is_first = header.read_magic(file) == (1, 0)
-    shape, _, kind = (header.read_array_header_1_0 if is_first else header.read_array_header_2_0)(
-        file
-    )
-    if kind.hasobject:
-        return None
-    _check_size(shape, kind.itemsize)
-    file.seek(0)
-    return header.read_array(file, allow_pickle=False)
-
-
-def _npz(content: bytes) -> Named:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size([], sum(entry.file_size for entry in archive.infolist()))
-        for name in archive.namelist():
-            array = _npy(io.BytesIO(archive.read(name))) if name.endswith(".npy") else None
-            yield re.sub(r"^arr_\d+$", "", name.removesuffix(".npy")), array
-
-
-def _hdf5(content: bytes) -> Named:
-    import h5py
-
-    found: list[tuple[str, Any]] = []
-    sizes: list[int] = []
-
-    def visit(name: str, node: Any) -> None:
-        found.extend((key, node.attrs[key]) for key in node.attrs if key.lower() in _FACTS)
-        if not isinstance(node, h5py.Dataset):
-            return
-        if node.is_virtual or node.external or node.shape is None:  # its data lie in other files
-            found.append((name, None))
-            return
-        sizes.append(_check_size(node.shape, node.dtype.itemsize))
-        _check_size([], sum(sizes))
-        unit = next((_text(node.attrs[key]) for key in ("units", "unit") if key in node.attrs), "")
-        found.append((name + f" ({unit})" * bool(unit), node[()]))
-
-    with h5py.File(io.BytesIO(content), "r") as file:
-        visit("", file)
-        file.visititems(visit)
-    return iter(found)
-
-
-def _matlab(content: bytes) -> Named:
-    from scipy.io import loadmat
-
-    place, unpacked, order = 128, 0, "<" if content[126:128] == b"IM" else ">"
-    while place + 8 <= len(content):  # each variable may be compressed
-        kind, size = struct.unpack_from(order + "II", content, place)
-        if kind == 15:
-            unpacked += len(
-                zlib.decompressobj().decompress(
-                    content[place + 8 : place + 8 + size], MAX_BYTES + 1
-                )
-            )
-            _check_size([], unpacked)
-        place += 8 + size
-    variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    return _walked({name: value for name, value in variables.items() if not name.startswith("__")})
-
-
-def _json(content: bytes) -> Named:
-    value = json.loads(decode(content))
-    if isinstance(value, dict) and {"columns", "data"} <= value.keys():  # as pandas splits a table
-        value = dict(
-            zip(value["columns"], map(list, zip(*value["data"], strict=True)), strict=True)
-        )
-    return _walked(value)
-
-
-def _walked(value: Any, name: str = "", depth: int = 0) -> Named:
-    """The arrays in nested mappings. A list of records, or a mapping by row numbers, is columns."""
-    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        check_row_count(len(value))
-        keys = dict.fromkeys(key for item in value for key in item)
-        check_column_count(len(keys))
-        if any(isinstance(cell, list | np.ndarray) for cell in value[0].values()):
-            value = {f"item {number}": item for number, item in enumerate(value, 1)}
-        else:
-            value = {key: [item.get(key) for item in value] for key in keys}
-    if (
-        isinstance(value, dict)
-        and value
-        and all(str(key).isdecimal() and np.ndim(value[key]) == 0 for key in value)
-    ):
-        value = list(value.values())
-    if isinstance(value, dict) and depth < _DEEPEST:
-        for key, item in value.items():
-            yield from _walked(item, f"{name}/{key}".lstrip("/"), depth + 1)
-    else:
-        try:
-            yield name, np.array(value)
-        except ValueError:  # rows of unequal length
-            yield name, None
-
-
-def _text(cell: Any) -> str:
-    cell = cell.item() if isinstance(cell, np.ndarray | np.generic) and np.size(cell) == 1 else cell
-    if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
-    return "" if cell is None else str(int(cell) if isinstance(cell, bool) else cell)
-
-
-def grid_of_arrays(
-    read: Callable[[bytes], Named], content: bytes, options: ReadOptions, preamble: str
-) -> Grid:
-    """The arrays of the commonest length are the columns. A single value may state a fact."""
+def grids_of_arrays(
+    read: Reader, file: IO[bytes], options: ReadOptions, preamble: str
+) -> dict[str, Grid]:
+    """By the name of their run, which is empty if there is only one."""
     try:
-        named = list(islice(read(content), _MOST_NAMES + 1))
+        with ExitStack() as stack:
+            named = list(islice(named_in(read(file, stack)), MOST_NAMES + 1))
+            check_name_count(len(named))
+            grids, cells = {}, 0
+            for label, entries in _runs(dict(named)).items():
+                grids[label] = grid = _grid(entries, options, preamble)
+                check_cell_count(cells := cells + len(grid) * len(grid.columns))
+            return grids
     except InputError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(f"is damaged, or cut short ({error or type(error).__name__})") from None
-    if len(named) > _MOST_NAMES:
-        raise InputError(f"has more than the limit of {_MOST_NAMES:,} arrays")
-    arrays, facts, others = [], [], []
-    for name, value in named:
-        array, stem = np.squeeze(value), name.rpartition("/")[2]
-        if value is not None and array.dtype.names and array.ndim == 1:
-            arrays += [(own, array[own]) for own in array.dtype.names]
-        elif value is not None and array.ndim == 0 and heading_of(stem).name in ("shift", *_FACTS):
-            fact = heading_of(stem).name
-            facts.append(f"# {'shift_deg' if fact == 'shift' else fact}: {_text(array)}")
-        elif (
-            value is not None
-            and array.ndim in (1, 2)
-            and array.size
-            and array.dtype.kind in "biufUSO"
+        cause = str(error)[:200] or type(error).__name__
+        raise InputError(f"is damaged, or cut short ({cause})") from None
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"^arr_\d+$", "", name.rpartition("/")[2].lstrip("@"))
+
+
+def _kind(name: str) -> str:
+    return kind_of(heading_of(_stem(name)))
+
+
+def _is_single(entry: Stored | Unopened) -> bool:
+    return isinstance(entry, Stored) and not entry.shape and not entry.dtype.names
+
+
+def _comments(entries: Entries) -> dict[str, str]:
+    """What each single value says of the sweep, as a text file's comment would."""
+    found = (
+        (name, comment_for(_with_unit(name, entries), text_of(entry.array)))
+        for name, entry in entries.items()
+        if _is_single(entry) and isinstance(entry, Stored)
+    )
+    return {name: comment for name, comment in found if comment}
+
+
+def _with_unit(name: str, entries: Entries, shown: str = "") -> str:
+    """Its own, or that of a value beside it, such as taus_unit."""
+    entry, folder, stem = entries[name], name[: name.rfind("/") + 1], _stem(name)
+    unit = entry.unit if isinstance(entry, Stored) else ""
+    for mark, end in ((mark, end) for mark in ("", "@") for end in ("_unit", "_units", "-units")):
+        if (
+            isinstance(beside := entries.get(folder + mark + stem + end), Stored)
+            and not beside.shape
         ):
-            arrays.append((name, array))
-        else:
-            others.append(name)
-    if not arrays:
-        is_pickled = (
-            any(value is None for _, value in named) and read is not _json and read is not _hdf5
-        )
-        raise InputError(
-            "holds pickled Python objects, which are never opened; save plain arrays"
-            if is_pickled
-            else "holds no array of one or two dimensions"
-        )
-    names, columns = _columns(arrays, others)
+            unit = unit or text_of(beside.array)[:20]
+    return f"{shown or stem} ({unit})" if unit else shown or stem
+
+
+def _runs(entries: Entries) -> dict[str, Entries]:
+    """Each group with a signal, and what lies outside them, if their settings or lengths differ."""
+    lengths = {
+        name.rpartition("/")[0]: max(entry.shape)
+        for name, entry in entries.items()
+        if isinstance(entry, Stored) and len(entry.shape) in (1, 2) and _kind(name) in SIGNAL_KINDS
+    }
+    if len(lengths) < 2 or "" in lengths:
+        return {"": entries}
+    homes: dict[str, str] = {}
+    for group in lengths:  # the outermost folder that holds no other signal
+        steps = group.split("/")
+        folders = ("/".join(steps[: depth + 1]) + "/" for depth in range(len(steps)))
+        alone = (f for f in folders if sum(f"{other}/".startswith(f) for other in lengths) == 1)
+        homes[group] = next(alone, f"{group}/")
+    shared = {n: e for n, e in entries.items() if not n.startswith(tuple(homes.values()))}
+    runs = {
+        group: {name: entry for name, entry in entries.items() if name.startswith(home)}
+        for group, home in homes.items()
+    }
+    has_axes = all(any(_kind(name) == "axis" for name in own) for own in runs.values())
+    settings = {
+        (frozenset(_comments(own).values()), lengths[group] if has_axes else 0)
+        for group, own in runs.items()
+    }
+    if len(settings) == 1:
+        return {"": entries}
+    return {group.replace("/", " "): shared | own for group, own in runs.items()}
+
+
+def _grid(entries: Entries, options: ReadOptions, preamble: str) -> Grid:
+    """The arrays as long as the axis, or else of the commonest length, are the columns."""
+    comments, arrays, others = _comments(entries), dict[str, Stored](), dict[str, str]()
+    for name, entry in entries.items():
+        if isinstance(entry, Unopened):
+            others[name] = entry.why
+        elif entry.dtype.names and len(entry.shape) == 1:
+            for own in entry.dtype.names:
+                arrays[own] = Stored.of((part := entry.array[own]).shape, part.dtype, part.view)
+        elif entry.shape and entry.size and entry.dtype.kind in "biufUSO":
+            arrays[name] = entry
+        elif name not in comments and "@" not in name and not name.endswith(("unit", "units")):
+            others[name] = ""
+    table = _Table(_without_aliases(arrays), entries | arrays, others)
+    unused = [f"{name[:60]!r}" + (f" ({why})" if why else "") for name, why in others.items()]
+    unused.sort(key=lambda text: "link" not in text)
+    if len(table.columns) < 2:
+        if any(isinstance(each, Unopened) and each.is_pickled for each in entries.values()):
+            raise InputError(
+                "holds pickled Python objects, which are never opened; save plain arrays"
+            )
+        rest = f". Not used: {listed(unused, 12)}" if unused else ""
+        raise InputError(f"holds no two arrays of one length, as a sweep or a table needs{rest}")
     return Grid(
-        headings=with_errors_attached(list(map(heading_of, names))),
+        headings=with_errors_attached(list(map(heading_of, table.names))),
         columns=[
-            list(map(_text if column.dtype.kind in "bSO" else str, column.tolist()))
-            for column in columns
+            list(map(text_of if column.dtype.kind in "bSO" else str, column.tolist()))
+            for column in table.columns
         ],
-        row_numbers=range(1, len(columns[0]) + 1),
-        column_numbers=range(1, len(columns) + 1),
-        preamble="\n".join([preamble, *facts]),
+        row_numbers=range(1, len(table.columns[0]) + 1),
+        column_numbers=range(1, len(table.columns) + 1),
+        preamble="\n".join([preamble, *comments.values()]),
         options=dataclasses.replace(options, decimal="point"),
         layout="arrays",
-        left_out=(f"not used: {listed(repr(name[:60]) for name in others)}",) * bool(others),
+        left_out=(f"not used: {listed(unused, 12)}",) if unused else (),
+        assumed=tuple(table.assumed),
     )
 
 
-def _columns(arrays: list[tuple[str, Array]], others: list[str]) -> tuple[list[str], list[Array]]:
-    """Arrays of another length join `others`."""
-    axes = [
-        len(a)
-        for name, a in arrays
-        if a.ndim == 1 and kind_of(heading_of(name.rpartition("/")[2])) == "axis"
-    ]
-    lengths = Counter(axes or [max(array.shape) for _, array in arrays])
-    count = max(lengths, key=lambda length: (lengths[length], length))
-    check_row_count(count)
-    stems = Counter(name.rpartition("/")[2] for name, _ in arrays)
-    names, columns = list[str](), list[Array]()
-    for name, array in arrays:
-        stem = name.rpartition("/")[2]
-        shown = stem if stems[stem] == 1 else name.replace("/", " ")
-        if count not in array.shape:
-            others.append(name)
-            continue
-        block = array.reshape(count, -1) if len(array) == count else array.T
-        check_column_count(len(columns) + block.shape[1])
-        is_whole_table = block.shape[1] > 1 and not axes
-        numbered = [f"{shown} {number}" for number in range(1, block.shape[1] + 1)]
-        names += (
-            [""] * block.shape[1] if is_whole_table else numbered if array.ndim > 1 else [shown]
-        )
-        columns += list(block.T)
-    return names, columns
+def _without_aliases(arrays: dict[str, Stored]) -> dict[str, Stored]:
+    """An array with several names keeps the one that says what it is."""
+    names = {id(arrays[name]): name for name in sorted(arrays, key=lambda n: bool(_kind(n)))}
+    return {name: entry for name, entry in arrays.items() if names[id(entry)] == name}
+
+
+class _Table:
+    """Arrays that do not fit join `others`, and are not loaded."""
+
+    def __init__(self, arrays: dict[str, Stored], entries: Entries, others: dict[str, str]) -> None:
+        self.names, self.columns, self.assumed = list[str](), list[Array](), list[str]()
+        lines = {name: each.shape[0] for name, each in arrays.items() if len(each.shape) == 1}
+        axes = [length for name, length in lines.items() if _kind(name) == "axis"]
+        blocks = [each.shape for each in arrays.values() if len(each.shape) == 2]
+        tables = [max(shape) for shape in blocks if min(shape) <= _MOST_RUNS_APART]
+        lengths = Counter(axes or [*lines.values(), *tables] or map(max, blocks))
+        count = max(lengths, key=lambda length: (lengths[length], length), default=0)
+        check_row_count(count)
+        has_signal = any(n == count and _kind(name) in SIGNAL_KINDS for name, n in lines.items())
+        stems, cells = Counter(map(_stem, arrays)), 0
+        for name, entry in arrays.items():
+            shape = " × ".join(f"{size:,}" for size in entry.shape)
+            is_nested = len(entry.shape) > 2 or entry.size > _MOST_RUNS_APART * count
+            is_runs = axes and not has_signal and _kind(name) in _TRACE_KINDS
+            is_only = len(arrays) == 1 and len(entry.shape) == 2
+            if count not in entry.shape or (is_nested and not (is_runs or is_only)):
+                others[name] = shape if len(entry.shape) > 1 else ""
+                continue
+            if is_runs and entry.shape.count(count) > 1:
+                raise InputError(f"{name[:60]!r} is {shape}, so it is not clear which way τ runs")
+            check_cell_count(cells := cells + entry.size)
+            shown = name.replace("/", " ") if stems[_stem(name)] > 1 and _stem(name) else ""
+            shown = _with_unit(name, entries, shown)
+            block = np.moveaxis(entry.array, entry.shape.index(count), 0)
+            if is_nested and is_runs:
+                self._add_averaged(shown, shape, block.astype(float))
+            elif block.ndim == 1:
+                self._add(shown, block)
+            else:
+                check_column_count(len(self.columns) + block.shape[1])
+                for number, column in enumerate(block.T, 1):
+                    self._add(f"{shown} {number}" if axes else "", column)
+
+    def _add(self, name: str, column: Array) -> None:
+        self.names.append(name)
+        self.columns.append(column)
+        check_column_count(len(self.columns))
+
+    def _add_averaged(self, name: str, shape: str, block: Array) -> None:
+        traces = _traces_and_runs(block)
+        runs = traces.shape[2]
+        for number, own in enumerate(traces.swapaxes(0, 1), 1):
+            label = f"{name} {number}" if traces.shape[1] > 1 else name
+            self._add(label, _means(own))
+        taken = f"{counted(traces.shape[1], 'trace')} of {counted(runs, 'run')}"
+        self.assumed.append(f"{name!r} is {shape}, and is taken as {taken}, which are averaged")
+
+
+def _means(runs: Array) -> Array:
+    """Over the last axis. A run that was broken off leaves NaN, which does not count."""
+    counts = np.isfinite(runs).sum(axis=-1)
+    return np.asarray(np.nansum(runs, axis=-1) / np.where(counts, counts, np.nan))
+
+
+def _traces_and_runs(block: Array) -> Array:
+    """From (τ, …) to (τ, traces, runs). Runs are alike, so of the short axes the traces are
+    the one along which the values differ most."""
+
+    def splits() -> Iterator[Array]:
+        for axis in range(1, block.ndim):
+            if block.shape[axis] <= _MOST_TRACES:
+                yield np.moveaxis(block, axis, 1).reshape(len(block), block.shape[axis], -1)
+
+    def difference(split: Array) -> float:
+        return float(np.nan_to_num(_means(split)).std(axis=1).mean())
+
+    return max(splits(), key=difference, default=block.reshape(len(block), 1, -1))

@@ -15,11 +15,15 @@ _FACTOR_SPELLINGS = {
     "eta_sym": "etasym etasymmetric",
     "eta_anti": "etaanti etaantisym etaantisymmetric",
 }
-_ERROR_WORDS = "error err errors sigma stderr standarderror uncertainty std stdev stddev sd sem unc"
+_ERROR_WORDS = (
+    "error err errors errs errorbar errorbars sigma stderr stderror sterr ste se standarderror "
+    "uncertainty std stdev stddev sd sem unc"
+)
 _SPELLINGS = {
     "field": "field fieldnumber fieldno fieldindex",
     "coherence": "coherence",
-    "pulses": "pulses npulses pulsecount n npi pipulses numberofpulses numpulses",
+    "pulses": "pulses npulses pulsecount n npi pipulses numberofpulses numpulses pulsenumber "
+    "numpipulses numberofpipulses",
     "tau": "tau time controlledvariable pulsespacing spacing delay frequency freq",
     "shift": "shift phi phase phaseshift",
     "value": "value signal signal1 contrast w",
@@ -122,7 +126,7 @@ def _plain(text: str) -> str:
 
 
 def heading_of(text: str) -> Heading:
-    whole = plain = _plain(text)
+    whole = plain = re.sub(r"\s*/\s*2(?!\d)", " half ", _plain(text)).strip()  # as in τ/2
     units = []
     if match := re.fullmatch(r"(.+?)\s*(?:[(\[](.*)[)\]]|(?:/| in |,)(.+))", plain):
         plain, unit = match[1], re.sub(r"[\s^{}*]", "", match[2] or match[3] or "")
@@ -164,12 +168,12 @@ _WORDS = {
         "timestamp date elapsed index idx id temperature temp sweeps averages power fit fitted "
         "residual residuals comment comments"
     ),
-    "error": f"{_ERROR_WORDS} yerr dy deviation se noise uncertainties",
+    "error": f"{_ERROR_WORDS} yerr dy deviation noise uncertainties",
     "axis": (
-        "tau taus time times t delay delays spacing frequency frequencies freq f x duration "
+        "tau taus wait time times t delay delays spacing frequency frequencies freq f x duration "
         "interpulse"
     ),
-    "reference": "reference ref background bg bkg dark alternating alt",
+    "reference": "reference references ref refs background bg bkg dark alternating alt",
     "transition": "transition flip excitation",
     "population": "population populations pop p px prob probability",
     "counts": "counts count photons pl fluorescence fluo emission cps kcps bright",

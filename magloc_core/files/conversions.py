@@ -34,6 +34,8 @@ def require_typable(part: Part) -> None:
         raise InputError(
             "these rows follow from photon counts. They can be switched off or removed"
         )
+    if isinstance(part, Sweep) and part.pulse_counts is not None:
+        raise InputError("the rows of a sweep of the pulse count can be switched off or removed")
 
 
 def _table(part: Part) -> CoherenceTable:
@@ -76,7 +78,11 @@ def _populations(part: Part, _: None) -> Part:
 def _zero_level(part: Part, level: float) -> Part:
     value = part.value - level
     return dataclasses.replace(
-        _sweep(part), value=value if value.sum() >= 0 else -value, zero_unknown=False
+        _sweep(part),
+        notices=tuple(n for n in part.notices if n.code != "single_trace"),
+        value=value if value.sum() >= 0 else -value,
+        zero_unknown=False,
+        is_zero_stated=True,
     )
 
 

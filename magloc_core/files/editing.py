@@ -25,7 +25,7 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.physics.readout import standard_errors
 
-_PER_ROW = ("field", "settings", "tau_ns", "value", "error")
+_PER_ROW = ("field", "settings", "tau_ns", "pulse_counts", "value", "error")
 
 
 def row_arrays(part: Part) -> dict[str, Any]:

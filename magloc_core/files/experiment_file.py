@@ -67,6 +67,8 @@ def _read_structure(source: Any, folder: Path | None) -> None:
     if (model := source.pop("structure_model", None)) is not None:
         with naming("structure_model"):
             model = Param("integer", "", "", low=1).clean(model)
+    if (assembly := source.pop("structure_assembly", None)) is not None:
+        texts["assembly"] = str(assembly)
     with naming("species"):
         species = params_of(Source)["species"].clean(source.get("species", "1H"))
     structure = Structure(folder / str(source.pop("structure")).replace("\\", "/"))

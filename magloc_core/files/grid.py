@@ -48,6 +48,8 @@ class Grid:
     options: ReadOptions
     layout: Literal["text", "sideways", "sheet", "arrays"] = "text"
     left_out: tuple[str, ...] = ()  # what the file holds beside these columns
+    assumed: tuple[str, ...] = ()  # in making them
+    is_combined: bool = False  # whether the signal is a formula's
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -120,6 +122,12 @@ class Grid:
     def _decimal_marks(self) -> set[str]:
         return set().union(*map(proven_marks, self.columns))
 
+    @property
+    def has_decimal_commas(self) -> bool:
+        if self.options.decimal is not None:
+            return self.options.decimal == "comma"
+        return self._decimal_marks == {","}
+
     def is_numeric(self, column: int) -> bool:
         cells = self.columns[column]
         sample = [cell for cell in cells[:: 1 + len(cells) // 50] if not is_missing(cell)]
@@ -180,6 +188,8 @@ class Account:
         self.notices: list[Notice] = []
         for text in grid.left_out:
             self.note("ignored_rows" if grid.layout != "arrays" else "ignored_columns", text)
+        for text in grid.assumed:
+            self.note("assumed", text)
 
     def note(self, code: str, text: str) -> None:
         self._add(Notice(code, f"{text}."))
@@ -203,8 +213,7 @@ class Account:
         first, *others = choices
         return self.assume(option, first, what, others)
 
-    def name_unused(self, used: Iterable[int]) -> None:
-        grid = self._grid
+    def name_unused(self, grid: Grid, used: Iterable[int]) -> None:
         unused = sorted(set(range(len(grid.columns))) - set(used))
         names = [
             grid.label(i) if grid.headings[i].text else f"column {grid.label(i)}"

@@ -11,6 +11,7 @@ from magloc_core.model.schema import suggestion
 MAX_ROWS = 1_000_000
 MAX_BYTES = 300_000_000
 MAX_COLUMNS = 200
+MAX_CELLS = 12_000_000
 CHOICES = {
     "decimal": {"point": "Decimal point: 1.5", "comma": "Decimal comma: 1,5"},
     "tau_unit": {"ns": "ns", "us": "µs", "ms": "ms", "s": "s"},
@@ -25,6 +26,7 @@ CHOICES = {
         "alternating": "The alternating trace: subtract it",
         "reference": "A reference: divide by it",
         "separate": "A sweep of its own",
+        "average": "A repeat: average them",
         "unused": "Leave it out",
     },
     "signal": {
@@ -73,6 +75,8 @@ class ReadOptions:
     columns: tuple[tuple[str, str], ...] = ()
     trace: int | None = None  # of a file with several sweeps, from 1
     ask: bool = False  # raise AmbiguousInput where a weighty assumption would be made
+    formula: str | None = None  # the coherence, as arithmetic over the columns' names
+    tau_ns: float | None = None  # of a sweep of the pulse count
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -85,6 +89,8 @@ class ReadOptions:
                 raise InputError(f"column: '{role}' is no role; {suggestion(role, ROLES)}")
         if self.zero_level is not None and not math.isfinite(self.zero_level):
             raise InputError("zero_level: must be a finite number")
+        if self.tau_ns is not None and not 0 < self.tau_ns < 1e12:
+            raise InputError("tau_ns: must be above 0, and below 1,000 s")
 
 
 #: What settles an option in the window, if the dialog of columns does not.
@@ -120,6 +126,11 @@ def only(option: str, *keys: str) -> dict[str, str]:
 def check_row_count(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+
+
+def check_cell_count(count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"has more than the limit of {MAX_CELLS:,} values")
 
 
 def check_column_count(count: int) -> None:

@@ -1,17 +1,21 @@
 """Open any measurement file: the header tells what it is."""
 
 import dataclasses
+import io
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from magloc_core.files import qudi
-from magloc_core.files.arrays import array_reader, grid_of_arrays
-from magloc_core.files.disk import PathLike, decode, read_bytes
+from magloc_core.files.arrays import grids_of_arrays
+from magloc_core.files.containers import loads_on_demand, reader_for
+from magloc_core.files.disk import PathLike, Unreadable, decode, read_bytes
 from magloc_core.files.grid import Grid
 from magloc_core.files.options import MAX_BYTES, ReadOptions, check_row_count
 from magloc_core.files.programs_file import counts_of, is_programs_text, parse_programs
+from magloc_core.files.repeats import are_repeats, averaged
 from magloc_core.files.sweep_file import MOST_SWEEPS, read_sweeps_grid
 from magloc_core.files.tables import (
     coherence_codes,
@@ -41,25 +45,42 @@ DATA_SUFFIXES = (
     ".hdf5",
     ".json",
 )
+_HEAD = 1000  # bytes that tell a container
 _FEWEST_TAUS = 8  # for each setting, for a table of settings to be sweeps
 
 
 def grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
-    return _grid_of(read_bytes(path, MAX_BYTES), path, options)
+    """Of several runs, the first."""
+    return next(iter(_grids_of(_content_of(path), path, options).values()))
 
 
-def _grid_of(content: bytes, path: PathLike, options: ReadOptions) -> Grid:
+def _content_of(path: PathLike) -> bytes | None:
+    """None for a container whose arrays are loaded one by one."""
+    if os.path.isfile(path):
+        with suppress(OSError), open(path, "rb") as file:
+            if loads_on_demand(reader_for(file.read(_HEAD))):
+                return None
+    return read_bytes(path, MAX_BYTES)
+
+
+def _grids_of(content: bytes | None, path: PathLike, options: ReadOptions) -> dict[str, Grid]:
+    """By the name of their run, which is empty if there is only one."""
+    try:
+        with open(path, "rb") if content is None else io.BytesIO(content) as file:
+            if (read := reader_for(file.read(_HEAD))) is not None:
+                qudi.refuse_companions(Path(path).name, header := qudi.metadata_beside(Path(path)))
+                file.seek(0)
+                return grids_of_arrays(read, file, options, header)
+    except OSError as error:
+        raise Unreadable(f"cannot be read: {error.strerror or error}") from None
+    if not content or content.isspace():
+        raise InputError("is empty")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a locked Excel file; save it as xlsx or CSV")
-    if not content.strip():
-        raise InputError("is empty")
-    if (read := array_reader(content)) is not None:
-        qudi.refuse_companions(Path(path).name, header := qudi.metadata_beside(Path(path)))
-        return grid_of_arrays(read, content, options, header)
     if content.startswith(b"PK\x03\x04"):
-        return grid_of_workbook(content, options)
+        return {"": grid_of_workbook(content, options)}
     qudi.refuse_companions(Path(path).name, (text := decode(content))[:20_000])
-    return grid_of_text(text, options)
+    return {"": grid_of_text(text, options)}
 
 
 def _text_or_nothing(content: bytes) -> str:
@@ -88,18 +109,26 @@ def _is_coherence_table(grid: Grid) -> bool:
     return len(grid) < _FEWEST_TAUS * len(set(zip(*keys, strict=True))) and len(settings) > 1
 
 
-def _parts_of(grid: Grid, origin: str) -> Sequence[Part]:
+def _parts_in(grid: Grid, origin: str) -> Sequence[Part]:
     grid = grid.with_chosen_columns()
-    if any(heading.name and heading.name.startswith("eta") for heading in grid.headings):
-        return [read_factor_grid(grid, origin)]
-    if _is_coherence_table(grid):
-        return [read_coherence_grid(grid, origin)]
-    sweeps, wanted = read_sweeps_grid(grid, origin), grid.options.trace
-    if wanted is None or len(sweeps) == 1:
-        return sweeps
-    if not 1 <= wanted <= len(sweeps):
-        raise InputError(f"holds {len(sweeps)} sweeps, and no trace {wanted}")
-    return [sweeps[wanted - 1]]
+    is_factors = any(heading.name and heading.name.startswith("eta") for heading in grid.headings)
+    if not is_factors and not _is_coherence_table(grid):
+        return read_sweeps_grid(grid, origin)
+    if grid.options.formula:
+        raise InputError("is a table of several settings, and a formula is for sweeps")
+    return [read_factor_grid(grid, origin) if is_factors else read_coherence_grid(grid, origin)]
+
+
+def _parts_of(grids: dict[str, Grid], origin: str) -> Sequence[Part]:
+    parts: list[Part] = []
+    for run, grid in grids.items():
+        with naming(run) if run else nullcontext():
+            parts += _parts_in(grid, f"{origin}: {run}" if run else origin)
+    if (wanted := next(iter(grids.values())).options.trace) is None or len(parts) == 1:
+        return parts
+    if not 1 <= wanted <= len(parts):
+        raise InputError(f"holds {len(parts)} sweeps, and no trace {wanted}")
+    return [parts[wanted - 1]]
 
 
 def _of_file(parts: Sequence[Part], path: PathLike) -> list[Part]:
@@ -113,18 +142,20 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
     parts: list[Part] = []
     for path in paths:
         with naming(path):
-            content = read_bytes(path, MAX_BYTES)
-            if b"{" in content[:200] and is_programs_text(text := _text_or_nothing(content)):
+            content = _content_of(path)
+            text = _text_or_nothing(content) if content and b"{" in content[:200] else ""
+            if is_programs_text(text):
                 parts += _of_file([counts_of(parse_programs(text), Path(path).name)], path)
                 continue
-            grid = _grid_of(content, path, options or ReadOptions())
+            grids = _grids_of(content, path, options or ReadOptions())
+            grid = next(iter(grids.values()))
             is_list = grid.indices("file") and not any(
                 map(grid.indices, ("tau", "value", "eta_11"))
             )
             parts += (
                 _listed_sweeps(grid, Path(path).parent)
                 if is_list
-                else _of_file(_parts_of(grid, Path(path).name), path)
+                else _of_file(_parts_of(grids, Path(path).name), path)
             )
     return Measurements(tuple(parts))
 
@@ -137,7 +168,7 @@ def parse_measurements(
         if is_programs_text(text):
             return Measurements((counts_of(parse_programs(text), origin),))
         return Measurements(
-            tuple(_parts_of(grid_of_pasted(text, options or ReadOptions()), origin))
+            tuple(_parts_of({"": grid_of_pasted(text, options or ReadOptions())}, origin))
         )
 
 
@@ -150,7 +181,9 @@ def measurements_of_programs(content: Any, origin: str = "Programs") -> Measurem
 def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
     """Every τ sweep in a file. A table of coherences in which only τ varies is one too."""
     with naming(path):
-        parts = _parts_of(grid_of_file(path, options or ReadOptions()), Path(path).name)
+        parts = _parts_of(
+            _grids_of(_content_of(path), path, options or ReadOptions()), Path(path).name
+        )
         return list(map(_as_sweep, _of_file(parts, path)))
 
 
@@ -162,6 +195,14 @@ def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
     taken = f"{Path(path).name}: the first of its {len(others) + 1} sweeps is taken. For another,"
     notice = Notice("assumed", f"{taken} give --trace.", f"{taken} open that file by itself.")
     return dataclasses.replace(first, notices=(*first.notices, notice))
+
+
+def read_sweeps_of_one_nv(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
+    """Sweeps of one file share an NV if their pulse counts differ, or if they are repeats."""
+    sweeps = read_sweeps(path, options)
+    if len({sweep.pulses for sweep in sweeps}) == len(sweeps):
+        return sweeps
+    return [averaged(sweeps)] if are_repeats(sweeps) else [read_sweep(path, options)]
 
 
 def _as_sweep(part: Part) -> Sweep:

@@ -27,7 +27,8 @@ def row_ids(part: Part) -> Array:
 
 def _telling_columns(part: Part) -> Array:
     if isinstance(part, Sweep):
-        return np.column_stack([part.tau_ns, part.value])
+        swept = part.tau_ns if part.pulse_counts is None else part.pulse_counts
+        return np.column_stack([swept, part.value])
     if isinstance(part, FactorTable):
         return np.column_stack([part.field, part.value])
     measured = part.value

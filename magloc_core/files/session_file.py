@@ -117,6 +117,7 @@ def _part_facts(part: Part) -> dict[str, Any]:
     facts["lineage"] = vars(part.lineage) | {"row_ids": None if ids is None else ids_text(ids)}
     if isinstance(part, Sweep):
         facts |= {"enabled": part.enabled, "zero_unknown": part.zero_unknown}
+        facts["is_zero_stated"] = part.is_zero_stated
         facts |= {"is_total_time": part.is_total_time, "suggested_pulses": part.suggested_pulses}
     return facts
 
@@ -178,6 +179,7 @@ def _session_of(archive: zipfile.ZipFile) -> Session:
             part,
             enabled=bool(facts["enabled"]),
             zero_unknown=bool(facts["zero_unknown"]),
+            is_zero_stated=bool(facts.get("is_zero_stated", True)),
             is_total_time=bool(facts.get("is_total_time")),
             suggested_pulses=facts.get("suggested_pulses"),
         )

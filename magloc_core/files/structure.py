@@ -4,24 +4,29 @@ import dataclasses
 import gzip
 import io
 import re
+import warnings
 import zlib
 from collections import Counter
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from magloc_core.files.disk import PathLike, decode, read_bytes
+from magloc_core.files.sites import Sites
 from magloc_core.model.atoms import Atoms
 from magloc_core.model.basics import Array, InputError, naming
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.wording import counted
+from magloc_core.model.wording import counted, listed
 
 STRUCTURE_SUFFIXES = (".pdb", ".ent", ".cif", ".mmcif", ".pdb.gz", ".ent.gz", ".cif.gz")
 ELEMENTS = {"1H": "H", "2H": "H", "13C": "C", "15N": "N", "19F": "F", "31P": "P"}
 _LIMIT_BYTES = 200_000_000
+AS_IN_FILE = "none"
+_MOST_SITES = 1_000_000  # of all elements and models, with the water
 _FEWEST_HYDROGENS_PER_CARBON = 0.6  # a protein has 1.6, and 0.35 with only the polar ones
 
 
@@ -34,60 +39,130 @@ class Selection:
     chains: str = ""  # each of these three is a list such as "A, B"; empty means all
     residues: str = ""  # names, numbers or ranges: "ILE, LEU, 20-30"
     atoms: str = ""  # names, with * for any ending: "CD1, CG*"
+    assembly: str | None = None  # its name in the file, or AS_IN_FILE
 
 
 def is_structure(path: PathLike) -> bool:
     return str(path).lower().endswith(STRUCTURE_SUFFIXES)
 
 
+class UnusedAssembly(UserWarning):
+    """A file states a larger molecule than its own atoms, and nobody has said which is meant."""
+
+
 class Structure:
-    """A file's models, without water and with one conformation of each atom."""
+    """A file's models and assemblies."""
 
     def __init__(self, path: PathLike) -> None:
         self.name = Path(path).name
         with naming(path):
-            self._models = _parsed(_text_of(path))
+            self._parsed = _parsed(_text_of(path))
+        self._sites: dict[tuple[int, str], Sites] = {}
 
     @property
     def model_count(self) -> int:
-        return len(self._models)
+        return len(self._parsed)
 
-    def atoms(self, selection: Selection) -> Atoms:
-        with naming(self.name):
-            places_nm = self._places_nm(selection)
-            return Atoms.of(places_nm - places_nm.mean(axis=0))
+    @cached_property
+    def assemblies(self) -> dict[str, int]:
+        """The atoms of each one that is not just the file's own."""
+        sizes = {each.name: _size_of(each, self._parsed[0]) for each in self._parsed.assemblies}
+        own = self._parsed[0].count_atom_sites()
+        return {name: size for name, size in sizes.items() if size not in (0, own)}
 
-    def _places_nm(self, selection: Selection) -> Array:
-        if selection.species not in ELEMENTS:
-            raise InputError(f"a structure has nuclei only; use one of {', '.join(ELEMENTS)}")
+    def sites(self, selection: Selection) -> Sites:
         if selection.model is None and self.model_count > 1:
             raise InputError(f"has {self.model_count} models; say which, as in structure_model = 1")
         if not 1 <= (number := selection.model or 1) <= self.model_count:
             raise InputError(f"has {counted(self.model_count, 'model')}, and no model {number}")
-        element, elements, places = ELEMENTS[selection.species], Counter[str](), []
-        chains, residues, names = map(
-            _words, (selection.chains, selection.residues, selection.atoms)
+        if (key := (number, selection.assembly or AS_IN_FILE)) not in self._sites:
+            self._sites = {key: Sites.of(self._model(*key))}
+        return self._sites[key]
+
+    def _model(self, number: int, assembly: str) -> Any:
+        import gemmi
+
+        model, stated = self._parsed[number - 1], {a.name: a for a in self._parsed.assemblies}
+        if assembly == AS_IN_FILE:
+            return model
+        if assembly not in stated:
+            raise InputError(
+                f"has no assembly '{assembly[:20]}'; it has {listed(stated) or 'none'}"
+            )
+        _check_sites(_size_of(stated[assembly], model))
+        return gemmi.make_assembly(stated[assembly], model, gemmi.HowToNameCopiedChain.Dup)
+
+    def atoms(self, selection: Selection) -> Atoms:
+        with naming(self.name):
+            sites = self.sites(selection)
+            places_nm = sites.places_nm[_chosen(sites, selection)]
+            return Atoms.of(places_nm - places_nm.mean(axis=0))
+
+    def census(self, selection: Selection) -> str:
+        """What was counted, and what was left out."""
+        sites = self.sites(selection)
+        is_chosen = _chosen(sites, selection)
+        element = str(sites.element[is_chosen][0])
+        residues = Counter(sites.residue[is_chosen].tolist())
+        homes = listed((f"{count:,} in {name}" for name, count in residues.most_common()), 5)
+        left_out = [counted(count, name) for name, count in sites.left_out.items() if count]
+        if unchosen := np.count_nonzero((sites.element == element) & ~is_chosen):
+            left_out.append(f"{unchosen:,} {element} outside the selection")
+        twin = {"H": "D", "D": "H"}.get(element)
+        if twins := np.count_nonzero(sites.element == twin):
+            left_out.append(f"{twins:,} {twin}")
+        stands_in = ", standing for ²H" if (selection.species, element) == ("2H", "H") else ""
+        return (
+            f"Counted: {is_chosen.sum():,} {element}{stands_in} ({homes}). "
+            f"Left out: {', '.join(left_out) or 'nothing'}."
         )
-        for chain in self._models[number - 1]:
-            for residue in chain:
-                is_chosen = _matches(chain.name, chains) and _has_residue(residue, residues)
-                for atom in residue:
-                    elements[own := "H" if atom.is_hydrogen() else atom.element.name] += 1
-                    if own == element and is_chosen and _matches(atom.name, names):
-                        places.append(atom.pos.tolist())
-        if element == "H" and elements["H"] < _FEWEST_HYDROGENS_PER_CARBON * elements["C"]:
-            has = f"only {elements['H']:,} hydrogens" if elements["H"] else "no hydrogens"
-            if not (elements["H"] and names):  # named ones may be all that is labelled
-                raise InputError(
-                    f"has {has} for {elements['C']:,} carbons, as is usual for X-ray and cryo-EM "
-                    "structures. Add them first, for example with Reduce or PyMOL's h_add, or "
-                    "choose another nucleus"
-                )
-        if not places:
-            cause = "match that selection" if elements[element] else "are in it"
-            has = ", ".join(f"{count:,} {name}" for name, count in elements.most_common(6))
-            raise InputError(f"no {element} atoms {cause}. It has {has}")
-        return np.array(places) / 10
+
+
+def _size_of(assembly: Any, model: Any) -> int:
+    sizes = Counter[tuple[str, str]]()
+    for chain in model:
+        for residue in chain:
+            sizes[chain.name, residue.subchain] += len(residue)
+    return sum(
+        len(generator.operators) * size
+        for generator in assembly.generators
+        for chains, parts in [(set(generator.chains), set(generator.subchains))]
+        for (chain, part), size in sizes.items()
+        if chain in chains or part in parts
+    )
+
+
+def _chosen(sites: Sites, selection: Selection) -> Array:
+    if selection.species not in ELEMENTS:
+        raise InputError(f"a structure has nuclei only; use one of {', '.join(ELEMENTS)}")
+    elements, element = Counter(sites.element.tolist()), ELEMENTS[selection.species]
+    element = "D" if selection.species == "2H" and elements["D"] else element
+    chains, residues, names = map(_words, (selection.chains, selection.residues, selection.atoms))
+    hydrogens = elements["H"] + elements["D"]
+    is_labelled = hydrogens and names  # named ones may be all that there is to count
+    if (
+        element == "H"
+        and hydrogens < _FEWEST_HYDROGENS_PER_CARBON * elements["C"]
+        and not is_labelled
+    ):
+        has = f"only {hydrogens:,} hydrogens" if hydrogens else "no hydrogens"
+        raise InputError(
+            f"has {has} for {elements['C']:,} carbons, as is usual for X-ray and cryo-EM "
+            "structures. Add them first, for example with Reduce or PyMOL's h_add, or "
+            "choose another nucleus"
+        )
+    is_chosen = (sites.element == element) & _matching(sites.chain, chains)
+    is_chosen &= _matching(sites.name, names) & _in_residues(sites, residues)
+    if not is_chosen.any():
+        cause = "match that selection" if elements[element] else "are in it"
+        has = ", ".join(f"{count:,} {name}" for name, count in elements.most_common(6))
+        raise InputError(f"no {element} atoms {cause}. It has {has or 'only water and ions'}")
+    return np.asarray(is_chosen)
+
+
+def _check_sites(count: int) -> None:
+    if count > _MOST_SITES:
+        raise InputError(f"has {count:,} atoms in all, but the limit is {_MOST_SITES:,}")
 
 
 def _text_of(path: PathLike) -> str:
@@ -99,7 +174,10 @@ def _text_of(path: PathLike) -> str:
             raise InputError("is a damaged gzip file") from None
         if len(content) > _LIMIT_BYTES:
             raise InputError(f"unpacks to more than the limit of {_LIMIT_BYTES / 1e6:g} MB")
-    return decode(content).replace("\u00a0", " ").replace("−", "-")
+    named = content.count(b"\nATOM") + content.count(b"\nHETATM")
+    _check_sites(named or content.count(b"\n"))
+    text = decode(content).replace("\u00a0", " ").replace("−", "-")
+    return text if text.isascii() else text.encode("ascii", "replace").decode()  # keeps the columns
 
 
 def _parsed(text: str) -> Any:
@@ -115,8 +193,6 @@ def _parsed(text: str) -> Any:
         raise
     except (RuntimeError, ValueError, IndexError) as error:
         raise InputError(f"is not a readable PDB or mmCIF file ({error})") from None
-    structure.remove_waters()
-    structure.remove_alternative_conformations()
     if not len(structure) or not structure[0].count_atom_sites():
         raise InputError("holds no atoms; it should be a PDB or mmCIF file")
     return structure
@@ -137,23 +213,34 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\s,;]+", text.upper().replace("–", "-"))
 
 
-def _matches(name: str, patterns: list[str]) -> bool:
-    return not patterns or any(fnmatchcase(name.upper(), pattern) for pattern in patterns)
+def _matching(names: Array, patterns: list[str]) -> Array:
+    distinct = set(names.tolist())
+    fitting = [
+        n for n in distinct if not patterns or any(fnmatchcase(n.upper(), p) for p in patterns)
+    ]
+    return np.isin(names, fitting)
 
 
-def _has_residue(residue: Any, words: list[str]) -> bool:
+def _in_residues(sites: Sites, words: list[str]) -> Array:
+    is_in = np.full(len(sites.number), not words)
     for word in words:
         if span := re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word):
-            if int(span[1]) <= residue.seqid.num <= int(span[2] or span[1]):
-                return True
-        elif _matches(residue.name, [word]):
-            return True
-    return not words
+            is_in |= (sites.number >= int(span[1])) & (sites.number <= int(span[2] or span[1]))
+        else:
+            is_in |= _matching(sites.residue, [word])
+    return is_in
 
 
 def source_values(structure: Structure, selection: Selection) -> dict[str, Any]:
     """The keys of [source] that a structure gives."""
     atoms = structure.atoms(selection)
+    if selection.assembly is None and structure.assemblies:
+        name = next(iter(structure.assemblies))
+        message = (
+            f"{structure.name}: its own atoms are counted, but it states a biological assembly. "
+            f'For that, give structure_assembly = "{name}"; "{AS_IN_FILE}" keeps these.'
+        )
+        warnings.warn(message, UnusedAssembly, stacklevel=3)
     radius_nm, spread = atoms.radius_and_spread()
     return {
         "species": selection.species,
@@ -174,10 +261,16 @@ def with_structure(
     chains: str = "",
     residues: str = "",
     atoms: str = "",
+    assembly: str | None = None,
 ) -> Experiment:
     """With a molecule from a PDB or mmCIF file as the source: its spins, radius and atoms."""
     structure = path if isinstance(path, Structure) else Structure(path)
-    values = source_values(structure, Selection(species, model, chains, residues, atoms))
+    values = source_values(
+        structure,
+        Selection(
+            species, model, chains, residues, atoms, None if assembly is None else str(assembly)
+        ),
+    )
     experiment = experiment.with_uncertainty("source.gamma_MHz_per_T", None)
     source = dataclasses.replace(experiment.source, gamma_MHz_per_T=None, spin_j=0.5, **values)
     return dataclasses.replace(experiment, source=source)

@@ -1,4 +1,4 @@
-"""τ sweeps: what the axis is, what the signal is, and which rows make one sweep."""
+"""Sweeps: what the axis is, and which rows make one sweep."""
 
 import dataclasses
 import re
@@ -9,11 +9,14 @@ import numpy as np
 
 from magloc_core.files import qudi
 from magloc_core.files.columns import HZ_PER_UNIT, Heading, heading_of, kind_of
+from magloc_core.files.formula import with_formula
 from magloc_core.files.grid import Account, Grid
-from magloc_core.files.numbers import parse_number
 from magloc_core.files.options import AmbiguousInput, only
+from magloc_core.files.references import usual_formula
+from magloc_core.files.repeats import averaged
+from magloc_core.files.stated import BOUNDS, PULSES_SWEPT, fixed_tau_ns, stated_facts
+from magloc_core.files.sweep_signal import signal_of
 from magloc_core.files.tables import (
-    coherence_code,
     coherence_codes,
     counts,
     has_values,
@@ -21,7 +24,7 @@ from magloc_core.files.tables import (
     scaled,
     tau_ns,
 )
-from magloc_core.files.traces import FACT_COLUMNS, Trace, mirror_each_other, traces_of
+from magloc_core.files.traces import FACT_COLUMNS, Trace, traces_of
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import COHERENCES, Sweep
 from magloc_core.model.schema import replaced
@@ -30,13 +33,16 @@ from magloc_core.model.wording import counted, listed
 
 MOST_SWEEPS = 1000
 _MICROWAVE_HZ = 2e8  # 1/(2τ) this high would need τ below 2.5 ns
-_BOUNDS = {"field": (1, 10**6), "pulses": (1, MAX_PULSES), "detuned_qubit": (0, 2)}
 _FEWEST_POINTS = 4  # of one of several sweeps in a table
-_SURELY_COUNTS = 200.0
+_FEWEST_COUNTS = 5  # for a sweep of the pulse count
 
 
 def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
     account = Account(grid, origin)
+    if formula := grid.options.formula or usual_formula(grid, account):
+        grid = with_formula(grid, formula)
+    if _sweeps_pulses(grid):
+        return _pulse_sweeps(grid, account)
     traces = traces_of(grid, account)
     groups, group_columns = _groups(grid, traces, account)
     if len(groups) * len(traces) > MOST_SWEEPS:
@@ -54,8 +60,62 @@ def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
     used |= {index for index, cells in enumerate(grid.columns) if cells in axes}
     if group_columns or len(traces) > 1:
         account.note("several_sweeps", f"it holds {len(sweeps)} sweeps, which are kept apart")
-    account.name_unused(used)
-    return [dataclasses.replace(sweep, notices=tuple(account.notices)) for sweep in sweeps]
+    account.name_unused(grid, used)
+    sweeps = [dataclasses.replace(sweep, notices=tuple(account.notices)) for sweep in sweeps]
+    is_averaged = grid.options.third_column == "average" and len(sweeps) > 1
+    return [averaged(sweeps)] if is_averaged else sweeps
+
+
+def _sweeps_pulses(grid: Grid) -> bool:
+    """The pulse count takes many values, and no column of τ takes more than one."""
+    if len(counted_in := grid.indices("pulses")) != 1:
+        return False
+    if PULSES_SWEPT in grid.preamble:
+        return True
+    axes = (
+        k for k, each in enumerate(grid.headings) if kind_of(each) == "axis" or each.name == "tau"
+    )
+    is_fixed = all(len(set(grid.columns[axis])) == 1 for axis in axes)
+    return is_fixed and len(set(grid.columns[counted_in[0]])) >= _FEWEST_COUNTS
+
+
+def _pulse_sweeps(grid: Grid, account: Account) -> list[Sweep]:
+    """Read as τ sweeps whose axis is the count. A τ that nothing states is 0."""
+    (axis,), taus = grid.indices("pulses"), grid.indices("tau")
+    counts(grid, "pulses", 0, MAX_PULSES)
+    spacing_ns = grid.options.tau_ns
+    if spacing_ns is None:
+        spacing_ns = _axis_ns(grid, taus[0], account)[0][0] if taus else fixed_tau_ns(grid.preamble)
+        spacing_ns = (spacing_ns or 0) * (
+            2 if grid.options.tau_convention == "half" and not taus else 1
+        )
+    headings = [
+        heading_of("tau_ns") if k == axis else heading_of("index") if k in taus else each
+        for k, each in enumerate(grid.headings)
+    ]
+    options = dataclasses.replace(
+        grid.options,
+        columns=tuple(
+            (role, str(k + 1))
+            for k, role in grid.chosen_columns.items()
+            if role not in ("tau", "pulses")
+        ),
+        tau_unit=None,
+        tau_convention="full",
+        formula=None,
+    )
+    columns = [[""] * len(grid) if k in taus else each for k, each in enumerate(grid.columns)]
+    counted_out = dataclasses.replace(grid, headings=headings, columns=columns, options=options)
+    return [
+        dataclasses.replace(
+            sweep,
+            tau_ns=np.full(len(sweep), float(spacing_ns)),
+            pulses=None,
+            pulse_counts=sweep.tau_ns.astype(int),
+            notices=tuple(dict.fromkeys([*account.notices, *sweep.notices])),
+        )
+        for sweep in read_sweeps_grid(counted_out, account.origin)
+    ]
 
 
 def _fact_columns(grid: Grid) -> list[int]:
@@ -113,11 +173,11 @@ def _groups(
 
 def _sweep(grid: Grid, trace: Trace, origin: str, account: Account) -> Sweep:
     grid, trace = _without_gaps(grid, trace, account)
-    facts = _stated_facts(grid) | _column_facts(grid)
+    facts = stated_facts(grid.preamble) | _column_facts(grid)
     tau_ns, is_total = _axis_ns(grid, trace.axis, account)
-    value, error, uncounted, zero_unknown = _signal(grid, trace, account)
+    signal = signal_of(grid, trace, account)
     off = counts(grid, "use", 0, 1, default=1) == 0
-    if (uncounted := uncounted & ~off).any():
+    if (uncounted := signal.uncounted & ~off).any():
         account.note(
             "missing_counts",
             "switched off for an error of 0, which means no counts: "
@@ -126,12 +186,13 @@ def _sweep(grid: Grid, trace: Trace, origin: str, account: Account) -> Sweep:
     pulses = facts.pop("pulses", None)
     sweep = Sweep(
         tau_ns=tau_ns,
-        value=value,
-        error=error,
+        value=signal.value,
+        error=signal.error,
         origin=origin,
         simulated=says_simulated(grid),
         rows_off=frozenset(np.flatnonzero(off | uncounted).tolist()),
-        zero_unknown=zero_unknown,
+        zero_unknown=signal.zero_unknown,
+        is_zero_stated=signal.is_zero_stated,
         is_total_time=is_total,
         **facts,
     )
@@ -159,40 +220,13 @@ def _without_gaps(grid: Grid, trace: Trace, account: Account) -> tuple[Grid, Tra
 
 def _column_facts(grid: Grid) -> dict[str, Any]:
     first, facts = grid.keeping([0]), dict[str, Any]()
-    for name, (low, high) in _BOUNDS.items():
+    for name, (low, high) in BOUNDS.items():
         if has_values(first, name):
             facts[name] = int(counts(first, name, low, high)[0])
     if has_values(first, "shift"):
         facts["shift_deg"] = float(scaled(first, "shift")[0])
     if any(not grid.is_numeric(column) for column in grid.indices("coherence")):
         facts["coherence"] = COHERENCES[coherence_codes(first)[0]]
-    return facts
-
-
-def _stated_facts(grid: Grid) -> dict[str, Any]:
-    """From comment lines such as '# pulses: 32'. qudi's own keys mean other things."""
-    facts: dict[str, Any] = {}
-    pattern = (
-        r'^[#%/" \t]*(field|coherence|pulses|shift_deg|detuned_qubit)'
-        r'[ \t]*[:=][ \t,;]*([^\s;"]+?)[,;" \t]*$'
-    )
-    for key, text in re.findall(
-        pattern, qudi.without_notes(grid.preamble), re.IGNORECASE | re.MULTILINE
-    ):
-        key = key.lower()
-        try:
-            facts[key] = (
-                COHERENCES[coherence_code(text)] if key == "coherence" else parse_number(text)
-            )
-            if key in _BOUNDS:
-                low, high = _BOUNDS[key]
-                if facts[key] != int(facts[key]) or not low <= facts[key] <= high:
-                    raise InputError(f"'{text}' must be a whole number from {low:,} to {high:,}")
-                facts[key] = int(facts[key])
-        except InputError as error:
-            raise error.at(f"the comment '{key}'") from None
-    if (suggested := qudi.suggested_pulses(grid.preamble)) is not None:
-        facts["suggested_pulses"] = suggested
     return facts
 
 
@@ -216,7 +250,7 @@ def _axis_ns(grid: Grid, index: int, account: Account) -> tuple[Array, bool]:
     convention = convention or _convention(grid, index, words, account)
     tau = tau_ns(grid, index, heading.unit, convention)
     grid.require(index, (tau >= 0) & (tau < 1e12), "must be a τ from 0 to 1,000 s")
-    return tau, convention == "total"
+    return np.where(tau < 1e-9, 0, tau), convention == "total"
 
 
 def _convention(grid: Grid, index: int, words: set[str], account: Account) -> str:
@@ -265,127 +299,3 @@ def _from_frequency(grid: Grid, index: int, heading: Heading, account: Account) 
         )
     grid.require(index, frequency > 1e-3, "must be a frequency above 0")
     return 0.5e9 / frequency
-
-
-def _signal(grid: Grid, trace: Trace, account: Account) -> tuple[Array, Array | None, Array, bool]:
-    """What is proportional to the coherence, its error, which points have no counts, and whether
-    the zero is still unknown."""
-    value, error, uncounted = _with_error(grid, trace.signal, trace.error)
-    how = "" if trace.second is None else _combination(grid, trace, account)
-    if trace.second is not None and how in ("alternating", "reference"):
-        second, second_error, also = _with_error(grid, trace.second, trace.second_error)
-        uncounted, slopes = uncounted | also, (1.0, 1.0)
-        if how == "reference":
-            grid.require(
-                trace.second, second != 0, "is zero, so the signal cannot be divided by it"
-            )
-            slopes = (1 / second, value / second**2)  # type: ignore[assignment]
-        parts = [
-            slope * each
-            for slope, each in zip(slopes, (error, second_error), strict=True)
-            if each is not None
-        ]
-        error = np.sqrt(np.sum(np.square(parts), axis=0)) if parts else None
-        value = value / second if how == "reference" else value - second
-    elif trace.second is not None:
-        account.note("ignored_columns", f"not used: {grid.label(trace.second)}")
-    if how == "alternating" or grid.options.zero_level is not None:
-        value = value - (0 if how == "alternating" else grid.options.zero_level or 0)
-        # Which trace is the brighter depends on the last pulse's phase.
-        return value * (-1 if value.sum() < 0 else 1), error, uncounted, False
-    kind = grid.options.signal or (
-        "counts" if how == "reference" else _kind(grid, trace, value, account)
-    )
-    if kind in ("population", "transition"):
-        value = (2 * value - 1) * (1 if kind == "population" else -1)
-        return value, None if error is None else 2 * error, uncounted, False
-    is_refused = kind == "counts" and (grid.options.ask or qudi.is_qudi(grid.preamble))
-    if kind == "counts" and not is_refused:
-        account.note(
-            "single_trace",
-            "one trace of counts does not show where the coherence is zero, so χ is only a "
-            "lower bound",
-        )
-        account.assume("zero_level", "", "zero counts are taken as zero coherence")
-    return value, error, uncounted, is_refused
-
-
-def _with_error(
-    grid: Grid, column: int, error_column: int | None
-) -> tuple[Array, Array | None, Array]:
-    """An error with no unit of its own is in that of its signal."""
-    unit = grid.headings[column].unit
-    value = grid.numbers(column) * (0.01 if unit == "%" else 1)
-    if error_column is None or not (error := grid.numbers(error_column)).any():
-        return value, None, np.zeros(len(value), dtype=bool)
-    grid.require(error_column, error >= 0, "must not be negative, as an error")
-    error = error * (0.01 if (grid.headings[error_column].unit or unit) == "%" else 1)
-    return value, np.where(error > 0, error, error.max()), error == 0
-
-
-def _combination(grid: Grid, trace: Trace, account: Account) -> str:
-    assert trace.second is not None
-    heading, given = grid.headings[trace.second], grid.options.third_column
-    if qudi.alternates(grid.preamble):
-        return "alternating"
-    if given is not None:
-        return given
-    if kind_of(heading) != "reference" and trace.second not in grid.chosen_columns:
-        return "alternating"
-    mirrors = mirror_each_other(grid, trace.signal, trace.second) or bool(
-        {"alternating", "alt"} & set(heading.words)
-    )
-    order = ("alternating", "reference") if mirrors else ("reference", "alternating")
-    return account.ask_or_assume(
-        "third_column",
-        only("third_column", *order, "unused"),
-        f"how do {grid.label(trace.signal)} and {grid.label(trace.second)} combine?",
-        "the second trace mirrors the signal, so their difference is taken as the coherence"
-        if mirrors
-        else "the signal is divided by its reference",
-    )
-
-
-def _kind(grid: Grid, trace: Trace, value: Array, account: Account) -> str:
-    heading, label = grid.headings[trace.signal], f"column {grid.label(trace.signal)}"
-    named, (low, middle, high) = kind_of(heading), np.quantile(value, [0, 0.5, 1])
-    if named == "counts" or qudi.is_qudi(grid.preamble):
-        return "counts"
-    is_probability = low > -0.3 and high < 1.3
-    if named in ("population", "transition"):
-        if not is_probability:
-            raise AmbiguousInput(
-                f"{label} is named as a probability, but runs from {low:.3g} to {high:.3g}; "
-                "add (%) to its name if that is its unit",
-                "signal",
-                only("signal", "coherence", "counts"),
-            )
-        if middle < 0.5:
-            return account.assume(
-                "signal",
-                "transition",
-                f"{label} is taken as a transition probability, (1 − coherence)/2",
-            )
-        return account.assume(
-            "signal", "population", f"{label} is taken as a population, (1 + coherence)/2"
-        )
-    if heading.name == "coherence" or grid.indices("simulated"):
-        return "coherence"
-    edges = np.median(value[np.r_[:2, -2:0] % len(value)])
-    if (
-        is_probability
-        and high < 0.7
-        and len(value) >= 8
-        and 0.15 * high > abs(edges)
-        and max(value[[0, -1]]) < 0.3 * high
-    ):
-        return account.assume(
-            "signal",
-            "transition",
-            f"{label} peaks from zero, so it is taken as a transition probability",
-        )
-    if middle > _SURELY_COUNTS:
-        return "counts"
-    if named != "coherence" and heading.text:
-        account.assume("signal", "", f"{label} is taken as proportional to the coherence")
-    return "coherence"

@@ -154,7 +154,9 @@ def says_simulated(grid: Grid) -> bool:
 
 def _common_facts(grid: Grid, account: Account, names: Iterable[str]) -> dict[str, Any]:
     """What every kind of table may hold beside its values."""
-    account.name_unused(i for name in (*names, "use", "simulated") for i in grid.indices(name))
+    account.name_unused(
+        grid, (i for name in (*names, "use", "simulated") for i in grid.indices(name))
+    )
     off = frozenset(np.flatnonzero(counts(grid, "use", 0, 1, default=1) == 0).tolist())
     return {
         "origin": account.origin,

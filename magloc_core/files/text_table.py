@@ -17,9 +17,11 @@ from magloc_core.files.columns import (
 from magloc_core.files.grid import SPREADSHEET_ERROR, Grid, column_letters, is_missing
 from magloc_core.files.numbers import CellError, is_number, parse_column
 from magloc_core.files.options import (
+    MAX_CELLS,
     MAX_COLUMNS,
     MAX_ROWS,
     ReadOptions,
+    check_cell_count,
     check_column_count,
     check_row_count,
 )
@@ -29,6 +31,7 @@ from magloc_core.model.wording import listed
 _COMMENT_MARKS = ("#", "%", "//", '"#')
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_PREAMBLE_LINES = 2000
+_HEAD_LETTERS = 4_000_000
 _MOST_LINES_IN_A_CELL = 20
 _FEWEST_SIDEWAYS = 8  # values in a line, for the lines to be taken as columns
 _QUDI_END = re.compile(r"\W*END HEADER\W*", re.IGNORECASE)
@@ -141,10 +144,21 @@ def _is_unit_row(cells: list[str]) -> bool:
     return any(unit in known for unit in units) and sum(map(is_number, cells)) < 2
 
 
+def _check_cells(text: str, delimiter: str) -> None:
+    """Piece by piece, before the memory for all of them is taken."""
+    cells = 0
+    for start in range(0, len(text) if len(text) > MAX_CELLS else 0, _HEAD_LETTERS):
+        piece = text[start : start + _HEAD_LETTERS]
+        cells += len(piece.split()) if delimiter == " " else piece.count(delimiter)
+        check_cell_count(cells)
+
+
 def grid_of_text(text: str, options: ReadOptions, is_sheet: bool = False) -> Grid:
     check_row_count(text.count("\n") // 3)  # some files have every other line empty
+    head = text[:_HEAD_LETTERS].split("\n", _MOST_PREAMBLE_LINES)[:_MOST_PREAMBLE_LINES]
+    delimiter = "\t" if is_sheet else _delimiter(head)
+    _check_cells(text, delimiter)
     lines = text.split("\n")
-    delimiter = "\t" if is_sheet else _delimiter(lines[:_MOST_PREAMBLE_LINES])
     if (grid := _sideways(lines, delimiter, options)) is not None:
         return grid
     header, start, left_out = _find_header(lines, delimiter)

@@ -1,5 +1,6 @@
 """TOML as people type it, and as people like to read it."""
 
+import re
 import tomllib
 from typing import Any
 
@@ -8,9 +9,13 @@ import tomli_w
 from magloc_core.model.basics import InputError
 
 SENSOR_MARK = "sensor_format"
+_LONG_KEY = re.compile(r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){29}""")
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    if long_key := _LONG_KEY.search(text):  # whose cost grows as the square of its length
+        line = text.count("\n", 0, long_key.start()) + 1
+        raise InputError(f"line {line}: a key has more than the limit of 30 parts")
     try:
         try:
             return tomllib.loads(text)

@@ -9,6 +9,7 @@ from magloc_core.files import qudi
 from magloc_core.files.columns import SIGNAL_KINDS, Heading, kind_of
 from magloc_core.files.grid import Account, Grid
 from magloc_core.files.options import AmbiguousInput, UnclearColumns, only
+from magloc_core.model.basics import Array
 from magloc_core.model.wording import listed
 
 #: Columns that say something of the sweep itself, or of each point.
@@ -83,7 +84,27 @@ def traces_of(grid: Grid, account: Account) -> list[Trace]:
         return _with_third(grid, traces[0], spare[0], grid.options.third_column or "unused")
     if len(traces) == 2 and not seconds and not any(each.second for each in traces):
         return _paired(grid, traces[0], traces[1], account)
-    return traces
+    return [each for trace in traces for each in _repeats_apart(grid, trace, account)]
+
+
+def _repeats_apart(grid: Grid, trace: Trace, account: Account) -> list[Trace]:
+    """Signal 2 is the alternating trace, unless it dips where signal 1 does."""
+    if trace.second is None:
+        return [trace]
+    heading, how = grid.headings[trace.second], grid.options.third_column
+    is_open = kind_of(heading) != "reference" and trace.second not in grid.chosen_columns
+    if how is None and is_open and _repeat_each_other(grid, trace.signal, trace.second):
+        how = account.ask_or_assume(
+            "third_column",
+            only("third_column", "separate", "average", "alternating"),
+            f"what is {grid.label(trace.second)}, which is like {grid.label(trace.signal)}?",
+            f"{grid.label(trace.second)} is like {grid.label(trace.signal)}, so it is taken as "
+            "a repeat",
+        )
+    if how not in ("separate", "average"):
+        return [trace]
+    first = Trace(trace.axis, trace.signal, trace.error, name=trace.name)
+    return [first, Trace(trace.axis, trace.second, trace.second_error, name=heading.text)]
 
 
 def _kinds(grid: Grid) -> dict[int, str]:
@@ -243,23 +264,52 @@ def _paired(grid: Grid, first: Trace, second: Trace, account: Account) -> list[T
             f"{grid.label(second.signal)} mirrors {grid.label(first.signal)}, so their "
             "difference is taken as the coherence",
         )
-    if how in (None, "separate"):
+    if how in (None, "separate", "average"):
         return [first, second]
     if how in ("alternating", "reference"):
         first.second_error = second.error
     return _with_third(grid, first, second.signal, how or "")
 
 
-def mirror_each_other(grid: Grid, first: int, second: int) -> bool:
+def _both(grid: Grid, first: int, second: int) -> tuple[Array, Array]:
     both = grid.keeping(np.flatnonzero(~(grid.missing(first) | grid.missing(second))).tolist())
-    if len(both) < 3:
+    return both.numbers(first), both.numbers(second)
+
+
+def _wiggles(one: Array, other: Array) -> tuple[Array, Array]:
+    """Both without the straight line that a decay or a drift gives them."""
+    is_there = np.isfinite(one + other)
+    pair, x = np.column_stack([one, other])[is_there], np.flatnonzero(is_there)
+    basis = np.vander(x / max(len(one), 1), 2)
+    first, second = (pair - basis @ np.linalg.lstsq(basis, pair, rcond=None)[0]).T
+    return first, second
+
+
+def are_mirrored(one: Array, other: Array) -> bool:
+    is_there = np.isfinite(one + other)
+    if is_there.sum() < 3:
         return False
-    one, other = both.numbers(first), both.numbers(second)
-    return bool(np.std(one + other) < 0.7 * np.std(one - other))
+    pairs = [(one[is_there], other[is_there])]
+    pairs += [_wiggles(one, other)] if is_there.sum() >= 12 else []
+    return any(np.std(a + b) < 0.7 * np.std(a - b) for a, b in pairs)
+
+
+def mirror_each_other(grid: Grid, first: int, second: int) -> bool:
+    return are_mirrored(*_both(grid, first, second))
+
+
+def _repeat_each_other(grid: Grid, first: int, second: int) -> bool:
+    """They dip together, or are so alike that their difference would be noise alone."""
+    one, other = _both(grid, first, second)
+    if len(one) < 8 or are_mirrored(one, other):
+        return False
+    a, b = _wiggles(one, other)
+    is_level = abs(np.mean(one - other)) < np.std(one - other)
+    return bool(is_level or np.std(a - b) < 0.6 * np.std(a + b))
 
 
 def _with_third(grid: Grid, trace: Trace, third: int, how: str) -> list[Trace]:
-    if how == "separate":
+    if how in ("separate", "average"):
         return [trace, Trace(trace.axis, third, name=f"column {grid.label(third)}")]
     if how != "unused":
         setattr(trace, "error" if how == "error" else "second", third)
@@ -286,9 +336,8 @@ def _by_position(grid: Grid, columns: list[int], account: Account) -> list[Trace
     if len(columns) == 2:
         return [Trace(columns[0], columns[1])]
     if len(columns) == 3:
-        return _with_third(
-            grid, Trace(columns[0], columns[1]), columns[2], _third(grid, columns, account)
-        )
+        how = _third(grid, columns, account)
+        return _with_third(grid, Trace(columns[0], columns[1]), columns[2], how)
     if len(columns) == 5 and (is_qudi or not is_headed):
         if not is_qudi:
             account.assume(
@@ -297,7 +346,8 @@ def _by_position(grid: Grid, columns: list[int], account: Account) -> list[Trace
                 "the five columns are taken as qudi's: τ, two alternating traces, and their errors",
             )
         axis, signal, second, error, second_error = columns
-        return [Trace(axis, signal, error, second, second_error)]
+        trace = Trace(axis, signal, error, second, second_error)
+        return [trace] if is_qudi else _repeats_apart(grid, trace, account)
     raise _unclear(grid)
 
 
@@ -309,17 +359,16 @@ def _third(grid: Grid, columns: list[int], account: Account) -> str:
     heading = grid.headings[columns[2]]
     if heading.name == "value2" or kind_of(heading) == "error":
         return "alternating" if heading.name == "value2" else "error"
-    both = grid.keeping(
-        np.flatnonzero(~(grid.missing(columns[1]) | grid.missing(columns[2]))).tolist()
-    )
-    signal, third = both.numbers(columns[1]), both.numbers(columns[2])
-    if len(both) >= 8 and third.min() > 0 and third.max() < 0.25 * np.abs(signal).max():
+    signal, third = _both(grid, columns[1], columns[2])
+    if len(signal) >= 8 and third.min() > 0 and third.max() < 0.25 * np.abs(signal).max():
         return account.assume(
             "third_column",
             "error",
             "the third column is small and positive, so it is taken as the error",
         )
-    choices = only("third_column", "error", "alternating", "reference", "separate", "unused")
+    choices = only(
+        "third_column", "error", "alternating", "reference", "separate", "average", "unused"
+    )
     raise AmbiguousInput(
         "its third column could be an error or another trace", "third_column", choices
     )
@@ -327,4 +376,5 @@ def _third(grid: Grid, columns: list[int], account: Account) -> str:
 
 def _unclear(grid: Grid) -> UnclearColumns:
     names = listed(map(grid.label, range(len(grid.columns))), 12)
-    return UnclearColumns(f"its columns ({names}) do not say which is τ and which the signal")
+    cause = f"its columns ({names}) do not say which is τ and which the signal"
+    return UnclearColumns("; ".join([cause, *(grid.left_out if grid.layout == "arrays" else ())]))

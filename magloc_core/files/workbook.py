@@ -50,7 +50,10 @@ def grid_of_workbook(content: bytes, options: ReadOptions) -> Grid:
                 f"has no sheet '{options.sheet or 'on view'}', only {', '.join(book.sheet_names)}"
             )
         texts = {name: _sheet_text(book, name, tidied) for name in names}
+    except InputError:
+        raise
     except (
+        ValueError,
         CalamineError,
         zipfile.BadZipFile,
         zlib.error,

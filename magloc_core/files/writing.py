@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.files.programs_file import counts_text
+from magloc_core.files.stated import PULSES_SWEPT
 from magloc_core.model.measurements import (
     COHERENCES,
     FACTORS,
@@ -73,6 +74,8 @@ def part_columns(part: Part) -> dict[str, Any]:
         columns = (
             {"tau_ns": part.tau_ns} if isinstance(part, Sweep) else settings_columns(part.settings)
         )
+        if isinstance(part, Sweep) and part.pulse_counts is not None:
+            columns["pulses"] = part.pulse_counts
         columns["value"] = part.value
         if part.error is not None:
             columns["error"] = part.error
@@ -90,10 +93,12 @@ def part_text(part: Part) -> str:
     comments = ""
     if isinstance(part, Sweep):
         facts = {
-            name: getattr(part, name) for name in ("field", "coherence", "pulses", "shift_deg")
+            name: getattr(part, name)
+            for name in ("field", "coherence", "pulses", "shift_deg", "field_mT", "nitrogen")
         }
         facts["detuned_qubit"] = part.detuned_qubit or None
         comments = "".join(
             f"# {name}: {value}\n" for name, value in facts.items() if value is not None
         )
+        comments += "" if part.pulse_counts is None else f"{PULSES_SWEPT}\n"
     return comments + csv_text(part_columns(part))

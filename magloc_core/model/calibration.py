@@ -10,7 +10,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Vector
 from magloc_core.model.sample import LINE_SHAPES, PROTONS_PER_NM3, SPECIES_LABELS
 from magloc_core.model.schema import Section, param, params_of, suggestion, tables
-from magloc_core.model.setup import Qubit
+from magloc_core.model.setup import NITROGEN_LABELS, Qubit
 
 #: The surface's orientation, and the angle in degrees between its normal and the NV's axis.
 CUTS = {
@@ -122,7 +122,38 @@ class DepthSetup(Section):
         "number", "Pulse length", "Of a π pulse; 0 neglects it.", 0.0, unit="ns", low=0, high=1e6
     )
 
+    field_mT: float | None = param(
+        "number",
+        "Known field",
+        "With it MagLoc checks that the dip is that of the species, and of nothing else.",
+        None,
+        unit="mT",
+        positive=True,
+        high=1e5,
+        when_empty="the file's",
+    )
+    odmr_MHz: tuple[float, ...] | None = param(
+        "numbers",
+        "ODMR lines",
+        "This NV's two lines. They give the field's strength, and its tilt from the axis.",
+        None,
+        unit="MHz",
+        low=0,
+        high=1e6,
+        when_empty="not measured",
+    )
+    nitrogen: str | None = param(
+        "choice",
+        "Nitrogen",
+        "The NV's own nucleus, which makes dips of its own in a tilted field.",
+        None,
+        choices=NITROGEN_LABELS,
+        when_empty="the file's or qubit 1's",
+    )
+
     def check(self) -> None:
+        if self.odmr_MHz is not None and len(self.odmr_MHz) != 2:
+            raise InputError("odmr_MHz: needs two lines, the lower and the upper")
         if self.harmonic % 2 == 0:
             raise InputError(f"harmonic: must be odd, not {self.harmonic}")
 

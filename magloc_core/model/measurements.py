@@ -9,7 +9,7 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Notice
+from magloc_core.model.basics import Array, InputError, Notice
 from magloc_core.model.programs import Program
 
 FACTORS = ("eta_11", "eta_22", "eta_sym", "eta_anti")
@@ -198,8 +198,22 @@ class Sweep(_Data):
     suggested_pulses: int | None = None  # from qudi's metadata, which can be stale
     zero_unknown: bool = False  # one fluorescence trace: zero signal is not zero coherence
     is_total_time: bool = False  # `tau_ns` is still nτ, until the pulse count is known
+    is_zero_stated: bool = True  # whether the file or the user has said what the signal is
+    field_mT: float | None = None
+    nitrogen: str | None = None
+    pulse_counts: Array | None = None  # of each point, if they are swept at one τ; 0 if unknown
+
+    @property
+    def may_have_offset(self) -> bool:
+        """Whether its values could be a population or raw counts, whose zero is not 0."""
+        if self.is_zero_stated or not len(self):
+            return False
+        low, high = self.value.min(), self.value.max()
+        return bool(low > 0.42 * max(high, 1))
 
     def with_pulses(self, pulses: int) -> "Sweep":
+        if self.pulse_counts is not None:
+            return self
         tau_ns = self.tau_ns / pulses if self.is_total_time and pulses > 0 else self.tau_ns
         return dataclasses.replace(self, pulses=pulses, tau_ns=tau_ns, is_total_time=False)
 
@@ -209,6 +223,14 @@ class Sweep(_Data):
         if self.shift_deg is None and self.coherence not in ("q1", "q2") and not self.detuned_qubit:
             names.append("shift_deg")
         return names
+
+    def require_tau_sweep(self) -> None:
+        if self.pulse_counts is not None:
+            cause = "it sweeps the number of pulses, and not τ, so it has no dip to fit"
+            raise InputError(
+                f"{cause}. `magloc depth` gives a depth from it",
+                in_window=f"{cause}. Calibrate ▸ Depth of one NV gives a depth from it",
+            )
 
     def settings(self, tau_ns: Array | float) -> Settings:
         coherence = COHERENCES.index(self.coherence or "q1")

@@ -6,7 +6,7 @@ up to eight directions: the crossings of two double cones.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -27,9 +27,10 @@ from magloc_core.model.geometry import (
 from magloc_core.model.schema import Path, all_replaced
 from magloc_core.model.setup import Field, Qubit
 from magloc_core.model.wording import point, rounded_to, short, with_error
-from magloc_core.physics.nv import MHZ_PER_MT, SPLITTING_MHZ
+from magloc_core.physics.nv import SPLITTING_MHZ
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spectra import odmr_lines_MHz
+from magloc_core.physics.splitting import fitted_qubits, strengths_and_cosines
 
 _NO_FIT_CHI2 = 15.1  # chance gives more once in 10,000 times
 _NEAR_DEG, _FAR_DEG = 10.0, 15.0
@@ -72,19 +73,35 @@ class FieldFit:
 
 def fields_from_lines(experiment: Experiment) -> list[FieldFit]:
     """For each field that has `odmr_MHz`, the solution nearest to its stated direction."""
-    fits = []
+    (qubits, splitting_errors), fits = fitted_qubits(experiment), []
     for number, field in enumerate(experiment.fields, 1):
         if field.odmr_MHz is not None:
             doubt = experiment.uncertainties.get(f"field.{number}.direction")
-            fits.append(
-                _fit(
-                    experiment.qubits,
-                    field,
-                    number,
-                    float(np.max(doubt.error or 0)) if doubt else 0.0,
+            doubt_deg = float(np.max(doubt.error or 0)) if doubt else 0.0
+            fit = _fit(qubits, field, number, doubt_deg)
+            for shifts_MHz in splitting_errors.tolist():
+                moved = tuple(
+                    replace(qubit, splitting_MHz=qubit.splitting_MHz + shift)
+                    for qubit, shift in zip(qubits, shifts_MHz, strict=True)
                 )
-            )
+                fit = _widened(fit, _fit(moved, replace(field, direction=fit.direction), number, 0))
+            fits.append(fit)
     return fits
+
+
+def _widened(fit: FieldFit, moved: FieldFit) -> FieldFit:
+    return replace(
+        fit,
+        direction_error_deg=math.hypot(fit.direction_error_deg, moved.off_by_deg / math.sqrt(2)),
+        strength_error_mT=math.hypot(fit.strength_error_mT, moved.strength_mT - fit.strength_mT),
+    )
+
+
+def measured_splittings(experiment: Experiment) -> dict[Path, Any]:
+    pairs = enumerate(zip(experiment.qubits, fitted_qubits(experiment)[0], strict=True))
+    return {
+        ("qubits", k, "splitting_MHz"): new.splitting_MHz for k, (old, new) in pairs if new != old
+    }
 
 
 def with_measured_fields(experiment: Experiment) -> Experiment:
@@ -95,7 +112,7 @@ def with_measured_fields(experiment: Experiment) -> Experiment:
         for name in ("direction", "strength_mT")
         if fit.fits and f"field.{fit.field}.{name}" in experiment.uncertainties
     }
-    return all_replaced(experiment, changes)
+    return all_replaced(experiment, changes | measured_splittings(experiment))
 
 
 @lru_cache(maxsize=256)
@@ -146,17 +163,14 @@ def _fit(qubits: tuple[Qubit, ...], field: Field, number: int, doubt_deg: float)
 
 def _crossings(axes: Array, lines_MHz: Array, stated: Array) -> Array:
     """Field vectors in mT. Where two cones miss each other, the point between them."""
-    lowest = (2 * SPLITTING_MHZ - lines_MHz.sum(axis=1)) / 3
-    energies = np.column_stack([lowest, lowest[:, None] + lines_MHz])
-    squares = np.maximum(np.sum(energies**2, axis=1) / 2 - SPLITTING_MHZ**2, 1e-6)
-    cosines = np.sqrt(np.clip(1 + energies.prod(axis=1) / (SPLITTING_MHZ * squares), 0, 1))
+    strengths_mT, cosines = strengths_and_cosines(lines_MHz, SPLITTING_MHZ)
     signed = cosines * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     in_plane = signed @ np.linalg.pinv(axes, rcond=1e-3).T
     normal = cross(*axes)
     if length(normal) < 1e-3:  # parallel axes leave a whole cone; take the stated azimuth
         normal = stated - axes[0] * (axes[0] @ stated) + 1e-9 * normal_pair(axes[0])[0]
     out = np.sqrt(np.maximum(1 - dot(in_plane, in_plane), 1e-8))[:, None] * unit(normal)
-    return unit(np.vstack([in_plane + out, in_plane - out])) * np.sqrt(squares).mean() / MHZ_PER_MT
+    return unit(np.vstack([in_plane + out, in_plane - out])) * strengths_mT.mean()
 
 
 def _cautions(

@@ -13,6 +13,7 @@ from magloc_core.physics.coupling import dipole
 from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.physics.spectra import PAIR_COUPLING_KHZ_NM3
+from magloc_core.physics.splitting import fitted_qubits
 
 _NO_NITROGEN = Nitrogen(0.0, 0.0, 0.0, 0.0, 0.0)
 _WEAKEST_DRIVE = 0.02  # of the antenna's matrix element, which is 0.71 at best
@@ -198,7 +199,7 @@ def pair_in(experiment: Experiment, field_index: int) -> Pair:
         raise InputError('pulse programs are for real NVs: give both qubits kind = "nv"')
     field = experiment.fields[field_index]
     pair = Pair(
-        centres=tuple(map(Centre.of, experiment.qubits)),
+        centres=tuple(map(Centre.of, fitted_qubits(experiment)[0])),
         field_mT=field.vector_mT,
         antenna=antenna_of(experiment),
         offset_nm=as_vector(np.diff(experiment.qubit_positions_nm, axis=0)[0]),

@@ -1,9 +1,11 @@
 """The inverse problem: from measurements to positions."""
 
 from magloc_core.solve.additions import Addition
-from magloc_core.solve.calibration.depth import DepthFit, depth_of
+from magloc_core.solve.calibration.depth import depth_in, with_facts_of
+from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.pair import calibrate
+from magloc_core.solve.calibration.whose_dip import nitrogen_dips
 from magloc_core.solve.dataset import dataset_of
 from magloc_core.solve.describing import budget_rows, parameter_name, parameter_rows, spec_of
 from magloc_core.solve.inference.budget import BudgetEntry
@@ -31,15 +33,17 @@ __all__ = [
     "clashes",
     "cross_check",
     "dataset_of",
-    "depth_of",
+    "depth_in",
     "error_text",
     "fit_dip",
     "gaps",
     "locate",
     "locate_as_stated",
     "locate_hastily",
+    "nitrogen_dips",
     "parameter_name",
     "parameter_rows",
     "reviewed",
     "spec_of",
+    "with_facts_of",
 ]

@@ -1,7 +1,6 @@
 """From tables and sweeps to the rows that are fitted."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from magloc_core.model.basics import InputError, Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CoherenceTable, CountTable, Measurements, Part, Sweep
 from magloc_core.model.wording import short
-from magloc_core.physics.odmr import fields_from_lines, with_measured_fields
+from magloc_core.physics.odmr import fields_from_lines, measured_splittings, with_measured_fields
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.values import Values
 from magloc_core.solve.inference.observations import Observations, combined
@@ -109,10 +108,7 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
             directions[index] = fit.direction
         if may_grow:
             strengths_mT[index] = fit.strength_mT
-            reach_mT = min(
-                _BOUNDS_SIGMAS * fit.strength_error_mT + _doubt_of_splitting_mT(experiment),
-                fit.strength_mT / 2,
-            )
+            reach_mT = min(_BOUNDS_SIGMAS * fit.strength_error_mT, fit.strength_mT / 2)
             bounds_mT[index] = (fit.strength_mT - reach_mT, fit.strength_mT + reach_mT)
         is_turned = not may_turn and fit.off_by_deg > 5 * fit.direction_error_deg
         if is_turned or (
@@ -128,6 +124,7 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
         spectra=spectra,
         seen_strengths_mT={**data.seen_strengths_mT, **strengths_mT},
         seen_directions=directions,
+        seen_splittings=measured_splittings(experiment),
         strength_bounds_mT=bounds_mT,
     )
     return changed, [*notices, *coupling_mismatch(experiment, spectra)]
@@ -153,8 +150,3 @@ def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[N
         "give qubit 2's position an error."
     )
     return [Notice("coupling_mismatch", message)] * bool(gaps[worst] > 5)
-
-
-def _doubt_of_splitting_mT(experiment: Experiment) -> float:
-    """An uncertain D loosens what the lines say of the strength."""
-    return math.inf if any("splitting" in key for key in experiment.uncertainties) else 0.0

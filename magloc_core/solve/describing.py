@@ -42,7 +42,7 @@ def parameter_name(experiment: Experiment, key: str) -> str:
     if len(owner) == 1 and owner != ["surface"]:
         return label
     is_symbol = not label[:2].isalpha()
-    return f"{' '.join(owner).capitalize()} {label if is_symbol else label.lower()}"
+    return f"{' '.join(owner).capitalize()} {label if is_symbol else label[0].lower() + label[1:]}"
 
 
 def spec_of(key: str) -> Param:

@@ -17,7 +17,8 @@ def test_one_dropped_sweep_gives_a_depth(user, tmp_path):
     user.window.page("calibrate", "fields")
 
     def give_pulses(dialog):
-        assert list(dialog.editors[0]) == ["pulses"]
+        assert list(dialog.editors[0]) == ["pulses", "zero_level"]
+        dialog.editors[0]["zero_level"].setText("0")
         dialog.editors[0]["pulses"].setText("32")
         dialog.accept()
 

@@ -205,3 +205,19 @@ def test_plugins_never_replace_what_a_lab_has_filled_in(run, tmp_path):
     assert run("plugins", tmp_path).count("Kept") == 2
     assert (tmp_path / "bridge.py").read_text() == "mine"
     assert (tmp_path / "exchange").as_posix() in (tmp_path / "magloc.cfg").read_text()
+
+
+def test_a_depth_takes_the_field_and_the_isotope_from_flags_or_an_experiment(run, tmp_path):
+    lines = (DATA / "inputs/xy8-15n-tilted-field.csv").read_text().splitlines()
+    (bare := tmp_path / "bare.csv").write_text("\n".join(lines[1:]))
+    one_field = edited(bench_pair("15N"), fields=(ml.model.Field((0, 0, 1), 40),))
+    ml.save_experiment(one_field, path := tmp_path / "e.toml")
+    for flags in (
+        ["--field-mT", 40, "--nitrogen", "15N"],
+        ["--experiment", path],
+        ["--odmr-MHz", 1750, 3992],
+    ):
+        printed = run("depth", bare, "--pulses", 8, "--json", *flags)
+        assert (printed["depth_nm"], printed["warnings"][0]["code"]) == (None, "nitrogen")
+    printed = run("fit", bare, "--pulses", 8, "--field-mT", 40, "--nitrogen", "15N", "--json")
+    assert printed["warnings"][0]["code"] == "nitrogen"

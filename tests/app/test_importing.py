@@ -113,3 +113,63 @@ def test_a_watched_folder_feeds_the_answer_and_survives_a_restart(
     later.window.files.take_up_unfinished()
     wait_for_rows(later, 18)
     assert later.analysis.result.status == "unique" and later.analysis.advice is not None
+
+
+def on_depth_page(user):
+    user.window.page("calibrate", "depth")
+    user.settle()
+    return user.workspace.calibrator
+
+
+def answered(**texts):
+    def answer(dialog):
+        for key, text in texts.items():
+            assert not dialog.buttons.buttons()[0].isEnabled() or key == "pulses"
+            dialog.editors[0][key].setText(text)
+        dialog.accept()
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("name", "answers", "depth_nm"),
+    [
+        ("raw-fluorescence-one-trace.csv", [answered(pulses="64", zero_level="118")], 8),
+        ("xy8-15n-tilted-field.csv", [answered(pulses="8")], None),
+        ("nested-runs.json", ["The alternating trace: subtract it", answered(pulses="64")], 7),
+        ("pulse-number-sweep.csv", [answered()], 7),
+    ],
+)
+def test_a_labs_file_gives_its_depth_in_the_window(user, name, answers, depth_nm):
+    calibrator = on_depth_page(user)
+    user.drop(INPUTS / name, answers=answers)
+    assert calibrator.depth.depth_nm == (depth_nm and pytest.approx(depth_nm, rel=0.035))
+    assert len(user.window.page("calibrate", "depth").plot.chart.series) == 1 + bool(depth_nm)
+
+
+def test_a_formula_is_previewed_and_used(user, tmp_path):
+    rows = np.loadtxt(INPUTS / "bright-and-dark-references.csv", delimiter=",", skiprows=1)
+    np.savetxt(path := tmp_path / "s.csv", rows, delimiter=",", header="k (ns),u,v,m", comments="")
+
+    def give_formula(dialog):
+        dialog.formula.setText("(u - m) / (v - q)")
+        assert "no single column is called 'q'" in dialog.reason.text().replace("&#x27;", "'")
+        dialog.formula.setText("2 * (u - m) / (v - m) - 1")
+        assert dialog.plot.chart.series[0].y[0] == pytest.approx(0.917, abs=0.001)
+        dialog.accept()
+
+    calibrator = on_depth_page(user)
+    user.drop(path, answers=[give_formula, answered(pulses="80")])
+    assert calibrator.depth.depth_nm == pytest.approx(8, rel=0.03)
+
+
+def test_a_structures_assembly_is_asked_about(user):
+    def choose(dialog):
+        assert dialog.experiment is None and "biological assembly" in dialog.outcome.text()
+        dialog.assembly.choose("1")
+        user.qtbot.waitUntil(lambda: dialog.experiment is not None)
+        assert "Counted: 90 H" in dialog.outcome.text()
+        dialog.accept()
+
+    user.drop(INPUTS / "dimer-by-biomt.pdb", answers=[choose])
+    assert user.document.experiment.source.spins == 90

@@ -16,6 +16,7 @@ SECTIONS = (
     "samples",
     "calibration",
     "reading",
+    "limits",
     "dips",
     "scanning",
     "planning",

@@ -166,7 +166,7 @@ def test_arrays_are_never_unpickled_and_have_limits(tmp_path):
     for name, cause in {
         "objects.npy": "pickled",
         "long.npz": "1,000,000 rows",
-        "huge.h5": "300 MB",
+        "huge.h5": "12,000,000 values",
         "cut.npz": "damaged",
     }.items():
         with pytest.raises(ml.InputError, match=cause):

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from magloc_core.files import CHOICES, ROLES
-from magloc_core.model import LINE_SHAPES, DepthSetup, params_of
+from magloc_core.model import LINE_SHAPES, NITROGEN_LABELS, DepthSetup, params_of
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,6 +36,12 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="ROLE=NAME",
         help=f"what a column is, by its heading or its number; the roles are {', '.join(ROLES)}",
     )
+    group.add_argument(
+        "--formula",
+        metavar="TEXT",
+        help="a sweep's coherence from its columns, as in 'sig1/ref1 - sig2/ref2'; c2 is column 2",
+    )
+    group.add_argument("--tau-ns", type=float, metavar="NS", help="of a sweep of the pulse count")
     group.add_argument("--trace", type=int, metavar="N", help="of a file with several sweeps")
     group.add_argument("--zero-level", type=float, help="a single trace's signal at zero coherence")
 
@@ -84,7 +90,11 @@ def _add_depth(parser: argparse.ArgumentParser) -> None:
         kind: dict[str, Any] = (
             {"choices": list(spec.choices)} if spec.choices else {"type": float, "metavar": "X"}
         )
+        kind |= {"nargs": 2} if spec.kind == "numbers" else {}
         parser.add_argument("--" + name.replace("_", "-"), help=spec.help, **kind)
+    parser.add_argument(
+        "--experiment", metavar="EXPERIMENT", help="take the field, the isotope and the oil from it"
+    )
     _add_reading_options(parser)
 
 
@@ -163,6 +173,7 @@ def command_parser() -> argparse.ArgumentParser:
         metavar="MT",
         help="list where each nucleus would make a dip in this field",
     )
+    fit.add_argument("--nitrogen", choices=list(NITROGEN_LABELS), help="warn of the NV's own dips")
     _add_reading_options(fit)
 
     plan = command(
@@ -198,7 +209,7 @@ def command_parser() -> argparse.ArgumentParser:
     run.add_argument("--target-nm", type=float, metavar="NM", help="the error to reach")
     run.add_argument("--hours", type=float, metavar="H", help="the most lab time")
     run.add_argument("--seed", type=int, metavar="N", help="of the simulated bench")
-    run.add_argument("--save", metavar="SESSION", help="write the answer's setup and counts there")
+    run.add_argument("--save", metavar="SESSION", help="write the run there, for the window")
     plugins = command(
         "plugins",
         "Write qudi's modules with a sample configuration, and a bridge for other labs.",

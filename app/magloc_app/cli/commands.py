@@ -6,6 +6,7 @@ import json
 import multiprocessing
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,7 @@ from magloc_app.lab_side import write_lab_side
 from magloc_core.campaign import RunRecord, Status, check_runnable
 from magloc_core.files import (
     Session,
+    UnusedAssembly,
     blank_table_text,
     csv_text,
     experiment_text,
@@ -29,6 +31,7 @@ from magloc_core.files import (
     plan_timings_csv,
     programs_text,
     read_settings,
+    read_sweeps_of_one_nv,
     require_regular,
     save_session,
     scan_in_folder,
@@ -36,9 +39,9 @@ from magloc_core.files import (
     write_atomically,
 )
 from magloc_core.model import (
-    PROTONS_PER_NM3,
     DepthSetup,
     Notice,
+    Oil,
     Sweep,
     naming,
     params_of,
@@ -48,6 +51,7 @@ from magloc_core.physics import species_marks
 from magloc_core.planning import NEEDS_A_BENCH, label_columns, saving_columns, timing_summary
 from magloc_core.scanning import Read, SimulatedStage
 from magloc_core.simulation import simulate_coherences, simulate_sweeps, tuned_settings
+from magloc_core.solve import nitrogen_dips, with_facts_of
 from magloc_core.studies import appendix_experiment
 
 
@@ -57,7 +61,10 @@ def run_command(arguments: Sequence[str]) -> int:
         if isinstance(patterns := getattr(options, name, None), list):
             setattr(options, name, expanded(patterns))
     try:
-        _COMMANDS[options.command](options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UnusedAssembly)
+            warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
+            _COMMANDS[options.command](options)
         sys.stdout.flush()
     except ml.AmbiguousInput as error:
         flag = flag_of(error.option)
@@ -181,7 +188,7 @@ def _calibrate(options: Namespace) -> None:
 
 
 def _require_pulses(sweep: Sweep) -> None:
-    if sweep.pulses is None:
+    if sweep.pulses is None and sweep.pulse_counts is None:
         offer = f"; its metadata suggest {sweep.suggested_pulses}, but can be stale" * bool(
             sweep.suggested_pulses
         )
@@ -189,27 +196,25 @@ def _require_pulses(sweep: Sweep) -> None:
 
 
 def _depth(options: Namespace) -> None:
-    sweeps = []
-    for path in options.sweeps:
-        own = ml.read_sweeps(path, reading := _read_options(options))
-        # Sweeps of one file share an NV only if it is their pulse counts that differ.
-        sweeps += (
-            own
-            if len({sweep.pulses for sweep in own}) == len(own)
-            else [ml.read_sweep(path, reading)]
-        )
+    reading = _read_options(options)
+    sweeps = [sweep for path in options.sweeps for sweep in read_sweeps_of_one_nv(path, reading)]
     for sweep in sweeps:
         if not options.pulses:
             with naming(sweep.origin):
                 _require_pulses(sweep)
-    setup = {
-        name: value
-        for name in params_of(DepthSetup)
-        if (value := getattr(options, name)) is not None
-    }
-    density = PROTONS_PER_NM3 if options.density is None else options.density
-    result = ml.fit_depth(sweeps, options.pulses, density, options.density_err, **setup)
-    if options.density is None:
+    setup = {name: getattr(options, name) for name in params_of(DepthSetup)}
+    setup = {name: value for name, value in setup.items() if value is not None}
+    oil = Oil()
+    if options.experiment:
+        experiment = ml.load_experiment(options.experiment)
+        setup, oil = experiment.depth.to_dict() | setup, experiment.oil
+        is_only = len({field.strength_mT for field in experiment.fields}) == 1
+        numbered = (replaced(s, ("field",), s.field or (1 if is_only else None)) for s in sweeps)
+        sweeps = [with_facts_of(experiment, sweep) for sweep in numbered]
+    density = oil.density_per_nm3 if options.density is None else options.density
+    density_err = options.density_err or oil.density_err_per_nm3
+    result = ml.fit_depth(sweeps, options.pulses, density, density_err, **setup)
+    if options.density is None and not options.experiment:
         notice = Notice(
             "assumed", f"The density is taken as {density:g} per nm³; give --density if it is not."
         )
@@ -248,6 +253,7 @@ def _fit(options: Namespace) -> None:
 def _fitted(sweep: Sweep, options: Namespace) -> tuple[dict[str, Any], str]:
     if options.pulses is None:
         _require_pulses(sweep)
+    sweep = dataclasses.replace(sweep, field_mT=options.field_mT or sweep.field_mT)
     fit = ml.fit_dip(
         sweep,
         options.pulses,
@@ -255,6 +261,9 @@ def _fitted(sweep: Sweep, options: Namespace) -> tuple[dict[str, Any], str]:
         harmonic=options.harmonic,
         line=options.line,
     )
+    known = dataclasses.replace(sweep, nitrogen=options.nitrogen or sweep.nitrogen)
+    own = nitrogen_dips(known, [dip.resonance_tau_ns for dip in fit.dips])
+    fit = dataclasses.replace(fit, warnings=(*own, *fit.warnings))
     if options.field_mT is None:
         return fit.to_dict(), str(fit)
     tau_ns = sweep.with_pulses(options.pulses or sweep.pulses or 1).tau_ns

@@ -1,16 +1,21 @@
-"""Shows a file's first rows, and asks what each column is."""
+"""Shows a file's first rows, and asks what each column is, or for a formula over them."""
 
 from typing import Any
 
+import numpy as np
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QDialog, QGridLayout, QWidget
+from PySide6.QtWidgets import QDialog, QDialogButtonBox, QGridLayout, QWidget
 
+from magloc_app.figures.shapes import BLUE, Chart, Series
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text
-from magloc_app.widgets.layouts import scrolling, stack
-from magloc_core.files import CHOICES, ROLES, Grid
+from magloc_app.widgets.editors import Entry
+from magloc_app.widgets.layouts import above, scrolling, stack
+from magloc_app.widgets.plot import Plot
+from magloc_core.files import CHOICES, ROLES, Grid, name_in_formula, signal_by_formula
+from magloc_core.model import InputError, sentence
 
-_SHOWN_ROWS = 12
+_SHOWN_ROWS, _PREVIEWED_ROWS = 12, 500
 _AUTOMATIC = ""
 
 
@@ -60,12 +65,51 @@ class ColumnDialog(QDialog):
         self.signal.choose(grid.options.signal or _AUTOMATIC)
         area = scrolling(holder, margin=0)
         about = Text(f"{reason} Your choice holds for all files opened with it.".strip())
+        names = [name_in_formula(grid, column) for column in range(len(grid.columns))]
+        self.formula = Entry(
+            "Formula", f"Or a formula for the coherence, as in {' - '.join(names[1:3])}"
+        )
+        self.formula.setToolTip("Arithmetic over the columns' names; c2 is the second column")
+        self.formula.setText(grid.options.formula or "")
+        self.formula.textChanged.connect(self._preview)
+        self.plot, self.reason = Plot("Formula preview"), Text(tone="bad")
+        self.buttons, body = prompts.ok_and_cancel(self), above(area, self.plot)
         stack(
-            about, area, self.signal, prompts.ok_and_cancel(self), grow=area, margin=10, into=self
+            about,
+            body,
+            self.formula,
+            self.reason,
+            self.signal,
+            self.buttons,
+            grow=body,
+            margin=10,
+            into=self,
         )
+        self._preview()
         self.resize(
-            min(max(150 * len(self.roles), 480), self.screen().availableSize().width() - 60), 440
+            min(max(150 * len(self.roles), 560), self.screen().availableSize().width() - 60), 560
         )
+
+    def _preview(self) -> None:
+        text, reason = self.formula.text().strip(), ""
+        self.plot.setVisible(bool(text))
+        try:
+            if text:
+                self.plot.draw(self._chart(text))
+        except InputError as error:
+            reason = sentence(error)
+            self.plot.say("")
+        self.reason.say(reason)
+        self.buttons.button(QDialogButtonBox.StandardButton.Ok).setEnabled(not reason)
+
+    def _chart(self, text: str) -> Chart:
+        grid = self._grid
+        rows = range(0, len(grid), 1 + len(grid) // _PREVIEWED_ROWS)
+        value, error, _ = signal_by_formula(grid.keeping(rows), text)
+        is_there = np.isfinite(value)
+        error = None if error is None else np.nan_to_num(error[is_there])
+        points = Series(np.array(rows)[is_there] + 1, value[is_there], BLUE, "", "dot", error, 5)
+        return Chart("The formula's value", "Row", "Signal", (points,))
 
     def _name(self, column: int) -> str:
         """Its heading, so that the choice also fits files with another order; else its number."""
@@ -77,4 +121,5 @@ class ColumnDialog(QDialog):
         columns = tuple(
             (role.value, self._name(k)) for k, role in enumerate(self.roles) if role.value
         )
-        return {"columns": columns, "signal": self.signal.value or None}
+        formula = self.formula.text().strip() or None
+        return {"columns": columns, "signal": self.signal.value or None, "formula": formula}

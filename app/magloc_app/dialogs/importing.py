@@ -97,6 +97,8 @@ class Importer:
             )
             if slot == "depth_data" and not all(isinstance(part, Sweep) for part in parts):
                 slot = "oil_data"
+            if any(isinstance(part, Sweep) and part.pulse_counts is not None for part in parts):
+                slot = "depth_data"
             if slot != "measurements":
                 workspace.page_wanted.emit(("calibrate", "pair" if slot == "oil_data" else "depth"))
             try:
@@ -125,7 +127,7 @@ class Importer:
             except UnclearColumns as doubt:
                 if "columns" in own or "columns" not in self._answers:
                     self._answers |= self._columns(source, options, sentence(doubt))
-                own |= {key: self._answers[key] for key in ("columns", "signal")}
+                own |= {key: self._answers[key] for key in ("columns", "signal", "formula")}
             except AmbiguousInput as doubt:
                 if own.get(doubt.option) is not None:
                     raise

@@ -16,7 +16,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from magloc_app.figures.fits import species_series, sweep_points
+from magloc_app.figures.fits import species_series, sweep_points, swept_label
 from magloc_app.figures.shapes import VERMILLION, Chart, Series
 from magloc_app.figures.tables import plain_text
 from magloc_app.state.document import Slot
@@ -50,7 +50,8 @@ _QUESTIONS = {
     "shift_deg": ("Shift φ (°)", "How far qubit 1's sequence was delayed; 180° is one τ"),
     "zero_level": (
         "Zero level",
-        "The signal at zero coherence. Left empty, the sweep can be fitted but gives no position.",
+        "The signal at zero coherence: 0 for a difference of two phases, 0.5 for a population, and "
+        "for counts the middle between bright and dark. Without it there is no position or depth.",
     ),
 }
 _OF_ONE_NV = ("pulses", "zero_level")
@@ -63,6 +64,11 @@ class OtherColumnsWanted(Exception):
     """The user wants the files read again, with columns of their own choice."""
 
 
+def _is_zero_open(sweep: Sweep, of_one_nv: bool) -> bool:
+    """A position would be inconsistent with a wrong zero, but nothing shows it in a depth."""
+    return sweep.zero_unknown or (of_one_nv and sweep.may_have_offset)
+
+
 def complete_sweeps(
     parent: QWidget,
     experiment: Experiment,
@@ -72,7 +78,7 @@ def complete_sweeps(
 ) -> tuple[Part, ...]:
     """The parts with their sweeps described. It raises Cancelled or OtherColumnsWanted."""
     sweeps = [part for part in parts if isinstance(part, Sweep)]
-    is_clear = all(s.pulses and not s.zero_unknown and not s.notices for s in sweeps)
+    is_clear = all(s.pulses and not _is_zero_open(s, True) and not s.notices for s in sweeps)
     if not sweeps or (slot == "depth_data" and is_clear and not ask_all):
         return tuple(parts)
     if slot == "oil_data":
@@ -100,6 +106,7 @@ class SweepDialog(QDialog):
         self.setWindowTitle("τ sweeps")
         self._experiment, self._sweeps, self._shown = experiment, sweeps, 0
         self._asked = [key for key in _QUESTIONS if key in _OF_ONE_NV or not of_one_nv]
+        self._of_one_nv = of_one_nv
         self.editors: list[dict[str, Any]] = []
         self._names: list[QPushButton] = []
         self.marks: list[Text] = []
@@ -116,7 +123,9 @@ class SweepDialog(QDialog):
         )
         self.buttons = prompts.ok_and_cancel(self)
         self.columns = button(
-            "Columns…", "Say which column is which", lambda: self.done(_OTHER_COLUMNS)
+            "Columns…",
+            "Say which column is which, or give a formula",
+            lambda: self.done(_OTHER_COLUMNS),
         )
         self.buttons.addButton(self.columns, QDialogButtonBox.ButtonRole.ResetRole)
         self.columns.setVisible(not ask_all)
@@ -164,7 +173,7 @@ class SweepDialog(QDialog):
         keys = [
             key
             for key in self._asked
-            if key != "zero_level" or any(s.zero_unknown for s in self._sweeps)
+            if key != "zero_level" or any(_is_zero_open(s, self._of_one_nv) for s in self._sweeps)
         ]
         for column, key in enumerate(keys, 1):
             grid.addWidget(QLabel(_QUESTIONS[key][0]), 0, column)
@@ -184,8 +193,10 @@ class SweepDialog(QDialog):
             self._names.append(name)
             self.editors.append({})
             for column, key in enumerate(keys, 1):
-                known = getattr(sweep, key, None if sweep.zero_unknown else "")
-                if known is None or (ask_all and key != "zero_level"):
+                known = getattr(sweep, key, None if _is_zero_open(sweep, self._of_one_nv) else "")
+                if key == "pulses" and sweep.pulse_counts is not None:
+                    widget: QWidget = QLabel("swept")
+                elif known is None or (ask_all and key != "zero_level"):
                     self.editors[row][key] = widget = self._editor(key, sweep, known)
                 else:
                     widget = QLabel(plain_text(known))
@@ -210,7 +221,7 @@ class SweepDialog(QDialog):
             choice.choose(known)
             choice.currentIndexChanged.connect(self._check)
             return choice
-        entry = Entry(label, "?")
+        entry = Entry(label, "0, 0.5, or counts" if key == "zero_level" else "?")
         entry.setToolTip(tip)
         known = sweep.suggested_pulses if key == "pulses" and known is None else known
         entry.setText("" if known is None else f"{known:g}")
@@ -258,7 +269,7 @@ class SweepDialog(QDialog):
             sweeps = [self.described(index) for index in range(len(self._sweeps))]
             self._show_coverage(sweeps)
             for sweep in sweeps:
-                if not reason and (missing := [k for k in sweep.missing() if k in self._asked]):
+                if not reason and (missing := self._lacking(sweep)):
                     reason = f"{sweep.origin} still needs: " + ", ".join(
                         _QUESTIONS[key][0] for key in missing
                     )
@@ -267,6 +278,10 @@ class SweepDialog(QDialog):
         self.reason.say(reason and sentence(reason), tone)
         self.buttons.button(QDialogButtonBox.StandardButton.Ok).setEnabled(not reason)
         self._show(self._shown)
+
+    def _lacking(self, sweep: Sweep) -> list[str]:
+        keys = [key for key in sweep.missing() if key in self._asked and sweep.pulse_counts is None]
+        return [*keys, "zero_level"] if self._of_one_nv and _is_zero_open(sweep, True) else keys
 
     def _show_coverage(self, sweeps: list[Sweep]) -> None:
         if len(sweeps) < 2 or "field" not in self._asked:
@@ -300,6 +315,10 @@ class SweepDialog(QDialog):
             series += species_series(points, strength_mT)
         self.plot.draw(
             Chart(
-                sweep.origin, "τ (ns)", "Signal", tuple(series), note="simulated" * sweep.simulated
+                sweep.origin,
+                swept_label(sweep),
+                "Signal",
+                tuple(series),
+                note="simulated" * sweep.simulated,
             )
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_app.figures.apparatus import rulers, sensor_shapes
-from magloc_app.figures.fits import residual_chart, sweep_points
+from magloc_app.figures.fits import residual_chart, sweep_points, swept_label
 from magloc_app.figures.sample import surface_shapes
 from magloc_app.figures.shapes import (
     BLUE,
@@ -33,6 +33,8 @@ _SWEEP_COLOURS = (BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY)
 def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, Chart]:
     """The sweeps with their common fit, and the residuals."""
     series, residuals = [], []
+    sweeps = [sweep for sweep in sweeps if sweep.pulse_counts is None] or sweeps
+    across = swept_label(sweeps[0]) if sweeps else "τ (ns)"
     for index, sweep in enumerate(sweeps):
         colour = _SWEEP_COLOURS[index % len(_SWEEP_COLOURS)]
         label = f"{sweep.pulses} pulses" if sweep.pulses else sweep.origin
@@ -50,8 +52,8 @@ def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, 
         else "Drop a τ sweep of the proton dip here."
     )
     return (
-        Chart("The dip and its fit", "τ (ns)", "Signal", tuple(series), note=note),
-        residual_chart("τ (ns)", residuals, all(sweep.error is not None for sweep in sweeps)),
+        Chart("The dip and its fit", across, "Signal", tuple(series), note=note),
+        residual_chart(across, residuals, all(sweep.error is not None for sweep in sweeps)),
     )
 
 

@@ -61,10 +61,15 @@ def residual_chart(x_label: str, series: list[Series], has_errors: bool) -> Char
     )
 
 
+def swept_label(sweep: Sweep) -> str:
+    return "τ (ns)" if sweep.pulse_counts is None else "π pulses"
+
+
 def sweep_points(sweep: Sweep) -> Series:
     rows = _drawn_rows(sweep)
     error = None if sweep.error is None else sweep.error[rows]
-    return Series(sweep.tau_ns[rows], sweep.value[rows], BLUE, "Data", "dot", error, 6)
+    swept = sweep.tau_ns if sweep.pulse_counts is None else sweep.pulse_counts
+    return Series(swept[rows], sweep.value[rows], BLUE, "Data", "dot", error, 6)
 
 
 def species_series(points: Series, strength_mT: float) -> list[Series]:

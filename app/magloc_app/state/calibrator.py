@@ -18,7 +18,7 @@ from magloc_core.model import (
 )
 from magloc_core.physics import FieldFit, fields_from_lines
 from magloc_core.simulation import simulate_calibration
-from magloc_core.solve import Calibration, DepthFit, calibrate, depth_of
+from magloc_core.solve import Calibration, DepthFit, calibrate, depth_in
 
 NO_SWEEP = "drop a τ sweep of the proton dip here, or press Open"
 
@@ -42,7 +42,7 @@ def _depth_of(project: Project, progress: Progress) -> DepthFit:
     sweeps = [p for p in project.depth_data.parts if isinstance(p, Sweep) and p.enabled]
     if not sweeps:
         raise InputError(NO_SWEEP)
-    return depth_of(sweeps, project.experiment.oil, project.experiment.depth, progress)
+    return depth_in(project.experiment, sweeps, progress)
 
 
 def _or_why_not(

@@ -1,26 +1,27 @@
 """One NV's depth, from the dip that the nuclei above it leave in τ sweeps."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import cycle
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, naming, no_progress
-from magloc_core.model.calibrated import for_calibration
-from magloc_core.model.calibration import CUTS, DepthSetup, Oil
+from magloc_core.model.calibration import DepthSetup, Oil
 from magloc_core.model.experiment import SURFACE_HEIGHT, Experiment
-from magloc_core.model.geometry import from_angles
 from magloc_core.model.measurements import Sweep
-from magloc_core.model.sample import GAMMA_RAD_PER_S_T, PROTONS_PER_NM3, Surface
+from magloc_core.model.sample import PROTONS_PER_NM3
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Field, Qubit, Readout
-from magloc_core.model.wording import short, with_error
+from magloc_core.model.wording import short
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
-from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
+from magloc_core.solve.calibration.depth_by_pulses import depth_of_pulse_sweeps
+from magloc_core.solve.calibration.depth_result import DepthFit
+from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
 from magloc_core.solve.calibration.pair import calibration_problem
+from magloc_core.solve.calibration.whose_dip import Known, Owner, is_at, owner_of, resonance_ns
 from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.posterior import Posterior, sample_posterior
@@ -32,51 +33,8 @@ from magloc_core.solve.sweeps.joint import neighbours_of, points_of, require_zer
 
 _SAME_FIELD = 0.02  # dips this close in τ are taken to share a field
 _MOST_SWEEPS = 50
-_FAR_NM = 1e6  # where the second qubit is put, which no row involves
+_ALIGNED_DEG = 10.0  # within which two lines cannot tell a tilt from a warm sample
 _LINEWIDTH = "surface.linewidth_kHz"
-
-
-@dataclass(frozen=True, eq=False)
-class DepthFit:
-    status: Literal["depth", "no_dip"]
-    warnings: tuple[Notice, ...]
-    depth_nm: float | None = None
-    depth_error_nm: float | None = None
-    linewidth_kHz: float | None = None
-    linewidth_error_kHz: float | None = None
-    b_rms_nT: float | None = None  # along the NV's moment
-    b_rms_error_nT: float | None = None
-    field_mT: float | None = None
-    reduced_chi2: float | None = None
-    simulated: bool = False
-    #: For each sweep that was used, the fitted signal as a function of τ in ns.
-    curves: Mapping[Sweep, Callable[[Array], Array]] = field(default_factory=dict, repr=False)
-
-    @property
-    def summary(self) -> str:
-        if self.depth_nm is None:
-            return "No dip stands out from the baseline, so there is no depth."
-        return f"The NV is {with_error(self.depth_nm, self.depth_error_nm or 0)} nm deep."
-
-    def details(self) -> list[str]:
-        if self.depth_nm is None:
-            return []
-        return [
-            f"Linewidth = {with_error(self.linewidth_kHz or 0, self.linewidth_error_kHz or 0)} kHz",
-            f"B rms = {with_error(self.b_rms_nT or 0, self.b_rms_error_nT or 0)} nT",
-            f"The dip's place means a field of {short(self.field_mT or 0)} mT.",
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        values = {name: value for name, value in vars(self).items() if name != "curves"}
-        return values | {"warnings": [notice.to_dict() for notice in self.warnings]}
-
-    def __str__(self) -> str:
-        lines = [
-            self.summary + " (Simulated data.)" * self.simulated,
-            *(f"  {d}" for d in self.details()),
-        ]
-        return "\n".join([*lines, *(f"Warning: {notice.message}" for notice in self.warnings)])
 
 
 def fit_depth(
@@ -87,7 +45,8 @@ def fit_depth(
     **setup: Any,
 ) -> DepthFit:
     """From one or more sweeps of one NV. `setup` takes the keys of an experiment's [depth]:
-    cut, field_angle_deg, thickness_nm, species, line, harmonic and pulse_length_ns."""
+    cut, field_angle_deg, thickness_nm, species, line, harmonic, pulse_length_ns, field_mT,
+    odmr_MHz and nitrogen."""
     sweeps = [sweeps] if isinstance(sweeps, Sweep) else list(sweeps)
     if pulses is not None:
         counts = np.ravel(pulses).tolist()
@@ -97,21 +56,132 @@ def fit_depth(
     return depth_of(sweeps, Oil(density_per_nm3, density_err_per_nm3), DepthSetup.from_dict(setup))
 
 
+def with_facts_of(experiment: Experiment, sweep: Sweep) -> Sweep:
+    """With qubit 1's isotope, and the strength of the field that it names, if it states none."""
+    is_named = sweep.field is not None and sweep.field <= len(experiment.fields)
+    field_mT = experiment.fields[(sweep.field or 1) - 1].strength_mT if is_named else None
+    nitrogen = experiment.qubits[1 if sweep.coherence == "q2" else 0].nitrogen
+    return dataclasses.replace(
+        sweep, field_mT=sweep.field_mT or field_mT, nitrogen=sweep.nitrogen or nitrogen
+    )
+
+
+def depth_in(
+    experiment: Experiment, sweeps: Sequence[Sweep], progress: Progress = no_progress
+) -> DepthFit:
+    """With the experiment's [depth] and [oil], and what else it knows."""
+    told = {sweep: with_facts_of(experiment, sweep) for sweep in sweeps}
+    found = depth_of(list(told.values()), experiment.oil, experiment.depth, progress)
+    curves = {sweep: found.curves[own] for sweep, own in told.items() if own in found.curves}
+    return dataclasses.replace(found, curves=curves)
+
+
 @np.errstate(all="ignore")
 def depth_of(
     sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup, progress: Progress = no_progress
 ) -> DepthFit:
     if not 1 <= len(sweeps) <= _MOST_SWEEPS:
         raise InputError(f"a depth needs 1 to {_MOST_SWEEPS} sweeps, not {len(sweeps)}")
-    dips = {}
+    for sweep in sweeps:
+        with naming(sweep.origin or "the sweep"):
+            require_zero_level(sweep, strictly=True)
+    known, notices = Known.of(sweeps[0], setup), list(_doubts(sweeps, setup))
+    of_tau = [sweep for sweep in sweeps if sweep.pulse_counts is None]
+    if 0 < len(of_tau) < len(sweeps):
+        text = "A sweep of the pulse count is left out beside τ sweeps, which tell more."
+        notices.append(Notice("ignored_rows", text))
+    if of_tau:
+        found = _of_tau_sweeps(of_tau, oil, setup, progress)
+    else:
+        found = depth_of_pulse_sweeps(sweeps, oil, setup)
+    return dataclasses.replace(
+        found,
+        warnings=tuple(dict.fromkeys([*found.warnings, *notices])),
+        simulated=any(sweep.simulated for sweep in sweeps),
+        known_field_mT=known.field_mT,
+        tilt_deg=known.tilt_deg,
+    )
+
+
+def _doubts(sweeps: Sequence[Sweep], setup: DepthSetup) -> Iterator[Notice]:
+    for sweep in (s for s in sweeps if s.may_have_offset and s.value.max() <= 1.3):
+        fact = "The depth takes a signal of 0 as no coherence. For a population or raw counts,"
+        yield Notice(
+            "assumed",
+            f"{fact} give --signal population or --zero-level. Else --signal coherence says so.",
+            f"{fact} type the zero level under Edit ▸ Describe the sweeps.",
+        ).at(sweep.origin)
+    tilt_deg = Known.of(sweeps[0], setup).tilt_deg
+    if tilt_deg is not None and abs(tilt_deg - abs(setup.field_angle_deg)) > _ALIGNED_DEG:
+        fact = (
+            f"The lines put the field {tilt_deg:.0f}° from the axis, but not in which direction. "
+            f"The depth takes {setup.field_angle_deg:g}°:"
+        )
+        flags = f"{fact} give --field-angle-deg.", f"{fact} set the field angle."
+        yield Notice("assumed", *flags)
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """One sweep, with its axis as τ, and the dip that counts as the fit's own."""
+
+    sweep: Sweep
+    fit: DipFit
+    owner: Owner
+
+
+def _look_at(sweep: Sweep, setup: DepthSetup) -> _Look:
+    fit = fit_dip(sweep, fit_linewidth=True, line=setup.line, harmonic=setup.harmonic)
+    sweep, known = sweep.with_pulses(sweep.pulses or 1), Known.of(sweep, setup)
+    if fit.resonance_tau_ns is None:
+        return _Look(sweep, fit, Owner())
+    if known.field_mT is not None:
+        expected_ns = setup.harmonic * resonance_ns(setup.species, known.field_mT)
+        fit = fit.about(next((d for d in fit.dips if is_at(d.resonance_tau_ns, expected_ns)), None))
+    owner = owner_of(fit.resonance_tau_ns or 0, sweep.pulses or 1, known, setup)
+    if owner.tau_factor != 1 or owner.harmonic:
+        sweep = dataclasses.replace(sweep, tau_ns=owner.tau_factor * sweep.tau_ns)
+        harmonic = owner.harmonic or setup.harmonic
+        fit = fit_dip(sweep, fit_linewidth=True, line=setup.line, harmonic=harmonic)
+    return _Look(sweep, fit, owner)
+
+
+def _of_tau_sweeps(
+    sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup, progress: Progress
+) -> DepthFit:
+    looks = {}
     for index, sweep in enumerate(sweeps):
         progress(0.5 * index / len(sweeps))
         with naming(sweep.origin or f"sweep {index + 1}"):
-            require_zero_level(sweep, strictly=True)
-            dips[sweep] = fit_dip(
-                sweep, fit_linewidth=True, line=setup.line, harmonic=setup.harmonic
-            )
-    simulated = any(sweep.simulated for sweep in sweeps)
+            looks[sweep] = _look_at(sweep, setup)
+    notices = [
+        notice.at(sweep.origin) if len(sweeps) > 1 else notice
+        for sweep, look in looks.items()
+        for notice in look.owner.notices
+    ]
+    own = {sweep: look for sweep, look in looks.items() if look.owner.is_species}
+    if len(own) < len(looks) and not any(look.fit.dips for look in own.values()):
+        return DepthFit("wrong_line", (*notices, *(n for s in sweeps for n in s.notices)))
+    harmonics = {look.owner.harmonic or setup.harmonic for look in own.values() if look.fit.dips}
+    if len(harmonics) > 1:
+        raise InputError("these sweeps show different harmonics. Fit each kind by itself")
+    setup = dataclasses.replace(setup, harmonic=max(harmonics, default=setup.harmonic))
+    found = _of_dips({look.sweep: look.fit for look in own.values()}, oil, setup, progress)
+    curves = {
+        sweep: partial(_on_own_axis, found.curves[look.sweep], look.owner.tau_factor)
+        for sweep, look in own.items()
+        if look.sweep in found.curves
+    }
+    return dataclasses.replace(found, warnings=(*notices, *found.warnings), curves=curves)
+
+
+def _on_own_axis(curve: Callable[[Array], Array], tau_factor: float, axis_ns: Array) -> Array:
+    return curve(tau_factor * axis_ns)
+
+
+def _of_dips(
+    dips: Mapping[Sweep, DipFit], oil: Oil, setup: DepthSetup, progress: Progress
+) -> DepthFit:
     resonances_ns, fields, notices = _grouped(dips)
     notices = [notice for notice in notices if not isinstance(notice, HarmonicAssumed)]
     seen = {dip.dips[0].harmonic for dip in dips.values() if dip.dips} - {setup.harmonic}
@@ -122,25 +192,16 @@ def depth_of(
         )
         notices.append(Notice("assumed", message))
     if not fields:
-        return DepthFit(
-            "no_dip", tuple(n for dip in dips.values() for n in dip.warnings), simulated=simulated
-        )
+        return DepthFit("no_dip", tuple(n for dip in dips.values() for n in dip.warnings))
     placed = {
         s: dataclasses.replace(s, field=k + 1, coherence="q1", shift_deg=0.0, detuned_qubit=0)
         for s, k in fields.items()
     }
     experiment = _experiment(oil, setup, resonances_ns, {placed[s]: dips[s] for s in placed})
-    others = {
-        s: neighbours_of(s, dips[s], max(dips[s].dips, key=lambda dip: dip.chi, default=None))
-        for s in placed
-    }
+    others = {s: neighbours_of(s, dips[s], dips[s].main) for s in placed}
     if any(others.values()):
-        notices.append(
-            Notice(
-                "other_dips",
-                "The depth is that of the deepest dip. The others are fitted, and taken off.",
-            )
-        )
+        place = f"The depth is that of the dip at {resonances_ns[0]:.0f} ns."
+        notices.append(Notice("other_dips", f"{place} The others are fitted, and taken off."))
     data = points_of(
         experiment, list(placed.values()), [dips[sweep] for sweep in placed], list(others.values())
     )
@@ -173,7 +234,6 @@ def depth_of(
         b_rms_error_nT=rms_error,
         field_mT=fitted.fields[0].strength_mT,
         reduced_chi2=reduced_chi2 if has_errors else None,
-        simulated=simulated,
         curves={
             sweep: _curve(fitted, own, dips[sweep], others[sweep]) for sweep, own in placed.items()
         },
@@ -218,27 +278,9 @@ def _experiment(
 ) -> Experiment:
     """With ranges around what the deepest dip suggests."""
     sweep, dip = max(dips.items(), key=lambda item: item[1].chi or 0)
-    polar_deg, width_kHz = CUTS[setup.cut][1], dip.linewidth_kHz or 0.0
-    surface = Surface(
-        1,
-        setup.species,
-        oil.density_per_nm3,
-        setup.thickness_nm,
-        linewidth_kHz=width_kHz,
-        line=setup.line,
-    )
-    strengths_mT = (
-        1e12 * np.pi * setup.harmonic / abs(surface.gamma_rad_per_s_T) / np.array(resonances_ns)
-    )
-    axis, direction = from_angles(polar_deg, 0), from_angles(polar_deg - setup.field_angle_deg, 0)
-    experiment = for_calibration(
-        Experiment(
-            qubits=tuple(Qubit((x, 0, 0), axis, kind="nv") for x in (0, _FAR_NM)),
-            fields=tuple(Field(direction, strength_mT) for strength_mT in strengths_mT),
-            readout=Readout(pulse_length_ns=setup.pulse_length_ns or 1e-6),
-            surface=surface,
-        )
-    )
+    width_kHz = dip.linewidth_kHz or 0.0
+    experiment = one_nv_under(oil, setup, resonances_ns, width_kHz)
+    strengths_mT = [field.strength_mT for field in experiment.fields]
     depths_nm, path = np.geomspace(0.1, 3000, 400), ("surface", "z_nm")
     model = ForwardModel(
         experiment, Rows.of_coherences(sweep.settings(dip.resonance_tau_ns or 0)), {path: None}
@@ -267,11 +309,12 @@ def _experiment(
 def _moments(problem: Problem, posterior: Posterior) -> list[tuple[float, float]]:
     """The mean and the standard deviation of the depth, the linewidth and B_rms."""
     values = problem.forward.stated.trying(problem.table.trials(posterior.theta))
-    line, sensor = problem.forward.lines[0], sensor_of(values, [0])
-    eta = line.factors(values, sensor, qubit_positions_nm(values))[0, 0]
-    rms_nT = 1e9 * np.sqrt(line.power(values) * eta) / -GAMMA_RAD_PER_S_T["electron"]
     samples = np.column_stack(
-        [values("surface", "z_nm"), values("surface", "linewidth_kHz"), rms_nT]
+        [
+            values("surface", "z_nm"),
+            values("surface", "linewidth_kHz"),
+            rms_field_nT(problem.forward, values),
+        ]
     )
     errors = np.sqrt(np.diag(weighted_covariance(samples, posterior.weights)))
     return list(zip((posterior.weights @ samples).tolist(), errors.tolist(), strict=True))

@@ -48,6 +48,7 @@ class Observations:
     seen_strengths_mT: Mapping[int, float] = dataclasses.field(
         default_factory=dict
     )  # from dips or lines
+    seen_splittings: Mapping[Path, float] = dataclasses.field(default_factory=dict)
     seen_directions: Mapping[int, Vector] = dataclasses.field(default_factory=dict)  # from lines
     strength_bounds_mT: Mapping[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
     spectra: Spectra | None = None
@@ -160,7 +161,8 @@ class Observations:
             "strength_mT": self.seen_strengths_mT,
             "direction": self.seen_directions,
         }
-        return {("fields", k, name): v for name, values in seen.items() for k, v in values.items()}
+        fields = {("fields", k, name): v for name, own in seen.items() for k, v in own.items()}
+        return {**fields, **self.seen_splittings}  # type: ignore[dict-item]
 
     @cached_property
     def stated_model(self) -> ForwardModel:

@@ -22,6 +22,7 @@ from magloc_core.physics.values import Trials
 POSITION, SHAPE = "source.position_nm", "source.shape"
 #: What each of several sources has of its own. They share a line.
 _OF_EACH_SOURCE = (POSITION, SPINS, RADIUS, SHAPE)
+MOST_UNCERTAIN = 120
 _MOST_SIGMAS = 7.0
 _FREE_SPINS_RANGE = 1e8  # either way from the stated count
 _BENDS_WITHIN_SIGMAS = 20.0
@@ -192,6 +193,10 @@ def key_for(key: str, source_number: int) -> str:
 
 def parameters_of(experiment: Experiment, with_errors: bool = True) -> ParameterTable:
     """The source's position, what is unknown, what has an error, and then any further sources."""
+    if (count := len(experiment.uncertainties)) > MOST_UNCERTAIN and with_errors:
+        raise InputError(
+            f"[uncertain]: has {count:,} values, but the limit of one fit is {MOST_UNCERTAIN}"
+        )
     low, high = experiment.box_nm.copy()
     unknown, known = [], []
     if QUBIT_2_POSITION in experiment.free_keys:

@@ -24,6 +24,7 @@ from magloc_core.solve.sweeps.dip_search import (
     point_noise,
     variance_of,
 )
+from magloc_core.solve.sweeps.unfitted import BATH, bath_notice, unfitted_notices
 
 _CLEAR_SIGMAS = 7.0  # by which a sweep must fall and rise again, to have a dip of any shape
 
@@ -71,6 +72,14 @@ class DipFit:
     baseline: Callable[[Array], Array] = field(repr=False)
     dips: tuple[Dip, ...] = ()  # in order of τ
 
+    @property
+    def main(self) -> Dip | None:
+        return next((d for d in self.dips if d.resonance_tau_ns == self.resonance_tau_ns), None)
+
+    def about(self, dip: Dip | None) -> "DipFit":
+        """With that one's numbers as its own."""
+        return self if dip is None else dataclasses.replace(self, **_numbers_of(dip))
+
     def to_dict(self) -> dict[str, Any]:
         values = {name: value for name, value in vars(self).items() if not callable(value)}
         return values | {
@@ -80,6 +89,8 @@ class DipFit:
 
     @property
     def summary(self) -> str:
+        if any(notice.code == BATH for notice in self.warnings):
+            return "The coherence collapses and revives, which is no dip."
         if self.status == "no_dip":
             return "No dip stands out from the baseline."
         count = "A dip" if len(self.dips) == 1 else f"{len(self.dips)} dips:"
@@ -87,6 +98,11 @@ class DipFit:
 
     def __str__(self) -> str:
         return "\n".join([self.summary, *(f"Warning: {n.message}" for n in self.warnings)])
+
+
+def _numbers_of(dip: Dip | None) -> dict[str, Any]:
+    names = (each.name for each in dataclasses.fields(Dip) if each.name not in ("harmonic", "line"))
+    return {name: getattr(dip, name, None) for name in names}
 
 
 def chi_of_dips(dips: Iterable[Dip], pulses: int, tau_ns: Array) -> Array:
@@ -119,6 +135,7 @@ def fit_dip(
     τ. Without `line`, the shape that fits clearly better is taken. `extra_chi(τ)` is a known part
     of χ.
     """
+    sweep.require_tau_sweep()
     pulses = sweep.pulses if pulses is None else pulses
     if pulses is None or not 1 <= pulses <= MAX_PULSES:
         raise InputError(f"pulses: the fit needs the number of π pulses, from 1 to {MAX_PULSES:,}")
@@ -126,6 +143,16 @@ def fit_dip(
         raise InputError(f"harmonic: must be odd and from 1 to 99, not {harmonic}")
     fitter = CurveFitter(sweep := sweep.with_pulses(pulses), pulses, extra_chi)
     is_free = resonance_tau_ns is None
+    if is_free and (bath := bath_notice(fitter, sweep.field_mT)) is not None:
+        seen: Any = partial(np.interp, xp=fitter.tau_ns, fp=fitter.size * fitter.value)
+        return DipFit(
+            "no_dip",
+            **_numbers_of(None),
+            reduced_chi2=None,
+            warnings=(bath, *sweep.notices),
+            signal=seen,
+            baseline=lambda tau_ns: np.full(len(tau_ns), fitter.size),
+        )
     stated = Notch(
         1,
         resonance_tau_ns or 0,
@@ -143,6 +170,7 @@ def fit_dip(
     dips = _dips_of(fitter, curve, stated, smooth_chi2)
     notices = [
         *_flags(sweep, dips, is_negative),
+        *(unfitted_notices(fitter, curve, [d.resonance_tau_ns for d in dips]) if is_free else ()),
         *_shape_notices(fitter, curve, stated, bool(dips)),
     ]
     main = min(
@@ -152,17 +180,9 @@ def fit_dip(
         main = dataclasses.replace(
             _dip(fitter, curve, 0), linewidth_kHz=None, linewidth_error_kHz=None
         )
-    numbers = (
-        "resonance_tau_ns",
-        "resonance_error_ns",
-        "chi",
-        "chi_error",
-        "linewidth_kHz",
-        "linewidth_error_kHz",
-    )
     return DipFit(
         status="dip" if dips else "no_dip",
-        **{name: getattr(main, name, None) for name in numbers},
+        **_numbers_of(main),
         reduced_chi2=float(curve.chi2 / (len(fitter) - curve.parameter_count))
         if fitter.has_errors
         else None,

@@ -34,6 +34,7 @@ def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
 
 def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
     """The harmonic that the sweep covers, and its τ in the stated field."""
+    sweep.require_tau_sweep()
     if missing := sweep.missing():
         raise InputError(
             f"it does not say its {', '.join(missing)}; add comment lines such as "

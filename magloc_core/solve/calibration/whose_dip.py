@@ -1,0 +1,180 @@
+"""Whose dip it is, in a known field: the stated species', another's, or the NV's own nitrogen's."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magloc_core.model.basics import InputError, Notice
+from magloc_core.model.calibration import DepthSetup
+from magloc_core.model.measurements import Sweep
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T, SPECIES_LABELS
+from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS
+from magloc_core.model.wording import short
+from magloc_core.physics.nv import MHZ_PER_MT, SPLITTING_MHZ
+from magloc_core.physics.splitting import strengths_and_cosines
+
+_SAME = 0.03  # of τ. ¹⁹F lies 6% from ¹H.
+_USUAL_TILT_DEG = 3.0  # of a field that was aligned by eye
+_MOST_BLIND_MT = 100.0  # for the nitrogen's lines, if the field is not known
+
+
+@dataclass(frozen=True)
+class Known:
+    """What is known of one sweep, apart from its dip."""
+
+    field_mT: float | None
+    tilt_deg: float | None
+    nitrogen: str | None
+
+    @classmethod
+    def of(cls, sweep: Sweep, setup: DepthSetup) -> "Known":
+        field_mT, tilt_deg = setup.field_mT or sweep.field_mT, None
+        if setup.odmr_MHz is not None:
+            lines_MHz = np.sort([setup.odmr_MHz])
+            if lines_MHz[0, 1] > 2 * SPLITTING_MHZ:  # beyond 102 mT, level −1 lies below level 0
+                lines_MHz[0, 0] *= -1
+            (field_mT,), (cosine,) = strengths_and_cosines(lines_MHz, SPLITTING_MHZ)
+            if lines_MHz[0, 1] < SPLITTING_MHZ - 30 or field_mT < 0.01:
+                raise InputError("odmr_MHz: these are not an NV's two lines, in MHz")
+            field_mT, tilt_deg = float(field_mT), math.degrees(math.acos(cosine))
+        return cls(field_mT, tilt_deg, setup.nitrogen or sweep.nitrogen)
+
+
+@dataclass(frozen=True)
+class Owner:
+    """How a dip is to be read. Without `is_species` it gives no depth."""
+
+    is_species: bool = True
+    tau_factor: float = 1.0  # what turns the file's axis into τ
+    harmonic: int | None = None  # if it is not the stated one
+    notices: tuple[Notice, ...] = ()
+
+
+def resonance_ns(species: str, field_mT: float) -> float:
+    return 1e12 * math.pi / (abs(GAMMA_RAD_PER_S_T[species]) * field_mT)
+
+
+def is_at(tau_ns: float, expected_ns: float) -> bool:
+    return abs(tau_ns / expected_ns - 1) < _SAME
+
+
+def nitrogen_lines_MHz(isotope: str, field_mT: float, tilt_deg: float) -> list[float]:
+    """The means of the nucleus's frequencies in level 0 and in an upper level, to which a train
+    of pulses answers. The electron enhances the field across the axis."""
+    nucleus, tilt = NITROGEN[isotope], math.radians(tilt_deg)
+    along = abs(nucleus.gamma_MHz_per_mT) * field_mT * math.cos(tilt)
+    half = abs(nucleus.along_MHz) / 2
+    if nucleus.quadrupole_MHz:
+        return [
+            abs(nucleus.quadrupole_MHz) + a * half + b * along for a in (-1, 1) for b in (-1, 1)
+        ]
+    enhanced = abs(nucleus.gamma_MHz_per_mT) + 2 * MHZ_PER_MT * nucleus.across_MHz / SPLITTING_MHZ
+    free = math.hypot(along, enhanced * field_mT * math.sin(tilt))
+    return [abs(half + sign * (along + free) / 2) for sign in (-1, 1)]
+
+
+def _is_nitrogens(tau_ns: float, isotope: str, known: Known, margin: float = _SAME) -> bool:
+    tilts_deg = (0.0, _USUAL_TILT_DEG) if known.tilt_deg is None else (known.tilt_deg,) * 2
+    fields_mT = (0.0, _MOST_BLIND_MT) if known.field_mT is None else (known.field_mT,) * 2
+    if known.field_mT is None:
+        tilts_deg = (0.0, 0.0)
+    ends = [nitrogen_lines_MHz(isotope, *each) for each in zip(fields_mT, tilts_deg, strict=True)]
+    low, high = np.sort(ends, axis=0)
+    heard_MHz = 500 / tau_ns * np.array([[1], [3]] if known.field_mT else [[1]])
+    return bool(np.any((heard_MHz > low * (1 - margin)) & (heard_MHz < high * (1 + margin))))
+
+
+def owner_of(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -> Owner:
+    label, isotope = SPECIES_LABELS[setup.species], known.nitrogen
+    if known.field_mT is None:
+        if isotope is None or not _is_nitrogens(tau_ns, isotope, known):
+            return Owner()
+        doubt = (
+            f"The NV's own {NITROGEN_LABELS[isotope]} can make a dip near {tau_ns:.0f} ns. To "
+            "rule that out,"
+        )
+        flags = f"{doubt} give --field-mT.", f"{doubt} give the known field in the Calibrate panel."
+        return Owner(notices=(Notice("nitrogen", *flags),))
+    first_ns = resonance_ns(setup.species, known.field_mT)
+    if is_at(tau_ns, setup.harmonic * first_ns):
+        if isotope is None or not _is_nitrogens(tau_ns, isotope, known, min(0.7 / pulses, 0.1)):
+            return Owner()
+        doubt = (
+            f"At {short(known.field_mT)} mT the NV's own {NITROGEN_LABELS[isotope]} has a "
+            f"line under the {label} dip. "
+            "Unless the field is well aligned, the depth is too small. Check it in another field."
+        )
+        return Owner(notices=(Notice("nitrogen", doubt),))
+    fact = (
+        f"The dip is at {tau_ns:.0f} ns, but at {short(known.field_mT)} mT {label} is at "
+        f"{setup.harmonic * first_ns:.0f} ns."
+    )
+    owner = next(_other_owners(tau_ns, pulses, known, setup))
+    (notice,) = owner.notices
+    told = (f"{fact} {text}" for text in (notice.message, notice.in_window))
+    return replace(owner, notices=(Notice(notice.code, *told),))
+
+
+def _other_owners(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -> Iterator[Owner]:
+    """The likeliest first. The last always applies."""
+    assert known.field_mT is not None
+    first_ns = resonance_ns(setup.species, known.field_mT)
+    others = {
+        name: resonance_ns(name, known.field_mT)
+        for name in SPECIES_LABELS
+        if name[0].isdigit() and name != setup.species
+    }
+
+    def nitrogen(isotope: str) -> Owner:
+        whose = f"the NV's own {NITROGEN_LABELS[isotope]}" + (
+            "" if known.nitrogen else ", if it has that isotope"
+        )
+        text = f"It fits {whose}, in a field that is slightly tilted. That gives no depth."
+        return Owner(False, notices=(Notice("nitrogen", text),))
+
+    def wrong(text: str, in_window: str = "") -> tuple[Notice]:
+        return (Notice("wrong_line", text, in_window),)
+
+    if known.nitrogen and _is_nitrogens(tau_ns, known.nitrogen, known):
+        yield nitrogen(known.nitrogen)
+    for name, own_ns in others.items():
+        if is_at(tau_ns, own_ns):
+            fits = f"It fits {SPECIES_LABELS[name]}, so there is no depth."
+            advice = f"{fits} If those nuclei cover the surface, give their density, and"
+            flags = f"{advice} --species {name}.", f"{advice} choose them in the Calibrate panel."
+            yield Owner(
+                False,
+                notices=wrong(*flags)
+                if name != "13C"
+                else wrong(f"{fits} The diamond itself holds some."),
+            )
+    for factor, axis in ((2.0, "half the pulse spacing"), (1 / pulses, "the whole sequence, nτ")):
+        if is_at(factor * tau_ns, setup.harmonic * first_ns):
+            yield Owner(tau_factor=factor, notices=wrong(f"So the axis is taken as {axis}."))
+    for harmonic in (1, 3, 5, 7):
+        if is_at(tau_ns, harmonic * first_ns):
+            yield Owner(harmonic=harmonic, notices=wrong(f"So it is taken as harmonic {harmonic}."))
+    for isotope in NITROGEN if known.nitrogen is None else ():
+        if _is_nitrogens(tau_ns, isotope, known):
+            yield nitrogen(isotope)
+    for order, name in ((3, "third harmonic"), (0.5, "spurious response at 2f")):
+        if "13C" in others and is_at(tau_ns, order * others["13C"]):
+            yield Owner(False, notices=wrong(f"It fits the {name} of ¹³C, so there is no depth."))
+    yield Owner(
+        notices=wrong("Nothing else fits either. Check the field, and τ's unit and convention.")
+    )
+
+
+def nitrogen_dips(sweep: Sweep, dips_ns: list[float]) -> list[Notice]:
+    """For those that lie on a line of the isotope that the sweep states."""
+    known, isotope = Known(sweep.field_mT, None, sweep.nitrogen), sweep.nitrogen
+    if isotope is None:
+        return []
+    whose = f"may be the NV's own {NITROGEN_LABELS[isotope]}, in a field that is slightly tilted"
+    return [
+        Notice("nitrogen", f"The dip at {tau_ns:.0f} ns {whose}.")
+        for tau_ns in dips_ns
+        if _is_nitrogens(tau_ns, isotope, known)
+    ]

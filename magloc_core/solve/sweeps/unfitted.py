@@ -1,0 +1,91 @@
+"""What a sweep shows beyond its fitted dips: more of them, narrow ones, or a bath's revivals."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Notice
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T
+from magloc_core.model.wording import counted, listed, short
+from magloc_core.solve.sweeps.curve import Curve, CurveFitter
+from magloc_core.solve.sweeps.dip_search import point_noise
+
+BATH = "carbon_bath"
+_COLLAPSED, _REVIVED = 0.12, 0.35  # of the largest value
+_CLEAR_SIGMAS, _EDGE_SIGMAS = 6.0, 3.0
+_FEWEST_IN_A_DIP = 3
+_LEAST_DEPTH = 0.05  # of the level around it
+
+
+def _stretches(is_in: Array) -> list[slice]:
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], is_in, [0]]).astype(int)))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def _noise(fitter: CurveFitter) -> Array:
+    least = point_noise(fitter.value)
+    return np.maximum(1 / fitter.weight if fitter.has_errors else np.zeros(len(fitter)), least)
+
+
+def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
+    """A saturated dip has a flat bottom too, but is narrow beside its τ. A bath is gone for a
+    good part of each period, and comes back at τ = 2/f of its Larmor frequency."""
+    tau_ns, value = fitter.tau_ns, np.convolve(fitter.value, np.ones(3) / 3, "same")
+    if np.median(_noise(fitter)) > _COLLAPSED:
+        return None
+    gone = [s for s in _stretches(value < _COLLAPSED) if s.stop - s.start >= _FEWEST_IN_A_DIP]
+    if not gone or value[gone[0].stop :].max(initial=0) < _REVIVED or value.min() < -_REVIVED:
+        return None
+    lengths_ns = [tau_ns[each.stop - 1] - tau_ns[each.start] for each in gone]
+    revival_ns = float(tau_ns[gone[0].stop + value[gone[0].stop :].argmax()])
+    is_wide = lengths_ns[0] > 0.5 * tau_ns[gone[0].start] or len(gone) > 1
+    if not is_wide or sum(lengths_ns) < 0.2 * np.ptp(tau_ns) or np.ptp(tau_ns) < 0.5 * tau_ns[-1]:
+        return None
+    ns_mT = 4e12 * math.pi / GAMMA_RAD_PER_S_T["13C"]
+    if field_mT is None:
+        place = (
+            f"A first revival at {short(revival_ns / 1e3, 3)} µs means "
+            f"{short(ns_mT / revival_ns, 2)} mT."
+        )
+    else:
+        place = f"At {short(field_mT)} mT it revives every {short(ns_mT / field_mT / 1e3, 3)} µs."
+    return Notice(
+        BATH,
+        f"The coherence collapses and revives, as the diamond's ¹³C bath makes it. {place} "
+        "No χ describes that.",
+    )
+
+
+def unfitted_notices(
+    fitter: CurveFitter, curve: Curve, fitted_ns: Sequence[float]
+) -> Iterator[Notice]:
+    """Dips stand out below both the fitted curve and the points around them."""
+    from scipy.ndimage import percentile_filter
+
+    tau_ns, noise = fitter.tau_ns, _noise(fitter)
+    around = percentile_filter(fitter.value, 60, size=max(15, len(fitter) // 12), mode="nearest")
+    depth = around - fitter.value
+    missed = np.minimum(depth, fitter.signal(curve) - fitter.value if fitted_ns else np.inf)
+    step_ns = float(np.median(np.diff(np.unique(tau_ns))))
+    narrow, wide = list[str](), list[str]()
+    for own in _stretches(depth > _EDGE_SIGMAS * noise):
+        low_ns, high_ns = tau_ns[own][[0, -1]] + np.array([-step_ns, step_ns])
+        is_clear = (
+            missed[own] > np.maximum(_CLEAR_SIGMAS * noise[own], _LEAST_DEPTH * around[own])
+        ).any()
+        if is_clear and not any(low_ns <= each <= high_ns for each in fitted_ns):
+            is_narrow = np.sum(depth[own] > depth[own].max() / 2) < _FEWEST_IN_A_DIP
+            (narrow if is_narrow else wide).append(f"{tau_ns[own][depth[own].argmax()]:.0f}")
+    if wide:
+        count = counted(len(wide), "further dip")
+        yield Notice(
+            "more_dips", f"Not fitted: {count}, at {listed(wide, 20)} ns. Sweep each by itself."
+        )
+    if narrow:
+        yield Notice(
+            "narrow_dips",
+            f"Too narrow for the steps of {short(step_ns, 3)} ns: "
+            f"{counted(len(narrow), 'further dip')}, "
+            f"at {listed(narrow, 20)} ns. Others may lie between the points. Take finer steps.",
+        )
