@@ -39,6 +39,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return "use one of " + ", ".join(by_lower_case.values())
 
 
+Link = Literal["sensor", "sample", "pulses", "decay"]
+
+
 @dataclass(frozen=True)
 class Param:
     kind: Kind
@@ -51,6 +54,7 @@ class Param:
     choices: Mapping[str, str] = dataclasses.field(default_factory=dict)  # value → label
     when_empty: str | None = None  # what leaving it out means; None if it must have a value
     physical: bool = False  # it enters the forward model, and may be uncertain
+    feeds: Link = "sample"  # the link of that model which it enters
 
     def clean(self, value: Any) -> Any:
         """The value in its canonical type, or an InputError."""
@@ -219,6 +223,12 @@ def _read_section(section: type[Section], content: Any, place: str) -> Section:
 
 def spec_at(root: Any, path: Path) -> Param:
     return params_of(type(value_at(root, path[:-1])))[str(path[-1])]
+
+
+def link_at(root: Any, path: Path) -> Link:
+    """What is tried but not declared, such as a molecule's shape, belongs to the sample."""
+    spec = params_of(type(value_at(root, path[:-1]))).get(str(path[-1]))
+    return "sample" if spec is None else spec.feeds
 
 
 def value_at(root: Any, path: Path) -> Any:

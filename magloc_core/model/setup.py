@@ -58,6 +58,7 @@ class Qubit(Section):
         "Axis",
         "The quantization axis; its length does not matter. "
         "Using an NV's 0↔+1 transition in place of 0↔−1 reverses it.",
+        feeds="sensor",
         physical=True,
     )
     t2_us: float | None = param(
@@ -68,6 +69,7 @@ class Qubit(Section):
         unit="µs",
         positive=True,
         when_empty="no decay",
+        feeds="decay",
         physical=True,
     )
     t2_exponent: float = param(
@@ -77,6 +79,7 @@ class Qubit(Section):
         1.0,
         positive=True,
         high=6,
+        feeds="decay",
         physical=True,
     )
     position_err_nm: float = other_spelling("Position ±", "nm", 1e12)
@@ -102,6 +105,7 @@ class Qubit(Section):
         0.0,
         low=0,
         high=1,
+        feeds="decay",
         physical=True,
     )
 
@@ -167,6 +171,7 @@ class Field(Section):
         "direction",
         "Direction",
         "The axis that the source precesses about. Any length will do.",
+        feeds="sensor",
         physical=True,
     )
     strength_mT: float = param(
@@ -177,6 +182,7 @@ class Field(Section):
         positive=True,
         low=1e-9,
         high=1e6,
+        feeds="sensor",
         physical=True,
     )
     direction_err_deg: float = other_spelling("Direction ±", "°", 30)
@@ -290,6 +296,7 @@ def _normalisation(label: str) -> Any:
         1.0,
         positive=True,
         high=10,
+        feeds="decay",
         physical=True,
     )
 
@@ -332,6 +339,7 @@ class Readout(Section):
         20.0,
         unit="ns",
         positive=True,
+        feeds="pulses",
         physical=True,
     )
     clock_step_ns: float = param(

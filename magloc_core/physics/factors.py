@@ -1,10 +1,13 @@
 """The second link: spins at some places give η11, η22, η_sym and η_anti, in nm⁻⁶, in each field."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import unit
 from magloc_core.physics.coupling import Law, dipole_components, law_of
 from magloc_core.physics.sensor import (
     Sensor,
@@ -15,20 +18,43 @@ from magloc_core.physics.sensor import (
 from magloc_core.physics.values import Values
 
 _BLOCK = 4096  # points at a time, which keeps the work in the cache
+_NEAREST_NM2 = 1e-60
 
 
 def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
     """The factors (fields, 4, ..., trials) of single spins at offsets (2 qubits, 3, ...,
     trials)."""
-    across = (
-        _dipole_across(sensor, offsets_nm) if law.is_dipole else _across(law, sensor, offsets_nm)
-    )
-    (x1, y1), (x2, y2) = across.transpose(1, 2, 0, *range(3, across.ndim))
+    if law.is_dipole and sensor.is_fixed:
+        across = _dipole_by_forms(sensor, offsets_nm)
+    elif law.is_dipole:
+        across = _dipole_across(sensor, offsets_nm)
+    else:
+        across = _across(law, sensor, offsets_nm)
+    first, second = across[:, 0], across[:, 1]
     eta = np.empty((len(across), 4, *across.shape[3:]))
-    np.einsum("fqc...,fqc...->fq...", across, across, out=eta[:, :2])
-    np.add(x1 * x2, y1 * y2, out=eta[:, 2])
-    np.subtract(x1 * y2, y1 * x2, out=eta[:, 3])
+    squares, products, crossed = across * across, first * second, first * second[:, ::-1]
+    np.add(squares[:, :, 0], squares[:, :, 1], out=eta[:, :2])
+    np.add(products[:, 0], products[:, 1], out=eta[:, 2])
+    np.subtract(crossed[:, 0], crossed[:, 1], out=eta[:, 3])
     return eta
+
+
+def _dipole_by_forms(sensor: Sensor, offsets_nm: Array) -> Array:
+    """As `_dipole_across`, in one matrix product, since r⁵ g is quadratic in the offset."""
+    flat = offsets_nm.reshape(2, 3, -1)
+    sums = _quadratic_forms(sensor) @ (flat[:, :, None] * flat[:, None]).reshape(2, 9, -1)
+    r2 = sums[:, -1:] + _NEAREST_NM2
+    across = sums[:, :-1] * (1 / (r2 * r2 * np.sqrt(r2)))
+    return across.reshape(2, -1, 2, *offsets_nm.shape[2:]).swapaxes(0, 1)
+
+
+@lru_cache(maxsize=64)
+def _quadratic_forms(sensor: Sensor) -> Array:
+    """(2 qubits, 2 for each field and then r², 9), read off the law along six directions."""
+    probes = unit([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [0, 1, 1], [1, 0, 1]]).T
+    seen = _dipole_across(sensor, np.array([probes, probes])).swapaxes(0, 1).reshape(2, -1, 6)
+    from_probes = np.linalg.pinv((probes[:, None] * probes).reshape(9, 6))
+    return np.concatenate([seen @ from_probes, np.tile(np.eye(3).ravel(), (2, 1, 1))], axis=1)
 
 
 def _dipole_across(sensor: Sensor, offsets_nm: Array) -> Array:

@@ -21,9 +21,9 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Settings
-from magloc_core.model.schema import Path
+from magloc_core.model.schema import Path, link_at
 from magloc_core.physics.factors import couplings
-from magloc_core.physics.readout import coherence_of, decay_exponents
+from magloc_core.physics.readout import Decay, coherence_of
 from magloc_core.physics.sample import SOURCE_POSITION, Line, SurfaceLine, lines_of
 from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of, stated_sensor
 from magloc_core.physics.sequence import as_played, factor_responses, overlaps
@@ -36,6 +36,9 @@ from magloc_core.physics.values import Trials, Values
 Ranges = Mapping[Path, tuple[float, float] | None]
 _MOST_DENSE_ENTRIES = 100_000
 _LEAST_SEPARATION_NM = 1e-6
+# Until it has freed one large block, glibc hands each temporary array back to the system, and the
+# page faults then cost more than the arithmetic. This block is never touched.
+np.empty(30_000_000, np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +85,19 @@ class ForwardModel:
             raise InputError(
                 f"the qubits are only {experiment.separation_nm:.3g} nm apart. {UNITS_HINT}"
             )
-        names = {path[-1] for path in self._ranges}
-        self._varies_sensor = bool(names & {"axis", "direction", "strength_mT"})
-        self._varies_decay = any(str(name).startswith(("t2_", "normalisation")) for name in names)
+        links = {path: link_at(experiment, path) for path in self._ranges}
+        self._varies_sensor, self._varies_pulses = (
+            k in links.values() for k in ("sensor", "pulses")
+        )
+        self._decay_names = {path[-1] for path, link in links.items() if link == "decay"}
         moves_qubits = any(path[::2] == ("qubits", "position_nm") for path in self._ranges)
         self._qubits_nm = None if moves_qubits else qubit_positions_nm(self.stated)
         self._tables = {line: self._table_for(line) for line in self.lines}
+        self._scales: dict[Line, tuple[Array, Array]] = {}
         self._weights: dict[Line, Array] = {}
         self._matrices: dict[Line, Array] = {}
         for line in self.lines:
-            if not self._moving_paths(line) and "pulse_length_ns" not in names:
+            if not self._moving_paths(line) and not self._varies_pulses:
                 self._keep_weights(line)
 
     def predict(self, trials: Trials) -> Array:
@@ -153,7 +159,9 @@ class ForwardModel:
 
     def _decay_exponents(self, values: Values) -> Array:
         """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
-        return decay_exponents(values, self.rows.settings) if self._varies_decay else self._decay
+        if self._decay_names - {"t2_us"}:
+            return Decay.of_rows(values, self.rows.settings).exponents(values)
+        return self._stated_decay.exponents(values) if self._decay_names else self._decay
 
     @property
     def decay(self) -> Array:
@@ -162,28 +170,42 @@ class ForwardModel:
 
     @cached_property
     def _decay(self) -> Array:
-        return decay_exponents(self.stated, self.rows.settings)
+        return self._stated_decay.exponents(self.stated)
+
+    @cached_property
+    def _stated_decay(self) -> Decay:
+        return Decay.of_rows(self.stated, self.rows.settings)
 
     def _weights_of(self, line: Line, values: Values) -> Array:
         """What multiplies each of a line's summed factors, shape (rows, 4, trials)."""
         if line in self._weights:
             return self._weights[line]
-        share = line.is_like_source(values.experiment) / values.experiment.source.spins
-        of_sums = share * self.rows.sum_coefficients[..., None]
         if not self._timed:
-            return of_sums
-        own_fields, rates = self._row_fields[: self._timed], line.rates(values, self.fields)
-        width = line.linewidth_kHz(values)
-        if table := self._tables[line]:
-            weights = table(rates[own_fields], width)
-        else:
-            weights = overlaps(self.rows.settings, rates[own_fields], width, line.shape)
-        weights = as_played(
-            self.rows.settings, weights * weight_scales(line, values, rates)[own_fields]
-        )
-        if not len(of_sums):
+            return self._weights_of_sums(line)
+        (rates, scales), width = self._rates_and_scales(line, values), line.linewidth_kHz(values)
+        table, settings = self._tables[line], self.rows.settings
+        weights = table(rates, width) if table else overlaps(settings, rates, width, line.shape)
+        weights = as_played(settings, weights * scales)
+        if self._timed == len(self.rows):
             return weights
-        return np.concatenate([weights, np.repeat(of_sums, weights.shape[2], axis=2)])
+        of_sums = np.repeat(self._weights_of_sums(line), weights.shape[2], axis=2)
+        return np.concatenate([weights, of_sums])
+
+    def _weights_of_sums(self, line: Line) -> Array:
+        experiment = self.stated.experiment
+        share = line.is_like_source(experiment) / experiment.source.spins
+        return share * self.rows.sum_coefficients[..., None]
+
+    def _rates_and_scales(self, line: Line, values: Values) -> tuple[Array, Array]:
+        """For each coherence. They are kept if the trials only widen the line."""
+        if line in self._scales:
+            return self._scales[line]
+        own_fields, rates = self._row_fields[: self._timed], line.rates(values, self.fields)
+        found = rates[own_fields], weight_scales(line, values, rates)[own_fields]
+        only_widens = all(path[-1] == "linewidth_kHz" for path in self._moving_paths(line))
+        if only_widens and not self._varies_pulses:
+            self._scales[line] = found
+        return found
 
     def _sums(self, values: Values, lines: Sequence[Line]) -> Array:
         if not lines:

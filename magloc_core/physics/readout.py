@@ -1,6 +1,7 @@
 """The last link: what a lab reads, with its decay, its noise and its cost in time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,48 +50,67 @@ def correlations(density: Array) -> tuple[float, float]:
     return xx, yy
 
 
-def qubit_decay(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
-    """−ln of what T2 leaves of one qubit's coherence, shape (rows, trials).
+def _timed_loss(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
+    """−ln of what a T2 of 1 µs leaves of one qubit's coherence, shape (rows, trials).
 
     With times and pulses of the shape (trains, rows), after several trains in turn.
     """
+    power, growth = (values("qubits", qubit, name) for name in ("t2_exponent", "t2_growth"))
+    losses = (1e6 * duration_s[..., None] / np.maximum(pulses, 1)[..., None] ** growth) ** power
+    return losses.sum(axis=0) if duration_s.ndim > 1 else losses
+
+
+def _t2_factor(values: Values, qubit: int) -> Array:
     if not values.has("qubits", qubit, "t2_us"):
-        return np.zeros((duration_s.shape[-1], 1))
-    t2_us, power, growth = (
-        values("qubits", qubit, name) for name in ("t2_us", "t2_exponent", "t2_growth")
-    )
-    # Two powers, since rows and trials are each far fewer than their pairs.
-    of_times = (1e6 * duration_s[..., None] / np.maximum(pulses, 1)[..., None] ** growth) ** power
-    return (of_times.sum(axis=0) if duration_s.ndim > 1 else of_times) * t2_us**-power
+        return np.zeros(1)
+    return values("qubits", qubit, "t2_us") ** -values("qubits", qubit, "t2_exponent")
 
 
-def own_decay(
-    values: Values, coherence: Array, durations_s: Sequence[Array], pulses: Sequence[Array]
-) -> Array:
-    """−ln of each coherence with no sample, (rows, trials), from each qubit's time and pulses."""
-    scales = stacked(values("readout", f"normalisation_{name}") for name in COHERENCES)
-    exponent = -np.log(scales)[coherence]
-    for qubit in (0, 1):
-        own = qubit_decay(values, qubit, durations_s[qubit], pulses[qubit])
-        exponent = exponent + np.abs(WEIGHTS[coherence, qubit, None]) * own
-    return exponent
+def qubit_decay(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
+    """−ln of what T2 leaves of one qubit's coherence, shape (rows, trials)."""
+    return _timed_loss(values, qubit, duration_s, pulses) * _t2_factor(values, qubit)
 
 
-def decay_exponents(values: Values, settings: Settings) -> Array:
-    pulses = [qubit_timing(settings, qubit)[0] for qubit in (1, 2)]
-    durations_s = 1e-9 * settings.duration_ns
-    if (played := settings.played) is None:
-        return own_decay(values, settings.coherence, [durations_s] * 2, pulses)
-    # A phase that a qubit loses in a gate spoils half of the signal, and there are two gates.
-    durations_s = np.array([durations_s, 1e-9 * played["gate_ns"]])
-    pulses = [np.array([own, played["gate_pulses"]]) for own in pulses]
-    exponent = own_decay(values, settings.coherence, [durations_s] * 2, pulses)
-    return exponent - np.log(played["background"])[:, None]
+@dataclass(frozen=True, eq=False)
+class Decay:
+    """What coherences lose with no sample, ready for any T2. Each array is (rows, trials)."""
+
+    fixed: Array
+    losses: tuple[Array, ...]  # of each qubit
+
+    @classmethod
+    def of(
+        cls, values: Values, coherence: Array, durations_s: Sequence[Array], pulses: Sequence[Array]
+    ) -> "Decay":
+        """From each qubit's time and pulses."""
+        scales = stacked(values("readout", f"normalisation_{name}") for name in COHERENCES)
+        losses = (
+            np.abs(WEIGHTS[coherence, k, None]) * _timed_loss(values, k, durations_s[k], pulses[k])
+            for k in (0, 1)
+        )
+        return cls(-np.log(scales)[coherence], tuple(losses))
+
+    @classmethod
+    def of_rows(cls, values: Values, settings: Settings) -> "Decay":
+        pulses = [qubit_timing(settings, qubit)[0] for qubit in (1, 2)]
+        durations_s = 1e-9 * settings.duration_ns
+        if (played := settings.played) is None:
+            return cls.of(values, settings.coherence, [durations_s] * 2, pulses)
+        # A phase that a qubit loses in a gate spoils half of the signal, and there are two gates.
+        durations_s = np.array([durations_s, 1e-9 * played["gate_ns"]])
+        pulses = [np.array([own, played["gate_pulses"]]) for own in pulses]
+        decay = cls.of(values, settings.coherence, [durations_s] * 2, pulses)
+        return cls(decay.fixed - np.log(played["background"])[:, None], decay.losses)
+
+    def exponents(self, values: Values) -> Array:
+        """−ln of each coherence."""
+        first, second = (own * _t2_factor(values, k) for k, own in enumerate(self.losses))
+        return self.fixed + first + second
 
 
 def coherence_of(exponent: Array) -> Array:
     """From the sum of the decay's exponent and every line's χ."""
-    return np.exp(-np.clip(exponent, -30, 300))
+    return np.exp(np.minimum(np.maximum(-exponent, -300), 30))
 
 
 def shot_variance(readout: Readout, settings: Settings, value: Array, contrast: Array) -> Array:

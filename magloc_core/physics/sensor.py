@@ -30,6 +30,11 @@ class Sensor:
         return cls(axes[..., None], kinds, directions[..., None], strengths_mT[:, None])
 
     @cached_property
+    def is_fixed(self) -> bool:
+        """Whether it is the same in all trials."""
+        return max(each.shape[-1] for each in (self.axes, self.directions, self.strengths_mT)) == 1
+
+    @cached_property
     def levels(self) -> Levels:
         """As if both were NVs, for each field and qubit."""
         return levels(self.axes, (self.directions * self.strengths_mT[:, None])[:, None])

@@ -10,6 +10,7 @@ from magloc_core.model.measurements import Settings
 from magloc_core.physics.sequence import overlaps
 
 _MOST_NODES = 1500  # beyond so many the table saves nothing
+_FEW_VALUES = 40
 _MOST_ENTRIES = 1_000_000
 
 
@@ -66,4 +67,6 @@ def _gathered(value: Array, low: Array, high: Array) -> Array:
 
 def _chebyshev(x: Array, count: int) -> Array:
     """The first polynomials at x, along a new first axis."""
+    if x.size < _FEW_VALUES:  # complex, since a difference quotient may step just outside ±1
+        return np.cos(np.multiply.outer(np.arange(count), np.arccos(x + 0j))).real
     return np.moveaxis(np.polynomial.chebyshev.chebvander(x, count - 1), -1, 0)

@@ -9,7 +9,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import WEIGHTS
 from magloc_core.physics.filters import PulseTrain
 from magloc_core.physics.forward import HeardLine, heard_lines, static_shifts
-from magloc_core.physics.readout import coherence_of, own_decay
+from magloc_core.physics.readout import Decay, coherence_of
 from magloc_core.physics.sequence import train_overlaps
 from magloc_core.physics.spins import line_density
 from magloc_core.physics.values import Values
@@ -38,7 +38,8 @@ class TrainModel:
     def baselines(self, trains: Sequence[PulseTrain]) -> Array:
         durations_s = [np.full(4, train.duration_s) for train in trains]
         pulses = [np.full(4, train.pulse_count) for train in trains]
-        return coherence_of(own_decay(self._values, np.arange(4), durations_s, pulses)[:, 0])
+        decay = Decay.of(self._values, np.arange(4), durations_s, pulses)
+        return coherence_of(decay.exponents(self._values)[:, 0])
 
     def coherences(self, trains: Sequence[PulseTrain]) -> Array:
         return self.baselines(trains) * np.exp(-self.attenuations(trains))

@@ -29,7 +29,7 @@ from magloc_core.solve.nitrogen import (
 )
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.result import Candidate, FoundSource, Localization
-from magloc_core.solve.review import SPECTRAL_FAULTS, reviewed
+from magloc_core.solve.review import SPECTRAL_FAULTS, reviewed, reviewed_when_read
 from magloc_core.solve.roots.search import find_minima, minima_near
 
 Effort = Literal["hasty", "candidates", "posterior"]
@@ -45,12 +45,15 @@ def locate(
     """Every position that fits the measurements, and how sure each is.
 
     With `posterior=False` there are no intervals, probabilities and errors are Gaussian estimates,
-    and it is not checked for a wrong file, a richer model or values taken as exact.
+    and it is not checked for a wrong file, a richer model or values taken as exact. Those checks
+    are made when `warnings` or `additions` is first read, or at once if `progress` is given.
     """
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))
     if not posterior:
         return _locate(experiment, measurements, "candidates", progress)
+    if progress is no_progress:
+        return reviewed_when_read(locate_as_stated(experiment, measurements, progress))
     result = locate_as_stated(experiment, measurements, lambda part: progress(0.8 * part))
     return reviewed(result, lambda part: progress(0.8 + 0.2 * part))
 
@@ -92,13 +95,15 @@ def _locate(
     )
     if effort != "hasty":
         problem, minima = replayed(problem, minima, within(progress, 0.3, 0.3))
-    of_nitrogen = [] if effort == "hasty" else plain_row_notices(experiment, measurements)
+    of_nitrogen = plain_row_notices(experiment, measurements) if effort == "candidates" else []
     if not has_signal(problem, minima, effort == "hasty"):
         fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
         is_explained = any(notice.code in SPECTRAL_FAULTS for notice in dataset.notices)
         causes = []
+        if effort == "posterior":
+            of_nitrogen = plain_row_notices(experiment, measurements)
         if effort != "hasty" and not is_explained:
             causes = likely_causes(problem, progress, nitrogen_cause(fit, of_nitrogen))
         verdict = verdicts.inconsistent(fit, causes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Vector
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.later import may_come_later
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
@@ -32,6 +33,7 @@ def _coordinate_texts(position_nm: Vector, error_nm: Vector | None) -> list[str]
     return [with_error(*pair) for pair in zip(position_nm, error_nm, strict=True)]
 
 
+REVIEWED_FIELDS = ("warnings", "additions", "odd_one", "weighty_values")
 Intervals = tuple[tuple[float, float], ...]
 
 
@@ -95,6 +97,7 @@ class Candidate:
         return texts
 
 
+@may_come_later(*REVIEWED_FIELDS)
 @dataclass(frozen=True, eq=False)
 class Localization:
     status: Status
@@ -109,10 +112,11 @@ class Localization:
     observations: Observations = field(repr=False)
     fit: Fit = field(repr=False)
     sweep_fits: dict[Sweep, DipFit] = field(default_factory=dict, repr=False)
-    additions: tuple[Addition, ...] = ()  # to the model, which the data ask for; best first
+    #: To the model, which the data ask for; best first.
+    additions: tuple[Addition, ...] = ()
     odd_one: OddOne | None = None  # the file that spoils the fit
-    #: Those of `sensitivity` that exceed the answer's error, if it was checked for them.
-    weighty_values: dict[str, Sensitivity] = field(default_factory=dict, repr=False)
+    #: The keys of `sensitivity` that exceed the answer's error, if it was checked for them.
+    weighty_values: tuple[str, ...] = ()
 
     @property
     def sensitivity(self) -> dict[str, Sensitivity]:

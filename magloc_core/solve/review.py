@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from magloc_core.model.basics import Progress, no_progress, within
+from magloc_core.model.later import Later
 from magloc_core.solve.additions import addition_notices, additions_for
-from magloc_core.solve.nitrogen import NITROGEN_CODES
+from magloc_core.solve.nitrogen import NITROGEN_CODES, plain_row_notices
 from magloc_core.solve.odd_one_out import odd_one_out
-from magloc_core.solve.result import Localization
+from magloc_core.solve.result import REVIEWED_FIELDS, Localization
 from magloc_core.solve.sensitivity import exact_assumed
 from magloc_core.solve.sweeps.coverage import clash_notices
 
@@ -17,11 +20,20 @@ SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no samp
 _GUESSES = ("unexplained", "several_sources", "over_correlated")  # which a cause replaces
 
 
+def reviewed_when_read(result: Localization) -> Localization:
+    """The position is there at once. The review waits until one of its findings is read."""
+    later: Any = Later(partial(reviewed, result))
+    return dataclasses.replace(result, **dict.fromkeys(REVIEWED_FIELDS, later))
+
+
 @np.errstate(all="ignore")
 def reviewed(result: Localization, progress: Progress = no_progress) -> Localization:
     is_explained = any(notice.code in SPECTRAL_FAULTS for notice in result.warnings) or (
         result.status == "inconsistent" and result.warnings[0].code in NITROGEN_CODES
     )
+    if result.status != "inconsistent":  # there it was needed for the diagnosis
+        of_nitrogen = plain_row_notices(result.experiment, result.measurements)
+        result = dataclasses.replace(result, warnings=(*result.warnings, *of_nitrogen))
     if not is_explained:
         result = _with_causes(result, progress)
     if result.odd_one is None and (clash := clash_notices(list(result.sweep_fits))):
@@ -33,7 +45,7 @@ def reviewed(result: Localization, progress: Progress = no_progress) -> Localiza
     if not weighty:
         return result
     warnings = (*result.warnings, exact_assumed(result.experiment, weighty))
-    return dataclasses.replace(result, weighty_values=weighty, warnings=warnings)
+    return dataclasses.replace(result, weighty_values=tuple(weighty), warnings=warnings)
 
 
 def _with_causes(result: Localization, progress: Progress) -> Localization:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from magloc_core.model.schema import link_at
 from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
@@ -13,7 +14,6 @@ from magloc_core.solve.inference.statistics import is_improbable
 #: Data without errors are taken to be good to this relative misfit, or to their last digit.
 TOLERATED_MISFIT = 3e-3
 INCONSISTENT_LEVEL = 1e-4
-_BACKGROUND = ("readout.normalisation", "surface.")
 
 
 def _written_precision(data: Observations) -> float:
@@ -56,17 +56,33 @@ def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
     if data.spectra is not None and len(minima.chi2):  # they say nothing of a source
         lines = slice(len(data), len(data) + len(data.spectra.value))
         best -= np.sum(problem.residuals(minima.theta[:1])[0, lines] ** 2)
-    if problem.sought is not problem and len(minima.chi2) and not hasty:
+    if (
+        problem.sought is not problem
+        and len(minima.chi2)
+        and not (hasty or _is_placed(problem, minima))
+    ):
         chi2 = min(chi2, _chi2_without_source(problem))
     return chi2 - best > 20 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
 
 
+def _is_placed(problem: Problem, minima: Minima) -> bool:
+    """No source could be put within a hundredth of its distance unless it were seen."""
+    if not problem.sources:
+        return False
+    theta = minima.theta[:1]
+    errors = np.sqrt(np.diag(problem.covariances(theta)[0])[:3])
+    return bool(errors.max() < 0.01 * problem.step_scales(theta)[0, 0])
+
+
 def _chi2_without_source(problem: Problem) -> float:
     """An uncertain decay may explain all that is seen."""
-    table = problem.table
-    keys = [key for key in table.parameters if ".t2_" in key or key.startswith(_BACKGROUND)]
-    if not len(problem.observations.rows.settings):
-        keys = [key for key in keys if key.startswith("surface.")]
+    table, stated = problem.table, problem.forward.stated.experiment
+    has_decay = bool(len(problem.observations.rows.settings))
+    keys = [
+        key
+        for key, each in table.parameters.items()
+        if each.path[0] == "surface" or (has_decay and link_at(stated, each.path) == "decay")
+    ]
     if not keys:
         return np.inf
     data = dataclasses.replace(problem.observations, spectra=None)

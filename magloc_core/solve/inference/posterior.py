@@ -27,7 +27,9 @@ _FEWEST_SAMPLES = 200  # with fewer, an interval's ends are not known to a tenth
 _NEEDLE_LENGTHS = np.array([0.03, 0.1, 0.3])  # as fractions of the step scales
 _MOST_ANCHORS, _MOST_BENT = 16, 4
 _TRIAL_ROUNDS, _MOST_ROUNDS = 3, 20
-_SMALLEST_ROUND = 1400
+_SMALLEST_ROUND = 700
+_EFFICIENT = 0.3  # effective samples for each draw, from which a trial round counts too
+_NEEDLE_ENTRIES = 30_000  # of all their matrices; with many parameters a few needles must do
 _PRIOR_SHARE, _LEAST_NEEDLE_SHARE = 0.03, 0.2
 _NEGLIGIBLE_CHI2 = 60
 
@@ -74,7 +76,7 @@ def sample_posterior(
     shares = np.append(np.full(len(bent), 0.5 / len(bent)), 0.5)
     rounds: list[_Round] = []
     points, posterior = anchors, Posterior(likeliest[:1], np.ones(1))
-    count = _SMALLEST_ROUND
+    count, first_good = max(_SMALLEST_ROUND, 60 * problem.size), _MOST_ROUNDS
     for number in range(_MOST_ROUNDS):
         progress(max(number / _MOST_ROUNDS, min(posterior.effective_samples / ENOUGH_SAMPLES, 1)))
         needles = Needles(problem, points, np.resize(_NEEDLE_LENGTHS, len(points)))
@@ -82,19 +84,18 @@ def sample_posterior(
         if (latest := _draw(problem, minima, [*bent, needles, prior], counts, rng)) is None:
             continue
         rounds.append(latest)
-        if number >= _TRIAL_ROUNDS - 1:
-            posterior = _pooled(rounds[max(len(rounds) // 3, _TRIAL_ROUNDS - 1) :] or rounds[-1:])
+        efficiency = effective_count(latest.weights) / count
+        if efficiency > _EFFICIENT or number >= _TRIAL_ROUNDS - 1:
+            first_good = min(first_good, len(rounds) - 1)
+            posterior = _pooled(rounds[max(len(rounds) // 3, first_good) :])
             if posterior.effective_samples >= ENOUGH_SAMPLES:
                 break
-            wanted = 1.3 * (ENOUGH_SAMPLES - posterior.effective_samples)
-            count = int(
-                np.clip(
-                    count * wanted / effective_count(latest.weights), _SMALLEST_ROUND, 1000 * number
-                )
-            )
+            wanted = 1.2 * (ENOUGH_SAMPLES - posterior.effective_samples)
+            count = int(np.clip(wanted / efficiency, _SMALLEST_ROUND, 1000 * (1 + number)))
         recent = _pooled(rounds[-3:])
         shares = _adapted(bent, latest, recent)
-        points = np.concatenate([anchors, _needle_points(recent, min(24 + 12 * number, 150), rng)])
+        wanted_needles = min(24 + 12 * number, 150, 1 + _NEEDLE_ENTRIES // problem.size**2)
+        points = np.concatenate([anchors, _needle_points(recent, wanted_needles, rng)])
     return posterior
 
 
@@ -117,10 +118,10 @@ def _draw(
     if not matters.any():
         return None
     theta, residuals, chi2 = theta[matters], residuals[matters], chi2[matters]
-    densities = np.column_stack([p.log_density(theta) for p in proposals]) + np.log(counts)
+    densities = np.array([p.log_density(theta) for p in proposals]) + np.log(counts)[:, None]
     total = log_sum(densities)
     log_weights = problem.table.log_jacobian(theta) - chi2 / 2 - total
-    return _Round(theta, residuals, log_weights, np.exp(densities - total[:, None]))
+    return _Round(theta, residuals, log_weights, np.exp(densities - total).T)
 
 
 def _pooled(rounds: list[_Round]) -> Posterior:

@@ -23,6 +23,7 @@ from magloc_core.solve.inference.parameters import (
 )
 
 _BLOCK = 60_000  # predicted values at a time, which keeps the work in the cache
+_ONES = np.ones(3)
 _STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
 
 
@@ -189,7 +190,8 @@ class Problem:
             scales[:, self.table.columns[QUBIT_2_POSITION]] = length(gaps_nm) + 1e-30
         for key in self.table.position_keys:
             columns = self.table.columns[key]
-            distances = length(theta[:, None, columns] - self.qubits_nm(theta)) + 1e-30
+            offsets = theta[:, None, columns] - self.qubits_nm(theta)
+            distances = np.sqrt(offsets * offsets @ _ONES) + 1e-30
             scales[:, columns] = np.minimum(distances[:, :1], distances[:, 1:])
             if self.fits_qubit_2:
                 scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]

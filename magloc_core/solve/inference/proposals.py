@@ -8,7 +8,7 @@ from magloc_core.model.basics import Array
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import effective_count, log_sum, tempered
 
-_MOST_BENT_AXES = 20
+_MOST_BENT_AXES, _FEW_AXES = 20, 12
 _TAIL_WIDTH, _TAIL_SHARE = 1.6, 0.1
 
 
@@ -53,14 +53,22 @@ class Needles:
     def log_density(self, theta: Array) -> Array:
         needles, size = self._centres.shape
         origin = self._centres[0]
-        shifts = np.einsum("kpq,kq->pk", self._whitening, self._centres - origin)
-        offsets, exponent = theta - origin, np.zeros((len(theta), needles))
-        for axis in range(size):
-            along = offsets @ self._whitening[:, axis].T
-            along -= shifts[axis]
-            along *= along
-            exponent -= along
-        return log_sum(exponent / 2 + self._log_heights) - size / 2 * np.log(2 * np.pi)
+        shifts = np.einsum("kpq,kq->kp", self._whitening, self._centres - origin)
+        offsets = (theta - origin).T
+        if size <= _FEW_AXES:  # one product of each exponent's terms with each sample's
+            first, second = np.triu_indices(size + 1)
+            rows = np.concatenate([self._whitening, -shifts[..., None]], axis=2)
+            forms = (rows.swapaxes(1, 2) @ rows)[:, first, second] * np.where(
+                first == second, -0.5, -1
+            )
+            forms[:, -1] += self._log_heights
+            offsets = np.vstack([offsets, np.ones(len(theta))])
+            exponent = forms @ (offsets[first] * offsets[second])
+        else:
+            along = (self._whitening.reshape(-1, size) @ offsets).reshape(needles, size, -1)
+            along -= shifts[..., None]
+            exponent = self._log_heights[:, None] - np.einsum("kps,kps->ks", along, along) / 2
+        return log_sum(exponent) - size / 2 * np.log(2 * np.pi)
 
 
 class BentGaussian:
@@ -79,6 +87,8 @@ class BentGaussian:
         self._later = np.tril_indices(min(problem.size - 1, _MOST_BENT_AXES))[0]
         self._bends = np.zeros((len(self._later), problem.size))
         self._mean, self._spread = np.zeros(problem.size), np.eye(problem.size)
+        self._unspread = self._spread
+        self._log_volume = np.linalg.slogdet(self._root * np.sqrt(2 * np.pi))[1]
 
     def _products(self, z: Array) -> Array:
         axes = np.ascontiguousarray(z.T)
@@ -116,6 +126,7 @@ class BentGaussian:
         doubt = min(1.0, size / effective_count(weights))
         covariance += doubt * (np.diag(np.diag(covariance) + 0.1) - covariance)
         self._spread = np.linalg.cholesky(covariance) * (1 + 0.5 / size)
+        self._unspread = np.linalg.inv(self._spread)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         steps = rng.standard_normal((count, len(self._origin)))
@@ -131,12 +142,12 @@ class BentGaussian:
 
     def log_density(self, theta: Array) -> Array:
         size = theta.shape[1]
-        steps = (self._straightened(theta) - self._mean) @ np.linalg.inv(self._spread).T
+        steps = (self._straightened(theta) - self._mean) @ self._unspread.T
         distance2 = np.einsum("sp,sp->s", steps, steps)
         core = np.log(1 - _TAIL_SHARE) - distance2 / 2
         tail = np.log(_TAIL_SHARE / _TAIL_WIDTH**size) - distance2 / (2 * _TAIL_WIDTH**2)
-        volume = np.linalg.slogdet(self._root @ self._spread)[1] + size / 2 * np.log(2 * np.pi)
-        return np.logaddexp(core, tail) - volume
+        volume = self._log_volume + np.log(np.diag(self._spread)).sum()
+        return tail + np.log1p(np.exp(core - tail)) - volume
 
 
 class Prior:

@@ -47,9 +47,10 @@ def weighted_covariance(samples: Array, weights: Array) -> Array:
 
 
 def log_sum(exponents: Array) -> Array:
-    """ln Σ exp along the last axis."""
-    top = exponents.max(axis=-1, keepdims=True)
-    return top[..., 0] + np.log(np.exp(np.maximum(exponents - top, -100)).sum(axis=-1))
+    """ln Σ exp along the first axis. Single precision is enough for each term's share."""
+    top = exponents.max(axis=0)
+    shares = np.maximum(exponents - top, -80, dtype=np.float32)
+    return np.asarray(top + np.log(np.exp(shares, out=shares).sum(axis=0)))
 
 
 def tempered(weights: Array, least_count: float) -> Array:

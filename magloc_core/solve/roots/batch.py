@@ -14,8 +14,9 @@ from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
 from magloc_core.solve.roots.search import find_minima
 from magloc_core.solve.roots.starts import shared_moments
 
-_CHUNK = 4096  # keeps the work in the cache, and memory flat
+_CHUNK = 16_384  # keeps the memory flat
 _EXACT_MISFIT = 1e-9
+_FEW_SPARE = 5
 
 
 def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | None = None) -> Array:
@@ -114,10 +115,23 @@ def _locate_dipoles(problem: Problem, pair: list[int], eta: Array, error: Array 
     weights = scales if error is None else error.reshape(count, -1)
     order = np.argsort(gaps[:, left], axis=0)[:3]
     starts = roots[:, order, left].transpose(2, 1, 0)
-    best[left], chi2 = _best_polished(problem, starts, value[left], weights[left])
-    # Near a degenerate geometry the roots can all lie in the wrong valley.
     spare = value.shape[1] - 3
     limit = _EXACT_MISFIT**2 if error is None else spare + 1.5 * np.sqrt(2 * spare)
+    if error is not None and spare > _FEW_SPARE:
+        # So many values leave no rival that fits, and one start is enough if it fits.
+        misses = (
+            problem.predict(starts.reshape(-1, 3)).reshape(len(left), 3, -1) - value[left, None]
+        )
+        nearest = np.abs(misses / scales[left, None]).sum(axis=2).argmin(axis=1)
+        first = starts[np.arange(len(left)), nearest]
+        first, _ = polish(problem, first, value[left], scales[left], iterations=3, tolerance=1e-2)
+        best[left], chi2 = polish(problem, first, value[left], weights[left])
+        limit = spare + 3 * np.sqrt(2 * spare)
+        left, starts = left[~(chi2 < limit)], starts[~(chi2 < limit)]
+    if not len(left):
+        return np.asarray(best)
+    best[left], chi2 = _best_polished(problem, starts, value[left], weights[left])
+    # Near a degenerate geometry the roots can all lie in the wrong valley.
     left, chi2 = left[~(chi2 < limit)], chi2[~(chi2 < limit)]
     if len(left):
         starts = _shell_starts(problem, eta[left], scales[left])

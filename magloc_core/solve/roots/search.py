@@ -1,6 +1,7 @@
 """Every minimum of χ² that matters, from as few starts as will do."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from magloc_core.solve.roots.starts import (
 )
 
 _SHARP_ERROR = 0.03  # of each factor: below it the closed form's roots lie by every minimum
+_BLURRED_ERROR = 0.08
+_SAME_START = 0.003  # of the step scales
 _HOPELESS_MISFIT = 3.0  # in `rough_misfit`: a factor off by some 65%
 
 
@@ -30,19 +33,44 @@ def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool 
     if not has_errors and problem.sources == 1 and (exact := _exact_roots(problem)) is not None:
         return exact
     is_simple = has_errors and not _unknown_of_surface(problem)
-    if (is_simple or hasty) and len(starts := _few_starts(problem.sought, hasty)):
+    is_one_place = is_simple and problem.sources == 1 and problem.sought.size == 3
+    if hasty or (is_simple and not (is_one_place and _is_blurred(problem))):
         theta, chi2 = polish(
             problem,
-            problem.extended(starts),
+            problem.extended(_few_starts(problem.sought, hasty)),
             iterations=10 if hasty else 80,
             tolerance=1e-3 if hasty and has_errors else 2e-5,
             margin=2 * KEPT_CHI2,
+            apart=_SAME_START if is_one_place else 0,
             progress=progress,
         )
         minima = distinct(problem, theta, chi2)
         if len(minima.chi2) and (hasty or _is_clear(problem, minima)):
             return minima
+    if is_one_place and _fits_well(problem, minima := _with_rivals(problem, progress)):
+        return minima
     return thorough_minima(problem, progress)
+
+
+def _with_rivals(problem: Problem, progress: Progress) -> Minima:
+    """From the thorough search's starts, thinned as they meet or fall behind."""
+    starts = problem.extended(_many_starts(problem.sought))
+    thinning = partial(polish, problem, apart=_SAME_START, progress=progress)
+    theta, chi2 = thinning(starts, iterations=8, tolerance=1e-3, margin=4 * KEPT_CHI2)
+    return distinct(problem, *thinning(theta[chi2 < chi2.min() + 2 * KEPT_CHI2], iterations=150))
+
+
+def _is_blurred(problem: Problem) -> bool:
+    """Then there are rivals, as a rule, and a few starts would be spent in vain."""
+    factors = problem.observations.factors
+    is_blurred = factors.error > _BLURRED_ERROR * factor_scales(factors.solution)
+    return bool(problem.degrees_of_freedom < 12 and is_blurred.mean() > 0.5)
+
+
+def _fits_well(problem: Problem, minima: Minima) -> bool:
+    if not len(minima.chi2):
+        return False
+    return not is_improbable(minima.chi2[0], problem.degrees_of_freedom, 0.002)
 
 
 def minima_near(problem: Problem, theta: Array) -> Minima | None:
@@ -102,9 +130,7 @@ def _has_real_nvs(problem: Problem) -> bool:
 
 def _is_clear(problem: Problem, minima: Minima) -> bool:
     """Whether the best fits well, and no rivals hint at a rugged χ² that may hide more."""
-    if is_improbable(minima.chi2[0], problem.degrees_of_freedom, 0.002):
-        return False
-    return len(minima.chi2) == 1
+    return len(minima.chi2) == 1 and _fits_well(problem, minima)
 
 
 def _is_algebra_enough(problem: Problem) -> bool:

@@ -49,7 +49,7 @@ class Remedies(QWidget):
             tip = "Add this to the model. The data stay as they are."
             adopt = self._button(f"Fit {addition.name}", tip, self._workspace.adopt, addition)
             yield stack(Text(f"⚠ {addition.message}", "warning"), adopt)
-        if not (weighty := result.weighty_values):
+        if not (weighty := {key: result.sensitivity[key] for key in result.weighty_values}):
             return
         values = partial(self._values, result.experiment, weighty)
         if self._workspace.document.project.live:  # where the simulation makes them exact
