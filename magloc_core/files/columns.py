@@ -132,7 +132,7 @@ def heading_of(text: str) -> Heading:
         plain, unit = match[1], re.sub(r"[\s^{}*]", "", match[2] or match[3] or "")
         unit = _UNIT_WORDS.get(unit, unit)
         units = [unit] if unit not in ("", "-", "1", "#", "count", "a.u.", "arb.u.") else []
-    units = units or ["%"] * bool(re.search(r"%$|(?<![a-z])(percent|pct)$", whole))
+    units = units or (["%"] if re.search(r"%$|(?<![a-z])(percent|pct)$", whole) else [])
     key = re.sub(r"[^a-z0-9]", "", re.sub(r"(?<![a-z])(percent|pct)$", "", plain))
     for suffix in ("", *_SUFFIXES):
         stem = key.removesuffix(suffix)

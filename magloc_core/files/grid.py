@@ -169,7 +169,7 @@ class Grid:
         places = (self.place(row, column).partition(",")[0] for row in others)
         raise InputError(
             f"{self.place(first, column)}: {cause}"
-            + f" (likewise {listed(places, 12)})" * bool(others)
+            + (f" (likewise {listed(places, 12)})" if others else "")
         )
 
     def require(self, column: int, holds: Array, rule: str) -> None:

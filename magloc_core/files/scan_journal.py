@@ -96,7 +96,7 @@ class ScanJournal:
         self.path = Path(path)
         require_regular(path)
         top = "".join(f"# {line}\n" for line in experiment_text(experiment).splitlines())
-        write_atomically(path, _MARK + ", blind" * blind + "\n" + top + reads_csv(reads))
+        write_atomically(path, _MARK + (", blind" if blind else "") + "\n" + top + reads_csv(reads))
         self._file = open(path, "ab", buffering=0)  # noqa: SIM115
         self._synced = time.monotonic()
 

@@ -259,7 +259,7 @@ class _Body:
             )
             is_words = not numbers and not starts_as_data and not re.match(r"[-+−.]?\d", filled[0])
             is_aside = is_named = is_words and (len(filled) == 1 or len(filled) != self._width)
-        self._asides += [number] * is_named
+        self._asides += [number] if is_named else []
         return is_aside
 
     def columns(self, width: int) -> list[list[str]]:
@@ -269,11 +269,15 @@ class _Body:
             if (count := len(_trimmed(cells))) > width and self._is_sheet:
                 self._strays.append(f"{column_letters(count)}{self.numbers[index]}")
             elif count > width:
-                hint = "; with decimal commas, separate columns by semicolons" * (
-                    self._delimiter == "," and not any("." in cell for cell in cells)
+                hint = (
+                    "; with decimal commas, separate columns by semicolons"
+                    if self._delimiter == "," and not any("." in cell for cell in cells)
+                    else ""
                 )
-                hint = hint or "; put labels that hold the separator in quotes" * (
-                    not all(map(is_number, cells[:count]))
+                hint = hint or (
+                    "; put labels that hold the separator in quotes"
+                    if not all(map(is_number, cells[:count]))
+                    else ""
                 )
                 raise InputError(
                     f"line {self.numbers[index]}: has {count} cells, but the table has "
@@ -285,8 +289,12 @@ class _Body:
     def account(self, above: list[int]) -> tuple[str, ...]:
         word, asides = "row" if self._is_sheet else "line", [*above, *self._asides]
         return (
-            *[f"not read as data: {word}{'s' * (len(asides) > 1)} {listed(asides)}"] * bool(asides),
-            *[f"not used, beside the table: {listed(self._strays)}"] * bool(self._strays),
+            *(
+                [f"not read as data: {word}{'s' * (len(asides) > 1)} {listed(asides)}"]
+                if asides
+                else []
+            ),
+            *([f"not used, beside the table: {listed(self._strays)}"] if self._strays else []),
         )
 
 
@@ -393,7 +401,7 @@ def _sideways(lines: list[str], delimiter: str, options: ReadOptions) -> Grid | 
         preamble="\n".join(lines[: min(rows) - 1]),
         options=options,
         layout="sideways",
-        left_out=(f"not read as data: lines {listed(others)}",) * bool(others),
+        left_out=((f"not read as data: lines {listed(others)}",) if others else ()),
     )
 
 

@@ -70,8 +70,8 @@ def grid_of_workbook(content: bytes, options: ReadOptions) -> Grid:
         )
     grid = grid_of_text(texts[tables[0]], options, is_sheet=True)
     others = [f"'{name}'" for name in names if name != tables[0] and ranks[name]]
-    left_out = [f"not used: the sheets {listed(others)}"] * bool(others)
-    left_out += [f"not used, far to the right: {listed(strays)}"] * bool(strays)
+    left_out = [f"not used: the sheets {listed(others)}"] if others else []
+    left_out += [f"not used, far to the right: {listed(strays)}"] if strays else []
     return dataclasses.replace(grid, left_out=(*grid.left_out, *left_out))
 
 

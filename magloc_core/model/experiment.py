@@ -95,7 +95,7 @@ class Experiment(Section):
             for number, qubit in enumerate(self.qubits, 1):
                 position = source.position_nm
                 if position and math.dist(position, qubit.position_nm) <= 1e-6 * self.separation_nm:
-                    hint = f". {UNITS_HINT}" * (0 < math.hypot(*position) < 1e-6)
+                    hint = f". {UNITS_HINT}" if 0 < math.hypot(*position) < 1e-6 else ""
                     raise InputError(
                         f"[source]: position_nm: the source sits on qubit {number}{hint}"
                     )

@@ -117,9 +117,14 @@ class TimeBudget:
     def summary(self) -> str:
         floor = (
             f" With these settings, no lab time beats ±\u00a0{short(self.floor_nm, 2)} nm."
-            * bool(self.floor_nm)
+            if self.floor_nm
+            else ""
         )
-        better = " or better; in less time some rows would drown in noise" * self.is_set_by_noise
+        better = (
+            " or better; in less time some rows would drown in noise"
+            if self.is_set_by_noise
+            else ""
+        )
         return (
             f"About {duration(3600 * self.hours)} of measuring reaches ± "
             f"{short(self.target_nm, 3)} nm{better}. "

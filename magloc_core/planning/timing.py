@@ -26,7 +26,10 @@ def phases_deg(count: int, has_end_pulses: bool) -> Array:
     inner = count - 2 * has_end_pulses
     rest = _XY8_PHASES_DEG[:4] * (inner % 8 >= 4) + [0] * (inner % 4)
     return np.array(
-        [0] * has_end_pulses + _XY8_PHASES_DEG * (inner // 8) + rest + [0] * has_end_pulses,
+        ([0] if has_end_pulses else [])
+        + _XY8_PHASES_DEG * (inner // 8)
+        + rest
+        + ([0] if has_end_pulses else []),
         dtype=int,
     )
 

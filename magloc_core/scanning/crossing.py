@@ -96,7 +96,7 @@ class ScanResult:
             f"{axis} from {' to '.join(rounded_to(end, (high - low) / 4) for end in (low, high))}"
             for axis, (low, high) in zip("xyz", self.interval95_nm or (), strict=False)
         ]
-        lines = [f"95% intervals: {', '.join(spans)} nm."] * bool(spans)
+        lines = [f"95% intervals: {', '.join(spans)} nm."] if spans else []
         for found in self.null_sets:
             place = ", ".join(rounded_to(x, found.error_nm) for x in found.point_nm)
             error = rounded_to(found.error_nm, found.error_nm)

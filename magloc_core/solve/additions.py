@@ -68,7 +68,7 @@ class _Idea:
     @property
     def in_a_file(self) -> str:
         lines = [f'"{key}" = {bounds}' for key, bounds in self.ranges.items()]
-        parts = [f"under [uncertain], {', '.join(lines)}"] * bool(lines)
+        parts = [f"under [uncertain], {', '.join(lines)}"] if lines else []
         if (sources := self.changes.get(("search", "sources"))) is not None:
             parts.insert(0, f"under [search], sources = {sources}")
         if (surface := self.changes.get(("surface",))) is not None:

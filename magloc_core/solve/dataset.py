@@ -149,4 +149,4 @@ def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[N
         f"the stated qubits would give {short(expected[worst], 3)}. Calibrate the pair, or "
         "give qubit 2's position an error."
     )
-    return [Notice("coupling_mismatch", message)] * bool(gaps[worst] > 5)
+    return [Notice("coupling_mismatch", message)] if gaps[worst] > 5 else []

@@ -56,7 +56,7 @@ def estimate_text(key: str, estimate: Estimate) -> str:
     if spec.kind == "direction":
         error_deg = float(np.degrees(np.sqrt(np.sum(errors**2) / 2)))
         polar, azimuth = (rounded_to(angle, error_deg) for angle in to_angles(estimate.value))
-        within = f" ± {rounded_to(error_deg, error_deg)}°" * bool(error_deg)
+        within = f" ± {rounded_to(error_deg, error_deg)}°" if error_deg else ""
         return f"θ {polar}°, azimuth {azimuth}°{within}"
     if spec.kind == "vector":
         return f"({', '.join(map(with_error, estimate.value, errors))}) {spec.unit}"

@@ -197,8 +197,10 @@ def parallel_fields(problem: Problem) -> Notice:
 
 
 def twin_notice(problem: Problem) -> Notice:
-    more = "A third field direction removes all but one pair of these. " * (
-        len(problem.observations.fields_used) < 3
+    more = (
+        "A third field direction removes all but one pair of these. "
+        if len(problem.observations.fields_used) < 3
+        else ""
     )
     return Notice(
         "twin",

@@ -189,8 +189,10 @@ def _calibrate(options: Namespace) -> None:
 
 def _require_pulses(sweep: Sweep) -> None:
     if sweep.pulses is None and sweep.pulse_counts is None:
-        offer = f"; its metadata suggest {sweep.suggested_pulses}, but can be stale" * bool(
-            sweep.suggested_pulses
+        offer = (
+            f"; its metadata suggest {sweep.suggested_pulses}, but can be stale"
+            if sweep.suggested_pulses
+            else ""
         )
         raise ml.InputError(f"does not say how many π pulses were used: give --pulses N{offer}")
 
@@ -234,7 +236,7 @@ def _fit(options: Namespace) -> None:
             entries.append({"origin": sweep.origin, **entry})
             texts.append(text)
     if not options.json:
-        names = [f"{entry['origin']}\n" * (len(entries) > 1) for entry in entries]
+        names = [(f"{entry['origin']}\n" if len(entries) > 1 else "") for entry in entries]
         print("\n\n".join(map(str.__add__, names, texts)))
         return
     first = {key: value for key, value in entries[0].items() if key != "origin"}

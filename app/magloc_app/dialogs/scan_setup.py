@@ -76,7 +76,7 @@ class ScanSetupDialog(QDialog):
         )
         self.restore.setEnabled(bool(changed))
         buttons = flow(self.restore, button("Close", "Change nothing", self.reject))
-        blind = " The source stays hidden." * record.hidden
+        blind = " The source stays hidden." if record.hidden else ""
         stack(Text(about + blind), self.table, buttons, grow=self.table, margin=10, into=self)
         self.resize(QSize(640, 460).boundedTo(self.screen().availableSize() * 0.9))
 

@@ -136,10 +136,17 @@ class SweepDialog(QDialog):
             for sweep in sweeps
         )
         caution = Text(
-            "The pulse counts filled in come from qudi's metadata, which can be stale. "
-            "Please check them. "
-            * offered
-            + "Some answers are guessed from the files' names. Please check them." * guessed,
+            (
+                "The pulse counts filled in come from qudi's metadata, which can be stale. "
+                "Please check them. "
+                if offered
+                else ""
+            )
+            + (
+                "Some answers are guessed from the files' names. Please check them."
+                if guessed
+                else ""
+            ),
             "warning",
         )
         body = above(
@@ -319,6 +326,6 @@ class SweepDialog(QDialog):
                 swept_label(sweep),
                 "Signal",
                 tuple(series),
-                note="simulated" * sweep.simulated,
+                note=("simulated" if sweep.simulated else ""),
             )
         )

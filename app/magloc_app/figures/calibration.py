@@ -47,7 +47,7 @@ def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, 
             misses = (points.y - curve(points.x)) / (1 if points.error is None else points.error)
             residuals.append(Series(points.x, misses, colour, style="dot", size=4))
     note = (
-        "simulated" * any(sweep.simulated for sweep in sweeps)
+        ("simulated" if any(sweep.simulated for sweep in sweeps) else "")
         if sweeps
         else "Drop a τ sweep of the proton dip here."
     )

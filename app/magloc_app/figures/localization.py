@@ -156,7 +156,7 @@ def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) 
         heat=Heat(x, y, misfit, scale),
         equal_scales=True,
         paper_note=f"field {mismatch.field_index[shown] + 1}"
-        + ", simulated" * mismatch.is_simulated,
+        + (", simulated" if mismatch.is_simulated else ""),
     )
 
 
@@ -180,7 +180,11 @@ def candidate_shapes(result: Localization, selected: int) -> list[Shape]:
 def cloud_shapes(result: Localization) -> list[Shape]:
     sources = result.experiment.search.sources
     return [
-        Cloud(result.samples_nm(2500, number), colour, "Posterior" + f" {number}" * (sources > 1))
+        Cloud(
+            result.samples_nm(2500, number),
+            colour,
+            "Posterior" + (f" {number}" if sources > 1 else ""),
+        )
         for number, colour in zip(range(1, sources + 1), SOURCE_COLOURS, strict=False)
         if result.posterior is not None
     ]

@@ -63,7 +63,7 @@ def precision_chart(experiment: Experiment, cut: Slice, floor: bool, progress: P
         series=tuple(series),
         heat=Heat(x, y, np.maximum(errors, 1e-30), scale, rough),
         equal_scales=True,
-        note="hatched: blind, or too rough to trust" * bool(rough.any()),
+        note=("hatched: blind, or too rough to trust" if rough.any() else ""),
     )
 
 

@@ -127,7 +127,7 @@ def _truths(
     """The values to mark, NaN for none, and what to say of the data."""
     values, notes = (
         np.full(len(quantities), np.nan),
-        ["simulated data"] * result.measurements.simulated,
+        (["simulated data"] if result.measurements.simulated else []),
     )
     for index, each in enumerate(quantities):
         if truth is not None and (each.is_position or not is_stored):
@@ -174,7 +174,7 @@ def posterior_corner(
     truths, notes = _truths(result, quantities, spans, truth, is_stored)
     axes = [
         CornerAxis(
-            each.name + f" ({each.unit})" * bool(each.unit),
+            each.name + (f" ({each.unit})" if each.unit else ""),
             (low, high),
             _summary(result, each, only_candidate or 0) if has_one_peak else "",
         )

@@ -56,7 +56,7 @@ def _numbers(value: Any, digits: int = 6) -> str:
     return (
         "("
         + ", ".join(_numbers(each, digits) for each in value[:12])
-        + ", …" * (len(value) > 12)
+        + (", …" if len(value) > 12 else "")
         + ")"
     )
 
@@ -77,7 +77,9 @@ def _text(spec: Param, value: Any, doubt: Uncertainty | None) -> str:
         case "atoms":
             return f"{len(value):,}"
     error = (
-        "" if doubt is None else f" ± {_numbers(doubt.error, 2)}" + "°" * (spec.kind == "direction")
+        ""
+        if doubt is None
+        else f" ± {_numbers(doubt.error, 2)}" + ("°" if spec.kind == "direction" else "")
     )
     return _numbers(value) + error + unit
 

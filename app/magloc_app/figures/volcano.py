@@ -153,7 +153,7 @@ def cut_chart(picture: ScanPicture, u_nm: float, v_nm: float) -> Chart:
         heat.scale.label,
         tuple(series),
         y_range=(-0.05 * heat.scale.high, 1.25 * heat.scale.high),
-        note=f"dots: reads within {short(band_nm, 2)} nm" * bool(len(reads)),
+        note=(f"dots: reads within {short(band_nm, 2)} nm" if len(reads) else ""),
     )
 
 

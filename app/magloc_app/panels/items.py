@@ -69,7 +69,7 @@ class ItemList(QWidget):
         for _, cross in self._items:
             cross.setEnabled(count > self._fewest)
         self._beyond.say(
-            f"{count - _MOST_SHOWN} more are in the experiment file." * (count > _MOST_SHOWN)
+            f"{count - _MOST_SHOWN} more are in the experiment file." if count > _MOST_SHOWN else ""
         )
 
     def _item(self, index: int) -> tuple[QWidget, QToolButton]:

@@ -84,7 +84,7 @@ def draw_heat(axes: Axes, heat: Heat) -> None:
     }
     image = axes.imshow(
         np.clip(heat.values, scale.low, scale.high).T,
-        cmap=colormaps[scale.colormap + "_r" * scale.reverse],
+        cmap=colormaps[scale.colormap + ("_r" if scale.reverse else "")],
         norm=(LogNorm if scale.log else Normalize)(scale.low, scale.high),
         **placing,
     )

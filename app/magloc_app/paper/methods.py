@@ -32,12 +32,12 @@ def _data(result: Localization) -> str:
         "τ sweep": sum(isinstance(part, Sweep) for part in parts),
     }
     kinds = [
-        counted(n, noun) + " of attenuation factors" * (noun == "set")
+        counted(n, noun) + (" of attenuation factors" if noun == "set" else "")
         for noun, n in counts.items()
         if n
     ]
     fields = counted(len(result.observations.fields_used), "magnetic field")
-    origin = ", simulated" * result.measurements.simulated
+    origin = ", simulated" if result.measurements.simulated else ""
     return f"The data were {listed(kinds, conjunction='and')} in {fields}{origin}."
 
 
@@ -55,7 +55,7 @@ def _model(experiment: Experiment) -> str:
     species = "" if source.species == "custom" else f"{SPECIES_LABELS[source.species]} "
     bodies = f"one {body}" if count == 1 else counted(count, body)
     sample = f"{bodies} of {species.replace('Electron', 'electron')}spins"
-    layer = " above an even layer of spins on the surface" * (experiment.surface is not None)
+    layer = " above an even layer of spins on the surface" if experiment.surface is not None else ""
     return (
         f"The sensor was modelled as {qubits}. The sample was modelled as "
         f"{sample}"

@@ -38,7 +38,7 @@ _ONLY_SIMULATED = ("position_nm", "shape", "structure", "atoms_nm", "turn_deg")
 
 def opening(title: str, notes: str = "") -> list[Block]:
     date = f"MagLoc {VERSION}, {datetime.date.today().isoformat()}"
-    return [Words(title, "title"), Words(date, "faint"), *[Words(notes)] * bool(notes.strip())]
+    return [Words(title, "title"), Words(date, "faint"), *([Words(notes)] if notes.strip() else [])]
 
 
 def origin_badge(data: Measurements) -> Words:
@@ -78,14 +78,14 @@ def _positions(result: Localization) -> Iterator[Block]:
     for number, candidate in enumerate(candidates[:_MOST_CANDIDATES], 1):
         places = [each.coordinate_texts() for each in candidate.sources]
         for index, place in enumerate(places or [candidate.coordinate_texts()], 1):
-            names = [f"Candidate {number}"] * has_rivals + [f"Source {index}"] * bool(
-                candidate.sources
+            names = ([f"Candidate {number}"] if has_rivals else []) + (
+                [f"Source {index}"] if candidate.sources else []
             )
-            odds = [probability_text(candidate.probability)] * has_rivals
+            odds = [probability_text(candidate.probability)] if has_rivals else []
             rows.append([", ".join(names) or "Position", *place, *odds])
         for whose, texts in result.named_intervals(number - 1).items():
             rows.append([f"95% interval{whose}", *texts, *([""] if has_rivals else [])])
-    yield Rows(["", "x (nm)", "y (nm)", "z (nm)", *["Probability"] * has_rivals], rows)
+    yield Rows(["", "x (nm)", "y (nm)", "z (nm)", *(["Probability"] if has_rivals else [])], rows)
     if len(candidates) > _MOST_CANDIDATES:
         yield Words(f"There are {len(candidates) - _MOST_CANDIDATES} more candidates.", "faint")
     if has_errors:
@@ -118,7 +118,9 @@ def _causes(result: Localization) -> Iterator[Block]:
         return
     experiment, budget = result.experiment, result.error_budget
     if budget:
-        yield Words("Error budget" + " of source 1" * (experiment.search.sources > 1), "heading")
+        yield Words(
+            "Error budget" + (" of source 1" if experiment.search.sources > 1 else ""), "heading"
+        )
         rows = [
             [parameter_name(experiment, key), short(each.error_nm, 2), f"{each.share:.0%}"]
             for key, each in budget.items()
@@ -136,7 +138,9 @@ def _causes(result: Localization) -> Iterator[Block]:
         ]
         yield Rows(["Value", "Typical error", "It would move the answer by (nm)"], rows)
     if fitted := parameter_rows(experiment, result.parameters):
-        yield Words("Also fitted" + ", for candidate 1" * (len(result.candidates) > 1), "heading")
+        yield Words(
+            "Also fitted" + (", for candidate 1" if len(result.candidates) > 1 else ""), "heading"
+        )
         yield Rows([], fitted)
 
 
@@ -212,8 +216,8 @@ def setup_blocks(experiment: Experiment) -> Iterator[Block]:
     rows, (low, high) = setup_rows(experiment, _OF_THE_FIT), experiment.box_nm
     rows.append(["Search box", f"{point(low)} to {point(high)} nm"])
     if (sensor := experiment.sensor) is not None:
-        flags = " (simulated)" * sensor.simulated + ", one of several solutions" * (
-            not sensor.is_unique
+        flags = (" (simulated)" if sensor.simulated else "") + (
+            ", one of several solutions" if not sensor.is_unique else ""
         )
         text = f"From {sensor.origin}{flags}. It gave the qubits above, with correlated errors"
         if sensor.surface_z_nm is not None:

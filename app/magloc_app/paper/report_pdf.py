@@ -88,7 +88,7 @@ class _Pages:
             self._top -= look.size * LINE_SPACING
 
     def rows(self, table: Rows) -> None:
-        head = [table.headings] * bool(table.headings)
+        head = [table.headings] if table.headings else []
         widths = _column_widths([*head, *table.cells])
         self._top -= 4
         for row in head:

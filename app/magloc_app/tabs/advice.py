@@ -58,7 +58,8 @@ class AdvicePage(Page):
             summary, _, details = str(advice).partition("\n")
             measured = (
                 "\nWith measured data, take it in the lab and add its file."
-                * self.document.project.is_measured
+                if self.document.project.is_measured
+                else ""
             )
             self.summary.say(summary)
             self.details.say(

@@ -73,7 +73,7 @@ class PosteriorPage(Page):
         self.alone.setVisible(len(result.candidates) > 1)
         shown = [each for each in every if each.is_position or each.code in self.quantities.ticked]
         self.remark.say(
-            f"Only the first {MOST_QUANTITIES} are shown." * (len(shown) > MOST_QUANTITIES)
+            f"Only the first {MOST_QUANTITIES} are shown." if len(shown) > MOST_QUANTITIES else ""
         )
         is_alone = self.alone.isChecked() and len(result.candidates) > 1
         only = self.analysis.selected if is_alone else None

@@ -273,10 +273,11 @@ class ScanPage(Page):
         if self._compared != (pair := (record.experiment, record.hidden, self.document.experiment)):
             self._compared = pair
             names = [name for name, _, _ in scan_differences(record, self.document.experiment)]
-            more = f", and {len(names) - 2} more" * (len(names) > 2)
+            more = f", and {len(names) - 2} more" if len(names) > 2 else ""
             self.differs.say(
                 f"⚠ This scan's setup differs from the panels: {'; '.join(names[:2])}{more}."
-                * bool(names)
+                if names
+                else ""
             )
 
     def _show(self, picture: ScanPicture) -> None:

@@ -201,7 +201,7 @@ class CheckList(QListWidget):
     def _follow(self, item: QListWidgetItem) -> None:
         key = list(self._options)[self.row(item)]
         others = [each for each in self.ticked if each != key]
-        self.tick(others + [key] * (item.checkState() == Qt.CheckState.Checked))
+        self.tick(others + ([key] if item.checkState() == Qt.CheckState.Checked else []))
 
     def mouseReleaseEvent(self, event: QMouseEvent) -> None:
         """The whole row is the box."""

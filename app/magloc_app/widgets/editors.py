@@ -108,7 +108,7 @@ class NumberEditor(Editor):
         if not any(texts) and self._spec.when_empty is not None:
             return None
         if not all(texts):
-            raise InputError("needs a number" + " in each box" * (len(texts) > 1))
+            raise InputError("needs a number" + (" in each box" if len(texts) > 1 else ""))
         numbers = [
             exact[text]
             if text in exact

@@ -59,7 +59,8 @@ class FigureDialog(QDialog):
         widths = {mm: f"{label}, {mm:g} mm" for mm, label in COLUMN_WIDTHS_MM.items()}
         self.columns = Choice(widths | {_OWN_WIDTH: "Own width"}, "A journal's usual widths")
         self.sizes = {
-            key: Entry(spec.label, "auto" * (key == "height_mm")) for key, spec in _SIZES.items()
+            key: Entry(spec.label, ("auto" if key == "height_mm" else ""))
+            for key, spec in _SIZES.items()
         }
         self.title = Entry("Title", "none")
         self.title.setToolTip("Above the figure. Leave it empty if a caption will say it.")

@@ -32,7 +32,7 @@ def uncertainty_text(uncertainty: Uncertainty | None, spec: Param) -> str:
         return ""
     if uncertainty.bounds is not None:
         return " to ".join(map(numbers, uncertainty.bounds))
-    return f"± {numbers(uncertainty.error)}" + "°" * (spec.kind == "direction")
+    return f"± {numbers(uncertainty.error)}" + ("°" if spec.kind == "direction" else "")
 
 
 def parse_uncertainty(text: str, spec: Param, value: Any) -> Any:

@@ -58,7 +58,7 @@ class DepthFit:
 
     def __str__(self) -> str:
         lines = [
-            self.summary + " (Simulated data.)" * self.simulated,
+            self.summary + (" (Simulated data.)" if self.simulated else ""),
             *(f"  {d}" for d in self.details()),
         ]
         return "\n".join([*lines, *(f"Warning: {notice.message}" for notice in self.warnings)])

@@ -90,7 +90,8 @@ class Calibration:
             couplings_kHz=tuple(
                 f.pair_coupling_kHz for f in fitted.fields if f.pair_coupling_kHz is not None
             ),
-            origin=", ".join(list(names)[:6]) + ", …" * (len(names) > 6) or "lines and couplings",
+            origin=", ".join(list(names)[:6]) + (", …" if len(names) > 6 else "")
+            or "lines and couplings",
             is_unique=self.status == "unique",
             simulated=self.measurements.simulated,
         )
@@ -158,7 +159,7 @@ class Calibration:
         }
 
     def __str__(self) -> str:
-        lines = [self.summary + " (Simulated data.)" * self.measurements.simulated]
+        lines = [self.summary + (" (Simulated data.)" if self.measurements.simulated else "")]
         for index, solution in enumerate(self.fit.solutions[:6] if self.has_answer else ()):
             lines.append(
                 f"Solution {index + 1}: probability {solution.probability:.1%}, χ² = "

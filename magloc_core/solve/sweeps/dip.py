@@ -52,7 +52,7 @@ class Dip:
         if self.linewidth_kHz is not None:
             width = with_error(self.linewidth_kHz, self.linewidth_error_kHz or 0)
             text += f" and a {LINE_SHAPES[self.line]} linewidth of {width} kHz"
-        return text + f" (harmonic {self.harmonic})" * (self.harmonic > 1)
+        return text + (f" (harmonic {self.harmonic})" if self.harmonic > 1 else "")
 
 
 @dataclass(frozen=True, eq=False)

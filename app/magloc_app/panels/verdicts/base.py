@@ -17,7 +17,7 @@ def coordinate_lines(texts: list[str]) -> str:
 
 def warning_lines(notices: Iterable[Notice]) -> str:
     messages = list(dict.fromkeys(notice.in_window for notice in notices))
-    more = [f"… and {len(messages) - 8} more, in the report."] * (len(messages) > 8)
+    more = [f"… and {len(messages) - 8} more, in the report."] if len(messages) > 8 else []
     return "\n\n".join([*(f"⚠ {message}" for message in messages[:8]), *more])
 
 

@@ -21,7 +21,7 @@ _STALE_AFTER_MS = 200
 def _advice_text(advice: Advice, sources: int) -> str:
     floors = (f"⚠ {notice.in_window}" for notice in advice.warnings if notice.code == "below_floor")
     return "\n".join(
-        [advice.summary + " That is for all sources together." * (sources > 1), *floors]
+        [advice.summary + (" That is for all sources together." if sources > 1 else ""), *floors]
     )
 
 
@@ -90,7 +90,7 @@ class LocalizationVerdict(Verdict):
                 "Measured and simulated data, mixed" if mixed else "Measured data",
                 "simulated" if mixed else "measured",
             )
-        outdated = " The answer below is out of date." * (result is not None)
+        outdated = " The answer below is out of date." if result is not None else ""
         self.problem.say(analysis.problem and sentence(analysis.problem) + outdated, "bad")
         if analysis.problem:
             self._grey_out()
@@ -171,7 +171,9 @@ class LocalizationVerdict(Verdict):
             )
         ]
         self.budget.show_bars(bars)
-        self._budget_title.say("Error budget" + " of source 1" * (experiment.search.sources > 1))
+        self._budget_title.say(
+            "Error budget" + (" of source 1" if experiment.search.sources > 1 else "")
+        )
         self._budget.setVisible(bool(bars))
 
     def _list_candidates(self, result: Localization) -> None:

@@ -26,7 +26,7 @@ class ScanVerdict(Verdict):
     def _follow(self) -> None:
         scanner, record = self._scanner, self._scanner.record
         result = record.result if record else None
-        origin = record.origin + ", blind" * record.hidden if record else ""
+        origin = record.origin + (", blind" if record.hidden else "") if record else ""
         self.origin.say(origin, "measured" if record and record.folder else "simulated")
         self.problem.say(scanner.problem or scanner.trouble)
         self.reveal.setVisible(record is not None and record.hidden)
