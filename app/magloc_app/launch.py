@@ -30,7 +30,7 @@ def launch(files: Sequence[str], self_test: bool, screenshot: str | None, use_op
             import OpenGL
 
             OpenGL.ERROR_CHECKING = False  # it would double the calls of every frame
-            import magloc_app.views.scene  # noqa: F401
+            import magloc_app.scene.view  # noqa: F401
 
             problem = ""
         except Exception as error:  # PyOpenGL fails in many ways when it finds no driver

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from magloc_core.campaign.evidence import in_fields
+from magloc_core.campaign.evidence import LINES_KEYS, in_fields
 from magloc_core.model.basics import Progress, no_progress, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector, length, normal_pair, unit
@@ -31,7 +31,7 @@ class SimulatedBench:
         if request["kind"] == "lines":
             rng, is_coupled = stream(truth.simulation.seed, _LINES, number), "wants_pair_coupling"
             (lined,) = with_simulated_lines(truth, [0], rng, is_coupled in request).fields
-            found = {k: v for k, v in lined.to_dict().items() if k.startswith(("odmr", "pair"))}
+            found = {k: v for k, v in lined.to_dict().items() if k in LINES_KEYS}
             found["odmr_MHz"] = np.array(lined.odmr_MHz).tolist()
             return {**request, **found, "simulated": True}
         moved = [each | {"field_mT": field.vector_mT} for each in request["programs"]]

@@ -27,7 +27,7 @@ from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.pulses.counts import count_table
 
 ORIGIN = "The run's counts"
-_LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
+LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
 _DIM, _LOST = 0.8, 0.5  # of the bright reference's earlier level
 _SHORT_SHARE = 0.5  # of the shots
 _DRIFT_SIGMAS = 5.0
@@ -40,8 +40,7 @@ def key_of(program: Program) -> Key:
 
 def in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
     """With these fields, each free to be where its lines say."""
-    kept = tuple(each for each in experiment.uncertain if not each.key.startswith("field."))
-    experiment = dataclasses.replace(experiment, fields=tuple(fields), uncertain=kept)
+    experiment = experiment.with_fields(fields)
     for index in (index for index, field in enumerate(fields) if field.odmr_MHz):
         experiment = with_doubtful_field(experiment, index)
     return experiment
@@ -102,7 +101,7 @@ class Evidence:
         self.lab_time_s += self._stated.plan.lines_s
         if result.get("odmr_MHz") is None:
             raise InputError("'odmr_MHz' is missing")
-        given = {key: result[key] for key in _LINES_KEYS if result.get(key) is not None}
+        given = {key: result[key] for key in LINES_KEYS if result.get(key) is not None}
         field = Field(request["field_mT"], float(length(np.array(request["field_mT"]))), **given)
         (fit,) = fields_from_lines(in_fields(self._stated, [field]))
         faults = [each for each in fit.warnings if each.code in ("no_field", "field_far")]

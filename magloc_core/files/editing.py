@@ -1,7 +1,6 @@
 """Changes to a table. Edited rows go through the reader, so they obey the same rules as a file."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from magloc_core.files.conversions import converted, require_typable
 from magloc_core.files.numbers import parse_number
 from magloc_core.files.options import ReadOptions
-from magloc_core.files.reading import parse_measurements
+from magloc_core.files.reading import grid_of_pasted, parts_in
 from magloc_core.files.row_ids import TYPED, row_ids
 from magloc_core.files.writing import csv_text, part_columns
 from magloc_core.model.basics import Array, InputError, naming
@@ -86,16 +85,10 @@ def with_cells(part: Part, row: int, names: Sequence[str], block: Sequence[Seque
             with naming(f"row {row + offset + 1}, {name}"):
                 columns[name][offset] = text.strip() if name == "coherence" else parse_number(text)
     columns.pop("use", None)
-    try:
-        (parsed,) = parse_measurements(
-            csv_text({n: np.array(v) for n, v in columns.items()}),
-            options=ReadOptions(signal="coherence"),
-        ).parts
-    except InputError as error:
-        message = str(error).partition(": ")[2]
-        raise InputError(
-            re.sub(r"line (\d+)", lambda m: f"row {row + int(m[1]) - 1}", message)
-        ) from None
+    text = csv_text({name: np.array(cells) for name, cells in columns.items()})
+    grid = grid_of_pasted(text, ReadOptions(signal="coherence"))
+    grid = dataclasses.replace(grid, layout="typed", row_numbers=(chosen + 1).tolist())
+    (parsed,) = parts_in(grid, part.origin)
     if parsed.rows_off or (parsed.error is None) != (part.error is None):
         raise InputError(f"row {row + 1}, error: must be greater than 0, as a standard error is")
     changes: dict[str, Any] = {}

@@ -46,7 +46,7 @@ class Grid:
     column_numbers: Sequence[int]
     preamble: str  # titles and comments above the data
     options: ReadOptions
-    layout: Literal["text", "sideways", "sheet", "arrays"] = "text"
+    layout: Literal["text", "sideways", "sheet", "arrays", "typed"] = "text"
     left_out: tuple[str, ...] = ()  # what the file holds beside these columns
     assumed: tuple[str, ...] = ()  # in making them
     is_combined: bool = False  # whether the signal is a formula's
@@ -68,18 +68,18 @@ class Grid:
         return f"'{text[:60]}'" if text else str(self.column_numbers[column])
 
     def row_name(self, row: int) -> str:
-        word = {"text": "line", "sheet": "row"}.get(self.layout, "entry")
+        word = {"text": "line", "sheet": "row", "typed": "row"}.get(self.layout, "entry")
         return f"{word} {self.row_numbers[row]}"
 
     def place(self, row: int, column: int) -> str:
-        number = self.column_numbers[column]
         if self.layout == "sideways":
-            return f"line {number}, {self.row_name(row)}"
+            return f"line {self.column_numbers[column]}, {self.row_name(row)}"
+        return f"{self._short_place(row, column)}, column {self.label(column)}"
+
+    def _short_place(self, row: int, column: int) -> str:
         if self.layout == "sheet":
-            return (
-                f"cell {column_letters(number)}{self.row_numbers[row]}, column {self.label(column)}"
-            )
-        return f"{self.row_name(row)}, column {self.label(column)}"
+            return f"cell {column_letters(self.column_numbers[column])}{self.row_numbers[row]}"
+        return self.row_name(row)
 
     def keeping(self, rows: Sequence[int]) -> "Grid":
         if len(rows) == len(self):
@@ -166,7 +166,7 @@ class Grid:
         cause = f"'{cells[first].strip()}' is a formula that failed"
         if cells[first] == UNCACHED:
             cause = "is a formula with no saved result; open the workbook and save it again"
-        places = (self.place(row, column).partition(",")[0] for row in others)
+        places = (self._short_place(row, column) for row in others)
         raise InputError(
             f"{self.place(first, column)}: {cause}"
             + (f" (likewise {listed(places, 12)})" if others else "")

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import os
+import re
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -29,7 +30,15 @@ from magloc_core.files.tables import (
 from magloc_core.files.text_table import grid_of_text
 from magloc_core.files.workbook import grid_of_workbook
 from magloc_core.model.basics import InputError, Notice, naming
-from magloc_core.model.measurements import COHERENCES, Lineage, Measurements, Part, Settings, Sweep
+from magloc_core.model.measurements import (
+    COHERENCES,
+    FACTORS,
+    Lineage,
+    Measurements,
+    Part,
+    Settings,
+    Sweep,
+)
 from magloc_core.model.setup import MAX_PULSES
 
 DATA_SUFFIXES = (
@@ -80,6 +89,8 @@ def _grids_of(content: bytes | None, path: PathLike, options: ReadOptions) -> di
     if content.startswith(b"PK\x03\x04"):
         return {"": grid_of_workbook(content, options)}
     qudi.refuse_companions(Path(path).name, (text := decode(content))[:20_000])
+    if re.match(r'(?:\s*(?://|#|```).*\n)+\s*\{\s*"', text[:_HEAD]):
+        raise InputError("line 1: JSON cannot have a comment or a fence above it")
     return {"": grid_of_text(text, options)}
 
 
@@ -109,9 +120,9 @@ def _is_coherence_table(grid: Grid) -> bool:
     return len(grid) < _FEWEST_TAUS * len(set(zip(*keys, strict=True))) and len(settings) > 1
 
 
-def _parts_in(grid: Grid, origin: str) -> Sequence[Part]:
+def parts_in(grid: Grid, origin: str) -> Sequence[Part]:
     grid = grid.with_chosen_columns()
-    is_factors = any(heading.name and heading.name.startswith("eta") for heading in grid.headings)
+    is_factors = any(grid.indices(name + end) for name in FACTORS for end in ("", "_err"))
     if not is_factors and not _is_coherence_table(grid):
         return read_sweeps_grid(grid, origin)
     if grid.options.formula:
@@ -123,7 +134,7 @@ def _parts_of(grids: dict[str, Grid], origin: str) -> Sequence[Part]:
     parts: list[Part] = []
     for run, grid in grids.items():
         with naming(run) if run else nullcontext():
-            parts += _parts_in(grid, f"{origin}: {run}" if run else origin)
+            parts += parts_in(grid, f"{origin}: {run}" if run else origin)
     if (wanted := next(iter(grids.values())).options.trace) is None or len(parts) == 1:
         return parts
     if not 1 <= wanted <= len(parts):
@@ -199,10 +210,10 @@ def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
 
 def read_sweeps_of_one_nv(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
     """Sweeps of one file share an NV if their pulse counts differ, or if they are repeats."""
-    sweeps = read_sweeps(path, options)
+    sweeps, name = read_sweeps(path, options), Path(path).name
     if len({sweep.pulses for sweep in sweeps}) == len(sweeps):
         return sweeps
-    return [averaged(sweeps)] if are_repeats(sweeps) else [read_sweep(path, options)]
+    return [averaged(sweeps, name)] if are_repeats(sweeps, name) else [read_sweep(path, options)]
 
 
 def _as_sweep(part: Part) -> Sweep:

@@ -17,9 +17,9 @@ def _share_settings(sweeps: Sequence[Sweep]) -> bool:
     return len(settings) == 1 and all(np.array_equal(s.tau_ns, sweeps[0].tau_ns) for s in sweeps)
 
 
-def are_repeats(sweeps: Sequence[Sweep]) -> bool:
+def are_repeats(sweeps: Sequence[Sweep], file_name: str) -> bool:
     """Whether they differ by no more than their noise and their brightness, and name no NV."""
-    labels = (sweep.origin.partition(": ")[2] for sweep in sweeps)
+    labels = (sweep.origin[len(file_name) :] for sweep in sweeps)
     if not _share_settings(sweeps) or len(sweeps[0]) < 8:
         return False
     if any(re.search(r"(?i)(?<![a-z])(nv|qubit|sample)", label) for label in labels):
@@ -31,12 +31,11 @@ def are_repeats(sweeps: Sequence[Sweep]) -> bool:
     )
 
 
-def averaged(sweeps: Sequence[Sweep]) -> Sweep:
+def averaged(sweeps: Sequence[Sweep], origin: str) -> Sweep:
     if not _share_settings(sweeps):
         raise InputError("its sweeps differ in τ or in their setting, so they cannot be averaged")
     first, values = sweeps[0], np.array([sweep.value for sweep in sweeps])
     errors = [sweep.error for sweep in sweeps if sweep.error is not None]
-    origin = first.origin.partition(": ")[0]
     notice = Notice("averaged", f"{origin}: its {len(sweeps)} repeats are averaged.")
     return dataclasses.replace(
         first,

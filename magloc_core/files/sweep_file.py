@@ -63,7 +63,7 @@ def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
     account.name_unused(grid, used)
     sweeps = [dataclasses.replace(sweep, notices=tuple(account.notices)) for sweep in sweeps]
     is_averaged = grid.options.third_column == "average" and len(sweeps) > 1
-    return [averaged(sweeps)] if is_averaged else sweeps
+    return [averaged(sweeps, origin)] if is_averaged else sweeps
 
 
 def _sweeps_pulses(grid: Grid) -> bool:

@@ -101,7 +101,6 @@ def coherence_codes(grid: Grid) -> Array:
 def tau_ns(grid: Grid, index: int, unit: str, convention: str | None) -> Array:
     """A column of times as τ from pulse to pulse, in ns."""
     values = grid.numbers(index)
-    unit = unit.removesuffix("2") if convention == "half" else unit  # as in "τ/2"
     unit = unit or grid.options.tau_unit or ""
     if not unit:
         if not 0 < values.max() < 1e-4:  # nothing but seconds gives numbers this small

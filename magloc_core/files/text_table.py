@@ -290,7 +290,7 @@ class _Body:
         word, asides = "row" if self._is_sheet else "line", [*above, *self._asides]
         return (
             *(
-                [f"not read as data: {word}{'s' * (len(asides) > 1)} {listed(asides)}"]
+                [f"not read as data: {word}{'s' if len(asides) > 1 else ''} {listed(asides)}"]
                 if asides
                 else []
             ),

@@ -39,6 +39,7 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
 from magloc_core.model.programs import Program
+from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.model.sample import (
     LINE_SHAPES,
     PROTONS_PER_NM3,
@@ -91,6 +92,7 @@ __all__ = [
     "NITROGEN_LABELS",
     "NV_AXES",
     "PROTONS_PER_NM3",
+    "PULSE_SHAPES",
     "QUBIT_2_POSITION",
     "SPECIES_LABELS",
     "SURFACE_HEIGHT",

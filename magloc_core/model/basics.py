@@ -46,6 +46,11 @@ class InputError(ValueError):
         self._cause, self._cause_in_window = str(self), in_window or str(self)
 
     @property
+    def cause(self) -> str:
+        """Without its places, for a control that shows it where it happened."""
+        return self._cause_in_window
+
+    @property
     def in_window(self) -> str:
         return ": ".join([*self._places, self._cause_in_window])
 

@@ -44,7 +44,11 @@ def for_calibration(experiment: Experiment) -> Experiment:
         search=dataclasses.replace(
             experiment.search, unknown=unknown, sources=1, min_nm=None, max_nm=(1e9,) * 3
         ),
-        uncertain={k: v for k, v in lines.items() if not k.startswith(("source.", "coupling."))},  # type: ignore[arg-type]
+        uncertain={
+            k: v
+            for k, v in lines.items()
+            if experiment.physical_paths[k][0] not in ("source", "coupling")
+        },  # type: ignore[arg-type]
     )
 
 

@@ -153,9 +153,9 @@ class DepthSetup(Section):
 
     def check(self) -> None:
         if self.odmr_MHz is not None and len(self.odmr_MHz) != 2:
-            raise InputError("odmr_MHz: needs two lines, the lower and the upper")
+            raise InputError("needs two lines, the lower and the upper").at("odmr_MHz")
         if self.harmonic % 2 == 0:
-            raise InputError(f"harmonic: must be odd, not {self.harmonic}")
+            raise InputError(f"must be odd, not {self.harmonic}").at("harmonic")
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ class CalibratedSensor(Section):
 
     def check(self) -> None:
         if len(self.qubits) != 2:
-            raise InputError(f"qubit: needs exactly two, not {len(self.qubits)}")
+            raise InputError(f"needs exactly two, not {len(self.qubits)}").at("qubit")
         for name in self.uncertain:
             if name not in SENSOR_NUMBERS:
                 raise InputError(
@@ -197,7 +197,7 @@ class CalibratedSensor(Section):
         if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0) or np.any(
             np.linalg.eigvalsh(matrix) <= 0
         ):
-            raise InputError("covariance: must be symmetric and positive definite")
+            raise InputError("must be symmetric and positive definite").at("covariance")
 
     @cached_property
     def errors(self) -> dict[str, Any]:

@@ -68,11 +68,11 @@ class Experiment(Section):
 
     def check(self) -> None:
         if len(self.qubits) != 2:
-            raise InputError(f"qubit: needs exactly two, not {len(self.qubits)}")
+            raise InputError(f"needs exactly two, not {len(self.qubits)}").at("qubit")
         if len(self.sequences) != 2:
-            raise InputError(f"sequence: needs one for each qubit, not {len(self.sequences)}")
+            raise InputError(f"needs one for each qubit, not {len(self.sequences)}").at("sequence")
         if not 1 <= len(self.fields) <= MAX_FIELDS:
-            raise InputError(f"field: needs 1 to {MAX_FIELDS}, not {len(self.fields)}")
+            raise InputError(f"needs 1 to {MAX_FIELDS}, not {len(self.fields)}").at("field")
         if self.uncertain != ():
             with naming("[uncertain]"):
                 self._check_uncertain()
@@ -123,11 +123,11 @@ class Experiment(Section):
         for each in (each for each in lines if not each.is_exact):
             path = self.physical_paths[each.key]
             if each.error is not None and value_at(self, path) is None:
-                raise InputError(f"{each.key}: has an error but no value; give it one, or a range")
+                raise InputError("has an error but no value; give it one, or a range").at(each.key)
             if self._format_1_error(path):
-                raise InputError(f"{each.key}: also has {_ERROR_NAMES[str(path[-1])]}; keep one")
+                raise InputError(f"also has {_ERROR_NAMES[str(path[-1])]}; keep one").at(each.key)
             if each.key in self.free_keys:
-                raise InputError(f"{each.key}: is also in [search]'s unknown; keep one")
+                raise InputError("is also in [search]'s unknown; keep one").at(each.key)
 
     def to_dict(self) -> dict[str, Any]:
         content = super().to_dict()
@@ -212,7 +212,7 @@ class Experiment(Section):
         copies = tuple(
             dataclasses.replace(each, key=each.key.replace(".1.", f".{number}."))
             for each in self.uncertain
-            if each.key.startswith("field.1.") and each.error is not None
+            if self.physical_paths[each.key][:2] == ("fields", 0) and each.error is not None
         )
         return dataclasses.replace(
             self, fields=(*self.fields, field), uncertain=self.uncertain + copies
@@ -231,8 +231,21 @@ class Experiment(Section):
 
     def with_surface(self, surface: Surface | None) -> "Experiment":
         """The old surface's errors and ranges go with it."""
-        kept = tuple(each for each in self.uncertain if not each.key.startswith("surface."))
-        return dataclasses.replace(self, surface=surface, uncertain=kept)
+        return dataclasses.replace(self, surface=surface, uncertain=self._uncertain_but("surface"))
+
+    def with_fields(self, fields: Iterable[Field]) -> "Experiment":
+        """The old fields' errors and ranges go with them."""
+        return dataclasses.replace(
+            self, fields=tuple(fields), uncertain=self._uncertain_but("fields")
+        )
+
+    def _uncertain_but(self, part: str) -> tuple[Uncertainty, ...]:
+        return tuple(each for each in self.uncertain if self.physical_paths[each.key][0] != part)
+
+    @property
+    def uncertain_names(self) -> set[str | int]:
+        """Such as "t2_us", whichever part they belong to."""
+        return {self.physical_paths[key][-1] for key in self.uncertainties}
 
     def with_real_nvs(self) -> "Experiment":
         """With a real NV for each ideal qubit that stands for one."""

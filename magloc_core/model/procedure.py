@@ -53,7 +53,7 @@ class Search(Section):
 
     def check(self) -> None:
         if len(self.separation_nm) != 2 or self.separation_nm[0] >= self.separation_nm[1]:
-            raise InputError("separation_nm: needs two lengths, the smaller first")
+            raise InputError("needs two lengths, the smaller first").at("separation_nm")
 
 
 @dataclass(frozen=True)
@@ -284,4 +284,4 @@ class Plan(Section):
 
     def check(self) -> None:
         if (span := self.field_range_mT) is not None and (len(span) != 2 or span[0] > span[1]):
-            raise InputError("field_range_mT: needs two strengths, the smaller first")
+            raise InputError("needs two strengths, the smaller first").at("field_range_mT")

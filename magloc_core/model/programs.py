@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Vector, naming
+from magloc_core.model.pulse_shapes import PULSE_SHAPE_LABELS
 from magloc_core.model.schema import Param
-from magloc_core.model.setup import PULSE_SHAPES
 
 PROGRAM_FORMAT = 1
 #: The columns of a branch's pulses.
@@ -79,7 +79,7 @@ class Program:
         return cls(
             field_mT=_taken(rest, "field_mT", Param("direction", "", "", low=-1e4, high=1e4).clean),
             frequency_MHz=_taken(rest, "frequency_MHz", _checked_frequencies),
-            shape=_taken(rest, "shape", Param("choice", "", "", choices=PULSE_SHAPES).clean),
+            shape=_taken(rest, "shape", Param("choice", "", "", choices=PULSE_SHAPE_LABELS).clean),
             branches=_items(rest, "branches", "branch", Branch.from_dict, MOST_BRANCHES),
             other_keys=rest,
         )
@@ -152,7 +152,7 @@ def _taken(rest: dict[str, Any], key: str, clean: Any) -> Any:
 def _items(rest: dict[str, Any], key: str, noun: str, read: Any, most: int) -> Any:
     entries = _taken(rest, key, lambda value: value)
     if not isinstance(entries, list | tuple) or not 1 <= len(entries) <= most:
-        raise InputError(f"{key}: must be a list of 1 to {most:,}")
+        raise InputError(f"must be a list of 1 to {most:,}").at(key)
     found = []
     for number, entry in enumerate(entries, 1):
         with naming(f"{noun} {number}"):

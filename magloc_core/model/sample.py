@@ -95,11 +95,11 @@ class _Precessing(Section):
 
     def check(self) -> None:
         if self.species == "custom" and self.gamma_MHz_per_T is None:
-            raise InputError("gamma_MHz_per_T: a custom species needs it")
+            raise InputError("a custom species needs it").at("gamma_MHz_per_T")
         if self.gamma_MHz_per_T is not None and abs(self.gamma_MHz_per_T) < 1e-9:
-            raise InputError("gamma_MHz_per_T: is zero, so the source would not precess")
+            raise InputError("is zero, so the source would not precess").at("gamma_MHz_per_T")
         if self.spin_j * 2 != round(self.spin_j * 2):
-            raise InputError(f"spin_j: must be a multiple of ½, not {self.spin_j:g}")
+            raise InputError(f"must be a multiple of ½, not {self.spin_j:g}").at("spin_j")
         if self.species == "2H":
             object.__setattr__(self, "spin_j", 1.0)
 
@@ -191,7 +191,7 @@ class Source(_Precessing):
         if self.atoms_nm is None:
             object.__setattr__(self, "structure", None)
         if len(self.shape) not in (0, SHAPE_COMPONENTS):
-            raise InputError(f"shape: needs {SHAPE_COMPONENTS} numbers, not {len(self.shape)}")
+            raise InputError(f"needs {SHAPE_COMPONENTS} numbers, not {len(self.shape)}").at("shape")
 
     @property
     def is_point(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from magloc_core.model.basics import InputError, Vector
 from magloc_core.model.geometry import as_vector, unit
+from magloc_core.model.pulse_shapes import PULSE_SHAPE_LABELS
 from magloc_core.model.schema import Section, param
 
 MAX_PULSES = 100_000
@@ -18,7 +19,7 @@ NV_AXES: dict[str, Vector] = {
 }
 
 
-PULSE_SHAPES = {"hann": "Hann", "square": "Square"}
+SPLITTING_MHZ = 2870.0
 NITROGEN_LABELS = {"14N": "¹⁴N", "15N": "¹⁵N"}
 _USUAL_CONTRAST = 0.25
 
@@ -114,7 +115,7 @@ class Qubit(Section):
         "Splitting D",
         "The middle of the two ODMR lines in zero field. It falls by 74 kHz for each kelvin. "
         "Only the lines depend on it.",
-        2870.0,
+        SPLITTING_MHZ,
         unit="MHz",
         low=2800,
         high=2900,
@@ -153,7 +154,7 @@ class Qubit(Section):
 
     def check(self) -> None:
         if self.hyperfine_MHz is not None and len(self.hyperfine_MHz) != 2:
-            raise InputError("hyperfine_MHz: needs two numbers: along the axis, and across it")
+            raise InputError("needs two numbers: along the axis, and across it").at("hyperfine_MHz")
         if self.nitrogen and not self.is_spin_1:
             raise InputError('nitrogen: an ideal qubit has none; give it kind = "nv"')
         for name in ("hyperfine_MHz", "quadrupole_MHz"):
@@ -223,7 +224,7 @@ class Field(Section):
                 "odmr_MHz: needs two lines for each qubit: [[lower, upper], [lower, upper]]"
             )
         if max(map(max, self.odmr_MHz)) < 100:
-            raise InputError("odmr_MHz: these look like GHz; write them in MHz")
+            raise InputError("these look like GHz; write them in MHz").at("odmr_MHz")
         object.__setattr__(self, "odmr_MHz", tuple(tuple(sorted(pair)) for pair in self.odmr_MHz))
 
 
@@ -276,16 +277,16 @@ class PulseSequence(Section):
 
     def check(self) -> None:
         if self.kind == "xy8" and self.pulses % 8:
-            raise InputError(f"pulses: XY8 needs a multiple of 8, not {self.pulses}")
+            raise InputError(f"XY8 needs a multiple of 8, not {self.pulses}").at("pulses")
         if len(self.times_ns) > MAX_PULSES:
-            raise InputError(f"times_ns: the limit is {MAX_PULSES:,} pulses")
+            raise InputError(f"the limit is {MAX_PULSES:,} pulses").at("times_ns")
         if any(later <= earlier for earlier, later in pairwise(self.times_ns)):
-            raise InputError("times_ns: each must be later than the one before")
+            raise InputError("each must be later than the one before").at("times_ns")
         if self.kind == "free":
             if self.duration_ns is None:
-                raise InputError("duration_ns: a free sequence needs it")
+                raise InputError("a free sequence needs it").at("duration_ns")
             if self.times_ns and self.times_ns[-1] > self.duration_ns:
-                raise InputError("times_ns: the last pulse comes after the sequence has ended")
+                raise InputError("the last pulse comes after the sequence has ended").at("times_ns")
 
 
 def _normalisation(label: str) -> Any:
@@ -395,7 +396,7 @@ class Control(Section):
         "A Hann pulse rises and falls smoothly, which spares the third level and the other NV. "
         "It needs an AWG, and twice the peak amplitude.",
         "hann",
-        choices=PULSE_SHAPES,
+        choices=PULSE_SHAPE_LABELS,
     )
     antenna: Vector | None = param(
         "direction",

@@ -9,9 +9,8 @@ from magloc_core.model.basics import Array
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
 from magloc_core.model.geometry import cross, dot, length, unit
 from magloc_core.model.measurements import GHZ, WEIGHTS, Settings
-from magloc_core.model.setup import Field, Qubit
+from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
 from magloc_core.physics.contrast import contrasts
-from magloc_core.physics.nv import SPLITTING_MHZ
 from magloc_core.physics.sensor import Sensor
 
 LEAST_MOMENT = 0.7

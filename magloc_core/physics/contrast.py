@@ -7,7 +7,8 @@ spin states of the ground and the excited triplet, and the mixed levels share th
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.physics.nv import MHZ_PER_MT, SPLITTING_MHZ
+from magloc_core.model.setup import SPLITTING_MHZ
+from magloc_core.physics.nv import MHZ_PER_MT
 
 _EXCITED_SPLITTING_MHZ = 1420.0
 # Rates in 1/µs, typical of published values. Triples are for the spin states +1, 0 and −1.

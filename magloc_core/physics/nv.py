@@ -6,8 +6,8 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T
+from magloc_core.model.setup import SPLITTING_MHZ
 
-SPLITTING_MHZ = 2870.0
 MHZ_PER_MT = -GAMMA_RAD_PER_S_T["electron"] / (2e9 * np.pi)
 
 

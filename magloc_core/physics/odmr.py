@@ -25,9 +25,8 @@ from magloc_core.model.geometry import (
     unit,
 )
 from magloc_core.model.schema import Path, all_replaced
-from magloc_core.model.setup import Field, Qubit
+from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
 from magloc_core.model.wording import point, rounded_to, short, with_error
-from magloc_core.physics.nv import SPLITTING_MHZ
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spectra import odmr_lines_MHz
 from magloc_core.physics.splitting import fitted_qubits, strengths_and_cosines

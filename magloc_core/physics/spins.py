@@ -91,6 +91,11 @@ def windowed_line_nodes(
     return offsets, (np.expm1(z) / z).real
 
 
+def resonance_ns(species: str, strength_mT: float) -> float:
+    """The τ of a nucleus's first dip."""
+    return 1e12 * math.pi / (abs(GAMMA_RAD_PER_S_T[species]) * strength_mT)
+
+
 def species_marks(strength_mT: float, low_ns: float, high_ns: float) -> list[tuple[float, str]]:
     """Each τ in a range at which some nucleus makes a dip, and its name.
 
@@ -99,8 +104,8 @@ def species_marks(strength_mT: float, low_ns: float, high_ns: float) -> list[tup
     """
     orders = {1: "", 0.5: " spurious 2f", 0.25: " spurious 4f"} | {k: f" ×{k}" for k in (3, 5, 7)}
     marks = (
-        (1e12 * math.pi * order / (abs(gamma) * strength_mT), SPECIES_LABELS[species] + name)
-        for species, gamma in GAMMA_RAD_PER_S_T.items()
+        (order * resonance_ns(species, strength_mT), SPECIES_LABELS[species] + name)
+        for species in GAMMA_RAD_PER_S_T
         for order, name in orders.items()
         if species != "electron"
     )

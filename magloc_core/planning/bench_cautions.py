@@ -5,6 +5,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import GHZ, Settings
+from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.model.wording import counted, listed
 from magloc_core.physics.spectra import Spectra
 from magloc_core.pulses.compiler import Pulser
@@ -38,7 +39,7 @@ def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
         )
         return [Notice("not_quiet", message)]
     remedy = "widen the field range"
-    if experiment.control.shape != "hann":
+    if PULSE_SHAPES[experiment.control.shape].is_flat:
         remedy = "use Hann pulses"
     message = (
         f"The plan leaves out {counted(len(rows), 'setting')} that no τ makes quiet, in field "
@@ -80,9 +81,10 @@ def _coarse_clock(experiment: Experiment) -> list[Notice]:
     pulser, asked_ns, remarks = Pulser.of(experiment), experiment.readout.pulse_length_ns, []
     if asked_ns and not np.isclose(pulser.pi_ns, asked_ns):
         remarks.append(f"The clock makes a π pulse {pulser.pi_ns:g} ns long, not {asked_ns:g}.")
-    if pulser.shape == "hann" and pulser.pi_steps < FEWEST_SAMPLES:
+    if not (shape := PULSE_SHAPES[pulser.shape]).is_flat and pulser.pi_steps < FEWEST_SAMPLES:
         remarks.append(
-            f"A Hann pulse lasts only {counted(pulser.pi_steps, 'step')} of the clock, but its "
+            f"A {shape.label} pulse lasts only {counted(pulser.pi_steps, 'step')} of the "
+            "clock, but its "
             f"envelope needs {FEWEST_SAMPLES} samples. Shape it with a faster AWG, or state "
             "square pulses."
         )

@@ -115,13 +115,8 @@ def field_to_ask_for(
     return fields[int(worths.argmax())]
 
 
-def _in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
-    kept = tuple(each for each in experiment.uncertain if not each.key.startswith("field."))
-    return dataclasses.replace(experiment, fields=tuple(fields), uncertain=kept)
-
-
 def _rig(experiment: Experiment, field: Field) -> Rig:
-    return Rig.of(_in_fields(experiment, [field]), 0)
+    return Rig.of(experiment.with_fields([field]), 0)
 
 
 def _candidates(
@@ -147,7 +142,7 @@ def _candidates(
         unit(centre + np.column_stack([tilts.real, tilts.imag]) @ normal_pair(centre)), 4
     )
     spread = (rng.random() + np.arange(tries) * (np.sqrt(5) - 1) / 2) % 1
-    steps_mT = resonant_tau_ns(_in_fields(experiment, [field]))[0] * field.strength_mT
+    steps_mT = resonant_tau_ns(experiment.with_fields([field]))[0] * field.strength_mT
     steps_mT /= experiment.readout.clock_step_ns
     strengths_mT = steps_mT / np.maximum(np.rint(steps_mT / (low * (high / low) ** spread)), 1)
     strengths_mT = np.clip(strengths_mT.round(5), low, high)
@@ -185,7 +180,7 @@ def _worths(efficiency: Array) -> Array:
 
 
 def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
-    placed, rig = _in_fields(experiment, fields), _rig(experiment, fields[0])
+    placed, rig = experiment.with_fields(fields), _rig(experiment, fields[0])
     pair, pulser = rig.pair, rig.pulser
     vectors_mT = np.array([field.vector_mT for field in fields])
     first, second = (spectrum_of(centre, vectors_mT, pair.antenna) for centre in pair.centres)
@@ -220,7 +215,7 @@ def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
 
 
 def _judged(experiment: Experiment, field: Field) -> Found:
-    placed, menu = _in_fields(experiment, [field]), _rig(experiment, field).menu
+    placed, menu = experiment.with_fields([field]), _rig(experiment, field).menu
     allowed = field_conditions(placed).allow(menu.settings.field - 1, menu.settings)
     is_usable = (menu.is_quiet & allowed).reshape(len(KINDS), -1)
     best = (efficiencies(placed, menu.settings).reshape(is_usable.shape) * is_usable).max(axis=1)

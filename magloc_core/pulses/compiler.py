@@ -12,6 +12,7 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import SINGLET, WEIGHTS
 from magloc_core.model.programs import PHASE_DEG, QUBIT, START_NS, Branch
+from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.stretches import shares_line
 
 _XY8_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
@@ -31,7 +32,7 @@ class Pulser:
     def of(cls, experiment: Experiment) -> "Pulser":
         readout, shape = experiment.readout, experiment.control.shape
         # A square π/2 pulse is half as long, so that a plain switch can play it.
-        unit = 2 if shape == "square" else 1
+        unit = 2 if PULSE_SHAPES[shape].is_flat else 1
         steps = unit * max(1, round(readout.pulse_length_ns / readout.clock_step_ns / unit))
         return cls(readout.clock_step_ns, steps, shape)
 
@@ -41,7 +42,7 @@ class Pulser:
 
     @property
     def half_pi_steps(self) -> int:
-        return self.pi_steps // 2 if self.shape == "square" else self.pi_steps
+        return self.pi_steps // 2 if PULSE_SHAPES[self.shape].is_flat else self.pi_steps
 
     def most_lag(self, spacing: Array | int) -> Array | int:
         """The furthest that a train may move from the middle without touching a π/2 pulse."""

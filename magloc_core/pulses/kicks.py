@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.pair import Spectrum
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 400
@@ -16,7 +17,7 @@ FEWEST_SAMPLES = 8  # with fewer, an AWG does not play the envelope that the pla
 
 def envelope(shape: str, part: Array) -> Array:
     """At fractions of a pulse's length. Its mean is 1."""
-    return 1 - np.cos(2 * np.pi * part) if shape == "hann" else np.ones_like(part)
+    return PULSE_SHAPES[shape].envelope(part)
 
 
 def peak_rabi_MHz(shape: str, length_ns: float, angle_deg: float) -> float:
@@ -43,7 +44,7 @@ def kick(
     free = 2e-3 * np.pi * length_ns * detunings
     first, last = window
     steps = 1
-    if shape != "square":
+    if not PULSE_SHAPES[shape].is_flat:
         # A staircase drives whatever lies at the rate of its steps, so that must be beyond all.
         turns = (last - first) * np.abs(free).max() / (2 * np.pi)
         steps = 2 * math.ceil(np.clip(turns + 6, _FEWEST_STEPS, _MOST_STEPS) / 2)

@@ -142,7 +142,9 @@ def quiet_choices(experiment: Experiment) -> list[tuple[Rig, Array]]:
         best = nearest(np.full(len(KINDS), experiment.sequences[1].pulses))
         if experiment.simulation.auto_pulses:
             best = (barred - efficiencies(measured, menu.settings).reshape(shape)).argmin(axis=1)
-        rungs = [best, *[nearest(menu.counts[best] / 2)] * experiment.simulation.two_lengths]
+        rungs = [best]
+        if experiment.simulation.two_lengths:
+            rungs.append(nearest(menu.counts[best] / 2))
         rows = np.concatenate([each + len(menu.counts) * np.arange(len(KINDS)) for each in rungs])
         chosen.append((rig, rows[is_usable[rows]]))
     if not any(len(rows) for _, rows in chosen):

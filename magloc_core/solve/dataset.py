@@ -32,8 +32,7 @@ class Dataset:
 
 
 def has_known_weights(experiment: Experiment) -> bool:
-    is_geometric = all(key.endswith(_GEOMETRIC) for key in experiment.uncertainties)
-    return is_geometric and experiment.surface is None
+    return experiment.uncertain_names <= set(_GEOMETRIC) and experiment.surface is None
 
 
 def _without_copies(parts: list[Part]) -> tuple[list[Part], list[Notice]]:
@@ -133,7 +132,7 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
 def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[Notice]:
     if spectra is None or not spectra.coupling_fields:
         return []
-    if any("position" in key for key in experiment.uncertainties):
+    if "position_nm" in experiment.uncertain_names:
         return []
     rows = slice(4 * len(spectra.line_fields), None)
     expected, stated = (

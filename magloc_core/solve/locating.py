@@ -13,16 +13,16 @@ from magloc_core.model.measurements import Measurements, Part
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.pulses.rig import unmeasured_field_notices
-from magloc_core.solve import verdicts
-from magloc_core.solve.cautions import detuning_notices, range_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
-from magloc_core.solve.diagnosis import likely_causes
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.minima import free_dimensions
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.nitrogen import (
+from magloc_core.solve.judging import verdicts
+from magloc_core.solve.judging.cautions import detuning_notices, range_notices
+from magloc_core.solve.judging.diagnosis import likely_causes
+from magloc_core.solve.judging.nitrogen import (
     nitrogen_cause,
     plain_row_notices,
     plain_settings,

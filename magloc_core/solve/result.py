@@ -14,17 +14,17 @@ from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.physics.forward import expected_factors
-from magloc_core.solve.additions import Addition
-from magloc_core.solve.describing import budget_rows, parameter_rows
 from magloc_core.solve.inference.budget import BudgetEntry, error_budget, with_bench_errors
 from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.posterior import Posterior
-from magloc_core.solve.odd_one_out import OddOne
-from magloc_core.solve.sensitivity import Sensitivity, sensitivities_of
+from magloc_core.solve.judging.additions import Addition
+from magloc_core.solve.judging.describing import budget_rows, parameter_rows
+from magloc_core.solve.judging.odd_one_out import OddOne
+from magloc_core.solve.judging.sensitivity import Sensitivity, sensitivities_of
+from magloc_core.solve.judging.verdicts import Status
 from magloc_core.solve.sweeps.dip import DipFit
-from magloc_core.solve.verdicts import Status
 
 
 def _coordinate_texts(position_nm: Vector, error_nm: Vector | None) -> list[str]:
@@ -136,9 +136,7 @@ class Localization:
     def parameters_of(self, candidate_index: int) -> dict[str, Estimate]:
         if candidate_index not in self._estimates:
             table = self.fit.problem.table
-            keys = [
-                k for k in table.parameters if k not in table.position_keys and "shape" not in k
-            ]
+            keys = [k for k in table.reported_keys if k not in table.position_keys]
             self._estimates[candidate_index] = {
                 k: self.fit.estimate(k, candidate_index) for k in keys
             }

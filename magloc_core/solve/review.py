@@ -9,11 +9,11 @@ import numpy as np
 
 from magloc_core.model.basics import Progress, no_progress, within
 from magloc_core.model.later import Later
-from magloc_core.solve.additions import addition_notices, additions_for
-from magloc_core.solve.nitrogen import NITROGEN_CODES, plain_row_notices
-from magloc_core.solve.odd_one_out import odd_one_out
+from magloc_core.solve.judging.additions import addition_notices, additions_for
+from magloc_core.solve.judging.nitrogen import NITROGEN_CODES, plain_row_notices
+from magloc_core.solve.judging.odd_one_out import odd_one_out
+from magloc_core.solve.judging.sensitivity import exact_assumed
 from magloc_core.solve.result import REVIEWED_FIELDS, Localization
-from magloc_core.solve.sensitivity import exact_assumed
 from magloc_core.solve.sweeps.coverage import clash_notices
 
 SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these

@@ -13,9 +13,9 @@ from support import CASE
 from test_figures import like, pixels_of
 
 from magloc_app import main
-from magloc_app.figures.apparatus import CAMERAS
-from magloc_app.figures.shapes import BLUE, FACTOR_COLOURS
 from magloc_app.shell.self_test import pixels_like
+from magloc_app.viewmodels.apparatus import CAMERAS
+from magloc_app.viewmodels.shapes import BLUE, FACTOR_COLOURS
 from magloc_core.model.measurements import Measurements
 from magloc_resources import EXAMPLES
 

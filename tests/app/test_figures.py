@@ -13,12 +13,12 @@ from PIL import Image
 from support import edited
 
 import magloc_core as ml
-from magloc_app.figures.densities import credible_regions
-from magloc_app.figures.posterior import posterior_corner, quantities_of
-from magloc_app.figures.shapes import BLUE, Chart, ColourScale, Heat, Series, rings_of
-from magloc_app.figures.tables import cell_styles
-from magloc_app.paper.drawing import figure_bytes
-from magloc_app.paper.layout import Layout
+from magloc_app.publishing.drawing import figure_bytes
+from magloc_app.publishing.layout import Layout
+from magloc_app.viewmodels.densities import credible_regions
+from magloc_app.viewmodels.posterior import posterior_corner, quantities_of
+from magloc_app.viewmodels.shapes import BLUE, Chart, ColourScale, Heat, Series, rings_of
+from magloc_app.viewmodels.tables import cell_styles
 
 RED = "#FF0000"
 

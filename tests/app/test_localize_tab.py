@@ -9,8 +9,8 @@ from PySide6.QtWidgets import QApplication
 from support import CASE, DATA
 
 import magloc_core as ml
-from magloc_app.figures.shapes import FACTOR_COLOURS, Arrow, Cloud, Mark, Segments, Sheet
 from magloc_app.shell.self_test import pixels_like
+from magloc_app.viewmodels.shapes import FACTOR_COLOURS, Arrow, Cloud, Mark, Segments, Sheet
 from magloc_resources import EXAMPLES
 
 

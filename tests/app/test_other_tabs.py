@@ -19,9 +19,9 @@ from support import CASE, codes
 
 from magloc_app.panels.fields import Conditions
 from magloc_app.panels.setup import PANEL_NAMES
+from magloc_app.scene.view import Scene
 from magloc_app.state.examples import examples
 from magloc_app.tabs.catalogue import TABS
-from magloc_app.views.scene import Scene
 from magloc_app.widgets.plot import Plot
 from magloc_resources import manual_folder
 

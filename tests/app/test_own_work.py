@@ -7,7 +7,7 @@ from support import edited
 
 import magloc_core as ml
 from magloc_app.dialogs.scan_setup import known_setup
-from magloc_app.figures.shapes import Sheet
+from magloc_app.viewmodels.shapes import Sheet
 from magloc_app.widgets.form import Form
 from magloc_resources import EXAMPLES
 

@@ -20,8 +20,8 @@ from support import CASE
 from test_other_tabs import PAGES
 
 from magloc_app.panels.setup import PANEL_NAMES
+from magloc_app.scene.view import Scene
 from magloc_app.state.examples import examples
-from magloc_app.views.scene import Scene
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe

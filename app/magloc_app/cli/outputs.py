@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from magloc_app.figures.posterior import posterior_corner
-from magloc_app.paper.layout import FIGURE_FORMATS, REPORT_FORMATS, format_of, usual_layout
-from magloc_app.paper.report import appendix, localization_blocks, opening, report_bytes
+from magloc_app.publishing.layout import FIGURE_FORMATS, REPORT_FORMATS, format_of, usual_layout
+from magloc_app.publishing.report import appendix, localization_blocks, opening, report_bytes
+from magloc_app.viewmodels.posterior import posterior_corner
 from magloc_core.files import write_atomically
 from magloc_core.model import Experiment, InputError
 from magloc_core.solve import Localization
@@ -37,7 +37,7 @@ def write_outputs(experiment: Experiment, result: Localization, options: Namespa
             options.report, report_bytes(blocks, format_of(options.report, REPORT_FORMATS))
         )
     if options.figure:
-        from magloc_app.paper.drawing import figure_bytes  # Matplotlib takes a second to load
+        from magloc_app.publishing.drawing import figure_bytes  # Matplotlib takes a second to load
 
         corner = posterior_corner(result, truth=truth, is_stored=True)
         if not corner.axes:

@@ -6,7 +6,7 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QDialog, QDialogButtonBox, QGridLayout, QWidget
 
-from magloc_app.figures.shapes import BLUE, Chart, Series
+from magloc_app.viewmodels.shapes import BLUE, Chart, Series
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.editors import Entry

@@ -2,7 +2,7 @@
 
 from PySide6.QtWidgets import QDialog, QWidget
 
-from magloc_app.paper.layout import REPORT_FORMATS
+from magloc_app.publishing.layout import REPORT_FORMATS
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, switch
 from magloc_app.widgets.layouts import stack

@@ -5,8 +5,8 @@ from typing import Any
 from PySide6.QtCore import QSize
 from PySide6.QtWidgets import QDialog, QWidget
 
-from magloc_app.figures.setup_table import differences, stated_values
 from magloc_app.state.workspace import Workspace
+from magloc_app.viewmodels.setup_table import differences, stated_values
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.table import Table

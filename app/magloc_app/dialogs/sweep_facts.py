@@ -16,11 +16,11 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from magloc_app.figures.fits import species_series, sweep_points, swept_label
-from magloc_app.figures.shapes import VERMILLION, Chart, Series
-from magloc_app.figures.tables import plain_text
 from magloc_app.state.document import Slot
 from magloc_app.state.jobs import Cancelled
+from magloc_app.viewmodels.fits import species_series, sweep_points, swept_label
+from magloc_app.viewmodels.shapes import VERMILLION, Chart, Series
+from magloc_app.viewmodels.tables import plain_text
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, mark_bad
 from magloc_app.widgets.editors import Entry

@@ -4,9 +4,9 @@ from functools import partial
 
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.signals import timing_chart
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
+from magloc_app.viewmodels.signals import timing_chart
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import Fold, stack

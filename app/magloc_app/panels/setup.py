@@ -36,7 +36,7 @@ def _simulation_panel(workspace: Workspace) -> QWidget:
 
 
 def _readout_panel(workspace: Workspace) -> QWidget:
-    scales = [name for name in params_of(Readout) if name.startswith("normalisation")]
+    scales = [name for name, spec in params_of(Readout).items() if spec.feeds == "decay"]
     form = Form(workspace.document, ("readout",), "photons_per_shot")
     form.add("contrast", applies=lambda readout: readout.photons_per_shot is not None)
     for name in ("noise_factor", "initial_state"):

@@ -10,7 +10,7 @@ from PySide6.QtGui import QCursor, QGuiApplication
 from PySide6.QtWidgets import QMenu, QWidget
 
 from magloc_app.dialogs.report_options import ReportDialog
-from magloc_app.paper.layout import REPORT_FORMATS, format_of
+from magloc_app.publishing.layout import REPORT_FORMATS, format_of
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
@@ -176,7 +176,7 @@ class Exports:
                 self._write_report(path, appendix)
 
     def _write_report(self, path: Path, with_appendix: bool) -> None:
-        from magloc_app.paper.report import report_bytes
+        from magloc_app.publishing.report import report_bytes
         from magloc_app.shell.report import session_report
 
         session, title = self._document.session(), self._document.title

@@ -7,7 +7,6 @@ from PySide6.QtCore import QSettings
 from PySide6.QtGui import QAction, QActionGroup, QKeySequence
 from PySide6.QtWidgets import QMenu, QMenuBar
 
-from magloc_app.figures.apparatus import CAMERAS
 from magloc_app.panels.setup import PANEL_NAMES
 from magloc_app.shell.commands import Commands
 from magloc_app.shell.files import recent_files
@@ -15,6 +14,7 @@ from magloc_app.state.examples import examples
 from magloc_app.tabs.catalogue import TABS
 from magloc_app.tabs.measurements import TABLE_ACTIONS
 from magloc_app.tabs.plan_controls import LAB_FILES, export_plan
+from magloc_app.viewmodels.apparatus import CAMERAS
 from magloc_app.widgets.theme import SCHEMES
 
 

@@ -3,12 +3,9 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from magloc_app.figures.calibration import depth_charts, pair_picture
-from magloc_app.figures.run import error_chart, reference_chart
-from magloc_app.figures.volcano import scan_picture
-from magloc_app.paper.blocks import Block, Figures, Rows, Words
-from magloc_app.paper.methods import RUN_METHODS, scan_methods
-from magloc_app.paper.report import (
+from magloc_app.publishing.blocks import Block, Figures, Rows, Words
+from magloc_app.publishing.methods import RUN_METHODS, scan_methods
+from magloc_app.publishing.report import (
     appendix,
     localization_blocks,
     opening,
@@ -17,6 +14,9 @@ from magloc_app.paper.report import (
     setup_rows,
 )
 from magloc_app.state.document import Project
+from magloc_app.viewmodels.calibration import depth_charts, pair_picture
+from magloc_app.viewmodels.run import error_chart, reference_chart
+from magloc_app.viewmodels.volcano import scan_picture
 from magloc_core.campaign import RunRecord
 from magloc_core.files import Session
 from magloc_core.model import Experiment, InputError, Progress, Sweep, sentence, short

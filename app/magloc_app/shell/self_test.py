@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from PySide6.QtGui import QColor, QImage
 
-from magloc_app.figures.shapes import FACTOR_COLOURS
-from magloc_app.paper.layout import Layout
+from magloc_app.publishing.layout import Layout
 from magloc_app.shell.window import Window
+from magloc_app.viewmodels.shapes import FACTOR_COLOURS
 from magloc_app.widgets.exporting import png_bytes
 from magloc_app.widgets.figure_dialog import printed
 from magloc_app.widgets.prompts import breathe
@@ -76,7 +76,7 @@ def _check_libraries(window: Window, result: Localization) -> None:
     import python_calamine  # noqa: F401
     import scipy.io
 
-    from magloc_app.paper.report import localization_blocks, report_bytes
+    from magloc_app.publishing.report import localization_blocks, report_bytes
 
     if not (manual_folder() / "pictures" / "posterior.png").is_file():
         raise _Failure("the manual is missing")

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from magloc_app.figures.shapes import BLUE, VERMILLION, Chart, Series
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.shapes import BLUE, VERMILLION, Chart, Series
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.exporting import Export, save_export
 from magloc_app.widgets.layouts import flow, stack

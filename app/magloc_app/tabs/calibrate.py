@@ -9,15 +9,15 @@ import numpy as np
 from PySide6.QtGui import QGuiApplication, QHideEvent, QShowEvent
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.calibration import PairPicture, depth_charts, pair_picture
-from magloc_app.figures.fits import part_picture, table_picture
-from magloc_app.figures.shapes import Chart
 from magloc_app.panels.fields import field_list
+from magloc_app.scene.optional_scene import make_scene
 from magloc_app.state.edits import edited
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import make_scene
+from magloc_app.viewmodels.calibration import PairPicture, depth_charts, pair_picture
+from magloc_app.viewmodels.fits import part_picture, table_picture
+from magloc_app.viewmodels.shapes import Chart
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import parse_lines_MHz
 from magloc_app.widgets.exporting import Export, save_export

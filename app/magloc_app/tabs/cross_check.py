@@ -5,8 +5,8 @@ from PySide6.QtCore import Signal
 from PySide6.QtGui import QShowEvent
 from PySide6.QtWidgets import QCheckBox, QWidget
 
-from magloc_app.figures.shapes import FACTOR_LABELS
 from magloc_app.state.workspace import Workspace
+from magloc_app.viewmodels.shapes import FACTOR_LABELS
 from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table

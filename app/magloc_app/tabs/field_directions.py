@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from magloc_app.figures.field_directions import field_chart
 from magloc_app.panels.fields import conditions_text
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.field_directions import field_chart
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot

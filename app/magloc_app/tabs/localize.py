@@ -6,8 +6,12 @@ import numpy as np
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.apparatus import Slice, field_shapes, scene_bounds
-from magloc_app.figures.localization import (
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.cross_check import CrossCheck
+from magloc_app.tabs.measurements import MeasurementsPane
+from magloc_app.tabs.pointing import PointingPage
+from magloc_app.viewmodels.apparatus import Slice, field_shapes, scene_bounds
+from magloc_app.viewmodels.localization import (
     CURVES,
     Mismatch,
     candidate_shapes,
@@ -16,11 +20,7 @@ from magloc_app.figures.localization import (
     slice_chart,
     surface_layers,
 )
-from magloc_app.figures.shapes import FACTOR_COLOURS, FACTOR_LABELS, Chart, Shape
-from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.cross_check import CrossCheck
-from magloc_app.tabs.measurements import MeasurementsPane
-from magloc_app.tabs.pointing import PointingPage
+from magloc_app.viewmodels.shapes import FACTOR_COLOURS, FACTOR_LABELS, Chart, Shape
 from magloc_app.widgets.controls import Choice, Text, drop_down, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.staleness import Veil

@@ -10,8 +10,8 @@ from PySide6.QtCore import QSignalBlocker, QTimer
 from PySide6.QtGui import QShowEvent
 from PySide6.QtWidgets import QCheckBox, QTabWidget, QWidget
 
-from magloc_app.figures.shapes import COLORMAPS, ColourChoice
 from magloc_app.state.workspace import Workspace
+from magloc_app.viewmodels.shapes import COLORMAPS, ColourChoice
 from magloc_app.widgets.controls import CheckList, Choice
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.plot import Plot

@@ -5,7 +5,11 @@ from contextlib import suppress
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.apparatus import (
+from magloc_app.scene.optional_scene import camera_button, make_scene
+from magloc_app.state.pacer import Pacer
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.apparatus import (
     PLANES,
     Slice,
     box_edges,
@@ -13,12 +17,8 @@ from magloc_app.figures.apparatus import (
     sensor_shapes,
     source_shapes,
 )
-from magloc_app.figures.sample import body_shapes, sample_outlines, surface_shapes
-from magloc_app.figures.shapes import Chart, Series, Shape
-from magloc_app.state.pacer import Pacer
-from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import camera_button, make_scene
+from magloc_app.viewmodels.sample import body_shapes, sample_outlines, surface_shapes
+from magloc_app.viewmodels.shapes import Chart, Series, Shape
 from magloc_app.widgets.controls import Choice
 from magloc_app.widgets.plot import Plot
 from magloc_core.model import Array, InputError, Source, Surface, point
@@ -132,10 +132,10 @@ class PointingPage(Page):
         self._apparatus, self._outlines = [*sensor, *source], sample_outlines(*sample, self.cut())
         if self.scene is not None:
             self.scene.handle_nm = self.cut().through_nm if self.can_move_source() else None
-            self.scene.hint = (
-                "Click or drag the star to move the source · " * self.can_move_source()
-                + "Drag to turn"
+            moving = (
+                "Click or drag the star to move the source · " if self.can_move_source() else ""
             )
+            self.scene.hint = f"{moving}Drag to turn"
             body = [*surface_shapes(sample[0], self.bounds_nm), *body_shapes(sample[1])]
             self.scene.show_layers({"sensor": sensor, "source": source, "sample": body})
             if not self.document.dragging:

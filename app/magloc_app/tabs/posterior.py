@@ -1,15 +1,15 @@
 """The Posterior tab: how well each coordinate is known, and how their errors go together."""
 
-from magloc_app.figures.posterior import (
+from magloc_app.state.jobs import CANCELLED
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.posterior import (
     MOST_QUANTITIES,
     posterior_corner,
     quantities_of,
     why_no_posterior,
 )
-from magloc_app.figures.shapes import Corner
-from magloc_app.state.jobs import CANCELLED
-from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.shapes import Corner
 from magloc_app.widgets.controls import CheckList, Text, button, drop_down, switch
 from magloc_app.widgets.corner import CornerPlot
 from magloc_app.widgets.layouts import flow, stack

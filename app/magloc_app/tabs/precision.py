@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.apparatus import Slice, scene_bounds
-from magloc_app.figures.planning import precision_chart, precision_surface
-from magloc_app.figures.shapes import Chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.plan_controls import LAB_FILES, PlanControls
 from magloc_app.tabs.pointing import PointingPage
+from magloc_app.viewmodels.apparatus import Slice, scene_bounds
+from magloc_app.viewmodels.planning import precision_chart, precision_surface
+from magloc_app.viewmodels.shapes import Chart
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.staleness import Veil

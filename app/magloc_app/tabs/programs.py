@@ -3,10 +3,10 @@
 import numpy as np
 from PySide6.QtCore import QTimer
 
-from magloc_app.figures.programs import branch_name, timeline_chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.tabs.plan_controls import PlanControls
+from magloc_app.viewmodels.programs import branch_name, timeline_chart
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot

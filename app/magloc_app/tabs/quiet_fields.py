@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from magloc_app.figures.programs import survival_chart
 from magloc_app.state.jobs import CANCELLED
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.tabs.plan_controls import PlanControls
+from magloc_app.viewmodels.programs import survival_chart
 from magloc_app.widgets.controls import Choice, Text, numbered
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot

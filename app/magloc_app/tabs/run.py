@@ -4,7 +4,11 @@ from pathlib import Path
 
 from PySide6.QtWidgets import QProgressBar, QWidget
 
-from magloc_app.figures.run import (
+from magloc_app.scene.optional_scene import make_scene
+from magloc_app.state.jobs import Cancelled
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.run import (
     error_chart,
     flat_chart,
     near_box_nm,
@@ -12,10 +16,6 @@ from magloc_app.figures.run import (
     run_shapes,
     whole_box_nm,
 )
-from magloc_app.state.jobs import Cancelled
-from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import make_scene
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.lab_choice import LabChoice

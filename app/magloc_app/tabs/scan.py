@@ -4,19 +4,19 @@ import numpy as np
 from PySide6.QtWidgets import QProgressBar, QWidget
 
 from magloc_app.dialogs.scan_setup import scan_differences, show_scan_setup
-from magloc_app.figures.colormaps import heat_pixels
-from magloc_app.figures.shapes import YELLOW, Series
-from magloc_app.figures.volcano import (
+from magloc_app.scene.optional_scene import make_scene
+from magloc_app.state.scan_runner import SPEEDS
+from magloc_app.state.workspace import Workspace
+from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.colormaps import heat_pixels
+from magloc_app.viewmodels.shapes import YELLOW, Series
+from magloc_app.viewmodels.volcano import (
     QUANTITIES,
     ScanPicture,
     cut_chart,
     scan_picture,
     with_cut_lines,
 )
-from magloc_app.state.scan_runner import SPEEDS
-from magloc_app.state.workspace import Workspace
-from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import make_scene
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
 from magloc_app.widgets.lab_choice import LabChoice

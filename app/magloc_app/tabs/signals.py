@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.fits import FitPicture, part_picture
-from magloc_app.figures.shapes import Chart
-from magloc_app.figures.signals import SignalCharts, timing_chart
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import part_names
 from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.fits import FitPicture, part_picture
+from magloc_app.viewmodels.shapes import Chart
+from magloc_app.viewmodels.signals import SignalCharts, timing_chart
 from magloc_app.widgets.controls import Choice, Text, numbered, switch
 from magloc_app.widgets.layouts import Panes, above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot

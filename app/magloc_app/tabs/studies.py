@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from magloc_app.figures.apparatus import rulers, scene_bounds, sensor_shapes, source_shapes
-from magloc_app.figures.planning import study_picture
+from magloc_app.scene.optional_scene import make_scene
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
-from magloc_app.views.optional_scene import make_scene
+from magloc_app.viewmodels.apparatus import rulers, scene_bounds, sensor_shapes, source_shapes
+from magloc_app.viewmodels.planning import study_picture
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.layouts import above, beside, flow, stack
 from magloc_app.widgets.plot import Plot

@@ -10,9 +10,9 @@ from PySide6.QtCore import QEvent, QPointF, QRectF, Qt
 from PySide6.QtGui import QResizeEvent
 from PySide6.QtWidgets import QGraphicsTextItem
 
-from magloc_app.figures.colormaps import colormap_of, heat_pixels
-from magloc_app.figures.shapes import Chart, Drawing, Heat, Series
-from magloc_app.figures.ticks import bar_places, scale_ticks
+from magloc_app.viewmodels.colormaps import colormap_of, heat_pixels
+from magloc_app.viewmodels.shapes import Chart, Drawing, Heat, Series
+from magloc_app.viewmodels.ticks import bar_places, scale_ticks
 from magloc_app.widgets import theme
 from magloc_core.model import Array, short
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from PySide6.QtWidgets import QDialog, QDialogButtonBox, QFormLayout, QWidget
 
-from magloc_app.figures.shapes import COLORMAPS, ColourChoice, ColourScale
+from magloc_app.viewmodels.shapes import COLORMAPS, ColourChoice, ColourScale
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import stack

@@ -5,9 +5,9 @@ from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QPainter, QPainterPath, QPaintEvent, QPen, QPolygonF, QTextDocument
 from PySide6.QtWidgets import QWidget
 
-from magloc_app.figures.numbers import corner_csv
-from magloc_app.figures.shapes import STAR, Corner, rings_of
-from magloc_app.figures.ticks import inner_ticks, tick_texts
+from magloc_app.viewmodels.numbers import corner_csv
+from magloc_app.viewmodels.shapes import STAR, Corner, rings_of
+from magloc_app.viewmodels.ticks import inner_ticks, tick_texts
 from magloc_app.widgets import theme
 from magloc_app.widgets.canvas import caption_html
 from magloc_app.widgets.exporting import Export, Exportable

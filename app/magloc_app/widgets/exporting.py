@@ -10,8 +10,8 @@ from PySide6.QtCore import QBuffer, QPoint, Qt
 from PySide6.QtGui import QGuiApplication, QImage
 from PySide6.QtWidgets import QMenu, QWidget
 
-from magloc_app.figures.shapes import Drawing
 from magloc_app.state.jobs import Cancelled
+from magloc_app.viewmodels.shapes import Drawing
 from magloc_app.widgets import prompts
 from magloc_app.widgets.figure_dialog import export_figure, file_stem
 from magloc_core.files import write_atomically

@@ -8,8 +8,7 @@ from PySide6.QtCore import QSettings, QSize, Qt, QTimer
 from PySide6.QtGui import QGuiApplication, QImage, QPixmap, QResizeEvent
 from PySide6.QtWidgets import QDialog, QFormLayout, QHBoxLayout, QLabel, QSizePolicy, QWidget
 
-from magloc_app.figures.shapes import COLORMAPS, ColourChoice, Corner, Drawing, heading_of
-from magloc_app.paper.layout import (
+from magloc_app.publishing.layout import (
     COLUMN_WIDTHS_MM,
     FIGURE_FORMATS,
     PNG_DPI,
@@ -18,6 +17,7 @@ from magloc_app.paper.layout import (
     usual_layout,
 )
 from magloc_app.state.jobs import Jobs
+from magloc_app.viewmodels.shapes import COLORMAPS, ColourChoice, Corner, Drawing, heading_of
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button
 from magloc_app.widgets.editors import Entry
@@ -36,7 +36,7 @@ _SIZES = {
 
 
 def printed(drawing: Drawing, layout: Layout, kind: str, dpi: float = PNG_DPI) -> bytes:
-    from magloc_app.paper.drawing import figure_bytes  # Matplotlib takes a second to load
+    from magloc_app.publishing.drawing import figure_bytes  # Matplotlib takes a second to load
 
     return figure_bytes(drawing, layout, kind, dpi)
 

@@ -76,7 +76,7 @@ class Row:
             if value != self._shown:
                 self._document.edit(self.path, value, f"Change {self._spec.label}")
         except InputError as error:
-            self._explain(str(error))
+            self._explain(error.cause)
             self.editor.mark(True)
         except (IndexError, AttributeError):
             return
@@ -86,7 +86,7 @@ class Row:
                 self.doubt.enter(typed_error)
 
     def _explain(self, reason: str) -> None:
-        self.reason.say(reason and sentence(reason.rpartition(": ")[2]))
+        self.reason.say(reason and sentence(reason))
 
 
 class Form(QWidget):

@@ -7,8 +7,8 @@ from PySide6.QtCore import QEvent, Qt, QTimer, Signal
 from PySide6.QtGui import QMouseEvent
 from PySide6.QtWidgets import QMenu
 
-from magloc_app.figures.numbers import chart_csv
-from magloc_app.figures.shapes import Chart, ColourChoice, Heat
+from magloc_app.viewmodels.numbers import chart_csv
+from magloc_app.viewmodels.shapes import Chart, ColourChoice, Heat
 from magloc_app.widgets.canvas import Canvas
 from magloc_app.widgets.colour_dialog import ColourDialog
 from magloc_app.widgets.exporting import Export, Exportable

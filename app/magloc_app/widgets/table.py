@@ -8,7 +8,7 @@ from PySide6.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelInd
 from PySide6.QtGui import QGuiApplication, QKeyEvent, QKeySequence
 from PySide6.QtWidgets import QHeaderView, QTableView
 
-from magloc_app.figures.tables import cell_styles, heading_text
+from magloc_app.viewmodels.tables import cell_styles, heading_text
 from magloc_app.widgets.exporting import Export, Exportable
 from magloc_core.files import csv_text
 

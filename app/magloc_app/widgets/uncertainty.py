@@ -127,7 +127,7 @@ class DoubtLine:
             self.entry.setText(text)
             self.entry.show()
             mark_bad(self.entry, True)
-            self._explain(str(error))
+            self._explain(error.cause)
         else:
             self._document.set_experiment(changed, f"Change {self._spec.label} ±")
             self._revert()

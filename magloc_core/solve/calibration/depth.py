@@ -17,11 +17,12 @@ from magloc_core.model.sample import PROTONS_PER_NM3
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import short
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
+from magloc_core.physics.spins import resonance_ns
 from magloc_core.solve.calibration.depth_by_pulses import depth_of_pulse_sweeps
 from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
 from magloc_core.solve.calibration.pair import calibration_problem
-from magloc_core.solve.calibration.whose_dip import Known, Owner, is_at, owner_of, resonance_ns
+from magloc_core.solve.calibration.whose_dip import Known, Owner, is_at, owner_of
 from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.posterior import Posterior, sample_posterior

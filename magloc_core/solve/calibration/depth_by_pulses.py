@@ -12,10 +12,11 @@ from magloc_core.model.calibration import DepthSetup, Oil
 from magloc_core.model.measurements import Q1, Settings, Sweep
 from magloc_core.model.wording import short
 from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.spins import resonance_ns
 from magloc_core.physics.values import Trials
 from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
-from magloc_core.solve.calibration.whose_dip import Known, Owner, owner_of, resonance_ns
+from magloc_core.solve.calibration.whose_dip import Known, Owner, owner_of
 from magloc_core.solve.inference.statistics import is_improbable
 
 _DEPTH, _WIDTH = ("surface", "z_nm"), ("surface", "linewidth_kHz")

@@ -13,8 +13,8 @@ from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Surface
 from magloc_core.model.setup import Field, Qubit, Readout
 from magloc_core.physics.forward import ForwardModel
 from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
+from magloc_core.physics.spins import resonance_ns
 from magloc_core.physics.values import Values
-from magloc_core.solve.calibration.whose_dip import resonance_ns
 
 _FAR_NM = 1e6  # where the second qubit is put, which no row involves
 

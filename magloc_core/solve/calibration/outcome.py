@@ -15,9 +15,9 @@ from magloc_core.model.measurements import Measurements
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.odmr import FieldFit, fields_from_lines
 from magloc_core.physics.readout import total_lab_time_s
-from magloc_core.solve.describing import parameter_rows
 from magloc_core.solve.inference.fit import Estimate, Fit
-from magloc_core.solve.verdicts import Status
+from magloc_core.solve.judging.describing import parameter_rows
+from magloc_core.solve.judging.verdicts import Status
 
 _LONGEST_STRETCH = 1e6
 

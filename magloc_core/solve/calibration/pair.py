@@ -12,7 +12,6 @@ from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.solve.calibration.outcome import Calibration
 from magloc_core.solve.calibration.parting import parting_advice
 from magloc_core.solve.dataset import dataset_of, with_spectra
-from magloc_core.solve.describing import parameter_name
 from magloc_core.solve.inference.fit import Fit, fit_of
 from magloc_core.solve.inference.goodness import fits
 from magloc_core.solve.inference.minima import Minima, free_dimensions
@@ -20,10 +19,11 @@ from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION, parameters_of
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.nitrogen import plain_row_notices, plain_settings
+from magloc_core.solve.judging.describing import parameter_name
+from magloc_core.solve.judging.nitrogen import plain_row_notices, plain_settings
+from magloc_core.solve.judging.verdicts import Verdict, fit_cautions, misfit_text
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.roots.search import polished_minima
-from magloc_core.solve.verdicts import Verdict, fit_cautions, misfit_text
 
 _SCATTERED, _STARTS = 4000, 120
 

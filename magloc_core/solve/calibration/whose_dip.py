@@ -9,10 +9,11 @@ import numpy as np
 from magloc_core.model.basics import InputError, Notice
 from magloc_core.model.calibration import DepthSetup
 from magloc_core.model.measurements import Sweep
-from magloc_core.model.sample import GAMMA_RAD_PER_S_T, SPECIES_LABELS
-from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS
+from magloc_core.model.sample import SPECIES_LABELS
+from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS, SPLITTING_MHZ
 from magloc_core.model.wording import short
-from magloc_core.physics.nv import MHZ_PER_MT, SPLITTING_MHZ
+from magloc_core.physics.nv import MHZ_PER_MT
+from magloc_core.physics.spins import resonance_ns
 from magloc_core.physics.splitting import strengths_and_cosines
 
 _SAME = 0.03  # of τ. ¹⁹F lies 6% from ¹H.
@@ -50,10 +51,6 @@ class Owner:
     tau_factor: float = 1.0  # what turns the file's axis into τ
     harmonic: int | None = None  # if it is not the stated one
     notices: tuple[Notice, ...] = ()
-
-
-def resonance_ns(species: str, field_mT: float) -> float:
-    return 1e12 * math.pi / (abs(GAMMA_RAD_PER_S_T[species]) * field_mT)
 
 
 def is_at(tau_ns: float, expected_ns: float) -> bool:

@@ -133,6 +133,11 @@ class ParameterTable:
             key for number in (1, 2, 3) if (key := key_for(POSITION, number)) in self.parameters
         ]
 
+    @property
+    def reported_keys(self) -> list[str]:
+        """A molecule's shape is only averaged over."""
+        return [key for key, each in self.parameters.items() if each.path[-1] != "shape"]
+
     @cached_property
     def source_columns(self) -> Array:
         """(sources, columns): each source's own coordinates, starting with its position."""

@@ -101,8 +101,8 @@ def likely_minima(problem: Problem, guess: Array, progress: Progress) -> Minima:
 
 
 def _unknown_of_surface(problem: Problem) -> list[str]:
-    parameters = problem.table.parameters
-    return [key for key in parameters if key.startswith("surface.") and parameters[key].is_unknown]
+    parameters = problem.table.parameters.values()
+    return [each.key for each in parameters if each.path[0] == "surface" and each.is_unknown]
 
 
 def _few_starts(sought: Problem, hasty: bool) -> Array:

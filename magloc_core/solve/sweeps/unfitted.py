@@ -1,13 +1,12 @@
 """What a sweep shows beyond its fitted dips: more of them, narrow ones, or a bath's revivals."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
-from magloc_core.model.sample import GAMMA_RAD_PER_S_T
 from magloc_core.model.wording import counted, listed, short
+from magloc_core.physics.spins import resonance_ns
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter
 from magloc_core.solve.sweeps.dip_search import point_noise
 
@@ -42,7 +41,7 @@ def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
     is_wide = lengths_ns[0] > 0.5 * tau_ns[gone[0].start] or len(gone) > 1
     if not is_wide or sum(lengths_ns) < 0.2 * np.ptp(tau_ns) or np.ptp(tau_ns) < 0.5 * tau_ns[-1]:
         return None
-    ns_mT = 4e12 * math.pi / GAMMA_RAD_PER_S_T["13C"]
+    ns_mT = 4 * resonance_ns("13C", 1.0)
     if field_mT is None:
         place = (
             f"A first revival at {short(revival_ns / 1e3, 3)} µs means "

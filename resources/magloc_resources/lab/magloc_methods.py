@@ -74,6 +74,8 @@ class MagLocGenerator(PredefinedGeneratorBase):
                     )
                     for sign in (1, -1)
                 ]
+            elif program["shape"] != "square":
+                raise ValueError(f"qudi's plug-in cannot play {program['shape']} pulses")
             block.append(self._element(length_s, tones))
             now_s = start_s + length_s
         block.append(self._get_idle_element(length=_BEFORE_LASER_S, increment=0))

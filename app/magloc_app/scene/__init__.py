@@ -1,0 +1,1 @@
+"""The 3D scene, which draws what `viewmodels` computes."""

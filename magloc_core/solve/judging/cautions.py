@@ -1,0 +1,64 @@
+"""What can spoil an answer that fits well: a range that binds, a τ off the resonance."""
+
+import numpy as np
+
+from magloc_core.model.basics import Notice
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import Measurements, Settings, is_plain_table
+from magloc_core.model.wording import short
+from magloc_core.physics.odmr import with_measured_fields
+from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.solve.inference.fit import Fit
+from magloc_core.solve.judging.describing import parameter_name, spec_of
+
+_EDGE_SHARE = 0.1  # of a range
+_MOST_DETUNING = 0.15  # in units of 1/n; there χ has lost 2%
+
+
+def range_notices(fit: Fit) -> list[Notice]:
+    """For each number whose posterior is piled against an end of its range, other than 0."""
+    experiment, table, notices = fit.problem.experiment, fit.problem.table, []
+    for key, doubt in experiment.uncertainties.items() if fit.posterior else ():
+        if doubt.bounds is None or isinstance(doubt.bounds[0], tuple):
+            continue
+        (low, high), estimate = np.array(doubt.bounds), fit.estimate(key)
+        best = float(table.values(key, fit.solutions[0].theta[None])[0])
+        for end, which in ((low, "lower"), (high, "upper")):
+            is_piled = abs(estimate.value - end) < _EDGE_SHARE * (high - low)
+            if end and is_piled and abs(best - end) < 1e-3 * min(high - low, abs(end)):
+                value = f"{short(end)} {spec_of(key).unit}".strip()
+                message = (
+                    f"{parameter_name(experiment, key)} presses against the {which} end of its "
+                    f"range, {value}. So it is only a bound, and may bias the position. Widen the "
+                    f"range."
+                )
+                notices.append(Notice("at_range_end", message))
+    return notices
+
+
+def detuning_notices(experiment: Experiment, measurements: Measurements) -> list[Notice]:
+    """If in some field no row of a table lies on the source's resonance, or on a harmonic."""
+    # A program's τ is off the resonance on purpose, where that is quieter.
+    tables = [part for part in measurements.parts if is_plain_table(part)]
+    if not tables:
+        return []
+    settings = Settings.joined([table.settings[table.used] for table in tables])
+    resonances_ns = resonant_tau_ns(with_measured_fields(experiment))
+    for field in np.unique(settings.field).tolist():
+        own, resonance_ns = settings[settings.field == field], resonances_ns[field - 1]
+        ratios = own.tau_ns / resonance_ns
+        gaps = np.abs(ratios - (2 * np.round((ratios - 1) / 2).clip(0) + 1))
+        lobe = 1 / np.median(own.pulses) + 1e-6 * experiment.source.linewidth_kHz * resonance_ns
+        if gaps.min() > _MOST_DETUNING * lobe:
+            ratio = ratios[gaps.argmin()]
+            fact = (
+                f"In field {field} τ is {short(ratio * resonance_ns, 6)} ns, but the resonance is "
+                f"at {short(resonance_ns, 6)} ns."
+            )
+            if abs(ratio - 0.5) >= 0.02:
+                advice = "Check the field's strength and the species, and that τ is not rounded."
+                return [Notice("off_resonance", f"{fact} {advice}")]
+            fact += " If the table gives τ/2,"
+            control = f"{fact} choose Double τ in its Edit menu."
+            return [Notice("off_resonance", f"{fact} give --tau-convention half.", control)]
+    return []
