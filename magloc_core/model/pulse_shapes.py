@@ -11,7 +11,7 @@ from magloc_core.model.basics import Array
 @dataclass(frozen=True)
 class PulseShape:
     label: str
-    #: At fractions of the pulse's length. It is symmetric, highest in the middle, and its mean is 1.
+    #: At fractions of its length. It is symmetric, highest in the middle, and has a mean of 1.
     envelope: Callable[[Array], Array]
     is_flat: bool = False  # so that a plain switch can play it
 

@@ -25,7 +25,7 @@ MOST_HOURS = 400
 def case(nitrogen, seed, is_scattered=False):
     rng = np.random.default_rng([seed, len(nitrogen), int(nitrogen[:2])])
     truth, guess = source_and_guess(rng, is_scattered)
-    return truth, told(nitrogen, guess), RunLab(nitrogen, truth, seed)
+    return truth, told(nitrogen, guess), RunLab(nitrogen, truth, int(rng.integers(2**31)))
 
 
 def one_run(nitrogen, seed, is_scattered):

@@ -1,13 +1,15 @@
 """The posterior beside emcee, on the same likelihood with 18 free parameters.
 
-emcee is given every help: vectorised calls, differential-evolution moves, which beat its default
-here, and walkers that start as draws from our own posterior, so that it needs no burn-in.
+emcee gets vectorised calls, and differential-evolution moves, which beat its default here. Its
+walkers start around the best of 20 fits by SciPy from random places. That search counts towards
+its time, and so does a burn-in of five autocorrelation times.
 """
 
 import emcee
 import numpy as np
 from lab import UNSURE_SETUP, real_pair, unsure_setup_trial
 from measuring import timed
+from scipy.optimize import least_squares
 
 import magloc_core as ml
 from magloc_core.model import no_progress
@@ -15,12 +17,31 @@ from magloc_core.model.measurements import Measurements
 from magloc_core.physics.sequence import remembered_overlaps
 from magloc_core.solve import locate_as_stated
 
-WALKERS, STEPS, SOURCES = 72, 12_000, 5
+WALKERS, STEPS, SOURCES = 72, 8000, 5
 
 
-def emcee_chain(result):
-    problem = result.fit.problem
+def own_start(problem):
+    """Walkers that owe nothing to MagLoc's answer."""
+    rng = np.random.default_rng(0)
+    best = min(
+        (
+            least_squares(
+                lambda theta: problem.residuals(theta[None])[0],
+                start,
+                bounds=(problem.lower, problem.upper),
+                x_scale=problem.table.scale,
+                max_nfev=40,
+            )
+            for start in problem.table.drawn(20, rng)
+        ),
+        key=lambda fit: fit.cost,
+    )
+    information = best.jac.T @ best.jac + np.diag(problem.table.range_information)
+    walkers = rng.multivariate_normal(best.x, np.linalg.inv(information), 20 * WALKERS)
+    return walkers[problem.allowed(walkers)][:WALKERS]
 
+
+def emcee_chain(problem, walkers):
     def log_posterior(theta):
         inside = problem.allowed(theta)
         chi2 = problem.chi2(np.clip(theta, problem.lower, problem.upper))
@@ -30,8 +51,7 @@ def emcee_chain(result):
         WALKERS, problem.size, log_posterior, vectorize=True, moves=emcee.moves.DEMove()
     )
     sampler.random_state = np.random.RandomState(0).get_state()
-    jitter = 1e-6 * np.random.default_rng(0).standard_normal((WALKERS, problem.size))
-    sampler.run_mcmc(result.posterior.draw(WALKERS) + jitter, STEPS)
+    sampler.run_mcmc(walkers, STEPS)
     return sampler
 
 
@@ -43,9 +63,12 @@ def figures():
         remembered_overlaps.clear()
         # Without the trial of other models that follows a poor fit, which emcee does not do either.
         ours_s, result = timed(locate_as_stated, experiment, Measurements((data,)), no_progress)
-        theirs_s, sampler = timed(emcee_chain, result)
-        effective = WALKERS * STEPS / sampler.get_autocorr_time(quiet=True).max()
-        ratios.append(theirs_s * 1000 / effective / ours_s)
+        search_s, walkers = timed(own_start, result.fit.problem)
+        chain_s, sampler = timed(emcee_chain, result.fit.problem, walkers)
+        steps = sampler.get_autocorr_time(quiet=True, discard=STEPS // 4).max() * (
+            5 + 1000 / WALKERS
+        )
+        ratios.append((search_s + chain_s * steps / STEPS) / ours_s)
         chain, own = sampler.get_chain(flat=True, discard=STEPS // 4, thin=5), []
         for key in result.fit.problem.table.parameters:
             values = result.fit.problem.table.values(key, chain).reshape(len(chain), -1)

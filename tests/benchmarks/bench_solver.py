@@ -6,6 +6,7 @@ from measuring import in_fresh_process, timed
 from support import factor_table
 
 import magloc_core as ml
+from magloc_core.model.measurements import FactorTable
 from magloc_core.physics.sequence import remembered_overlaps
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
@@ -38,9 +39,11 @@ def exact_batch(count):
     return seconds / count, np.linalg.norm(found - truths, axis=1).max()
 
 
-def noisy_batch(count, experiment=EXPERIMENT):
+def noisy_batch(count, experiment=EXPERIMENT, is_shot_noise=False):
     truths, eta = sources(count, experiment)
     error = 0.01 * np.abs(eta)
+    if is_shot_noise:
+        error = 0.01 * eta[..., :2].mean(axis=(1, 2), keepdims=True) * np.ones_like(eta)
     eta = eta + error * np.random.default_rng(1).standard_normal(eta.shape)
     seconds, found = timed(ml.locate_many, experiment, eta, error)
     data = Observations.of_factors(experiment, np.arange(eta.shape[1]), eta[0], error[0])
@@ -54,16 +57,32 @@ def sharp_line_trial(rng):
     return (truth := random_place(rng)), Lab([point(truth)]).measure(rng)
 
 
+def shot_noise_table(level, rng):
+    """One error bar for the whole table, as photon counting gives it, so small factors drown."""
+    (eta,) = ml.attenuation_factors(EXPERIMENT, random_positions(EXPERIMENT, 1, rng))
+    error = np.full(eta.shape, level * eta[:, :2].mean() * 2 ** rng.uniform(-1, 1))
+    return FactorTable(field=np.array([1, 2]), value=rng.normal(eta, error), error=error)
+
+
 def beside_paper(experiment, tables, posterior):
-    """In turns with the paper's method, since the machine's speed drifts."""
-    rng, paper_s, ours_s, turns = np.random.default_rng(3), 0.0, 0.0, 5
-    ml.locate(experiment, tables[0], posterior)
+    """By the mean times, in turns with the paper's method, since the machine's speed drifts."""
+    rng, paper_s, ours_s, reviews_s, turns = np.random.default_rng(3), [], [], [], 10
+    str(ml.locate(experiment, tables[0], posterior))
     for turn, factors in enumerate(sources(20)[1][:turns]):
-        paper_s += timed(paper_method, EXPERIMENT, factors, rng)[0] / turns
+        paper_s.append(timed(paper_method, EXPERIMENT, factors, rng)[0])
         for table in tables[turn::turns]:
             remembered_overlaps.clear()  # a lab's next table has other pulses
-            ours_s += timed(ml.locate, experiment, table, posterior)[0] / len(tables)
-    return f"{1e3 * ours_s:.1f} ms a source, {paper_s / ours_s:,.0f}× faster"
+            seconds, result = timed(ml.locate, experiment, table, posterior)
+            ours_s.append(seconds)
+            reviews_s.append(timed(getattr, result, "warnings")[0])
+    paper, mean_s = np.mean(paper_s), np.mean(ours_s)
+    reviewed = (
+        f"; with the review {paper / (mean_s + np.mean(reviews_s)):.0f}×" if posterior else ""
+    )
+    median_ms, slow_ms = 1e3 * np.quantile(ours_s, [0.5, 0.95])
+    return (
+        f"{paper / mean_s:,.0f}× faster{reviewed}; median {median_ms:.1f} ms, 95% {slow_ms:.0f} ms"
+    )
 
 
 def figures():
@@ -72,13 +91,15 @@ def figures():
     yield f"The paper's method: {paper_s:.2f} s a source; it found {hits} of 20"
 
     def beside(seconds):
-        return f"{1e6 * seconds:,.1f} µs a source, {paper_s / seconds:,.0f}× faster"
+        now_s = np.mean([timed(paper_method, EXPERIMENT, eta, rng)[0] for eta in sources(5)[1]])
+        return f"{1e6 * seconds:,.1f} µs a source, {now_s / seconds:,.0f}× faster"
 
-    for noise in (0, 0.01, 0.1):
-        tables = [factor_table(EXPERIMENT, truth, noise, rng) for truth in sources(500)[0]]
-        yield f"locate, {noise:.0%} noise: {beside_paper(EXPERIMENT, tables, False)}"
-        if noise:
-            yield f"  with posterior: {beside_paper(EXPERIMENT, tables[:100], True)}"
+    tables = [factor_table(EXPERIMENT, truth) for truth in sources(500)[0]]
+    yield f"locate, exact: {beside_paper(EXPERIMENT, tables, False)}"
+    for noise in (0.01, 0.1):
+        tables = [shot_noise_table(noise, rng) for _ in range(600)]
+        yield f"locate, {noise:.0%} shot noise: {beside_paper(EXPERIMENT, tables, False)}"
+        yield f"  with posterior: {beside_paper(EXPERIMENT, tables[:200], True)}"
     for label, uncertain, trial in (
         ("a real pair", {}, sharp_line_trial),
         ("a real pair with T2 and linewidth uncertain", UNSURE_LINE, unsure_line_trial),
@@ -86,8 +107,9 @@ def figures():
         experiment, tables = real_pair(uncertain), [trial(rng)[1] for _ in range(200)]
         yield f"locate, {label}: {beside_paper(experiment, tables, False)}"
         yield f"  with posterior: {beside_paper(experiment, tables[:100], True)}"
-    seconds, as_good = noisy_batch(10_000, real_pair())
-    yield f"locate_many, a real pair, 1% noise: {beside(seconds)}; {as_good:.2%} as good"
+    for label, is_shot_noise in (("1% of each value", False), ("1% shot noise", True)):
+        seconds, as_good = noisy_batch(10_000, real_pair(), is_shot_noise)
+        yield f"locate_many, a real pair, {label}: {beside(seconds)}; {as_good:.2%} as good"
     for count in (100_000, 1_000_000):
         (seconds, worst), peak = in_fresh_process(exact_batch, count)
         yield (
