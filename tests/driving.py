@@ -73,12 +73,11 @@ class Driver:
         """`but` names lanes that may go on."""
         deadline, quiet = time.monotonic() + 120, 0
         while quiet < 4:
-            assert time.monotonic() < deadline, "the window never came to rest"
             breathe()
-            is_busy = any(
-                lane.running and lane.label not in but for lane in self.workspace.findChildren(Lane)
-            )
-            quiet = 0 if is_busy else quiet + 1
+            lanes = self.workspace.findChildren(Lane)
+            busy = [lane.label for lane in lanes if lane.running and lane.label not in but]
+            assert time.monotonic() < deadline, f"the window never came to rest: {busy}"
+            quiet = 0 if busy else quiet + 1
 
     def close(self):
         self._watch.stop()

@@ -53,7 +53,7 @@ def test_every_example_opens_and_draws(user):
         runner = user.workspace.runner
         if example.starts_run:
             user.qtbot.waitUntil(
-                lambda runner=runner: runner.record.status.references != (), timeout=60_000
+                lambda runner=runner: runner.record.status.errors != (), timeout=60_000
             )
             runner.stop()
         user.settle(but=("Sampling the posterior", "Checking the answer"))
@@ -206,6 +206,12 @@ def test_a_long_study_can_be_cancelled_and_quit_in(user, qtbot):
     user.settle()
     assert len(page.study.columns["source"]) == 100
     page.start.click()
+    study = page._lane.running
+    user.window.page("localize")
+    user.menu("The paper's Appendix", settle=False)
+    assert study.cancelled  # it was of the last document
+    user.settle()
+    user.window.page("plan", "studies").start.click()
     user.window.close()
     assert not user.window.isVisible()
 

@@ -43,6 +43,16 @@ def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_pat
     assert ml.load_session(tmp_path / "work.magloc").result == user.analysis.result.to_dict()
 
 
+def test_saving_does_not_wait_long_for_the_answer(user, tmp_path, monkeypatch):
+    monkeypatch.setattr("magloc_app.shell.files._LONGEST_SOLVE_S", 0)
+    user.save_dialog_gives(tmp_path / "work.magloc")
+    user.document.edit(("source", "spins"), 500, "Change")
+    assert user.window.files.save()
+    session = ml.load_session(tmp_path / "work.magloc")
+    assert session.result is None
+    assert session.experiment.source.spins == 500 and session.measurements.parts
+
+
 def test_another_experiment_is_not_saved_over_the_session(user, tmp_path):
     user.save_dialog_gives(tmp_path / "mine.magloc")
     user.menu("Save")

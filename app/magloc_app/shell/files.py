@@ -1,6 +1,7 @@
 """Opening, saving and recovering the document."""
 
 import dataclasses
+import time
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import partial
@@ -36,6 +37,7 @@ from magloc_core.solve import Localization, locate
 
 _RECENT, _MOST_RECENT = "recent", 8
 _UNFINISHED = "watching"
+_LONGEST_SOLVE_S = 3.0
 
 
 def recent_files() -> list[Path]:
@@ -50,16 +52,20 @@ def _note_recent(path: Path) -> None:
 
 def _with_result(session: Session, known: Localization | None) -> Session:
     """With its simulated data and its answer, so that the file is whole without MagLoc."""
+    deadline = time.monotonic() + _LONGEST_SOLVE_S
+
+    def give_up_late(fraction: float) -> None:
+        if time.monotonic() > deadline:
+            raise Cancelled
+
+    # Nothing that keeps the answer from being found may keep the work from being saved.
     try:
         project = Project.of(session)
-        session = dataclasses.replace(
-            session, measurements=known.measurements if known else measurements_of(project)
-        )
-        result = known or locate(session.experiment, session.measurements)  # type: ignore[arg-type]
+        data = known.measurements if known else measurements_of(project)
+        session = dataclasses.replace(session, measurements=data)
+        result = known or locate(session.experiment, data, progress=give_up_late)
         return dataclasses.replace(session, result=result.to_dict())
-    except (
-        Exception
-    ):  # whatever keeps the answer from being found must not keep the work from being saved
+    except Exception:
         return session
 
 

@@ -40,6 +40,7 @@ class ComparisonPage(Page):
         self.remember(name.lower())
 
     def forget(self) -> None:
+        self._lane.cancel()
         self._asked = None
 
     def refresh(self) -> None:

@@ -64,6 +64,7 @@ class StudiesPage(Page):
         self.noise.offer({p: f"{p}% noise" if p else "No noise" for p in _NOISES[kind]})
 
     def forget(self) -> None:
+        self._lane.cancel()
         self._has_run = False
 
     def refresh(self) -> None:
