@@ -50,9 +50,8 @@ def test_a_rounded_or_halved_tau_is_named(table):
 def test_populations_are_named(table):
     populations = dataclasses.replace(table, value=(1 + table.value) / 2, error=table.error / 2)
     assert "populations" in codes(ml.locate(real_pair(), populations, False))
-    np.testing.assert_allclose(
-        editing.with_conversion(populations, "populations").value, table.value
-    )
+    converted = editing.with_conversion(populations, "populations")
+    np.testing.assert_allclose((converted.value, converted.error), (table.value, table.error))
 
 
 def test_a_range_that_binds_is_named(table):

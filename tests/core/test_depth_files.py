@@ -14,6 +14,7 @@ from support import DATA, codes, miss_nm
 
 import magloc_core as ml
 from magloc_core.files import Session, read_sweeps_of_one_nv, save_session
+from magloc_core.files.repeats import averaged
 from magloc_core.model import Measurements, replaced
 
 INPUTS = DATA / "inputs"
@@ -59,6 +60,25 @@ def test_errors_under_another_name_are_kept():
     assert depth("error-headed-ste.csv", 72).depth_error_nm == pytest.approx(0.06, abs=0.015)
 
 
+def test_a_pulse_sweeps_error_is_the_size_of_its_misses(tmp_path):
+    rng, counts, misses = np.random.default_rng(3), np.arange(8, 201, 8), []
+    on_the_dip = np.array([pham_sweep(7, n, rng, noise=0)[0].value[40] for n in counts])
+    for _ in range(16):
+        decay = np.exp(-counts * TAU[40] / 200e3 * rng.exponential())
+        rows = np.c_[counts, rng.normal(on_the_dip * decay, 0.01), np.full(len(counts), 0.01)]
+        heading = "n_pulses,coherence,error"
+        np.savetxt(path := tmp_path / "n.csv", rows, "%g", ",", header=heading, comments="")
+        fit = depth(path, None, {"field_mT": 20})
+        misses.append((fit.depth_nm - 7) / fit.depth_error_nm)
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def test_averaged_repeats_have_a_smaller_error():
+    repeats = [pham_sweep(7, 64, np.random.default_rng(seed))[0] for seed in range(9)]
+    mean, exact = averaged(repeats, "nine"), pham_sweep(7, 64, np.random.default_rng(0), noise=0)[0]
+    assert np.std((mean.value - exact.value) / mean.error) == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize(
     ("name", "pulses", "code", "words"),
     [
@@ -86,6 +106,8 @@ def test_a_harmonic_and_a_field_that_nothing_fits_are_named():
     assert "harmonic 3" in said(found)
     assert "wrong_line" in codes(ml.fit_depth(SWEEP, field_mT=1.3 * FIELD_MT))
     assert not ml.fit_depth(SWEEP, field_mT=1.01 * FIELD_MT).warnings
+    fluorine = ml.fit_depth(SWEEP, field_mT=FIELD_MT * 42.577 / 40.078)
+    assert fluorine.depth_nm is None and "¹⁹F" in said(fluorine)
 
 
 @pytest.mark.parametrize(("strength_mT", "tilt_deg"), [(FIELD_MT, 25), (150, 4)])

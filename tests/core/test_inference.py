@@ -72,6 +72,19 @@ def test_mirror_images_share_the_probability():
     assert sum(c.probability for c in result.candidates) == pytest.approx(1, abs=0.01)
 
 
+def test_a_rival_counts_if_it_is_likely_or_fits_as_well():
+    experiment, rng = appendix_experiment(), np.random.default_rng(8)
+    kinds = set()
+    for truth in random_positions(experiment, 1500, rng)[:80]:
+        result = ml.locate(experiment, factor_table(experiment, truth, 0.2, rng), False)
+        if len(result.candidates) > 1:
+            best, *rivals = result.candidates
+            kind = best.probability < 0.99, min(each.chi2 for each in rivals) < best.chi2 + 4
+            assert (result.status == "ambiguous") == any(kind)
+            kinds.add(kind)
+    assert len(kinds) == 4
+
+
 def test_saturated_and_negative_coherences_are_fitted_as_they_are():
     experiment = edited(case(), simulation__auto_pulses=False, sequences__1__pulses=300)
     table = simulate_coherences(experiment)

@@ -41,6 +41,15 @@ def test_each_file_gives_its_count(tmp_path, suffix, name, species, assembly, co
     assert spins(in_format(name, suffix, tmp_path), species, assembly=assembly) == count
 
 
+@pytest.mark.parametrize("suffix", ["pdb", "cif"])
+def test_places_are_in_nanometres_from_the_centre(tmp_path, suffix):
+    path = in_format("ligand-same-atom-names.pdb", suffix, tmp_path)
+    sites = gemmi.read_structure(str(path))[0].all()
+    angstroms = np.array([s.atom.pos.tolist() for s in sites if s.atom.element.name == "F"])
+    offsets_nm = ml.with_structure(case(), path, "19F").source.atoms_nm.offsets_nm
+    np.testing.assert_allclose(offsets_nm, 0.1 * (angstroms - angstroms.mean(axis=0)), atol=1e-3)
+
+
 def test_an_assembly_is_offered_and_its_copies_lie_apart():
     path = INPUTS / "dimer-by-biomt.pdb"
     with pytest.warns(UnusedAssembly, match='structure_assembly = "1"'):
