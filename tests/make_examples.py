@@ -74,14 +74,14 @@ pair_coupling_kHz = {:.1f}
 """
 
 
-def write(name, part):
+def write(name, part, value_heading="value"):
     rounded = {
         key: getattr(part, key).round(5)
         for key in ("value", "error", "tau_ns")
         if hasattr(part, key)
     }
     text = MARK + part_text(dataclasses.replace(part, **rounded))
-    (FOLDER / name).write_text(text, encoding="utf-8")
+    (FOLDER / name).write_text(text.replace(",value,", f",{value_heading},"), encoding="utf-8")
 
 
 def write_counts(name, truth, programs):
@@ -124,4 +124,5 @@ if __name__ == "__main__":
     )
     print(calibration, plan.summary, plan.warnings, ml.locate(known, counts), sep="\n")
     for pulses in (32, 64):
-        write(f"depth-{pulses}.csv", pham_sweep(5, pulses, rng)[0])
+        sweep = dataclasses.replace(pham_sweep(5, pulses, rng)[0], field_mT=20.0)
+        write(f"depth-{pulses}.csv", sweep, value_heading="coherence")

@@ -10,7 +10,7 @@ TUTORIAL = EXAMPLES / "tutorial"
 
 
 def test_one_dropped_sweep_gives_a_depth(user, tmp_path):
-    text = (TUTORIAL / "depth-32.csv").read_text()
+    text = (TUTORIAL / "depth-32.csv").read_text().replace("coherence", "value")
     (tmp_path / "dip.csv").write_text(
         "\n".join(line for line in text.splitlines() if line[0] != "#")
     )
