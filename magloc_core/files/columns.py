@@ -180,6 +180,8 @@ _WORDS = {
     "coherence": "coherence contrast visibility signal signals sig value values w c l sx sy sz",
     "signal": "y amplitude echo mean avg average data intensity norm normalized normalised",
 }
+#: Beside one of these, "x" is the phase of a pulse, and no axis.
+_OF_A_PHASE = {"p", "population", "probability", "sig", "signal", "ref", "reference", "counts"}
 SIGNAL_KINDS = ("transition", "population", "counts", "coherence", "signal")
 
 
@@ -188,7 +190,7 @@ def kind_of(heading: Heading) -> str:
     words = set(heading.words)
     if "sigma" in words and words & {"x", "y", "z"}:
         return "coherence"
-    if words & {"p", "population", "probability"}:
+    if words & _OF_A_PHASE:
         words -= {"x"}
     if len(words) > 1:
         words -= {"t", "f"} if not set(heading.units) & {*NS_PER_UNIT, *HZ_PER_UNIT} else set()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.files.row_ids import row_ids
+from magloc_core.files.sweep_signal import less_zero_level
 from magloc_core.model.basics import InputError
 from magloc_core.model.measurements import (
     CoherenceTable,
@@ -76,7 +77,7 @@ def _populations(part: Part, _: None) -> Part:
 
 
 def _zero_level(part: Part, level: float) -> Part:
-    value = part.value - level
+    value = less_zero_level(part.value, level)
     return dataclasses.replace(
         _sweep(part),
         notices=tuple(n for n in part.notices if n.code != "single_trace"),

@@ -26,7 +26,7 @@ _KEYS |= {"detuned_qubit": "detuned_qubit", "simulated": "simulated"}
 def comment_for(name: str, text: str) -> str:
     """The comment that says what a single value does; empty if it says nothing of a sweep."""
     line = f"# {name[:200]}: {' '.join(text[:2000].split())}"
-    if _field_mT(line) or _nitrogen(line) or fixed_tau_ns(line):
+    if _field_mT(line) or _nitrogen(line) or fixed_tau_ns(line) or block_pulses(line):
         return line
     key = _KEYS.get(heading_of(name).name or "")
     return f"# {key}: {text[:200]}" if key and text else ""
@@ -89,6 +89,12 @@ def _field_mT(text: str) -> float | None:
 def fixed_tau_ns(text: str) -> float | None:
     scales = NS_PER_UNIT | {"µs": 1e3, "μs": 1e3}
     return _only(_quantities(_TAU, _TIME, text[:_LONGEST]), scales)
+
+
+def block_pulses(text: str) -> int | None:
+    """The π pulses in one block of the only sequence that is named, such as XY8."""
+    sizes = set(re.findall(r"(?i)(?<![a-z])xy-?(4|8|16)(?!\d)", text[:_LONGEST]))
+    return int(sizes.pop()) if len(sizes) == 1 else None
 
 
 def _nitrogen(text: str) -> str | None:

@@ -14,7 +14,7 @@ from magloc_core.files.grid import Account, Grid
 from magloc_core.files.options import AmbiguousInput, only
 from magloc_core.files.references import usual_formula
 from magloc_core.files.repeats import averaged
-from magloc_core.files.stated import BOUNDS, PULSES_SWEPT, fixed_tau_ns, stated_facts
+from magloc_core.files.stated import BOUNDS, PULSES_SWEPT, block_pulses, fixed_tau_ns, stated_facts
 from magloc_core.files.sweep_signal import signal_of
 from magloc_core.files.tables import (
     coherence_codes,
@@ -34,6 +34,7 @@ from magloc_core.model.wording import counted, listed
 MOST_SWEEPS = 1000
 _MICROWAVE_HZ = 2e8  # 1/(2τ) this high would need τ below 2.5 ns
 _FEWEST_POINTS = 4  # of one of several sweeps in a table
+_BLOCK_WORDS = {"order", "orders", "block", "blocks", "cycles"}
 _FEWEST_COUNTS = 5  # for a sweep of the pulse count
 
 
@@ -41,8 +42,8 @@ def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
     account = Account(grid, origin)
     if formula := grid.options.formula or usual_formula(grid, account):
         grid = with_formula(grid, formula)
-    if _sweeps_pulses(grid):
-        return _pulse_sweeps(grid, account)
+    if (count_column := _swept_count(grid)) is not None:
+        return _pulse_sweeps(grid, count_column, account)
     traces = traces_of(grid, account)
     groups, group_columns = _groups(grid, traces, account)
     if len(groups) * len(traces) > MOST_SWEEPS:
@@ -66,23 +67,45 @@ def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
     return [averaged(sweeps, origin)] if is_averaged else sweeps
 
 
-def _sweeps_pulses(grid: Grid) -> bool:
-    """The pulse count takes many values, and no column of τ takes more than one."""
-    if len(counted_in := grid.indices("pulses")) != 1:
-        return False
-    if PULSES_SWEPT in grid.preamble:
-        return True
+def _counts_blocks(heading: Heading) -> bool:
+    return bool(_BLOCK_WORDS & set(heading.words))
+
+
+def _swept_count(grid: Grid) -> int | None:
+    """The column of pulses or blocks, if it takes many values and no column of τ does."""
+    of_blocks = [k for k, each in enumerate(grid.headings) if _counts_blocks(each)]
+    if len(counted_in := grid.indices("pulses") or of_blocks) != 1:
+        return None
     axes = (
         k for k, each in enumerate(grid.headings) if kind_of(each) == "axis" or each.name == "tau"
     )
     is_fixed = all(len(set(grid.columns[axis])) == 1 for axis in axes)
-    return is_fixed and len(set(grid.columns[counted_in[0]])) >= _FEWEST_COUNTS
+    is_swept = is_fixed and len(set(grid.columns[counted_in[0]])) >= _FEWEST_COUNTS
+    return counted_in[0] if is_swept or PULSES_SWEPT in grid.preamble else None
 
 
-def _pulse_sweeps(grid: Grid, account: Account) -> list[Sweep]:
+def _pulses_per_count(grid: Grid, column: int, account: Account) -> int:
+    heading, label, values = grid.headings[column], grid.label(column), grid.numbers(column)
+    is_whole = (values == np.rint(values)) & (values >= 0) & (values <= MAX_PULSES)
+    grid.require(column, is_whole, f"must be a whole number from 0 to {MAX_PULSES:,}")
+    if PULSES_SWEPT in grid.preamble:
+        return 1
+    block = block_pulses(heading.text) or block_pulses(grid.preamble)
+    naming_it = "name the sequence in the heading, as in 'XY8 blocks'"
+    if block is None and _counts_blocks(heading):
+        raise InputError(f"column {label} does not say how many pulses a block has: {naming_it}")
+    if block and (_counts_blocks(heading) or (values % block).any()):
+        grid.require(column, values * block <= MAX_PULSES, f"is over {MAX_PULSES:,} pulses")
+        account.note("assumed", f"{label} is taken as blocks of {block} π pulses")
+        return block
+    if heading.words == ("n",):
+        account.note("assumed", f"{label} is taken as π pulses. If it counts blocks, {naming_it}")
+    return 1
+
+
+def _pulse_sweeps(grid: Grid, axis: int, account: Account) -> list[Sweep]:
     """Read as τ sweeps whose axis is the count. A τ that nothing states is 0."""
-    (axis,), taus = grid.indices("pulses"), grid.indices("tau")
-    counts(grid, "pulses", 0, MAX_PULSES)
+    taus, per_count = grid.indices("tau"), _pulses_per_count(grid, axis, account)
     spacing_ns = grid.options.tau_ns
     if spacing_ns is None:
         spacing_ns = _axis_ns(grid, taus[0], account)[0][0] if taus else fixed_tau_ns(grid.preamble)
@@ -111,7 +134,7 @@ def _pulse_sweeps(grid: Grid, account: Account) -> list[Sweep]:
             sweep,
             tau_ns=np.full(len(sweep), float(spacing_ns)),
             pulses=None,
-            pulse_counts=sweep.tau_ns.astype(int),
+            pulse_counts=per_count * sweep.tau_ns.astype(int),
             notices=tuple(dict.fromkeys([*account.notices, *sweep.notices])),
         )
         for sweep in read_sweeps_grid(counted_out, account.origin)

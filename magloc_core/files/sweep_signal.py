@@ -9,9 +9,10 @@ from magloc_core.files.columns import kind_of
 from magloc_core.files.grid import Account, Grid
 from magloc_core.files.options import AmbiguousInput, only
 from magloc_core.files.traces import Trace, mirror_each_other
-from magloc_core.model.basics import Array
+from magloc_core.model.basics import Array, InputError
 
 _SURELY_COUNTS = 200.0
+_FARTHEST_ZERO = 20.0  # times the largest value
 _NAMES_A_COHERENCE = {"coherence", "visibility", "w", "l", "sx", "sy", "sz"}
 
 
@@ -47,13 +48,20 @@ def signal_of(grid: Grid, trace: Trace, account: Account) -> Signal:
     elif trace.second is not None:
         account.note("ignored_columns", f"not used: {grid.label(trace.second)}")
     if how == "alternating" or grid.options.zero_level is not None:
-        value = value - (0 if how == "alternating" else grid.options.zero_level or 0)
+        if how != "alternating":
+            value = less_zero_level(value, grid.options.zero_level or 0)
         # Which trace is the brighter depends on the last pulse's phase.
         return Signal(value * (-1 if value.sum() < 0 else 1), error, uncounted)
+    is_stated = (
+        grid.options.signal is not None
+        or grid.is_combined
+        or bool(grid.indices("simulated"))
+        or bool(_NAMES_A_COHERENCE & set(grid.headings[trace.signal].words))
+    )
     if grid.options.signal is None and _is_upside_down(value):
         what = "the signal is negative, as a difference taken backwards is, so its sign is turned"
         account.assume("signal", "", what, ["coherence"])
-        return Signal(-value, error, uncounted)
+        return Signal(-value, error, uncounted, is_zero_stated=is_stated)
     kind = grid.options.signal or (
         "counts" if how == "reference" else _kind(grid, trace, value, account)
     )
@@ -68,18 +76,21 @@ def signal_of(grid: Grid, trace: Trace, account: Account) -> Signal:
             "lower bound",
         )
         account.assume("zero_level", "", "zero counts are taken as zero coherence")
-    is_stated = (
-        grid.options.signal is not None
-        or bool(grid.indices("simulated"))
-        or bool(_NAMES_A_COHERENCE & set(grid.headings[trace.signal].words))
-    )
-    is_stated |= grid.is_combined
     if kind == "coherence" and not is_stated and 1.3 < value.max() < 2 * value.min():
         is_refused = grid.options.ask
         if not is_refused:
             what = "the signal is no normalised one, but its zero is taken as zero coherence"
             account.assume("zero_level", "", what)
     return Signal(value, error, uncounted, is_refused, is_stated)
+
+
+def less_zero_level(value: Array, level: float) -> Array:
+    if value.any() and abs(level) > _FARTHEST_ZERO * np.abs(value).max():
+        raise InputError(
+            f"a zero level of {level:g} is not on the scale of the trace, which runs from "
+            f"{value.min():.3g} to {value.max():.3g} once any reference or % is divided out"
+        )
+    return value - level
 
 
 def _is_upside_down(value: Array) -> bool:

@@ -377,4 +377,6 @@ def _third(grid: Grid, columns: list[int], account: Account) -> str:
 def _unclear(grid: Grid) -> UnclearColumns:
     names = listed(map(grid.label, range(len(grid.columns))), 12)
     cause = f"its columns ({names}) do not say which is τ and which the signal"
+    if len(grid.columns) > 2:
+        cause += " (if several make up the signal, a formula combines them)"
     return UnclearColumns("; ".join([cause, *(grid.left_out if grid.layout == "arrays" else ())]))

@@ -209,7 +209,7 @@ class Sweep(_Data):
         if self.is_zero_stated or not len(self):
             return False
         low, high = self.value.min(), self.value.max()
-        return bool(low > 0.42 * max(high, 1))
+        return bool(low > 0.42 * high)
 
     def with_pulses(self, pulses: int) -> "Sweep":
         if self.pulse_counts is not None:

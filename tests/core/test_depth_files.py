@@ -44,7 +44,7 @@ def said(result):
         ("bright-and-dark-references.csv", 80, {"formula": "(c2−c4)/(c3−c4) − 0.5"}, 8, ""),
         ("two-phases-four-arrays.npz", 72, {}, 8, "signal1 / reference1 - signal2"),
         ("nested-runs.json", 64, {}, 7, "2 × 12 × 41"),
-        ("error-headed-ste.csv", 72, {}, 7.5, ""),
+        ("error-headed-ste.csv", 72, {"signal": "coherence"}, 7.5, ""),
         ("runs-with-own-pulses.h5", None, {"signal": "coherence"}, 8, ""),
         ("pulse-number-sweep.csv", None, {}, 7, "own decay"),
     ],
@@ -65,12 +65,53 @@ def test_a_pulse_sweeps_error_is_the_size_of_its_misses(tmp_path):
     on_the_dip = np.array([pham_sweep(7, n, rng, noise=0)[0].value[40] for n in counts])
     for _ in range(16):
         decay = np.exp(-counts * TAU[40] / 200e3 * rng.exponential())
-        rows = np.c_[counts, rng.normal(on_the_dip * decay, 0.01), np.full(len(counts), 0.01)]
-        heading = "n_pulses,coherence,error"
-        np.savetxt(path := tmp_path / "n.csv", rows, "%g", ",", header=heading, comments="")
+        value, error = rng.normal(on_the_dip * decay, 0.01), np.full(len(counts), 0.01)
+        path = written(tmp_path, "n_pulses,coherence,error", counts, value, error)
         fit = depth(path, None, {"field_mT": 20})
         misses.append((fit.depth_nm - 7) / fit.depth_error_nm)
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def written(folder, heading, *columns):
+    np.savetxt(folder / "own.csv", np.c_[columns], "%.9g", ",", header=heading, comments="")
+    return folder / "own.csv"
+
+
+@pytest.mark.parametrize(
+    ("heading", "zero", "gain"),
+    [
+        ("signal", 0.0255, 0.0045),
+        ("contrast", 0.15, 0.15),
+        ("signal", -0.15, 0.15),
+        ("y", 0.7, -0.2),
+    ],
+)
+def test_one_phase_on_any_scale_needs_its_zero(tmp_path, heading, zero, gain):
+    path = written(tmp_path, f"tau_ns,{heading}", TAU, zero + gain * COHERENCE)
+    assert "--zero-level" in said(depth(path, 64))
+    assert depth(path, 64, zero_level=zero).depth_nm == pytest.approx(7, rel=0.01)
+    with pytest.raises(ml.InputError, match="not on the scale"):
+        depth(path, 64, zero_level=100 * zero)
+
+
+def test_a_phase_called_x_is_no_axis(tmp_path):
+    level = np.linspace(3e6, 2.9e6, len(TAU))
+    plus, minus = (level * (0.85 + sign * 0.15 * COHERENCE) for sign in (1, -1))
+    path = written(tmp_path, "tau_ns,sig_x,ref_x,sig_mx,ref_mx", TAU, plus, level, minus, level)
+    assert depth(path, 64).depth_nm == pytest.approx(7, rel=0.01)
+
+
+@pytest.mark.parametrize("heading", ["# XY8-N\nN", "XY8 order", "# xy8\nblocks", "N", "blocks"])
+def test_blocks_are_not_taken_for_pulses_in_silence(tmp_path, heading):
+    sweep = ml.read_sweep(INPUTS / "pulse-number-sweep.csv")
+    path = written(tmp_path, f"{heading},coherence", sweep.pulse_counts // 8, sweep.value)
+    if heading == "blocks":
+        with pytest.raises(ml.InputError, match="XY8 blocks"):
+            depth(path, None, {"field_mT": 25})
+    elif heading == "N":
+        assert "XY8 blocks" in said(depth(path, None, {"field_mT": 25}))
+    else:
+        assert depth(path, None, {"field_mT": 25}).depth_nm == pytest.approx(7, rel=0.05)
 
 
 def test_averaged_repeats_have_a_smaller_error():

@@ -199,7 +199,9 @@ def _require_pulses(sweep: Sweep) -> None:
 
 def _depth(options: Namespace) -> None:
     reading = _read_options(options)
-    sweeps = [sweep for path in options.sweeps for sweep in read_sweeps_of_one_nv(path, reading)]
+    has_more_counts = len(options.pulses or ()) > len(options.sweeps)  # than there are files
+    read = ml.read_sweeps if has_more_counts else read_sweeps_of_one_nv
+    sweeps = [sweep for path in options.sweeps for sweep in read(path, reading)]
     for sweep in sweeps:
         if not options.pulses:
             with naming(sweep.origin):

@@ -50,8 +50,8 @@ _QUESTIONS = {
     "shift_deg": ("Shift φ (°)", "How far qubit 1's sequence was delayed; 180° is one τ"),
     "zero_level": (
         "Zero level",
-        "The signal at zero coherence: 0 for a difference of two phases, 0.5 for a population, and "
-        "for counts the middle between bright and dark. Without it there is no position or depth.",
+        "The signal at zero coherence, on the plot's scale. It is 0 for a difference of two "
+        "phases, 0.5 for a population, and for counts the middle between bright and dark.",
     ),
 }
 _OF_ONE_NV = ("pulses", "zero_level")
@@ -135,25 +135,20 @@ class SweepDialog(QDialog):
             set(sweep.missing()) & set(self._asked) & set(hints_in(sweep.origin))
             for sweep in sweeps
         )
-        caution = Text(
-            (
-                "The pulse counts filled in come from qudi's metadata, which can be stale. "
-                "Please check them. "
-                if offered
-                else ""
-            )
-            + (
-                "Some answers are guessed from the files' names. Please check them."
-                if guessed
-                else ""
-            ),
-            "warning",
-        )
+        cautions = {
+            "The pulse counts filled in come from qudi's metadata, which can be stale. Please "
+            "check them.": offered,
+            "Some answers are guessed from the files' names. Please check them.": guessed,
+        }
+        caution = Text(" ".join(text for text, applies in cautions.items() if applies), "warning")
+        is_zero_asked = any(_is_zero_open(sweep, of_one_nv) for sweep in sweeps)
+        about_zero = Text(": ".join(_QUESTIONS["zero_level"]) if is_zero_asked else "", "faint")
         body = above(
             self.plot, scrolling(self._table(ask_all), margin=0), (3, 1 + min(len(sweeps), 12) // 2)
         )
         stack(
             body,
+            about_zero,
             self.gaps,
             self.notices,
             caution,

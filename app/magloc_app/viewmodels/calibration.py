@@ -35,6 +35,7 @@ def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, 
     series, residuals = [], []
     sweeps = [sweep for sweep in sweeps if sweep.pulse_counts is None] or sweeps
     across = swept_label(sweeps[0]) if sweeps else "τ (ns)"
+    has_errors = all(sweep.error is not None for sweep in sweeps)
     for index, sweep in enumerate(sweeps):
         colour = _SWEEP_COLOURS[index % len(_SWEEP_COLOURS)]
         label = f"{sweep.pulses} pulses" if sweep.pulses else sweep.origin
@@ -44,7 +45,7 @@ def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, 
         if fit is not None and (curve := fit.curves.get(sweep)) is not None:
             tau_ns = np.linspace(points.x.min(), points.x.max(), 300)
             series.append(Series(tau_ns, curve(tau_ns), colour))
-            misses = (points.y - curve(points.x)) / (1 if points.error is None else points.error)
+            misses = (points.y - curve(points.x)) / (points.error if has_errors else 1)
             residuals.append(Series(points.x, misses, colour, style="dot", size=4))
     note = (
         ("simulated" if any(sweep.simulated for sweep in sweeps) else "")
@@ -53,7 +54,7 @@ def depth_charts(sweeps: Sequence[Sweep], fit: DepthFit | None) -> tuple[Chart, 
     )
     return (
         Chart("The dip and its fit", across, "Signal", tuple(series), note=note),
-        residual_chart(across, residuals, all(sweep.error is not None for sweep in sweeps)),
+        residual_chart(across, residuals, has_errors),
     )
 
 

@@ -132,7 +132,8 @@ def _truths(
     for index, each in enumerate(quantities):
         if truth is not None and (each.is_position or not is_stored):
             values[index] = _true_value(result, each, truth)
-    is_far = np.abs(values - spans.mean(axis=1)) > 1.5 * np.ptp(spans, axis=1)
+    reach = 0.5 if is_stored else 1.5  # a stored setup's source may be a mere guess
+    is_far = np.abs(values - spans.mean(axis=1)) > reach * np.ptp(spans, axis=1)
     if is_far.any() and not is_stored:
         names = [each.name for each, far in zip(quantities, is_far, strict=True) if far]
         notes.append(f"the simulated {', '.join(names)} far outside")

@@ -86,7 +86,9 @@ def depth_of(
     for sweep in sweeps:
         with naming(sweep.origin or "the sweep"):
             require_zero_level(sweep, strictly=True)
-    known, notices = Known.of(sweeps[0], setup), list(_doubts(sweeps, setup))
+            if np.quantile(sweep.value, 0.9) < 0:
+                raise InputError("it is negative, and so no coherence. Give its zero level")
+    known, notices = Known.of(sweeps[0], setup), list[Notice]()
     of_tau = [sweep for sweep in sweeps if sweep.pulse_counts is None]
     if 0 < len(of_tau) < len(sweeps):
         text = "A sweep of the pulse count is left out beside τ sweeps, which tell more."
@@ -95,6 +97,8 @@ def depth_of(
         found = _of_tau_sweeps(of_tau, oil, setup, progress)
     else:
         found = depth_of_pulse_sweeps(sweeps, oil, setup)
+    if found.status != "wrong_line":
+        notices += _doubts(sweeps, setup)
     return dataclasses.replace(
         found,
         warnings=tuple(dict.fromkeys([*found.warnings, *notices])),
@@ -106,10 +110,13 @@ def depth_of(
 
 def _doubts(sweeps: Sequence[Sweep], setup: DepthSetup) -> Iterator[Notice]:
     for sweep in (s for s in sweeps if s.may_have_offset and s.value.max() <= 1.3):
-        fact = "The depth takes a signal of 0 as no coherence. For a population or raw counts,"
+        fact = (
+            f"The signal runs from {short(sweep.value.min(), 3)} to {short(sweep.value.max(), 3)}, "
+            "and the depth takes 0 as no coherence. For a population, counts or one phase alone,"
+        )
         yield Notice(
             "assumed",
-            f"{fact} give --signal population or --zero-level. Else --signal coherence says so.",
+            f"{fact} give --zero-level or --signal population. Else --signal coherence says so.",
             f"{fact} type the zero level under Edit ▸ Describe the sweeps.",
         ).at(sweep.origin)
     tilt_deg = Known.of(sweeps[0], setup).tilt_deg
@@ -193,7 +200,8 @@ def _of_dips(
         )
         notices.append(Notice("assumed", message))
     if not fields:
-        return DepthFit("no_dip", tuple(n for dip in dips.values() for n in dip.warnings))
+        told = (n for sweep, dip in dips.items() for n in _peak_notices(sweep) or dip.warnings)
+        return DepthFit("no_dip", tuple(told))
     placed = {
         s: dataclasses.replace(s, field=k + 1, coherence="q1", shift_deg=0.0, detuned_qubit=0)
         for s, k in fields.items()
@@ -213,8 +221,8 @@ def _of_dips(
     if is_improbable(chi2, problem.degrees_of_freedom, 1e-3):
         message = (
             f"The line fits poorly: χ² per degree of freedom is {short(reduced_chi2, 3)}. "
-            "Check the pulse "
-            "counts, the zero level and the line shape. The errors include this scatter."
+            "Check the pulse counts, the zero level, the line shape, and that all is of one NV. "
+            "The errors include this scatter."
         )
         notices.append(Notice("poor_fit", message))
         problem = calibration_problem(
@@ -239,6 +247,17 @@ def _of_dips(
             sweep: _curve(fitted, own, dips[sweep], others[sweep]) for sweep, own in placed.items()
         },
     )
+
+
+def _peak_notices(sweep: Sweep) -> list[Notice]:
+    """For a sweep that shows a dip when it is turned over."""
+    top = sweep.value.max() + np.ptp(sweep.value)
+    if not fit_dip(dataclasses.replace(sweep, value=top - sweep.value), fit_linewidth=True).dips:
+        return []
+    fact = "It has a peak, where a coherence has a dip. Give its level of zero coherence"
+    flags = f"{fact} with --zero-level.", f"{fact} under Edit ▸ Describe the sweeps."
+    turned = (notice for notice in sweep.notices if notice.code == "assumed")
+    return [Notice("no_dip", *flags).at(sweep.origin), *turned]
 
 
 def _grouped(dips: Mapping[Sweep, DipFit]) -> tuple[list[float], dict[Sweep, int], list[Notice]]:

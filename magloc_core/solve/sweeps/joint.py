@@ -25,7 +25,10 @@ _OFF_RESONANCE = 0.02
 def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
     """`strictly` refuses a sweep whose zero was only assumed, too."""
     if sweep.zero_unknown or (strictly and any(n.code == "single_trace" for n in sweep.notices)):
-        cause = "a single fluorescence trace needs its zero level to give a coherence"
+        cause = (
+            f"a single fluorescence trace, here from {sweep.value.min():.3g} to "
+            f"{sweep.value.max():.3g}, needs its zero level on that scale to give a coherence"
+        )
         raise InputError(
             f"{cause}: give --zero-level",
             in_window=f"{cause}: type it under Edit ▸ Describe the sweeps",
