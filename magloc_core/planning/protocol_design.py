@@ -9,6 +9,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, within
 from magloc_core.model.experiment import SPINS, Experiment
+from magloc_core.model.geometry import length
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.odmr import with_measured_fields
@@ -99,8 +100,8 @@ class ProtocolDesign:
 
     def scores(self, positions_nm: Array) -> Scores:
         table, model, count = self._table, self._model, len(positions_nm)
-        offsets_nm = positions_nm[:, None] - self.experiment.qubit_positions_nm
-        scale_nm = np.linalg.norm(offsets_nm, axis=2).min(axis=1) + 1e-30
+        first, second = (length(positions_nm - each) for each in self.experiment.qubit_positions_nm)
+        scale_nm = np.minimum(first, second) + 1e-30
         theta, scales = np.tile(self._expected, (count, 1)), np.tile(table.scale, (count, 1))
         theta[:, :3], scales[:, :3] = positions_nm, scale_nm[:, None]
         steps = self._steps[np.append(0, self._moving + 1)]
@@ -122,7 +123,7 @@ class ProtocolDesign:
         slopes[~np.isfinite(slopes)] = 0
         return Scores(
             per_second=np.ascontiguousarray(slopes.transpose(2, 0, 1)),
-            prior=self._prior_information * scales[:, :, None] * scales[:, None],
+            prior=self._prior_information * np.einsum("sp,sq->spq", scales, scales),
             scale_nm=scale_nm,
             rungs=rungs.T,
             chi=np.einsum("kmp,mkp->pm", terms[:4], own[:, :4]),
@@ -154,12 +155,12 @@ class ProtocolDesign:
             of_each = (self._terms.T[firsts, None, :2] @ eta[:, :2])[:, 0]
             chi = np.maximum(chi, of_each / _MOST_CANCELLED)
         step = self._log_chi[1] - self._log_chi[0]
-        level = np.nan_to_num((np.log(np.maximum(chi, 1e-300)) - self._log_chi[0]) / step)
-        rung = self._best_rungs[
-            np.clip(level + 1, 0, _LEVELS - 1).astype(np.intp), self._origins[:, None]
-        ]
-        shorter = self._half_rungs[self._origins[:, None], rung]
-        return firsts[:, None] + np.where(self._is_shorter[:, None], shorter, rung)
+        levels = (np.log(np.fmax(chi, 1e-30), dtype=np.float32) - self._log_chi[0]) / step + 1
+        levels = np.clip(levels, 0, _LEVELS - 1, out=levels).astype(np.intp)
+        rung = self._best_rungs.take(levels * self._best_rungs.shape[1] + self._origins[:, None])
+        shorter = self._is_shorter
+        rung[shorter] = self._half_rungs[self._origins[shorter, None], rung[shorter]]
+        return firsts[:, None] + rung
 
     @cached_property
     def _prior_information(self) -> Array:

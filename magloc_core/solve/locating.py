@@ -114,7 +114,7 @@ def _locate(
         verdict = verdicts.of_good_fit(
             fit, minima, 0 if _is_pinned(fit) else free_dimensions(problem, minima)
         )
-    if fit.solutions and not has_known_weights(experiment):
+    if fit.solutions and effort != "hasty" and not has_known_weights(experiment):
         dataset = _at_best_fit(fit, dataset, measurements, progress)
     notices = [*verdict.notices, *dataset.notices, *_setup_notices(problem, measurements)]
     if effort != "hasty":

@@ -142,15 +142,18 @@ def drag(window, moves):
 
 
 def precision_map(window):
-    page, delays = window.page("plan", "precision"), []
+    page, first, fine = window.page("plan", "precision"), [], []
     for spins in range(1010, 1310, 10):
         settle(window)
         before, start = page.slice.chart.heat, perf_counter()
         window.workspace.document.edit(("source", "spins"), spins, "Change")
         while page.slice.chart.heat is before:
             breathe()
-        delays.append(perf_counter() - start)
-    return spread(delays)
+        first.append(perf_counter() - start)
+        while len(page.slice.chart.heat.x) < 128:
+            breathe()
+        fine.append(perf_counter() - start)
+    return f"the first picture {spread(first)}; 128 × 128 {spread(fine)}"
 
 
 def raster(window):
@@ -184,7 +187,7 @@ def figures():
             open_example(window, title)
             yield f"Dragging, {title}…, {moves} moves: {drag(window, moves)}"
         open_example(window, "NV pair and")
-        yield f"The 128 × 128 precision map after an edit: {precision_map(window)}"
+        yield f"The precision map after an edit: {precision_map(window)}"
         yield f"A 256 × 256 raster: {raster(window)}"
         window.hide()
         window.close()

@@ -24,9 +24,14 @@ class Collector(QObject):
         self.startTimer(500)
 
     def timerEvent(self, event: object) -> None:
-        if gc.get_count()[0] > 700:
+        is_quiet = gc.get_count()[0] <= 700
+        # A whole collection stalls the window, so it waits for a quiet moment if one comes.
+        if self._turn >= (60 if is_quiet else 600):
+            self._turn = 0
+            gc.collect()
+        elif not is_quiet:
             self._turn += 1
-            gc.collect(2 if self._turn % 60 == 0 else 1 if self._turn % 6 == 0 else 0)
+            gc.collect(1 if self._turn % 6 == 0 else 0)
 
 
 def create() -> QApplication:
@@ -38,7 +43,7 @@ def create() -> QApplication:
     application.setStyle("Fusion")
     application.styleHints().colorSchemeChanged.connect(_apply_colours)
     # Drawing gives up the interpreter's lock hundreds of times a frame, and must get it back soon.
-    sys.setswitchinterval(0.0005)
+    sys.setswitchinterval(0.0002)
     Collector(application)
     return application
 

@@ -19,6 +19,10 @@ class StatusBar(QStatusBar):
             "Cancel", "Stop what is being computed (Ctrl+.)", workspace.jobs.cancel
         )
         self.cursor_place.setTextFormat(Qt.TextFormat.PlainText)
+        # With a size of its own, each move of the mouse would lay out the whole window again.
+        self.cursor_place.setFixedSize(
+            self.fontMetrics().size(0, "u = −0.0000 nm, v = −0.0000 nm ")
+        )
         self.bar.setFixedSize(110, self.fontMetrics().height() - 2)
         self.cancel.setFixedHeight(self.fontMetrics().height() + 4)
         self.setMinimumHeight(self.fontMetrics().height() + 10)

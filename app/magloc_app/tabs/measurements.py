@@ -106,10 +106,8 @@ class MeasurementsPane(QWidget):
     def _show_watch(self) -> None:
         watcher = self._workspace.watcher
         self.watching.say(watcher.summary)
-        self.watching.setToolTip(
-            html.escape("\n".join(watcher.details[:20])).join(["<pre>", "</pre>"])
-            * bool(watcher.details)
-        )
+        details = html.escape("\n".join(watcher.details[:20]))
+        self.watching.setToolTip(f"<pre>{details}</pre>" if details else "")
 
     def do(self, text: str) -> None:
         if self.part is not None:

@@ -1,5 +1,6 @@
 """How well, and in how long, the sensor can find a source."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -70,25 +71,36 @@ class PrecisionPage(PointingPage):
         return is_new
 
     def refresh(self) -> None:
-        experiment, dragging = self.analysis.assumed_experiment(), self.document.dragging
+        experiment = self.analysis.assumed_experiment()
         self.bounds_nm, known = np.array(scene_bounds(experiment, None)), experiment.for_planning()
-        if self.place_apparatus():
-            self.redraw_slice()
         self._show_budget()
         cut = self.cut()
         if self._is_new("map", known, cut.plane, cut.where, floor := self.shown.value):
-            self._map_lane.submit(
-                partial(precision_chart, known, cut, floor),
-                lambda chart: self._show_map(chart, cut),
-                lambda error: self._show_map(Chart("", note=sentence(error)), cut),
-                let_finish=dragging,
-            )
-        elif self._map_lane.running is None:
+            self._ask_for_map(partial(precision_chart, known, cut, floor), cut, coarse=True)
+        is_map_due = self._map_lane.running is not None  # which then draws the apparatus too
+        if (self.document.dragging or not is_map_due) and self.place_apparatus():
+            self.redraw_slice()
+        if not is_map_due:
             self._ask_for_the_rest()
 
-    def _show_map(self, chart: Chart, cut: Slice) -> None:
-        self.show_slice(chart, cut)
-        self._ask_for_the_rest()  # only now, so that the map has the processor to itself
+    def _ask_for_map(self, make: Callable[..., Chart], cut: Slice, coarse: bool) -> None:
+        """A coarse map comes at once, and then the fine one."""
+
+        def show(chart: Chart) -> None:
+            is_newest = self._map_lane.running is None
+            if is_newest and coarse:
+                self._ask_for_map(make, cut, coarse=False)
+            self.place_apparatus()
+            self.show_slice(chart, cut)
+            if is_newest and not coarse:
+                self._ask_for_the_rest()  # only now, so that the map has the processor to itself
+
+        self._map_lane.submit(
+            partial(make, coarse=coarse),
+            show,
+            lambda error: show(Chart("", note=sentence(error))),
+            let_finish=self.document.dragging,
+        )
 
     def _ask_for_the_rest(self) -> None:
         experiment, scene = self.analysis.assumed_experiment(), self.scene

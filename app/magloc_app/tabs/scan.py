@@ -213,7 +213,8 @@ class ScanPage(Page):
             quantity,
             colours,
         )
-        if asked == self._asked:
+        # The next tick asks again. A picture begun now would hold up the drawing of the last.
+        if asked == self._asked or (scanner.is_moving and self._lane.running is not None):
             return
         self._asked = asked
         if self._mapped is not record.reads or not count:
@@ -228,12 +229,7 @@ class ScanPage(Page):
             heat_pixels(picture.heat)
             return picture
 
-        self._lane.submit(
-            work,
-            self._show,
-            lambda error: self.map.say(sentence(error)),
-            let_finish=scanner.is_moving,
-        )
+        self._lane.submit(work, self._show, lambda error: self.map.say(sentence(error)))
 
     def _show_controls(self, record: ScanRecord) -> None:
         scanner = self._scanner

@@ -36,8 +36,10 @@ def _log_excess(experiment: Experiment, errors_nm: Array) -> Array:
     return np.clip(np.log(errors_nm / experiment.plan.target_nm + 1e-300), -8, 8)
 
 
-def precision_chart(experiment: Experiment, cut: Slice, floor: bool, progress: Progress) -> Chart:
-    x, y, points = cut.grid(MAP_SIDE)
+def precision_chart(
+    experiment: Experiment, cut: Slice, floor: bool, progress: Progress, coarse: bool = False
+) -> Chart:
+    x, y, points = cut.grid(48 if coarse else MAP_SIDE)
     errors = expected_error_nm(experiment, points, floor=floor, progress=progress)
     is_sought = points[..., 2] >= experiment.box_nm[0, 2]
     if floor and not np.any((errors > 0) & np.isfinite(errors) & is_sought):
