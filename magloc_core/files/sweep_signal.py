@@ -108,6 +108,9 @@ def _with_error(
     if error_column is None or not (error := grid.numbers(error_column)).any():
         return value, None, np.zeros(len(value), dtype=bool)
     grid.require(error_column, error >= 0, "must not be negative, as an error")
+    usual = np.median(error[error > 0])
+    is_sane = (error == 0) | (error > 1e-30 * usual)
+    grid.require(error_column, is_sane, "is too small an error beside the others")
     error = error * (0.01 if (grid.headings[error_column].unit or unit) == "%" else 1)
     return value, np.where(error > 0, error, error.max()), error == 0
 

@@ -37,3 +37,11 @@ def test_a_fit_has_a_limit_of_uncertain_values():
     text = ml.files.experiment_text(experiment, brief=True) + "[uncertain]\n" + doubts
     with pytest.raises(ml.InputError, match="121 values, but the limit of one fit is 120"):
         ml.locate(ml.parse_experiment(text), table)
+    at_the_limit = ml.parse_experiment(text.removesuffix('"field.121.direction" = 1\n'))
+    assert "source.spins" in ml.locate(at_the_limit, table, False).sensitivity
+
+
+def test_an_error_next_to_nothing_is_refused():
+    rows = [f"{500 + k},0.9,{1e-320 if k == 7 else 0.01}" for k in range(20)]
+    with pytest.raises(ml.InputError, match=r"line 9.*too small an error"):
+        ml.parse_measurements("\n".join(["tau_ns,coherence,error", *rows]))

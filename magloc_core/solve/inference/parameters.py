@@ -196,9 +196,11 @@ def key_for(key: str, source_number: int) -> str:
     return key if source_number == 1 else key.replace(".", f".{source_number}.", 1)
 
 
-def parameters_of(experiment: Experiment, with_errors: bool = True) -> ParameterTable:
+def parameters_of(
+    experiment: Experiment, with_errors: bool = True, is_limited: bool = True
+) -> ParameterTable:
     """The source's position, what is unknown, what has an error, and then any further sources."""
-    if (count := len(experiment.uncertainties)) > MOST_UNCERTAIN and with_errors:
+    if (count := len(experiment.uncertainties)) > MOST_UNCERTAIN and with_errors and is_limited:
         raise InputError(
             f"[uncertain]: has {count:,} values, but the limit of one fit is {MOST_UNCERTAIN}"
         )

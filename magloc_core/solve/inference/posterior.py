@@ -121,7 +121,11 @@ def _draw(
     densities = np.array([p.log_density(theta) for p in proposals]) + np.log(counts)[:, None]
     total = log_sum(densities)
     log_weights = problem.table.log_jacobian(theta) - chi2 / 2 - total
-    return _Round(theta, residuals, log_weights, np.exp(densities - total).T)
+    if not (kept := np.isfinite(log_weights)).any():
+        return None
+    return _Round(
+        theta[kept], residuals[kept], log_weights[kept], np.exp(densities - total).T[kept]
+    )
 
 
 def _pooled(rounds: list[_Round]) -> Posterior:

@@ -47,7 +47,7 @@ def _sensitivities(fit: Fit, measurements: Measurements) -> dict[str, Sensitivit
     if not errors or not fit.solutions:
         return {}
     doubtful = experiment.with_uncertainties(errors)
-    assumed = parameters_of(doubtful).parameters
+    assumed = parameters_of(doubtful, is_limited=False).parameters  # these are never sampled
     table = ParameterTable(
         [*stated.table.parameters.values(), *(assumed[key] for key in errors)], experiment.sensor
     )
