@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -63,7 +64,8 @@ class Formula:
         pieces = re.split(r'("[^"]*")', text.strip().removeprefix("=").strip())
         plain = "".join(p if p.startswith('"') else p.translate(_TYPESET) for p in pieces)
         try:
-            self._tree = ast.parse(plain, mode="eval").body
+            with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+                self._tree = ast.parse(plain, mode="eval").body
             self._check(self._tree)
         except (SyntaxError, RecursionError, MemoryError, OverflowError):
             raise InputError(

@@ -16,7 +16,7 @@ from PySide6.QtWidgets import (
     QToolButton,
     QWidget,
 )
-from support import CASE
+from support import CASE, forget_what_was_played
 from test_other_tabs import PAGES
 
 from magloc_app.panels.setup import PANEL_NAMES
@@ -113,6 +113,7 @@ def footprint(user):
         user.window.page(*keys)
         user.settle()
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    forget_what_was_played()  # those caches have limits, but take thousands of actions to fill
     gc.collect()
     # A label makes its five helpers when it first shows text, which may come at any time.
     helpers = sum(len(label.findChildren(QObject)) for label in user.window.findChildren(QLabel))

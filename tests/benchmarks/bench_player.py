@@ -2,9 +2,8 @@
 
 import numpy as np
 import quaccatoo
-from bench_programs import forget_what_was_played
 from measuring import timed
-from support import one_nv, xy8_program
+from support import forget_what_was_played, one_nv, xy8_program
 
 from magloc_core.model.programs import programs_of
 from magloc_core.pulses.pair import pair_in

@@ -6,21 +6,13 @@ import numpy as np
 from lab import holds
 from measuring import timed
 from pulse_lab import PulseLab, bench_pair
-from support import CASE, edited
+from support import CASE, edited, forget_what_was_played
 
 import magloc_core as ml
-from magloc_core.pulses import menu, pair, player, remainder, response
 from magloc_core.studies import appendix_experiment
 from magloc_core.studies.paper_method import paper_method
 
 SOURCES = 200
-
-
-def forget_what_was_played():
-    response.remembered_responses.clear()
-    remainder.remembered_values.clear()
-    for cached in (menu.menu_of, player.remembered_kick, pair.spectrum_in):
-        cached.cache_clear()
 
 
 def paper_s(rng):

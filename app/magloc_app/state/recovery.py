@@ -85,12 +85,13 @@ class Recovery(QObject):
         self._lane = jobs.lane("", slow=True)
         self._saved_revision = document.revision
         self.is_scanning: Callable[[], bool] = lambda: False  # if so, the journal is in use
+        self._saved_work: tuple[object, ...] = ()
         self._lock = None
         with contextlib.suppress(OSError):  # the first autosave will report it
             self._folder.mkdir(parents=True)
             self._lock = _locked(self._folder)
         self._timer = QTimer(self, interval=_EVERY_MS)
-        self._timer.timeout.connect(self.save)
+        self._timer.timeout.connect(self._save_unless_journalled)
         self._timer.start()
         document.saved_state_changed.connect(self._on_saved_state)
         document.scans_changed.connect(self.save)
@@ -114,11 +115,21 @@ class Recovery(QObject):
         self._write(session, *orphan.name())
         orphan.release(discard=True)
 
+    def _work_but_scans(self) -> tuple[object, ...]:
+        document = self._document
+        return document.project, document.notes, document.watched, document.run
+
+    def _save_unless_journalled(self) -> None:
+        """New reads are in the journal already, and writing thousands again stalls the window."""
+        has_journal = self.is_scanning() and not any(scan.folder for scan in self._document.scans)
+        if not (has_journal and self._saved_work == self._work_but_scans()):
+            self.save()
+
     def save(self) -> None:
         document = self._document
         if document.modified and document.revision != self._saved_revision:
             session, self._saved_revision = document.session(), document.revision
-            title, path = document.title, document.path
+            title, path, self._saved_work = document.title, document.path, self._work_but_scans()
             self._lane.submit(
                 lambda _: self._write(session, title, path),
                 lambda _: None,
@@ -137,7 +148,7 @@ class Recovery(QObject):
             Orphan(self._folder, self._lock).release(discard=True)
 
     def _on_failure(self, error: InputError) -> None:
-        self._saved_revision = -1
+        self._saved_revision, self._saved_work = -1, ()
         self.failed.emit(f"Autosave failed: {error}")
 
     def _on_saved_state(self) -> None:
