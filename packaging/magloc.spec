@@ -7,7 +7,7 @@ script, name, icon = sys.argv[1:]
 root = Path(SPECPATH).parent
 
 UNUSED_MODULES = [
-    *(f"scipy.{part}" for part in "stats signal integrate interpolate ndimage cluster odr datasets".split()),
+    *(f"scipy.{part}" for part in "signal cluster odr datasets".split()),
     *(f"PySide6.Qt{part}" for part in "Network Test Qml Quick Sql Xml DBus PrintSupport UiTools".split()),
     "tkinter", "setuptools", "pkg_resources", "pytest", "_pytest", "hypothesis", "dask", "distributed",
     "mypy", "yaml", "psutil", "pygments", "jinja2", "openpyxl", "sqlite3", "readline", "ssl", "_ssl",

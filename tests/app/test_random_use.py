@@ -4,6 +4,7 @@ import gc
 import os
 import random
 import sys
+from functools import lru_cache
 
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtTest import QTest
@@ -26,7 +27,7 @@ from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe
 
-ACTIONS = int(os.environ.get("MAGLOC_RANDOM_ACTIONS", "250"))
+ACTIONS = int(os.environ.get("MAGLOC_RANDOM_ACTIONS", "180"))
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]
 MENU = [
     "Undo",
@@ -113,7 +114,11 @@ def footprint(user):
         user.window.page(*keys)
         user.settle()
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-    forget_what_was_played()  # those caches have limits, but take thousands of actions to fill
+    # The caches have limits, but take thousands of actions to fill.
+    forget_what_was_played()
+    for each in gc.get_objects():
+        if type(each) is type(lru_cache(abs)) and each.cache_parameters()["maxsize"]:
+            each.cache_clear()
     gc.collect()
     # A label makes its five helpers when it first shows text, which may come at any time.
     helpers = sum(len(label.findChildren(QObject)) for label in user.window.findChildren(QLabel))

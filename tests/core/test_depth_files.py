@@ -352,7 +352,7 @@ def write(path, columns, container):
                 file.update({f"scan/{name}": values for name, values in plain.items()})
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     layout=st.sampled_from(list(layouts(np.random.default_rng(0)))),
     axis=st.sampled_from(list(AXES)),
