@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASE, case, codes, edited, factor_table, miss_nm, quartic_law, with_fields
+from support import CASE, DATA, case, codes, edited, factor_table, miss_nm, quartic_law, with_fields
 
 import magloc_core as ml
 from magloc_core.model.measurements import FactorTable
+from magloc_core.solve.inference.minima import distinct
 from magloc_core.solve.triplets import cross_check
 from magloc_core.studies.appendix import appendix_experiment, random_positions
 from magloc_core.studies.paper_method import paper_method
@@ -190,3 +191,12 @@ def test_locate_many_with_another_law_and_with_bad_input():
     eta[1, 0, 0] = np.nan
     with pytest.raises(ml.InputError, match="source 1 has NaN"):
         ml.locate_many(experiment, eta)
+
+
+def test_no_start_at_all_leaves_no_minimum_above_a_surface():
+    experiment = ml.load_experiment(DATA / "inputs/weak-signal-run.toml")
+    problem = ml.locate(experiment, ml.simulate(experiment), posterior=False).fit.problem
+    assert distinct(problem, np.empty((0, problem.size)), np.empty(0)).theta.shape == (
+        0,
+        problem.size,
+    )

@@ -29,7 +29,8 @@ class Minima:
 
 def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
     """One point for each valley that fits nearly as well as the best."""
-    chi2 = np.where(problem.allowed(theta), chi2, np.inf)
+    if len(theta):  # data with no signal may offer no start at all
+        chi2 = np.where(problem.allowed(theta), chi2, np.inf)
     order = np.argsort(chi2)
     theta, chi2 = theta[order], chi2[order]
     if not len(chi2) or not np.isfinite(chi2[0]):
