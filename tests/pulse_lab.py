@@ -138,9 +138,9 @@ class InField:
         along = (-1.0) ** index.sum(axis=1)[:, None] * np.ones(count)
         return x[index[:, ::2]] + 1j * x[index[:, 1::2]], along, weights / weights.sum()
 
-    def source_phases(self, qubit, times_us):
+    def source_phases(self, qubit, times_us, moments=None):
         """Each state's phase from the sources by each time, shape (times, nodes, states)."""
-        across, along, weights = self.moments
+        across, along, weights = moments or self.moments
         b = normalised(self.field_mT)
         e1 = normalised(np.cross(b, [0.3, -0.8, 0.1]))
         turning = (np.exp(1j * self.rate * times_us) - 1) / (1j * self.rate)
@@ -172,6 +172,21 @@ class InField:
                 whole = step @ whole
             self._pulses[key] = whole
         return self._pulses[key]
+
+    def at_centres(self, nv, program, pulses):
+        """Each pulse as a matrix that acts at its centre, shape (pulses, states, states)."""
+        centre, tones = self.centres[nv], np.array(program["frequency_MHz"])
+        qubits, starts_ns, lengths_ns, angles_deg, phases_deg = pulses.T
+        qubits = qubits.astype(int) - 1
+        inner = [
+            self.pulse(nv, qubit, tones[qubit], length_ns, angle_deg, program["shape"])
+            for qubit, length_ns, angle_deg in zip(qubits, lengths_ns, angles_deg, strict=True)
+        ]
+        ends = 2e-3 * np.pi * tones[qubits] * [starts_ns, starts_ns + lengths_ns]
+        first, last = (ends + np.radians(phases_deg))[..., None] * centre.is_upper
+        back = 1e-3 * np.pi * np.outer(lengths_ns, centre.energies_MHz)
+        before, after = np.exp(1j * (back + first)), np.exp(1j * (back - last))
+        return (after[..., None] * inner * before[:, None]).astype(np.complex64)
 
     def bright(self, program):
         """Both NVs' chance of level 0, for each branch."""
@@ -207,18 +222,8 @@ class InField:
         for nv, centre in enumerate(self.centres):
             waits = np.diff(self.source_phases(nv, times_us), axis=0)
             waits += 2 * np.pi * np.outer(np.diff(times_us), centre.energies_MHz)[:, None]
-            own = []
-            for qubit, start_ns, length_ns, angle_deg, phase_deg in pulses.tolist():
-                f = program["frequency_MHz"][int(qubit) - 1]
-                inner = self.pulse(nv, int(qubit) - 1, f, length_ns, angle_deg, program["shape"])
-                ends = 2e-3 * np.pi * f * np.array([start_ns, start_ns + length_ns]) + np.radians(
-                    phase_deg
-                )
-                back = 1e-3 * np.pi * length_ns * centre.energies_MHz
-                before, after = back + ends[0] * centre.is_upper, back - ends[1] * centre.is_upper
-                own.append(np.exp(1j * after)[:, None] * inner * np.exp(1j * before))
             turned = np.exp(-1j * waits).astype(np.complex64)[:, :, None]
-            matrices.append(np.array(own, np.complex64)[:, None] * turned)
+            matrices.append(self.at_centres(nv, program, pulses)[:, None] * turned)
         couplings = np.exp(-2j * np.pi * np.diff(times_us)[:, None, None] * self.coupling_MHz)
         shape = state.shape
         for left, right, coupling in zip(*matrices, couplings.astype(np.complex64), strict=True):
@@ -233,8 +238,8 @@ class InField:
             return 0 * bright
         first = [program["branches"][k] for k in (weights.argmax(), weights.argmin())]
         with_t2, without = (
-            self._of_two_qubits(program, first[0], t2_us)
-            - self._of_two_qubits(program, first[1], t2_us)
+            self.of_two_qubits(program, first[0], t2_us).sum()
+            - self.of_two_qubits(program, first[1], t2_us).sum()
             for t2_us in (self.lab.t2_us, (np.inf, np.inf))
         )
         return (
@@ -243,7 +248,8 @@ class InField:
             * (with_t2 / without - 1)
         )
 
-    def _of_two_qubits(self, program, branch, t2_us):
+    def of_two_qubits(self, program, branch, t2_us):
+        """Each one's chance of level 0, if they were perfect but for white noise."""
         levels = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
         corners = self.coupling_MHz[np.ix_(*[[0, centre.n] for centre in self.centres])]
         energies = 2 * np.pi * corners.ravel()
@@ -263,7 +269,7 @@ class InField:
             whole = (a[:, None, :, None] * b[None, :, None, :]).reshape(4, 4)
             density = whole @ (density * np.exp(-rates * (time_us - now_us))) @ whole.conj().T
             now_us = time_us
-        return np.diag(density).real @ (levels == 0).sum(axis=1)
+        return np.diag(density).real @ (levels == 0)
 
 
 def lab_frame_bright(lab, program, branch, drive_errors=(0, 0), line_errors_MHz=(0, 0)):
