@@ -12,7 +12,7 @@ from magloc_core.model.procedure import Scan, Simulation, View
 from magloc_core.model.sample import Coupling, Source
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Control, Field, Qubit
-from magloc_core.pulses import menu, pair, player, remainder, response
+from magloc_core.pulses import catalogue, pair, player, remainder, response
 from magloc_core.pulses.pair import pair_in
 from magloc_core.simulation.protocol import relative_errors
 
@@ -123,5 +123,5 @@ def xy8_program(experiment, pulses, tau_ns, length_ns=40, field_index=0, qubit=0
 def forget_what_was_played():
     response.remembered_responses.clear()
     remainder.remembered_values.clear()
-    for cached in (menu.menu_of, player.remembered_kick, pair.spectrum_in):
+    for cached in (catalogue.catalogue_of, player.slice_propagator, pair.spectrum_in):
         cached.cache_clear()

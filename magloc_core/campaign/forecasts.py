@@ -12,7 +12,7 @@ from magloc_core.physics.conditions import FieldConditions, field_conditions, tr
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import coherence_of, shot_time_s, shot_variance
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.pulses.menu import KINDS, spreads
+from magloc_core.pulses.catalogue import KINDS, spreads
 
 _ROW_ERROR = 0.003  # that no time beats
 _MOST_OWN_CHI = 6.0  # beyond it, real pulses fail where the qubits' phases cancel

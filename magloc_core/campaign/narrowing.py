@@ -13,7 +13,7 @@ from magloc_core.model.basics import Array, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import cross, even_directions, length, normal_pair, unit
 from magloc_core.model.programs import Program
-from magloc_core.pulses.menu import counts_up_to
+from magloc_core.pulses.catalogue import counts_up_to
 
 SHORTEST_BATCH_S, LONGEST_BATCH_S = 1.0, 3600.0
 _BATCH_SHARE, _LEAST_SHARE = 0.3, 0.04  # of the time so far

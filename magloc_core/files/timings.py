@@ -13,7 +13,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.programs import ANGLE_DEG, LENGTH_NS, PHASE_DEG, QUBIT, START_NS, Program
 from magloc_core.planning.precision import TimeBudget
 from magloc_core.planning.timing import LAB_MUST_ADD, ClockedTrain, clocked_trains
-from magloc_core.pulses.kicks import FEWEST_SAMPLES, envelope, peak_rabi_MHz
+from magloc_core.pulses.propagators import FEWEST_SAMPLES, envelope, peak_rabi_MHz
 
 _CHANNELS_DEG = {"x": 0, "y": 90, "-x": 180, "-y": 270}
 _MOST_SAMPLES = 10_000

@@ -27,7 +27,7 @@ from magloc_core.planning.precision import expected_error_nm
 from magloc_core.planning.promise import promised_error_nm
 from magloc_core.planning.prospects import Prospects
 from magloc_core.planning.quiet_advice import WORTH_A_TURN, best_quiet_choice
-from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.pulses.programmer import unmeasured_field_notices
 from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization

@@ -9,8 +9,8 @@ from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.model.wording import counted, listed
 from magloc_core.physics.spectra import Spectra
 from magloc_core.pulses.compiler import Pulser
-from magloc_core.pulses.kicks import FEWEST_SAMPLES
-from magloc_core.pulses.rig import Rig, unmeasured_field_notices
+from magloc_core.pulses.programmer import Programmer, unmeasured_field_notices
+from magloc_core.pulses.propagators import FEWEST_SAMPLES
 from magloc_core.solve.dataset import coupling_mismatch
 
 _TOLERATED_COUPLING_ERROR = 0.05
@@ -54,10 +54,11 @@ def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
 def _with_doubtful_coupling(experiment: Experiment, rows: Settings) -> list[int]:
     numbers = np.unique(rows.field[rows.coherence >= GHZ]).tolist()
     return [
-        rig.number
-        for rig in (Rig.of(experiment, number - 1) for number in numbers)
-        if rig.pair.measured_coupling_kHz is None
-        and rig.doubts.coupling_MHz > _TOLERATED_COUPLING_ERROR * abs(rig.pair.coupling_MHz)
+        programmer.number
+        for programmer in (Programmer.of(experiment, number - 1) for number in numbers)
+        if programmer.pair.measured_coupling_kHz is None
+        and programmer.doubts.coupling_MHz
+        > _TOLERATED_COUPLING_ERROR * abs(programmer.pair.coupling_MHz)
     ]
 
 

@@ -1,7 +1,7 @@
 """A field near a given one in which the protocol's rows are quiet, and tell most.
 
 The landscape is rugged, so the search is by sieve: many fields with one NV at a time and no
-errors, and then the menus of the best few.
+errors, and then the catalogues of the best few.
 """
 
 import dataclasses
@@ -16,11 +16,11 @@ from magloc_core.model.measurements import GHZ, Q1, Settings, as_if_perfect
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import FieldConditions, field_conditions
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.pulses.catalogue import KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.efficiency import efficiencies
-from magloc_core.pulses.menu import KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.pair import level_couplings_MHz, qubit_coupling_MHz, spectrum_of
-from magloc_core.pulses.rig import Rig
-from magloc_core.pulses.screening import Screen
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.train_estimates import TrainEstimator
 
 _USUAL_RANGE = 0.2
 _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with all rows quiet
@@ -62,7 +62,7 @@ def quiet_fields_near(
     The experiment needs its expected source. The field itself is among them if its strength is
     allowed, and is the only one if none is usable.
     """
-    states = max(each.nuclear_states for each in _rig(experiment, field).pair.spectra)
+    states = max(each.nuclear_states for each in _programmer(experiment, field).pair.spectra)
     (many, few), rng = _EFFORT[states], stream(8)
     many, few = (many // 3, few // 3) if hasty else (many, few)
     low, high = strength_range_mT(experiment, field)
@@ -96,7 +96,7 @@ def field_to_ask_for(
     for, so then it is drawn from the good ranges of strength, and not the best single one."""
     rng, states = (
         stream(9, attempt),
-        max(s.nuclear_states for s in _rig(experiment, near).pair.spectra),
+        max(s.nuclear_states for s in _programmer(experiment, near).pair.spectra),
     )
     fields = []
     for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
@@ -115,8 +115,8 @@ def field_to_ask_for(
     return fields[int(worths.argmax())]
 
 
-def _rig(experiment: Experiment, field: Field) -> Rig:
-    return Rig.of(experiment.with_fields([field]), 0)
+def _programmer(experiment: Experiment, field: Field) -> Programmer:
+    return Programmer.of(experiment.with_fields([field]), 0)
 
 
 def _candidates(
@@ -180,21 +180,24 @@ def _worths(efficiency: Array) -> Array:
 
 
 def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
-    placed, rig = experiment.with_fields(fields), _rig(experiment, fields[0])
-    pair, pulser = rig.pair, rig.pulser
+    placed, programmer = experiment.with_fields(fields), _programmer(experiment, fields[0])
+    pair, pulser = programmer.pair, programmer.pulser
     vectors_mT = np.array([field.vector_mT for field in fields])
     first, second = (spectrum_of(centre, vectors_mT, pair.antenna) for centre in pair.centres)
-    counts = counts_up_to(min(rig.most_pulses, _MOST_SIEVED_PULSES))
+    counts = counts_up_to(min(programmer.most_pulses, _MOST_SIEVED_PULSES))
     resonant_ns = resonant_tau_ns(placed)[:, None]
     spacings_ns = pulser.step_ns * np.maximum(
         np.rint(resonant_ns / pulser.step_ns) + _STEPS_TRIED, 1
     )
-    screens = [Screen(a, b, pulser, rig.doubts) for a, b in ((first, second), (second, first))]
+    estimators = [
+        TrainEstimator(a, b, pulser, programmer.doubts)
+        for a, b in ((first, second), (second, first))
+    ]
     lags_ns = spacings_ns[..., None] * _LAG_SHARES
     a, b = (
-        np.maximum(screen.backgrounds(spacings_ns, counts, lags_ns), 0)
-        * np.exp(-4 * screen.crosstalk[:, None] * counts)[:, None, :, None]
-        for screen in screens
+        np.maximum(estimator.backgrounds(spacings_ns, counts, lags_ns), 0)
+        * np.exp(-4 * estimator.crosstalk[:, None] * counts)[:, None, :, None]
+        for estimator in estimators
     )
     kinds = [a[..., 0], b[..., 0], *[a[..., 0] * b[..., 0]] * 2, *[a[..., 1] * b[..., 2]] * 2]
     # Only a background very near 1 promises that the response is kept too.
@@ -215,8 +218,10 @@ def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
 
 
 def _judged(experiment: Experiment, field: Field) -> Found:
-    placed, menu = experiment.with_fields([field]), _rig(experiment, field).menu
-    allowed = field_conditions(placed).allow(menu.settings.field - 1, menu.settings)
-    is_usable = (menu.is_quiet & allowed).reshape(len(KINDS), -1)
-    best = (efficiencies(placed, menu.settings).reshape(is_usable.shape) * is_usable).max(axis=1)
+    placed, catalogue = experiment.with_fields([field]), _programmer(experiment, field).catalogue
+    allowed = field_conditions(placed).allow(catalogue.settings.field - 1, catalogue.settings)
+    is_usable = (catalogue.is_quiet & allowed).reshape(len(KINDS), -1)
+    best = (efficiencies(placed, catalogue.settings).reshape(is_usable.shape) * is_usable).max(
+        axis=1
+    )
     return Found(field, float(_worths(best)), int(np.count_nonzero(is_usable.any(axis=1))))

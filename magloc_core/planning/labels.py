@@ -16,7 +16,7 @@ from magloc_core.physics.sample import source_paths
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.planning.protocol_design import ProtocolDesign
-from magloc_core.pulses.menu import NoQuietSetting
+from magloc_core.pulses.catalogue import NoQuietSetting
 
 LABELS = ("1H", "19F", "13C", "2H", "31P", "15N")
 

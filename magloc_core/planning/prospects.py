@@ -28,7 +28,7 @@ from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.planning.forecast import CoherenceForecast, VarianceForecast
-from magloc_core.pulses.menu import spreads
+from magloc_core.pulses.catalogue import spreads
 from magloc_core.simulation.protocol import pulse_ladder, relative_errors
 from magloc_core.solve.result import Localization
 

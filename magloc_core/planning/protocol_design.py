@@ -17,7 +17,7 @@ from magloc_core.physics.readout import coherence_of, row_variance, shot_time_s
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.planning.rungs import Rungs
-from magloc_core.pulses.menu import robustness
+from magloc_core.pulses.catalogue import robustness
 from magloc_core.solve.inference.parameters import key_for, parameters_of
 from magloc_core.solve.inference.shared_errors import drift_columns
 

@@ -13,8 +13,8 @@ from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.planning.field_search import quiet_fields_near
 from magloc_core.planning.prospects import Prospects, with_shots_for
-from magloc_core.pulses.menu import NoQuietSetting, is_quiet
-from magloc_core.pulses.rig import Rig
+from magloc_core.pulses.catalogue import NoQuietSetting, is_quiet
+from magloc_core.pulses.programmer import Programmer
 
 WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
 _MOST_PLAYS = 6
@@ -51,23 +51,25 @@ def best_quiet_choice(
 
 
 def _best_in(prospects: Prospects, experiment: Experiment, index: int) -> QuietChoice | None:
-    """The menu's best that is still quiet when its program is played whole."""
-    rig, is_new = Rig.of(experiment, index), index >= len(prospects.experiment.fields)
-    menu, conditions = rig.menu, field_conditions(experiment)
-    is_open = (menu.settings.coherence < GHZ) | (not rig.has_doubtful_coupling)
+    """The catalogue's best that is still quiet when its program is played whole."""
+    programmer, is_new = Programmer.of(experiment, index), index >= len(prospects.experiment.fields)
+    catalogue, conditions = programmer.catalogue, field_conditions(experiment)
+    is_open = (catalogue.settings.coherence < GHZ) | (not programmer.has_doubtful_coupling)
     rows = np.flatnonzero(
-        is_open & menu.is_quiet & conditions.allow(menu.settings.field - 1, menu.settings)
+        is_open
+        & catalogue.is_quiet
+        & conditions.allow(catalogue.settings.field - 1, catalogue.settings)
     )
     if not len(rows):
         return None
-    choices = with_shots_for(experiment.readout, menu.settings[rows], prospects.lab_time_s)
+    choices = with_shots_for(experiment.readout, catalogue.settings[rows], prospects.lab_time_s)
     variances = prospects.of_rows(experiment, choices)
     for best in np.argsort(variances)[: min(_MOST_PLAYS, np.isfinite(variances).sum())].tolist():
         prospects.progress(0.3)
-        recipe = menu.recipes[rows[best]]
+        recipe = catalogue.recipes[rows[best]]
         assert recipe is not None
-        program = rig.program(recipe, int(choices.shots[best]))
-        if is_quiet(row := rig.played(program))[0]:
+        program = programmer.program(recipe, int(choices.shots[best]))
+        if is_quiet(row := programmer.played(program))[0]:
             variance = float(prospects.of_rows(experiment, row, only_clear=False)[0])
             number = None if is_new else index + 1
             return QuietChoice(experiment.fields[index], number, row, program, variance)

@@ -12,12 +12,12 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import unit
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.field_search import strength_range_mT
+from magloc_core.pulses.catalogue import LEAST_BACKGROUND
 from magloc_core.pulses.compiler import Pulser
-from magloc_core.pulses.menu import LEAST_BACKGROUND
 from magloc_core.pulses.pair import Centre, Spectrum, spectrum_of
+from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.response import Doubts
-from magloc_core.pulses.rig import Rig
-from magloc_core.pulses.screening import Screen
+from magloc_core.pulses.train_estimates import TrainEstimator
 
 _STRENGTHS, _SPACINGS, _BLOCK = 120, 280, 12
 _MARGIN = 1.06
@@ -42,25 +42,30 @@ def map_survival(
     pulses: Sequence[int],
     progress: Progress = no_progress,
 ) -> SurvivalMap:
-    rig, field = Rig.of(experiment, field_index), experiment.fields[field_index]
+    programmer, field = Programmer.of(experiment, field_index), experiment.fields[field_index]
     low, high = strength_range_mT(experiment, field)
     ends_mT = min(low, field.strength_mT) / _MARGIN, max(high, field.strength_mT) * _MARGIN
     strengths_mT = np.linspace(*ends_mT, _STRENGTHS)
     dip_ns = resonant_tau_ns(experiment)[field_index] * field.strength_mT / strengths_mT
     spacings_ns = np.linspace(dip_ns.min(), dip_ns.max(), _SPACINGS)
-    vectors_mT = strengths_mT[:, None] * unit(rig.pair.field_mT)
-    spectra = [spectrum_of(centre, vectors_mT, rig.pair.antenna) for centre in rig.pair.centres]
+    vectors_mT = strengths_mT[:, None] * unit(programmer.pair.field_mT)
+    spectra = [
+        spectrum_of(centre, vectors_mT, programmer.pair.antenna)
+        for centre in programmer.pair.centres
+    ]
     kept = np.empty((2, _STRENGTHS, _SPACINGS))
     for start in range(0, _STRENGTHS, _BLOCK):
         progress(start / _STRENGTHS)
         rows = slice(start, start + _BLOCK)
         for qubit, spectrum in enumerate(spectra):
-            screen = Screen(spectrum[rows], spectrum[rows], rig.pulser, rig.doubts)
-            found = screen.backgrounds(spacings_ns[None], np.array(pulses), np.zeros(1))
+            estimator = TrainEstimator(
+                spectrum[rows], spectrum[rows], programmer.pulser, programmer.doubts
+            )
+            found = estimator.backgrounds(spacings_ns[None], np.array(pulses), np.zeros(1))
             kept[qubit, rows] = found[..., 0].mean(axis=2)
     resonances = tuple(_resonances_ns(spectrum, spacings_ns[-1]) for spectrum in spectra)
     return SurvivalMap(
-        strengths_mT, spacings_ns, kept, dip_ns, resonances, math.hypot(*rig.pair.field_mT)
+        strengths_mT, spacings_ns, kept, dip_ns, resonances, math.hypot(*programmer.pair.field_mT)
     )
 
 
@@ -78,8 +83,8 @@ def _resonances_ns(spectrum: Spectrum, longest_ns: float) -> Array:
 
 def is_noisy_along(experiment: Experiment, directions: Array, progress: Progress) -> Array:
     """Whether no usual pulse count is quiet at the source's dip, at the first field's strength."""
-    rig, strength_mT = Rig.of(experiment, 0), experiment.fields[0].strength_mT
-    step_ns = rig.pulser.step_ns
+    programmer, strength_mT = Programmer.of(experiment, 0), experiment.fields[0].strength_mT
+    step_ns = programmer.pulser.step_ns
     spacings_ns = step_ns * (
         np.rint(resonant_tau_ns(experiment)[0] / step_ns) + np.arange(-4, 5, 2)
     )
@@ -87,7 +92,7 @@ def is_noisy_along(experiment: Experiment, directions: Array, progress: Progress
     for start in range(0, len(directions), 4 * _BLOCK):
         progress(start / len(directions))
         vectors_mT = tuple(map(tuple, strength_mT * directions[start : start + 4 * _BLOCK]))
-        own = rig.pair.centres, rig.pair.antenna, rig.pulser
+        own = programmer.pair.centres, programmer.pair.antenna, programmer.pulser
         found.append(_is_noisy(*own, vectors_mT, tuple(spacings_ns)))
     return np.concatenate(found)
 
@@ -103,7 +108,7 @@ def _is_noisy(
     both = np.ones(1)
     for centre in centres:
         spectrum = spectrum_of(centre, np.array(vectors_mT), antenna)
-        screen = Screen(spectrum, spectrum, pulser, Doubts(0, 0, 0))
-        kept = screen.backgrounds(np.array([spacings_ns]), _TYPICAL_COUNTS, np.zeros(1))
+        estimator = TrainEstimator(spectrum, spectrum, pulser, Doubts(0, 0, 0))
+        kept = estimator.backgrounds(np.array([spacings_ns]), _TYPICAL_COUNTS, np.zeros(1))
         both = both * np.maximum(kept[..., 0], 0)
     return both.max(axis=(1, 2)) < LEAST_BACKGROUND[False]

@@ -11,9 +11,9 @@ from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.odmr import with_measured_fields
+from magloc_core.pulses.catalogue import NoQuietSetting, is_quiet, worths
 from magloc_core.pulses.compiler import Recipe
-from magloc_core.pulses.menu import NoQuietSetting, is_quiet, worths
-from magloc_core.pulses.rig import Rig, rigs_of
+from magloc_core.pulses.programmer import Programmer, programmers_of
 from magloc_core.simulation.protocol import protocol_settings, pulse_ladder
 
 _AS_ESTIMATED = 0.5  # of a rung's worth
@@ -29,16 +29,23 @@ class Rungs:
     left_out: Settings  # rows of the protocol that the fields do not allow
     not_quiet: Settings  # and those that are quiet at no count
     #: How each rung is played; empty where MagLoc plans no programs.
-    recipes: tuple[tuple[Rig, Recipe | None], ...] = ()
+    recipes: tuple[tuple[Programmer, Recipe | None], ...] = ()
     verified: frozenset[int] = frozenset()  # rungs that were played whole, not estimated
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Rungs":
         if experiment.plays_programs:
-            rigs = rigs_of(experiment)
-            menus = [rig.menu for rig in rigs]
-            counts, settings = menus[0].counts, Settings.joined(menu.settings for menu in menus)
-            recipes = [(r, each) for r, m in zip(rigs, menus, strict=True) for each in m.recipes]
+            programmers = programmers_of(experiment)
+            catalogues = [programmer.catalogue for programmer in programmers]
+            counts, settings = (
+                catalogues[0].counts,
+                Settings.joined(catalogue.settings for catalogue in catalogues),
+            )
+            recipes = [
+                (r, each)
+                for r, m in zip(programmers, catalogues, strict=True)
+                for each in m.recipes
+            ]
         else:
             rows, counts = (
                 protocol_settings(with_measured_fields(experiment)),
@@ -48,7 +55,9 @@ class Rungs:
             settings = dataclasses.replace(settings, pulses=np.tile(counts, len(rows)))
         firsts, quiet = settings[:: len(counts)], is_quiet(settings).reshape(-1, len(counts))
         if experiment.plays_programs:  # which saves playing each of them in vain
-            is_doubtful = np.array([rig.has_doubtful_coupling for rig in rigs])[firsts.field - 1]
+            is_doubtful = np.array(
+                [programmer.has_doubtful_coupling for programmer in programmers]
+            )[firsts.field - 1]
             quiet[is_doubtful & (firsts.coherence >= GHZ)] = False
         allowed = field_conditions(with_measured_fields(experiment)).allow(firsts.field - 1, firsts)
         if not allowed.any():
@@ -66,9 +75,9 @@ class Rungs:
         )
 
     def program(self, rung: int, shots: int = 0) -> Program:
-        rig, recipe = self.recipes[rung]
+        programmer, recipe = self.recipes[rung]
         assert recipe is not None
-        return rig.program(recipe, shots)
+        return programmer.program(recipe, shots)
 
     @property
     def _is_verified(self) -> Array:

@@ -15,7 +15,7 @@ from magloc_core.model.setup import Field
 from magloc_core.model.wording import duration, short
 from magloc_core.planning.field_search import Found, quiet_fields_near, strength_range_mT
 from magloc_core.planning.precision import NEEDS_A_BENCH, TimeBudget, estimated_hours, time_budget
-from magloc_core.pulses.menu import KINDS
+from magloc_core.pulses.catalogue import KINDS
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Pulses on a real NV pair: the player, the compiler, quiet settings, and photon counts."""
 
 from magloc_core.pulses.counts import played_rows
-from magloc_core.pulses.kicks import envelope, peak_rabi_MHz
+from magloc_core.pulses.propagators import envelope, peak_rabi_MHz
 
 __all__ = ["envelope", "peak_rabi_MHz", "played_rows"]

@@ -10,8 +10,8 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CountTable, Settings
 from magloc_core.model.programs import Branch, Program
 from magloc_core.model.wording import short
+from magloc_core.pulses.programmer import Programmer, require_field_index
 from magloc_core.pulses.reading import flipped_by, layout_of, reference_weights
-from magloc_core.pulses.rig import Rig, require_field_index
 
 _IMPOSSIBLE_SIGMAS = 6.0
 _SLACK = 0.35  # of one NV's step, for NVs that differ and references that flip imperfectly
@@ -151,31 +151,31 @@ def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
 
 def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -> Settings:
     """The rows in use, each in its field of the experiment and with what its own pulses do."""
-    rows, rigs = [], dict[int, Rig]()
+    rows, programmers = [], dict[int, Programmer]()
     for count, row in enumerate(used := np.flatnonzero(table.used).tolist()):
         progress(count / len(used))
         program = table.programs[row]
         with naming(table.origin or "the counts"), naming(f"program {table.numbers[row]}"):
-            if (index := require_field_index(experiment, program)) not in rigs:
-                rigs[index] = Rig.of(experiment, index)
-            rows.append(_played_row(rigs[index], program))
+            if (index := require_field_index(experiment, program)) not in programmers:
+                programmers[index] = Programmer.of(experiment, index)
+            rows.append(_played_row(programmers[index], program))
     return Settings.joined(rows)
 
 
-def _played_row(rig: Rig, program: Program) -> Settings:
+def _played_row(programmer: Programmer, program: Program) -> Settings:
     layout = layout_of(program)
-    branch = f"branch {layout.score.branch_indices[0] + 1}"
+    branch = f"branch {layout.cycle.branch_indices[0] + 1}"
     for qubit in (stretch.qubit for stretch in layout.sensing):
-        own_MHz, line_MHz = program.frequency_MHz[qubit], rig.pair.lines_MHz[qubit]
+        own_MHz, line_MHz = program.frequency_MHz[qubit], programmer.pair.lines_MHz[qubit]
         if abs(own_MHz - line_MHz) > _MOST_DETUNING_MHZ:
             raise InputError(
                 f"{branch}: it drives NV {qubit + 1} at {own_MHz:.1f} MHz, but in field "
-                f"{rig.number} that NV's line is at {line_MHz:.1f} MHz. Check the qubits' axes and "
-                "order, or enter the field's ODMR lines"
+                f"{programmer.number} that NV's line is at {line_MHz:.1f} MHz. Check the qubits' "
+                "axes and order, or enter the field's ODMR lines"
             )
-    if layout.gate_ns and not rig.pair.coupling_MHz:
-        raise InputError(f"{branch}: its gate needs field {rig.number}'s pair_coupling_kHz")
-    row = rig.played(program)
+    if layout.gate_ns and not programmer.pair.coupling_MHz:
+        raise InputError(f"{branch}: its gate needs field {programmer.number}'s pair_coupling_kHz")
+    row = programmer.played(program)
     assert row.played is not None
     if row.played["background"][0] < _LEAST_BACKGROUND:
         raise InputError(

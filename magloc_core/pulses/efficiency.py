@@ -7,7 +7,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.forward import baselines, expected_coherences
 from magloc_core.physics.readout import row_variance, shot_time_s
-from magloc_core.pulses.menu import robustness
+from magloc_core.pulses.catalogue import robustness
 
 
 def efficiencies(experiment: Experiment, settings: Settings) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.physics.filters import shifted_cp_filter
 from magloc_core.pulses.compiler import Pulser, Train
-from magloc_core.pulses.screening import Screen
+from magloc_core.pulses.train_estimates import TrainEstimator
 
 #: A background that varies by this much, relatively, counts as much as shot noise does in a plan.
 TOLERATED_SPREAD = 0.015
@@ -31,9 +31,13 @@ def kept_gain(gain: Array) -> Array:
 
 
 def best_gate(
-    screens: list[Screen], pulser: Pulser, coupling_MHz: float, rate: float, is_shared: bool
+    estimators: list[TrainEstimator],
+    pulser: Pulser,
+    coupling_MHz: float,
+    rate: float,
+    is_shared: bool,
 ) -> Gate | None:
-    """For screens in one field, and a source at `rate` in rad/s. None if the coupling is too weak.
+    """In one field, for a source at `rate` in rad/s. None if the coupling is too weak.
 
     Trains that are δ apart let the coupling act for a share 1 − 2δ/τ of the time, which must come
     to 1/(2J). NVs that share a line cannot have their trains apart.
@@ -53,8 +57,8 @@ def best_gate(
         lags[:] = (apart - width + 1) // 2, -((apart - width) // 2)
     own_lag = np.s_[:, np.arange(len(counts)), np.arange(len(counts))]
     first, second = (
-        screen.survival(step_ns * spacings, counts, step_ns * lag, coupling_MHz)[own_lag]
-        for screen, lag in zip(screens, lags, strict=True)
+        estimator.survival(step_ns * spacings, counts, step_ns * lag, coupling_MHz)[own_lag]
+        for estimator, lag in zip(estimators, lags, strict=True)
     )
     # The coupling acts on each qubit as a source would, so the gate also loses what the gain does.
     a, b = (each.background.clip(0, 1) * kept_gain(each.gain) for each in (first, second))
@@ -63,6 +67,7 @@ def best_gate(
     heard_s = np.abs(
         shifted_cp_filter(np.array(rate), counts, 1e-9 * step_ns * spacings[:, None], np.zeros(1))
     )
+    # What a row tells goes as background². Length, spread and hearing the source each cost some.
     merit = background**2
     merit *= np.exp(-step_ns * durations / _LENGTH_SCALE_NS) / (
         1 + (spread / TOLERATED_SPREAD) ** 2

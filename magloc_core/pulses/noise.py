@@ -15,7 +15,7 @@ from magloc_core.physics.forward import HeardLine, heard_lines, static_shifts
 from magloc_core.physics.readout import qubit_decay
 from magloc_core.physics.spins import windowed_line_nodes
 from magloc_core.physics.values import Values
-from magloc_core.pulses.player import Score
+from magloc_core.pulses.player import PhaseCycle
 from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
 
 _SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
@@ -47,19 +47,19 @@ class Noise:
             for line in self._lines
         )
 
-    def trials(self, score: Score) -> tuple[Array, Array]:
+    def trials(self, cycle: PhaseCycle) -> tuple[Array, Array]:
         """The player's `sample`, and each trial's weight."""
-        stretches = [each for qubit in (0, 1) for each in stretches_of(score, qubit)]
+        stretches = [each for qubit in (0, 1) for each in stretches_of(cycle, qubit)]
         if not stretches:
-            return np.zeros((1, 2, len(score.times_ns))), np.ones(1)
-        steps = self._steps(score, stretches)
+            return np.zeros((1, 2, len(cycle.times_ns))), np.ones(1)
+        steps = self._steps(cycle, stretches)
         collected = np.array([steps[:, each.qubit] @ each.signs for each in stretches])
         normals, weights = _nodes(collected)
         return np.cumsum(np.tensordot(normals, steps, 1), axis=2), weights
 
-    def _steps(self, score: Score, stretches: list[Stretch]) -> Array:
-        """The phase in each wait for each independent normal number, (numbers, 2, kicks)."""
-        times_ns = score.times_ns
+    def _steps(self, cycle: PhaseCycle, stretches: list[Stretch]) -> Array:
+        """The phase in each wait for each independent normal number, (numbers, 2, slices)."""
+        times_ns = cycle.times_ns
         waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
         parts = [np.zeros((1, 2, len(times_ns))), self._static[..., None] * waits_s]
         parts += [_line_steps(line, times_ns) for line in self._lines]

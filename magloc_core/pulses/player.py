@@ -1,33 +1,50 @@
 """Plays pulses on two spin-1 NVs with their nitrogen. It knows nothing of settings or fits.
 
-Each NV is followed in its own eigenstates, with the free evolution taken out. Every pulse acts on
-both. The pair's coupling and the sample are weak and diagonal, so they act between the pulses'
-centres. Each nitrogen starts evenly mixed, as one column of the state for each of its states.
+Each NV is followed in its own eigenstates, in the interaction picture. A long pulse is cut into
+slices, and each slice acts on both NVs at its centre. The pair's coupling and the sample are weak
+and diagonal, so they act between those centres. With ψ as a matrix whose rows are NV 1's states
+and whose columns are NV 2's, one slice does
+
+    ψ ← U₁ [exp(−2πi J Δt) ∘ ψ] U₂ᵀ
+
+where J holds the coupling's energy for each pair of levels, and ∘ multiplies entry by entry.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.programs import ANGLE_DEG, LENGTH_NS, PHASE_DEG, QUBIT, START_NS, Program
-from magloc_core.pulses.kicks import detunings_MHz, kick, turns
 from magloc_core.pulses.pair import Pair, require_drive
+from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turns
 
 #: A trial's errors: each tone's relative drive, and each NV's line in MHz.
 Errors = tuple[float, float, float, float]
 NO_ERRORS: Errors = (0.0, 0.0, 0.0, 0.0)
 _LONGEST_SLICE_NS = 100.0  # the sample may change during a longer pulse
+# These two keep the working arrays within the processor's cache.
 _TRIALS_AT_A_TIME = 64
 _MATRICES_AT_A_TIME = 1024
 
 
+class SliceKind(NamedTuple):
+    """Slices of one kind share a propagator, whatever their time and phase."""
+
+    qubit: float  # from 1
+    length_ns: float  # of the whole pulse, as is the angle
+    angle_deg: float
+    place: int  # among the pulse's slices
+    slices: int
+
+
 @dataclass(frozen=True, eq=False)
-class Score:
-    """Branches that differ in their phases alone, as a row of kicks."""
+class PhaseCycle:
+    """Branches that differ only in their pulses' phases, and so can be played together."""
 
     frequency_MHz: tuple[float, ...]
     shape: str
@@ -36,39 +53,43 @@ class Score:
     branch_indices: tuple[int, ...]
 
     @cached_property
-    def _slices(self) -> tuple[Array, Array, Array]:
-        """For each kick its pulse, its place in that pulse, and how many the pulse has."""
-        counts = np.ceil(self.pulses[:, LENGTH_NS] / _LONGEST_SLICE_NS).astype(int)
-        owners = np.repeat(np.arange(len(counts)), counts)
-        return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners], counts[owners]
+    def _slices_a_pulse(self) -> Array:
+        return np.ceil(self.pulses[:, LENGTH_NS] / _LONGEST_SLICE_NS).astype(int)
 
-    @property
+    @cached_property
     def owners(self) -> Array:
-        return self._slices[0]
+        """For each slice, the index of its pulse."""
+        return np.repeat(np.arange(len(self.pulses)), self._slices_a_pulse)
+
+    @cached_property
+    def _places(self) -> Array:
+        """For each slice, its place in its pulse."""
+        firsts = np.cumsum(self._slices_a_pulse) - self._slices_a_pulse
+        return np.arange(len(self.owners)) - firsts[self.owners]
 
     @cached_property
     def times_ns(self) -> Array:
-        owners, places, counts = self._slices
-        own = self.pulses[owners]
-        return own[:, START_NS] + own[:, LENGTH_NS] * (places + 0.5) / counts
+        """Each slice's centre."""
+        own, counts = self.pulses[self.owners], self._slices_a_pulse[self.owners]
+        return own[:, START_NS] + own[:, LENGTH_NS] * (self._places + 0.5) / counts
 
     @cached_property
-    def kinds(self) -> tuple[list[tuple[float, ...]], Array]:
-        """The distinct kicks, and which of them each is."""
-        owners, places, counts = self._slices
-        columns = [*self.pulses[owners][:, [QUBIT, LENGTH_NS, ANGLE_DEG]].T, places, counts]
+    def kinds(self) -> tuple[list[SliceKind], Array]:
+        """The distinct kinds of slice, and for each slice the index of its kind."""
+        of_pulses = self.pulses[self.owners][:, [QUBIT, LENGTH_NS, ANGLE_DEG]].T
+        columns = [*of_pulses, self._places, self._slices_a_pulse[self.owners]]
         seen: dict[tuple[float, ...], int] = {}
         rows = zip(*(column.tolist() for column in columns), strict=True)
         which = [seen.setdefault(row, len(seen)) for row in rows]
-        return list(seen), np.array(which, dtype=int)
+        return list(map(SliceKind._make, seen)), np.array(which, dtype=int)
 
 
-def scores_of(program: Program) -> list[Score]:
+def phase_cycles_of(program: Program) -> list[PhaseCycle]:
     groups: dict[bytes, list[int]] = {}
     for index, branch in enumerate(program.branches):
         groups.setdefault(branch.pulses[:, :PHASE_DEG].tobytes(), []).append(index)
     return [
-        Score(
+        PhaseCycle(
             program.frequency_MHz,
             program.shape,
             program.branches[indices[0]].pulses,
@@ -80,54 +101,66 @@ def scores_of(program: Program) -> list[Score]:
 
 
 def play(
-    pair: Pair, score: Score, errors: Sequence[Errors] = (NO_ERRORS,), sample: Array | None = None
+    pair: Pair,
+    cycle: PhaseCycle,
+    errors: Sequence[Errors] = (NO_ERRORS,),
+    sample: Array | None = None,
 ) -> Array:
-    """Each NV's chance of level 0 at the end, shape (trials, branches, 2).
+    """Each NV's chance of level 0 at the end, shape (trials, branches, 2). Both start in level 0.
 
-    `sample` (trials, 2, kicks) is the phase that the sample has put between each qubit's levels
-    by the time of each kick. With it, one entry of `errors` serves all trials.
+    `sample` (trials, 2, slices) is the phase that the sample has put between each qubit's levels
+    by the time of each slice. With it, one entry of `errors` serves all trials.
     """
     count = len(errors) if sample is None else len(sample)
-    if not len(score.pulses):
-        return np.ones((count, len(score.phases_deg), 2))
+    if not len(cycle.pulses):
+        return np.ones((count, len(cycle.phases_deg), 2))
     require_drive(pair)
-    sample = np.zeros((count, 2, len(score.times_ns))) if sample is None else sample
+    sample = np.zeros((count, 2, len(cycle.times_ns))) if sample is None else sample
     errors = list(errors) * (count // len(errors))
     blocks = [slice(k, k + _TRIALS_AT_A_TIME) for k in range(0, count, _TRIALS_AT_A_TIME)]
-    return np.concatenate([_Run(pair, score, errors[k], sample[k]).bright() for k in blocks])
+    return np.concatenate(
+        [_Evolution(pair, cycle, errors[k], sample[k]).level_zero() for k in blocks]
+    )
 
 
-class _Run:
-    """The state has the shape (trials, states of NV 1, columns, states of NV 2)."""
+class _Evolution:
+    """The state has the shape (trials, states of NV 1, starts, states of NV 2).
 
-    def __init__(self, pair: Pair, score: Score, errors: Sequence[Errors], sample: Array) -> None:
-        self._score, self._spectra, self._sample = score, pair.spectra, sample
-        self._sizes = [each.nuclear_states for each in self._spectra]
+    The two nitrogens are evenly mixed, so each pair of their states is one start.
+    """
+
+    def __init__(
+        self, pair: Pair, cycle: PhaseCycle, errors: Sequence[Errors], sample: Array
+    ) -> None:
+        self._cycle = cycle
+        self._spectra = pair.spectra
+        self._sample = sample
+        self._nuclear_states = [each.nuclear_states for each in self._spectra]
         self._line_errors_MHz = np.array(errors)[:, 2:]
-        kinds, self._kind_of_kick = score.kinds
+        kinds, self._kind_of_slice = cycle.kinds
         distinct = {each: index for index, each in enumerate(dict.fromkeys(errors))}
         of_trial = [distinct[each] for each in errors]
-        self._kicks = [
-            np.array([[_kick(pair, nv, score, kind, e) for e in distinct] for kind in kinds])[
-                :, of_trial
-            ]
-            for nv in (0, 1)
-        ]
-        tones = score.pulses[score.owners, QUBIT].astype(int) - 1
-        self._frequencies_MHz = np.array(score.frequency_MHz)[tones]
-        first, second = self._sizes
+        self._propagators = []  # for each NV, of the shape (kinds, trials, states, states)
+        for nv in (0, 1):
+            found = [[_propagator(pair, nv, cycle, kind, e) for e in distinct] for kind in kinds]
+            self._propagators.append(np.array(found)[:, of_trial])
+        tones = cycle.pulses[cycle.owners, QUBIT].astype(int) - 1
+        self._frequencies_MHz = np.array(cycle.frequency_MHz)[tones]
+        first, second = self._nuclear_states
         levels = np.arange(9).reshape(3, 1, 1, 3, 1)
+        #: For each entry of one trial's state, which of the nine pairs of levels it belongs to.
         self._levels = np.broadcast_to(levels, (3, first, first * second, 3, second)).ravel()
-        waits_us = 1e-3 * np.diff(score.times_ns, prepend=score.times_ns[0])
+        waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
         self._coupling = turns(-2 * np.pi * np.outer(waits_us, pair.couplings_MHz))
 
-    def bright(self) -> Array:
-        first, second = self._sizes
+    def level_zero(self) -> Array:
+        first, second = self._nuclear_states
         state = np.zeros((len(self._sample), 3 * first, first * second, 3 * second), np.complex64)
         state[:, :first, :, :second] = (
             np.eye(first * second).reshape(first, second, -1).swapaxes(1, 2)
         )
-        phases = np.radians(self._score.phases_deg[:, self._score.owners])
+        phases = np.radians(self._cycle.phases_deg[:, self._cycle.owners])
+        # The branches begin alike, and that part is played once.
         shared = int(np.argmax(np.append(np.ptp(phases, axis=0) > 0, True)))
         state = self._advanced(state, phases[0], 0, shared)
         ends = np.stack([self._advanced(state, own, shared, len(own)) for own in phases], axis=1)
@@ -136,69 +169,76 @@ class _Run:
         return np.stack(zeros, axis=-1) / chances.sum(axis=(2, 3))[..., None]
 
     def _advanced(self, state: Array, phases: Array, start: int, end: int) -> Array:
+        """After the slices from `start` to `end`, by the equation at the top of this file."""
         if start == end:
             return state
         trials, rows, _, columns = state.shape
         state, half = state.copy(), np.empty_like(state)
         # For one trial, plain matrices spare half of NumPy's overhead.
         batch, times = ((trials,), np.matmul) if trials > 1 else ((), np.dot)
-        flat, wide, tall = (state.reshape(*batch, *s) for s in ((-1,), (rows, -1), (-1, columns)))
+        # Views of the same numbers: for the coupling, for U₁ from the left, for U₂ᵀ from the right.
+        flat = state.reshape(*batch, -1)
+        wide = state.reshape(*batch, rows, -1)
+        tall = state.reshape(*batch, -1, columns)
         half_wide, half_tall = half.reshape(wide.shape), half.reshape(tall.shape)
         step = max(1, _MATRICES_AT_A_TIME // trials)
         for first in range(start, end, step):
-            kicks = slice(first, min(first + step, end))
+            slices = slice(first, min(first + step, end))
             lefts, rights = (
-                self._matrices(nv, phases, kicks).reshape(-1, *batch, size, size)
+                self._matrices(nv, phases, slices).reshape(-1, *batch, size, size)
                 for nv, size in enumerate((rows, columns))
             )
-            couplings = self._coupling[kicks].take(self._levels, axis=1)
+            couplings = self._coupling[slices].take(self._levels, axis=1)
             for coupling, left, right in zip(couplings, lefts, rights, strict=True):
                 flat *= coupling
                 times(left, wide, out=half_wide)
                 times(half_tall, right, out=tall)
         return state
 
-    def _matrices(self, nv: int, phases: Array, kicks: slice) -> Array:
-        """Shape (kicks, trials, states, states). NV 2's act from the right, so are transposed."""
-        spectrum, radians_per_MHz = self._spectra[nv], 2e-3 * np.pi * self._score.times_ns[kicks]
-        of_tone = radians_per_MHz * self._frequencies_MHz[kicks] + phases[kicks]
-        fixed = turns(
-            np.outer(radians_per_MHz, spectrum.energies_MHz) - np.outer(of_tone, spectrum.photons)
-        )
-        n = self._sizes[nv]
-        diagonal, line_errors_MHz = fixed[:, None], self._line_errors_MHz[:, nv]
+    def _matrices(self, nv: int, phases: Array, slices: slice) -> Array:
+        """U = D P D† for each slice, shape (slices, trials, states, states); NV 2's transposed.
+
+        P is the propagator of the slice's kind. The diagonal D holds each state's phase against
+        the tone by then: from its energy, the pulse's phase, the line's error and the sample.
+        """
+        spectrum = self._spectra[nv]
+        radians_per_MHz = 2e-3 * np.pi * self._cycle.times_ns[slices]
+        of_tone = radians_per_MHz * self._frequencies_MHz[slices] + phases[slices]
+        of_energies = np.outer(radians_per_MHz, spectrum.energies_MHz)
+        diagonal = turns(of_energies - np.outer(of_tone, spectrum.photons))[:, None]
+        n, line_errors_MHz = self._nuclear_states[nv], self._line_errors_MHz[:, nv]
         if len(self._sample) > 1 or line_errors_MHz.any() or self._sample.any():
             of_lines = np.outer(radians_per_MHz, line_errors_MHz)[..., None]
-            of_sample = self._sample[:, nv, kicks].T[..., None] * spectrum.hearing[0, ::n]
+            of_sample = self._sample[:, nv, slices].T[..., None] * spectrum.hearing[0, ::n]
             of_levels = turns(of_lines * spectrum.photons[0, ::n] + of_sample)
             diagonal = np.repeat(of_levels, n, axis=2) * diagonal
         if nv:
             diagonal = diagonal.conj()
-        matrices = self._kicks[nv][self._kind_of_kick[kicks]]
+        matrices = self._propagators[nv][self._kind_of_slice[slices]]
         matrices *= diagonal[..., None] * diagonal.conj()[..., None, :]
         return matrices
 
 
-def _kick(pair: Pair, nv: int, score: Score, kind: tuple[float, ...], errors: Errors) -> Array:
-    tone = int(kind[0]) - 1
-    frequency_MHz, drive, line_MHz = score.frequency_MHz[tone], errors[tone], errors[2 + nv]
-    return remembered_kick(pair, nv, frequency_MHz, score.shape, kind, drive, line_MHz)
+def _propagator(pair: Pair, nv: int, cycle: PhaseCycle, kind: SliceKind, errors: Errors) -> Array:
+    tone = int(kind.qubit) - 1
+    frequency_MHz, drive, line_MHz = cycle.frequency_MHz[tone], errors[tone], errors[2 + nv]
+    return slice_propagator(pair, nv, frequency_MHz, cycle.shape, kind, drive, line_MHz)
 
 
 @lru_cache(maxsize=8192)
-def remembered_kick(
+def slice_propagator(
     pair: Pair,
     nv: int,
     frequency_MHz: float,
     shape: str,
-    kind: tuple[float, ...],
+    kind: SliceKind,
     drive_error: float,
     line_error_MHz: float,
 ) -> Array:
-    qubit, length_ns, angle_deg, place, count = kind
-    spectrum, addressed = pair.spectra[nv], pair.spectra[int(qubit) - 1]
-    area = math.radians(angle_deg) * (1 + drive_error) / (2 * addressed.drive_strength[0])
+    """On either NV. The pulse's area is that which turns the addressed NV by the angle."""
+    spectrum, addressed = pair.spectra[nv], pair.spectra[int(kind.qubit) - 1]
+    area = math.radians(kind.angle_deg) * (1 + drive_error) / (2 * addressed.drive_strength[0])
     detunings = detunings_MHz(spectrum, frequency_MHz - line_error_MHz)[0]
-    window = (place / count, (place + 1) / count)
-    matrix = kick(detunings, area * spectrum.drive[0], length_ns, shape, window)
+    window = (kind.place / kind.slices, (kind.place + 1) / kind.slices)
+    matrix = pulse_propagator(detunings, area * spectrum.drive[0], kind.length_ns, shape, window)
     return np.ascontiguousarray(matrix.T if nv else matrix, dtype=np.complex64)

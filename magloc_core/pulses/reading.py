@@ -8,7 +8,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
 from magloc_core.model.programs import ANGLE_DEG, PHASE_DEG, QUBIT, Branch, Program
-from magloc_core.pulses.player import Score, scores_of
+from magloc_core.pulses.player import PhaseCycle, phase_cycles_of
 from magloc_core.pulses.stretches import Stretch, is_pi, shares_line, stretches_of
 
 _EVEN_WITHIN = 0.02  # of τ
@@ -17,7 +17,7 @@ _EVEN_WITHIN = 0.02  # of τ
 @dataclass(frozen=True, eq=False)
 class Layout:
     coherence: int
-    score: Score  # of the first weighted branch
+    cycle: PhaseCycle  # of the first weighted branch
     sensing: tuple[Stretch, ...]  # one for each qubit that takes part
     tau_ns: float
     shift_deg: float
@@ -39,24 +39,26 @@ def layout_of(program: Program) -> Layout:
     weights = np.array([branch.weight for branch in program.branches])
     if abs(weights.sum()) > 1e-6 * np.abs(weights).sum():
         raise InputError(f"its branches' weights must add up to 0, not {weights.sum():g}")
-    score = next(each for each in scores_of(program) if weights[list(each.branch_indices)].any())
-    trains = [[s for s in stretches_of(score, qubit) if len(s.flips_ns)] for qubit in (0, 1)]
+    cycle = next(
+        each for each in phase_cycles_of(program) if weights[list(each.branch_indices)].any()
+    )
+    trains = [[s for s in stretches_of(cycle, qubit) if len(s.flips_ns)] for qubit in (0, 1)]
     counts = [len(each) for each in trains]
     if counts not in ([1, 0], [0, 1], [3, 3]):
         raise InputError(
-            f"branch {score.branch_indices[0] + 1}: MagLoc cannot tell what it measures. It reads "
+            f"branch {cycle.branch_indices[0] + 1}: MagLoc cannot tell what it measures. It reads "
             "one train of π pulses between π/2 pulses on one NV, or a gate, a train and a gate on "
             "both"
         )
     sensing = tuple(each[len(each) // 2] for each in trains if each)
-    tau_ns = _spacing_ns(sensing, score.branch_indices[0])
+    tau_ns = _spacing_ns(sensing, cycle.branch_indices[0])
     if len(sensing) == 1:
-        return Layout(sensing[0].qubit, score, sensing, tau_ns, 0.0, 0.0, 0)
+        return Layout(sensing[0].qubit, cycle, sensing, tau_ns, 0.0, 0.0, 0)
     shift_deg = round(180 * float(sensing[0].flips_ns[0] - sensing[1].flips_ns[0]) / tau_ns, 6)
     gates = trains[0][::2]
     gate_ns = sum(gate.duration_ns for gate in gates) / 2
     coherence = _cycled_coherence(program)
-    return Layout(coherence, score, sensing, tau_ns, shift_deg, gate_ns, len(gates[0].flips_ns))
+    return Layout(coherence, cycle, sensing, tau_ns, shift_deg, gate_ns, len(gates[0].flips_ns))
 
 
 def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:

@@ -14,9 +14,9 @@ from magloc_core.model.programs import Program
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.pulses.noise import Noise
 from magloc_core.pulses.pair import Pair
-from magloc_core.pulses.player import play, scores_of
+from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import reference_weights
-from magloc_core.pulses.rig import Rig
 
 _MOST_PHASES = 30.0  # in χ of both qubits; beyond it nothing is left, and playing takes long
 remembered_values: dict[tuple[object, ...], float] = {}
@@ -42,7 +42,10 @@ def remainders(
     values = background * of_background * np.exp(-parts.sum(axis=(1, 2)) * of_chi)
     found, is_alive = values.copy(), parts[..., :2].sum(axis=(1, 2)) < _MOST_PHASES
     for number in np.unique(rows.field).tolist():
-        pair, noise = Rig.of(stated, number - 1).pair, Noise(sample, number - 1, with_decay=False)
+        pair, noise = (
+            Programmer.of(stated, number - 1).pair,
+            Noise(sample, number - 1, with_decay=False),
+        )
         for row in np.flatnonzero((rows.field == number) & is_alive).tolist():
             progress(row / len(rows))
             found[row] = _coherence(pair, programs[row], noise)
@@ -55,9 +58,9 @@ def _coherence(pair: Pair, program: Program, noise: Noise) -> float:
         if len(remembered_values) > 4096:
             remembered_values.clear()
         light = np.empty(len(program.branches))
-        for score in scores_of(program):
-            sample, weights = noise.trials(score)
-            light[list(score.branch_indices)] = weights @ play(pair, score, sample=sample).sum(
+        for cycle in phase_cycles_of(program):
+            sample, weights = noise.trials(cycle)
+            light[list(cycle.branch_indices)] = weights @ play(pair, cycle, sample=sample).sum(
                 axis=2
             )
         signal = light @ [branch.weight for branch in program.branches]

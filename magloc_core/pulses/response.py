@@ -13,7 +13,7 @@ from magloc_core.model.measurements import DRIFT_CAUSES, WEIGHTS, as_if_perfect
 from magloc_core.model.programs import Program
 from magloc_core.physics.sequence import overlaps
 from magloc_core.pulses.pair import Pair
-from magloc_core.pulses.player import NO_ERRORS, Errors, Score, play, scores_of
+from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycles_of, play
 from magloc_core.pulses.reading import Layout, layout_of, reference_weights
 from magloc_core.pulses.stretches import wave_integrals
 
@@ -50,12 +50,12 @@ def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts) -> Ar
 class _Probing:
     def __init__(self, pair: Pair, program: Program, rate: float) -> None:
         self._pair, self._layout = pair, layout_of(program)
-        self._scores = scores_of(program)
+        self._cycles = phase_cycles_of(program)
         self._weights = np.array([branch.weight for branch in program.branches])
         self._references = reference_weights(program)
         self._rate = _heard_rate(self._layout, rate)
         self._signs = WEIGHTS[self._layout.coherence]
-        waves = wave_integrals(self._layout.score.times_ns, np.array([self._rate]))[0]
+        waves = wave_integrals(self._layout.cycle.times_ns, np.array([self._rate]))[0]
         self._filters = np.zeros(2, dtype=complex)
         for stretch in self._layout.sensing:
             self._filters[stretch.qubit] = self._signs[stretch.qubit] * stretch.signs @ waves
@@ -133,23 +133,23 @@ class _Probing:
             [np.zeros(2), (amplitudes[:, None] * _PROBE_TURNS[:, None]).reshape(-1, 2)]
         )
         signal, full = np.zeros((2, len(errors), len(probes)))
-        for score in self._scores:
-            weights = self._weights[list(score.branch_indices)]
-            references = self._references[list(score.branch_indices)]
+        for cycle in self._cycles:
+            weights = self._weights[list(cycle.branch_indices)]
+            references = self._references[list(cycle.branch_indices)]
             if weights.any():
-                signal += self._light(pair, score, errors, probes) @ weights
+                signal += self._light(pair, cycle, errors, probes) @ weights
             if references.any():
-                full += (play(pair, score, errors).sum(axis=2) @ references)[:, None]
+                full += (play(pair, cycle, errors).sum(axis=2) @ references)[:, None]
         values = signal / np.maximum(full, 1e-3)
         plain = values[:, 0]
         kept = values[:, 1:].reshape(len(errors), -1, 3).mean(axis=2)
         kept /= np.maximum(plain, _LEAST_BACKGROUND)[:, None]
         return plain, (np.arccos(np.clip((3 * kept - 1) / 2, -1, 1)) / _PROBE_PHASE) ** 2
 
-    def _light(self, pair: Pair, score: Score, errors: list[Errors], probes: Array) -> Array:
-        waves = np.cumsum(wave_integrals(score.times_ns, np.array([self._rate]))[0])
+    def _light(self, pair: Pair, cycle: PhaseCycle, errors: list[Errors], probes: Array) -> Array:
+        waves = np.cumsum(wave_integrals(cycle.times_ns, np.array([self._rate]))[0])
         sample = np.tile((probes[..., None] * waves).real, (len(errors), 1, 1))
-        bright = play(pair, score, [each for each in errors for _ in probes], sample)
+        bright = play(pair, cycle, [each for each in errors for _ in probes], sample)
         return bright.sum(axis=2).reshape(len(errors), len(probes), -1)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.programs import ANGLE_DEG, QUBIT
-from magloc_core.pulses.player import Score
+from magloc_core.pulses.player import PhaseCycle
 
 #: Lines as near as this are driven by the same pulses.
 SAME_LINE_MHZ = 1.0
@@ -19,7 +19,7 @@ class Stretch:
     start_ns: float
     end_ns: float
     flips_ns: Array
-    #: f = ±1 in the wait before each kick of the score, and 0 outside the stretch.
+    #: f = ±1 in the wait before each slice of the cycle, and 0 outside the stretch.
     signs: Array
 
     @property
@@ -35,15 +35,15 @@ def is_pi(angle_deg: Array) -> Array:
     return np.abs(np.abs(angle_deg) - 180) < _PI_WITHIN_DEG
 
 
-def stretches_of(score: Score, qubit: int) -> list[Stretch]:
+def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
     """In order of time. Before its first such pulse, and after its last, a qubit has no phase."""
-    pulses, times_ns = score.pulses[score.owners], score.times_ns
-    is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(score.frequency_MHz)
-    is_whole = np.bincount(score.owners)[score.owners] == 1
+    pulses, times_ns = cycle.pulses[cycle.owners], cycle.times_ns
+    is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(cycle.frequency_MHz)
+    is_whole = np.bincount(cycle.owners)[cycle.owners] == 1
     is_flip = is_own & is_pi(pulses[:, ANGLE_DEG])
     # A π pulse in several slices flips at its middle one.
     middles = (
-        np.searchsorted(score.owners, score.owners) + np.bincount(score.owners)[score.owners] // 2
+        np.searchsorted(cycle.owners, cycle.owners) + np.bincount(cycle.owners)[cycle.owners] // 2
     )
     flips = is_flip & (is_whole | (np.arange(len(pulses)) == middles))
     bounds, passed = np.flatnonzero(is_own & ~is_flip), np.cumsum(flips)
@@ -57,7 +57,7 @@ def stretches_of(score: Score, qubit: int) -> list[Stretch]:
 
 
 def wave_integrals(times_ns: Array, omega: Array) -> Array:
-    """∫ exp(iωt) dt in seconds over the wait before each kick, shape (omegas, kicks)."""
+    """∫ exp(iωt) dt in seconds over the wait before each slice, shape (omegas, slices)."""
     waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
     omega = np.reshape(omega, (-1, 1))
     middles_s = 1e-9 * times_ns - waits_s / 2

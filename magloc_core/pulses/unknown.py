@@ -15,7 +15,7 @@ from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS
 from magloc_core.pulses.compiler import Pulser
 from magloc_core.pulses.pair import Centre, pair_in, spectrum_of
 from magloc_core.pulses.response import Doubts
-from magloc_core.pulses.screening import Screen
+from magloc_core.pulses.train_estimates import TrainEstimator
 
 _MATTERS = 0.05
 _MOST_ROWS = 600
@@ -90,12 +90,12 @@ def _kept(
     counts, of_count = np.unique(
         8 * np.maximum(np.rint(pulses / 8), 1).astype(int), return_inverse=True
     )
-    return _screen(centre, field_mT, antenna, pulser).xy8_backgrounds(spacings_ns, counts)[
+    return _estimator(centre, field_mT, antenna, pulser).xy8_backgrounds(spacings_ns, counts)[
         of_tau, of_count
     ]
 
 
 @lru_cache(maxsize=64)
-def _screen(centre: Centre, field_mT: Vector, antenna: Vector, pulser: Pulser) -> Screen:
+def _estimator(centre: Centre, field_mT: Vector, antenna: Vector, pulser: Pulser) -> TrainEstimator:
     spectrum = spectrum_of(centre, np.array([field_mT]), antenna)
-    return Screen(spectrum, spectrum, pulser, Doubts(0, 0, 0))
+    return TrainEstimator(spectrum, spectrum, pulser, Doubts(0, 0, 0))

@@ -12,8 +12,8 @@ from magloc_core.model.programs import Program
 from magloc_core.model.schema import Path, all_replaced, replaced
 from magloc_core.physics.forward import baselines
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.pulses.menu import KINDS, is_quiet
-from magloc_core.pulses.rig import Rig
+from magloc_core.pulses.catalogue import KINDS, is_quiet
+from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.stretches import shares_line
 from magloc_core.scanning.null_setup import check_null_setup
 
@@ -39,10 +39,12 @@ def read_program(experiment: Experiment, pulses: int) -> Program:
 
 @lru_cache(maxsize=32)
 def _program_of(experiment: Experiment, pulses: int) -> Program:
-    rig, rows = _promising(experiment)
-    recipe = rig.menu.recipes[rows[rig.menu.settings.pulses[rows] == pulses][0]]
+    programmer, rows = _promising(experiment)
+    recipe = programmer.catalogue.recipes[
+        rows[programmer.catalogue.settings.pulses[rows] == pulses][0]
+    ]
     assert recipe is not None
-    return rig.program(recipe)
+    return programmer.program(recipe)
 
 
 def perfect_reads(experiment: Experiment, pulses: Array | int) -> Settings:
@@ -74,14 +76,20 @@ def perfect_baselines(experiment: Experiment) -> Array:
 @lru_cache(maxsize=8)
 def _quiet_reads(experiment: Experiment) -> Settings:
     null = check_null_setup(experiment)
-    rig, rows = _promising(experiment)
-    if null.coherence != COHERENCES[GHZ] or null.shift_deg or not shares_line(rig.pair.lines_MHz):
+    programmer, rows = _promising(experiment)
+    if (
+        null.coherence != COHERENCES[GHZ]
+        or null.shift_deg
+        or not shares_line(programmer.pair.lines_MHz)
+    ):
         raise InputError(
             "[scan]: a scan on a real pair pulses both NVs together, on one line, and so reads GHZ "
             "at φ = 0. It needs the upper sign, and a field at the same angle to both axes"
         )
-    recipes = [recipe for row in rows.tolist() if (recipe := rig.menu.recipes[row])]
-    played = Settings.joined([Settings.none(), *(rig.played(rig.program(r)) for r in recipes)])
+    recipes = [recipe for row in rows.tolist() if (recipe := programmer.catalogue.recipes[row])]
+    played = Settings.joined(
+        [Settings.none(), *(programmer.played(programmer.program(r)) for r in recipes)]
+    )
     if len(quiet := played[is_quiet(played)]) < _FEWEST_QUIET_COUNTS:
         better_mT = _quietest_strength_mT(experiment)
         advice = (
@@ -94,14 +102,18 @@ def _quiet_reads(experiment: Experiment) -> Settings:
     return replaced(quiet, ("shots",), 0 * quiet.shots)
 
 
-def _promising(experiment: Experiment) -> tuple[Rig, Array]:
-    """The rows of the menu that are GHZ at φ = 0, quiet by its estimate, and not too long."""
-    rig = Rig.of(replaced(experiment, ("plan", "max_pulses"), experiment.scan.max_pulses), 0)
-    rows = KINDS.index((GHZ, False)) * len(rig.menu.counts) + np.arange(len(rig.menu.counts))
-    own = rig.menu.settings[rows]
+def _promising(experiment: Experiment) -> tuple[Programmer, Array]:
+    """The rows of the catalogue that are GHZ at φ = 0, quiet by its estimate, and not too long."""
+    programmer = Programmer.of(
+        replaced(experiment, ("plan", "max_pulses"), experiment.scan.max_pulses), 0
+    )
+    rows = KINDS.index((GHZ, False)) * len(programmer.catalogue.counts) + np.arange(
+        len(programmer.catalogue.counts)
+    )
+    own = programmer.catalogue.settings[rows]
     assert own.played is not None
     kept = baselines(experiment, own) / own.played["background"]
-    return rig, rows[
+    return programmer, rows[
         is_quiet(own) & ((kept >= _LEAST_KEPT) | (rows < rows[0] + _FEWEST_QUIET_COUNTS))
     ]
 

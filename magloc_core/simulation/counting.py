@@ -29,15 +29,15 @@ from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import standard_errors
+from magloc_core.pulses.catalogue import KINDS, NoQuietSetting
 from magloc_core.pulses.counts import count_table
 from magloc_core.pulses.efficiency import efficiencies
-from magloc_core.pulses.menu import KINDS, NoQuietSetting
 from magloc_core.pulses.noise import Noise
 from magloc_core.pulses.pair import pair_in
-from magloc_core.pulses.player import NO_ERRORS, Errors, play, scores_of
+from magloc_core.pulses.player import NO_ERRORS, Errors, phase_cycles_of, play
+from magloc_core.pulses.programmer import Programmer, field_index_of, programmers_of
 from magloc_core.pulses.reading import flipped_by, layout_of
 from magloc_core.pulses.remainder import remainders
-from magloc_core.pulses.rig import Rig, field_index_of, rigs_of
 
 ORIGIN = "Simulated counts"
 _PHOTONS, _ERRORS, _ROWS, _DRIFTS = range(20, 24)  # keys of the random streams
@@ -102,10 +102,10 @@ def _played(experiment: Experiment, program: Program, exact: bool) -> tuple[Arra
     pair, noise = pair_in(placed, index), Noise(placed, index)
     errors = NO_ERRORS if exact else _errors_in(experiment, program)
     bright = np.empty((len(program.branches), 2))
-    for score in scores_of(program):
-        sample, weights = noise.trials(score)
-        found = np.tensordot(weights, play(pair, score, [errors], sample), 1)
-        bright[list(score.branch_indices)] = found
+    for cycle in phase_cycles_of(program):
+        sample, weights = noise.trials(cycle)
+        found = np.tensordot(weights, play(pair, cycle, [errors], sample), 1)
+        bright[list(cycle.branch_indices)] = found
     return bright, 2 * experiment.readout.light[0] - (1 - bright) @ _steps(experiment, program)
 
 
@@ -127,39 +127,53 @@ def _counted(
     return np.where(mean < _MOST_POISSON, rng.poisson(np.minimum(mean, _MOST_POISSON)), mean)
 
 
-def quiet_choices(experiment: Experiment) -> list[tuple[Rig, Array]]:
-    """For each field, the rows of its menu that a lab would measure: those that tell most."""
+def quiet_choices(experiment: Experiment) -> list[tuple[Programmer, Array]]:
+    """For each field, the rows of its catalogue that a lab would measure: those that tell most."""
     measured, chosen = with_measured_fields(experiment), []
     conditions = field_conditions(measured)
-    for rig in rigs_of(experiment):
-        menu, shape = rig.menu, (len(KINDS), -1)
-        is_usable = menu.is_quiet & conditions.allow(menu.settings.field - 1, menu.settings)
+    for programmer in programmers_of(experiment):
+        catalogue, shape = programmer.catalogue, (len(KINDS), -1)
+        is_usable = catalogue.is_quiet & conditions.allow(
+            catalogue.settings.field - 1, catalogue.settings
+        )
         barred = np.where(is_usable, 0, np.inf).reshape(shape)
 
-        def nearest(pulses: Array, barred: Array = barred, counts: Array = menu.counts) -> Array:
+        def nearest(
+            pulses: Array, barred: Array = barred, counts: Array = catalogue.counts
+        ) -> Array:
             return (np.abs(np.log(counts / pulses[:, None])) + barred).argmin(axis=1)
 
         best = nearest(np.full(len(KINDS), experiment.sequences[1].pulses))
         if experiment.simulation.auto_pulses:
-            best = (barred - efficiencies(measured, menu.settings).reshape(shape)).argmin(axis=1)
+            best = (barred - efficiencies(measured, catalogue.settings).reshape(shape)).argmin(
+                axis=1
+            )
         rungs = [best]
         if experiment.simulation.two_lengths:
-            rungs.append(nearest(menu.counts[best] / 2))
-        rows = np.concatenate([each + len(menu.counts) * np.arange(len(KINDS)) for each in rungs])
-        chosen.append((rig, rows[is_usable[rows]]))
+            rungs.append(nearest(catalogue.counts[best] / 2))
+        rows = np.concatenate(
+            [each + len(catalogue.counts) * np.arange(len(KINDS)) for each in rungs]
+        )
+        chosen.append((programmer, rows[is_usable[rows]]))
     if not any(len(rows) for _, rows in chosen):
         raise NoQuietSetting
     return chosen
 
 
 def protocol_programs(experiment: Experiment) -> tuple[Program, ...]:
-    recipes = [(rig, rig.menu.recipes[k]) for rig, rows in quiet_choices(experiment) for k in rows]
-    return tuple(rig.program(recipe) for rig, recipe in recipes if recipe)
+    recipes = [
+        (programmer, programmer.catalogue.recipes[k])
+        for programmer, rows in quiet_choices(experiment)
+        for k in rows
+    ]
+    return tuple(programmer.program(recipe) for programmer, recipe in recipes if recipe)
 
 
 def sketch_counts(experiment: Experiment) -> CoherenceTable:
     """Near to `simulate_counts`, at once: the backgrounds are estimates, and no program is made."""
-    settings = Settings.joined(rig.menu.settings[rows] for rig, rows in quiet_choices(experiment))
+    settings = Settings.joined(
+        programmer.catalogue.settings[rows] for programmer, rows in quiet_choices(experiment)
+    )
     value = _measured(experiment, settings, 0)
     error = standard_errors(experiment, settings, value)
     return CoherenceTable(
@@ -180,7 +194,9 @@ def simulate_counts(
     rows = []
     for done, program in enumerate(programs):
         progress(0.6 * done / len(programs))
-        rows.append(Rig.of(experiment, field_index_of(experiment, program) or 0).played(program))
+        rows.append(
+            Programmer.of(experiment, field_index_of(experiment, program) or 0).played(program)
+        )
     settings, sample = Settings.joined(rows), with_measured_fields(experiment)
     value = _measured(experiment, settings, draw)
     value += remainders(experiment, sample, programs, settings, within(progress, 0.6, 1))

@@ -12,7 +12,7 @@ from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import Measurements, Part
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
-from magloc_core.pulses.rig import unmeasured_field_notices
+from magloc_core.pulses.programmer import unmeasured_field_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal

@@ -7,7 +7,7 @@ from support import forget_what_was_played, one_nv, xy8_program
 
 from magloc_core.model.programs import programs_of
 from magloc_core.pulses.pair import pair_in
-from magloc_core.pulses.player import play, scores_of
+from magloc_core.pulses.player import phase_cycles_of, play
 
 PULSES, TAUS_NS, LENGTH_NS = 48, range(1144, 1205, 6), 40
 
@@ -35,7 +35,7 @@ def by_the_player(experiment, programs):
     """From the Hamiltonian on, with nothing kept from the time before."""
     forget_what_was_played()
     pair = pair_in(experiment, 0)
-    return [play(pair, scores_of(program)[0])[0, 0, 0] for program in programs]
+    return [play(pair, phase_cycles_of(program)[0])[0, 0, 0] for program in programs]
 
 
 def figures():

@@ -12,7 +12,7 @@ from magloc_core.model import Settings, Surface
 from magloc_core.model.programs import programs_of
 from magloc_core.physics import expected_coherences
 from magloc_core.pulses.pair import pair_in
-from magloc_core.pulses.player import play, scores_of
+from magloc_core.pulses.player import phase_cycles_of, play
 
 GIVEN = json.loads((CASE / "programs.json").read_text())
 
@@ -75,12 +75,12 @@ def test_any_pulses_against_the_laboratory_frame(nitrogen, shape, tolerance):
         "shape": shape,
         "branches": [{"shots": 1, "pulses": pulses}],
     }
-    (score,) = scores_of(programs_of({"programs": [program]})[0])
+    (cycle,) = phase_cycles_of(programs_of({"programs": [program]})[0])
     errors = (0.04, -0.03, 0.1, -0.15)
     expected = lab_frame_bright(
         PulseLab(nitrogen), program, program["branches"][0], errors[:2], errors[2:]
     )
-    with_errors, without = play(pair, score, [errors, (0, 0, 0, 0)])[:, 0]
+    with_errors, without = play(pair, cycle, [errors, (0, 0, 0, 0)])[:, 0]
     np.testing.assert_allclose(with_errors, expected, atol=tolerance)
     assert np.abs(without - expected).max() > 0.015
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.pulses.compiler import Pulser
-from magloc_core.pulses.kicks import detunings_MHz, kick, turns
 from magloc_core.pulses.pair import Spectrum
+from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turns
 from magloc_core.pulses.response import SIGMAS, Doubts
 from magloc_core.pulses.stretches import shares_line
 
@@ -32,8 +32,13 @@ class Survival:
         return Survival(self.background[part], self.gain[part], self.spread[part])
 
 
-class Screen:
-    """One NV in some fields, driven on its own line."""
+class TrainEstimator:
+    """One NV in some fields, driven on its own line.
+
+    A train's propagator has a block Z for level 0 and a block M for level −1, each on the
+    nitrogen's states. With J for the way in which a pulse joins the two, the coherence that the
+    train leaves is Tr[M J Z† J†] / states.
+    """
 
     def __init__(self, own: Spectrum, other: Spectrum, pulser: Pulser, doubts: Doubts) -> None:
         self._own, self._other, self._pulser, self._doubts = own, other, pulser, doubts
@@ -41,19 +46,21 @@ class Screen:
         self._n = own.nuclear_states
         self._shares_line = shares_line((own.line_MHz[0], other.line_MHz[0]))
 
-    def _pi_kick(self, addressed: Spectrum, drive: float = 1.0) -> Array:
+    def _pi_pulse_on(self, addressed: Spectrum, drive: float = 1.0) -> Array:
         turning = self._own.drive * (drive * np.pi / 2 / addressed.drive_strength)[:, None, None]
         detunings = detunings_MHz(self._own, addressed.line_MHz)
-        return kick(detunings, turning, self._pulser.pi_ns, self._pulser.shape).astype(np.complex64)
+        return pulse_propagator(detunings, turning, self._pulser.pi_ns, self._pulser.shape).astype(
+            np.complex64
+        )
 
     @cached_property
-    def _kick(self) -> Array:
-        return self._pi_kick(self._own)
+    def _pi_pulse(self) -> Array:
+        return self._pi_pulse_on(self._own)
 
     @cached_property
     def _overheard(self) -> Array:
         """The diagonal of the other NV's π pulse, (fields, states)."""
-        return np.einsum("fss->fs", self._pi_kick(self._other))
+        return np.einsum("fss->fs", self._pi_pulse_on(self._other))
 
     @property
     def crosstalk(self) -> Array:
@@ -65,13 +72,13 @@ class Screen:
 
         `spacings_ns` is (fields, spacings), and `lags_ns` (fields, spacings, lags).
         """
-        trains = self._trains(self._kick[None], self._waits(spacings_ns, 0.0), 0.0, counts)
+        trains = self._trains(self._pi_pulse[None], self._waits(spacings_ns, 0.0), 0.0, counts)
         return self._coherences(trains, trains, lags_ns)[0].real
 
     def xy8_backgrounds(self, spacings_ns: Array, counts: Array) -> Array:
         """Of plain XY8 in the first field, shape (spacings, counts)."""
         waits = self._waits(spacings_ns[None], 0.0)
-        trains = self._trains(self._kick[None], waits, 0.0, counts, second_deg=0)
+        trains = self._trains(self._pi_pulse[None], waits, 0.0, counts, second_deg=0)
         return self._coherences(trains, trains, np.zeros(1))[0, 0, ..., 0].real
 
     def survival(
@@ -105,9 +112,9 @@ class Screen:
         waits = self._waits(spacings_ns[None], line_MHz + (coupling_MHz or 0) / 2)
         if coupling_MHz is not None and not self._shares_line:
             waits = waits - np.angle(self._overheard)[:, None]
-        kicks = np.array([*[self._kick] * 3, *self._misdriven] * 2)
+        pi_pulses = np.array([*[self._pi_pulse] * 3, *self._misdriven] * 2)
         probe = np.repeat([0, _PROBE_PHASE / counts.max()], 5)[:, None, None, None]
-        return self._trains(kicks, waits, probe + heard, counts)
+        return self._trains(pi_pulses, waits, probe + heard, counts)
 
     def _survival(self, kets: Array, bras: Array, counts: Array, lags_ns: Array) -> Survival:
         plain, probed = np.split(self._coherences(kets, bras, lags_ns[None])[:, 0], 2)
@@ -118,8 +125,8 @@ class Screen:
 
     @cached_property
     def _misdriven(self) -> tuple[Array, Array]:
-        stronger = self._pi_kick(self._own, 1 + SIGMAS * self._doubts.drive)
-        return stronger, self._kick @ stronger.conj().swapaxes(1, 2) @ self._kick
+        stronger = self._pi_pulse_on(self._own, 1 + SIGMAS * self._doubts.drive)
+        return stronger, self._pi_pulse @ stronger.conj().swapaxes(1, 2) @ self._pi_pulse
 
     def _waits(self, spacings_ns: Array, line_MHz: Array | float) -> Array:
         """Each state's phase from one pulse to the next, (benches, fields, spacings, states)."""
@@ -128,7 +135,7 @@ class Screen:
 
     def _trains(
         self,
-        kicks: Array,
+        pi_pulses: Array,
         waits: Array,
         heard: Array | float,
         counts: Array,
@@ -146,7 +153,7 @@ class Screen:
             turn = turns(np.radians(phase_deg) * photons)
             return matrices * (turn.conj()[..., None] * turn[..., None, :])
 
-        x = kicks[:, :, None]
+        x = pi_pulses[:, :, None]
         y, ends = turned(x, 90), outer[..., None] * outer[..., None, :]
         xy, yx = ((b * inner[..., None, :]) @ a * ends for a, b in ((x, y), (y, x)))
         eight = (yx @ yx) @ (xy @ xy)
@@ -162,7 +169,7 @@ class Screen:
         joined = (
             lag[..., n : 2 * n, None] * self._own.join[:, None, None] * lag[..., None, :n].conj()
         )
-        # Tr[M J Z† J†], with the products of M and Z formed once for all lags.
+        # Tr[M J Z† J†] = Σ (M_ab Z*_dc) (J_bc J*_ad). The first bracket serves all lags.
         of_lags = np.einsum("...bc,...ad->...abdc", joined, joined.conj()) / n
         zero, minus = (
             block.reshape(*block.shape[:4], -1) for block in (kets[..., :n, :n], bras[..., n:, n:])
@@ -172,6 +179,10 @@ class Screen:
 
 
 def _mean_and_spread(benches: Array) -> tuple[Array, Array]:
+    """Of a value that is a + b x + c x² in each of two standard normal errors x.
+
+    Each error adds c to the mean, and b² + 2c² to the variance.
+    """
     changes = (benches[1:] - benches[0]).reshape(2, 2, *benches.shape[1:])
     slopes, means = np.diff(changes, axis=1)[:, 0] / (2 * SIGMAS), changes.mean(axis=1) / SIGMAS**2
     return benches[0] + means.sum(axis=0), np.sqrt(np.sum(slopes**2 + 2 * means**2, axis=0))

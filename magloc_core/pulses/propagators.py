@@ -29,7 +29,7 @@ def detunings_MHz(spectrum: Spectrum, frequency_MHz: Array | float) -> Array:
     return spectrum.energies_MHz - spectrum.photons * np.reshape(frequency_MHz, (-1, 1))
 
 
-def kick(
+def pulse_propagator(
     detunings: Array,
     turning: Array,
     length_ns: float,
@@ -38,6 +38,7 @@ def kick(
 ) -> Array:
     """The propagator without the free evolution, for detunings (..., states) in MHz.
 
+    It is the ordered product of exp(−i (2π detunings × length + envelope × turning) / steps).
     `turning` (..., states, states) is the drive's integral over the whole pulse, in radians: π/2
     between the two levels of a π pulse. `window` takes a part of the pulse.
     """

@@ -1,6 +1,7 @@
 """The quiet settings of one field: for each coherence and pulse count, the best τ and lags.
 
-They do not depend on where the source is. Their backgrounds and gains are the screen's estimates.
+They do not depend on where the source is. Their backgrounds and gains are estimates, from
+trains on one NV at a time.
 """
 
 from dataclasses import dataclass, replace
@@ -14,8 +15,8 @@ from magloc_core.pulses.compiler import Pulser, Recipe, Train, shift_deg
 from magloc_core.pulses.gates import TOLERATED_SPREAD, Gate, best_gate, kept_gain
 from magloc_core.pulses.pair import Pair, require_drive
 from magloc_core.pulses.response import Doubts
-from magloc_core.pulses.screening import Screen, Survival
 from magloc_core.pulses.stretches import shares_line
+from magloc_core.pulses.train_estimates import Survival, TrainEstimator
 
 #: The protocol's rows, each as its coherence and whether its trains are a quarter turn apart.
 KINDS = ((Q1, False), (Q2, False), (GHZ, False), (SINGLET, False), (GHZ, True), (SINGLET, True))
@@ -40,7 +41,7 @@ class NoQuietSetting(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class Catalogue:
     """`settings` has a row for each of KINDS and each count, in that order, all in field 1."""
 
     counts: Array
@@ -97,7 +98,11 @@ def on_resonance(spacings_ns: Array, counts: Array, resonant_ns: Array | float) 
 
 
 def merits(background: Array, gain: Array, spread: Array) -> Array:
-    """In proportion to what a row tells in a given time."""
+    """In proportion to what a row tells in a given time.
+
+    Information goes as (background × gain)². The gain counts twice over, since a row that has lost
+    some also departs from the fit's form, and the last factor is `robustness`.
+    """
     background = np.maximum(background, 1e-6)
     return (
         background**2 * kept_gain(gain) ** 4 / (1 + (spread / background / TOLERATED_SPREAD) ** 2)
@@ -105,10 +110,12 @@ def merits(background: Array, gain: Array, spread: Array) -> Array:
 
 
 @lru_cache(maxsize=256)
-def menu_of(pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int) -> Menu:
+def catalogue_of(
+    pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int
+) -> Catalogue:
     """For a source that precesses at `rate` in rad/s."""
     require_drive(pair)
-    return _Search(pair, pulser, doubts, rate, counts_up_to(most_pulses)).menu()
+    return _Search(pair, pulser, doubts, rate, counts_up_to(most_pulses)).catalogue()
 
 
 class _Search:
@@ -118,18 +125,18 @@ class _Search:
         self._pulser, self._counts, self._rate = pulser, counts, rate
         self._is_shared, self._coupling_MHz = shares_line(pair.lines_MHz), pair.coupling_MHz
         first, second = pair.spectra
-        self._screens = [
-            Screen(a, b, pulser, doubts) for a, b in ((first, second), (second, first))
+        self._estimators = [
+            TrainEstimator(a, b, pulser, doubts) for a, b in ((first, second), (second, first))
         ]
         resonant = 1e9 * np.pi / abs(rate) / pulser.step_ns
         self._spacings = _spacings_near(resonant)
         self._kept = on_resonance(self._spacings, counts, resonant)
         self._kept *= pulser.most_lag(self._spacings[:, None]) >= 0
-        self._crosstalk = [float(screen.crosstalk[0]) for screen in self._screens]
+        self._crosstalk = [float(estimator.crosstalk[0]) for estimator in self._estimators]
 
-    def menu(self) -> Menu:
-        screens, pulser = self._screens, self._pulser
-        gate = best_gate(screens, pulser, self._coupling_MHz, self._rate, self._is_shared)
+    def catalogue(self) -> Catalogue:
+        estimators, pulser = self._estimators, self._pulser
+        gate = best_gate(estimators, pulser, self._coupling_MHz, self._rate, self._is_shared)
         rows = [self._local(qubit) for qubit in (Q1, Q2)]
         rows += [self._entangled(*kind, gate, *self._of_both(*kind)) for kind in KINDS[2:]]
         recipes = tuple(recipe for own, _ in rows for recipe in own)
@@ -149,14 +156,16 @@ class _Search:
         playable = tuple(
             r if b > _NOTHING else None for r, b in zip(recipes, played["background"], strict=True)
         )
-        return Menu(self._counts, replace(settings, played=played), playable, gate)
+        return Catalogue(self._counts, replace(settings, played=played), playable, gate)
 
     def _lags(self, shares: Array) -> Array:
         return np.rint(np.outer(self._spacings, shares)).astype(int)
 
     def _survival(self, qubit: int, lags: Array, coupling_MHz: float | None) -> Survival:
-        step_ns, screen = self._pulser.step_ns, self._screens[qubit]
-        return screen.survival(step_ns * self._spacings, self._counts, step_ns * lags, coupling_MHz)
+        step_ns, estimator = self._pulser.step_ns, self._estimators[qubit]
+        return estimator.survival(
+            step_ns * self._spacings, self._counts, step_ns * lags, coupling_MHz
+        )
 
     def _of_both(self, coherence: int, is_shifted: bool) -> tuple[list[Survival], Array]:
         """Each qubit's survival, and their lags (2, spacings, options)."""
@@ -174,7 +183,9 @@ class _Search:
     def _in_step(self) -> list[tuple[Survival, Survival]]:
         step_ns = self._pulser.step_ns
         own = step_ns * self._spacings, self._counts, step_ns * self._lags(_COMMON_LAGS)
-        return [screen.survival_in_step(*own, self._coupling_MHz) for screen in self._screens]
+        return [
+            estimator.survival_in_step(*own, self._coupling_MHz) for estimator in self._estimators
+        ]
 
     def _local(self, qubit: int) -> tuple[list[Recipe], Array]:
         found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
@@ -214,6 +225,7 @@ class _Search:
         ], played
 
     def _spared(self, crosstalk: float) -> Array:
+        """What crosstalk leaves of each count. The 4 is a margin, as errors may add in phase."""
         return np.exp(-4 * crosstalk * self._counts)[:, None]
 
     def _best(

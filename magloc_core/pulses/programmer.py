@@ -12,8 +12,8 @@ from magloc_core.model.programs import Program
 from magloc_core.model.setup import Readout
 from magloc_core.model.wording import point
 from magloc_core.physics.readout import reference_repeats
+from magloc_core.pulses.catalogue import Catalogue, catalogue_of
 from magloc_core.pulses.compiler import Pulser, Recipe, branches_of
-from magloc_core.pulses.menu import Menu, menu_of
 from magloc_core.pulses.pair import Pair, pair_in
 from magloc_core.pulses.reading import layout_of
 from magloc_core.pulses.response import Doubts, response_of
@@ -26,7 +26,7 @@ _MOST_COUPLING_ERROR = 0.1
 
 
 @dataclass(frozen=True)
-class Rig:
+class Programmer:
     number: int  # of the field, from 1
     asked_mT: Vector
     pair: Pair
@@ -37,7 +37,7 @@ class Rig:
     readout: Readout
 
     @classmethod
-    def of(cls, experiment: Experiment, field_index: int) -> "Rig":
+    def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
         pair, field = pair_in(experiment, field_index), experiment.fields[field_index]
         if experiment.fits_displacement:  # then the stated place is only the simulation's
             pair = replace(pair, offset_nm=None)
@@ -59,10 +59,10 @@ class Rig:
         )
 
     @property
-    def menu(self) -> Menu:
-        menu = menu_of(self.pair, self.pulser, self.doubts, self.rate, self.most_pulses)
-        fields = np.full(len(menu.settings), self.number)
-        return replace(menu, settings=replace(menu.settings, field=fields))
+    def catalogue(self) -> Catalogue:
+        catalogue = catalogue_of(self.pair, self.pulser, self.doubts, self.rate, self.most_pulses)
+        fields = np.full(len(catalogue.settings), self.number)
+        return replace(catalogue, settings=replace(catalogue.settings, field=fields))
 
     @property
     def has_doubtful_coupling(self) -> bool:
@@ -106,8 +106,8 @@ def _coupling_error_MHz(experiment: Experiment, pair: Pair) -> float:
     return float(f"{np.linalg.norm(slopes * np.array(errors_nm)):.3g}")
 
 
-def rigs_of(experiment: Experiment) -> list[Rig]:
-    return [Rig.of(experiment, index) for index in range(len(experiment.fields))]
+def programmers_of(experiment: Experiment) -> list[Programmer]:
+    return [Programmer.of(experiment, index) for index in range(len(experiment.fields))]
 
 
 def field_index_of(experiment: Experiment, program: Program) -> int | None:
