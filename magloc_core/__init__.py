@@ -39,7 +39,7 @@ from magloc_core.files.runs import run
 from magloc_core.planning.precision import calibration_programs
 from magloc_core.planning.savings import rank_savings
 from magloc_core.planning.tuning import tune_fields
-from magloc_core.simulation.counting import play_programs
+from magloc_core.simulation.playing import play_programs
 
 __all__ = [
     "AmbiguousInput",

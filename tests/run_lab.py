@@ -37,7 +37,7 @@ def bright(nitrogen="15N"):
 def _opening_text():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     campaign, steps = ml.Campaign(ml.files.for_a_lab(bright())), []
-    for _ in range(7):
+    for _ in range(8):
         steps.append((request := campaign.ask(), lab(request)))
         campaign.tell(steps[-1][1])
     return json.dumps(steps)

@@ -1,15 +1,22 @@
 """The closed loop: ask a lab for a measurement, hear the result, and ask again."""
 
 from magloc_core.campaign.bench import SimulatedBench
-from magloc_core.campaign.campaign import Campaign, check_runnable
+from magloc_core.campaign.campaign import Campaign, Details, check_runnable
+from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.log import PURPOSES, Entry
 from magloc_core.campaign.record import RunRecord
 from magloc_core.campaign.running import CallableLab, drive
 from magloc_core.campaign.status import ENDINGS, Status
 
 __all__ = [
     "ENDINGS",
+    "PURPOSES",
     "CallableLab",
     "Campaign",
+    "Curve",
+    "Details",
+    "Entry",
+    "Measured",
     "RunRecord",
     "SimulatedBench",
     "Status",

@@ -4,46 +4,106 @@ import dataclasses
 
 import numpy as np
 
-from magloc_core.campaign.evidence import LINES_KEYS, in_fields
-from magloc_core.model.basics import Progress, no_progress, stream
+from magloc_core.campaign.fields import LINES_KEYS, in_fields
+from magloc_core.model.basics import Array, Progress, Vector, no_progress, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector, length, normal_pair, unit
 from magloc_core.model.requests import Message, field_of
-from magloc_core.model.schema import replaced
+from magloc_core.model.schema import all_replaced
 from magloc_core.model.setup import Field
-from magloc_core.simulation.counting import play_programs
+from magloc_core.pulses.pair import pair_in
 from magloc_core.simulation.lines import with_simulated_lines
+from magloc_core.simulation.playing import errors_in, play_with_errors
 
-_MAGNET, _LINES = 32, 33  # keys of the random streams
+_MAGNET, _LINES, _RETURN, _ROOM = range(32, 36)  # keys of the random streams
+_ROOM_PERIOD_S = 4 * 3600.0
+_SPLITTING_MHZ_PER_K = -0.074
+_MAGNET_PER_K = -0.0011  # of an NdFeB magnet's strength
 
 
 class SimulatedBench:
-    """Its magnet, drives and lines are off as [control] says, in the same way for one setting."""
+    """It has the faults of [bench]. Its magnet, drives and lines are also off as [control] says,
+    in the same way for one setting.
+
+    It keeps no state, so that a run can be resumed. Each request tells it the lab time so far,
+    and how often the magnet has turned.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         experiment.require_position()
         self._experiment = experiment
 
     def answer(self, request: Message, progress: Progress = no_progress) -> Message:
-        field, number = self._true_field(field_of(request)), request.get("number", 0)
-        exact = dataclasses.replace(self._experiment.control, magnet_err=0, magnet_err_deg=0)
-        truth = in_fields(replaced(self._experiment, ("control",), exact), [field])
+        truth, number = self._truth_during(request), request.get("number", 0)
         if request["kind"] == "lines":
             rng, is_coupled = stream(truth.simulation.seed, _LINES, number), "wants_pair_coupling"
-            (lined,) = with_simulated_lines(truth, [0], rng, is_coupled in request).fields
+            gives_coupling = is_coupled in request and self._experiment.bench.gives_coupling
+            (lined,) = with_simulated_lines(truth, [0], rng, gives_coupling).fields
             found = {k: v for k, v in lined.to_dict().items() if k in LINES_KEYS}
             found["odmr_MHz"] = np.array(lined.odmr_MHz).tolist()
             return {**request, **found, "simulated": True}
-        moved = [each | {"field_mT": field.vector_mT} for each in request["programs"]]
-        played = play_programs(truth, request | {"programs": moved}, draw=number, progress=progress)
-        back = [each | {"field_mT": list(field_of(request))} for each in played["programs"]]
-        return played | {"programs": back}
+        *drive_errors, first_MHz, second_MHz = errors_in(truth, field_of(request))
+        gains = (1 + np.array(drive_errors)) * self._drive_gains(truth)
+        played = [_turned(each, gains, truth.fields[0].vector_mT) for each in request["programs"]]
+        counted = play_with_errors(
+            truth, {"programs": played}, lambda _: (0, 0, first_MHz, second_MHz), number, progress
+        )
+        programs = [
+            asked | {"branches": list(map(_with_counts, asked["branches"], own["branches"]))}
+            for asked, own in zip(request["programs"], counted["programs"], strict=True)
+        ]
+        return {**request, "simulated": True, "programs": programs}
 
-    def _true_field(self, asked_mT: tuple[float, ...]) -> Field:
+    def _truth_during(self, request: Message) -> Experiment:
+        """In the one field that is really there, in the middle of the request."""
+        experiment, seed = self._experiment, self._experiment.simulation.seed
+        middle_s = request.get("lab_time_s", 0) + request.get("duration_s", 0) / 2
+        phase = 2 * np.pi * (middle_s / _ROOM_PERIOD_S + stream(seed, _ROOM).random())
+        warmer_K = experiment.bench.room_swing_K * float(np.sin(phase))
+        field_mT = self._set_mT(field_of(request)) * (1 + _MAGNET_PER_K * warmer_K)
+        missed = stream(seed, _RETURN, request.get("turn", 0)).normal(size=3)
+        field_mT += experiment.bench.magnet_return * length(field_mT) * missed
+        control = dataclasses.replace(experiment.control, magnet_err=0, magnet_err_deg=0)
+        qubits = tuple(
+            dataclasses.replace(q, splitting_MHz=q.splitting_MHz + _SPLITTING_MHZ_PER_K * warmer_K)
+            for q in experiment.qubits
+        )
+        changed = all_replaced(experiment, {("control",): control, ("qubits",): qubits})
+        return in_fields(changed, [Field(as_vector(unit(field_mT)), float(length(field_mT)))])
+
+    def _set_mT(self, asked_mT: tuple[float, ...]) -> Array:
+        """Where the magnet lands for this setting, but for its return and the room."""
         control, asked = self._experiment.control, np.array(asked_mT)
         keys = (np.rint(1e3 * asked).astype(np.int64) % 2**32).tolist()
         *tilts, stretch = stream(self._experiment.simulation.seed, _MAGNET, *keys).normal(size=3)
-        turned = unit(asked) + np.radians(control.magnet_err_deg) * (
-            tilts @ normal_pair(unit(asked))
-        )
-        return Field(as_vector(turned), float(length(asked) * (1 + control.magnet_err * stretch)))
+        sideways = np.radians(control.magnet_err_deg) * (tilts @ normal_pair(unit(asked)))
+        return unit(unit(asked) + sideways) * length(asked) * (1 + control.magnet_err * stretch)
+
+    def _drive_gains(self, truth: Experiment) -> Array:
+        """Each NV's true angle over the one asked for, with voltages that were set in field 1."""
+        bench, now = self._experiment.bench, pair_in(truth, 0)
+        then = dataclasses.replace(now, field_mT=self._experiment.fields[0].vector_mT)
+        gains = 1 + bench.antenna_slope * np.subtract(now.lines_MHz, then.lines_MHz) / 100
+        if bench.one_voltage:
+            for nv in (0, 1):
+                gains[nv] *= now.spectra[nv].drive_strength[0] / then.spectra[nv].drive_strength[0]
+        return gains
+
+
+def _turned(program: Message, gains: Array, field_mT: Vector) -> Message:
+    """With the angles and the field that the NVs really get."""
+    branches = [
+        branch
+        | {
+            "pulses": [
+                [qubit, start_ns, length_ns, float(angle_deg * gains[int(qubit) - 1]), phase_deg]
+                for qubit, start_ns, length_ns, angle_deg, phase_deg in branch["pulses"]
+            ]
+        }
+        for branch in program["branches"]
+    ]
+    return program | {"field_mT": field_mT, "branches": branches}
+
+
+def _with_counts(asked: Message, played: Message) -> Message:
+    return asked | {"counts": played["counts"]}

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from magloc_core.campaign.belief import Belief, fitted_belief
 from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.fits import Fits, error_of
+from magloc_core.campaign.log import Entry
 from magloc_core.campaign.status import ENDINGS, State, Status
-from magloc_core.campaign.strategy import Decision, Strategy, error_of, located
+from magloc_core.campaign.strategy import Decision, Strategy
+from magloc_core.campaign.summary import Finding, blank_findings, checks_notice, field_findings
 from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.requests import LabFault, Message, numbered
+from magloc_core.model.requests import LabFault, Message, field_of, numbered
+from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.precision import NEEDS_A_BENCH
 from magloc_core.solve.result import Localization
 from magloc_core.solve.review import reviewed
@@ -36,6 +39,12 @@ def _text_of(result: Any) -> str:
     return json.dumps(result, skipkeys=True, default=lambda each: getattr(each, "tolist", str)())
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Details:
+    log: tuple[Entry, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+
 class Campaign:
     """It depends on the experiment and the results alone, and never sees the source's position.
 
@@ -46,6 +55,8 @@ class Campaign:
         check_runnable(experiment)
         self.experiment = experiment.without_truth()
         self._evidence = Evidence(self.experiment)
+        self._fits = Fits(self.experiment, self._evidence)
+        self._of_blanks: tuple[Finding, ...] = ()
         self._pending: Message | None = None
         self._decision: Decision | None = None
         self._result: Localization | None = None
@@ -66,28 +77,41 @@ class Campaign:
     def ask(self, *, progress: Progress = no_progress) -> Message | None:
         """The same request until it is answered. None once the run has ended, or is paused."""
         if self._pause is None and self._pending is None and self._decision is None:
-            self._decision = decision = Strategy(self.experiment, self._evidence, progress).decide()
-            reach_s = self._evidence.lab_time_s + decision.needed_s
-            self._forecast_s = reach_s if np.isfinite(reach_s) else None
-            known: Message = {}
-            if (belief := decision.belief) is not None and belief.has_signal:
-                self._believe(belief)
-                known["error_nm"] = float(f"{belief.error_nm:.4g}")
-            if decision.request is not None:
-                self._take_up(numbered(known | decision.request, self._asked + 1))
-            elif known:
-                is_checked = decision.ending == "target_reached" and decision.checked is not None
-                final_nm = error_of(decision.checked) if is_checked else known["error_nm"]  # type: ignore[arg-type]
-                self._errors[self._evidence.lab_time_s] = final_nm
-        elif self._errors and self._pending is not None and not len(self.samples_nm):
-            data = self._evidence.measurements(self._evidence.fields)  # of a run that is taken up
-            self._believe(fitted_belief(self._evidence.experiment, data, progress))
+            self._decision = Strategy(
+                self.experiment, self._evidence, self._fits, progress
+            ).decide()
+            self._follow(self._decision, progress)
+        if self._errors and not len(self.samples_nm) and self.has_counts:
+            self._believe(self._fits.belief(progress))  # of a run that is taken up
         return None if self._pause else copy.deepcopy(self._pending)
 
+    def _follow(self, decision: Decision, progress: Progress) -> None:
+        evidence, known = self._evidence, dict[str, Any]()
+        if decision.needed_s is not None:
+            reach_s = evidence.lab_time_s + decision.needed_s
+            self._forecast_s = reach_s if np.isfinite(reach_s) else None
+        if (belief := decision.belief) is not None:
+            self._believe(belief)
+            if belief.has_signal:
+                known["error_nm"] = float(f"{belief.error_nm:.4g}")
+        if decision.request is not None:
+            is_turned = field_of(decision.request) != evidence.magnet_mT
+            known |= {
+                "lab_time_s": round(evidence.lab_time_s, 1),
+                "turn": evidence.turns + is_turned,
+            }
+            self._take_up(numbered(known | decision.request, self._asked + 1))
+        elif decision.ending == "target_reached":
+            self._errors[evidence.lab_time_s] = error_of(self._fits.located(progress))
+        elif known:
+            self._errors[evidence.lab_time_s] = known["error_nm"]
+
     def _believe(self, belief: Belief) -> None:
-        self.samples_nm = belief.places_nm[:, :3]
-        middle_nm = np.median(self.samples_nm, axis=0).round(3)
-        self._position_nm = as_vector(middle_nm) if belief.is_unique else None
+        self._of_blanks = tuple(blank_findings(self._evidence, belief))
+        if belief.has_signal:
+            self.samples_nm = belief.places_nm[:, :3]
+            middle_nm = np.median(self.samples_nm, axis=0).round(3)
+            self._position_nm = as_vector(middle_nm) if belief.is_unique else None
 
     def _take_up(self, request: Message) -> None:
         self._pending, self._asked = request, request["number"]
@@ -123,6 +147,7 @@ class Campaign:
     def status(self) -> Status:
         ending = self._decision.ending if self._decision else ""
         state: State = "paused" if self._pause else "ended" if ending else "running"
+        checked = checks_notice(self._evidence) if ending == "misfit" else None
         return Status(
             state=state,
             ending=ending,
@@ -131,15 +156,25 @@ class Campaign:
             errors=tuple(self._errors.items()),
             references=tuple(self._evidence.references),
             doing=self._doing,
-            warnings=(*filter(None, [self._pause]), *reversed(self._warnings)),
+            warnings=(*filter(None, [self._pause, checked]), *reversed(self._warnings)),
             simulated=self._evidence.is_simulated,
             position_nm=self._position_nm,
             forecast_s=self._forecast_s,
+            calibration=tuple(value for value, _ in self._findings),
+            has_rows=self.has_counts,
         )
 
     @property
     def has_counts(self) -> bool:
-        return bool(self._evidence.programs)
+        return bool(self._evidence.rows)
+
+    @property
+    def _findings(self) -> tuple[Finding, ...]:
+        return (*self._of_blanks, *field_findings(self._evidence))
+
+    def details(self) -> Details:
+        """For the window. It is not a stable interface."""
+        return Details(self._evidence.log, self._findings)
 
     def result(self, *, progress: Progress = no_progress) -> Localization:
         """What `locate` gives for the counts so far. Its `experiment` has the measured fields."""
@@ -148,9 +183,9 @@ class Campaign:
             why = status.warnings[0].message if self._pause else ENDINGS.get(status.ending, "")
             raise InputError(f"the run has no counts yet. {why}".strip().rstrip("."))
         if self._result is None:
-            checked = self._decision.checked if self._decision else None
-            fitted = checked or located(self.experiment, self._evidence, progress)
-            self._result = reviewed(fitted, progress)
+            self._result = reviewed(self._fits.located(progress), progress)
+            if not self._of_blanks:  # of a run that is taken up, and has not been asked since
+                self._of_blanks = tuple(blank_findings(self._evidence, self._fits.belief(progress)))
         notices = list(status.warnings)
         if status.ending not in ("", "target_reached"):
             notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))

@@ -1,15 +1,17 @@
-"""All that the lab has said so far: fields with their lines, and programs with their counts.
-
-Repeats of a program are added up, so a result costs the same however many came before.
-"""
+"""All that the lab has said so far: fields with their lines and calibrations, and rows."""
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from magloc_core.campaign import calibrating
+from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, Visit, in_fields
+from magloc_core.campaign.log import PURPOSES, Entry, Reading
+from magloc_core.campaign.rows import Row, excess_scatter
 from magloc_core.model.basics import InputError, Notice
-from magloc_core.model.calibrated import with_doubtful_field
+from magloc_core.model.corrections import Corrections, as_meant, corrections_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import Measurements
@@ -22,108 +24,220 @@ from magloc_core.model.requests import (
     field_of,
 )
 from magloc_core.model.setup import Field
-from magloc_core.model.wording import counted
+from magloc_core.model.wording import counted, short
+from magloc_core.physics.light import Light
 from magloc_core.physics.odmr import fields_from_lines
-from magloc_core.pulses.counts import count_table
+from magloc_core.pulses.counts import count_table, measured_light
+from magloc_core.pulses.programmer import Programmer
 
 ORIGIN = "The run's counts"
-LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
 _DIM, _LOST = 0.8, 0.5  # of the bright reference's earlier level
 _SHORT_SHARE = 0.5  # of the shots
 _DRIFT_SIGMAS = 5.0
-Key = tuple[tuple[float, ...], bytes]
-
-
-def key_of(program: Program) -> Key:
-    return program.field_mT, program.fingerprint
-
-
-def in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
-    """With these fields, each free to be where its lines say."""
-    experiment = experiment.with_fields(fields)
-    for index in (index for index, field in enumerate(fields) if field.odmr_MHz):
-        experiment = with_doubtful_field(experiment, index)
-    return experiment
+#: A room that is 1 K off moves every line by this much, so no line counts as better known.
+_LEAST_LINE_ERROR_MHZ = 0.07
+#: A field that returns further off than this is another field. Its quiet settings would differ.
+_MOST_SHIFT_MHZ, _MOST_STRENGTH_CHANGE = 1.5, 0.006
+_MOST_FIELDS = 50  # each has two uncertain values, and one fit takes 120
 
 
 class Evidence:
     def __init__(self, experiment: Experiment) -> None:
         self._stated = experiment
-        self.fields: list[Field] = []
-        self.programs: dict[Key, Program] = {}
+        self._fields: list[MeasuredField] = []  # in the order in which they were first set
         self.magnet_mT: tuple[float, ...] | None = None  # the setting that was asked for last
-        self.lab_time_s, self.is_simulated = 0.0, False
-        self.tries_in_a_row = 0  # fields that were set since the last counts
+        self.lab_time_s = 0.0
+        self.turns = 0
+        self.is_simulated = False
+        self.tries_in_a_row = 0  # new fields since the last rows
+        #: The field whose lines or calibration came last, so that a batch there is next.
+        self.prepared: MeasuredField | None = None
+        #: What has been measured again after a misfit, since the last ordinary request.
+        self.checked: list[tuple[MeasuredField, str]] = []
+        self.rounds_of_checks = 0
         #: The lab time, and the bright reference's photons a shot.
         self.references: list[tuple[float, float]] = []
-        self._levels: dict[tuple[float, ...], float] = {}  # the brightest in each field
-        self._unclear: dict[Key, Program] = {}  # too few shots yet to show a contrast
+        self._rabi_programs: list[Program] = []  # whose references show the light before any row
+        self._entries: list[tuple[MeasuredField | None, Entry]] = []
+        self._unclear: dict[tuple[object, ...], Row] = {}  # too few shots yet to show a contrast
         self._heard: set[tuple[object, ...]] = set()
+
+    @property
+    def numbered_fields(self) -> list[MeasuredField]:
+        return sorted((each for each in self._fields if each.number), key=lambda f: f.number or 0)
+
+    @property
+    def fields(self) -> list[MeasuredField]:
+        """Those that have a number, in its order, and then those that were only tried."""
+        return self.numbered_fields + [each for each in self._fields if not each.number]
+
+    @property
+    def here(self) -> MeasuredField | None:
+        """The field that the magnet is set to, if its lines are known."""
+        return next((f for f in self._fields[::-1] if f.field.vector_mT == self.magnet_mT), None)
 
     @property
     def experiment(self) -> Experiment:
         """With every field whose lines are known."""
-        return in_fields(self._stated, self.fields)
+        return in_fields(self._stated, [each.field for each in self.fields])
 
     @property
-    def used_fields(self) -> list[Field]:
-        used = {field_mT for field_mT, _ in self.programs}
-        return [field for field in self.fields if field.vector_mT in used]
+    def rows(self) -> list[Row]:
+        return [row for field in self.fields for row in field.rows_in_use]
 
-    def measurements(self, fields: list[Field]) -> Measurements:
-        """Numbered for an experiment with these fields."""
-        numbers = {field.vector_mT: number for number, field in enumerate(fields, 1)}
-        for key, program in self.programs.items():
-            if program.other_keys.get("field") != (number := numbers[program.field_mT]):
-                labels = {**program.other_keys, "field": number}
-                self.programs[key] = dataclasses.replace(program, other_keys=labels)
-        programs = list(self.programs.values())
+    @property
+    def log(self) -> tuple[Entry, ...]:
+        return tuple(
+            dataclasses.replace(entry, field=field.number if field else None)
+            for field, entry in self._entries
+        )
+
+    def measurements(self) -> Measurements:
+        excess = excess_scatter(self.rows)
+        programs = [
+            row.for_fit(number, excess)
+            for number, field in enumerate(self.numbered_fields, 1)
+            for row in field.rows.values()
+        ]
         return Measurements((count_table(programs, ORIGIN, self.is_simulated),) if programs else ())
+
+    def light(self) -> Light:
+        """In zero field, as the references so far show it."""
+        programs = [*self._rabi_programs, *(row.program for row in self.rows)]
+        return measured_light(self.experiment, programs)
 
     def add(self, request: Message, result: object) -> list[Notice]:
         """It raises LabFault where the run must pause. What could be used is kept even so."""
-        check_answers(request, result)
-        assert isinstance(result, dict)
-        if field_of(request) != self.magnet_mT:
-            self.magnet_mT = field_of(request)
-            self.lab_time_s += self._stated.plan.turn_s
-        self.is_simulated |= result.get("simulated") is True
+        # Requests of the first runs name no purpose.
+        purpose = request.get("purpose", "new_field" if request["kind"] == "lines" else "rows")
+        is_known = isinstance(purpose, str) and purpose in PURPOSES
+        self._entry = Entry(
+            request["number"], purpose if is_known else "rows", "is_check" in request
+        )
         try:
-            if request["kind"] == "lines":
-                return self._add_lines(request, result)
-            return self._add_counts(request, result)
-        except LabFault:
-            raise
+            check_answers(request, result)
+            assert isinstance(result, dict)
+            self._turn_to(field_of(request))
+            self.is_simulated |= result.get("simulated") is True
+            add = self._add_lines if request["kind"] == "lines" else self._add_counts
+            notices = add(request, result)
         except InputError as error:
-            raise LabFault("bad_result", str(error)) from None
+            self._note(outcome=f"Not used: {error}")
+            raise (
+                error if isinstance(error, LabFault) else LabFault("bad_result", str(error))
+            ) from None
+        finally:
+            self._note(lab_time_s=self.lab_time_s)
+            is_here = field_of(request) == self.magnet_mT
+            self._entries.append((self.here if is_here else None, self._entry))
+        self._follow_purpose()
+        return notices
+
+    def _note(self, **facts: Any) -> None:
+        self._entry = dataclasses.replace(self._entry, **facts)
+
+    def _follow_purpose(self) -> None:
+        entry, field = self._entry, self.here
+        assert field is not None
+        is_preparing = entry.purpose in ("lines", "drive", "coupling") and not entry.is_check
+        self.prepared = field if is_preparing else None
+        if not entry.is_check:
+            self.checked = []
+        elif entry.purpose not in field.unfinished:
+            self.rounds_of_checks += not self.checked
+            self.checked.append((field, entry.purpose))
+
+    def _turn_to(self, field_mT: tuple[float, ...]) -> None:
+        if field_mT != self.magnet_mT:
+            if self.here is not None:
+                self.here.has_left = True
+            self.magnet_mT = field_mT
+            self.turns += 1
+            self.lab_time_s += self._stated.plan.turn_s
 
     def _add_lines(self, request: Message, result: Message) -> list[Notice]:
         self.lab_time_s += self._stated.plan.lines_s
+        field = self._lined_field(request, result)
+        if (known := self.here) is None:
+            self._add_field(field)
+            self.tries_in_a_row += 1
+            return []
+        visit = Visit.of(self._stated, known.field, field, self.lab_time_s)
+        first, second = (f"{each:+.2f}".replace("-", "−") for each in visit.shifts_MHz)
+        self._note(outcome=f"The lines lie {first} and {second} MHz from the first ones")
+        shift_MHz, change = np.abs(visit.shifts_MHz).max(), abs(visit.strength_ratio - 1)
+        slack = max(field.odmr_err_MHz / 0.2, 1)  # coarse lines scatter by themselves
+        if shift_MHz < slack * _MOST_SHIFT_MHZ and change < slack * _MOST_STRENGTH_CHANGE:
+            known.visits.append(visit)
+            known.has_left = False
+            return []
+        cause = f"The magnet came back with a line {short(shift_MHz, 2)} MHz from where it was"
+        if len(self._fields) >= _MOST_FIELDS:
+            raise LabFault("field_far", f"{cause.lower()}, and a run takes no more fields")
+        known.is_lost = True
+        self._add_field(field)
+        return [Notice("drift", f"{cause}. The run takes that for a new field.")]
+
+    def _lined_field(self, request: Message, result: Message) -> Field:
         if result.get("odmr_MHz") is None:
             raise InputError("'odmr_MHz' is missing")
         given = {key: result[key] for key in LINES_KEYS if result.get(key) is not None}
         field = Field(request["field_mT"], float(length(np.array(request["field_mT"]))), **given)
+        error_MHz = max(field.odmr_err_MHz, _LEAST_LINE_ERROR_MHZ)
+        field = dataclasses.replace(field, odmr_err_MHz=error_MHz)
         (fit,) = fields_from_lines(in_fields(self._stated, [field]))
-        faults = [each for each in fit.warnings if each.code in ("no_field", "field_far")]
-        if faults:
-            raise LabFault(faults[0].code, faults[0].message.rstrip(".?"))
-        self.fields = [each for each in self.fields if each.vector_mT != field.vector_mT] + [field]
-        self.tries_in_a_row += 1
-        return []
+        if faults := [each for each in fit.warnings if each.code in ("no_field", "field_far")]:
+            cause = faults[0].message.replace("Field 1's lines", "its lines", 1)
+            raise LabFault(faults[0].code, cause.rstrip(".?"))
+        self._note(outcome=f"{fit.strength_mT:.3f} mT, {fit.off_by_deg:.1f}° from that asked for")
+        return field
+
+    def _add_field(self, field: Field) -> None:
+        first = Visit(self.lab_time_s, np.zeros(2), 1.0, field.odmr_err_MHz)
+        self._fields.append(MeasuredField(field, [first]))
 
     def _add_counts(self, request: Message, result: Message) -> list[Notice]:
-        if all(field.vector_mT != field_of(request) for field in self.fields):
+        if (field := self.here) is None:
             raise LabFault("bad_result", "its field's lines are not known")
+        whole, notices, is_short = self._whole_programs(request, result)
+        field.number = field.number or len(self.numbered_fields) + 1
+        branches = [branch for program in whole for branch in program.branches]
+        self.lab_time_s += lab_time_s(whole, self._stated.readout.overhead_us)
+        self._note(
+            shots=sum(b.shots for b in branches), counts=sum(b.counts or 0 for b in branches)
+        )
+        if self._entry.purpose in ("drive", "coupling"):
+            notices += self._judge_light(field, whole)
+            if len(whole) < len(request["programs"]):
+                raise LabFault("incomplete", "a calibration came back without all its branches")
+            return notices + self._add_calibration(field, list(map(as_meant, whole)))
+        self.tries_in_a_row, faults = 0, []
+        scattered_before = excess_scatter(self.rows, 1e-3)
+        for number, program in enumerate(whole, 1):
+            try:
+                notices += self._add_repeat(field, program, is_short)
+            except InputError as error:
+                faults.append(error.at_instead(f"program {number}"))
+        if not scattered_before and excess_scatter(self.rows, 1e-3):
+            cause = "Repeats scatter more than their counts allow"
+            notices.append(Notice("drift", f"{cause}, so their errors have grown to match."))
+        notices += self._judge_light(field, whole)
+        if faults:
+            raise LabFault("bad_result", str(faults[0]))
+        return notices
+
+    def _whole_programs(
+        self, request: Message, result: Message
+    ) -> tuple[list[Program], list[Notice], bool]:
+        """Those that have all their branches; any warning; and whether most shots are lacking."""
         returned = counted_programs(request, result)
         whole = [program for program in returned if program is not None]
         if not whole:
             raise LabFault("incomplete", "no program has the shots and counts of all its branches")
-        marks = {(key_of(each), *(b.identity[:2] for b in each.branches)) for each in whole}
+        marks = {(each.fingerprint, *(b.identity[:2] for b in each.branches)) for each in whole}
         if marks <= self._heard and min(b.counts or 0 for b in whole[0].branches) > 100:
             raise LabFault("wrong_result", "it has the very counts of an earlier result")
         self._heard |= marks
-        self.tries_in_a_row = 0
-        self.lab_time_s += lab_time_s(whole, self._stated.readout.overhead_us)
         asked = sum(branch["shots"] for each in request["programs"] for branch in each["branches"])
         share = sum(branch.shots for each in whole for branch in each.branches) / asked
         notices = []
@@ -133,67 +247,74 @@ class Evidence:
         elif share < _SHORT_SHARE:
             cause = f"Only {share:.0%} of the shots were played"
             notices.append(Notice("incomplete", f"{cause}. They count for what they are."))
-        faults = []
-        for number, program in enumerate(whole, 1):
-            try:
-                notices += self._merge(program, share < _SHORT_SHARE)
-            except InputError as error:
-                faults.append(error.at_instead(f"program {number}"))
-        notices += self._judge_light(whole)
-        if faults:
-            raise LabFault("bad_result", str(faults[0]))
-        return notices
+        return whole, notices, share < _SHORT_SHARE
 
-    def _merge(self, program: Program, is_short: bool) -> Iterator[Notice]:
-        key = key_of(program)
-        earlier = self.programs.get(key)
+    def _add_calibration(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
+        programmer = Programmer.of(in_fields(self._stated, [field.field]), 0)
+        if self._entry.purpose == "drive":
+            self._rabi_programs += programs
+            found = calibrating.take_drives(field, programmer, programs, self.lab_time_s)
+        else:
+            found = calibrating.take_coupling(field, programmer, programs[0])
+        self._note(outcome=found.summary, curves=found.curves)
+        if found.fault:
+            raise LabFault("no_oscillation", found.fault)
+        return found.notices
+
+    def _add_repeat(self, field: MeasuredField, asked: Program, is_short: bool) -> Iterator[Notice]:
+        # The first runs corrected nothing, so their drives are known as well as was stated.
+        corrections = corrections_of(asked) or Corrections(drive_err=self._stated.control.drive_err)
+        program = as_meant(asked)
+        key = (field.number, program.fingerprint, corrections.angle_factors)
+        earlier = field.rows.get(key)
         try:
-            alone = count_table([program], ORIGIN)
+            reading = _reading(program)
+            self._note(readings=(*self._entry.readings, reading))
         except InputError:
             if not is_short:
                 raise
-            alone = None
-        total = _summed(program, earlier or self._unclear.pop(key, None))
+            reading = Reading("", 0.0, np.inf)
+        row = Row.of(program, corrections, reading.value, reading.error)
+        row = row.after(earlier or self._unclear.pop(key, None))
         try:
-            count_table([total], ORIGIN)
+            _reading(row.program)
         except InputError:
             if earlier is not None or not is_short:
                 raise
-            self._unclear[key] = total
+            self._unclear[key] = row
             return
-        self.programs[key] = total
-        if earlier is not None and alone is not None:
-            before = count_table([earlier], ORIGIN)
-            error = np.hypot(alone.error, before.error)  # type: ignore[arg-type]
-            if (sigmas := abs((alone.value - before.value) / error)[0]) > _DRIFT_SIGMAS:
+        field.rows[key] = row
+        if earlier is not None:
+            before = _reading(earlier.program)
+            sigmas = abs(reading.value - before.value) / np.hypot(reading.error, before.error)
+            if sigmas > _DRIFT_SIGMAS:
                 cause = f"A repeated program differs from its earlier self by {sigmas:.0f} errors"
                 yield Notice("drift", f"{cause}. Check the lines and the drives.")
 
-    def _judge_light(self, programs: list[Program]) -> list[Notice]:
+    def _judge_light(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
         brights = [b for each in programs for b in each.branches if not len(b.pulses)]
+        if not brights:
+            return []
         counts, shots = sum(b.counts or 0 for b in brights), sum(b.shots for b in brights)
-        level, field_mT = counts / shots, programs[0].field_mT
+        level, error = counts / shots, np.sqrt(max(counts, 1)) / shots
         self.references.append((self.lab_time_s, level))
-        usual = self._levels.get(field_mT) or min(self._levels.values(), default=0.0)
-        error = np.sqrt(max(counts, 1)) / shots
+        levels = [each.brightest for each in self._fields if each.brightest]
+        usual = field.brightest or min(levels, default=0.0)
         if level + 3 * error >= _DIM * usual:
-            self._levels[field_mT] = max(self._levels.get(field_mT, 0), level - 3 * error)
+            field.brightest = max(field.brightest, level - 3 * error, 0)
             return []
         cause = (
             f"the bright reference has fallen to {level / usual:.0%}. The NVs may be out of focus"
         )
         if level + 3 * error >= _LOST * usual:
             return [Notice("references_low", f"T{cause[1:]}. That costs time, and no accuracy.")]
-        self._levels.clear()  # whoever goes on without refocusing has accepted this level
+        for each in self._fields:  # whoever goes on without refocusing has accepted this level
+            each.brightest = 0.0
         raise LabFault("references_low", cause)
 
 
-def _summed(program: Program, earlier: Program | None) -> Program:
-    if earlier is None:
-        return program
-    branches = (
-        dataclasses.replace(a, shots=a.shots + b.shots, counts=(a.counts or 0) + (b.counts or 0))
-        for a, b in zip(program.branches, earlier.branches, strict=True)
-    )
-
-    return dataclasses.replace(earlier, branches=tuple(branches))
+def _reading(program: Program) -> Reading:
+    table = count_table([program], ORIGIN)
+    assert table.error is not None
+    about = str(program.other_keys.get("about") or table.settings.describe(0))
+    return Reading(about, float(table.value[0]), float(table.error[0]))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from magloc_core.campaign.campaign import Campaign
+from magloc_core.campaign.campaign import Campaign, Details
 from magloc_core.campaign.status import Status
 from magloc_core.model.basics import Progress
 from magloc_core.model.experiment import Experiment
@@ -32,6 +32,12 @@ class RunRecord:
 
     def result(self, progress: Progress) -> Localization:
         return Campaign(self.experiment, self.steps()).result(progress=progress)
+
+    def review(self, progress: Progress) -> tuple[Details, Localization | None]:
+        """The log and the calibrations, and the result if there is one yet."""
+        campaign = Campaign(self.experiment, self.steps())
+        result = campaign.result(progress=progress) if self.status.has_answer else None
+        return campaign.details(), result
 
     def steps(self) -> Iterator[tuple[Message, Any]]:
         return ((json.loads(request), json.loads(result)) for request, result in self.texts)

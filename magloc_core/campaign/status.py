@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from magloc_core.campaign.curves import Measured
 from magloc_core.model.basics import Notice, Vector, notices_of
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.procedure import Plan
@@ -33,6 +34,8 @@ class Status:
     simulated: bool = False
     position_nm: Vector | None = None  # provisional; None while there are rivals
     forecast_s: float | None = None  # the lab time at which the design reaches the target
+    calibration: tuple[Measured, ...] = ()  # what the run has measured of the bench
+    has_rows: bool = False  # whether it has counts beyond those of calibrations
 
     @property
     def summary(self) -> str:
@@ -43,7 +46,7 @@ class Status:
     @property
     def has_answer(self) -> bool:
         """The first few counts would only show no source."""
-        return bool(self.references) and (bool(self.errors) or self.state == "ended")
+        return self.has_rows and (bool(self.errors) or self.state == "ended")
 
     def target_time_s(self, plan: Plan) -> float:
         """The lab time at which the target is expected. Without a forecast, the variance is taken
@@ -57,8 +60,12 @@ class Status:
         return max(min(3600 * plan.hours, self.target_time_s(plan)) - self.lab_time_s, 0.0)
 
     def to_dict(self) -> dict[str, Any]:
-        lists = {name: list(map(list, getattr(self, name))) for name in ("errors", "references")}
-        return vars(self) | lists | {"warnings": [each.to_dict() for each in self.warnings]}
+        lists: dict[str, Any] = {
+            name: list(map(list, getattr(self, name))) for name in ("errors", "references")
+        }
+        lists["warnings"] = [each.to_dict() for each in self.warnings]
+        lists["calibration"] = [each.to_dict() for each in self.calibration]
+        return vars(self) | lists
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Status":
@@ -79,4 +86,6 @@ class Status:
             simulated=bool(content["simulated"]),
             position_nm=content["position_nm"] and as_vector(content["position_nm"]),
             forecast_s=float(content.get("forecast_s") or 0) or None,
+            calibration=tuple(map(Measured.from_dict, content.get("calibration", ()))),
+            has_rows=bool(content.get("has_rows", content["references"])),
         )

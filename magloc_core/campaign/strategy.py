@@ -1,120 +1,212 @@
-"""The next step of a campaign, from its experiment and the evidence alone."""
+"""The next step of a campaign, from its experiment and the evidence alone.
+
+A run opens with every kind of row in three fields. From then on `planning.next_step` chooses each
+batch. Before a batch comes whatever is due in its field, and after a misfit comes a check of every
+calibration.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from magloc_core.campaign.batches import Offer
-from magloc_core.campaign.belief import Belief, fitted_belief, rough_belief
-from magloc_core.campaign.evidence import Evidence, in_fields
-from magloc_core.campaign.forecasts import opening_times_s
-from magloc_core.campaign.narrowing import LONGEST_BATCH_S, SHORTEST_BATCH_S, Narrowing
-from magloc_core.model.basics import Progress
-from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
+from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.fields import MeasuredField, in_fields
+from magloc_core.campaign.fits import Fits, error_of
+from magloc_core.campaign.upkeep import Upkeep
+from magloc_core.model.basics import Array, Progress
+from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.programs import Program, lab_time_s, programs_dict
+from magloc_core.model.measurements import PAIR_SCALE
 from magloc_core.model.requests import Message
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.field_map import spare_direction
 from magloc_core.planning.field_search import field_to_ask_for
-from magloc_core.simulation.lines import with_simulated_lines
-from magloc_core.solve.locating import locate_as_stated
-from magloc_core.solve.result import Localization
+from magloc_core.planning.next_step.belief import Belief
+from magloc_core.planning.next_step.choice import SHORTEST_BATCH_S, Chooser
+from magloc_core.planning.next_step.offers import Offer
+from magloc_core.planning.next_step.situation import Situation
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.reading import layout_of
+from magloc_core.pulses.response import is_blank
 
-_OPENING_FIELDS, _OPENING_TRIES = 3, 8
-_OPENING_ERROR = 0.07  # of each coherence
+_OPENING_FIELDS = 3  # two would leave rivals, as a rule
+_OPENING_TRIES = 8  # new fields, after which the run goes on with the quiet ones that it has
+_OPENING_ERROR = 0.07  # of each coherence; enough for a rough position
 _FEWEST_OPENING_ROWS = 2
+_SCALE_ERROR = 0.04  # of the first two-qubit blank; later ones are played as they are worth it
 _TRUE_MAGNET = 0.002  # a relative error that leaves a tuned setting tuned
+_MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
+_WHY_DUE = {
+    "lines": "to follow their drift",
+    "drive": "to correct the pulses' angles",
+    "coupling": "to set the gates",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
     request: Message | None = None  # without its number
     ending: str = ""  # why there is none
-    belief: Belief | None = None
-    checked: Localization | None = None  # the whole fit, if it was needed
-    needed_s: float = np.inf  # to reach the target
+    belief: Belief | None = None  # if the decision needed one
+    needed_s: float | None = None  # to reach the target; None if it was not asked
 
 
 class Strategy:
     """For one decision."""
 
-    def __init__(self, stated: Experiment, evidence: Evidence, progress: Progress) -> None:
-        self._stated, self._evidence, self._progress = stated, evidence, progress
+    def __init__(
+        self, stated: Experiment, evidence: Evidence, fits: Fits, progress: Progress
+    ) -> None:
+        self._stated = stated
+        self._evidence = evidence
+        self._fits = fits
+        self._progress = progress
         self._plan = stated.plan
         self._left_s = 3600 * stated.plan.hours - evidence.lab_time_s
-        self._experiment = evidence.experiment if evidence.fields else stated
-        self._data = evidence.measurements(evidence.fields)
+
+    @cached_property
+    def _upkeep(self) -> Upkeep:
+        return Upkeep(self._stated, self._evidence)
 
     def decide(self) -> Decision:
-        used, tried = len(self._evidence.used_fields), len(self._evidence.fields)
-        if used < _OPENING_FIELDS and (opening := self._opening(used, tried)) is not None:
+        evidence = self._evidence
+        if evidence.checked and (check := self._next_check()) is not None:
+            return check
+        if evidence.prepared is not None and (due := self._due(evidence.prepared)) is not None:
+            return due
+        used = sum(bool(field.rows_in_use) for field in evidence.fields)
+        if used < _OPENING_FIELDS and (opening := self._opening(used)) is not None:
             return opening
         if not used:
             return Decision(ending="no_quiet_setting")
-        belief = fitted_belief(self._experiment, self._data, self._progress)
-        error_nm = belief.error_nm
-        if not belief.is_consistent or (belief.is_unique and error_nm <= self._plan.target_nm):
-            if self._checked.status == "inconsistent":
-                return self._end("misfit", belief)
-            error_nm = max(error_nm, error_of(self._checked))
-            if self._checked.status == "unique" and error_of(self._checked) <= self._plan.target_nm:
-                return self._end("target_reached", belief)
-        return self._narrowing(belief, error_nm)
+        belief = self._fits.belief(self._progress)
+        error_nm, target_nm = belief.error_nm, self._plan.target_nm
+        if not belief.is_consistent or (belief.is_unique and error_nm <= target_nm):
+            result = self._fits.located(self._progress)
+            if result.status == "inconsistent":
+                may_check = (
+                    not evidence.checked and evidence.rounds_of_checks < _MOST_ROUNDS_OF_CHECKS
+                )
+                return (self._next_check() if may_check else None) or Decision(
+                    None, "misfit", belief
+                )
+            if result.status == "unique" and error_of(result) <= target_nm:
+                return Decision(None, "target_reached", belief)
+            error_nm = max(error_nm, error_of(result))
+        return replace(self._narrowing(belief, error_nm), belief=belief)
 
-    @cached_property
-    def _checked(self) -> Localization:
-        return located(self._stated, self._evidence, self._progress)
+    def _due(self, field: MeasuredField) -> Decision | None:
+        for purpose in self._upkeep.due(field):
+            request = self._upkeep.request(field, purpose, _WHY_DUE[purpose])
+            return (
+                Decision(request) if self._fits_in(field, request) else Decision(None, "time_spent")
+            )
+        return None
 
-    def _end(self, ending: str, belief: Belief | None) -> Decision:
-        return Decision(None, ending, belief, vars(self).get("_checked"))
+    def _fits_in(self, field: MeasuredField, request: Message) -> bool:
+        return bool(self._upkeep.turn_s(field) + request["duration_s"] <= self._left_s)
 
-    def _opening(self, used: int, tried: int) -> Decision | None:
+    def _situation(self) -> Situation:
+        evidence, upkeep = self._evidence, self._upkeep
+        return Situation(
+            stated=self._stated,
+            open_fields={
+                index: upkeep.open_field(field)
+                for index, field in enumerate(evidence.fields)
+                if not field.is_lost
+            },
+            light=upkeep.light,
+            spent_s=evidence.lab_time_s,
+            target_nm=self._plan.target_nm,
+            left_s=self._left_s,
+            new_field_s=self._plan.turn_s + self._plan.lines_s,
+            tries_in_a_row=evidence.tries_in_a_row,
+        )
+
+    def _offer(self, field: MeasuredField, belief: Belief) -> Offer | None:
+        situation = self._situation()
+        return Offer.of(
+            situation.open_fields[self._evidence.fields.index(field)], situation, belief
+        )
+
+    def _opening(self, used: int) -> Decision | None:
         """Every kind of row, briefly, in three fields."""
-        belief = rough_belief(self._experiment, self._data, self._progress)
-        is_fresh = tried and self._evidence.fields[-1] not in self._evidence.used_fields
-        if is_fresh and (offer := Offer.of(self._experiment, tried - 1, belief, self._evidence)):
-            most_s = self._left_s / (_OPENING_FIELDS - used)
-
+        evidence, why = self._evidence, "for a first, rough position"
+        belief, field = self._fits.rough(self._progress), evidence.here
+        if field is not None and not field.rows_in_use and (offer := self._offer(field, belief)):
+            open_field = self._upkeep.open_field(field)
+            most_s = (self._left_s - open_field.wait_s) / (_OPENING_FIELDS - used)
             if most_s < SHORTEST_BATCH_S:
-                return self._end("time_spent", None)
+                return Decision(ending="time_spent")
             for _ in range(2):  # a row that disappoints gets one stand-in
-                rows = np.flatnonzero(opening_times_s(offer.forecast, _OPENING_ERROR))
+                rows = np.flatnonzero(offer.opening_times_s(_OPENING_ERROR))
                 offer = offer.checked(rows, self._progress)
-            times_s = opening_times_s(offer.only_known().forecast, _OPENING_ERROR)
-            share = min(1, min(most_s, LONGEST_BATCH_S) / (times_s.sum() + 1e-9))
-            programs = offer.programs(share * times_s)
-            if len(programs) >= _FEWEST_OPENING_ROWS:
-                return self._programs(programs, belief, "for a first, rough position")
-        if tried >= _OPENING_TRIES:
+            times_s = offer.only_known().opening_times_s(_OPENING_ERROR)
+            if np.count_nonzero(times_s) >= _FEWEST_OPENING_ROWS:
+                most_s = min(most_s, open_field.longest_batch_s)
+                return self._due(field) or self._batch(field, offer, times_s, most_s, why)
+        if len(evidence.fields) >= _OPENING_TRIES:
             return None
         if self._left_s <= self._plan.turn_s + self._plan.lines_s:
-            return self._end("time_spent", None)
+            return Decision(ending="time_spent")
         stated = self._stated
         while len(stated.fields) <= used:
             spare = Field(as_vector(spare_direction(stated)), stated.fields[0].strength_mT)
             stated = in_fields(stated, [*stated.fields, spare])
-        return self._lines(stated.fields[used], belief, "for a first, rough position")
+        return self._new_field(stated.fields[used], belief, why)
 
     def _narrowing(self, belief: Belief, error_nm: float) -> Decision:
-        step = Narrowing(self._stated, self._evidence, belief, self._progress).step(error_nm)
+        fields, prepared = self._evidence.fields, self._evidence.prepared
+        chooser = Chooser(self._situation(), belief, self._progress)
+        step = chooser.step(error_nm, fields.index(prepared) if prepared else None)
         why = "to narrow the error" if belief.is_unique else "to tell the candidates apart"
         why = why if belief.has_signal else "to find a signal"
-        if step.programs is not None:
-            return replace(self._programs(step.programs, belief, why), needed_s=step.needed_s)
-        if step.direction is not None:
+        if (batch := step.batch) is not None:
+            field, most_s = fields[batch.field], batch.times_s.sum()
+            decision = self._due(field) or self._batch(
+                field, batch.offer, batch.times_s, most_s, why
+            )
+        elif step.direction is not None:
             near = Field(as_vector(step.direction), self._stated.fields[0].strength_mT)
-            return replace(self._lines(near, belief, why), needed_s=step.needed_s)
-        return self._end(step.ending, belief)
+            decision = self._new_field(near, belief, why)
+        else:
+            decision = Decision(ending=step.ending)
+        return replace(decision, needed_s=step.needed_s)
 
-    def _lines(self, near: Field, belief: Belief, why: str) -> Decision:
+    def _batch(
+        self, field: MeasuredField, offer: Offer, times_s: Array, most_s: float, why: str
+    ) -> Decision:
+        """The first two-qubit rows bring the blank that measures their scale."""
+        if self._lacks_scale() and (
+            times_s[offer.rows.is_gated].any() or self._has_gated_rows(field)
+        ):
+            times_s = np.maximum(times_s, offer.scale_times_s(_SCALE_ERROR))
+        programs = offer.programs(times_s * min(1, most_s / times_s.sum()))
+        about = f"{counted(len(programs), 'program')} in {self._upkeep.name_of(field)}, {why}."
+        return Decision(self._upkeep.programs_request(field, programs, "rows", about))
+
+    def _lacks_scale(self) -> bool:
+        fields = enumerate(self._evidence.fields)
+        experiment = self._evidence.experiment
+        return PAIR_SCALE not in self._stated.exact_keys and not any(
+            layout.gate_ns and is_blank(layout, Programmer.of(experiment, index).rate)
+            for index, field in fields
+            for layout in (layout_of(row.program) for row in field.rows_in_use)
+        )
+
+    @staticmethod
+    def _has_gated_rows(field: MeasuredField) -> bool:
+        return any(layout_of(row.program).gate_ns for row in field.rows_in_use)
+
+    def _new_field(self, near: Field, belief: Belief, why: str) -> Decision:
         control, fields = self._stated.control, self._evidence.fields
         misses = [control.magnet_err, np.radians(control.magnet_err_deg)]
-        for fit, field in zip(fields_from_lines(self._experiment), fields, strict=False):
-            misses += [abs(fit.strength_mT / field.strength_mT - 1), np.radians(fit.off_by_deg) / 5]
+        for fit in fields_from_lines(self._evidence.experiment) if fields else ():
+            asked_mT = fields[fit.field - 1].field.strength_mT
+            misses += [abs(fit.strength_mT / asked_mT - 1), np.radians(fit.off_by_deg) / 5]
         field = field_to_ask_for(
             belief.expected,
             Field(near.direction, near.strength_mT),
@@ -123,37 +215,33 @@ class Strategy:
             attempt=len(fields),
             progress=self._progress,
         )
-        about = (
-            f"The ODMR lines of field {len(fields) + 1}, {short(field.strength_mT, 3)} mT, {why}."
-        )
-        request: Message = {"kind": "lines", "about": about, "field_mT": list(field.vector_mT)}
-        request["expected_odmr_MHz"] = expected_lines_MHz(self._stated, field)
-        if QUBIT_2_POSITION in self._stated.uncertainties:
-            request["wants_pair_coupling"] = True
-        return Decision(request | {"duration_s": self._plan.lines_s}, belief=belief)
+        about = f"The ODMR lines of a new field of {short(field.strength_mT, 3)} mT, {why}."
+        return Decision(self._upkeep.lines_request(field, "new_field", about))
 
-    def _programs(self, programs: list[Program], belief: Belief, why: str) -> Decision:
-        number = programs[0].other_keys["field"]
-        about = f"{counted(len(programs), 'program')} in field {number}, {why}."
-        seconds = round(lab_time_s(programs, self._stated.readout.overhead_us), 3)
-        head = {"kind": "programs", "about": about, "duration_s": seconds}
-        return Decision(head | programs_dict(tuple(programs)), belief=belief)
+    def _next_check(self) -> Decision | None:
+        """Each field in use gets its lines, drives, coupling and blank again. The field that is
+        set comes first. None when all are done, or the lab time does not allow the next."""
+        evidence, upkeep, why = self._evidence, self._upkeep, "since the data do not fit"
+        fields = [each for each in evidence.fields if each.rows_in_use and not each.is_lost]
+        for field in sorted(fields, key=lambda each: each is not evidence.here):
+            purposes = ["lines", "drive"]
+            if self._has_gated_rows(field):
+                purposes += ["coupling"] * upkeep.can_measure_coupling(field) + ["rows"]
+            for purpose in (each for each in purposes if (field, each) not in evidence.checked):
+                request = (
+                    self._blank(field, why)
+                    if purpose == "rows"
+                    else upkeep.request(field, purpose, why)
+                )
+                if request is not None:
+                    is_in_time = self._fits_in(field, request)
+                    return Decision(request | {"is_check": True}) if is_in_time else None
+        return None
 
-
-def expected_lines_MHz(experiment: Experiment, field: Field) -> list[list[float]]:
-    """They tell the lab where to look, and which lines are which NV's."""
-    lined = with_simulated_lines(in_fields(experiment, [field]), [0], None, False)
-    return np.round(lined.fields[0].odmr_MHz or (), 1).tolist()
-
-
-def located(stated: Experiment, evidence: Evidence, progress: Progress) -> Localization:
-    fields = evidence.used_fields
-    return locate_as_stated(in_fields(stated, fields), evidence.measurements(fields), progress)
-
-
-def error_of(result: Localization) -> float:
-    """The root-mean-square error of the best candidate, over all its sources."""
-    if not result.candidates or result.candidates[0].error_nm is None:
-        return np.inf
-    best = result.candidates[0]
-    return float(np.linalg.norm([each.error_nm for each in best.sources] or best.error_nm))  # type: ignore[arg-type]
+    def _blank(self, field: MeasuredField, why: str) -> Message | None:
+        offer = self._offer(field, self._fits.rough(self._progress))
+        if offer is None or not (times_s := offer.scale_times_s(_SCALE_ERROR)).any():
+            return None
+        programs = offer.programs(np.minimum(times_s, self._plan.lines_valid_s))
+        about = f"A two-qubit blank in {self._upkeep.name_of(field)}, {why}."
+        return self._upkeep.programs_request(field, programs, "rows", about)

@@ -91,7 +91,7 @@ def experiment_text(experiment: Experiment, *, brief: bool = False) -> str:
     content = experiment.to_dict()
     if brief:
         plain = Experiment(experiment.qubits, experiment.fields, search=experiment.search).to_dict()
-        needed = ("qubit", "field", "search")
+        needed = ("qubit", "field", "search", "control")
         content = {k: v for k, v in content.items() if k in needed or plain.get(k) != v}
     return f"format = {FORMAT}\n" + toml_text(content)
 

@@ -13,6 +13,7 @@ from magloc_core.model.basics import (
     no_progress,
     within,
 )
+from magloc_core.model.bench import BENCH_PRESETS, Bench
 from magloc_core.model.calibrated import (
     for_calibration,
     is_set_up_for_calibration,
@@ -82,6 +83,7 @@ from magloc_core.model.wording import (
 )
 
 __all__ = [
+    "BENCH_PRESETS",
     "CITATION",
     "COHERENCES",
     "COHERENCE_LABELS",
@@ -99,6 +101,7 @@ __all__ = [
     "UNKNOWN_NAMES",
     "VERSION",
     "Array",
+    "Bench",
     "CalibratedSensor",
     "CoherenceTable",
     "Control",

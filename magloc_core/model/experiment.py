@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Vector, naming
+from magloc_core.model.bench import Bench
 from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
 from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
@@ -41,7 +42,7 @@ _ERROR_NAMES = {
 UNKNOWN_NAMES = {SPINS: "strength", QUBIT_2_POSITION: "displacement"}
 MAX_FIELDS = 200
 _PHYSICAL: dict[tuple[int, bool], tuple[dict[str, Path], dict[str, Param]]] = {}
-_UNSTATED_CONTROL = Control()
+_UNSTATED_CONTROL, _IDEAL_BENCH = Control(), Bench()
 UNITS_HINT = "Positions are in nm, not in metres: 6e-9 m is written 6"
 
 
@@ -65,6 +66,7 @@ class Experiment(Section):
     oil: Oil = table(Oil)
     depth: DepthSetup = table(DepthSetup)
     control: Control = table(Control)
+    bench: Bench = table(Bench)
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -73,6 +75,7 @@ class Experiment(Section):
             raise InputError(f"needs one for each qubit, not {len(self.sequences)}").at("sequence")
         if not 1 <= len(self.fields) <= MAX_FIELDS:
             raise InputError(f"needs 1 to {MAX_FIELDS}, not {len(self.fields)}").at("field")
+        self._settle_pulses()
         if self.uncertain != ():
             with naming("[uncertain]"):
                 self._check_uncertain()
@@ -99,6 +102,26 @@ class Experiment(Section):
                     raise InputError(
                         f"[source]: position_nm: the source sits on qubit {number}{hint}"
                     )
+
+    def _settle_pulses(self) -> None:
+        """An experiment that does not say gets programs if it describes a bench. That is decided
+        once, so no later edit switches it."""
+        are_real = all(qubit.is_spin_1 for qubit in self.qubits)
+        if self.control.pulses is None:
+            is_described = (
+                any(qubit.nitrogen or qubit.photons_per_shot for qubit in self.qubits)
+                or self.readout.photons_per_shot is not None
+                or self.control != _UNSTATED_CONTROL
+            )
+            pulses = "programs" if is_described and are_real else "ideal"
+            object.__setattr__(self, "control", dataclasses.replace(self.control, pulses=pulses))
+        if self.plays_programs and not are_real:
+            raise InputError(
+                '[control]: pulses: programs need two real NVs. Give both qubits kind = "nv", or '
+                'write pulses = "ideal"',
+                in_window="programs need two real NVs. Each qubit's kind is in the Sensor panel, "
+                "and ideal pulses are in the Pulses panel",
+            )
 
     def _check_surface(self, z_nm: float) -> None:
         known = self.qubits[:1] if self.fits_displacement else self.qubits
@@ -132,8 +155,8 @@ class Experiment(Section):
     def to_dict(self) -> dict[str, Any]:
         content = super().to_dict()
         del content["uncertain"]
-        if not self.plays_programs and self.control == _UNSTATED_CONTROL:
-            del content["control"]
+        if self.bench == _IDEAL_BENCH:
+            del content["bench"]
         lines = {each.key: np.array(each.as_written).tolist() for each in self.uncertain}
         return content | ({"uncertain": lines} if lines else {})
 
@@ -266,15 +289,9 @@ class Experiment(Section):
     def separation_nm(self) -> float:
         return math.dist(self.qubits[0].position_nm, self.qubits[1].position_nm)
 
-    @cached_property
+    @property
     def plays_programs(self) -> bool:
-        """Whether it describes a bench well enough for whole pulse programs, and photon counts."""
-        is_described = (
-            any(qubit.nitrogen for qubit in self.qubits)
-            or self.readout.photons_per_shot is not None
-            or self.control != _UNSTATED_CONTROL
-        )
-        return is_described and all(qubit.is_spin_1 for qubit in self.qubits)
+        return self.control.pulses == "programs"
 
     @property
     def pulse_step(self) -> int:
@@ -342,7 +359,8 @@ class Experiment(Section):
         return np.array(self.source.position_nm)
 
     def without_truth(self) -> "Experiment":
-        """What a solver or a scan may know. Each unknown value is at the middle of its range."""
+        """What a solver or a scan may know. Each unknown value is at the middle of its range, and
+        the simulated bench's faults are gone."""
         return self._blind if self._blind is not None else self
 
     @cached_property
@@ -352,7 +370,8 @@ class Experiment(Section):
             for each in self.uncertain
             if each.bounds and each.key != SPINS  # the stated count is the unit of factor tables
         }
-        blind = all_replaced(self.without_sources(), middles)
+        faults: dict[Path, Any] = {} if self.bench == _IDEAL_BENCH else {("bench",): _IDEAL_BENCH}
+        blind = all_replaced(self.without_sources(), middles | faults)
         return None if blind is self else blind
 
     def without_sources(self) -> "Experiment":

@@ -10,6 +10,7 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.corrections import VISITS
 from magloc_core.model.programs import Program
 
 FACTORS = ("eta_11", "eta_22", "eta_sym", "eta_anti")
@@ -26,7 +27,17 @@ DRIVE_ERROR, LINE_ERROR, COUPLING_ERROR = (
     "control.detuning_err_MHz",
     "control.pair_coupling",
 )
-DRIFT_CAUSES = (*[DRIVE_ERROR] * 4, *[LINE_ERROR] * 6, *[COUPLING_ERROR] * 2)
+PAIR_SCALE = "readout.pair_scale"
+#: Most errors have two entries, a slope and a parabola. In order: each drive, each line, each
+#: qubit's drive times its line, the gate's coupling, the field's strength, and the pair's scale.
+DRIFT_CAUSES = (
+    *[DRIVE_ERROR] * 4,
+    *[LINE_ERROR] * 6,
+    *[COUPLING_ERROR] * 2,
+    *[LINE_ERROR] * 2,
+    PAIR_SCALE,
+)
+PLAYED_DRIFTS, STRENGTH_DRIFTS, SCALE_DRIFT = slice(0, 12), slice(12, 14), 14
 #: What a row's own pulses do on a real pair: it is background × exp(−gains × ideal weights · η).
 PLAYED = np.dtype(
     [
@@ -38,6 +49,9 @@ PLAYED = np.dtype(
         # One standard error of each cause changes ln(background) by [0], and ln χ by [1].
         ("drifts", float, (2, len(DRIFT_CAUSES))),
         ("mean_drifts", float, 2),  # their mean, which background and gains already hold
+        ("is_blank", bool),  # its train lies off the source's resonance
+        ("strength_ratio", float),  # these two are those of its program's corrections
+        ("visit_shares", float, VISITS),
     ]
 )
 
@@ -45,6 +59,7 @@ PLAYED = np.dtype(
 def as_if_perfect(rows: int) -> Array:
     played = np.zeros(rows, PLAYED)
     played["background"], played["gains"] = 1, (1, 1, 1, 0)
+    played["strength_ratio"], played["visit_shares"][:, 0] = 1, 1
     return played
 
 
@@ -106,6 +121,14 @@ class Settings:
     def is_played(self) -> Array:
         return np.zeros(len(self), bool) if self.played is None else self.played["branches"] > 0
 
+    @property
+    def is_gated(self) -> Array:
+        return np.zeros(len(self), bool) if self.played is None else self.played["gate_ns"] > 0
+
+    @property
+    def is_blank(self) -> Array:
+        return np.zeros(len(self), bool) if self.played is None else self.played["is_blank"]
+
     def __len__(self) -> int:
         return len(self.field)
 
@@ -121,7 +144,9 @@ class Settings:
         """Such as "GHZ, 48 pulses, φ = 95°"."""
         code = self.coherence[row]
         words = [COHERENCE_LABELS[COHERENCES[code]], f"{self.pulses[row]} pulses"]
-        if code >= GHZ:
+        if self.is_blank[row]:
+            words.append("blank")
+        elif code >= GHZ:
             words.append(f"φ = {self.shift_deg[row]:.0f}°")
         return ", ".join(words)
 

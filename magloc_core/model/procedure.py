@@ -281,6 +281,15 @@ class Plan(Section):
         positive=True,
         when_empty="any",
     )
+    lines_valid_s: float = param(
+        "number",
+        "Lines hold",
+        "The longest time that a run plays in one field before it measures the lines again. "
+        "Shorten it if your room's temperature moves by more than 0.5 K in that time.",
+        1800.0,
+        unit="s",
+        low=10,
+    )
 
     def check(self) -> None:
         if (span := self.field_range_mT) is not None and (len(span) != 2 or span[0] > span[1]):

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from magloc_core.model.basics import InputError, Vector
+from magloc_core.model.bench import LEAST_POLARISATION
 from magloc_core.model.geometry import as_vector, unit
 from magloc_core.model.pulse_shapes import PULSE_SHAPE_LABELS
 from magloc_core.model.schema import Section, param
@@ -124,8 +125,8 @@ class Qubit(Section):
     nitrogen: str | None = param(
         "choice",
         "Nitrogen",
-        "The NV's own nucleus. A field across the axis makes it take coherence, so with it MagLoc "
-        "plans whole pulse programs at quiet settings. An ODMR line has three dips with ¹⁴N, and "
+        "The NV's own nucleus. A field across the axis makes it take coherence, so pulse programs "
+        "are planned at settings where it is quiet. An ODMR line has three dips with ¹⁴N, and "
         "two with ¹⁵N.",
         None,
         choices=NITROGEN_LABELS,
@@ -150,6 +151,43 @@ class Qubit(Section):
         low=-20,
         high=20,
         when_empty="of the isotope",
+    )
+    negative_share: float = param(
+        "number",
+        "Negative",
+        "The share of the shots in which this NV is negative, often 0.6 to 0.75. It lowers the "
+        "two-qubit rows. A run measures that for itself.",
+        1.0,
+        low=0.01,
+        high=1,
+    )
+    polarisation: float = param(
+        "number",
+        "Polarisation",
+        "Its chance of level 0 after the laser, often 0.8 to 0.9. It lowers the two-qubit rows. "
+        "A run measures that for itself.",
+        1.0,
+        low=LEAST_POLARISATION,
+        high=1,
+    )
+    photons_per_shot: float | None = param(
+        "number",
+        "Photons",
+        "Counted from this NV in one shot with no pulses, as your lab measures them.",
+        None,
+        low=1e-6,
+        high=1e4,
+        when_empty="of the readout",
+    )
+    contrast: float | None = param(
+        "number",
+        "Contrast",
+        "The share of this NV's light that a π pulse takes away, as your lab measures it in a "
+        "weak field.",
+        None,
+        low=1e-3,
+        high=1,
+        when_empty="of the readout",
     )
 
     def check(self) -> None:
@@ -360,7 +398,7 @@ class Readout(Section):
         "number",
         "Photons",
         "Counted in one shot from one NV in level 0: about 0.03 with plain fluorescence. "
-        "With it MagLoc plans whole pulse programs, and the readout noise follows from it.",
+        "The readout noise follows from it.",
         None,
         positive=True,
         low=1e-6,
@@ -376,6 +414,19 @@ class Readout(Section):
         low=1e-3,
         high=1,
         when_empty=f"{_USUAL_CONTRAST}",
+    )
+    pair_scale: float | None = param(
+        "number",
+        "Pair's scale",
+        "What a program's two-qubit row reads with perfect pulses and no decay. NVs that are "
+        "neutral in some shots, or not fully polarised, lower it to about 0.65. It is fitted if "
+        "the counts hold a two-qubit blank.",
+        None,
+        positive=True,
+        high=2,
+        when_empty="from the NVs",
+        feeds="decay",
+        physical=True,
     )
 
     @property
@@ -438,4 +489,13 @@ class Control(Section):
         0.0,
         low=0,
         high=0.1,
+    )
+    pulses: str | None = param(
+        "choice",
+        "Pulses",
+        "Programs are whole pulse sequences for two real NVs, with gates and photon counts. A run "
+        "needs them. Ideal pulses are the paper's, which are perfect and take no planning.",
+        None,
+        choices={"programs": "Programs", "ideal": "Ideal, as in the paper"},
+        when_empty="as the bench suggests",
     )

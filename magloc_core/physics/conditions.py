@@ -8,7 +8,7 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
 from magloc_core.model.geometry import cross, dot, length, unit
-from magloc_core.model.measurements import GHZ, WEIGHTS, Settings
+from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
 from magloc_core.physics.contrast import contrasts
 from magloc_core.physics.sensor import Sensor
@@ -106,14 +106,6 @@ class FieldConditions:
         """Whether each setting can be measured well in the field with that index."""
         spoilt = np.any(self.is_mixed[field_index] | self.is_dim[field_index], axis=-1)
         return ~spoilt & ~(self.lines_overlap[field_index] & needs_addressing(settings))
-
-    def contrast_of(self, field_index: Array, coherence: Array) -> Array:
-        """What is left of each coherence's contrast: a two-qubit one pays for both."""
-        return self._contrast_by_coherence[field_index, coherence]
-
-    @cached_property
-    def _contrast_by_coherence(self) -> Array:
-        return np.prod(self.contrast[:, None, :] ** np.abs(WEIGHTS), axis=2)
 
 
 def needs_addressing(settings: Settings) -> Array:

@@ -159,7 +159,7 @@ class ForwardModel:
 
     def _decay_exponents(self, values: Values) -> Array:
         """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
-        if self._decay_names - {"t2_us"}:
+        if self._decay_names - {"t2_us", "pair_scale"}:
             return Decay.of_rows(values, self.rows.settings).exponents(values)
         return self._stated_decay.exponents(values) if self._decay_names else self._decay
 
@@ -201,11 +201,20 @@ class ForwardModel:
         if line in self._scales:
             return self._scales[line]
         own_fields, rates = self._row_fields[: self._timed], line.rates(values, self.fields)
-        found = rates[own_fields], weight_scales(line, values, rates)[own_fields]
+        found = (
+            rates[own_fields] * self._strength_ratios,
+            weight_scales(line, values, rates)[own_fields],
+        )
         only_widens = all(path[-1] == "linewidth_kHz" for path in self._moving_paths(line))
         if only_widens and not self._varies_pulses:
             self._scales[line] = found
         return found
+
+    @cached_property
+    def _strength_ratios(self) -> Array | float:
+        """A magnet does not return exactly. That moves a row's resonance, and little else."""
+        played = self.rows.settings.played
+        return 1.0 if played is None else played["strength_ratio"][:, None]
 
     def _sums(self, values: Values, lines: Sequence[Line]) -> Array:
         if not lines:
@@ -240,6 +249,7 @@ class ForwardModel:
         }
         extremes = self.stated.trying(corners)
         rates = np.sort(line.rates(extremes, self.fields))[self._row_fields[: self._timed]]
+        rates = rates * self._strength_ratios
         widths = line.linewidth_kHz(extremes)
         return OverlapTable(self.rows.settings, rates[:, [0, -1]], widths[[0, -1]], line.shape)
 

@@ -24,6 +24,7 @@ from magloc_core.model.programs import lab_time_s
 from magloc_core.model.setup import Readout
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.filters import qubit_timing
+from magloc_core.physics.light import Light
 from magloc_core.physics.values import Values, stacked
 
 #: Amplitudes on ↑↑, ↑↓, ↓↑, ↓↓.
@@ -77,6 +78,7 @@ class Decay:
 
     fixed: Array
     losses: tuple[Array, ...]  # of each qubit
+    is_gated: Array | None = None  # whether a row has the pair's scale
 
     @classmethod
     def of(
@@ -100,12 +102,22 @@ class Decay:
         durations_s = np.array([durations_s, 1e-9 * played["gate_ns"]])
         pulses = [np.array([own, played["gate_pulses"]]) for own in pulses]
         decay = cls.of(values, settings.coherence, [durations_s] * 2, pulses)
-        return cls(decay.fixed - np.log(played["background"])[:, None], decay.losses)
+        fixed = decay.fixed - np.log(played["background"])[:, None]
+        return cls(fixed, decay.losses, settings.is_gated[:, None])
 
     def exponents(self, values: Values) -> Array:
         """−ln of each coherence."""
         first, second = (own * _t2_factor(values, k) for k, own in enumerate(self.losses))
-        return self.fixed + first + second
+        if self.is_gated is None:
+            return self.fixed + first + second
+        return self.fixed + first + second - self.is_gated * np.log(pair_scale(values))
+
+
+def pair_scale(values: Values) -> Array:
+    """The readout's if it states one, and else what follows from the NVs. Shape (trials,)."""
+    if values.has("readout", "pair_scale"):
+        return values("readout", "pair_scale")
+    return np.array([Light.of(values.experiment).pair_scale])
 
 
 def coherence_of(exponent: Array) -> Array:
@@ -113,34 +125,37 @@ def coherence_of(exponent: Array) -> Array:
     return np.exp(np.minimum(np.maximum(-exponent, -300), 30))
 
 
-def shot_variance(readout: Readout, settings: Settings, value: Array, contrast: Array) -> Array:
+def shot_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
     """The variance that one shot gives a normalised coherence: projection and readout noise.
 
-    `contrast` is what the field leaves of it; for a two-qubit coherence, the product of both.
+    `light` is that of each row's field, so its arrays end in (rows or 1, 2).
     """
     is_local, is_bell = settings.coherence < GHZ, readout.initial_state == "bell"
+    takes_part = np.abs(WEIGHTS[settings.coherence])
     photons, full_contrast = readout.light
     local = (8 - 2 * full_contrast) / (photons * full_contrast**2)
     if readout.photons_per_shot is None:
         local = readout.noise_factor**2
     # With no gate to read it out, a correlation multiplies the two qubits' readings.
-    second_moment = np.where(is_local, local, local**2 * (1 if is_bell else 4)) / contrast**2
-    is_gated = settings.is_played | (is_bell and readout.photons_per_shot is not None)
-    if is_gated.any():
-        counted = _counting_variance(readout, settings, value, contrast)
-        second_moment = np.where(is_gated, counted + 1, second_moment)
+    second_moment = np.where(is_local, local, local**2 * (1 if is_bell else 4))
+    second_moment = second_moment / np.where(takes_part, light.kept, 1).prod(axis=-1) ** 2
+    is_counted = settings.is_played | (is_bell and readout.photons_per_shot is not None)
+    if is_counted.any():
+        counted = _counting_variance(readout, settings, value, light)
+        second_moment = np.where(is_counted, counted + 1, second_moment)
     # The floor keeps an ideal readout of a fully coherent state from claiming no error at all.
     return np.asarray(np.maximum(second_moment - np.minimum(value**2, 1), 1e-3))
 
 
-def _counting_variance(
-    readout: Readout, settings: Settings, value: Array, contrast: Array
-) -> Array:
-    """Of the total light of both NVs, in a row's own branches and in its references."""
-    photons, full_contrast = readout.light
-    qubits = np.where(settings.coherence < GHZ, 1, 2)
-    swing = qubits * photons * full_contrast * np.where(qubits == 1, contrast, np.sqrt(contrast))
-    variance = 4 * (2 * photons - swing / 2) / swing**2
+def _counting_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
+    """Of the total light of both NVs, in a row's own branches and in its references.
+
+    A coherence of 1 moves the light by ± swing/2 about its middle, whose variance is its mean.
+    """
+    takes_part = np.abs(WEIGHTS[settings.coherence])
+    middle = light.photons(1 - takes_part / 2)
+    swing = 2 * (light.photons(np.ones(2)) - middle)
+    variance = 4 * middle / swing**2
     if settings.played is None:
         return variance
     # Two references, each with this share of the row's shots.
@@ -149,9 +164,9 @@ def _counting_variance(
 
 
 def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Array:
-    """`shot_variance` with the contrast that each row's field leaves."""
-    contrast = field_conditions(experiment).contrast_of(settings.field - 1, settings.coherence)
-    return shot_variance(experiment.readout, settings, value, contrast)
+    """`shot_variance` with the stated light, and the contrast that each row's field leaves."""
+    light = Light.of(experiment, field_conditions(experiment).contrast[settings.field - 1])
+    return shot_variance(experiment.readout, settings, value, light)
 
 
 def reference_repeats(readout: Readout, length_ns: Array | float, branches: Array | int) -> Array:

@@ -1,7 +1,7 @@
 """What to measure next: the measurement that leaves the least expected variance of position."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from magloc_core.model.geometry import as_vector, even_directions, normal_pair, 
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
     COHERENCES,
+    FactorTable,
     Measurements,
     Part,
     Settings,
@@ -20,19 +21,22 @@ from magloc_core.model.measurements import (
 from magloc_core.model.programs import programs_dict
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
-from magloc_core.model.wording import duration, short
+from magloc_core.model.wording import counted, duration, short
 from magloc_core.physics.readout import lab_times_s
+from magloc_core.planning.advised_batch import advised_batch
 from magloc_core.planning.forecast import needs_lines
 from magloc_core.planning.precision import expected_error_nm
 from magloc_core.planning.promise import promised_error_nm
-from magloc_core.planning.prospects import Prospects
-from magloc_core.planning.quiet_advice import WORTH_A_TURN, best_quiet_choice
+from magloc_core.planning.prospects import Prospects, excess_noise, typical_time_s
 from magloc_core.pulses.programmer import unmeasured_field_notices
 from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
-_WORTH_NAMING = 1.01
+#: Factors by which the error shrinks: too little to count, enough to name, and enough to say that
+#: a measurement tells candidates apart.
+_NO_GAIN, _WORTH_NAMING, _TELLS_APART = 1.0005, 1.01, 1.026
+_WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
 _SAME_COSINE = np.cos(np.radians(2))
 
 
@@ -53,7 +57,8 @@ class Advice:
     lab_time_s: float | None = None
     warnings: tuple[Notice, ...] = ()
     floor_nm: float = 0.0  # the error that no lab time in the present fields beats
-    #: On a real pair, the content of a programs file that plays it.
+    #: On a real pair, the content of a programs file that plays it. A run plays several rows at
+    #: once: the keys above then name the first and longest, and `lab_time_s` is that of all.
     programs: dict[str, Any] | None = None
 
     @property
@@ -80,11 +85,10 @@ class Advice:
         what = "all four factors"
         if self.coherence is not None:
             shift = f", φ = {self.shift_deg:.0f}°" if self.coherence in ("ghz", "singlet") else ""
-            what = (
-                f"the {COHERENCE_LABELS[self.coherence]} coherence ({self.pulses} pulses{shift}) "
-                "for "
-                f"{duration(self.lab_time_s or 0)}"
-            )
+            what = f"the {COHERENCE_LABELS[self.coherence]} coherence ({self.pulses} pulses{shift})"
+            if others := len(self.programs["programs"]) - 1 if self.programs else 0:
+                what += f" and {counted(others, 'shorter program')}"
+            what += f" for {duration(self.lab_time_s or 0)}"
         if any(notice.code == "measure_lines" for notice in self.warnings):
             where += ", after its ODMR lines"
         if self.goal == "tell_apart":
@@ -136,83 +140,102 @@ def advise_on(
         raise InputError(
             f"there is nothing to refine: {result.summary} {result.warnings[0].message}"
         )
-    experiment, prospects = result.experiment, Prospects(result, lab_time_s, progress)
-    quiet, choices = None, prospects.choices
-    if experiment.plays_programs and prospects.choices is not None:
-        promising = _best_direction(experiment, prospects.in_directions)
-        in_reach = np.flatnonzero(_is_in_reach(experiment))
-        quiet = best_quiet_choice(
-            prospects, result.fitted_experiment(), in_reach, promising, progress
-        )
-        field, direction, after = (
-            quiet.number,
-            unit(quiet.field.direction),
-            np.array([quiet.variance]),
-        )
-        strength_mT = quiet.field.strength_mT
+    only_factors = all(isinstance(part, FactorTable) for part in result.measurements.parts)
+    if result.experiment.plays_programs and not only_factors:
+        advice = _advice_on_programs(result, lab_time_s, progress)
     else:
-        field, direction, choices, after = _best_field(prospects)
-        strength_mT = experiment.fields[field - 1 if field else 0].strength_mT
-    now, notices = prospects.forecast.variance, list(prospects.forecast.notices)
-    if after.min() > 0.999 * now or (experiment.fits_displacement and len(result.candidates) > 1):
+        advice = _advice_on_tables(result, lab_time_s, progress)
+    experiment, notices = result.experiment, list(advice.warnings)
+    if advice.gain < _NO_GAIN or (experiment.fits_displacement and len(result.candidates) > 1):
         beyond_help = ("twin", "isotropic_coupling", "no_length_scale")
         notices += [notice for notice in result.warnings if notice.code in beyond_help]
-    separates = result.status == "ambiguous" and after.min() < 0.95 * now
     floor_nm, target_nm = _floor_nm(result), experiment.plan.target_nm
     if target_nm < floor_nm:
         message = (
-            f"In the present fields no lab time beats ± {short(floor_nm, 2)} nm, which is "
-            "above the "
-            f"target of {short(target_nm, 3)} nm. Add fields, or pin down what leads the "
+            f"In the present fields no lab time beats ± {short(floor_nm, 2)} nm, which is above "
+            f"the target of {short(target_nm, 3)} nm. Add fields, or pin down what leads the "
             "error budget."
         )
         notices.append(Notice("below_floor", message))
-    if field is None and choices is not None and needs_lines(experiment):
+    if advice.field is None and advice.coherence is not None and needs_lines(experiment):
         message = (
             "Set the new field, enter its ODMR lines, and ask again before you measure. This τ is "
             "for the field as asked for, and the promise counts on the one that the lines give."
         )
         notices.append(Notice("measure_lines", message))
-    elif quiet is not None and field is not None:
-        notices += unmeasured_field_notices(experiment, quiet.row.field)
-    # The forecast is linear. Where the posterior is known, it starts from that.
-    scale = 1.0
+    return dataclasses.replace(advice, warnings=tuple(notices), floor_nm=floor_nm)
+
+
+def _advice_on_programs(
+    result: Localization, lab_time_s: float | None, progress: Progress
+) -> Advice:
+    """A run's next step."""
+    experiment, seconds = result.experiment, lab_time_s or typical_time_s(result)
+    batch = advised_batch(result, np.flatnonzero(_is_in_reach(experiment)), seconds, progress)
+    notices = unmeasured_field_notices(experiment, batch.rows.field) if batch.number else []
+    advice = _advice(
+        result, batch.field, batch.number, batch.error_now_nm, batch.error_after_nm, notices
+    )
+    advice = dataclasses.replace(advice, programs=programs_dict(tuple(batch.programs)))
+    return _with_rows(result, advice, batch.rows, progress)
+
+
+def _advice_on_tables(result: Localization, lab_time_s: float | None, progress: Progress) -> Advice:
+    """For coherences under ideal pulses, and for factors. There any field and row can be had."""
+    experiment, prospects = result.experiment, Prospects(result, lab_time_s, progress)
+    number, direction, choices, after_nm2 = _best_field(prospects)
+    field = Field(as_vector(direction), experiment.fields[number - 1 if number else 0].strength_mT)
+    now_nm, after_nm = np.sqrt([prospects.forecast.variance, after_nm2.min()]).tolist()
+    advice = _advice(result, field, number, now_nm, after_nm, prospects.forecast.notices)
+    if choices is None:
+        return advice
+    return _with_rows(result, advice, choices[[int(after_nm2.argmin())]], progress)
+
+
+def _advice(
+    result: Localization,
+    field: Field,
+    number: int | None,
+    now_nm: float,
+    after_nm: float,
+    notices: Iterable[Notice],
+) -> Advice:
+    """Where the posterior's own error is known, the forecast is scaled to start from that."""
+    scale, separates = 1.0, result.status == "ambiguous" and now_nm > _TELLS_APART * after_nm
     if result.status == "unique" and result.posterior is not None:
         best_fit = result.candidates[0]
         errors_nm = [each.error_nm for each in best_fit.sources] or [best_fit.error_nm]
-        scale = float(np.sum(np.square(np.array(errors_nm)))) / now
-    advice = Advice(
-        field_direction=as_vector(direction),
-        field=field,
-        strength_mT=strength_mT,
+        scale = float(np.linalg.norm(np.array(errors_nm))) / now_nm
+    return Advice(
+        field_direction=as_vector(unit(field.direction)),
+        field=number,
+        strength_mT=field.strength_mT,
         goal="tell_apart" if separates else "precision",
-        error_now_nm=float(np.sqrt(scale * now)),
-        error_after_nm=float(np.sqrt(scale * after.min())),
+        error_now_nm=scale * now_nm,
+        error_after_nm=scale * after_nm,
         warnings=tuple(notices),
-        floor_nm=floor_nm,
-        programs=programs_dict((quiet.program,)) if quiet else None,
     )
-    if choices is None:
-        return advice
-    best = quiet.row if quiet else choices[[int(after.argmin())]]
+
+
+def _with_rows(result: Localization, advice: Advice, rows: Settings, progress: Progress) -> Advice:
+    """The advice names the first row, and promises what all of them leave."""
+    experiment, after_nm = result.experiment, advice.error_after_nm
     if result.status == "unique" and result.posterior is not None:
         used = experiment
-        if field is None:
+        if advice.field is None:
             used = with_advised_field(experiment, advice)
-            best = dataclasses.replace(best, field=np.array([len(used.fields)]))
-        promised_nm = promised_error_nm(result, used, best, prospects.excess_noise, progress)
-        if promised_nm is not None:
-            advice = dataclasses.replace(
-                advice, error_after_nm=min(promised_nm, advice.error_now_nm)
-            )
+            rows = dataclasses.replace(rows, field=np.full(len(rows), len(used.fields)))
+        promised_nm = promised_error_nm(result, used, rows, excess_noise(result), progress)
+        after_nm = min(promised_nm, advice.error_now_nm) if promised_nm else after_nm
     return dataclasses.replace(
         advice,
-        coherence=COHERENCES[best.coherence[0]],
-        shift_deg=float(best.shift_deg[0]),
-        pulses=int(best.pulses[0]),
-        tau_ns=float(best.tau_ns[0]),
-        shots=int(best.shots[0]),
-        lab_time_s=float(lab_times_s(experiment.readout, best)[0]),
+        error_after_nm=after_nm,
+        coherence=COHERENCES[rows.coherence[0]],
+        shift_deg=float(rows.shift_deg[0]),
+        pulses=int(rows.pulses[0]),
+        tau_ns=float(rows.tau_ns[0]),
+        shots=int(rows.shots[0]),
+        lab_time_s=float(lab_times_s(experiment.readout, rows).sum()),
     )
 
 
@@ -256,7 +279,7 @@ def _best_field(prospects: Prospects) -> tuple[int | None, Array, Settings | Non
             "no field within the magnet's reach leaves both NVs usable. Allow a wider reach, or "
             "change the first field's strength"
         )
-    slack = WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
+    slack = _WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
     is_as_in_use = least < np.inf and direction @ experiment.field_directions[index] > _SAME_COSINE
     if least > after.min() + slack and not is_as_in_use:
         return None, direction, prospects.choices, after

@@ -184,7 +184,7 @@ def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
     pair, pulser = programmer.pair, programmer.pulser
     vectors_mT = np.array([field.vector_mT for field in fields])
     first, second = (spectrum_of(centre, vectors_mT, pair.antenna) for centre in pair.centres)
-    counts = counts_up_to(min(programmer.most_pulses, _MOST_SIEVED_PULSES))
+    counts = counts_up_to(min(experiment.plan.max_pulses, _MOST_SIEVED_PULSES))
     resonant_ns = resonant_tau_ns(placed)[:, None]
     spacings_ns = pulser.step_ns * np.maximum(
         np.rint(resonant_ns / pulser.step_ns) + _STEPS_TRIED, 1

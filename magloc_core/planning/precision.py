@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,21 +17,25 @@ from magloc_core.model.wording import counted, duration, short
 from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.planning.bench_cautions import bench_notices
+from magloc_core.planning.blanks import Blanks, blanks_for
 from magloc_core.planning.protocol_design import ProtocolDesign, Scores, design_for
 from magloc_core.pulses.unknown import nitrogen_notices
 from magloc_core.simulation.counting import protocol_programs
 from magloc_core.solve.inference.polish import symmetric_inverses
+from magloc_core.solve.pair_scale import with_free_scale
 
 #: An error beyond this fraction of the distance to the sensor bends into an arc, and the
 #: linear estimate no longer describes it.
 ROUGH_FRACTION = 0.1
 NEEDS_A_BENCH = (
-    'pulse programs need two real NVs (kind = "nv"), and their nitrogen or photons_per_shot. '
-    "Give those in the Sensor and Readout panels, or in the file"
+    "this needs pulse programs, but the experiment has ideal pulses. Give it two real NVs with "
+    "their nitrogen and photons, and choose Programs in the Pulses panel, or write "
+    'pulses = "programs" under [control]'
 )
 _LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
 _YEAR_S = 3.15e7
 _NEAR_FLOOR = 1.1
+_HASTY_STEPS = 60  # of the best split, where it only serves a comparison
 _LEAST_SIGNAL_TO_NOISE = 5  # or a coherence could not be told from a saturated one
 
 
@@ -145,17 +149,16 @@ def time_budget(
     experiment: Experiment, position_nm: ArrayLike, *, progress: Progress = no_progress
 ) -> TimeBudget:
     """The least lab time that finds a source there to the plan's target, and how to spend it."""
+    position_nm = np.asarray(position_nm, dtype=float)
+    planned = with_free_scale(experiment) if experiment.plays_programs else experiment
     with np.errstate(all="ignore"):
-        design, scores = design_for(experiment, np.asarray(position_nm, dtype=float), progress)
-        floor_nm = float(_floors_nm(scores)[0])
-    target_nm = max(experiment.plan.target_nm, _NEAR_FLOOR * floor_nm)
-    even = np.full(len(design.settings), 1 / len(design.settings))
-    if not (floor_nm < np.inf and (even_s := _seconds_needed(scores, even, target_nm)) < 1e13):
-        raise InputError(
-            "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
-        )
-    shares = _best_shares(scores, even_s, target_nm)
-    settings = design.choices.settings[scores.rungs[0]]
+        design, scores = design_for(planned, position_nm, progress)
+        (rungs,) = scores.rungs
+        protocol = design.choices.settings[rungs]
+        blanks = _worthwhile(blanks_for(design, protocol), design, position_nm)
+        scores = design.scores_at(position_nm, blanks.settings)
+        floor_nm, target_nm, even_s, shares = _sharing(scores, experiment.plan.target_nm)
+    settings = Settings.joined([protocol, blanks.settings]) if blanks.recipes else protocol
     one_shot_s = shot_time_s(experiment.readout, settings)
     value = np.maximum(scores.value[0], 0.05)
     fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
@@ -165,7 +168,8 @@ def time_budget(
     programs: tuple[Program, ...] = ()
     if settings.played is not None:
         shots = -(-shots // settings.played["branches"]) * settings.played["branches"]
-        programs = tuple(map(design.choices.program, scores.rungs[0].tolist(), shots.tolist()))
+        of_protocol = map(design.choices.program, rungs.tolist(), shots.tolist())
+        programs = (*of_protocol, *blanks.programs(shots[len(rungs) :].tolist()))
     settings = dataclasses.replace(settings, shots=shots)
     times_s = lab_times_s(experiment.readout, settings)
     if programs:
@@ -174,7 +178,7 @@ def time_budget(
         )
     return TimeBudget(
         hours=float(times_s.sum() / 3600),
-        even_split_hours=max(even_s, len(even) * float(least_s.max())) / 3600,
+        even_split_hours=max(even_s, len(settings) * float(least_s.max())) / 3600,
         target_nm=target_nm,
         settings=settings,
         shares=times_s / times_s.sum(),
@@ -184,6 +188,34 @@ def time_budget(
         is_set_by_noise=bool(np.all(seconds <= least_s)),
         compiled=programs,
     )
+
+
+class _Sharing(NamedTuple):
+    floor_nm: float
+    target_nm: float  # the one that was asked for, unless that is too near the floor
+    even_s: float  # what an even split of the time needs
+    shares: Array  # the best split
+
+
+def _sharing(scores: Scores, asked_nm: float, steps: int = 200) -> _Sharing:
+    floor_nm, rows = float(_floors_nm(scores)[0]), scores.per_second.shape[2]
+    target_nm, even = max(asked_nm, _NEAR_FLOOR * floor_nm), np.full(rows, 1 / rows)
+    if not (floor_nm < np.inf and (even_s := _seconds_needed(scores, even, target_nm)) < 1e13):
+        raise InputError(
+            "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
+        )
+    return _Sharing(floor_nm, target_nm, even_s, _best_shares(scores, even_s, target_nm, steps))
+
+
+def _worthwhile(blanks: Blanks, design: ProtocolDesign, position_nm: Array) -> Blanks:
+    """A blank for T2 stays if the best split gives it well over the least that any row gets."""
+    settings = blanks.settings
+    if settings.is_gated.all():
+        return blanks
+    scores = design.scores_at(position_nm, settings)
+    shares = _sharing(scores, design.experiment.plan.target_nm, _HASTY_STEPS).shares
+    is_wanted = shares[-len(settings) :] > 2 * _LEAST_SHARE / len(shares)
+    return blanks.only(settings.is_gated | is_wanted)
 
 
 def calibration_programs(experiment: Experiment) -> dict[str, Any]:
@@ -202,13 +234,10 @@ def estimated_hours(experiment: Experiment, position_nm: Array) -> float:
     """For comparing setups: near to `time_budget`'s, but no program is played."""
     try:
         scores = ProtocolDesign(experiment).scores_at(position_nm)
+        _, target_nm, _, shares = _sharing(scores, experiment.plan.target_nm, _HASTY_STEPS)
     except InputError:
         return np.inf
-    if not (floor_nm := float(_floors_nm(scores)[0])) < np.inf:
-        return np.inf
-    target_nm, rows = max(experiment.plan.target_nm, _NEAR_FLOOR * floor_nm), scores.rungs.size
-    even_s = _seconds_needed(scores, np.full(rows, 1 / rows), target_nm)
-    seconds = _seconds_needed(scores, _best_shares(scores, even_s, target_nm, 60), target_nm)
+    seconds = _seconds_needed(scores, shares, target_nm)
     return seconds / 3600 * (target_nm / experiment.plan.target_nm) ** 2
 
 
@@ -224,7 +253,7 @@ def _seconds_needed(
     return float(np.exp(high))
 
 
-def _best_shares(scores: Scores, seconds: float, target_nm: float, steps: int = 200) -> Array:
+def _best_shares(scores: Scores, seconds: float, target_nm: float, steps: int) -> Array:
     """The multiplicative algorithm for an A-optimal design."""
     rows = scores.per_second.shape[2]
     chosen = np.full(rows, 1 / rows)
@@ -268,7 +297,7 @@ def _cautions(
     if len(np.unique(settings.field)) == 1 or experiment.fits_displacement:
         message = "This is the error of each candidate. Several may fit equally well."
         notices.append(Notice("ambiguous", message))
-    if settings.pulses.max() >= design.choices.counts[-1]:
+    if settings.pulses[~settings.is_blank].max() >= design.choices.counts[-1]:
         message = "Some settings are at the limit on pulses. Longer sequences would save time."
         notices.append(Notice("pulse_limit", message))
     return notices

@@ -1,4 +1,4 @@
-"""The error to promise for one more row: that of the posterior with its expected value added.
+"""The error to promise for more rows: that of the posterior with their expected values added.
 
 The linear forecast ranks the choices well. But it misses a valley's bend, and what a new field's
 lines leave open.
@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from magloc_core.model.basics import InputError, Progress
+from magloc_core.model.basics import Array, InputError, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.readout import standard_errors
@@ -25,29 +25,30 @@ from magloc_core.solve.result import Localization
 def promised_error_nm(
     result: Localization,
     experiment: Experiment,
-    row: Settings,
+    rows: Settings,
     excess_noise: float,
     progress: Progress,
 ) -> float | None:
-    """`experiment` has the row's field. None if the row cannot join the data."""
+    """`experiment` has the rows' field. None if the rows cannot join the data."""
     fit = result.fit
 
-    def with_row(value: float) -> Problem:
-        values = np.array([value])
-        error = standard_errors(experiment, row, values) * np.sqrt(excess_noise)
+    def with_rows(values: Array) -> Problem:
+        error = standard_errors(experiment, rows, values) * np.sqrt(excess_noise)
         blocks = [
             dataclasses.replace(fit.problem.observations, experiment=experiment),
-            Observations.of_coherences(experiment, row, values, error),
+            Observations.of_coherences(experiment, rows, values, error),
         ]
         return Problem(experiment, with_spectra(experiment, combined(blocks, False)[0])[0])
 
     try:
-        problem = with_row(0.5)
-        if len(problem.observations) != len(fit.problem.observations) + 1:  # rows were merged
+        problem = with_rows(np.full(len(rows), 0.5))
+        if len(problem.observations) != len(fit.problem.observations) + len(
+            rows
+        ):  # some were merged
             return None
         start = problem.carried_over(fit.problem, fit.solutions[0].theta)
-        index = len(fit.problem.observations.rows.settings)
-        problem = with_row(float(problem.forward.predict(problem.table.trials(start))[0, index]))
+        new = len(fit.problem.observations.rows.settings) + np.arange(len(rows))
+        problem = with_rows(problem.forward.predict(problem.table.trials(start))[0, new])
     except InputError:
         return None
     minima = distinct(problem, *polish(problem, start, iterations=10, tolerance=1e-3))

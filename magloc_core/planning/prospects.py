@@ -22,6 +22,7 @@ from magloc_core.model.setup import Field, Readout
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import baselines
+from magloc_core.physics.light import Light
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance, standard_errors
 from magloc_core.physics.sensor import Sensor
@@ -56,9 +57,9 @@ class Prospects:
             self._errors_of = _error_bars_like(result)
         else:
             self._resonances_ns = _resonances_ns(result)
-            self.excess_noise = _excess_noise(result)
+            self.excess_noise = excess_noise(result)
             stated = _coherence_choices(self.experiment, 1, resonant_tau_ns(self.experiment)[0])
-            self.lab_time_s = lab_time_s or _typical_time_s(result, stated)
+            self.lab_time_s = lab_time_s or typical_time_s(result)
             self.choices = with_shots_for(self.experiment.readout, stated, self.lab_time_s)
             first = self.experiment.fields[0]
             new_field: Field | None = Field(first.direction, first.strength_mT)
@@ -101,8 +102,8 @@ class Prospects:
     ) -> Array:
         if (choices := self.choices) is None:
             return self._after_factors(sensor, conditions, rows, only_usable)
-        contrast = conditions.contrast_of(rows[:, None], choices.coherence)
-        variances, is_usable = self._after(self._after_coherence, sensor, choices, contrast)
+        light = Light.of(self.experiment, conditions.contrast[rows[:, None]])
+        variances, is_usable = self._after(self._after_coherence, sensor, choices, light)
         if only_usable:
             is_usable &= conditions.allow(rows[:, None], choices)
         return np.where(is_usable, variances, np.inf)
@@ -117,19 +118,19 @@ class Prospects:
             sensor = self.forecast.in_new_fields(
                 experiment.field_directions[[index]], new_field.strength_mT
             )
-        contrast = field_conditions(experiment).contrast_of(choices.field - 1, choices.coherence)
+        light = Light.of(experiment, field_conditions(experiment).contrast[choices.field - 1])
         forecast = self.forecast.after_coherence(choices, new_field)
-        variances, is_clear = self._after(forecast, sensor, choices, contrast)
+        variances, is_clear = self._after(forecast, sensor, choices, light)
         return np.where(is_clear | (not only_clear), variances, np.inf)[0]
 
     def _after(
-        self, forecast: CoherenceForecast, sensor: Sensor, choices: Settings, contrast: Array
+        self, forecast: CoherenceForecast, sensor: Sensor, choices: Settings, light: Light
     ) -> tuple[Array, Array]:
         """The variances, and whether each value would stand clear of its noise."""
         of_bench = spreads(choices) ** 2
 
         def variance_of(value: Array) -> Array:
-            one_shot = shot_variance(self.experiment.readout, choices, value, contrast)
+            one_shot = shot_variance(self.experiment.readout, choices, value, light)
             variance = one_shot * (self.excess_noise / choices.shots)
             return variance if choices.played is None else variance + value**2 * of_bench
 
@@ -199,7 +200,7 @@ def _tables(result: Localization) -> list[CoherenceTable]:
     return [part for part in result.measurements.parts if isinstance(part, CoherenceTable)]
 
 
-def _excess_noise(result: Localization) -> float:
+def excess_noise(result: Localization) -> float:
     """The lab's own error bars say how noisy its readout really is: their variance, over that
     which the stated readout should give."""
     data, tables = result.observations, _tables(result)
@@ -215,12 +216,16 @@ def _excess_noise(result: Localization) -> float:
     return float(np.median(np.concatenate(excess))) if excess else 1.0
 
 
-def _typical_time_s(result: Localization, choices: Settings) -> float:
+def typical_time_s(result: Localization) -> float:
+    """The median lab time of a row so far, or of a stated one if no row has a time."""
     readout, rows = result.experiment.readout, result.observations.rows.settings
     if rows.played is not None:
         return float(np.median(lab_times_s(readout, rows[rows.is_played])))
     times = [lab_times_s(readout, table.settings[table.used]) for table in _tables(result)]
-    return float(np.median(np.concatenate(times) if times else lab_times_s(readout, choices)))
+    if not times:
+        stated = _coherence_choices(result.experiment, 1, resonant_tau_ns(result.experiment)[0])
+        times = [lab_times_s(readout, stated)]
+    return float(np.median(np.concatenate(times)))
 
 
 def with_shots_for(readout: Readout, choices: Settings, lab_time_s: float) -> Settings:

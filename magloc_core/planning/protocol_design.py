@@ -13,7 +13,7 @@ from magloc_core.model.geometry import length
 from magloc_core.model.measurements import Settings
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.odmr import with_measured_fields
-from magloc_core.physics.readout import coherence_of, row_variance, shot_time_s
+from magloc_core.physics.readout import Decay, coherence_of, row_variance, shot_time_s
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
 from magloc_core.planning.rungs import Rungs
@@ -34,7 +34,7 @@ class Scores:
     per_second: Array  # (points, parameters, rows): each slope over the error of one second
     prior: Array  # (points, parameters, parameters): the information before any measurement
     scale_nm: Array  # (points,): the distance to the nearer qubit
-    rungs: Array  # (points, rows): which of the design's choices each row takes
+    rungs: Array  # (points, rows that are not blanks): which of the design's choices each takes
     chi: Array  # of the source
     value: Array
 
@@ -130,22 +130,50 @@ class ProtocolDesign:
             value=value,
         )
 
-    def scores_at(self, position_nm: Array) -> Scores:
-        """For one point. The bench's errors of drive and line count as further parameters."""
+    def scores_at(self, position_nm: Array, blanks: Settings | None = None) -> Scores:
+        """For one point. The bench's errors of drive and line count as further parameters.
+
+        The rows of `blanks` follow the protocol's, and have no rung.
+        """
         scores = self.scores(position_nm[None])
-        settings, (value,) = self._rungs[scores.rungs[0]], scores.value
+        (rungs,), (value,), (per_second,) = scores.rungs, scores.value, scores.per_second
+        settings = self._rungs[rungs]
         if settings.played is None:
             return scores
-        columns, _ = drift_columns(
-            settings, value, -np.log(value) - self._model.decay[scores.rungs[0]]
-        )
-        one_second = np.sqrt(
-            row_variance(self.experiment, settings, value) * self._cost_s[scores.rungs[0]]
-        )
-        per_second = np.vstack([scores.per_second[0], columns.T / one_second])
+        all_chi = -np.log(value) - self._model.decay[rungs]
+        if blanks is not None and len(blanks):
+            blank_value, slopes = self._blank_slopes(blanks)
+            one_second = self._error_after_a_second(blanks, blank_value)
+            per_second = np.hstack([per_second, slopes / one_second])
+            settings, value = Settings.joined([settings, blanks]), np.append(value, blank_value)
+            all_chi = np.pad(all_chi, (0, len(blanks)))
+        columns, _ = drift_columns(settings, value, all_chi)
+        one_second = self._error_after_a_second(settings, value)
+        per_second = np.vstack([per_second, columns.T / one_second])
         prior, size = np.eye(len(per_second)), self._table.size
         prior[:size, :size] = scores.prior[0]
-        return dataclasses.replace(scores, per_second=per_second[None], prior=prior[None])
+        return dataclasses.replace(
+            scores,
+            per_second=per_second[None],
+            prior=prior[None],
+            value=value[None],
+            chi=np.pad(scores.chi, [(0, 0), (0, len(settings) - len(rungs))]),
+        )
+
+    def _error_after_a_second(self, settings: Settings, value: Array) -> Array:
+        one_shot_s = shot_time_s(self.experiment.readout, settings)
+        return np.sqrt(row_variance(self.experiment, settings, value) * one_shot_s)
+
+    def _blank_slopes(self, blanks: Settings) -> tuple[Array, Array]:
+        """Each blank's coherence, and its slopes (parameters, rows). The source adds nothing."""
+        table = self._table
+        model = ForwardModel(
+            self.experiment, Rows.of_coherences(blanks), dict.fromkeys(table.ranges)
+        )
+        varied = model.stated.trying(table.trials(self._expected + self._steps * table.scale))
+        values = coherence_of(Decay.of_rows(varied, blanks).exponents(varied)).T
+        values = np.broadcast_to(values, (len(self._steps), len(blanks)))
+        return values[0], (values[1:] - values[0]) / _STEP
 
     def _chosen_rungs(self, eta: Array) -> Array:
         """Indices (rows, points) among all rungs, from the source's factors (rows, 4, points)."""

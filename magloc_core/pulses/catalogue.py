@@ -16,7 +16,7 @@ from magloc_core.pulses.gates import TOLERATED_SPREAD, Gate, best_gate, kept_gai
 from magloc_core.pulses.pair import Pair, require_drive
 from magloc_core.pulses.response import Doubts
 from magloc_core.pulses.stretches import shares_line
-from magloc_core.pulses.train_estimates import Survival, TrainEstimator
+from magloc_core.pulses.train_estimates import Survival, estimators_of
 
 #: The protocol's rows, each as its coherence and whether its trains are a quarter turn apart.
 KINDS = ((Q1, False), (Q2, False), (GHZ, False), (SINGLET, False), (GHZ, True), (SINGLET, True))
@@ -28,6 +28,10 @@ _MOST_SPACINGS = 27
 #: How far the trains may move from the middle, in spacings: together, or half a spacing apart.
 _COMMON_LAGS = np.array([0, 1, -1, 2, -2, 3, -3]) / 8
 _SHIFTED_LAGS = (np.arange(2, 7) - np.array([[0], [8]])) / 16
+#: A blank's τ as a share of the resonant one, so near that T2 is still nearly the same. At whole
+#: eighths, real pulses hear the source as a spurious harmonic (Loretz et al., Phys. Rev. X 5,
+#: 021009). These lie halfway between them.
+_BLANK_SHARES = (np.array([[5.5], [6.5]]) + np.linspace(-0.15, 0.15, 5)).ravel() / 8
 _NOTHING = 1e-6  # the background of a row that cannot be played
 
 
@@ -42,7 +46,10 @@ class NoQuietSetting(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """`settings` has a row for each of KINDS and each count, in that order, all in field 1."""
+    """`settings` has a row for each of KINDS and each count, in that order, all in field 1.
+
+    A catalogue of blanks has each qubit's local rows, and then one short GHZ row.
+    """
 
     counts: Array
     settings: Settings
@@ -55,11 +62,11 @@ class Catalogue:
 
 
 def spreads(settings: Settings) -> Array:
-    """The relative error that the bench's errors give each row, at χ = 1."""
+    """The relative error that the bench's errors give each row: at χ = 1, or a blank at 0."""
     if settings.played is None:
         return np.zeros(len(settings))
     of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)
-    return np.linalg.norm(of_background - of_chi, axis=1)
+    return np.linalg.norm(of_background - of_chi * ~settings.is_blank[:, None], axis=1)
 
 
 def robustness(settings: Settings) -> Array:
@@ -82,6 +89,7 @@ def is_quiet(settings: Settings) -> Array:
     least = np.where(played["gate_ns"] > 0, LEAST_BACKGROUND[True], LEAST_BACKGROUND[False])
     gains = played["gains"][:, :3]
     keeps_response = (gains.min(axis=1) > LEAST_GAIN) & (gains.max(axis=1) < 1 / LEAST_GAIN)
+    keeps_response |= settings.is_blank
     return (played["background"] > least) & keeps_response & (spreads(settings) < MOST_SPREAD)
 
 
@@ -115,30 +123,68 @@ def catalogue_of(
 ) -> Catalogue:
     """For a source that precesses at `rate` in rad/s."""
     require_drive(pair)
-    return _Search(pair, pulser, doubts, rate, counts_up_to(most_pulses)).catalogue()
+    search = _Search(pair, pulser, doubts, counts_up_to(most_pulses), _resonant_steps(pulser, rate))
+    gate = best_gate(search.estimators, pulser, pair.coupling_MHz, rate, search.is_shared)
+    rows = [search.local(qubit) for qubit in (Q1, Q2)]
+    return search.catalogue([*rows, *(search.entangled(*kind, gate) for kind in KINDS[2:])], gate)
+
+
+@lru_cache(maxsize=64)
+def blanks_of(
+    pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int
+) -> Catalogue:
+    """Rows that do not hear the source. A local one measures T2, and the GHZ one, which has both
+    gates and the shortest train, measures the pair's scale."""
+    gate = catalogue_of(pair, pulser, doubts, rate, most_pulses).gate
+    counts, resonant = counts_up_to(most_pulses), _resonant_steps(pulser, rate)
+    local, short = (
+        _Search(pair, pulser, doubts, own, resonant, True) for own in (counts, counts[:1])
+    )
+    found = local.catalogue(
+        [local.local(Q1), local.local(Q2), short.entangled(GHZ, False, gate)], gate
+    )
+    assert found.settings.played is not None
+    found.settings.played["is_blank"] = True
+    return found
+
+
+def _resonant_steps(pulser: Pulser, rate: float) -> float:
+    return 1e9 * np.pi / abs(rate) / pulser.step_ns
+
+
+#: For each pulse count its recipe, and its estimate of the type PLAYED.
+_Rows = tuple[list[Recipe], Array]
 
 
 class _Search:
-    def __init__(
-        self, pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, counts: Array
-    ) -> None:
-        self._pulser, self._counts, self._rate = pulser, counts, rate
-        self._is_shared, self._coupling_MHz = shares_line(pair.lines_MHz), pair.coupling_MHz
-        first, second = pair.spectra
-        self._estimators = [
-            TrainEstimator(a, b, pulser, doubts) for a, b in ((first, second), (second, first))
-        ]
-        resonant = 1e9 * np.pi / abs(rate) / pulser.step_ns
-        self._spacings = _spacings_near(resonant)
-        self._kept = on_resonance(self._spacings, counts, resonant)
-        self._kept *= pulser.most_lag(self._spacings[:, None]) >= 0
-        self._crosstalk = [float(estimator.crosstalk[0]) for estimator in self._estimators]
+    """Tries each spacing and lag with each pulse count, and keeps the best for each count."""
 
-    def catalogue(self) -> Catalogue:
-        estimators, pulser = self._estimators, self._pulser
-        gate = best_gate(estimators, pulser, self._coupling_MHz, self._rate, self._is_shared)
-        rows = [self._local(qubit) for qubit in (Q1, Q2)]
-        rows += [self._entangled(*kind, gate, *self._of_both(*kind)) for kind in KINDS[2:]]
+    def __init__(
+        self,
+        pair: Pair,
+        pulser: Pulser,
+        doubts: Doubts,
+        counts: Array,
+        resonant_steps: float,
+        is_for_blanks: bool = False,
+    ) -> None:
+        self._pulser = pulser
+        self._counts = counts
+        self._coupling_MHz = pair.coupling_MHz
+        self.is_shared = shares_line(pair.lines_MHz)
+        self.estimators = estimators_of(pair, pulser, doubts)
+        if is_for_blanks:
+            wanted = _BLANK_SHARES * resonant_steps
+            self._spacings = np.unique(np.maximum(np.rint(wanted), 1)).astype(int)
+            self._kept = np.ones((len(self._spacings), len(counts)))
+        else:
+            self._spacings = _spacings_near(resonant_steps)
+            self._kept = on_resonance(self._spacings, counts, resonant_steps)
+        self._kept *= pulser.most_lag(self._spacings[:, None]) >= 0
+        self._crosstalk = [float(estimator.crosstalk[0]) for estimator in self.estimators]
+
+    def catalogue(self, rows: list[_Rows], gate: Gate | None) -> Catalogue:
+        pulser = self._pulser
         recipes = tuple(recipe for own, _ in rows for recipe in own)
         settings = Settings.of(
             field=1,
@@ -146,9 +192,7 @@ class _Search:
             pulses=[each.sensing.pulses for each in recipes],
             tau_ns=[round(each.sensing.spacing * pulser.step_ns, 6) for each in recipes],
             shift_deg=[
-                round(shift_deg(each.sensing, pulser), 6)
-                if each.gate and not self._is_shared
-                else 0
+                round(shift_deg(each.sensing, pulser), 6) if each.gate and not self.is_shared else 0
                 for each in recipes
             ],
         )
@@ -162,7 +206,7 @@ class _Search:
         return np.rint(np.outer(self._spacings, shares)).astype(int)
 
     def _survival(self, qubit: int, lags: Array, coupling_MHz: float | None) -> Survival:
-        step_ns, estimator = self._pulser.step_ns, self._estimators[qubit]
+        step_ns, estimator = self._pulser.step_ns, self.estimators[qubit]
         return estimator.survival(
             step_ns * self._spacings, self._counts, step_ns * lags, coupling_MHz
         )
@@ -184,10 +228,10 @@ class _Search:
         step_ns = self._pulser.step_ns
         own = step_ns * self._spacings, self._counts, step_ns * self._lags(_COMMON_LAGS)
         return [
-            estimator.survival_in_step(*own, self._coupling_MHz) for estimator in self._estimators
+            estimator.survival_in_step(*own, self._coupling_MHz) for estimator in self.estimators
         ]
 
-    def _local(self, qubit: int) -> tuple[list[Recipe], Array]:
+    def local(self, qubit: int) -> _Rows:
         found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
         # An idle NV that the pulses reach adds its own light, and brings the coupling back.
         background = found.background * self._spared(self._crosstalk[1 - qubit])
@@ -196,23 +240,22 @@ class _Search:
         trains = map(Train, self._counts.tolist(), self._spacings[best[0]].tolist())
         return [Recipe(qubit, train) for train in trains], played
 
-    def _entangled(
-        self, coherence: int, is_shifted: bool, gate: Gate | None, both: list[Survival], own: Array
-    ) -> tuple[list[Recipe], Array]:
+    def entangled(self, coherence: int, is_shifted: bool, gate: Gate | None) -> _Rows:
+        both, own = self._of_both(coherence, is_shifted)
         pulser, spacings = self._pulser, self._spacings
         suits = np.abs(own).max(axis=0) <= pulser.most_lag(spacings[:, None])
-        if gate is None or (self._is_shared and (is_shifted or coherence != GHZ)):
+        if gate is None or (self.is_shared and (is_shifted or coherence != GHZ)):
             suits[:] = False
         first, second = both
         background = np.maximum(first.background, 0) * np.maximum(second.background, 0)
         spread = np.hypot(first.spread, second.spread)
         if gate is not None:
             background, spread = background * gate.background, np.hypot(spread, gate.spread)
-        if not self._is_shared:
+        if not self.is_shared:
             background = background * self._spared(sum(self._crosstalk))
         best, played = self._best(background, [first.gain, second.gain], spread, suits[:, None])
         train = gate.train if gate else Train(8, 1)
-        played["branches"] = 4 if self._is_shared else 8
+        played["branches"] = 4 if self.is_shared else 8
         played["gate_ns"], played["gate_pulses"] = train.duration * pulser.step_ns, train.pulses
         chosen = zip(
             self._counts.tolist(),

@@ -89,6 +89,28 @@ def branches_of(
     return tuple(Branch(1, _in_ns(pulses, pulser), weight) for pulses, weight in branches)
 
 
+def turning_pulses(qubit: int, quarter_turns: int, pulser: Pulser) -> Array:
+    """π pulses about one axis, back to back, and a π/2 pulse if the count is odd."""
+    whole, odd = divmod(int(quarter_turns), 2)
+    pulses = [[qubit + 1, k * pulser.pi_steps, pulser.pi_steps, 180, 0] for k in range(whole)]
+    pulses += [[qubit + 1, whole * pulser.pi_steps, pulser.half_pi_steps, 90, 0]] * odd
+    return _in_ns(np.array(pulses, dtype=float).reshape(-1, 5), pulser)
+
+
+def coupling_pulses(
+    qubit: int, train: Train, delay: int, phase_deg: float, pulser: Pulser
+) -> Array:
+    """A train on one qubit between π/2 pulses, and the same train `delay` steps later on the
+    other. The last pulse has `phase_deg`, and the first 90°."""
+    pulses = [
+        _half_pi(qubit, 0, 90, pulser),
+        _flips(qubit, 0, train, pulser),
+        _flips(1 - qubit, delay, train, pulser),
+        _half_pi(qubit, train.duration, phase_deg, pulser),
+    ]
+    return _in_ns(np.vstack(pulses), pulser)
+
+
 def _local(recipe: Recipe, pulser: Pulser) -> list[tuple[Array, float]]:
     qubit, train = recipe.coherence, recipe.sensing
     start = np.vstack([_half_pi(qubit, 0, 90, pulser), _flips(qubit, 0, train, pulser)])

@@ -6,17 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress, naming
+from magloc_core.model.corrections import as_meant, corrections_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CountTable, Settings
 from magloc_core.model.programs import Branch, Program
 from magloc_core.model.wording import short
-from magloc_core.pulses.programmer import Programmer, require_field_index
+from magloc_core.physics.conditions import field_conditions
+from magloc_core.physics.light import Light
+from magloc_core.pulses.programmer import Programmer, field_index_of, require_field_index
 from magloc_core.pulses.reading import flipped_by, layout_of, reference_weights
 
 _IMPOSSIBLE_SIGMAS = 6.0
 _SLACK = 0.35  # of one NV's step, for NVs that differ and references that flip imperfectly
 _MOST_DETUNING_MHZ = 5.0
 _LEAST_BACKGROUND = 0.05
+_LIGHT_PRIOR = 0.5  # the relative error of the stated light
 
 
 def count_table(programs: Sequence[Program], origin: str, simulated: bool = False) -> CountTable:
@@ -26,6 +30,10 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
         for index, branch in enumerate(program.branches, 1):
             with naming(f"program {number}: branch {index}"):
                 _check_counted(branch)
+    programs = list(programs)
+    for index, program in enumerate(programs):
+        with naming(f"program {index + 1}"):
+            programs[index] = as_meant(program)
     fields = list(dict.fromkeys(program.field_mT for program in programs))
     whole, numbers, rows, values = [], [], [], []
     for number, program in enumerate(programs, 1):
@@ -89,7 +97,7 @@ def _with_references(program: Program, programs: Sequence[Program]) -> Program:
     return program
 
 
-def _light(program: Program) -> tuple[Array, Array]:
+def light_of(program: Program) -> tuple[Array, Array]:
     """Each branch's photons a shot, and their error."""
     counts = np.array([branch.counts for branch in program.branches], dtype=float)
     shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
@@ -97,8 +105,9 @@ def _light(program: Program) -> tuple[Array, Array]:
 
 
 def _coherence(program: Program) -> tuple[float, float]:
+    """Σ weight × light over one NV's step from bright to dark, and its error."""
     weights = np.array([branch.weight for branch in program.branches])
-    (light, error), references = _light(program), reference_weights(program)
+    (light, error), references = light_of(program), reference_weights(program)
     step, step_error = float(references @ light), float(np.linalg.norm(references * error))
     if not step > 3 * step_error:
         dark, bright = references.argmin(), references.argmax()
@@ -113,7 +122,8 @@ def _coherence(program: Program) -> tuple[float, float]:
     shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
     projection = max(1 - value**2, 0) * qubits**2 / 4 * np.sum(weights**2 / shots)
     of_photons = (np.sum((weights * error) ** 2) + (value * step_error) ** 2) / step**2
-    return value, float(np.sqrt(of_photons + projection))
+    excess = corrections.excess_err if (corrections := corrections_of(program)) else 0.0
+    return value, float(np.sqrt(of_photons + projection + excess**2))
 
 
 def _check_possible(
@@ -140,13 +150,41 @@ def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
     """
     columns: dict[tuple[object, ...], Array] = {}
     for row, program in enumerate(programs):
-        (light, error), references = _light(program), reference_weights(program)
+        (light, error), references = light_of(program), reference_weights(program)
         moves = -value[row] * references * error / (references @ light)
         for index in np.flatnonzero(references):
             key = (program.field_mT, *program.branches[index].identity)
             columns.setdefault(key, np.zeros(len(programs)))[row] += moves[index]
     shared = [column for column in columns.values() if np.count_nonzero(column) > 1]
     return np.reshape(shared, (len(shared), len(programs))).T
+
+
+def measured_light(experiment: Experiment, programs: Sequence[Program]) -> Light:
+    """The light in zero field that the programs' references show, for planning.
+
+    A reference has bright − Σ step × kept photons, summed over the NVs that it flips. That is
+    fitted by least squares, with the stated light as a loose prior.
+    """
+    stated, contrast = Light.of(experiment), field_conditions(experiment).contrast
+    guess = np.array([stated.bright.sum(), *stated.full_steps])
+    rows, values = [np.diag(1 / (_LIGHT_PRIOR * guess))], [np.full(3, 1 / _LIGHT_PRIOR)]
+    for program in programs:
+        kinds = [flipped_by(branch, program.frequency_MHz) for branch in program.branches]
+        if frozenset() not in kinds or (index := field_index_of(experiment, program)) is None:
+            continue
+        photons, error = light_of(program)
+        bright = kinds.index(frozenset())
+        for branch, flipped in enumerate(kinds):
+            if flipped:  # against its own bright reference, since the light may drift
+                scale = np.hypot(error[branch], error[bright])
+                rows.append(np.append(0, np.isin([0, 1], list(flipped)) * contrast[index]) / scale)
+                values.append((photons[bright] - photons[branch]) / scale)
+        rows.append(np.array([1, 0, 0]) / error[bright])
+        values.append(photons[bright] / error[bright])
+    total, *steps = np.linalg.lstsq(np.vstack(rows), np.hstack(values), rcond=None)[0]
+    bright_each = stated.bright * total / stated.bright.sum()
+    full_steps = np.clip(steps, 1e-3 * total, total / 2)
+    return replace(stated, bright=bright_each, full_steps=full_steps)
 
 
 def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -> Settings:

@@ -11,11 +11,13 @@ import numpy as np
 
 from magloc_core.model.basics import Array, stream
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.programs import Program
 from magloc_core.physics.forward import HeardLine, heard_lines, static_shifts
 from magloc_core.physics.readout import qubit_decay
 from magloc_core.physics.spins import windowed_line_nodes
 from magloc_core.physics.values import Values
-from magloc_core.pulses.player import PhaseCycle
+from magloc_core.pulses.pair import Pair
+from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycles_of, play
 from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
 
 _SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
@@ -46,6 +48,15 @@ class Noise:
             )
             for line in self._lines
         )
+
+    def level_zero(self, pair: Pair, program: Program, errors: Errors = NO_ERRORS) -> Array:
+        """Each NV's chance of level 0 after each branch, averaged over the noise: (branches, 2)."""
+        found = np.empty((len(program.branches), 2))
+        for cycle in phase_cycles_of(program):
+            sample, weights = self.trials(cycle)
+            played = play(pair, cycle, [errors], sample)
+            found[list(cycle.branch_indices)] = np.tensordot(weights, played, 1)
+        return found
 
     def trials(self, cycle: PhaseCycle) -> tuple[Array, Array]:
         """The player's `sample`, and each trial's weight."""

@@ -140,7 +140,7 @@ class _Evolution:
         kinds, self._kind_of_slice = cycle.kinds
         distinct = {each: index for index, each in enumerate(dict.fromkeys(errors))}
         of_trial = [distinct[each] for each in errors]
-        self._propagators = []  # for each NV, of the shape (kinds, trials, states, states)
+        self._propagators: list[Array] = []  # for each NV: (kinds, trials, states, states)
         for nv in (0, 1):
             found = [[_propagator(pair, nv, cycle, kind, e) for e in distinct] for kind in kinds]
             self._propagators.append(np.array(found)[:, of_trial])

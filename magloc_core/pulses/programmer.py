@@ -1,40 +1,50 @@
-"""An experiment's bench in one field: it compiles programs, and says what they will do."""
+"""Compiles programs for an experiment's pair in one field, and says what they will do."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Vector
+from magloc_core.model.corrections import Corrections, corrections_of, labelled
 from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
 from magloc_core.model.geometry import length
-from magloc_core.model.measurements import Settings
+from magloc_core.model.measurements import (
+    PAIR_SCALE,
+    SCALE_DRIFT,
+    STRENGTH_DRIFTS,
+    Settings,
+    as_if_perfect,
+)
 from magloc_core.model.programs import Program
-from magloc_core.model.setup import Readout
 from magloc_core.model.wording import point
+from magloc_core.physics.light import Light
+from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.readout import reference_repeats
-from magloc_core.pulses.catalogue import Catalogue, catalogue_of
+from magloc_core.physics.sequence import overlaps
+from magloc_core.pulses.catalogue import Catalogue, blanks_of, catalogue_of
 from magloc_core.pulses.compiler import Pulser, Recipe, branches_of
 from magloc_core.pulses.pair import Pair, pair_in
 from magloc_core.pulses.reading import layout_of
-from magloc_core.pulses.response import Doubts, response_of
+from magloc_core.pulses.response import SIGMAS, Doubts, is_blank, response_of
 from magloc_core.pulses.stretches import SAME_LINE_MHZ
 
 _SAME_FIELD = 2e-4  # relatively; rounding a file to four digits stays within it
-_NEAR_FIELD = 0.3
-_STEP_NM = 1e-3
-_MOST_COUPLING_ERROR = 0.1
+_NEAR_FIELD = 0.3  # relatively; no magnet misses by more
+_STEP_NM = 1e-3  # of a difference quotient
+_MOST_COUPLING_ERROR = 0.1  # relatively; the gates then move a row by several per cent
+#: The pair's scale differs by this much between fields, which dim the two NVs unequally.
+_SCALE_SPREAD = 0.01
 
 
 @dataclass(frozen=True)
 class Programmer:
+    experiment: Experiment
     number: int  # of the field, from 1
-    asked_mT: Vector
     pair: Pair
     pulser: Pulser
     doubts: Doubts
     rate: float  # the source's signed precession, in rad/s
-    most_pulses: int
-    readout: Readout
+    corrections: Corrections | None = None  # which a run's programs are labelled with
 
     @classmethod
     def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
@@ -48,19 +58,29 @@ class Programmer:
             coupling_MHz = _coupling_error_MHz(experiment, pair)
         strength_T = 1e-3 * float(length(np.array(pair.field_mT)))
         return cls(
+            experiment=experiment,
             number=field_index + 1,
-            asked_mT=field.vector_mT,
             pair=pair,
             pulser=Pulser.of(experiment),
             doubts=Doubts(control.drive_err, float(line_MHz), coupling_MHz),
             rate=-experiment.source.gamma_rad_per_s_T * strength_T,
-            most_pulses=experiment.plan.max_pulses,
-            readout=experiment.readout,
         )
 
     @property
+    def asked_mT(self) -> Vector:
+        return self.experiment.fields[self.number - 1].vector_mT
+
+    @property
     def catalogue(self) -> Catalogue:
-        catalogue = catalogue_of(self.pair, self.pulser, self.doubts, self.rate, self.most_pulses)
+        most_pulses = self.experiment.plan.max_pulses
+        return self._own(catalogue_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
+
+    @property
+    def blanks(self) -> Catalogue:
+        most_pulses = self.experiment.plan.max_pulses
+        return self._own(blanks_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
+
+    def _own(self, catalogue: Catalogue) -> Catalogue:
         fields = np.full(len(catalogue.settings), self.number)
         return replace(catalogue, settings=replace(catalogue.settings, field=fields))
 
@@ -71,26 +91,52 @@ class Programmer:
 
     def program(self, recipe: Recipe, shots: int = 0) -> Program:
         """With about so many shots over the branches that are not references."""
-        frequency_MHz = self.pair.lines_MHz
+        frequency_MHz, readout = self.pair.lines_MHz, self.experiment.readout
         branches = branches_of(recipe, self.pulser, frequency_MHz)
         program = Program(self.asked_mT, frequency_MHz, self.pulser.shape, branches)
-        row = layout_of(program).settings(self.number)
+        about = self._row(program).describe(0)
         count = len(branches) - 2
-        each = -(-(shots or self.readout.shots) // count)
-        repeats = int(reference_repeats(self.readout, branches[0].duration_ns, count))
+        each = -(-(shots or readout.shots) // count)
+        repeats = int(reference_repeats(readout, branches[0].duration_ns, count))
         branches = tuple(replace(b, shots=each * (1 if b.weight else repeats)) for b in branches)
-        return replace(program, branches=branches, other_keys=_labels(row))
+        # These labels are for a person who opens the file. MagLoc reads the pulses themselves.
+        labels = {"about": about, "field": self.number}
+        program = replace(program, branches=branches, other_keys=labels)
+        return labelled(program, self.corrections) if self.corrections else program
+
+    def _row(self, program: Program) -> Settings:
+        """As if its pulses were perfect."""
+        layout, played = layout_of(program), as_if_perfect(1)
+        played["is_blank"] = is_blank(layout, self.rate)
+        shots = sum(branch.shots for branch in program.branches if branch.weight)
+        return replace(layout.settings(self.number, shots), played=played)
 
     def played(self, program: Program) -> Settings:
         """The program's row, with its background and gains from playing it."""
-        shots = sum(branch.shots for branch in program.branches if branch.weight)
-        row = layout_of(program).settings(self.number, shots)
-        return replace(row, played=response_of(self.pair, program, self.rate, self.doubts))
+        row, corrections = self._row(program), corrections_of(program)
+        doubts = replace(self.doubts, drive=corrections.drive_err) if corrections else self.doubts
+        light = Light.of(self.experiment)
+        (own,) = played = response_of(self.pair, program, self.rate, doubts, light).copy()
+        own["is_blank"] = row.is_blank[0]
+        if own["gate_ns"] and PAIR_SCALE in self.experiment.uncertainties:
+            own["drifts"][0, SCALE_DRIFT] = _SCALE_SPREAD
+        if corrections is not None:
+            own["strength_ratio"] = corrections.strength_ratio
+            own["visit_shares"] = corrections.all_visit_shares
+            if not own["is_blank"]:
+                own["drifts"][1, STRENGTH_DRIFTS] = self._strength_drifts(row)
+        return replace(row, played=played)
 
-
-def _labels(row: Settings) -> dict[str, object]:
-    """For a person who opens the file. MagLoc reads the pulses themselves."""
-    return {"about": row.describe(0), "field": int(row.field[0])}
+    def _strength_drifts(self, row: Settings) -> Array:
+        """The slope and the parabola of ln χ, for one error of the strength that a visit's lines
+        give. That error moves the source's line across the train's filter."""
+        source, strength_mT = self.experiment.source, length(np.array(self.pair.field_mT))
+        error = self.doubts.line_MHz / (MHZ_PER_MT * strength_mT) / np.sqrt(2)  # from both NVs
+        rates = self.rate * (1 + SIGMAS * error * np.array([[0, 1, -1]]))
+        weights = overlaps(row, rates, np.array([source.linewidth_kHz]), source.line)
+        middle, up, down = weights[0, :2].sum(axis=0)
+        parabola = (up + down - 2 * middle) / (2 * SIGMAS**2)
+        return np.array([(up - down) / (2 * SIGMAS), np.sqrt(2) * parabola]) / middle
 
 
 def _coupling_error_MHz(experiment: Experiment, pair: Pair) -> float:

@@ -4,6 +4,7 @@ It is a few thousandths, and more where a row's two qubits each collect a large 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.light import Light
 from magloc_core.pulses.noise import Noise
 from magloc_core.pulses.pair import Pair
-from magloc_core.pulses.player import phase_cycles_of, play
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import reference_weights
 
@@ -32,7 +33,9 @@ def remainders(
     """To be added to each row's prediction. `rows` were played on the pair of `stated`, and
     `sample` has the sources and the decay."""
     assert rows.played is not None
-    model = ForwardModel(sample, Rows.of_coherences(rows))
+    played = rows.played.copy()
+    played["strength_ratio"] = 1  # as the player has it, below
+    model = ForwardModel(sample, Rows.of_coherences(replace(rows, played=played)))
     terms, factors = model.terms(model.stated)[:, :-1, 0], model.factors(model.stated)[:, :-1, 0]
     parts = (terms * factors[np.searchsorted(model.fields, rows.field - 1)]).reshape(
         len(rows), -1, 4
@@ -48,21 +51,16 @@ def remainders(
         )
         for row in np.flatnonzero((rows.field == number) & is_alive).tolist():
             progress(row / len(rows))
-            found[row] = _coherence(pair, programs[row], noise)
+            found[row] = _coherence(pair, programs[row], noise, Light.of(stated))
     return (found - values) * np.exp(-model.decay) / background
 
 
-def _coherence(pair: Pair, program: Program, noise: Noise) -> float:
-    key = (pair, program.fingerprint, noise.fingerprint)
+def _coherence(pair: Pair, program: Program, noise: Noise, light: Light) -> float:
+    key = (pair, program.fingerprint, noise.fingerprint, *light.steps)
     if key not in remembered_values:
         if len(remembered_values) > 4096:
             remembered_values.clear()
-        light = np.empty(len(program.branches))
-        for cycle in phase_cycles_of(program):
-            sample, weights = noise.trials(cycle)
-            light[list(cycle.branch_indices)] = weights @ play(pair, cycle, sample=sample).sum(
-                axis=2
-            )
-        signal = light @ [branch.weight for branch in program.branches]
-        remembered_values[key] = float(signal / (light @ reference_weights(program)))
+        photons = light.photons(noise.level_zero(pair, program))
+        signal = photons @ [branch.weight for branch in program.branches]
+        remembered_values[key] = float(signal / (photons @ reference_weights(program)))
     return remembered_values[key]

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.measurements import DRIFT_CAUSES, WEIGHTS, as_if_perfect
+from magloc_core.model.measurements import PLAYED_DRIFTS, WEIGHTS, as_if_perfect
 from magloc_core.model.programs import Program
+from magloc_core.physics.light import Light
 from magloc_core.physics.sequence import overlaps
 from magloc_core.pulses.pair import Pair
 from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycles_of, play
@@ -30,30 +31,42 @@ remembered_responses: dict[tuple[object, ...], Array] = {}
 
 @dataclass(frozen=True)
 class Doubts:
-    """Standard errors."""
+    """Standard errors: of each drive, relatively; of each line; and of the pair's coupling."""
 
     drive: float
     line_MHz: float
     coupling_MHz: float
 
 
-def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts) -> Array:
-    """One entry of the type PLAYED, for a source that precesses at the signed `rate` in rad/s."""
-    key = (pair, program.fingerprint, float(f"{rate:.7g}"), doubts)
+def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts, light: Light) -> Array:
+    """One entry of the type PLAYED, for a source that precesses at the signed `rate` in rad/s.
+
+    Both NVs are taken as negative and polarised, since the pair's scale is a factor of its own.
+    """
+    key = (pair, program.fingerprint, float(f"{rate:.7g}"), doubts, *light.steps)
     if (known := remembered_responses.get(key)) is None:
         if len(remembered_responses) > 4096:
             remembered_responses.clear()
-        known = remembered_responses[key] = _Probing(pair, program, rate).response(doubts)
+        known = remembered_responses[key] = _Probing(pair, program, rate, light).response(doubts)
     return known
 
 
 class _Probing:
-    def __init__(self, pair: Pair, program: Program, rate: float) -> None:
-        self._pair, self._layout = pair, layout_of(program)
+    """Plays a program with no source, and with sources that would give a known phase φ.
+
+    Three such sources, 120° apart, leave (1 + 2 cos φ')/3 of the coherence. The phase φ' that
+    follows from the played coherence gives the gain on χ, which is (φ'/φ)².
+    """
+
+    def __init__(self, pair: Pair, program: Program, rate: float, light: Light) -> None:
+        self._pair, self._light = pair, light
+        self._layout = layout_of(program)
         self._cycles = phase_cycles_of(program)
         self._weights = np.array([branch.weight for branch in program.branches])
         self._references = reference_weights(program)
-        self._rate = _heard_rate(self._layout, rate)
+        self._rate = rate
+        if is_blank(self._layout, rate):  # then the gains are those at the train's own resonance
+            self._rate = float(np.copysign(1e9 * np.pi / self._layout.tau_ns, rate))
         self._signs = WEIGHTS[self._layout.coherence]
         waves = wave_integrals(self._layout.cycle.times_ns, np.array([self._rate]))[0]
         self._filters = np.zeros(2, dtype=complex)
@@ -69,7 +82,8 @@ class _Probing:
         row["gate_ns"], row["gate_pulses"] = layout.gate_ns, layout.gate_pulses
         row["background"] = max(plain[0], _LEAST_BACKGROUND)
         if plain[0] > _LEAST_BACKGROUND:
-            mean, row["drifts"] = self._drifts(doubts, shares[:1], plain[0], powers[0, 0])
+            mean, drifts = self._drifts(doubts, shares[:1], plain[0], powers[0, 0])
+            row["drifts"][:, PLAYED_DRIFTS] = drifts
             row["mean_drifts"] = mean
             row["background"] *= np.exp(mean[0])
             row["gains"] = self._gains(powers[0]) * np.exp(mean[1])
@@ -121,7 +135,6 @@ class _Probing:
         slopes, means = (up - down) / (2 * SIGMAS), (up + down) / (2 * SIGMAS**2)
         parts = np.stack([slopes, np.sqrt(2) * means], axis=2).reshape(2, -1)
         drifts = np.hstack([parts[:, :8], products, parts[:, 8:]])
-        assert drifts.shape[1] == len(DRIFT_CAUSES)
         return np.log(np.maximum(1 + means.sum(axis=1), 0.05)), drifts
 
     def _played(self, pair: Pair, errors: list[Errors], shares: Array) -> tuple[Array, Array]:
@@ -137,28 +150,24 @@ class _Probing:
             weights = self._weights[list(cycle.branch_indices)]
             references = self._references[list(cycle.branch_indices)]
             if weights.any():
-                signal += self._light(pair, cycle, errors, probes) @ weights
+                signal += self._photons(pair, cycle, errors, probes) @ weights
             if references.any():
-                full += (play(pair, cycle, errors).sum(axis=2) @ references)[:, None]
-        values = signal / np.maximum(full, 1e-3)
+                full += (self._light.photons(play(pair, cycle, errors)) @ references)[:, None]
+        values = signal / np.maximum(full, 1e-3 * self._light.steps.min())
         plain = values[:, 0]
         kept = values[:, 1:].reshape(len(errors), -1, 3).mean(axis=2)
         kept /= np.maximum(plain, _LEAST_BACKGROUND)[:, None]
         return plain, (np.arccos(np.clip((3 * kept - 1) / 2, -1, 1)) / _PROBE_PHASE) ** 2
 
-    def _light(self, pair: Pair, cycle: PhaseCycle, errors: list[Errors], probes: Array) -> Array:
+    def _photons(self, pair: Pair, cycle: PhaseCycle, errors: list[Errors], probes: Array) -> Array:
         waves = np.cumsum(wave_integrals(cycle.times_ns, np.array([self._rate]))[0])
         sample = np.tile((probes[..., None] * waves).real, (len(errors), 1, 1))
         bright = play(pair, cycle, [each for each in errors for _ in probes], sample)
-        return bright.sum(axis=2).reshape(len(errors), len(probes), -1)
+        return self._light.photons(bright).reshape(len(errors), len(probes), -1)
 
 
-def _heard_rate(layout: Layout, rate: float) -> float:
-    """The source's own if the train answers to it, and else the train's, with the source's sign."""
+def is_blank(layout: Layout, rate: float) -> bool:
+    """Whether the train lies more than 1/n off each odd harmonic of a source at `rate` in rad/s."""
     turns = abs(rate) * 1e-9 * layout.tau_ns / np.pi
     off_by = abs(turns - (2 * max(round((turns - 1) / 2), 0) + 1))
-    return (
-        rate
-        if off_by * layout.pulses < 1
-        else float(np.copysign(1e9 * np.pi / layout.tau_ns, rate))
-    )
+    return bool(off_by * layout.pulses >= 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.pulses.compiler import Pulser
-from magloc_core.pulses.pair import Spectrum
+from magloc_core.pulses.pair import Pair, Spectrum
 from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turns
 from magloc_core.pulses.response import SIGMAS, Doubts
 from magloc_core.pulses.stretches import shares_line
@@ -176,6 +176,12 @@ class TrainEstimator:
         )
         products = (minus[..., None] * zero.conj()[..., None, :]).reshape(*zero.shape[:4], -1)
         return products @ of_lags.reshape(*of_lags.shape[:3], -1).swapaxes(2, 3)
+
+
+def estimators_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> list[TrainEstimator]:
+    """One for each NV."""
+    first, second = pair.spectra
+    return [TrainEstimator(a, b, pulser, doubts) for a, b in ((first, second), (second, first))]
 
 
 def _mean_and_spread(benches: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Simulated measurements."""
 
-from magloc_core.simulation.counting import play_programs
+from magloc_core.simulation.playing import play_programs
 from magloc_core.simulation.protocol import (
     protocol_settings,
     simulate,

@@ -27,6 +27,7 @@ from magloc_core.solve.judging.nitrogen import (
     plain_row_notices,
     plain_settings,
 )
+from magloc_core.solve.pair_scale import with_scale_of_blanks
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.result import Candidate, FoundSource, Localization
 from magloc_core.solve.review import SPECTRAL_FAULTS, reviewed, reviewed_when_read
@@ -85,7 +86,7 @@ def _locate(
     progress: Progress,
     near: Array | None = None,
 ) -> Localization:
-    experiment = experiment.without_truth()
+    experiment = with_scale_of_blanks(experiment.without_truth(), measurements, progress)
     dataset = dataset_of(experiment, measurements, progress)
     data = dataset.observations
     problem = Problem(experiment, data)

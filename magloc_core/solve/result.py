@@ -156,7 +156,8 @@ class Localization:
         causes = {key: table.indices([key]) for key in table.parameters if key != POSITION}
         if self.fit.problem.observations.shared_errors is not None:
             covariance, of_bench = with_bench_errors(self.fit.problem, self.fit.solutions[0].theta)
-            causes |= of_bench
+            for key, columns in of_bench.items():  # the pair's scale is a parameter too
+                causes[key] = np.concatenate([causes.get(key, columns[:0]), columns])
         total_nm = float(np.linalg.norm(self.candidates[0].error_nm or ()))
         return error_budget(covariance, table.indices([POSITION]), causes, total_nm)
 

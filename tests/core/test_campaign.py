@@ -16,11 +16,17 @@ def branches(message):
     return [branch for program in message["programs"] for branch in program["branches"]]
 
 
+def steps_until(purpose, which=0):
+    steps = opening_steps()
+    ends = [k for k, (request, _) in enumerate(steps, 1) if request["purpose"] == purpose]
+    return steps[: ends[which]]
+
+
 def before_counts(**changes):
     """A campaign that waits for its first counts, and the right result."""
-    lines, (request, result) = opening_steps()[:2]
+    *before, (request, result) = steps_until("rows")
     experiment = for_a_lab(edited(bright(), **changes))
-    return ml.Campaign(experiment, [lines, (request, None)]), result
+    return ml.Campaign(experiment, [*before, (request, None)]), result
 
 
 @pytest.mark.parametrize("nitrogen", ["14N", "15N"])
@@ -92,11 +98,19 @@ def test_a_floor_ends_a_run_early():
     assert status.lab_time_s < 20 * 3600
 
 
-def test_data_that_no_position_fits_end_a_run():
+def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrations():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     other = RunLab("15N", (-2, 2, 4.5), 1, photons=0.3)
-    campaign = ml.run(bright(), lambda asked: (other if asked["number"] > 9 else lab)(asked))
+
+    def with_another_source_in_field_2(asked):
+        return (other if asked.get("programs", [{}])[0].get("field") == 2 else lab)(asked)
+
+    campaign = ml.run(bright(), with_another_source_in_field_2)
     assert (campaign.status.ending, campaign.result().status) == ("misfit", "inconsistent")
+    checked = {each["purpose"] for each in lab.requests if each.get("is_check")}
+    assert checked == {"lines", "drive", "coupling", "rows"}
+    notice = campaign.status.warnings[0]
+    assert notice.code == "calibrations_checked" and "both drives in field" in notice.message
 
 
 def spoil(result, how):
@@ -131,15 +145,15 @@ def spoil(result, how):
 )
 def test_a_result_that_cannot_be_used_pauses_and_is_asked_for_again(how, code, words):
     campaign, result = before_counts()
-    programs = campaign.ask()["programs"]
+    programs, number = (campaign.ask()[key] for key in ("programs", "number"))
     campaign.tell(spoil(result, how))
     cause = campaign.status.warnings[0]
     assert (campaign.status.state, cause.code, campaign.ask()) == ("paused", code, None)
-    assert words in cause.message and "Result 2" in cause.message
+    assert words in cause.message and f"Result {number}" in cause.message
     assert not campaign.has_counts
     campaign.resume()
     again = campaign.ask()
-    assert (again["number"], again["programs"]) == (3, programs)
+    assert (again["number"], again["programs"]) == (number + 1, programs)
 
 
 def test_a_short_result_counts_for_what_it_is():
@@ -162,20 +176,20 @@ def test_a_short_result_counts_for_what_it_is():
 
 @pytest.mark.parametrize(("share", "state"), [(0.65, "running"), (0.3, "paused")])
 def test_falling_references_warn_and_then_pause(share, state):
-    *steps, (request, _) = opening_steps()[:4]
+    *steps, (request, _) = steps_until("rows", 1)
     campaign = ml.Campaign(for_a_lab(bright()), [*steps, (request, None)])
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     lab.brightness = share
     campaign.tell(lab(request))
     assert (campaign.status.state, codes(campaign.status)) == (state, {"references_low"})
-    (_, before), (_, after) = campaign.status.references
+    *_, (_, before), (_, after) = campaign.status.references
     assert after / before == pytest.approx(share, rel=0.02)
 
 
 def test_the_lines_of_another_field_pause_the_run():
     (request, result), *_ = opening_steps()
     campaign = ml.Campaign(for_a_lab(bright()), [(request, None)])
-    campaign.tell(result | {"odmr_MHz": opening_steps()[2][1]["odmr_MHz"]})
+    campaign.tell(result | {"odmr_MHz": steps_until("new_field", 1)[-1][1]["odmr_MHz"]})
     assert (campaign.status.state, codes(campaign.status)) == ("paused", {"field_far"})
 
 

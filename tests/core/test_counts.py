@@ -269,5 +269,5 @@ def test_counts_find_two_sources_and_mix_with_a_table():
     np.testing.assert_allclose([each.position_nm for each in found], truths, atol=0.12)
     factors = ml.simulate(edited(experiment, simulation__data="factors"))
     both = ml.locate(experiment, ml.Measurements(factors.parts + data.parts), False)
-    assert both.status == "unique" and both.degrees_of_freedom == 24
+    assert both.status == "unique" and both.degrees_of_freedom == 27
     assert not codes(both) & {"nitrogen", "lines_overlap", "off_resonance"}

@@ -26,11 +26,11 @@ def test_a_run_that_is_broken_off_repeats_nothing(tmp_path):
 
     def now_and_then_killed(_):
         answer_in(tmp_path, lab) if rng.random() < 0.5 else None
-        if len(lab.requests) == 7 or rng.random() < 0.03:
+        if len(lab.requests) == 8 or rng.random() < 0.03:
             raise Killed
 
     kills = 0
-    while len(lab.requests) < 7:
+    while len(lab.requests) < 8:
         with pytest.raises(Killed):
             ml.run(bright(), tmp_path, progress=now_and_then_killed)
         kills += 1

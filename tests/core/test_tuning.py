@@ -28,7 +28,7 @@ def backgrounds(content, lab, fields_mT=None):
 def test_tuning_finds_quiet_fields_within_the_limits_and_saves_time():
     stated = bench_pair("15N")
     tuning = ml.tune_fields(stated)
-    assert not tuning.warnings and len(tuning.budget.settings) == 18
+    assert not tuning.warnings and len(tuning.budget.settings) == 18 + 3
     assert tuning.budget.hours < min(0.6 * tuning.hours_before, 12)
     for move in tuning.moves:
         assert 5 <= move.after.strength_mT <= 12 and move.turned_deg < 4.1
@@ -72,7 +72,7 @@ def test_advice_is_a_quiet_program_that_shrinks_the_error():
     experiment = edited(ml.load_experiment(EXAMPLES / "nv-protein.toml"), readout__shots=5_000_000)
     data = ml.simulate(experiment)
     advice = ml.advise(experiment, data)
-    assert backgrounds(advice.programs, PulseLab("15N", t2_us=(np.inf, np.inf))) > 0.55
+    assert backgrounds(advice.programs, PulseLab("15N", t2_us=(np.inf, np.inf))).min() > 0.55
     assert 5 <= advice.strength_mT <= 12 and advice.gain > 1.05
     after = ml.locate(*take_advice(experiment, data, advice))
     assert np.linalg.norm(after.candidates[0].error_nm) == pytest.approx(
@@ -125,8 +125,8 @@ def test_a_file_without_the_new_keys_keeps_its_plan():
     experiment = ml.load_experiment(DATA / "perfect-pulses.toml")
     budget = ml.time_budget(experiment, experiment.true_position_nm)
     assert budget.hours == pytest.approx(1.1065882229894535, rel=1e-6) and not budget.compiled
-    assert "control" not in experiment.to_dict()
-    with pytest.raises(ml.InputError, match="their nitrogen or photons_per_shot"):
+    assert experiment.to_dict()["control"]["pulses"] == "ideal"
+    with pytest.raises(ml.InputError, match='pulses = "programs"'):
         budget.programs()
 
 

@@ -22,6 +22,7 @@ from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.judging.describing import parameter_name
 from magloc_core.solve.judging.nitrogen import plain_row_notices, plain_settings
 from magloc_core.solve.judging.verdicts import Verdict, fit_cautions, misfit_text
+from magloc_core.solve.pair_scale import with_scale_of_blanks
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.roots.search import polished_minima
 
@@ -51,6 +52,7 @@ def calibrate(
     if not isinstance(measurements, Measurements):
         measurements = Measurements(() if measurements is None else (measurements,))
     experiment = for_calibration(experiment).without_truth()
+    experiment = with_scale_of_blanks(experiment, measurements, progress)
     data, notices = _data_of(experiment, measurements, progress)
     problem = calibration_problem(experiment, data)
     minima = _minima(problem, lambda part: progress(0.5 * part))

@@ -18,6 +18,7 @@ from magloc_core.model.measurements import (
 from magloc_core.model.wording import rounded_to, short
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.light import Light
 from magloc_core.physics.readout import shot_variance
 from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
 from magloc_core.physics.spectra import pair_couplings_kHz
@@ -57,8 +58,8 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
             ForwardModel(r, Rows.of_coherences(choices), dict.fromkeys(trials)) for r in rivals
         )
         values = np.array([model.predict(trials) for model in models])
-        contrast = conditions.contrast_of(rows[:, None], choices.coherence)
-        variance = shot_variance(experiment.readout, choices, values[0], contrast)
+        light = Light.of(experiment, conditions.contrast[rows[:, None]])
+        variance = shot_variance(experiment.readout, choices, values[0], light)
         gaps = _least_gaps(values) / np.sqrt(variance / experiment.readout.shots)
         best, row = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
         what = (

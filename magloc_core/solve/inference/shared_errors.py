@@ -5,18 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.measurements import DRIFT_CAUSES, Settings
+from magloc_core.model.measurements import DRIFT_CAUSES, LINE_ERROR, Settings
 
 
 def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, list[str]]:
-    """How one standard error of each cause in each field moves each row, and the causes."""
+    """How one standard error of each independent cause moves each row, and the causes.
+
+    Errors of line are new in each visit to a field, and reach a row by the share of its shots that
+    was played in that visit. The other errors are new in each field.
+    """
     assert settings.played is not None
     of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)
-    own = value[:, None] * (of_background - chi[:, None] * of_chi)
-    fields = np.unique(settings.field)
-    columns = (own[:, None] * (settings.field[:, None] == fields)[..., None]).reshape(len(own), -1)
+    moves = value[:, None] * (of_background - chi[:, None] * of_chi)  # (rows, causes)
+    visit_shares = settings.played["visit_shares"]
+    visit_shares = visit_shares[:, : 1 + np.flatnonzero(visit_shares.any(axis=0)).max(initial=0)]
+    is_first_visit = np.arange(visit_shares.shape[1]) == 0
+    is_by_visit = np.array(DRIFT_CAUSES) == LINE_ERROR
+    shares = np.where(is_by_visit, visit_shares[..., None], is_first_visit[:, None])
+    is_in_field = settings.field[:, None] == np.unique(settings.field)
+    columns = np.einsum("rf,rvc,rc->rfvc", is_in_field, shares, moves).reshape(len(moves), -1)
     is_felt = columns.any(axis=0)
-    return columns[:, is_felt], np.tile(DRIFT_CAUSES, len(fields))[is_felt].tolist()
+    return columns[:, is_felt], np.resize(DRIFT_CAUSES, len(is_felt))[is_felt].tolist()
 
 
 @dataclass(frozen=True, eq=False)

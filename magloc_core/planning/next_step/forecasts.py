@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magloc_core.campaign.belief import Belief
 from magloc_core.model.basics import Array
 from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.light import Light
 from magloc_core.physics.readout import coherence_of, shot_time_s, shot_variance
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.next_step.belief import Belief
 from magloc_core.pulses.catalogue import KINDS, spreads
 
-_ROW_ERROR = 0.003  # that no time beats
+_ROW_ERROR = 0.003  # that no time beats: what the player leaves out, with a margin
 _MOST_OWN_CHI = 6.0  # beyond it, real pulses fail where the qubits' phases cancel
 _SAFETY = 1.1  # for a field that will be a little off
 #: What rows in a field that is yet to be set are expected to be like: local, and with gates.
@@ -34,13 +35,13 @@ class Forecast:
         return dataclasses.replace(self, is_usable=self.is_usable & ~is_barred)
 
 
-def in_field(belief: Belief, rows: Settings) -> Forecast:
+def in_field(belief: Belief, rows: Settings, light: Light) -> Forecast:
     """For rows of one field whose lines are known."""
     conditions = field_conditions(belief.experiment)
-    return _forecast(belief, rows, conditions, rows.field[:1] - 1, None)
+    return _forecast(belief, rows, light, conditions, rows.field[:1] - 1, None)
 
 
-def in_directions(belief: Belief, directions: Array, counts: Array) -> Forecast:
+def in_directions(belief: Belief, directions: Array, counts: Array, light: Light) -> Forecast:
     """For typical rows in new fields, as strong as the first."""
     codes, is_shifted = np.array(KINDS).T[..., None]
     rows = Settings.of(1, codes, counts, resonant_tau_ns(belief.experiment)[0], 90 * is_shifted)
@@ -50,17 +51,19 @@ def in_directions(belief: Belief, directions: Array, counts: Array) -> Forecast:
     played["drifts"][:, 0, 0] = np.take(_USUAL_SPREADS, is_gated)
     conditions = trial_conditions(belief.experiment, directions, _SAFETY)
     rows = dataclasses.replace(rows, played=played)
-    forecast = _forecast(belief, rows, conditions, np.arange(len(directions)), directions)
+    forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
     return forecast.barring(conditions.lines_overlap[:, None])
 
 
 def _forecast(
     belief: Belief,
     rows: Settings,
+    light: Light,
     conditions: FieldConditions,
     fields: Array,
     directions: Array | None,
 ) -> Forecast:
+    """`light` is that in zero field, and `fields` are indices into `conditions`."""
     model = ForwardModel(belief.experiment, Rows.of_coherences(rows), belief.ranges)
     values = model.stated.trying(belief.trials)
     sensor = model.sensor(values)
@@ -70,23 +73,12 @@ def _forecast(
     value = coherence_of(np.einsum("rk...,fk...->fr...", terms, factors))
     own_chi = factors[:, :2].mean(axis=2) @ terms[:, :2].mean(axis=2).T
     mean, readout = value.mean(axis=2), belief.experiment.readout
-    contrast = conditions.contrast_of(fields[:, None], rows.coherence)
+    light = dataclasses.replace(light, kept=conditions.contrast[fields[:, None]])
     is_local, is_shortest = rows.coherence < GHZ, rows.pulses == rows.pulses.min()
     return Forecast(
         value=value,
-        variance_s=shot_variance(readout, rows, mean, contrast) * shot_time_s(readout, rows),
+        variance_s=shot_variance(readout, rows, mean, light) * shot_time_s(readout, rows),
         floor=(spreads(rows) * mean) ** 2 + _ROW_ERROR**2,
         is_usable=conditions.allow(fields[:, None], rows)
         & (is_local | is_shortest | (own_chi < _MOST_OWN_CHI)),
     )
-
-
-def opening_times_s(forecast: Forecast, error: float) -> Array:
-    """One row of each kind, at the length that says most of its own value, until it has `error`."""
-    (worth,) = np.where(forecast.is_usable, forecast.value.var(axis=2) / forecast.variance_s, -1)
-    best = worth.reshape(len(KINDS), -1).argmax(axis=1) + len(worth) // len(KINDS) * np.arange(
-        len(KINDS)
-    )
-    times_s = np.zeros(len(worth))
-    times_s[best] = forecast.variance_s[0, best] / error**2
-    return times_s * forecast.is_usable[0]

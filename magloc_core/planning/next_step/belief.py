@@ -16,19 +16,22 @@ from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.values import Trials
 from magloc_core.solve.dataset import dataset_of
-from magloc_core.solve.inference.fit import fit_of
+from magloc_core.solve.inference.fit import Fit, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.parameters import ParameterTable, parameters_of
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import normalised, resample, tempered
+from magloc_core.solve.pair_scale import with_scale_of_blanks
 from magloc_core.solve.roots.search import find_minima
 
-SAMPLES = 500
+SAMPLES = 500  # they give a variance to 6%, and each step's work grows with them
 _PRIOR_SAMPLES = 3000
+_FEWEST_ROUGH_SAMPLES = 50  # that first counts may leave of those; a fit then takes over
 _GUESS_ERROR = 0.5  # of its distance from the qubits
 _GUESS_SHARE = 0.8  # the rest is spread over the search box
 _GAUSSIAN_WITHIN = 0.04  # of that distance: a narrower posterior has no bend to speak of
+_MOST_RIVALS = 6
 _RIVAL_SAMPLES = 10  # a listed rival is worth ruling out, however slim its chance
 
 
@@ -80,12 +83,13 @@ def guess_nm(experiment: Experiment) -> Array:
 
 
 def _with_sources(experiment: Experiment) -> Experiment:
+    """With measured fields, and with a stand-in for each further source that is sought."""
     measured, others = with_measured_fields(experiment), experiment.search.sources - 1
     return measured.with_copies([as_vector(experiment.box_nm[1])] * others) if others else measured
 
 
 def _without_fields(experiment: Experiment, but: Container[object] = ()) -> ParameterTable:
-    table = parameters_of(experiment)
+    table = parameters_of(experiment, is_limited=False)
     paths = ((key, each.path) for key, each in table.parameters.items())
     return table.only(key for key, path in paths if path[0] != "fields" or path[1] in but)
 
@@ -93,6 +97,7 @@ def _without_fields(experiment: Experiment, but: Container[object] = ()) -> Para
 @np.errstate(all="ignore")
 def rough_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
     """Places around the guess, weighted by any first counts. It needs no search."""
+    experiment = with_scale_of_blanks(experiment, data, progress)
     table, rng, guess = _without_fields(experiment), stream(30), guess_nm(experiment)
     theta = table.drawn(_PRIOR_SAMPLES, rng)
     reach_nm = _GUESS_ERROR * length(guess - experiment.qubit_positions_nm).min()
@@ -104,37 +109,69 @@ def rough_belief(experiment: Experiment, data: Measurements, progress: Progress)
         columns = table.indices(["source.spins"])
         theta[:, columns] = np.clip(theta[:, columns], *table.start[columns] + [-2, 2])
     weights = np.full(_PRIOR_SAMPLES, 1 / _PRIOR_SAMPLES)
-    if data.parts:
+    if any(part.used.any() for part in data.parts):
         problem = Problem(experiment, dataset_of(experiment, data, progress).observations, table)
         chi2 = np.nan_to_num(problem.chi2(theta), nan=1e9)
-        weights = tempered(normalised(-np.minimum(chi2 - chi2.min(), 1000) / 2), 50)
+        weights = normalised(-np.minimum(chi2 - chi2.min(), 1000) / 2)
+        weights = tempered(weights, _FEWEST_ROUGH_SAMPLES)
     return Belief(_with_sources(experiment), table, theta[resample(weights, SAMPLES, rng)])
 
 
 @np.errstate(all="ignore")
 def fitted_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
     """The search holds the fields where their lines put them, which is far quicker."""
+    experiment = with_scale_of_blanks(experiment, data, progress)
     observations = dataset_of(experiment, data, progress).observations
     held = Problem(experiment, observations, _without_fields(experiment))
     minima = find_minima(held, progress)
     if not has_signal(held, minima, hasty=True) or not len(minima.chi2):
         return rough_belief(experiment, data, progress)
     table = _without_fields(experiment, but=observations.fields_used.tolist())
-    whole, rng = Problem(experiment, observations, table), stream(31)
+    whole = Problem(experiment, observations, table)
     theta, chi2 = polish(whole, whole.carried_over(held, minima.theta[0]), tolerance=1e-3)
-    is_consistent = fits(whole, dataclasses.replace(minima, chi2=chi2))
-    (covariance,), (scales,) = whole.covariances(theta), whole.step_scales(theta)
-    is_sharp = np.sqrt(np.trace(covariance[:3, :3])) < _GAUSSIAN_WITHIN * scales[0]
-    seen = _with_sources(experiment)
-    if not is_consistent or (is_sharp and fit_of(held, minima, False, progress).is_sure):
-        samples = theta + _even_normals(whole.size, rng) @ np.linalg.cholesky(covariance).T
-        samples = np.clip(samples, whole.lower, whole.upper)
-        return Belief(seen, whole.table, samples, True, is_consistent, is_consistent)
-    fit = fit_of(held, minima, True, progress)
+    if not fits(whole, dataclasses.replace(minima, chi2=chi2)):
+        return _gaussian_belief(whole, theta, is_consistent=False)
+    if _is_sharp(whole, theta) and fit_of(held, minima, False, progress).is_sure:
+        return _gaussian_belief(whole, theta, is_consistent=True)
+    return _sampled_belief(fit_of(held, minima, True, progress))
+
+
+@np.errstate(all="ignore")
+def belief_of(fit: Fit) -> Belief:
+    """From a finished fit that has a solution."""
+    theta = fit.solutions[0].theta[None]
+    if fit.posterior is None or (fit.is_sure and _is_sharp(fit.problem, theta)):
+        belief = _gaussian_belief(fit.problem, theta, is_consistent=True)
+        return _with_rivals(belief, fit)
+    return _sampled_belief(fit)
+
+
+def _is_sharp(problem: Problem, theta: Array) -> bool:
+    (covariance,), (scales,) = problem.covariances(theta), problem.step_scales(theta)
+    return bool(np.sqrt(np.trace(covariance[:3, :3])) < _GAUSSIAN_WITHIN * scales[0])
+
+
+def _gaussian_belief(problem: Problem, theta: Array, is_consistent: bool) -> Belief:
+    """About the best fit, which has the shape (1, size)."""
+    variances, axes = np.linalg.eigh(problem.covariances(theta)[0])
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    samples = theta + _even_normals(problem.size, stream(31)) @ root.T
+    samples = np.clip(samples, problem.lower, problem.upper)
+    seen = _with_sources(problem.experiment)
+    return Belief(seen, problem.table, samples, True, is_consistent, is_consistent)
+
+
+def _sampled_belief(fit: Fit) -> Belief:
     assert fit.posterior is not None
-    rivals = np.repeat([each.theta for each in fit.solutions[:6]], _RIVAL_SAMPLES, axis=0)
-    samples = np.vstack([fit.posterior.draw(SAMPLES), rivals[: 0 if fit.is_sure else None]])
-    return Belief(seen, held.table, samples, True, True, fit.is_sure)
+    seen, samples = _with_sources(fit.problem.experiment), fit.posterior.draw(SAMPLES)
+    return _with_rivals(Belief(seen, fit.problem.table, samples, True, True, True), fit)
+
+
+def _with_rivals(belief: Belief, fit: Fit) -> Belief:
+    if fit.is_sure:
+        return belief
+    rivals = np.repeat([each.theta for each in fit.solutions[:_MOST_RIVALS]], _RIVAL_SAMPLES, 0)
+    return dataclasses.replace(belief, theta=np.vstack([belief.theta, rivals]), is_unique=False)
 
 
 def _even_normals(size: int, rng: np.random.Generator) -> Array:

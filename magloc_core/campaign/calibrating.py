@@ -1,0 +1,122 @@
+"""Takes the counts of a calibration into its field."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.campaign.coupling import fit_coupling
+from magloc_core.campaign.curves import Curve
+from magloc_core.campaign.drives import Drive, fit_drive
+from magloc_core.campaign.fields import MeasuredField, rounded_drive_error
+from magloc_core.campaign.rows import summed
+from magloc_core.model.basics import Notice
+from magloc_core.model.programs import Program
+from magloc_core.model.wording import counted, with_error
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.reading import layout_of
+
+#: A calibration is played again, for longer, until it is good or has had so many attempts.
+_MOST_ATTEMPTS = {"drive": 4, "coupling": 2}
+#: Relative errors that are good, and that will do after the last attempt.
+_GOOD_DRIVE, _USABLE_DRIVE = 0.008, 0.02
+_GOOD_COUPLING, USABLE_COUPLING = 0.05, 0.2
+_CHANGED_SIGMAS = 3.0
+#: Rows whose drive proves to be off by more are set aside. Up to it, their errors grow.
+_MOST_DRIVE_MISS = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    summary: str
+    curves: tuple[Curve, ...]
+    notices: list[Notice] = dataclasses.field(default_factory=list)
+    fault: str = ""  # why the run cannot go on
+
+
+def _pooled(field: MeasuredField, purpose: str, programs: list[Program]) -> list[Program]:
+    """With the counts of this calibration's earlier attempts."""
+    field.attempts[purpose] = field.attempts.get(purpose, 0) + 1
+    earlier = {each.fingerprint: each for each in field.unfinished.pop(purpose, [])}
+    return [summed(each, earlier.get(each.fingerprint)) for each in programs]
+
+
+def _goes_on(field: MeasuredField, purpose: str, programs: list[Program], is_good: bool) -> bool:
+    if not is_good and field.attempts[purpose] < _MOST_ATTEMPTS[purpose]:
+        field.unfinished[purpose] = programs
+        return True
+    field.attempts[purpose] = 0
+    return False
+
+
+def take_drives(
+    field: MeasuredField, programmer: Programmer, programs: list[Program], lab_time_s: float
+) -> Outcome:
+    """From a Rabi program for each NV."""
+    programs = _pooled(field, "drive", programs)
+    drives = tuple(fit_drive(programmer, qubit, each) for qubit, each in enumerate(programs))
+    curves, errors = tuple(each.curve for each in drives), [each.error for each in drives]
+    summary = " and ".join(with_error(each.gain, each.error) for each in drives)
+    summary = f"The NVs turn by {summary} times the angle asked for"
+    if _goes_on(field, "drive", programs, max(errors) <= _GOOD_DRIVE):
+        return Outcome(f"{summary}. That is too rough yet", curves)
+    if max(errors) > _USABLE_DRIVE:
+        fault = (
+            f"NV {np.argmax(errors) + 1} shows no clear Rabi oscillation. Check its tone, that its "
+            "π pulse is right to within 40%, and that it is in focus"
+        )
+        return Outcome(summary, curves, fault=fault)
+    field.drives_at_s = lab_time_s
+    if field.drives and not any(map(_differ, field.drives, drives)):
+        return Outcome(f"{summary}, as before", curves)  # so that later shots join the same rows
+    field.drives = drives
+    return Outcome(summary, curves, _judge_rows(field))
+
+
+def _differ(first: Drive, second: Drive) -> bool:
+    return bool(
+        abs(first.gain - second.gain) > _CHANGED_SIGMAS * np.hypot(first.error, second.error)
+    )
+
+
+def _judge_rows(field: MeasuredField) -> list[Notice]:
+    """Rows that were played with another drive than the new one says."""
+    gains, set_aside = np.array([drive.gain for drive in field.drives]), 0
+    for key, row in field.rows.items():
+        qubits = [stretch.qubit for stretch in layout_of(row.program).sensing]
+        miss = float(np.abs(gains * row.angle_factors - 1)[qubits].max())
+        if row.is_used and miss > max(_MOST_DRIVE_MISS, _CHANGED_SIGMAS * row.drive_err):
+            field.rows[key] = dataclasses.replace(row, is_used=False)
+            set_aside += 1
+        elif miss > 2 * row.drive_err:
+            field.rows[key] = dataclasses.replace(row, drive_err=rounded_drive_error(miss))
+    if not set_aside:
+        return []
+    message = (
+        f"A drive in field {field.number} is not what it was taken for, so the fit leaves out "
+        f"{counted(set_aside, 'earlier program')}."
+    )
+    return [Notice("drive_changed", message)]
+
+
+def take_coupling(field: MeasuredField, programmer: Programmer, program: Program) -> Outcome:
+    programs = _pooled(field, "coupling", [program])
+    steps = [drive.step for drive in field.drives]
+    field.coupling = found = fit_coupling(programmer.pair, programs[0], steps)
+    summary, curves = f"{with_error(found.kHz, found.error_kHz)} kHz", (found.curve,)
+    if _goes_on(field, "coupling", programs, found.error_kHz <= _GOOD_COUPLING * found.kHz):
+        return Outcome(f"{summary}. That is too rough yet", curves)
+    if found.error_kHz > USABLE_COUPLING * found.kHz:
+        return Outcome("It shows no clear oscillation", curves)
+    value_kHz, error_kHz, own = found.kHz, found.error_kHz, field.field
+    known_kHz = 1e3 * abs(programmer.pair.coupling_MHz)
+    known_error_kHz = 1e3 * programmer.doubts.coupling_MHz
+    if abs(value_kHz - known_kHz) < _CHANGED_SIGMAS * np.hypot(error_kHz, known_error_kHz):
+        if own.pair_coupling_kHz is not None:
+            return Outcome(f"{summary}, as before", curves)
+        if known_error_kHz < error_kHz:
+            return Outcome(f"{summary}, as the pair's geometry says", curves)
+    field.field = dataclasses.replace(
+        own, pair_coupling_kHz=round(value_kHz, 3), pair_coupling_err_kHz=round(error_kHz, 3)
+    )
+    return Outcome(summary, curves)

@@ -1,0 +1,201 @@
+"""A program that measures the pair's coupling J, and its fit.
+
+One NV holds a phase through a train of length T. The other starts in level 0, and is flipped a
+delay δ after each pulse of that train. The coupling then acts for the time t = T (1 − 2δ/τ), and
+the first NV reads sin(π J t). Every point has the same train, so the nitrogen, T2 and the sample
+only scale the curve.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.campaign.curves import Curve, ScanFit, scanned_fit
+from magloc_core.model.basics import Array
+from magloc_core.model.programs import LENGTH_NS, QUBIT, START_NS, Branch, Program
+from magloc_core.physics.filters import shifted_cp_filter
+from magloc_core.physics.light import Light
+from magloc_core.physics.readout import qubit_decay
+from magloc_core.physics.values import Values
+from magloc_core.pulses.compiler import Pulser, Train, coupling_pulses
+from magloc_core.pulses.counts import light_of
+from magloc_core.pulses.pair import Pair
+from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.stretches import shares_line
+from magloc_core.pulses.train_estimates import estimators_of
+
+_POINTS = 16
+_MOST_PERIODS = 2.5  # at the expected J. The points then tell any J up to three times that.
+_SPACINGS_NS = np.linspace(450, 1300, 70)
+_COUNTS = np.array([8, 16, 32, 48, 64, 96, 128, 192, 256])
+#: Each band of spacings offers its best train for each NV. Those are played in turn, until
+#: one gives a clean sine. Failing that, the least distorted one serves if it is usable.
+_BANDS, _CLEAN, _USABLE = 12, 0.1, 0.3
+_USUAL_PARTNER = 0.5  # the share of the shots in which the other NV is negative and polarised
+#: Of the curve, in steps of the NV. It cannot exceed 1, and a curve far below is no signal.
+_AMPLITUDES = (0.05, 1.1)
+_ROUGH = 0.1  # with a larger relative error, the plain sine is good enough
+_MODEL_ERROR = 0.01  # relatively, for what the sine leaves out; seen beside a richer bench
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    kHz: float
+    error_kHz: float
+    curve: Curve
+
+
+@dataclass(frozen=True)
+class CouplingSetting:
+    qubit: int  # which holds the phase
+    train: Train
+    variance_s: float  # of ln J, after one second
+
+
+def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | None:
+    """The NV and the train that measure J soonest. None if it cannot be measured in this field.
+
+    The slope of the curve in ln J is amplitude × π J t cos(π J t), whose mean square over the
+    points is (amplitude × π J T)² / 6.
+    """
+    experiment, pair, pulser = programmer.experiment, programmer.pair, programmer.pulser
+    plan, coupling_MHz = experiment.plan, abs(pair.coupling_MHz)
+    spacings = np.unique(np.rint(_SPACINGS_NS / pulser.step_ns)).astype(int)
+    spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.pi_steps]
+    counts = _COUNTS[max(plan.max_pulses, _COUNTS[0]) >= _COUNTS]
+    if shares_line(pair.lines_MHz) or not len(spacings) or not coupling_MHz:
+        return None
+    spacings_ns = pulser.step_ns * spacings
+    lengths_us = 1e-3 * np.outer(spacings_ns, counts)
+    periods = coupling_MHz * lengths_us / 2
+    is_allowed = (periods <= _MOST_PERIODS) | (periods == periods.min())
+    is_allowed &= lengths_us + 1e-3 * pulser.pi_ns <= (plan.max_branch_us or np.inf)
+    heard_s = shifted_cp_filter(
+        np.array(programmer.rate), counts, 1e-9 * spacings_ns[:, None], np.zeros(1)
+    )
+    is_allowed &= np.abs(heard_s) < 0.15e-6 * lengths_us  # a quarter of that on resonance
+    found = []
+    for qubit, estimator in enumerate(estimators_of(pair, pulser, programmer.doubts)):
+        no_lag = np.zeros((len(spacings), 1))
+        kept = estimator.survival(spacings_ns, counts, no_lag, pair.coupling_MHz).background[..., 0]
+        each_count = np.resize(counts, lengths_us.size)
+        decay = qubit_decay(Values(experiment), qubit, 1e-6 * lengths_us.ravel(), each_count)
+        amplitude = _USUAL_PARTNER * np.maximum(kept, 0) * np.exp(-decay.reshape(kept.shape))
+        slopes = (amplitude * 2 * np.pi * periods) ** 2 / 6 * is_allowed
+        one_shot = 4 * light.bright.sum() / light.steps[qubit] ** 2
+        shot_s = 1e-6 * (lengths_us + experiment.readout.overhead_us)
+        rates = slopes / (one_shot * shot_s)
+        for band in np.array_split(np.arange(len(spacings)), min(_BANDS, len(spacings))):
+            if (best := rates[band].max()) > 0:
+                spacing, count = np.argwhere(rates[band] == best)[0]
+                train = Train(int(counts[count]), int(spacings[band[spacing]]))
+                found.append(CouplingSetting(qubit, train, float(1 / best)))
+    found.sort(key=lambda each: each.variance_s)
+
+    def distortion(setting: CouplingSetting) -> float:
+        return _distortion(pair, pulser, setting.qubit, setting.train)
+
+    clean = (each for each in found if distortion(each) < _CLEAN)
+    chosen = next(clean, None) or min(found, key=distortion, default=None)
+    return chosen if chosen and distortion(chosen) < _USABLE else None
+
+
+@lru_cache(maxsize=1024)
+def _distortion(pair: Pair, pulser: Pulser, qubit: int, train: Train) -> float:
+    """How far the played curve lies from a sine at the pair's J: the rms miss over the amplitude.
+
+    At some spacings the pulses' errors on the nitrogen's lines add up, and bend the curve.
+    """
+    branches = _branches(qubit, train, pulser, 1)
+    program = Program(pair.field_mT, pair.lines_MHz, pulser.shape, branches)
+    value = _played_curve(pair, program, qubit)
+    sine = np.sin(np.pi * pair.coupling_MHz * _acting_times_us(program))
+    amplitude, offset = np.polyfit(sine, value, 1)
+    return float(np.std(value - offset - amplitude * sine) / (abs(amplitude) + 1e-9))
+
+
+def _played_curve(pair: Pair, program: Program, qubit: int) -> Array:
+    return np.array([-np.diff(play(pair, c)[0, :, qubit])[0] for c in phase_cycles_of(program)])
+
+
+def _branches(qubit: int, train: Train, pulser: Pulser, shots: int) -> tuple[Branch, ...]:
+    """Each delay has two, which read out with opposite phases. `shots` are those of all."""
+    delays = np.linspace(pulser.most_lag(train.spacing), pulser.pi_steps, _POINTS)
+    delays = np.unique(np.rint(delays)).astype(int)[::-1]
+    each = max(round(shots / (2 * len(delays))), 1)
+    return tuple(
+        Branch(each, coupling_pulses(qubit, train, delay, phase_deg, pulser))
+        for delay in delays.tolist()
+        for phase_deg in (0, 180)
+    )
+
+
+def coupling_program(programmer: Programmer, setting: CouplingSetting, seconds: float) -> Program:
+    pulser, train = programmer.pulser, setting.train
+    overhead_us = programmer.experiment.readout.overhead_us
+    shot_s = 1e-9 * train.duration * pulser.step_ns + 1e-6 * overhead_us
+    branches = _branches(setting.qubit, train, pulser, round(seconds / shot_s))
+    labels = {"about": "The pair's coupling", "field": programmer.number}
+    return Program(programmer.asked_mT, programmer.pair.lines_MHz, pulser.shape, branches, labels)
+
+
+def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
+    """From a program of `coupling_program` with its counts. `steps` are the photons a shot that
+    each NV loses when it is flipped. Only J's size is found.
+
+    Real pulses slow the sine by some per cent. The player says by how much, and that is undone.
+    """
+    qubit, times_us = int(program.branches[0].pulses[0, QUBIT]) - 1, _acting_times_us(program)
+    photons, errors = (each.reshape(-1, 2) / steps[qubit] for each in light_of(program))
+    value, error = photons[:, 0] - photons[:, 1], np.hypot(*errors.T)
+    fit = _fit_sine(times_us, value, error)
+    bias = 0.0
+    if fit.error < _ROUGH * fit.value:
+        played = _played_curve(replace(pair, measured_coupling_kHz=1e3 * fit.value), program, qubit)
+        bias = float(np.clip(_fit_sine(times_us, played, error).value / fit.value - 1, -0.1, 0.1))
+    error_MHz = np.hypot(fit.error, np.hypot(_MODEL_ERROR, bias / 2) * fit.value)
+    fine_us = np.linspace(0, times_us.max(), 300)
+    curve = Curve(
+        title="The pair's coupling",
+        x_label="Time in which it acts (µs)",
+        y_label=f"Signal of NV {qubit + 1}",
+        x=times_us,
+        y=value,
+        error=error,
+        fit_x=fine_us,
+        fit_y=_sine(fit, fine_us),
+    )
+    return Coupling(1e3 * fit.value / (1 + bias), 1e3 * float(error_MHz), curve)
+
+
+def _sine(fit: ScanFit, times_us: Array) -> Array:
+    return fit.offset + fit.amplitude * np.sin(np.pi * fit.value * times_us)
+
+
+def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
+    """Its value is J in MHz, and its amplitude has either sign."""
+    highest_MHz = (len(times_us) - 1) / np.ptp(times_us)  # two points for each period
+    trials_MHz = np.linspace(0, highest_MHz, 3000)
+    shapes = np.sin(np.pi * np.outer(trials_MHz, times_us))
+    rising, falling = (
+        scanned_fit(trials_MHz, sign * shapes, value, error, _AMPLITUDES) for sign in (1, -1)
+    )
+    fits = [rising, falling._replace(amplitude=-falling.amplitude)]
+    chi2 = [np.sum(((_sine(each, times_us) - value) / error) ** 2) for each in fits]
+    best = fits[int(np.argmin(chi2))]
+    if abs(chi2[0] - chi2[1]) < 9:  # the other sign fits too, with another J
+        return best._replace(error=float(np.hypot(best.error, rising.value - falling.value)))
+    return best
+
+
+def _acting_times_us(program: Program) -> Array:
+    """∫ f₁ f₂ dt for each pair of branches. The product changes sign at every π pulse of either
+    NV, and those are all pulses but the first and the last."""
+    times_us = []
+    for branch in program.branches[::2]:
+        centres_ns = branch.pulses[:, START_NS] + branch.pulses[:, LENGTH_NS] / 2
+        waits_us = 1e-3 * np.diff(centres_ns)
+        times_us.append(waits_us[::2].sum() - waits_us[1::2].sum())
+    return np.array(times_us)

@@ -1,0 +1,99 @@
+"""A Rabi program for each NV, and the drive that its counts give.
+
+Each branch turns one NV by k × 90°, with the same pulses as every other program. If the true angle
+is g times the one asked for, the NV's chance of level 0 is about (1 + cos(g k π/2)) / 2. Short
+branches tell which g it is, and long ones tell it finely.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.campaign.curves import Curve, scanned_fit
+from magloc_core.model.basics import Array
+from magloc_core.model.programs import ANGLE_DEG, Branch, Program
+from magloc_core.physics.light import Light
+from magloc_core.pulses.compiler import turning_pulses
+from magloc_core.pulses.counts import light_of
+from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.programmer import Programmer
+
+#: Neighbours are a quarter period apart, so one of them always lies on a flank.
+_QUARTER_TURNS = np.array([0, 1, 2, 3, 5, 7, 8, 9, 15, 16, 17, 23, 24, 25])
+_GAINS = np.linspace(0.6, 1.4, 801)
+#: About the cosine's g, the player is asked at these gains. It knows that the nitrogen's lines
+#: lie off the tone, which speeds the turning by about 1%.
+_PLAYED_OFFSETS = np.linspace(-0.04, 0.03, 5)
+_ROUGH = 0.015  # with a larger error the cosine is good enough
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    gain: float  # the true angle over the one asked for
+    error: float
+    step: float  # the photons a shot that the NV loses when it is flipped
+    step_error: float
+    curve: Curve
+
+
+def rabi_program(programmer: Programmer, qubit: int, shots: int) -> Program:
+    """With so many shots in all."""
+    each = max(shots // len(_QUARTER_TURNS), 1)
+    longest_ns = 1e3 * (programmer.experiment.plan.max_branch_us or np.inf)
+    most_pulses = programmer.experiment.plan.max_pulses
+    every = (Branch(each, turning_pulses(qubit, k, programmer.pulser)) for k in _QUARTER_TURNS)
+    branches = tuple(
+        branch
+        for index, branch in enumerate(every)
+        if index < 5 or (branch.duration_ns <= longest_ns and len(branch.pulses) <= most_pulses)
+    )
+    labels = {"about": f"Rabi oscillation of NV {qubit + 1}", "field": programmer.number}
+    lines_MHz, shape = programmer.pair.lines_MHz, programmer.pulser.shape
+    return Program(programmer.asked_mT, lines_MHz, shape, branches, labels)
+
+
+def rabi_shots(light: Light, qubit: int, error: float) -> float:
+    """For that error of the gain. The light moves by step × (kπ/4) sin(g k π/2) for each unit."""
+    slopes = light.steps[qubit] * _QUARTER_TURNS * np.pi / 4
+    return float(light.bright.sum() / (np.mean(slopes**2) / 2) / error**2)
+
+
+def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
+    """From a Rabi program with its counts."""
+    angles = np.radians([branch.pulses[:, ANGLE_DEG].sum() for branch in program.branches])
+    photons, error = light_of(program)
+
+    def flipped(gain: Array | float, angles: Array) -> Array:
+        return (1 - np.cos(np.multiply.outer(gain, angles))) / 2
+
+    fit = rough = scanned_fit(_GAINS, -flipped(_GAINS, angles), photons, error, (0, np.inf))
+    if rough.error < _ROUGH:
+        gains = rough.value + np.linspace(_PLAYED_OFFSETS[0], _PLAYED_OFFSETS[-1], 701)
+        shapes = _played_shapes(programmer, qubit, program, rough.value, gains)
+        fit = scanned_fit(gains, shapes, photons, error, (0, np.inf))
+    fine = np.linspace(0, angles.max(), 300)
+    curve = Curve(
+        title=f"Drive of NV {qubit + 1}",
+        x_label="Angle asked for (turns)",
+        y_label="Photons a shot",
+        x=angles / (2 * np.pi),
+        y=photons,
+        error=error,
+        fit_x=fine / (2 * np.pi),
+        fit_y=rough.offset - rough.amplitude * flipped(rough.value, fine),
+    )
+    return Drive(fit.value, fit.error, fit.amplitude, fit.amplitude_error, curve)
+
+
+def _played_shapes(
+    programmer: Programmer, qubit: int, program: Program, near: float, gains: Array
+) -> Array:
+    """Each branch's light in units of that NV's step, (gains, branches). It is played at five
+    gains, and a polynomial goes through those."""
+    errors = [(own, own, 0.0, 0.0) for own in (near - 1 + _PLAYED_OFFSETS).tolist()]
+    light = Light.of(programmer.experiment)
+    played = np.empty((len(errors), len(program.branches)))
+    for cycle in phase_cycles_of(program):
+        played[:, list(cycle.branch_indices)] = light.photons(play(programmer.pair, cycle, errors))
+    coefficients = np.polyfit(_PLAYED_OFFSETS, played / light.steps[qubit], len(errors) - 1)
+    return np.vander(gains - near, len(errors)) @ coefficients

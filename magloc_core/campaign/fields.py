@@ -1,0 +1,87 @@
+"""One setting of the magnet, and all that a run has measured there."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.campaign.coupling import Coupling
+from magloc_core.campaign.drives import Drive
+from magloc_core.campaign.rows import Row
+from magloc_core.model.basics import Array
+from magloc_core.model.calibrated import with_doubtful_field
+from magloc_core.model.corrections import Corrections, in_visit
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import length
+from magloc_core.model.programs import Program
+from magloc_core.model.setup import Field
+from magloc_core.pulses.pair import pair_in
+
+LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
+#: What a run's Rabi programs aim at, and what is allowed for the drive's wander afterwards.
+DRIVE_ERROR, _DRIVE_WANDER = 0.004, 0.003
+_DRIVE_ERROR_STEP = 0.0025  # errors are rounded to this, so that like programs are played once
+
+
+def in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
+    """With these fields, each free to be where its lines say."""
+    experiment = experiment.with_fields(fields)
+    for index in (index for index, field in enumerate(fields) if field.odmr_MHz):
+        experiment = with_doubtful_field(experiment, index)
+    return experiment
+
+
+def rounded_drive_error(error: float) -> float:
+    return min(round(_DRIVE_ERROR_STEP * round(error / _DRIVE_ERROR_STEP + 0.2), 6), 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """It starts with a measurement of the lines."""
+
+    lab_time_s: float
+    shifts_MHz: Array  # of each NV's line, since the first visit
+    strength_ratio: float  # likewise
+    error_MHz: float
+
+    @classmethod
+    def of(cls, stated: Experiment, first: Field, now: Field, lab_time_s: float) -> "Visit":
+        before, after = (pair_in(in_fields(stated, [each]), 0) for each in (first, now))
+        shifts_MHz = np.subtract(after.lines_MHz, before.lines_MHz).round(4)
+        ratio = length(np.array(after.field_mT)) / length(np.array(before.field_mT))
+        return cls(lab_time_s, shifts_MHz, round(float(ratio), 7), now.odmr_err_MHz)
+
+
+@dataclass(eq=False)
+class MeasuredField:
+    field: Field  # as it was asked for, with its first lines and with the pair's coupling
+    visits: list[Visit]
+    number: int | None = None  # a field gets it with its first programs, and keeps it
+    has_left: bool = False  # whether the magnet has been elsewhere since the last lines
+    is_lost: bool = False  # the magnet came back too far from it
+    drives: tuple[Drive, ...] = ()  # one for each NV, once they are good enough
+    drives_at_s: float = 0.0  # when they were last measured
+    coupling: Coupling | None = None
+    #: By their purpose: calibration programs whose counts are not yet enough, and how often each
+    #: calibration has been played since it was last good enough.
+    unfinished: dict[str, list[Program]] = dataclasses.field(default_factory=dict)
+    attempts: dict[str, int] = dataclasses.field(default_factory=dict)
+    rows: dict[tuple[object, ...], Row] = dataclasses.field(default_factory=dict)
+    brightest: float = 0.0  # the bright reference's best level here, in photons a shot
+
+    @property
+    def rows_in_use(self) -> list[Row]:
+        return [row for row in self.rows.values() if row.is_used]
+
+    @property
+    def corrections(self) -> Corrections:
+        """For a program that is played now."""
+        visit = self.visits[-1]
+        error = max((drive.error for drive in self.drives), default=DRIVE_ERROR)
+        return Corrections(
+            angle_factors=tuple(round(1 / drive.gain, 4) for drive in self.drives) or (1.0, 1.0),
+            shifts_MHz=tuple(visit.shifts_MHz.tolist()),
+            drive_err=rounded_drive_error(float(np.hypot(max(error, DRIVE_ERROR), _DRIVE_WANDER))),
+            strength_ratio=visit.strength_ratio,
+            visit_shares=in_visit(len(self.visits) - 1),
+        )

@@ -1,0 +1,54 @@
+"""The fits of a run's evidence. Each is kept until the rows or the fields change."""
+
+import numpy as np
+
+from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.fields import in_fields
+from magloc_core.model.basics import Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.planning.next_step.belief import Belief, fitted_belief, rough_belief
+from magloc_core.solve.locating import locate_as_stated
+from magloc_core.solve.result import Localization
+
+
+class Fits:
+    """Lines that are measured again and Rabi programs change no fit, and are most requests."""
+
+    def __init__(self, stated: Experiment, evidence: Evidence) -> None:
+        self._stated = stated
+        self._evidence = evidence
+        self._belief: tuple[object, Belief] | None = None
+        self._located: tuple[object, Localization] | None = None
+
+    def rough(self, progress: Progress) -> Belief:
+        evidence = self._evidence
+        experiment = evidence.experiment if evidence.fields else self._stated
+        return rough_belief(experiment, evidence.measurements(), progress)
+
+    def belief(self, progress: Progress) -> Belief:
+        evidence = self._evidence
+        key = [each.field for each in evidence.fields], evidence.rows
+        if self._belief is None or self._belief[0] != key:
+            self._belief = (
+                key,
+                fitted_belief(evidence.experiment, evidence.measurements(), progress),
+            )
+        return self._belief[1]
+
+    def located(self, progress: Progress) -> Localization:
+        """What `locate` gives, before its review. Fields that were only tried are left out."""
+        evidence = self._evidence
+        fields = [each.field for each in evidence.numbered_fields]
+        if self._located is None or self._located[0] != (fields, evidence.rows):
+            experiment = in_fields(self._stated, fields)
+            result = locate_as_stated(experiment, evidence.measurements(), progress)
+            self._located = (fields, evidence.rows), result
+        return self._located[1]
+
+
+def error_of(result: Localization) -> float:
+    """The root-mean-square error of the best candidate, over all its sources."""
+    if not result.candidates or result.candidates[0].error_nm is None:
+        return np.inf
+    best = result.candidates[0]
+    return float(np.linalg.norm([each.error_nm for each in best.sources] or best.error_nm))  # type: ignore[arg-type]

@@ -1,0 +1,94 @@
+"""A program's counts, added up over its repeats, and how those repeats scatter.
+
+So a result costs the same however many came before.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.corrections import Corrections, labelled
+from magloc_core.model.programs import Program
+from magloc_core.solve.inference.statistics import is_improbable
+
+_SCATTER_LEVEL = 0.05  # the errors grow if chance gives so much scatter less often
+#: Of a coherence. More is no drift but a fault, and wider errors must not hide its misfit.
+_MOST_EXCESS = 0.03
+
+
+def summed(program: Program, earlier: Program | None) -> Program:
+    """With the shots and the counts of both."""
+    if earlier is None:
+        return program
+    branches = (
+        dataclasses.replace(a, shots=a.shots + b.shots, counts=(a.counts or 0) + (b.counts or 0))
+        for a, b in zip(program.branches, earlier.branches, strict=True)
+    )
+    return dataclasses.replace(earlier, branches=tuple(branches))
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    program: Program  # as the NVs got it, with all shots and counts so far
+    angle_factors: tuple[float, ...]  # with which the lab was asked for it
+    drive_err: float
+    visit_shots: Array
+    strength_sum: float  # Σ shots × strength ratio
+    #: Over the repeats, with the weights w = 1/error²: their count, Σw, Σw², Σw·value, Σw·value².
+    sums: Array
+    is_used: bool = True
+
+    @classmethod
+    def of(cls, program: Program, corrections: Corrections, value: float, error: float) -> "Row":
+        """From one repeat. An infinite error leaves it out of the scatter."""
+        shots, w = sum(branch.shots for branch in program.branches), error**-2
+        return cls(
+            program=program,
+            angle_factors=corrections.angle_factors,
+            drive_err=corrections.drive_err,
+            visit_shots=shots * corrections.all_visit_shares,
+            strength_sum=shots * corrections.strength_ratio,
+            sums=np.array([w > 0, w, w**2, w * value, w * value**2]),
+        )
+
+    def after(self, earlier: "Row | None") -> "Row":
+        if earlier is None:
+            return self
+        return dataclasses.replace(
+            earlier,
+            program=summed(self.program, earlier.program),
+            visit_shots=self.visit_shots + earlier.visit_shots,
+            strength_sum=self.strength_sum + earlier.strength_sum,
+            sums=self.sums + earlier.sums,
+        )
+
+    def for_fit(self, field_number: int, excess: float) -> Program:
+        """Labelled with all that a fit needs to know. `excess` is each repeat's."""
+        shots, (_, weight, squares, _, _) = self.visit_shots.sum(), self.sums
+        corrections = Corrections(
+            drive_err=self.drive_err,
+            strength_ratio=round(self.strength_sum / shots, 7),
+            visit_shares=tuple(np.trim_zeros(self.visit_shots / shots, "b").round(4).tolist()),
+            excess_err=round(excess * float(np.sqrt(squares) / weight if weight else 1), 5),
+        )
+        labels = {**self.program.other_keys, "field": field_number}
+        labels |= {} if self.is_used else {"use": False}
+        return labelled(dataclasses.replace(self.program, other_keys=labels), corrections)
+
+
+def excess_scatter(rows: Iterable[Row], level: float = _SCATTER_LEVEL) -> float:
+    """The standard deviation by which each repeat's coherence wanders beyond its counts' error.
+
+    It is DerSimonian and Laird's estimate, pooled over the rows: with the scatter
+    Q = Σ w (value − mean)², its square is (Q − degrees of freedom) / Σ (Σw − Σw²/Σw).
+    """
+    sums = np.array([row.sums for row in rows if row.is_used and row.sums[0] > 1]).reshape(-1, 5)
+    repeats, weight, squares, first_moment, second_moment = sums.T
+    scatter, freedom = np.sum(second_moment - first_moment**2 / weight), np.sum(repeats - 1)
+    if not freedom or not is_improbable(float(scatter), int(freedom), level):
+        return 0.0
+    excess = np.sqrt((scatter - freedom) / np.sum(weight - squares / weight))
+    return min(float(excess), _MOST_EXCESS)

@@ -1,0 +1,140 @@
+"""What a run has learnt of its bench, for its status and for the window."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from magloc_core.campaign.calibrating import USABLE_COUPLING
+from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.fields import MeasuredField
+from magloc_core.model.basics import Array, Notice, no_progress
+from magloc_core.model.measurements import PAIR_SCALE, CountTable, Settings
+from magloc_core.model.wording import listed
+from magloc_core.physics.forward import ForwardModel, Rows
+from magloc_core.physics.readout import qubit_decay
+from magloc_core.planning.next_step.belief import Belief
+from magloc_core.pulses.counts import played_rows
+
+#: A value, and the curve that it came from if it has one of its own.
+Finding = tuple[Measured, Curve | None]
+_CHECKS = {
+    "lines": "the lines",
+    "drive": "both drives",
+    "coupling": "the pair's coupling",
+    "rows": "the pair's scale",
+}
+
+
+def field_findings(evidence: Evidence) -> Iterator[Finding]:
+    for field in evidence.numbered_fields:
+        for qubit, drive in enumerate(field.drives, 1):
+            yield Measured("drive", drive.gain, drive.error, field.number, qubit), drive.curve
+            yield Measured("light_step", drive.step, drive.step_error, field.number, qubit), None
+        own, found = field.field, field.coupling
+        if found is not None and found.error_kHz <= USABLE_COUPLING * found.kHz:
+            coupling = Measured("pair_coupling_kHz", found.kHz, found.error_kHz, field.number)
+            yield coupling, found.curve
+        elif own.pair_coupling_kHz is not None:  # which the lab gave
+            value_kHz, error_kHz = abs(own.pair_coupling_kHz), own.pair_coupling_err_kHz
+            yield Measured("pair_coupling_kHz", value_kHz, error_kHz, field.number), None
+        if len(field.visits) > 1:
+            yield _drift(field)
+
+
+def _drift(field: MeasuredField) -> Finding:
+    """Of the NV whose line has moved most. The curve's line is what the tone followed."""
+    hours = np.array([visit.lab_time_s for visit in field.visits]) / 3600
+    errors_MHz = np.array([visit.error_MHz for visit in field.visits])
+    shifts_MHz = np.array([visit.shifts_MHz for visit in field.visits])
+    visit, qubit = np.unravel_index(np.abs(shifts_MHz).argmax(), shifts_MHz.shape)
+    own_MHz, error_MHz = shifts_MHz[:, qubit], float(np.hypot(errors_MHz[0], errors_MHz[visit]))
+    curve = Curve(
+        title=f"Line of NV {qubit + 1}",
+        x_label="Lab time (h)",
+        y_label="Shift (MHz)",
+        x=hours,
+        y=own_MHz,
+        error=errors_MHz,
+        fit_x=np.repeat(hours, 2)[1:],
+        fit_y=np.repeat(own_MHz, 2)[:-1],
+    )
+    largest_MHz = float(own_MHz[visit])
+    return Measured("line_drift_MHz", largest_MHz, error_MHz, field.number, int(qubit) + 1), curve
+
+
+@np.errstate(all="ignore")
+def blank_findings(evidence: Evidence, belief: Belief) -> Iterator[Finding]:
+    """The pair's scale and each T2 that has blanks. They are fitted along with the position.
+
+    Each point is a blank's coherence, divided by all else that the fit puts into that blank.
+    """
+    for table in evidence.measurements().parts:
+        assert isinstance(table, CountTable) and table.error is not None
+        if not table.used.any():
+            return
+        rows = played_rows(belief.experiment, table, no_progress)
+        model = ForwardModel(belief.experiment, Rows.of_coherences(rows), belief.ranges)
+        predicted = model.predict(belief.trials).mean(axis=0)
+        ratio, error = (each[table.used] / predicted for each in (table.value, table.error))
+        if PAIR_SCALE in belief.table.parameters and (own := rows.is_blank & rows.is_gated).any():
+            scale = _fitted(belief, PAIR_SCALE, "pair_scale")
+            fields, ends = rows.field[own], np.array([0.5, rows.field.max() + 0.5])
+            points = scale.value * ratio[own], scale.value * error[own]
+            labels = "Two-qubit blanks", "Field", "Scale"
+            yield scale, Curve(*labels, fields, *points, ends, np.full(2, scale.value))
+        for qubit in (0, 1):
+            own, key = rows.is_blank & (rows.coherence == qubit), f"qubit.{qubit + 1}.t2_us"
+            if key in belief.table.parameters and own.any():
+                curve = _decay_curve(model, belief, qubit, rows[own], ratio[own], error[own])
+                yield _fitted(belief, key, "t2_us", qubit + 1), curve
+
+
+def _fitted(belief: Belief, key: str, quantity: str, qubit: int | None = None) -> Measured:
+    values = belief.table.values(key, belief.theta)
+    error = float(values.std()) or float(np.max(belief.table.parameters[key].error or 0))
+    return Measured(quantity, float(values.mean()), error, None, qubit)
+
+
+def _decay_curve(
+    model: ForwardModel, belief: Belief, qubit: int, rows: Settings, ratio: Array, error: Array
+) -> Curve:
+    values = model.stated.trying(belief.trials)
+
+    def kept(duration_ns: Array, pulses: Array) -> Array:
+        return np.exp(-qubit_decay(values, qubit, 1e-9 * duration_ns, pulses)).mean(axis=1)
+
+    fine_ns, expected = (
+        np.linspace(0, 1.2 * rows.duration_ns.max(), 60),
+        kept(rows.duration_ns, rows.pulses),
+    )
+    return Curve(
+        title=f"Blanks of NV {qubit + 1}",
+        x_label="Length of the train (µs)",
+        y_label="Coherence",
+        x=1e-3 * rows.duration_ns,
+        y=expected * ratio,
+        error=expected * error,
+        fit_x=1e-3 * fine_ns,
+        fit_y=kept(fine_ns, fine_ns / rows.tau_ns.mean()),
+    )
+
+
+def checks_notice(evidence: Evidence) -> Notice:
+    """What the run measured again before it gave up."""
+    done = []
+    for purpose, name in _CHECKS.items():
+        numbers = sorted({f.number for f, own in evidence.checked if own == purpose and f.number})
+        if numbers:
+            fields = "field" if len(numbers) == 1 else "fields"
+            done.append(f"{name} in {fields} {listed(numbers, conjunction='and')}")
+    if done:
+        message = f"The run measured again {'; '.join(done)}. That did not mend the fit."
+    elif evidence.rounds_of_checks:
+        message = (
+            f"The run measured {listed(_CHECKS.values(), conjunction='and')} again after "
+            f"{evidence.rounds_of_checks} earlier misfits, but the misfit has come back."
+        )
+    else:
+        message = "No lab time was left to measure the calibrations again. Give the run more."
+    return Notice("calibrations_checked", message)

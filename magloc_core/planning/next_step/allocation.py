@@ -1,0 +1,146 @@
+"""The best use of the time that is still to come, over all rows of all fields.
+
+The belief's samples are summed up by a few principal components z, which are independent and have
+variance 1. Each row's value is regressed on them as a·z, and the position as B z. That weighs
+rivals, bends and saturation alike. Measuring rows with the precisions w then leaves the position
+the variance
+
+    Tr[B (1 + Σ w a aᵀ)⁻¹ Bᵀ]
+
+Making that least is an A-optimal design. It also values a row that only pins down T2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.planning.next_step.belief import Belief
+from magloc_core.planning.next_step.forecasts import Forecast
+
+_COMPONENTS = 48  # far more than the values in doubt, and far fewer than the samples
+_POSITION_WEIGHT = 10  # each coordinate counts as so many rows, so that the components hold it
+#: The weakest rows are dropped in stages, for speed: so many rounds, and so many rows are kept.
+_STAGES = ((25, 120), (25, 36), (30, 20))
+_STEP_POWER = 0.6  # ½ is known to converge and 1 can oscillate; this is a little quicker than ½
+_LONGEST_FACTOR = 1e3  # beyond so many times a plan's length, an error counts as out of reach
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Rows, of any fields. Each array has an entry for each."""
+
+    loadings: Array  # a, of the shape (rows, components)
+    variance_s: Array  # of one second's measuring
+    floor: Array  # the variance that no time beats
+    spent_s: Array
+    field: Array  # its index
+    row: Array  # its index in that field's offer
+
+    def __getitem__(self, rows: Array) -> "Options":
+        return Options(*(values[rows] for values in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Options"]) -> "Options":
+        return cls(*map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True)))
+
+    def added_precision(self, times_s: Array) -> Array:
+        """After the time t in all, a row has the precision 1 / (variance_s/t + floor)."""
+        after, before = (
+            time_s / (self.variance_s + self.floor * time_s)
+            for time_s in (self.spent_s + times_s, self.spent_s)
+        )
+        return after - before
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    options: Options
+    times_s: Array
+    variance_nm2: float  # of the position, afterwards
+    rate: float  # what one more second would take from that, in nm²/s
+
+    def in_field(self, field: int) -> "Allocation":
+        own = self.options.field == field
+        return replace(self, options=self.options[own], times_s=self.times_s[own])
+
+
+class Design:
+    """The regression for one belief, and the allocations that follow from it."""
+
+    def __init__(self, belief: Belief, forecasts: Sequence[Forecast]) -> None:
+        places_nm = belief.places_nm - belief.places_nm.mean(axis=0)
+        of_rows = [each.value[each.is_usable] for each in forecasts]
+        signals = np.vstack(of_rows + [places_nm.T] * _POSITION_WEIGHT)  # (signals, samples)
+        signals = signals - signals.mean(axis=1, keepdims=True)
+        signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-12
+        strongest = np.linalg.eigh(signals.T @ signals)[1][:, -_COMPONENTS:]
+        #: What turns a centred value of each sample into its loadings, (samples, components).
+        self._regression = strongest / np.sqrt(len(places_nm))
+        self._of_position = self._regression.T @ places_nm  # Bᵀ
+        self.variance_nm2 = belief.error_nm**2
+        self._unexplained_nm2 = max(self.variance_nm2 - float(np.sum(self._of_position**2)), 0)
+
+    def options(self, forecast: Forecast, first_field: int, spent_s: Array | float = 0) -> Options:
+        """What the components leave out of a row's value counts as part of its floor."""
+        value = forecast.value[forecast.is_usable]
+        loadings = (value - value.mean(axis=1, keepdims=True)) @ self._regression
+        rest = np.maximum(value.var(axis=1) - np.sum(loadings**2, axis=1), 0)
+        field, row = np.nonzero(forecast.is_usable)
+        variance_s, floor, spent = (
+            np.broadcast_to(each, forecast.is_usable.shape)[field, row]
+            for each in (forecast.variance_s, forecast.floor, spent_s)
+        )
+        return Options(loadings, variance_s, floor + rest, spent, first_field + field, row)
+
+    def _covariances(self, options: Options, times_s: Array) -> Array:
+        """Of each component with the position after these times: (1 + Σ w a aᵀ)⁻¹ Bᵀ."""
+        weighted = options.loadings.T * options.added_precision(times_s)
+        information = np.eye(len(weighted)) + weighted @ options.loadings
+        return np.linalg.solve(information, self._of_position)
+
+    def variance_after(self, options: Options, times_s: Array) -> float:
+        explained_nm2 = np.sum(self._of_position * self._covariances(options, times_s))
+        return float(explained_nm2) + self._unexplained_nm2
+
+    def _rates(self, options: Options, times_s: Array) -> Array:
+        """What one more second on each row takes from the variance: |aᵀ covariances|² dw/dt."""
+        total_s = options.spent_s + times_s
+        slopes = options.variance_s / (options.variance_s + options.floor * total_s) ** 2
+        covariances = options.loadings @ self._covariances(options, times_s)
+        return slopes * np.sum(covariances**2, axis=1) + 1e-300
+
+    def promise(self, options: Options, plan: Allocation, seconds: float) -> Array:
+        """What so long on each of these rows alone would take from the variance after a plan."""
+        covariances = options.loadings @ self._covariances(plan.options, plan.times_s)
+        precision = options.added_precision(np.full(len(options), seconds))
+        return precision * np.sum(covariances**2, axis=1)
+
+    def allocate(self, options: Options, seconds: float) -> Allocation:
+        """By the multiplicative algorithm: each row's time grows with a power of its rate, until
+        all rows in use have the same rate."""
+        times_s = np.full(len(options), seconds / len(options))
+        for rounds, kept in _STAGES:
+            for _ in range(rounds):
+                rates = self._rates(options, times_s)
+                times_s = times_s * (rates / rates.max()) ** _STEP_POWER
+                times_s *= seconds / times_s.sum()
+            best = np.sort(np.argsort(-times_s)[:kept])
+            rate = float(rates @ times_s / seconds)
+            options, times_s = options[best], times_s[best] * seconds / times_s[best].sum()
+        return Allocation(options, times_s, self.variance_after(options, times_s), rate)
+
+    def seconds_to(self, plan: Allocation, variance_nm2: float) -> float:
+        """With the plan's shares, to about 1%. Infinite if it is out of reach."""
+        if self.variance_after(plan.options, _LONGEST_FACTOR * plan.times_s) > variance_nm2:
+            return np.inf
+        low, high = -np.log(_LONGEST_FACTOR), np.log(_LONGEST_FACTOR)
+        for _ in range(10):
+            middle = (low + high) / 2
+            after_nm2 = self.variance_after(plan.options, np.exp(middle) * plan.times_s)
+            low, high = (low, middle) if after_nm2 < variance_nm2 else (middle, high)
+        return float(np.exp(high) * plan.times_s.sum())

@@ -1,0 +1,190 @@
+"""Once there is a rough position: the next batch, a new field to try, or the end.
+
+All the time that the target still needs is shared out over the rows of all fields. The next batch
+is the part of that plan in one field.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress
+from magloc_core.model.geometry import cross, even_directions, length, normal_pair, unit
+from magloc_core.planning.next_step.allocation import Allocation, Design, Options
+from magloc_core.planning.next_step.belief import Belief
+from magloc_core.planning.next_step.forecasts import in_directions
+from magloc_core.planning.next_step.offers import Offer, is_full
+from magloc_core.planning.next_step.situation import Situation
+from magloc_core.pulses.catalogue import counts_up_to
+
+SHORTEST_BATCH_S = 1.0
+#: A batch's length, as shares of the time so far. A longer one would act on a stale belief, and
+#: shorter ones would creep up to the target.
+_MOST_BATCH_SHARE, _LEAST_BATCH_SHARE = 0.3, 0.04
+_TURNS_A_BATCH = 3  # so many times a turn's time is spent measuring, if the plan has it
+_FURTHEST_LOOK = 6.0  # times the time so far; beyond that the belief says little
+_LEAST_ROW_SHARE = 0.04  # of a batch; a smaller one is not worth its own program
+_REPLANS = 4  # after rows that turn out not to be quiet
+_FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of the variance
+
+_MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
+_DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
+_MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
+_LUCK = 0.3  # the chance that a new field is as quiet as hoped, as seen with ¹⁵N
+_MOST_TRYING_SHARE = 0.2  # of the whole time
+_OFF_PLANE = np.sin(np.radians(5))  # nearer to the axes' plane, lines fit a mirror field too
+#: Each unused field this near to a direction multiplies that direction's luck by this.
+_NEAR_COSINE, _AFTER_A_MISS = np.cos(np.radians(10)), 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    field: int  # its index
+    offer: Offer
+    times_s: Array  # on each row of the offer
+    error_after_nm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One of the first three."""
+
+    batch: Batch | None = None
+    direction: Array | None = None  # of a new field to try
+    ending: str = ""
+    needed_s: float = np.inf  # to reach the target, with the fields that are known
+
+
+class Chooser:
+    def __init__(self, situation: Situation, belief: Belief, progress: Progress) -> None:
+        self._situation = situation
+        self._belief = belief
+        self._progress = progress
+        self._plan = situation.stated.plan
+        self._offers: dict[int, Offer] = {}
+        self._is_short_of_time = False
+        for index, field in situation.open_fields.items():
+            progress(0.5)
+            if situation.left_s - field.wait_s < SHORTEST_BATCH_S:
+                self._is_short_of_time = True
+            elif (offer := Offer.of(field, situation, belief)) is not None:
+                self._offers[index] = offer.without_idle_blanks(belief)
+
+    def step(self, error_nm: float, field: int | None = None, may_end: bool = True) -> Step:
+        """`error_nm` may exceed the belief's, if the whole fit has said so. With a `field` that
+        is ready for a batch, the batch is there if any row of it is usable."""
+        situation, spent_s = self._situation, self._situation.spent_s
+        if not any(each.forecast.is_usable.any() for each in self._offers.values()):
+            return Step(ending="time_spent" if self._is_short_of_time else "no_quiet_setting")
+        forecasts = [each.forecast for each in self._offers.values()]
+        self._design = design = Design(self._belief, forecasts)
+        goal_nm2 = design.variance_nm2 * min(situation.target_nm / error_nm, 1) ** 2
+        furthest = design.allocate(self._options(), _FURTHEST_LOOK * spent_s)
+        reach_s = design.seconds_to(furthest, goal_nm2)
+        needed_s = min(reach_s, situation.left_s)
+        ahead_s = np.clip(needed_s, _LEAST_BATCH_SHARE * spent_s, _FURTHEST_LOOK * spent_s)
+        ahead_s = situation.batch_s or float(ahead_s)  # a single step makes the most of its time
+        if (checked := self._checked_plan(ahead_s, field)) is None:
+            return Step(ending="no_quiet_setting")
+        plan, index = checked
+        if index != field:
+            trying_for_s = needed_s if np.isfinite(needed_s) else ahead_s
+            if (direction := self._worth_trying(plan, trying_for_s)) is not None:
+                return Step(direction=direction, needed_s=reach_s)
+            is_stuck = furthest.variance_nm2 > max(_FLOOR_GAIN * design.variance_nm2, goal_nm2)
+            if may_end and is_stuck and self._belief.has_signal and not self._is_short_of_time:
+                return Step(ending="floor")
+        return Step(self._batch(plan, index), needed_s=reach_s)
+
+    def _options(self) -> Options:
+        pairs = self._offers.items()
+        return Options.joined([self._design.options(o.forecast, k, o.spent_s) for k, o in pairs])
+
+    def _checked_plan(self, seconds: float, field: int | None) -> tuple[Allocation, int] | None:
+        """And the field to go to. Its rows there are played whole, and one that then disappoints
+        makes way for another."""
+        for attempt in range(_REPLANS + 1):
+            if not len(options := self._options()):
+                return None
+            plan = self._design.allocate(options, seconds)
+            index = (
+                field if field is not None and field in options.field else self._next_field(plan)
+            )
+            if plan.in_field(index).times_s.sum() < 1e-3 * seconds:
+                plan = self._design.allocate(options[options.field == index], seconds / 10)
+            own = plan.in_field(index)
+            rows = own.options.row[own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()]
+            self._offers[index] = checked = self._offers[index].checked(rows, self._progress)
+            if checked.forecast.is_usable[0, rows].all():
+                break
+            if attempt == _REPLANS - 1:
+                self._offers = {k: offer.only_known() for k, offer in self._offers.items()}
+        return plan, index
+
+    def _batch_s(self, own: Allocation, index: int) -> float:
+        situation, field = self._situation, self._situation.open_fields[index]
+        if situation.batch_s is not None:
+            return situation.batch_s
+        most_s = max(_MOST_BATCH_SHARE * situation.spent_s, _TURNS_A_BATCH * self._plan.turn_s)
+        wanted_s = max(own.times_s.sum(), _LEAST_BATCH_SHARE * situation.spent_s)
+        return float(min(wanted_s, most_s, field.longest_batch_s, situation.left_s - field.wait_s))
+
+    def _next_field(self, plan: Allocation) -> int:
+        """That whose batch the plan would miss most, for its time with the wait before it."""
+
+        def rate(index: int) -> float:
+            own = plan.in_field(index)
+            batch_s = self._batch_s(own, index)
+            times_s = plan.times_s * min(batch_s / (own.times_s.sum() + 1e-300), 1)
+            without_s = times_s * (plan.options.field != index)
+            missed_nm2 = self._design.variance_after(plan.options, without_s)
+            missed_nm2 -= self._design.variance_after(plan.options, times_s)
+            return missed_nm2 / (batch_s + self._situation.open_fields[index].wait_s)
+
+        return max(np.unique(plan.options.field).tolist(), key=rate)
+
+    def _batch(self, plan: Allocation, index: int) -> Batch:
+        own, offer = plan.in_field(index), self._offers[index]
+        is_kept = own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()
+        kept_s = own.times_s * is_kept * self._batch_s(own, index) / (own.times_s @ is_kept)
+        times_s = np.zeros(len(offer.rows))
+        times_s[own.options.row] = kept_s
+        after_nm2 = self._design.variance_after(own.options, kept_s)
+        return Batch(index, offer, times_s, float(np.sqrt(after_nm2)))
+
+    def _may_try(self, planned_s: float) -> bool:
+        situation, cost_s = self._situation, self._situation.new_field_s
+        fields = len(self._belief.experiment.fields)
+        return (
+            fields < _MOST_FIELDS
+            and situation.tries_in_a_row < (_MOST_TRIES if self._belief.is_unique else 1)
+            and not is_full(situation)
+            and cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
+            and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
+        )
+
+    def _worth_trying(self, plan: Allocation, needed_s: float) -> Array | None:
+        """How quiet a field is shows only in its lines. So a try is a lottery, and worth it if
+        the time that it may save outweighs its own."""
+        situation, seconds = self._situation, float(plan.times_s.sum())
+        if not self._may_try(seconds):
+            return None
+        known = self._belief.experiment.field_directions
+        first, normal = situation.stated.field_directions[0], cross(*situation.stated.qubit_axes)
+        directions = even_directions(_DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
+        directions = directions @ np.vstack([normal_pair(first), first])
+        counts = counts_up_to(min(self._plan.max_pulses, 256))[::2]
+        forecast = in_directions(self._belief, directions, counts, situation.light)
+        is_in_plane = np.abs(directions @ normal) < _OFF_PLANE * length(normal)
+        new = self._design.options(forecast.barring(is_in_plane[:, None]), len(known))
+        if not len(new):
+            return None
+        is_planned = np.isin(np.arange(len(known)), plan.options.field[plan.times_s > seconds / 50])
+        misses = np.sum(directions @ unit(known)[~is_planned].T > _NEAR_COSINE, axis=1)
+        luck = _LUCK * _AFTER_A_MISS ** misses[new.field - len(known)]
+        best = int(np.argmax(luck * self._design.promise(new, plan, seconds / 5)))
+        both = Options.joined([plan.options, new[new.field == new.field[best]]])
+        gained_nm2 = plan.variance_nm2 - self._design.allocate(both, seconds).variance_nm2
+        saved_s = min(gained_nm2 / plan.rate / seconds, 1) * needed_s
+        is_worth = luck[best] * saved_s > max(situation.new_field_s, 0.01 * situation.spent_s)
+        return directions[new.field[best] - len(known)] if is_worth else None

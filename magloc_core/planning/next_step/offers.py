@@ -1,0 +1,129 @@
+"""The rows that one measured field offers, and a batch of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magloc_core.model.basics import Array, InputError, Progress
+from magloc_core.model.measurements import PAIR_SCALE, Settings
+from magloc_core.model.programs import Program, lab_time_s
+from magloc_core.physics.readout import branch_ns, shot_time_s
+from magloc_core.planning.next_step.belief import Belief
+from magloc_core.planning.next_step.forecasts import Forecast, in_field
+from magloc_core.planning.next_step.situation import OpenField, Situation
+from magloc_core.pulses.blanks import LEAST_BLANK_BACKGROUND
+from magloc_core.pulses.catalogue import KINDS, is_quiet
+from magloc_core.pulses.compiler import Recipe
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.reading import layout_of
+
+_MOST_PROGRAMS = 96  # beyond so many distinct ones they are only repeated, which keeps a fit quick
+_LENGTH_MARGIN = 1.02  # for the clock's rounding
+
+
+def is_full(situation: Situation) -> bool:
+    return sum(len(each.played) for each in situation.open_fields.values()) >= _MOST_PROGRAMS
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """Its rows are those of the field's catalogue, and then its blanks."""
+
+    programmer: Programmer
+    rows: Settings
+    recipes: tuple[Recipe | None, ...]
+    forecast: Forecast
+    spent_s: Array
+    is_known: Array  # whether a row has been played whole, and is no longer an estimate
+
+    @classmethod
+    def of(cls, field: OpenField, situation: Situation, belief: Belief) -> "Offer | None":
+        """None where the pulses cannot be played at all."""
+        programmer, plan, readout = (
+            field.programmer,
+            situation.stated.plan,
+            situation.stated.readout,
+        )
+        try:
+            catalogues = programmer.catalogue, programmer.blanks
+        except InputError:  # such as an antenna that hardly drives an NV in this field
+            return None
+        rows = Settings.joined(each.settings for each in catalogues)
+        recipes = tuple(recipe for each in catalogues for recipe in each.recipes)
+        spent_s = np.zeros(len(rows))
+        assert rows.played is not None
+        for program in field.played:
+            if (row := _row_of(program, rows, recipes, programmer)) is not None:
+                rows.played[[row]] = programmer.played(program).played
+                spent_s[row] += lab_time_s([program], readout.overhead_us)
+        is_open = np.array([recipe is not None for recipe in recipes]) & is_quiet(rows)
+        is_open &= _LENGTH_MARGIN * branch_ns(readout, rows) <= 1e3 * (plan.max_branch_us or np.inf)
+        is_open &= rows.pulses <= plan.max_pulses
+        is_open &= ~rows.is_gated | (not programmer.has_doubtful_coupling)
+        if is_full(situation):
+            is_open &= spent_s > 0
+        forecast = in_field(belief, rows, situation.light).barring(~is_open)
+        return cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0)
+
+    def without_idle_blanks(self, belief: Belief) -> "Offer":
+        """A blank is of use only if what it measures is in doubt."""
+        open_keys = belief.table.parameters
+        is_wanted = self.rows.is_gated & (PAIR_SCALE in open_keys)
+        for qubit in (0, 1):
+            is_wanted |= (self.rows.coherence == qubit) & (f"qubit.{qubit + 1}.t2_us" in open_keys)
+        return replace(self, forecast=self.forecast.barring(self.rows.is_blank & ~is_wanted))
+
+    def checked(self, rows: Array, progress: Progress) -> "Offer":
+        """With these rows played whole, and barred if they are not quiet after all."""
+        is_known, is_barred = self.is_known.copy(), np.zeros(len(self.rows), bool)
+        for row in rows[~is_known[rows]].tolist():
+            progress(0.8)
+            is_known[row] = True
+            is_barred[row] = not is_quiet(self.programmer.played(self._program(row, 0)))[0]
+        return replace(self, forecast=self.forecast.barring(is_barred), is_known=is_known)
+
+    def only_known(self) -> "Offer":
+        return replace(self, forecast=self.forecast.barring(~self.is_known))
+
+    def opening_times_s(self, error: float) -> Array:
+        """One row of each kind, at the length that says most of its own value, until it has
+        `error`. That needs no position."""
+        (variance_s,), (is_usable,) = self.forecast.variance_s, self.forecast.is_usable
+        worth = np.where(is_usable, self.forecast.value[0].var(axis=1) / variance_s, -1)
+        by_kind = worth[~self.rows.is_blank].reshape(len(KINDS), -1)
+        best = by_kind.argmax(axis=1) + by_kind.shape[1] * np.arange(len(KINDS))
+        times_s = np.zeros(len(worth))
+        times_s[best] = variance_s[best] / error**2
+        return times_s * is_usable
+
+    def scale_times_s(self, error: float) -> Array:
+        """The two-qubit blank alone, until it has `error`."""
+        assert self.rows.played is not None
+        is_chosen = self.rows.is_blank & self.rows.is_gated
+        is_chosen &= self.rows.played["background"] > LEAST_BLANK_BACKGROUND
+        return is_chosen * self.forecast.variance_s[0] / error**2
+
+    def programs(self, times_s: Array) -> list[Program]:
+        """The longest first."""
+        readout = self.programmer.experiment.readout
+        shots = np.maximum(times_s / shot_time_s(readout, self.rows), 1)
+        rows = np.argsort(-times_s, kind="stable")[: np.count_nonzero(times_s)]
+        return [self._program(row, int(shots[row])) for row in rows.tolist()]
+
+    def _program(self, row: int, shots: int) -> Program:
+        recipe = self.recipes[row]
+        assert recipe is not None
+        return self.programmer.program(recipe, shots)
+
+
+def _row_of(
+    program: Program, rows: Settings, recipes: tuple[Recipe | None, ...], programmer: Programmer
+) -> int | None:
+    """The row that compiles to this very program, if there is one."""
+    layout = layout_of(program)
+    is_alike = (rows.coherence == layout.coherence) & (rows.pulses == layout.pulses)
+    for row in np.flatnonzero(is_alike & np.isclose(rows.tau_ns, layout.tau_ns)).tolist():
+        recipe = recipes[row]
+        if recipe and programmer.program(recipe).fingerprint == program.fingerprint:
+            return row
+    return None

@@ -1,0 +1,55 @@
+"""The scale of the two-qubit rows is fitted whenever the counts hold a blank that measures it."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import PAIR_SCALE, CountTable, Measurements
+from magloc_core.model.schema import replaced
+from magloc_core.physics.forward import baselines
+from magloc_core.physics.readout import pair_scale
+from magloc_core.physics.values import Values
+from magloc_core.pulses.counts import played_rows
+
+#: Of the prior. It is so wide that the blanks alone decide.
+_PRIOR_ERROR = 0.2
+_LEAST, _MOST = 0.05, 1.5
+
+
+def is_scale_stated(experiment: Experiment) -> bool:
+    """Whether the user has given it an error, a range, or the word that it is exact."""
+    return PAIR_SCALE in experiment.uncertainties or PAIR_SCALE in experiment.exact_keys
+
+
+def with_free_scale(experiment: Experiment, near: float | None = None) -> Experiment:
+    """Without `near`, about the value that the experiment expects."""
+    if is_scale_stated(experiment):
+        return experiment
+    value = float(pair_scale(Values(experiment))[0]) if near is None else near
+    placed = replaced(experiment, ("readout", "pair_scale"), round(value, 2))
+    return placed.with_uncertainty(PAIR_SCALE, _PRIOR_ERROR)
+
+
+def with_scale_of_blanks(
+    experiment: Experiment, measurements: Measurements, progress: Progress
+) -> Experiment:
+    """With the scale free, about what the two-qubit blanks read. Without any it is unchanged."""
+    if is_scale_stated(experiment):
+        return experiment
+    overlap = square = 0.0  # the sums of a weighted least-squares ratio
+    for table in measurements.parts:
+        if not isinstance(table, CountTable) or not table.used.any():
+            continue
+        assert table.error is not None
+        rows = played_rows(experiment, table, progress)
+        if (is_chosen := rows.is_blank & rows.is_gated).any():
+            readout = dataclasses.replace(experiment.readout, pair_scale=1.0)
+            expected = baselines(dataclasses.replace(experiment, readout=readout), rows[is_chosen])
+            value, error = (each[table.used][is_chosen] for each in (table.value, table.error))
+            overlap += float(np.sum(value * expected / error**2))
+            square += float(np.sum((expected / error) ** 2))
+    if not square:
+        return experiment
+    return with_free_scale(experiment, float(np.clip(overlap / square, _LEAST, _MOST)))
