@@ -16,7 +16,7 @@ def test_the_opening_example_ends_on_counts_and_a_drag_never_asks_the_player(lab
     assert np.linalg.norm(user.found_nm - user.source_nm) < 0.15
     played = []
     with monkeypatch.context() as patch:
-        patch.setattr(player._Run, "bright", lambda *_: played.append(1))
+        patch.setattr(player._Evolution, "level_zero", lambda *_: played.append(1))
         for z_nm in (5.5, 4.8, 4.2):
             user.document.move_source(np.array([1, 0, z_nm]), dragging=True)
             user.settle()
@@ -55,13 +55,13 @@ def test_programs_go_to_a_lab_and_their_counts_come_back(lab_user, tmp_path):
     fits = user.window.page("signals", "fits")
     user.settle()
     misses = np.concatenate([series.y for series in fits.residuals.chart.series[1:]])
-    assert len(misses) == 18 and 0.4 < np.std(misses) < 2.5
+    assert len(misses) == 21 and 0.4 < np.std(misses) < 2.5
     user.save_dialog_gives(tmp_path / "work.magloc")
     user.menu("Save")
-    assert len(ml.load_session(tmp_path / "work.magloc").measurements.parts[0].programs) == 18
+    assert len(ml.load_session(tmp_path / "work.magloc").measurements.parts[0].programs) == 21
 
 
-def test_stating_the_nitrogen_offers_tuning_which_can_be_cancelled_and_undone(user):
+def test_choosing_programs_offers_tuning_which_can_be_cancelled_and_undone(user):
     page = user.window.page("plan", "quiet_fields")
     user.settle()
     assert not page.controls.tune.isVisible() and "nitrogen" in page.plot.chart.note
@@ -71,6 +71,8 @@ def test_stating_the_nitrogen_offers_tuning_which_can_be_cancelled_and_undone(us
     user.type(user.row("plan", "max_pulses"), "64")
     for qubit in (0, 1):
         user.row("qubits", qubit, "nitrogen").editor.choice.choose("15N")
+    assert not user.document.experiment.plays_programs  # no edit switches that unasked
+    user.row("control", "pulses").editor.choice.choose("programs")
     user.settle()
     before = user.document.experiment
     assert page.plot.chart.heat is not None and before.qubits[1].nitrogen == "15N"

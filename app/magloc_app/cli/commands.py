@@ -324,6 +324,7 @@ def _plan(options: Namespace) -> None:
     columns = settings_columns(budget.settings)
     if (played := budget.settings.played) is not None:
         columns["background"] = played["background"].round(3)
+        columns["is_blank"] = budget.settings.is_blank
     notices = (*tuning.warnings, *budget.warnings) if tuning else budget.warnings
     if options.json:
         rows = [
@@ -370,7 +371,8 @@ def _run(options: Namespace) -> None:
     report(status := campaign.status)
     if status.state == "paused":
         _tell("Mend that, and run the same command again.")
-    run = {name: status.to_dict()[name] for name in ("state", "ending", "results", "errors")}
+    keys = ("state", "ending", "results", "errors", "calibration")
+    run = {name: status.to_dict()[name] for name in keys}
     run["hours"] = status.lab_time_s / 3600
     if not campaign.has_counts:
         empty = {"status": "underdetermined", "summary": status.summary, "candidates": []}
@@ -379,6 +381,12 @@ def _run(options: Namespace) -> None:
         return
     result = campaign.result()
     print(json.dumps(result.to_dict() | {"run": run}, indent=2) if options.json else result)
+    if status.calibration and not options.json:
+        print(
+            "Measured of the bench:",
+            *(f"  {m.name}: {m.text}" for m in status.calibration),
+            sep="\n",
+        )
     if options.save:
         folder = str(Path(options.folder).absolute()) if options.folder else ""
         stated = campaign.experiment if folder else experiment

@@ -34,6 +34,7 @@ def pulses_panel(workspace: Workspace) -> QWidget:
         lambda: workspace.page_wanted.emit(("plan", "programs")),
     )
     return stack(
+        Form(document, ("control",), "pulses"),
         Form(document, ("readout",), "pulse_length_ns", "clock_step_ns"),
         Form(document, ("control",), "shape", "drive_err", "detuning_err_MHz"),
         to_timeline,

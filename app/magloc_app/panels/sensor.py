@@ -50,6 +50,12 @@ def _more(document: Document, index: int) -> QWidget:
     return form
 
 
+def _light(document: Document, index: int) -> QWidget:
+    names = ("photons_per_shot", "contrast", "negative_share", "polarisation")
+    about = Text("For plans and simulated counts. A run measures what it needs of these.", "faint")
+    return stack(about, Form(document, ("qubits", index), *names))
+
+
 class _Provenance(QWidget):
     """The calibration that the qubits came from, if any."""
 
@@ -92,5 +98,6 @@ def sensor_panel(workspace: Editing) -> QWidget:
             Text(f"Qubit {index + 1}", "faint", bold=True),
             form,
             Fold("Kind, axis and decay", partial(_more, document, index), key=f"Qubit {index + 1}"),
+            Fold("Light and charge", partial(_light, document, index), key=f"Light {index + 1}"),
         ]
     return stack(_Provenance(document), *parts)

@@ -6,6 +6,7 @@ from functools import partial
 from PySide6.QtCore import QSize
 from PySide6.QtWidgets import QWidget
 
+from magloc_app.panels.bench import BenchPanel
 from magloc_app.panels.fields import field_panel
 from magloc_app.panels.pulses import pulses_panel
 from magloc_app.panels.scan_setup import scan_panel
@@ -76,6 +77,7 @@ _PANELS: dict[str, Callable[[Workspace], QWidget]] = {
     "Pulses": pulses_panel,
     "Readout": _readout_panel,
     "Simulation": _simulation_panel,
+    "Bench": BenchPanel,
     "Search": _search_panel,
 }
 PANEL_NAMES = tuple(_PANELS)

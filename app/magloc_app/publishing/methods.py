@@ -156,8 +156,11 @@ def _inference(result: Localization) -> str:
 
 
 RUN_METHODS = (
-    "MagLoc chose each measurement from the results before it. Each field's ODMR lines were "
-    "measured before its pulses were compiled. The lab time counts every shot, and the stated "
+    "MagLoc chose each measurement from the results before it. In each field it measured the "
+    "ODMR lines and each NV's drive before it compiled the pulses, and it measured the lines again "
+    "on each return. The pair's coupling came from a double-resonance program, and the scale of "
+    "the two-qubit rows from rows off the resonance. The errors of these calibrations are part of "
+    "the position's error. The lab time counts every shot, and the stated "
     "times for setting a field and measuring its lines."
 )
 

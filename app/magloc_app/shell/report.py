@@ -49,6 +49,9 @@ def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
     if status.references:
         yield Figures([error_chart(record), reference_chart(record)])
     yield Words(RUN_METHODS)
+    if status.calibration:
+        found = [[each.name, each.text] for each in status.calibration]
+        yield Rows(["What the run measured of its bench", "Value"], found)
     rows = []
     for request, answer in record.steps():
         error_nm = request.get("error_nm")

@@ -8,7 +8,7 @@ from PySide6.QtCore import QObject, QSettings, QTimer, Signal
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Jobs
-from magloc_core.campaign import Campaign, RunRecord, SimulatedBench, check_runnable, drive
+from magloc_core.campaign import Campaign, Details, RunRecord, SimulatedBench, check_runnable, drive
 from magloc_core.files import Exchange, for_a_lab
 from magloc_core.model import Array, InputError, Notice, Progress, sentence
 from magloc_core.solve import Localization
@@ -32,6 +32,7 @@ class _Loop:
 
     record: RunRecord
     samples_nm: Array = field(default_factory=lambda: np.empty((0, 3)))
+    details: Details = field(default_factory=Details)
     exchange: Exchange | None = None
     asks_again: bool = False
 
@@ -47,6 +48,7 @@ class _Loop:
             campaign.give_up_request()
 
         def publish() -> None:
+            self.details = campaign.details()
             self.record = RunRecord(experiment, folder, tuple(campaign.texts), campaign.status)
             if len(campaign.samples_nm):
                 self.samples_nm = campaign.samples_nm
@@ -75,6 +77,7 @@ class Runner(QObject):
         self._is_example = False
         self.is_moving = False
         self.samples_nm: Array = np.empty((0, 3))
+        self.details = Details()
         self.result: Localization | None = None  # while it stands still
         self.trouble: Notice | None = None  # what it is waiting out
         self.problem = ""
@@ -104,6 +107,7 @@ class Runner(QObject):
             raise InputError("the simulated bench needs a source. Give it a position")
         self._let_go()
         self._is_example, self.samples_nm = is_example, np.empty((0, 3))
+        self.details = Details()
         self._go(RunRecord(for_a_lab(experiment) if folder else experiment, folder))
 
     def resume(self, asks_again: bool = False) -> None:
@@ -140,7 +144,7 @@ class Runner(QObject):
         self._reviewing.cancel()
         status = dataclasses.replace(record.status, state="running", ending="")
         record = dataclasses.replace(record, status=status)
-        self._loop = loop = _Loop(record, self.samples_nm, asks_again=asks_again)
+        self._loop = loop = _Loop(record, self.samples_nm, self.details, asks_again=asks_again)
         self.is_moving, self.result, self.problem, ended = True, None, "", list(self._ended)
 
         def work(progress: Progress) -> None:
@@ -164,6 +168,7 @@ class Runner(QObject):
             if trouble is not None and trouble != self.trouble:
                 self.said.emit(trouble.in_window)
             self.samples_nm, self.trouble = loop.samples_nm, trouble
+            self.details = loop.details
             self._document.put_run(record, is_edit=not self._is_example)
             self.changed.emit()
 
@@ -189,13 +194,13 @@ class Runner(QObject):
         self.said.emit(self.problem)
 
     def _review(self) -> None:
-        if (record := self.record) is not None and record.status.has_answer:
-            self._reviewing.submit(record.result, self._on_reviewed, self._on_no_result)
+        if (record := self.record) is not None and record.texts:
+            self._reviewing.submit(record.review, self._on_reviewed, self._on_no_result)
 
-    def _on_reviewed(self, result: Localization) -> None:
-        self.result = result
-        if result.posterior is not None:
-            self.samples_nm = result.samples_nm(1500)
+    def _on_reviewed(self, found: tuple[Details, Localization | None]) -> None:
+        self.details, self.result = found
+        if self.result is not None and self.result.posterior is not None:
+            self.samples_nm = self.result.samples_nm(1500)
         self.changed.emit()
 
     def _on_no_result(self, error: InputError) -> None:
@@ -221,6 +226,6 @@ class Runner(QObject):
         self._let_go()
         self._reviewing.cancel()
         self._is_example, self.result, self.problem = False, None, ""
-        self.samples_nm = np.empty((0, 3))
+        self.samples_nm, self.details = np.empty((0, 3)), Details()
         self._review()
         self.changed.emit()

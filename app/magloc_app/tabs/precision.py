@@ -141,5 +141,6 @@ class PrecisionPage(PointingPage):
         }
         if budget.settings.played is not None:
             columns["background"] = budget.settings.played["background"].round(2)
+            columns["blank"] = np.where(budget.settings.is_blank, "yes", "")
         extra = {"chi": budget.chi.round(2), "time (%)": np.round(100 * budget.shares, 1)}
         self.table.show_columns(columns | extra)

@@ -67,7 +67,7 @@ class QuietFieldsPage(Page):
         planner.follow()
         known, index = experiment.without_sources(), self.field.value
         rows = planner.budget.settings if planner.budget and planner.is_current else Settings.none()
-        rows = rows[rows.field == index + 1]
+        rows = rows[(rows.field == index + 1) & ~rows.is_blank]
         counts = self._counts(rows)
         if self._asked != (known, index, counts):
             self._asked, self.found, self._problem = (known, index, counts), None, ""

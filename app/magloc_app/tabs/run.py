@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from PySide6.QtWidgets import QProgressBar, QWidget
+from PySide6.QtWidgets import QProgressBar
 
 from magloc_app.scene.optional_scene import make_scene
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
+from magloc_app.tabs.run_log import RunLog
 from magloc_app.viewmodels.run import (
     error_chart,
     flat_chart,
@@ -48,21 +49,19 @@ class RunPage(Page):
         self.scene, self.near = make_scene(workspace, "Run"), make_scene(workspace, "Run close-up")
         self.flat = Plot("From above") if self.scene is None else None
         self.errors, self.references = Plot("Error"), Plot("Bright reference")
+        self.log = RunLog()
         self._lay_out()
         for signal in (runner.changed, self.document.changed):
             signal.connect(self.invalidate)
         self.remember("run", scene=self.scene, near=self.near)
 
     def _lay_out(self) -> None:
-        places: QWidget
-        if self.scene is None or self.near is None:
-            assert self.flat is not None
-            places = self.flat
-        elif is_cramped():
-            places = tabbed({"Search box": self.scene, "Close-up": self.near})
-        else:
-            places = beside(self.scene, self.near)
-        body = above(places, beside(self.errors, self.references))
+        places = tabbed({"Close-up": self.near, "Search box": self.scene, "From above": self.flat})
+        charts = tabbed({"Error": self.errors, "Bright reference": self.references})
+        views = beside(places, charts)
+        body = (
+            tabbed({"Progress": views, "Log": self.log}) if is_cramped() else above(views, self.log)
+        )
         controls = flow(self.lab, self.start, self.pause, self.stop, self.ask_again)
         stack(controls, self.clock, self.doing, self.differs, body, grow=body, margin=4, into=self)
 
@@ -107,6 +106,7 @@ class RunPage(Page):
             self.lab.use(record.folder)
         self._show_controls(record)
         self._show_clock(record)
+        self.log.show_details(runner.details)
         if self._drawn == (drawn := (record, id(samples_nm := runner.samples_nm))):
             return
         self._drawn = drawn

@@ -17,6 +17,7 @@ _TOP = QModelIndex()
 _DISPLAY, _EDIT = int(Qt.ItemDataRole.DisplayRole), int(Qt.ItemDataRole.EditRole)
 _CHECK, _ALIGN = int(Qt.ItemDataRole.CheckStateRole), int(Qt.ItemDataRole.TextAlignmentRole)
 _CENTRED = int(Qt.AlignmentFlag.AlignCenter)
+_LEFT = int(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
 _READ_ONLY = Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable
 _SWITCH = "use"
 
@@ -46,7 +47,7 @@ class _Model(QAbstractTableModel):
 
     def data(self, index: Index, role: int = _DISPLAY) -> Any:
         if role == _ALIGN:
-            return _CENTRED
+            return _LEFT if self.names[index.column()] == self._table.prose else _CENTRED
         if role not in (_DISPLAY, _EDIT, _CHECK):
             return None
         value = self.columns[index.column()][index.row()]
@@ -77,9 +78,10 @@ class Table(QTableView, Exportable):
     switched = Signal(int)
     paste_asked = Signal()
 
-    def __init__(self, name: str, editable: bool = False) -> None:
+    def __init__(self, name: str, editable: bool = False, prose: str = "") -> None:
+        """`prose` names a column of sentences, which start at the left."""
         super().__init__()
-        self.name, self.editable = name, editable
+        self.name, self.editable, self.prose = name, editable, prose
         self._widths: list[int] = []
         self._model = _Model(self)
         self.setModel(self._model)
@@ -115,7 +117,7 @@ class Table(QTableView, Exportable):
         self._widths = []
         for index, (name, column) in enumerate(columns.items()):
             self.setColumnHidden(index, name in hidden)
-            texts = [heading_text(name), *map(model.styles[index], column[:12])]
+            texts = [heading_text(name), *map(model.styles[index], [*column[:12], *column[-12:]])]
             self._widths.append(
                 (max(map(metrics.horizontalAdvance, texts)) + 10) * (name not in hidden)
             )

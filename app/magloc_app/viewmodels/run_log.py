@@ -1,0 +1,45 @@
+"""What a run has asked for and heard, and each calibration with its fit."""
+
+from typing import Any
+
+from magloc_app.viewmodels.shapes import BLUE, QUBIT_COLOURS, Chart, Series
+from magloc_core.campaign import PURPOSES, Curve, Details, Entry, Measured
+from magloc_core.model import short, with_error
+
+_COLUMNS = ("request", "hours", "purpose", "field", "counts", "result")
+
+
+def log_columns(log: tuple[Entry, ...]) -> dict[str, list[Any]]:
+    """A line for each request, and a further one for each further coherence that it gave."""
+    lines: list[tuple[Any, ...]] = []
+    for entry in log:
+        results = [f"{r.about}: {with_error(r.value, r.error)}" for r in entry.readings if r.about]
+        first, *further = [*filter(None, [entry.outcome]), *results] or [""]
+        purpose = PURPOSES[entry.purpose] + " (check)" * entry.is_check
+        counts = short(float(entry.counts), 3) if entry.shots else ""
+        hours = f"{entry.lab_time_s / 3600:.2f}"
+        lines.append((entry.number, hours, purpose, entry.field or "–", counts, first))
+        lines += [("", "", "", "", "", each) for each in further]
+    return {name: [line[k] for line in lines] for k, name in enumerate(_COLUMNS)}
+
+
+def calibration_charts(details: Details) -> dict[int, list[Chart]]:
+    """By the field's number. What holds for all fields stands under 0."""
+    charts: dict[int, list[Chart]] = {}
+    for value, curve in details.findings:
+        if curve is not None:
+            charts.setdefault(value.field or 0, []).append(_chart(curve, value))
+    for entry in details.log[-1:]:  # an attempt that has given no value, which is worth a look
+        if entry.curves and entry.field and entry.field not in charts:
+            charts[entry.field] = [_chart(curve, None) for curve in entry.curves]
+    return dict(sorted(charts.items()))
+
+
+def _chart(curve: Curve, value: Measured | None) -> Chart:
+    colour = QUBIT_COLOURS[value.qubit - 1] if value and value.qubit else BLUE
+    series = (
+        Series(curve.fit_x, curve.fit_y, "faint"),
+        Series(curve.x, curve.y, colour, style="dot", error=curve.error, size=5),
+    )
+    note = value.text if value else "No clear fit"
+    return Chart(curve.title, curve.x_label, curve.y_label, series, note=note)
