@@ -24,6 +24,7 @@ SECTIONS = (
     "use",
     "programs",
     "campaign",
+    "real_runs",
     "player",
     "window",
     "startup",
