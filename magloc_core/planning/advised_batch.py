@@ -1,5 +1,6 @@
 """Advice for a pair that plays programs: the step that a run would take after the same counts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from magloc_core.model.setup import Field
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.planning.field_search import quiet_fields_near
 from magloc_core.planning.next_step.belief import Belief, belief_of
-from magloc_core.planning.next_step.choice import Batch, Chooser
+from magloc_core.planning.next_step.choice import MOST_TRIES, Batch, Chooser
 from magloc_core.planning.next_step.situation import OpenField, Situation
 from magloc_core.pulses.catalogue import NoQuietSetting
 from magloc_core.pulses.counts import measured_light
@@ -41,15 +42,10 @@ def advised_batch(
     """So many seconds in one of the fields with the indices `in_reach`, or in a new one."""
     experiment, belief = result.experiment, belief_of(result.fit)
     situation = _situation(result, belief, in_reach, seconds)
-    step = Chooser(situation, belief, within(progress, 0, 0.3)).step(belief.error_nm, may_end=False)
-    batch = step.batch
-    if step.direction is not None:
-        batch = _in_new_field(experiment, situation, belief, step.direction, progress)
-    if batch is None:
-        staying = replace(situation, new_field_s=np.inf)
-        batch = Chooser(staying, belief, progress).step(belief.error_nm, may_end=False).batch
-    if batch is None:
+    batches = [each for each in _batches(experiment, situation, belief, progress) if each]
+    if not batches:
         raise NoQuietSetting
+    batch = min(batches, key=lambda each: each.error_after_nm)
     programmer, programs = batch.offer.programmer, batch.offer.programs(batch.times_s)
     return AdvisedBatch(
         field=programmer.experiment.fields[batch.field],
@@ -92,16 +88,32 @@ def _situation(result: Localization, belief: Belief, in_reach: Array, seconds: f
     )
 
 
+def _batches(
+    experiment: Experiment, situation: Situation, belief: Belief, progress: Progress
+) -> Iterator[Batch | None]:
+    """One in each new field that a run would try, and the best one in a known field."""
+    tried = belief
+    for tries in range(MOST_TRIES + 1):
+        share = within(progress, tries / (MOST_TRIES + 1), (tries + 1) / (MOST_TRIES + 1))
+        chooser = Chooser(replace(situation, tries_in_a_row=tries), tried, within(share, 0, 0.3))
+        step = chooser.step(belief.error_nm, may_end=False)
+        if step.direction is None:
+            yield step.batch
+            return
+        near = Field(as_vector(np.round(step.direction, 4)), experiment.fields[0].strength_mT)
+        yield _in_new_field(experiment, situation, belief, near, within(share, 0.3, 1))
+        tried = replace(tried, experiment=tried.experiment.with_field(near))
+
+
 def _in_new_field(
     experiment: Experiment,
     situation: Situation,
     belief: Belief,
-    direction: Array,
+    near: Field,
     progress: Progress,
 ) -> Batch | None:
-    """In a quiet field near that direction. None if there is none."""
-    near = Field(as_vector(np.round(direction, 4)), experiment.fields[0].strength_mT)
-    first, searching = experiment.field_directions[0], within(progress, 0.3, 1)
+    """In a quiet field near that one. None if there is none."""
+    first, searching = experiment.field_directions[0], within(progress, 0, 0.7)
     found = quiet_fields_near(belief.expected, near, first, searching, hasty=True)[0]
     if not found.quiet_rows:
         return None
@@ -111,4 +123,4 @@ def _in_new_field(
     seen = replace(
         belief, experiment=with_measured_fields(belief.experiment.with_field(found.field))
     )
-    return Chooser(more, seen, progress).step(belief.error_nm, index, may_end=False).batch
+    return Chooser(more, seen, within(progress, 0.7, 1)).step(belief.error_nm, index, False).batch

@@ -124,7 +124,8 @@ def test_errors_grow_when_repeats_scatter():
     assert excess_scatter(still.rows, 1e-3) == 0 < excess_scatter(wobbling.rows)
     assert "drift" in codes(found[0.15].status) and "drift" not in codes(found[0].status)
     quiet, noisy = (each.measurements().parts[0].error for each in (still, wobbling))
-    assert np.median(noisy / quiet) > 1.3
+    added = np.sqrt(np.median(noisy**2 - quiet**2))
+    assert added == pytest.approx(excess_scatter(wobbling.rows) / np.sqrt(7), rel=0.3)
 
 
 def test_a_run_and_folder_from_before_calibrations_open_and_go_on(tmp_path):

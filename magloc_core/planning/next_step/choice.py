@@ -29,7 +29,7 @@ _FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of t
 
 _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
 _DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
-_MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
+MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
 _LUCK = 0.3  # the chance that a new field is as quiet as hoped, as seen with ¹⁵N
 _MOST_TRYING_SHARE = 0.2  # of the whole time
 _OFF_PLANE = np.sin(np.radians(5))  # nearer to the axes' plane, lines fit a mirror field too
@@ -157,7 +157,7 @@ class Chooser:
         fields = len(self._belief.experiment.fields)
         return (
             fields < _MOST_FIELDS
-            and situation.tries_in_a_row < (_MOST_TRIES if self._belief.is_unique else 1)
+            and situation.tries_in_a_row < (MOST_TRIES if self._belief.is_unique else 1)
             and not is_full(situation)
             and cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
             and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
