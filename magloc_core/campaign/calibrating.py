@@ -57,9 +57,9 @@ def take_drives(
     drives = tuple(fit_drive(programmer, qubit, each) for qubit, each in enumerate(programs))
     curves, errors = tuple(each.curve for each in drives), [each.error for each in drives]
     summary = " and ".join(with_error(each.gain, each.error) for each in drives)
-    summary = f"The NVs turn by {summary} times the angle asked for"
+    summary = f"{summary} of the angle asked for"
     if _goes_on(field, "drive", programs, max(errors) <= _GOOD_DRIVE):
-        return Outcome(f"{summary}. That is too rough yet", curves)
+        return Outcome(f"{summary}. They are measured again", curves)
     if max(errors) > _USABLE_DRIVE:
         fault = (
             f"NV {np.argmax(errors) + 1} shows no clear Rabi oscillation. Check its tone, that its "
@@ -104,14 +104,15 @@ def take_coupling(field: MeasuredField, programmer: Programmer, program: Program
     steps = [drive.step for drive in field.drives]
     field.coupling = found = fit_coupling(programmer.pair, programs[0], steps)
     summary, curves = f"{with_error(found.kHz, found.error_kHz)} kHz", (found.curve,)
-    if _goes_on(field, "coupling", programs, found.error_kHz <= _GOOD_COUPLING * found.kHz):
-        return Outcome(f"{summary}. That is too rough yet", curves)
-    if found.error_kHz > USABLE_COUPLING * found.kHz:
-        return Outcome("It shows no clear oscillation", curves)
     value_kHz, error_kHz, own = found.kHz, found.error_kHz, field.field
     known_kHz = 1e3 * abs(programmer.pair.coupling_MHz)
     known_error_kHz = 1e3 * programmer.doubts.coupling_MHz
-    if abs(value_kHz - known_kHz) < _CHANGED_SIGMAS * np.hypot(error_kHz, known_error_kHz):
+    agrees = abs(value_kHz - known_kHz) < _CHANGED_SIGMAS * np.hypot(error_kHz, known_error_kHz)
+    if _goes_on(field, "coupling", programs, agrees and error_kHz <= _GOOD_COUPLING * value_kHz):
+        return Outcome(f"{summary}. It is measured again", curves)
+    if error_kHz > USABLE_COUPLING * value_kHz:
+        return Outcome("It shows no clear oscillation", curves)
+    if agrees:
         if own.pair_coupling_kHz is not None:
             return Outcome(f"{summary}, as before", curves)
         if known_error_kHz < error_kHz:

@@ -158,8 +158,8 @@ def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
     error_MHz = np.hypot(fit.error, np.hypot(_MODEL_ERROR, bias / 2) * fit.value)
     fine_us = np.linspace(0, times_us.max(), 300)
     curve = Curve(
-        title="The pair's coupling",
-        x_label="Time in which it acts (µs)",
+        title="Coupling",
+        x_label="Acting time (µs)",
         y_label=f"Signal of NV {qubit + 1}",
         x=times_us,
         y=value,

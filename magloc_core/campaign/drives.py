@@ -74,7 +74,7 @@ def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
     fine = np.linspace(0, angles.max(), 300)
     curve = Curve(
         title=f"Drive of NV {qubit + 1}",
-        x_label="Angle asked for (turns)",
+        x_label="Turns asked for",
         y_label="Photons a shot",
         x=angles / (2 * np.pi),
         y=photons,

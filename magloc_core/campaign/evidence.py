@@ -27,13 +27,15 @@ from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.light import Light
 from magloc_core.physics.odmr import fields_from_lines
-from magloc_core.pulses.counts import count_table, measured_light
+from magloc_core.pulses.counts import count_table, light_of, measured_light
 from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.reading import layout_of, reference_weights
 
 ORIGIN = "The run's counts"
 _DIM, _LOST = 0.8, 0.5  # of the bright reference's earlier level
 _SHORT_SHARE = 0.5  # of the shots
 _DRIFT_SIGMAS = 5.0
+_SURE_CONTRAST_SIGMAS = 8.0  # a contrast is clear from 3 errors on, and chance may take 5
 #: A room that is 1 K off moves every line by this much, so no line counts as better known.
 _LEAST_LINE_ERROR_MHZ = 0.07
 #: A field that returns further off than this is another field. Its quiet settings would differ.
@@ -267,6 +269,7 @@ class Evidence:
         program = as_meant(asked)
         key = (field.number, program.fingerprint, corrections.angle_factors)
         earlier = field.rows.get(key)
+        is_short = is_short or self._is_too_brief(field, program)
         try:
             reading = _reading(program)
             self._note(readings=(*self._entry.readings, reading))
@@ -290,6 +293,14 @@ class Evidence:
             if sigmas > _DRIFT_SIGMAS:
                 cause = f"A repeated program differs from its earlier self by {sigmas:.0f} errors"
                 yield Notice("drift", f"{cause}. Check the lines and the drives.")
+
+    def _is_too_brief(self, field: MeasuredField, program: Program) -> bool:
+        """Whether chance alone could hide the contrast between its references."""
+        if not field.drives:
+            return False
+        step = sum(field.drives[stretch.qubit].step for stretch in layout_of(program).sensing)
+        step_error = np.linalg.norm(reference_weights(program) * light_of(program)[1])
+        return bool(step / len(layout_of(program).sensing) < _SURE_CONTRAST_SIGMAS * step_error)
 
     def _judge_light(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
         brights = [b for each in programs for b in each.branches if not len(b.pulses)]

@@ -23,6 +23,7 @@ from magloc_core.simulation.lines import with_simulated_lines
 _DRIVES_VALID_S = 4 * 3600.0  # an amplifier drifts far more slowly than a line
 _COUPLING_ERROR = 0.025  # relatively; it costs a gate 0.2%, and places qubit 2 to 1% of the gap
 _COUPLING_AIM = 0.015  # with fewer shots, noise can pass for an oscillation at another J
+_COUPLING_CHECK = 0.028  # of a J that is known; one that disagrees is measured again
 #: A first attempt takes no longer than this. Each further one takes three times the last.
 _LONGEST_DRIVES_S, _LONGEST_COUPLING_S, _GROWTH = 180.0, 600.0, 3
 _SHORTEST_S = 1.0
@@ -77,12 +78,13 @@ class Upkeep:
             return True
         if field.coupling is not None or field.field.pair_coupling_kHz is not None:
             return False
-        programmer = self._programmer(field)
-        is_known = programmer.doubts.coupling_MHz <= _COUPLING_ERROR * abs(
-            programmer.pair.coupling_MHz
-        )
         is_checked = any(f.coupling or f.field.pair_coupling_kHz for f in self._fields)
-        return not (is_known and is_checked) and self.can_measure_coupling(field)
+        is_settled = is_checked and self._is_coupling_known(field)
+        return not is_settled and self.can_measure_coupling(field)
+
+    def _is_coupling_known(self, field: MeasuredField) -> bool:
+        programmer = self._programmer(field)
+        return programmer.doubts.coupling_MHz <= _COUPLING_ERROR * abs(programmer.pair.coupling_MHz)
 
     def can_measure_coupling(self, field: MeasuredField) -> bool:
         setting = self._coupling_setting(field)
@@ -116,7 +118,8 @@ class Upkeep:
                 np.clip(sum(self._rabi_times_s(field)), _SHORTEST_S, _LONGEST_DRIVES_S)
             )
         if purpose == "coupling" and (setting := self._coupling_setting(field)):
-            wanted_s = setting.variance_s / _COUPLING_AIM**2
+            aim = _COUPLING_CHECK if self._is_coupling_known(field) else _COUPLING_AIM
+            wanted_s = setting.variance_s / aim**2
             return growth * float(np.clip(wanted_s, _SHORTEST_S, _LONGEST_COUPLING_S))
         return self._plan.lines_s
 

@@ -153,7 +153,7 @@ class RunPage(Page):
         text = f"{counted(status.results, 'result')} · {duration(used_s)} of {kind}"
         if status.state == "ended":
             left_s = 0.0
-        elif used_s:
+        elif used_s and left_s:
             text += f", {'about' if status.errors else 'at most'} {duration(left_s)} left"
         self.clock.setValue(round(_STEPS * used_s / (used_s + left_s + 1e-9)))
         self.clock.setFormat(text if self._runner.record else "No run yet")

@@ -41,10 +41,13 @@ class RunLog(QTabWidget):
         if details is self._details:
             return
         self._details, bar = details, self.table.verticalScrollBar()
-        place, is_following = bar.value(), bar.value() == bar.maximum()
+        place, is_following = bar.value(), bar.value() >= bar.maximum() - 1
         self.table.show_columns(log_columns(details.log))
-        self.table.updateGeometries()
-        bar.setValue(bar.maximum() if is_following else place)
+        if is_following:
+            self.table.scrollToBottom()
+        else:
+            self.table.updateGeometries()
+            bar.setValue(place)
         self._draw()
 
     def _draw(self) -> None:

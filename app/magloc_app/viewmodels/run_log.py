@@ -4,7 +4,7 @@ from typing import Any
 
 from magloc_app.viewmodels.shapes import BLUE, QUBIT_COLOURS, Chart, Series
 from magloc_core.campaign import PURPOSES, Curve, Details, Entry, Measured
-from magloc_core.model import short, with_error
+from magloc_core.model import with_error
 
 _COLUMNS = ("request", "hours", "purpose", "field", "counts", "result")
 
@@ -16,7 +16,7 @@ def log_columns(log: tuple[Entry, ...]) -> dict[str, list[Any]]:
         results = [f"{r.about}: {with_error(r.value, r.error)}" for r in entry.readings if r.about]
         first, *further = [*filter(None, [entry.outcome]), *results] or [""]
         purpose = PURPOSES[entry.purpose] + " (check)" * entry.is_check
-        counts = short(float(entry.counts), 3) if entry.shots else ""
+        counts = f"{entry.counts:,.0f}" if entry.shots else ""
         hours = f"{entry.lab_time_s / 3600:.2f}"
         lines.append((entry.number, hours, purpose, entry.field or "–", counts, first))
         lines += [("", "", "", "", "", each) for each in further]
@@ -24,7 +24,7 @@ def log_columns(log: tuple[Entry, ...]) -> dict[str, list[Any]]:
 
 
 def calibration_charts(details: Details) -> dict[int, list[Chart]]:
-    """By the field's number. What holds for all fields stands under 0."""
+    """By the field's number. What holds for all fields stands last, under 0."""
     charts: dict[int, list[Chart]] = {}
     for value, curve in details.findings:
         if curve is not None:
@@ -32,7 +32,7 @@ def calibration_charts(details: Details) -> dict[int, list[Chart]]:
     for entry in details.log[-1:]:  # an attempt that has given no value, which is worth a look
         if entry.curves and entry.field and entry.field not in charts:
             charts[entry.field] = [_chart(curve, None) for curve in entry.curves]
-    return dict(sorted(charts.items()))
+    return dict(sorted(charts.items(), key=lambda item: (not item[0], item[0])))
 
 
 def _chart(curve: Curve, value: Measured | None) -> Chart:
@@ -41,5 +41,5 @@ def _chart(curve: Curve, value: Measured | None) -> Chart:
         Series(curve.fit_x, curve.fit_y, "faint"),
         Series(curve.x, curve.y, colour, style="dot", error=curve.error, size=5),
     )
-    note = value.text if value else "No clear fit"
+    note = value.text.replace(" ± ", "\u00a0±\u00a0") if value else "No clear fit"
     return Chart(curve.title, curve.x_label, curve.y_label, series, note=note)

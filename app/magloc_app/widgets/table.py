@@ -1,5 +1,6 @@
 """A table of named columns, which formats only the cells on screen."""
 
+import html
 from collections.abc import Callable, Container, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ _CENTRED = int(Qt.AlignmentFlag.AlignCenter)
 _LEFT = int(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
 _READ_ONLY = Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable
 _SWITCH = "use"
+_LEAST_PROSE_WIDTH = 200  # in pixels
 
 
 class _Model(QAbstractTableModel):
@@ -48,6 +50,8 @@ class _Model(QAbstractTableModel):
     def data(self, index: Index, role: int = _DISPLAY) -> Any:
         if role == _ALIGN:
             return _LEFT if self.names[index.column()] == self._table.prose else _CENTRED
+        if role == Qt.ItemDataRole.ToolTipRole and self.names[index.column()] == self._table.prose:
+            return f"<p>{html.escape(self.columns[index.column()][index.row()])}</p>"
         if role not in (_DISPLAY, _EDIT, _CHECK):
             return None
         value = self.columns[index.column()][index.row()]
@@ -125,7 +129,13 @@ class Table(QTableView, Exportable):
 
     def updateGeometries(self) -> None:
         super().updateGeometries()
-        if self._widths:  # share any spare width among all columns
+        if self.prose in self.names:  # which takes what the others leave, and is cut short to fit
+            for index, width in enumerate(self._widths):
+                self.setColumnWidth(index, width)
+            index = self.names.index(self.prose)
+            others = sum(self._widths) - self._widths[index]
+            self.setColumnWidth(index, max(self.viewport().width() - others, _LEAST_PROSE_WIDTH))
+        elif self._widths:  # share any spare width among all columns
             spare = max(self.viewport().width() - sum(self._widths), 0) // np.count_nonzero(
                 self._widths
             )

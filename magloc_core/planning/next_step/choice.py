@@ -25,6 +25,9 @@ _TURNS_A_BATCH = 3  # so many times a turn's time is spent measuring, if the pla
 _FURTHEST_LOOK = 6.0  # times the time so far; beyond that the belief says little
 _LEAST_ROW_SHARE = 0.04  # of a batch; a smaller one is not worth its own program
 _REPLANS = 4  # after rows that turn out not to be quiet
+#: Of the target's variance. A plan that aims exactly falls short every other time.
+_OVERSHOOT = 0.95
+_NEGLIGIBLE_WAITS = 0.15  # of the time that the target needs
 _FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of the variance
 
 _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
@@ -81,6 +84,9 @@ class Chooser:
         goal_nm2 = design.variance_nm2 * min(situation.target_nm / error_nm, 1) ** 2
         furthest = design.allocate(self._options(), _FURTHEST_LOOK * spent_s)
         reach_s = design.seconds_to(furthest, goal_nm2)
+        if np.isfinite(reach_s) and situation.batch_s is None:
+            self._skip_costly_visits(_OVERSHOOT * goal_nm2, reach_s, field)
+            reach_s = self._seconds_to(_OVERSHOOT * goal_nm2, reach_s, self._options()) or reach_s
         needed_s = min(reach_s, situation.left_s)
         ahead_s = np.clip(needed_s, _LEAST_BATCH_SHARE * spent_s, _FURTHEST_LOOK * spent_s)
         ahead_s = situation.batch_s or float(ahead_s)  # a single step makes the most of its time
@@ -99,6 +105,34 @@ class Chooser:
     def _options(self) -> Options:
         pairs = self._offers.items()
         return Options.joined([self._design.options(o.forecast, k, o.spent_s) for k, o in pairs])
+
+    def _seconds_to(self, goal_nm2: float, about_s: float, options: Options) -> float | None:
+        seconds = self._design.seconds_to(self._design.allocate(options, about_s), goal_nm2)
+        return seconds if np.isfinite(seconds) else None
+
+    def _skip_costly_visits(self, goal_nm2: float, about_s: float, ready: int | None) -> None:
+        """Near the end, a field may cost more to turn to than it saves. Such fields leave the
+        offers one by one, while that shortens the rest of the run."""
+        options = self._design.allocate(self._options(), about_s).options
+        waits_s = {k: self._situation.open_fields[k].wait_s for k in options.field.tolist()}
+        if sum(waits_s.values()) < _NEGLIGIBLE_WAITS * about_s:
+            return
+        options = self._options()
+
+        def rest_s(fields: set[int]) -> float:
+            own = options[np.isin(options.field, list(fields))]
+            measuring_s = self._seconds_to(goal_nm2, about_s, own) or np.inf
+            return measuring_s + sum(waits_s[k] for k in fields)
+
+        kept = set(waits_s)
+        least_s = rest_s(kept)
+        while len(kept) > 1:
+            without_s, skipped = min((rest_s(kept - {k}), k) for k in kept - {ready})
+            if without_s >= least_s:
+                break
+            kept, least_s = kept - {skipped}, without_s
+        if np.isfinite(least_s):
+            self._offers = {k: offer for k, offer in self._offers.items() if k in kept | {ready}}
 
     def _checked_plan(self, seconds: float, field: int | None) -> tuple[Allocation, int] | None:
         """And the field to go to. Its rows there are played whole, and one that then disappoints
