@@ -18,6 +18,7 @@ from magloc_core.campaign.summary import Finding, blank_findings, checks_notice,
 from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
+from magloc_core.model.measurements import PAIR_SCALE
 from magloc_core.model.requests import LabFault, Message, field_of, numbered
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.precision import NEEDS_A_BENCH
@@ -170,7 +171,16 @@ class Campaign:
 
     @property
     def _findings(self) -> tuple[Finding, ...]:
-        return (*self._of_blanks, *field_findings(self._evidence))
+        return (*map(self._as_in_result, self._of_blanks), *field_findings(self._evidence))
+
+    def _as_in_result(self, finding: Finding) -> Finding:
+        """The final fit's value replaces the belief's, so that one number stands everywhere."""
+        value, curve = finding
+        key = f"qubit.{value.qubit}.t2_us" if value.qubit else PAIR_SCALE
+        final = self._result.parameters.get(key) if self._result else None
+        if final is None or final.error is None:
+            return finding
+        return dataclasses.replace(value, value=final.value, error=final.error), curve
 
     def details(self) -> Details:
         """For the window. It is not a stable interface."""

@@ -173,12 +173,15 @@ class Evidence:
             known.visits.append(visit)
             known.has_left = False
             return []
-        cause = f"The magnet came back with a line {short(shift_MHz, 2)} MHz from where it was"
+        cause = (
+            f"he magnet came back to {known.name} with a line {short(shift_MHz, 2)} MHz, and its "
+            f"strength {change:.1%}, from where it was"
+        )
         if len(self._fields) >= _MOST_FIELDS:
-            raise LabFault("field_far", f"{cause.lower()}, and a run takes no more fields")
+            raise LabFault("field_far", f"t{cause}, and a run takes no more fields")
         known.is_lost = True
         self._add_field(field)
-        return [Notice("drift", f"{cause}. The run takes that for a new field.")]
+        return [Notice("drift", f"T{cause}. The run takes that for a new field.")]
 
     def _lined_field(self, request: Message, result: Message) -> Field:
         if result.get("odmr_MHz") is None:

@@ -70,6 +70,11 @@ class MeasuredField:
     brightest: float = 0.0  # the bright reference's best level here, in photons a shot
 
     @property
+    def name(self) -> str:
+        tried = f"the field of {self.field.strength_mT:.3g} mT"
+        return f"field {self.number}" if self.number else tried
+
+    @property
     def rows_in_use(self) -> list[Row]:
         return [row for row in self.rows.values() if row.is_used]
 

@@ -158,7 +158,7 @@ class Upkeep:
 
     def name_of(self, field: MeasuredField) -> str:
         is_set = field.number or self._lines_age_s(field) < np.inf
-        return f"field {self.number_of(field)}" if is_set else "a field that was tried before"
+        return f"field {self.number_of(field)}" if is_set else field.name
 
     def lines_request(self, field: Field, purpose: str, about: str) -> Message:
         request: Message = {"kind": "lines", "purpose": purpose, "about": about}

@@ -9,7 +9,10 @@ from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import stack
 from magloc_core.model import BENCH_PRESETS, Bench, params_of
 
-_ABOUT = "A simulated run meets these faults, but is not told of them. It has to measure them."
+_ABOUT = (
+    "A simulated run meets these faults, and has to measure them. Plans and the live data are for "
+    "the pair as you state it. Two numbers are for NV 1 and NV 2."
+)
 
 
 class BenchPanel(QWidget):

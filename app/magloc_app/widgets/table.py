@@ -129,12 +129,12 @@ class Table(QTableView, Exportable):
 
     def updateGeometries(self) -> None:
         super().updateGeometries()
-        if self.prose in self.names:  # which takes what the others leave, and is cut short to fit
-            for index, width in enumerate(self._widths):
+        if self._widths and self.prose in self.names:  # which takes what the others leave
+            widths, prose = list(self._widths), self.names.index(self.prose)
+            left = self.viewport().width() - sum(widths) + widths[prose]
+            widths[prose] = max(left, _LEAST_PROSE_WIDTH)
+            for index, width in enumerate(widths):
                 self.setColumnWidth(index, width)
-            index = self.names.index(self.prose)
-            others = sum(self._widths) - self._widths[index]
-            self.setColumnWidth(index, max(self.viewport().width() - others, _LEAST_PROSE_WIDTH))
         elif self._widths:  # share any spare width among all columns
             spare = max(self.viewport().width() - sum(self._widths), 0) // np.count_nonzero(
                 self._widths
