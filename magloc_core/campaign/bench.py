@@ -44,6 +44,7 @@ class SimulatedBench:
             return {**request, **found, "simulated": True}
         *drive_errors, first_MHz, second_MHz = errors_in(truth, field_of(request))
         gains = (1 + np.array(drive_errors)) * self._drive_gains(truth)
+        gains = np.append(gains, self._radio_gain(truth))
         played = [_turned(each, gains, truth.fields[0].vector_mT) for each in request["programs"]]
         counted = play_with_errors(
             truth, {"programs": played}, lambda _: (0, 0, first_MHz, second_MHz), number, progress
@@ -88,6 +89,13 @@ class SimulatedBench:
             for nv in (0, 1):
                 gains[nv] *= now.spectra[nv].drive_strength[0] / then.spectra[nv].drive_strength[0]
         return gains
+
+    def _radio_gain(self, truth: Experiment) -> float:
+        """Likewise for an electron, which only the antenna's part across the field turns."""
+        bench, now = self._experiment.bench, pair_in(truth, 0)
+        then = dataclasses.replace(now, field_mT=self._experiment.fields[0].vector_mT)
+        across = now.antenna_across_field / then.antenna_across_field
+        return bench.radio_factor * (across if bench.one_voltage else 1)
 
 
 def _turned(program: Message, gains: Array, field_mT: Vector) -> Message:

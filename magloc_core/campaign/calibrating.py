@@ -9,6 +9,7 @@ from magloc_core.campaign.coupling import fit_coupling
 from magloc_core.campaign.curves import Curve
 from magloc_core.campaign.drives import Drive, fit_drive
 from magloc_core.campaign.fields import MeasuredField, rounded_drive_error
+from magloc_core.campaign.radio import HINT_SIGMAS, RadioFit, fit_line, fit_rabi, probe_in
 from magloc_core.campaign.rows import summed
 from magloc_core.model.basics import Notice
 from magloc_core.model.programs import Program
@@ -17,10 +18,11 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of
 
 #: A calibration is played again, for longer, until it is good or has had so many attempts.
-_MOST_ATTEMPTS = {"drive": 4, "coupling": 2}
+_MOST_ATTEMPTS = {"drive": 4, "coupling": 2, "radio_line": 3, "radio_drive": 3}
 #: Relative errors that are good, and that will do after the last attempt.
 _GOOD_DRIVE, _USABLE_DRIVE = 0.008, 0.02
 _GOOD_COUPLING, USABLE_COUPLING = 0.05, 0.2
+_GOOD_RADIO, _USABLE_RADIO = 0.06, 0.15
 _CHANGED_SIGMAS = 3.0
 #: Rows whose drive proves to be off by more are set aside. Up to it, their errors grow.
 _MOST_DRIVE_MISS = 0.03
@@ -84,7 +86,9 @@ def _judge_rows(field: MeasuredField) -> list[Notice]:
     gains, set_aside = np.array([drive.gain for drive in field.drives]), 0
     for key, row in field.rows.items():
         qubits = [stretch.qubit for stretch in layout_of(row.program).sensing]
-        miss = float(np.abs(gains * row.angle_factors - 1)[qubits].max())
+        miss = float(np.abs(gains * row.angle_factors[:2] - 1)[qubits].max())
+        if row.program.has_radio:  # whose ratio cancels the drives
+            continue
         if row.is_used and miss > max(_MOST_DRIVE_MISS, _CHANGED_SIGMAS * row.drive_err):
             field.rows[key] = dataclasses.replace(row, is_used=False)
             set_aside += 1
@@ -121,3 +125,24 @@ def take_coupling(field: MeasuredField, programmer: Programmer, program: Program
         own, pair_coupling_kHz=round(value_kHz, 3), pair_coupling_err_kHz=round(error_kHz, 3)
     )
     return Outcome(summary, curves)
+
+
+def take_radio(
+    field: MeasuredField, programmer: Programmer, purpose: str, programs: list[Program]
+) -> tuple[Outcome, RadioFit | None]:
+    """For the electron's "radio_line" or "radio_drive". The fit comes too if it is good."""
+    programs, is_line = _pooled(field, purpose, programs), purpose == "radio_line"
+    found = fit_line(programs) if is_line else fit_rabi(programs)
+    summary = with_error(found.value, found.error) + (
+        " MHz" if is_line else " of the angle asked for"
+    )
+    summary, curves = summary if found.is_clear else "It shows no clear signal", (found.curve,)
+    has_hint = found.sigmas > HINT_SIGMAS
+    field.probe = probe_in(programs[0], programmer.pulser.step_ns) if has_hint else None
+    error = 0 if is_line else found.error / found.value
+    if _goes_on(field, purpose, programs, found.is_clear and error <= _GOOD_RADIO):
+        return Outcome(f"{summary}. It is measured again", curves), None
+    if not found.is_clear or error > _USABLE_RADIO:
+        field.has_no_probe = True
+        return Outcome(f"{summary}. The run goes on without it", curves), None
+    return Outcome(summary, curves), found

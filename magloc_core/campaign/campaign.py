@@ -56,7 +56,7 @@ class Campaign:
         check_runnable(experiment)
         self.experiment = experiment.without_truth()
         self._evidence = Evidence(self.experiment)
-        self._fits = Fits(self.experiment, self._evidence)
+        self._fits = Fits(self._evidence)
         self._of_blanks: tuple[Finding, ...] = ()
         self._pending: Message | None = None
         self._decision: Decision | None = None
@@ -197,8 +197,12 @@ class Campaign:
             if not self._of_blanks:  # of a run that is taken up, and has not been asked since
                 self._of_blanks = tuple(blank_findings(self._evidence, self._fits.belief(progress)))
         notices = list(status.warnings)
-        if status.ending not in ("", "target_reached"):
+        if status.ending not in ("", "target_reached", "no_signal"):
             notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))
         # The run chose its own pulses, so there is nobody to tell to use fewer.
         notices += [each for each in self._result.warnings if each.code != "saturated"]
-        return dataclasses.replace(self._result, warnings=tuple(notices))
+        result = dataclasses.replace(self._result, warnings=tuple(notices))
+        if self._evidence.is_bleached:
+            summary = "The electron went dark during the run, so no position can be trusted."
+            return dataclasses.replace(result, status="inconsistent", summary=summary)
+        return result

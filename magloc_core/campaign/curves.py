@@ -10,10 +10,12 @@ from magloc_core.model.wording import with_error
 
 #: Each quantity's name for people, and its unit.
 QUANTITIES = {
-    "drive": ("drive", "× the angle asked for"),
+    "drive": ("drive", "× asked"),
     "light_step": ("step in light", "photons a shot"),
     "pair_coupling_kHz": ("pair's coupling", "kHz"),
     "line_drift_MHz": ("largest drift of a line", "MHz"),
+    "g_factor": ("electron's g factor", ""),
+    "radio_drive": ("radio drive", "× asked"),
     "pair_scale": ("pair's scale", ""),
     "t2_us": ("T₂", "µs"),
 }

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from magloc_core.campaign import calibrating
+from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.echo_losses import echo_losses_per_us
 from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, Visit, in_fields
 from magloc_core.campaign.log import PURPOSES, Entry, Reading
+from magloc_core.campaign.radio import RadioFit
 from magloc_core.campaign.rows import Row, excess_scatter
 from magloc_core.model.basics import InputError, Notice
 from magloc_core.model.corrections import Corrections, as_meant, corrections_of
@@ -23,6 +26,7 @@ from magloc_core.model.requests import (
     counted_programs,
     field_of,
 )
+from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.light import Light
@@ -30,8 +34,12 @@ from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.pulses.counts import count_table, light_of, measured_light
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of, reference_weights
+from magloc_core.solve.electron.judging import BLEACHED
 
 ORIGIN = "The run's counts"
+_CALIBRATIONS = ("drive", "coupling", "radio_line", "radio_drive")
+_OTHER_G_SIGMAS = 2.5  # the stated g factor is far better known than a line found here, if right
+_SEEN_SIGMAS, _BLIND_SIGMAS = 4.0, 2.5  # by which a DEER row differs from 1
 _DIM, _LOST = 0.8, 0.5  # of the bright reference's earlier level
 _SHORT_SHARE = 0.5  # of the shots
 _DRIFT_SIGMAS = 5.0
@@ -45,7 +53,7 @@ _MOST_FIELDS = 50  # each has two uncertain values, and one fit takes 120
 
 class Evidence:
     def __init__(self, experiment: Experiment) -> None:
-        self._stated = experiment
+        self.stated = experiment  # but with an electron's g factor as it was found
         self._fields: list[MeasuredField] = []  # in the order in which they were first set
         self.magnet_mT: tuple[float, ...] | None = None  # the setting that was asked for last
         self.lab_time_s = 0.0
@@ -59,6 +67,9 @@ class Evidence:
         self.rounds_of_checks = 0
         #: The lab time, and the bright reference's photons a shot.
         self.references: list[tuple[float, float]] = []
+        self.g_factor: tuple[Measured, Curve] | None = None
+        self.sees_electron = False  # in the last rows
+        self.is_bleached = False
         self._rabi_programs: list[Program] = []  # whose references show the light before any row
         self._entries: list[tuple[MeasuredField | None, Entry]] = []
         self._unclear: dict[tuple[object, ...], Row] = {}  # too few shots yet to show a contrast
@@ -81,7 +92,7 @@ class Evidence:
     @property
     def experiment(self) -> Experiment:
         """With every field whose lines are known."""
-        return in_fields(self._stated, [each.field for each in self.fields])
+        return in_fields(self.stated, [each.field for each in self.fields])
 
     @property
     def rows(self) -> list[Row]:
@@ -107,6 +118,20 @@ class Evidence:
         """In zero field, as the references so far show it."""
         programs = [*self._rabi_programs, *(row.program for row in self.rows)]
         return measured_light(self.experiment, programs)
+
+    def echo_losses_per_us(self) -> tuple[float, ...]:
+        """Rows that are too faint for a fit count too, so that the run shortens its echoes."""
+        experiment, played = self.experiment, []
+        for index, field in enumerate(self.numbered_fields):
+            programmer, steps = (
+                Programmer.of(experiment, index),
+                tuple(d.step for d in field.drives),
+            )
+            faint = (row for key, row in self._unclear.items() if key[0] == field.number)
+            played += [
+                (programmer, row.program, steps) for row in (*field.rows.values(), *faint) if steps
+            ]
+        return echo_losses_per_us(played)
 
     def add(self, request: Message, result: object) -> list[Notice]:
         """It raises LabFault where the run must pause. What could be used is kept even so."""
@@ -141,7 +166,7 @@ class Evidence:
     def _follow_purpose(self) -> None:
         entry, field = self._entry, self.here
         assert field is not None
-        is_preparing = entry.purpose in ("lines", "drive", "coupling") and not entry.is_check
+        is_preparing = entry.purpose not in ("new_field", "rows") and not entry.is_check
         self.prepared = field if is_preparing else None
         if not entry.is_check:
             self.checked = []
@@ -155,16 +180,16 @@ class Evidence:
                 self.here.has_left = True
             self.magnet_mT = field_mT
             self.turns += 1
-            self.lab_time_s += self._stated.plan.turn_s
+            self.lab_time_s += self.stated.plan.turn_s
 
     def _add_lines(self, request: Message, result: Message) -> list[Notice]:
-        self.lab_time_s += self._stated.plan.lines_s
+        self.lab_time_s += self.stated.plan.lines_s
         field = self._lined_field(request, result)
         if (known := self.here) is None:
             self._add_field(field)
             self.tries_in_a_row += 1
             return []
-        visit = Visit.of(self._stated, known.field, field, self.lab_time_s)
+        visit = Visit.of(self.stated, known.field, field, self.lab_time_s)
         first, second = (f"{each:+.2f}".replace("-", "−") for each in visit.shifts_MHz)
         self._note(outcome=f"The lines lie {first} and {second} MHz from the first ones")
         shift_MHz, change = np.abs(visit.shifts_MHz).max(), abs(visit.strength_ratio - 1)
@@ -190,7 +215,7 @@ class Evidence:
         field = Field(request["field_mT"], float(length(np.array(request["field_mT"]))), **given)
         error_MHz = max(field.odmr_err_MHz, _LEAST_LINE_ERROR_MHZ)
         field = dataclasses.replace(field, odmr_err_MHz=error_MHz)
-        (fit,) = fields_from_lines(in_fields(self._stated, [field]))
+        (fit,) = fields_from_lines(in_fields(self.stated, [field]))
         if faults := [each for each in fit.warnings if each.code in ("no_field", "field_far")]:
             cause = faults[0].message.replace("Field 1's lines", "its lines", 1)
             raise LabFault(faults[0].code, cause.rstrip(".?"))
@@ -207,16 +232,16 @@ class Evidence:
         whole, notices, is_short = self._whole_programs(request, result)
         field.number = field.number or len(self.numbered_fields) + 1
         branches = [branch for program in whole for branch in program.branches]
-        self.lab_time_s += lab_time_s(whole, self._stated.readout.overhead_us)
+        self.lab_time_s += lab_time_s(whole, self.stated.readout.overhead_us)
         self._note(
             shots=sum(b.shots for b in branches), counts=sum(b.counts or 0 for b in branches)
         )
-        if self._entry.purpose in ("drive", "coupling"):
+        if self._entry.purpose in _CALIBRATIONS:
             notices += self._judge_light(field, whole)
             if len(whole) < len(request["programs"]):
                 raise LabFault("incomplete", "a calibration came back without all its branches")
             return notices + self._add_calibration(field, list(map(as_meant, whole)))
-        self.tries_in_a_row, faults = 0, []
+        self.tries_in_a_row, self.sees_electron, faults = 0, False, []
         scattered_before = excess_scatter(self.rows, 1e-3)
         for number, program in enumerate(whole, 1):
             try:
@@ -255,20 +280,34 @@ class Evidence:
         return whole, notices, share < _SHORT_SHARE
 
     def _add_calibration(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
-        programmer = Programmer.of(in_fields(self._stated, [field.field]), 0)
+        programmer = Programmer.of(in_fields(self.stated, [field.field]), 0)
         if self._entry.purpose == "drive":
             self._rabi_programs += programs
             found = calibrating.take_drives(field, programmer, programs, self.lab_time_s)
-        else:
+        elif self._entry.purpose == "coupling":
             found = calibrating.take_coupling(field, programmer, programs[0])
+        else:
+            found, radio = calibrating.take_radio(field, programmer, self._entry.purpose, programs)
+            if radio is not None and self._entry.purpose == "radio_line":
+                self._take_line(radio, programmer.radio_MHz)
+            elif radio is not None:
+                field.radio_drive = radio
         self._note(outcome=found.summary, curves=found.curves)
         if found.fault:
             raise LabFault("no_oscillation", found.fault)
         return found.notices
 
+    def _take_line(self, line: RadioFit, expected_MHz: float) -> None:
+        per_MHz = self.stated.source.g_factor / expected_MHz
+        self.g_factor = Measured("g_factor", line.value * per_MHz, line.error * per_MHz), line.curve
+        if abs(line.value - expected_MHz) > _OTHER_G_SIGMAS * line.error:
+            self.stated = replaced(
+                self.stated, ("source", "g_factor"), round(line.value * per_MHz, 4)
+            )
+
     def _add_repeat(self, field: MeasuredField, asked: Program, is_short: bool) -> Iterator[Notice]:
         # The first runs corrected nothing, so their drives are known as well as was stated.
-        corrections = corrections_of(asked) or Corrections(drive_err=self._stated.control.drive_err)
+        corrections = corrections_of(asked) or Corrections(drive_err=self.stated.control.drive_err)
         program = as_meant(asked)
         key = (field.number, program.fingerprint, corrections.angle_factors)
         earlier = field.rows.get(key)
@@ -280,27 +319,33 @@ class Evidence:
             if not is_short:
                 raise
             reading = Reading("", 0.0, np.inf)
+        self.sees_electron |= abs(1 - reading.value) > _SEEN_SIGMAS * reading.error
         row = Row.of(program, corrections, reading.value, reading.error)
         row = row.after(earlier or self._unclear.pop(key, None))
         try:
             _reading(row.program)
         except InputError:
-            if earlier is not None or not is_short:
+            if not is_short or (earlier is not None and not program.has_radio):
                 raise
+            field.rows.pop(key, None)
             self._unclear[key] = row
             return
         field.rows[key] = row
         if earlier is not None:
             before = _reading(earlier.program)
             sigmas = abs(reading.value - before.value) / np.hypot(reading.error, before.error)
-            if sigmas > _DRIFT_SIGMAS:
+            is_blind = abs(1 - reading.value) < _BLIND_SIGMAS * reading.error
+            if program.has_radio and is_blind and sigmas > _SEEN_SIGMAS:
+                self.is_bleached = True
+                yield Notice("bleached", f"{BLEACHED}: an echo that showed it no longer does.")
+            elif sigmas > _DRIFT_SIGMAS:
                 cause = f"A repeated program differs from its earlier self by {sigmas:.0f} errors"
                 yield Notice("drift", f"{cause}. Check the lines and the drives.")
 
     def _is_too_brief(self, field: MeasuredField, program: Program) -> bool:
         """Whether chance alone could hide the contrast between its references."""
-        if not field.drives:
-            return False
+        if program.has_radio or not field.drives:  # an echo may fade sooner than was thought
+            return program.has_radio
         step = sum(field.drives[stretch.qubit].step for stretch in layout_of(program).sensing)
         step_error = np.linalg.norm(reference_weights(program) * light_of(program)[1])
         return bool(step / len(layout_of(program).sensing) < _SURE_CONTRAST_SIGMAS * step_error)

@@ -7,6 +7,7 @@ import numpy as np
 
 from magloc_core.campaign.coupling import Coupling
 from magloc_core.campaign.drives import Drive
+from magloc_core.campaign.radio import Probe, RadioFit
 from magloc_core.campaign.rows import Row
 from magloc_core.model.basics import Array
 from magloc_core.model.calibrated import with_doubtful_field
@@ -20,6 +21,7 @@ from magloc_core.pulses.pair import pair_in
 LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
 #: What a run's Rabi programs aim at, and what is allowed for the drive's wander afterwards.
 DRIVE_ERROR, _DRIVE_WANDER = 0.004, 0.003
+_LEAST_FLIP_ERROR, _UNCALIBRATED_FLIP = 0.005, 0.15  # the latter for an angle that is 25% off
 _DRIVE_ERROR_STEP = 0.0025  # errors are rounded to this, so that like programs are played once
 
 
@@ -62,6 +64,9 @@ class MeasuredField:
     drives: tuple[Drive, ...] = ()  # one for each NV, once they are good enough
     drives_at_s: float = 0.0  # when they were last measured
     coupling: Coupling | None = None
+    radio_drive: RadioFit | None = None
+    probe: Probe | None = None  # the echo that has shown the electron here, or a hint of it
+    has_no_probe: bool = False  # none has, and the run no longer tries
     #: By their purpose: calibration programs whose counts are not yet enough, and how often each
     #: calibration has been played since it was last good enough.
     unfinished: dict[str, list[Program]] = dataclasses.field(default_factory=dict)
@@ -83,8 +88,13 @@ class MeasuredField:
         """For a program that is played now."""
         visit = self.visits[-1]
         error = max((drive.error for drive in self.drives), default=DRIVE_ERROR)
+        gains, flip_err = [drive.gain for drive in self.drives] or [1.0, 1.0], _UNCALIBRATED_FLIP
+        if (radio := self.radio_drive) is not None:
+            gains.append(radio.value)
+            flip_err = round(_LEAST_FLIP_ERROR + (np.pi / 2 * radio.error / radio.value) ** 2, 3)
         return Corrections(
-            angle_factors=tuple(round(1 / drive.gain, 4) for drive in self.drives) or (1.0, 1.0),
+            angle_factors=tuple(round(1 / gain, 4) for gain in gains),
+            flip_err=flip_err,
             shifts_MHz=tuple(visit.shifts_MHz.tolist()),
             drive_err=rounded_drive_error(float(np.hypot(max(error, DRIVE_ERROR), _DRIVE_WANDER))),
             strength_ratio=visit.strength_ratio,

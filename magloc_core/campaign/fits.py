@@ -5,7 +5,6 @@ import numpy as np
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.fields import in_fields
 from magloc_core.model.basics import Progress
-from magloc_core.model.experiment import Experiment
 from magloc_core.planning.next_step.belief import Belief, fitted_belief, rough_belief
 from magloc_core.solve.locating import locate_as_stated
 from magloc_core.solve.result import Localization
@@ -14,20 +13,19 @@ from magloc_core.solve.result import Localization
 class Fits:
     """Lines that are measured again and Rabi programs change no fit, and are most requests."""
 
-    def __init__(self, stated: Experiment, evidence: Evidence) -> None:
-        self._stated = stated
+    def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
         self._belief: tuple[object, Belief] | None = None
         self._located: tuple[object, Localization] | None = None
 
     def rough(self, progress: Progress) -> Belief:
         evidence = self._evidence
-        experiment = evidence.experiment if evidence.fields else self._stated
+        experiment = evidence.experiment if evidence.fields else evidence.stated
         return rough_belief(experiment, evidence.measurements(), progress)
 
     def belief(self, progress: Progress) -> Belief:
         evidence = self._evidence
-        key = [each.field for each in evidence.fields], evidence.rows
+        key = [each.field for each in evidence.fields], evidence.rows, evidence.stated.source
         if self._belief is None or self._belief[0] != key:
             self._belief = (
                 key,
@@ -40,7 +38,7 @@ class Fits:
         evidence = self._evidence
         fields = [each.field for each in evidence.numbered_fields]
         if self._located is None or self._located[0] != (fields, evidence.rows):
-            experiment = in_fields(self._stated, fields)
+            experiment = in_fields(evidence.stated, fields)
             result = locate_as_stated(experiment, evidence.measurements(), progress)
             self._located = (fields, evidence.rows), result
         return self._located[1]

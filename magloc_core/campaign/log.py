@@ -11,6 +11,8 @@ PURPOSES = {
     "lines": "Lines again",
     "drive": "Drives",
     "coupling": "Pair's coupling",
+    "radio_line": "Electron's line",
+    "radio_drive": "Radio drive",
     "rows": "Measure",
 }
 

@@ -4,6 +4,7 @@ So a result costs the same however many came before.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -35,6 +36,7 @@ class Row:
     program: Program  # as the NVs got it, with all shots and counts so far
     angle_factors: tuple[float, ...]  # with which the lab was asked for it
     drive_err: float
+    flip_err: float
     visit_shots: Array
     strength_sum: float  # Σ shots × strength ratio
     #: Over the repeats, with the weights w = 1/error²: their count, Σw, Σw², Σw·value, Σw·value².
@@ -49,6 +51,7 @@ class Row:
             program=program,
             angle_factors=corrections.angle_factors,
             drive_err=corrections.drive_err,
+            flip_err=corrections.flip_err,
             visit_shots=shots * corrections.all_visit_shares,
             strength_sum=shots * corrections.strength_ratio,
             sums=np.array([w > 0, w, w**2, w * value, w * value**2]),
@@ -65,11 +68,30 @@ class Row:
             sums=self.sums + earlier.sums,
         )
 
+    @property
+    def mean_value(self) -> float:
+        """Over the repeats that were long enough to give one; 1 if none was."""
+        return float(self.sums[3] / self.sums[1]) if self.sums[1] else 1.0
+
+    @property
+    def root_weight(self) -> float:
+        """One over that mean's error."""
+        return float(np.sqrt(self.sums[1])) + 1e-9
+
+    def again(self, share: float) -> Program:
+        """Without its counts, and with a share of its shots so far."""
+        branches = (
+            dataclasses.replace(each, shots=math.ceil(share * each.shots), counts=None)
+            for each in self.program.branches
+        )
+        return dataclasses.replace(self.program, branches=tuple(branches))
+
     def for_fit(self, field_number: int, excess: float) -> Program:
         """Labelled with all that a fit needs to know. `excess` is each repeat's."""
         shots, (_, weight, squares, _, _) = self.visit_shots.sum(), self.sums
         corrections = Corrections(
             drive_err=self.drive_err,
+            flip_err=self.flip_err,
             strength_ratio=round(self.strength_sum / shots, 7),
             visit_shares=tuple(np.trim_zeros(self.visit_shots / shots, "b").round(4).tolist()),
             excess_err=round(excess * float(np.sqrt(squares) / weight if weight else 1), 5),

@@ -16,6 +16,7 @@ ENDINGS = {
     "time_spent": "The lab time is spent. With more of it, the run goes on from here.",
     "floor": "More time would hardly help. The error budget shows what to pin down.",
     "misfit": "The model cannot fit the data. The warnings say what may be wrong.",
+    "no_signal": "No electron was found in a fifth of the lab time.",
     "no_quiet_setting": "No field within the lab's limits had quiet settings. Widen its range.",
 }
 Points = tuple[tuple[float, float], ...]

@@ -13,7 +13,8 @@ import numpy as np
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.fields import MeasuredField, in_fields
 from magloc_core.campaign.fits import Fits, error_of
-from magloc_core.campaign.upkeep import Upkeep
+from magloc_core.campaign.rows import Row
+from magloc_core.campaign.upkeep import RADIO_PURPOSES, Upkeep
 from magloc_core.model.basics import Array, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
@@ -28,6 +29,7 @@ from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.choice import SHORTEST_BATCH_S, Chooser
 from magloc_core.planning.next_step.offers import Offer
 from magloc_core.planning.next_step.situation import Situation
+from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of
 from magloc_core.pulses.response import is_blank
@@ -39,10 +41,14 @@ _FEWEST_OPENING_ROWS = 2
 _SCALE_ERROR = 0.04  # of the first two-qubit blank; later ones are played as they are worth it
 _TRUE_MAGNET = 0.002  # a relative error that leaves a tuned setting tuned
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
+_LOOKING_SHARE = 0.2  # of the lab time, after which a run that has seen no electron ends
+_CLEAR_SIGNAL, _CHECK_SIGMAS = 0.3, 8.0  # a DEER row below the first is checked to so many errors
 _WHY_DUE = {
     "lines": "to follow their drift",
     "drive": "to correct the pulses' angles",
     "coupling": "to set the gates",
+    "radio_line": "to find it",
+    "radio_drive": "to correct the radio's angle",
 }
 
 
@@ -73,6 +79,8 @@ class Strategy:
 
     def decide(self) -> Decision:
         evidence = self._evidence
+        if evidence.is_bleached:
+            return Decision(ending="misfit")
         if evidence.checked and (check := self._next_check()) is not None:
             return check
         if evidence.prepared is not None and (due := self._due(evidence.prepared)) is not None:
@@ -84,6 +92,9 @@ class Strategy:
             return Decision(ending="no_quiet_setting")
         belief = self._fits.belief(self._progress)
         error_nm, target_nm = belief.error_nm, self._plan.target_nm
+        has_looked_enough = evidence.lab_time_s > _LOOKING_SHARE * 3600 * self._plan.hours
+        if self._stated.seeks_electron and not belief.has_signal and has_looked_enough:
+            return Decision(None, "no_signal", belief)
         if not belief.is_consistent or (belief.is_unique and error_nm <= target_nm):
             result = self._fits.located(self._progress)
             if result.status == "inconsistent":
@@ -94,17 +105,32 @@ class Strategy:
                     None, "misfit", belief
                 )
             if result.status == "unique" and error_of(result) <= target_nm:
-                return Decision(None, "target_reached", belief)
+                may_be_dark = self._stated.seeks_electron and not evidence.sees_electron
+                check = self._next_check() if may_be_dark and not evidence.checked else None
+                return check or Decision(None, "target_reached", belief)
             error_nm = max(error_nm, error_of(result))
         return replace(self._narrowing(belief, error_nm), belief=belief)
 
     def _due(self, field: MeasuredField) -> Decision | None:
         for purpose in self._upkeep.due(field):
-            request = self._upkeep.request(field, purpose, _WHY_DUE[purpose])
+            if purpose not in RADIO_PURPOSES:
+                request = self._upkeep.request(field, purpose, _WHY_DUE[purpose])
+            elif (of_radio := self._radio_request(field, purpose)) is not None:
+                request = of_radio
+            else:
+                continue
             return (
                 Decision(request) if self._fits_in(field, request) else Decision(None, "time_spent")
             )
         return None
+
+    def _radio_request(self, field: MeasuredField, purpose: str) -> Message | None:
+        is_open = sum(bool(each.rows_in_use) for each in self._evidence.fields) >= _OPENING_FIELDS
+        belief = (self._fits.belief if is_open else self._fits.rough)(self._progress)
+        offer = self._offer(field, belief)
+        if offer is None:
+            return None
+        return self._upkeep.radio_request(field, purpose, _WHY_DUE[purpose], offer)
 
     def _fits_in(self, field: MeasuredField, request: Message) -> bool:
         return bool(self._upkeep.turn_s(field) + request["duration_s"] <= self._left_s)
@@ -191,7 +217,8 @@ class Strategy:
     def _lacks_scale(self) -> bool:
         fields = enumerate(self._evidence.fields)
         experiment = self._evidence.experiment
-        return PAIR_SCALE not in self._stated.exact_keys and not any(
+        has_one = PAIR_SCALE not in self._stated.exact_keys and not self._stated.seeks_electron
+        return has_one and not any(
             layout.gate_ns and is_blank(layout, Programmer.of(experiment, index).rate)
             for index, field in fields
             for layout in (layout_of(row.program) for row in field.rows_in_use)
@@ -223,6 +250,8 @@ class Strategy:
         set comes first. None when all are done, or the lab time does not allow the next."""
         evidence, upkeep, why = self._evidence, self._upkeep, "since the data do not fit"
         fields = [each for each in evidence.fields if each.rows_in_use and not each.is_lost]
+        if self._stated.seeks_electron:
+            return self._electron_check(fields)
         for field in sorted(fields, key=lambda each: each is not evidence.here):
             purposes = ["lines", "drive"]
             if self._has_gated_rows(field):
@@ -237,6 +266,37 @@ class Strategy:
                     is_in_time = self._fits_in(field, request)
                     return Decision(request | {"is_check": True}) if is_in_time else None
         return None
+
+    def _electron_check(self, fields: list[MeasuredField]) -> Decision | None:
+        """A DEER row cancels the NVs' calibrations. But the electron may have bleached, so the row
+        that showed it most clearly is played again, if possible without a turn of the magnet."""
+        evidence, upkeep, why = (
+            self._evidence,
+            self._upkeep,
+            "to see that the electron is still there",
+        )
+        if not fields or any(purpose == "rows" for _, purpose in evidence.checked):
+            return None
+
+        def clarity(field: MeasuredField, row: Row) -> float:
+            is_clear_here = field is evidence.here and row.mean_value < _CLEAR_SIGNAL
+            return (
+                is_clear_here + (1 - row.mean_value) * row.root_weight / (1 + row.root_weight) / 10
+            )
+
+        field, row = max(
+            ((f, row) for f in fields for row in f.rows_in_use), key=lambda pair: clarity(*pair)
+        )
+        if "lines" in upkeep.due(field) and (field, "lines") not in evidence.checked:
+            request = upkeep.request(field, "lines", why)
+        else:
+            sigmas = max((1 - row.mean_value) * row.root_weight, 1)
+            share = min(
+                max(_CHECK_SIGMAS / sigmas, 1 / LARGEST_ECHO_ERROR / row.root_weight) ** 2, 2
+            )
+            about = f"An echo in {upkeep.name_of(field)} again, {why}."
+            request = upkeep.programs_request(field, [row.again(share)], "rows", about)
+        return Decision(request | {"is_check": True}) if self._fits_in(field, request) else None
 
     def _blank(self, field: MeasuredField, why: str) -> Message | None:
         offer = self._offer(field, self._fits.rough(self._progress))

@@ -18,6 +18,7 @@ from magloc_core.pulses.counts import played_rows
 
 #: A value, and the curve that it came from if it has one of its own.
 Finding = tuple[Measured, Curve | None]
+_NO_TIME = "No lab time was left to measure the calibrations again. Give the run more."
 _CHECKS = {
     "lines": "the lines",
     "drive": "both drives",
@@ -27,10 +28,14 @@ _CHECKS = {
 
 
 def field_findings(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.g_factor is not None:
+        yield evidence.g_factor
     for field in evidence.numbered_fields:
         for qubit, drive in enumerate(field.drives, 1):
             yield Measured("drive", drive.gain, drive.error, field.number, qubit), drive.curve
             yield Measured("light_step", drive.step, drive.step_error, field.number, qubit), None
+        if (radio := field.radio_drive) is not None:
+            yield Measured("radio_drive", radio.value, radio.error, field.number), radio.curve
         own, found = field.field, field.coupling
         if found is not None and found.error_kHz <= USABLE_COUPLING * found.kHz:
             coupling = Measured("pair_coupling_kHz", found.kHz, found.error_kHz, field.number)
@@ -69,7 +74,7 @@ def blank_findings(evidence: Evidence, belief: Belief) -> Iterator[Finding]:
 
     Each point is a blank's coherence, divided by all else that the fit puts into that blank.
     """
-    for table in evidence.measurements().parts:
+    for table in () if evidence.stated.seeks_electron else evidence.measurements().parts:
         assert isinstance(table, CountTable) and table.error is not None
         if not table.used.any():
             return
@@ -123,6 +128,11 @@ def _decay_curve(
 def checks_notice(evidence: Evidence) -> Notice:
     """What the run measured again before it gave up."""
     done = []
+    if evidence.stated.seeks_electron:
+        seen = "no longer shows" if evidence.is_bleached else "still shows"
+        is_checked = evidence.is_bleached or evidence.rounds_of_checks
+        message = f"The run played an echo again, which {seen} the electron."
+        return Notice("calibrations_checked", message if is_checked else _NO_TIME)
     for purpose, name in _CHECKS.items():
         numbers = sorted({f.number for f, own in evidence.checked if own == purpose and f.number})
         if numbers:
@@ -136,5 +146,5 @@ def checks_notice(evidence: Evidence) -> Notice:
             f"{evidence.rounds_of_checks} earlier misfits, but the misfit has come back."
         )
     else:
-        message = "No lab time was left to measure the calibrations again. Give the run more."
+        message = _NO_TIME
     return Notice("calibrations_checked", message)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from magloc_core.campaign import radio
 from magloc_core.campaign.coupling import CouplingSetting, coupling_program, coupling_setting
 from magloc_core.campaign.drives import rabi_program, rabi_shots
 from magloc_core.campaign.evidence import Evidence
@@ -16,6 +17,7 @@ from magloc_core.model.requests import Message
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
+from magloc_core.planning.next_step.offers import Offer
 from magloc_core.planning.next_step.situation import OpenField
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.simulation.lines import with_simulated_lines
@@ -27,6 +29,8 @@ _COUPLING_CHECK = 0.028  # of a J that is known; one that disagrees is measured 
 #: A first attempt takes no longer than this. Each further one takes three times the last.
 _LONGEST_DRIVES_S, _LONGEST_COUPLING_S, _GROWTH = 180.0, 600.0, 3
 _SHORTEST_S = 1.0
+RADIO_PURPOSES = ("radio_line", "radio_drive")
+_USUAL_RADIO_S = 120.0  # for comparing fields, before a probe is chosen
 _HOPELESS_COUPLING_ERROR = 0.08  # after the longest first attempt
 
 
@@ -51,7 +55,14 @@ class Upkeep:
     def _programmer(self, field: MeasuredField) -> Programmer:
         programmer = Programmer.of(self._experiment, self._fields.index(field))
         doubts = replace(programmer.doubts, drive=field.corrections.drive_err)
-        return replace(programmer, doubts=doubts, corrections=field.corrections)
+        losses = self._echo_losses_per_us
+        return replace(
+            programmer, doubts=doubts, corrections=field.corrections, echo_losses_per_us=losses
+        )
+
+    @cached_property
+    def _echo_losses_per_us(self) -> tuple[float, ...]:
+        return self._evidence.echo_losses_per_us() if self._stated.seeks_electron else (0.0, 0.0)
 
     def _lines_age_s(self, field: MeasuredField) -> float:
         if field is not self._evidence.here or field.has_left:
@@ -65,10 +76,13 @@ class Upkeep:
         needs_lines = self._lines_age_s(field) > self._plan.lines_valid_s / 2 and not is_prepared
         are_old = self._evidence.lab_time_s - field.drives_at_s > _DRIVES_VALID_S
         needs_drives = not field.drives or (are_old and field.rows) or "drive" in field.unfinished
+        has_radio = self._stated.seeks_electron and not field.has_no_probe
         needs = {
             "lines": needs_lines,
             "drive": needs_drives,
             "coupling": self._needs_coupling(field),
+            "radio_line": has_radio and self._evidence.g_factor is None,
+            "radio_drive": has_radio and field.radio_drive is None,
         }
         return [purpose for purpose, is_needed in needs.items() if is_needed]
 
@@ -79,6 +93,7 @@ class Upkeep:
         if field.coupling is not None or field.field.pair_coupling_kHz is not None:
             return False
         is_checked = any(f.coupling or f.field.pair_coupling_kHz for f in self._fields)
+        is_checked |= self._stated.seeks_electron  # a wrong gate only dims a DEER row
         is_settled = is_checked and self._is_coupling_known(field)
         return not is_settled and self.can_measure_coupling(field)
 
@@ -117,6 +132,8 @@ class Upkeep:
             return growth * float(
                 np.clip(sum(self._rabi_times_s(field)), _SHORTEST_S, _LONGEST_DRIVES_S)
             )
+        if purpose in RADIO_PURPOSES:
+            return _USUAL_RADIO_S
         if purpose == "coupling" and (setting := self._coupling_setting(field)):
             aim = _COUPLING_CHECK if self._is_coupling_known(field) else _COUPLING_AIM
             wanted_s = setting.variance_s / aim**2
@@ -152,6 +169,23 @@ class Upkeep:
             about = f"The pair's coupling in {name}, {why}."
         return self.programs_request(field, programs, purpose, about)
 
+    def radio_request(
+        self, field: MeasuredField, purpose: str, why: str, offer: Offer
+    ) -> Message | None:
+        """With the probe that has shown the electron here, or else with the next one to try."""
+        if not (probes := radio.probes_of(offer)):
+            return None
+        probe, seconds = probes[min(field.attempts.get(purpose, 0), len(probes) - 1)]
+        if field.probe is not None:
+            probe, seconds = field.probe, dict(probes).get(field.probe, seconds)
+        make, what = radio.rabi_programs, "The electron's Rabi oscillation"
+        if purpose == "radio_line":
+            make, what = radio.line_programs, "The electron's line"
+        programs = make(self._programmer(field), probe, seconds)
+        return self.programs_request(
+            field, programs, purpose, f"{what} in {self.name_of(field)}, {why}."
+        )
+
     def number_of(self, field: MeasuredField) -> int:
         """The one that it has, or that it gets with its first programs."""
         return field.number or len(self._evidence.numbered_fields) + 1
@@ -180,6 +214,8 @@ class Upkeep:
         corrections = field.corrections
         if purpose == "drive":  # which measures the lab's own angles
             corrections = replace(corrections, angle_factors=(1.0, 1.0))
+        elif purpose in RADIO_PURPOSES:
+            corrections = replace(corrections, angle_factors=corrections.angle_factors[:2])
         asked = tuple(
             as_asked(
                 replace(p, other_keys={**p.other_keys, "field": self.number_of(field)}), corrections

@@ -86,7 +86,7 @@ def program_run_lengths_json(programs: Sequence[Program], step_ns: float) -> str
     for setting, program in enumerate(programs, 1):
         for number, branch in enumerate(program.branches, 1):
             end_ns = branch.duration_ns + step_ns  # generators hold their last level, so end low
-            for qubit in (1, 2):
+            for qubit in range(1, len(program.frequency_MHz) + 1):
                 own = branch.pulses[branch.pulses[:, QUBIT] == qubit]
                 channels = {
                     name: _run_lengths(own[own[:, PHASE_DEG] == phase_deg], end_ns)

@@ -21,6 +21,7 @@ BENCH_PRESETS: dict[str, dict[str, Any]] = {
         "room_swing_K": 0.5,
         "magnet_return": 0.001,
         "gives_coupling": False,
+        "radio_factor": 0.9,
     },
 }
 _PRESET = Param("choice", "", "", choices={name: name for name in BENCH_PRESETS})
@@ -93,6 +94,16 @@ class Bench(Section):
         "The lab gives the pair's coupling",
         "It adds that to the lines when it is asked. Otherwise the run measures it with programs.",
         True,
+    )
+
+    radio_factor: float = param(
+        "number",
+        "Radio",
+        "The angle by which the radio tone turns an electron, as a multiple of the one asked for.",
+        1.0,
+        unit="×",
+        low=0,
+        high=3,
     )
 
     def check(self) -> None:

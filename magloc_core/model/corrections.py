@@ -22,7 +22,7 @@ VISITS = 16
 
 @dataclass(frozen=True)
 class Corrections(Section):
-    #: On each qubit's angles.
+    #: On each qubit's angles, and then on those of any radio pulses.
     angle_factors: tuple[float, ...] = param("numbers", "", "", (1.0, 1.0), low=0.1, high=10)
     #: Of each qubit's tone.
     shifts_MHz: tuple[float, ...] = param("numbers", "", "", (0.0, 0.0), low=-100, high=100)
@@ -34,10 +34,12 @@ class Corrections(Section):
     visit_shares: tuple[float, ...] = param("numbers", "", "", (1.0,), low=0, high=1)
     #: Of the coherence, from repeats that scatter more than their counts allow.
     excess_err: float = param("number", "", "", 0.0, low=0, high=1)
+    #: Of the chance that a radio pulse flips the electron. As a default, its angle is 9% off.
+    flip_err: float = param("number", "", "", 0.02, low=0, high=1)
 
     def check(self) -> None:
-        for name in ("angle_factors", "shifts_MHz"):
-            if len(getattr(self, name)) != 2:
+        for name, counts in (("angle_factors", (2, 3)), ("shifts_MHz", (2,))):
+            if len(getattr(self, name)) not in counts:
                 raise InputError("needs one number for each qubit").at(name)
         if not 1 <= len(self.visit_shares) <= VISITS:
             raise InputError(f"needs 1 to {VISITS} numbers").at("visit_shares")
@@ -85,8 +87,9 @@ def _changed(program: Program, factors: Array, shifts_MHz: tuple[float, ...]) ->
     branches = []
     for branch in program.branches:
         pulses = branch.pulses.copy()
-        own = factors[pulses[:, QUBIT].astype(int) - 1]
+        own = np.append(factors, 1)[pulses[:, QUBIT].astype(int) - 1]
         pulses[:, ANGLE_DEG] = np.round(pulses[:, ANGLE_DEG] * own, 6)
         branches.append(replace(branch, pulses=pulses))
-    frequency_MHz = tuple(np.add(program.frequency_MHz, shifts_MHz).round(6).tolist())
+    lines_MHz = np.add(program.frequency_MHz[:2], shifts_MHz).round(6).tolist()
+    frequency_MHz = (*lines_MHz, *program.frequency_MHz[2:])
     return replace(program, frequency_MHz=frequency_MHz, branches=tuple(branches))

@@ -294,6 +294,11 @@ class Experiment(Section):
         return self.control.pulses == "programs"
 
     @property
+    def seeks_electron(self) -> bool:
+        """Whether the source is one quantum spin, which a third tone flips."""
+        return self.plays_programs and self.source.is_one_electron and not self.fits_strength
+
+    @property
     def pulse_step(self) -> int:
         """Whatever MagLoc chooses is a multiple of so many pulses."""
         has_xy8 = any(sequence.kind == "xy8" for sequence in self.sequences)

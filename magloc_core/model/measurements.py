@@ -52,6 +52,12 @@ PLAYED = np.dtype(
         ("is_blank", bool),  # its train lies off the source's resonance
         ("strength_ratio", float),  # these two are those of its program's corrections
         ("visit_shares", float, VISITS),
+        # A DEER row is an echo with radio pulses over the same echo without them. Its background
+        # is what those pulses do to the NVs, and its first two gains are on each qubit's coupling.
+        ("radio_delay_ns", float),  # from a π pulse's centre to the radio's; 0 in any other row
+        ("radio_flip", float),  # the chance that its radio pulse flips a perfect electron
+        ("radio_flip_err", float),
+        ("echo", float),  # the coherence that is expected without the radio pulses
     ]
 )
 
@@ -129,6 +135,12 @@ class Settings:
     def is_blank(self) -> Array:
         return np.zeros(len(self), bool) if self.played is None else self.played["is_blank"]
 
+    @property
+    def is_deer(self) -> Array:
+        if self.played is None:
+            return np.zeros(len(self), bool)
+        return self.played["radio_delay_ns"] > 0
+
     def __len__(self) -> int:
         return len(self.field)
 
@@ -144,7 +156,9 @@ class Settings:
         """Such as "GHZ, 48 pulses, φ = 95°"."""
         code = self.coherence[row]
         words = [COHERENCE_LABELS[COHERENCES[code]], f"{self.pulses[row]} pulses"]
-        if self.is_blank[row]:
+        if self.is_deer[row]:
+            words[1] = f"echo of {1e-3 * self.duration_ns[row]:.1f} µs"
+        elif self.is_blank[row]:
             words.append("blank")
         elif code >= GHZ:
             words.append(f"φ = {self.shift_deg[row]:.0f}°")
@@ -271,6 +285,10 @@ Part = FactorTable | CoherenceTable | Sweep
 def is_plain_table(part: Part) -> TypeGuard[CoherenceTable]:
     """Coherences whose pulses MagLoc does not know."""
     return type(part) is CoherenceTable and part.settings.played is None
+
+
+def is_played_table(part: Part) -> bool:
+    return isinstance(part, CoherenceTable) and not is_plain_table(part)
 
 
 def relabelled(part: Part, label: Mapping[str, Any]) -> Part:

@@ -15,6 +15,8 @@ from magloc_core.model.schema import Param
 PROGRAM_FORMAT = 1
 #: The columns of a branch's pulses.
 QUBIT, START_NS, LENGTH_NS, ANGLE_DEG, PHASE_DEG = range(5)
+#: The "qubit" of a radio pulse, which flips an electron, and the index of its tone.
+RADIO, RADIO_TONE = 3, 2
 MOST_PROGRAMS, MOST_BRANCHES, MOST_BRANCH_PULSES = 2000, 256, 20_000
 _LONGEST_BRANCH_NS, _MOST_DRIVEN_NS = 1e9, 2e6
 _TOUCHING_NS = 1e-6
@@ -37,6 +39,10 @@ class Branch:
     @property
     def duration_ns(self) -> float:
         return float(self.pulses[-1, [START_NS, LENGTH_NS]].sum()) if len(self.pulses) else 0.0
+
+    @property
+    def is_radio(self) -> Array:
+        return self.pulses[:, QUBIT] == RADIO
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -68,7 +74,7 @@ class Branch:
 @dataclass(frozen=True, eq=False)
 class Program:
     field_mT: Vector  # what to ask of the magnet
-    frequency_MHz: tuple[float, ...]  # of each qubit's pulses
+    frequency_MHz: tuple[float, ...]  # of each qubit's pulses, and of any radio pulses
     shape: str
     branches: tuple[Branch, ...]
     other_keys: Mapping[str, Any] = field(default_factory=dict)
@@ -76,13 +82,20 @@ class Program:
     @classmethod
     def from_dict(cls, content: Any) -> "Program":
         rest = _keys_of(content)
-        return cls(
+        program = cls(
             field_mT=_taken(rest, "field_mT", Param("direction", "", "", low=-1e4, high=1e4).clean),
             frequency_MHz=_taken(rest, "frequency_MHz", _checked_frequencies),
             shape=_taken(rest, "shape", Param("choice", "", "", choices=PULSE_SHAPE_LABELS).clean),
             branches=_items(rest, "branches", "branch", Branch.from_dict, MOST_BRANCHES),
             other_keys=rest,
         )
+        if program.has_radio and len(program.frequency_MHz) <= RADIO_TONE:
+            raise InputError("frequency_MHz: pulses of qubit 3 need a third entry, the radio tone")
+        return program
+
+    @cached_property
+    def has_radio(self) -> bool:
+        return any(branch.is_radio.any() for branch in self.branches)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -162,8 +175,8 @@ def _items(rest: dict[str, Any], key: str, noun: str, read: Any, most: int) -> A
 
 def _checked_frequencies(value: Any) -> tuple[float, ...]:
     frequencies = Param("numbers", "", "", positive=True).clean(value)
-    if len(frequencies) != 2:
-        raise InputError(f"needs one for each qubit, not {len(frequencies)}")
+    if len(frequencies) not in (2, 3):
+        raise InputError(f"needs one for each qubit, and for any radio, not {len(frequencies)}")
     if max(frequencies) < 100 or min(frequencies) > 1e6:
         raise InputError("these do not look like MHz")
     return frequencies
@@ -182,7 +195,7 @@ def _checked_pulses(value: Any) -> Array:
     overlaps = np.zeros(len(pulses), dtype=bool)
     overlaps[order[1:]] = start_ns[order[1:]] < (start_ns + length_ns)[order[:-1]] - _TOUCHING_NS
     for is_wrong, cause in (
-        ((qubit != 1) & (qubit != 2), "its qubit must be 1 or 2"),
+        (~np.isin(qubit, (1, 2, RADIO)), "its qubit must be 1 or 2, or 3 for the radio"),
         (start_ns < 0, "it starts before 0"),
         (length_ns < 1e-3, "its length must be at least 0.001 ns"),
         (np.abs(angle_deg) > 1e6, "its angle is beyond the limit of a million degrees"),

@@ -96,7 +96,8 @@ def _has_same_pulses(first: Branch, second: Branch) -> bool:
 
 def _is_part_of(returned: Program, asked: Program) -> bool:
     given, wanted = ((*each.field_mT, *each.frequency_MHz) for each in (returned, asked))
-    return np.allclose(given, wanted, rtol=0, atol=2e-3) and all(
+    is_alike = len(given) == len(wanted) and np.allclose(given, wanted, rtol=0, atol=2e-3)
+    return is_alike and all(
         any(_has_same_pulses(branch, own) for own in asked.branches) for branch in returned.branches
     )
 

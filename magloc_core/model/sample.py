@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,25 @@ SPECIES_LABELS = {
 LINE_SHAPES = {"gaussian": "Gaussian", "lorentzian": "Lorentzian"}
 PROTONS_PER_NM3 = 60.0  # in a protein, in immersion oil and in the adsorbed layer alike
 SHAPE_COMPONENTS = 5
+FREE_ELECTRON_G = 2.00231930436
+
+
+class OpenValue(NamedTuple):
+    """One of an electron's values that is fitted unless it is stated."""
+
+    simulated: float
+    typical: float  # where a fit starts, and what a plan expects
+    low: float
+    high: float
+
+
+#: Labels and surface spins have a T1 of 10 µs to some ms at room temperature. With a flip chance
+#: below a third, or dark spins beyond 30 kHz, an echo no longer oscillates.
+ELECTRON_VALUES = {
+    "t1_us": OpenValue(100.0, 100.0, 5.0, 5000.0),
+    "flip_chance": OpenValue(1.0, 0.95, 0.3, 1.0),
+    "dark_spread_kHz": OpenValue(0.0, 1.0, 0.3, 30.0),
+}
 
 
 def _species() -> Any:
@@ -186,12 +205,60 @@ class Source(_Precessing):
         high=360,
     )
 
+    g_factor: float = param(
+        "number",
+        "g factor",
+        "Of one electron. It sets the radio tone, which is 28.03 MHz for each mT at 2.0026.",
+        2.0026,
+        low=0.5,
+        high=10,
+    )
+    t1_us: float | None = param(
+        "number",
+        "T₁",
+        "How long the electron keeps its state. If it is fitted, simulations take 100 µs.",
+        None,
+        unit="µs",
+        positive=True,
+        low=0.1,
+        when_empty="fitted",
+        physical=True,
+    )
+    flip_chance: float | None = param(
+        "number",
+        "Flip chance",
+        "The share of the radio π pulses that flip the electron. If it is fitted, simulations "
+        "take 1.",
+        None,
+        low=0,
+        high=1,
+        when_empty="fitted",
+        physical=True,
+    )
+    dark_spread_kHz: float | None = param(
+        "number",
+        "Dark spins",
+        "The couplings of all distant electron spins, added in quadrature. They give a smooth "
+        "decay. If it is fitted, simulations have none.",
+        None,
+        unit="kHz",
+        low=0,
+        high=1e4,
+        when_empty="fitted",
+        physical=True,
+        feeds="decay",
+    )
+
     def check(self) -> None:
         super().check()
         if self.atoms_nm is None:
             object.__setattr__(self, "structure", None)
         if len(self.shape) not in (0, SHAPE_COMPONENTS):
             raise InputError(f"needs {SHAPE_COMPONENTS} numbers, not {len(self.shape)}").at("shape")
+
+    @property
+    def is_one_electron(self) -> bool:
+        return self.species == "electron" and self.spins == 1
 
     @property
     def is_point(self) -> bool:

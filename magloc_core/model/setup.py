@@ -490,6 +490,15 @@ class Control(Section):
         low=0,
         high=0.1,
     )
+    radio_pulse_length_ns: float = param(
+        "number",
+        "Radio π pulse",
+        "The length of the pulse that flips one electron.",
+        100.0,
+        unit="ns",
+        low=1,
+        high=2000,
+    )
     pulses: str | None = param(
         "choice",
         "Pulses",

@@ -9,8 +9,10 @@ _FIELD_DEG, _QUBIT_NM, _LINEWIDTH_KHZ = 1.0, 0.2, 1.0
 def typical_errors(experiment: Experiment) -> dict[str, float]:
     """Standard errors, by the keys of [uncertain], for such values of which nothing is said."""
     errors = {SPINS: _SPINS_SHARE * experiment.source.spins, "source.linewidth_kHz": _LINEWIDTH_KHZ}
+    if experiment.seeks_electron:  # which has no count and no line, and whose rows have no T2
+        errors = {}
     for number, qubit in enumerate(experiment.qubits, 1):
-        if qubit.t2_us is not None:
+        if qubit.t2_us is not None and not experiment.seeks_electron:
             errors[f"qubit.{number}.t2_us"] = _T2_SHARE * qubit.t2_us
         is_origin = number == 1 and not any(qubit.position_nm)  # which defines the frame
         if experiment.sensor is None and not is_origin:

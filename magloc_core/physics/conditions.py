@@ -11,11 +11,15 @@ from magloc_core.model.geometry import cross, dot, length, unit
 from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
 from magloc_core.physics.contrast import contrasts
+from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.sensor import Sensor
 
 LEAST_MOMENT = 0.7
 LEAST_CONTRAST = 0.5
+_OFF_PLANE = np.sin(np.radians(9))  # a mirror image then lies far beyond a magnet's error
 _RABI_FREQUENCIES_APART = 4
+#: A radio tone drives an NV between its two upper levels, or on its own lines, if it lies nearer.
+LEAST_RADIO_GAP_MHZ = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class FieldConditions:
     strengths_mT: Array  # (fields,)
     pulse_length_ns: float
     safety: float = 1.0  # the factor by which a usable field must clear each limit
+    radio_MHz_per_mT: float | None = None  # None if no radio tone is played
 
     @cached_property
     def _sensor(self) -> Sensor:
@@ -102,10 +107,32 @@ class FieldConditions:
         """(fields,): whether one qubit cannot be pulsed without the other."""
         return self.is_spin_1.all() & (self.gap_MHz < self.needed_gap_MHz * self.safety)
 
+    @cached_property
+    def radio_gap_MHz(self) -> Array:
+        """(fields,): from the radio tone to the nearest transition of either NV."""
+        if self.radio_MHz_per_mT is None:
+            return np.full(len(self.directions), np.inf)
+        between_MHz = np.abs(self.other_line_MHz - self.line_MHz)
+        transitions_MHz = np.hstack([between_MHz, self.line_MHz, self.other_line_MHz])
+        tones_MHz = self.radio_MHz_per_mT * self.strengths_mT[:, None]
+        return np.abs(transitions_MHz - tones_MHz).min(axis=1)
+
+    @property
+    def radio_drives_nv(self) -> Array:
+        """(fields,). A small turn moves that gap a lot, so the safety counts threefold."""
+        return self.radio_gap_MHz < LEAST_RADIO_GAP_MHZ * self.safety**3
+
     def allow(self, field_index: Array, settings: Settings) -> Array:
         """Whether each setting can be measured well in the field with that index."""
         spoilt = np.any(self.is_mixed[field_index] | self.is_dim[field_index], axis=-1)
+        spoilt = spoilt | self.radio_drives_nv[field_index]
         return ~spoilt & ~(self.lines_overlap[field_index] & needs_addressing(settings))
+
+
+def is_in_axes_plane(experiment: Experiment, directions: Array) -> Array:
+    """So near to the plane of the two axes that a field's lines fit its mirror image too."""
+    normal = cross(*experiment.qubit_axes)
+    return np.abs(directions @ normal) < _OFF_PLANE * length(normal)
 
 
 def needs_addressing(settings: Settings) -> Array:
@@ -115,23 +142,40 @@ def needs_addressing(settings: Settings) -> Array:
 
 
 def field_conditions(experiment: Experiment) -> FieldConditions:
-    return _remembered(experiment.qubits, experiment.fields, experiment.readout.pulse_length_ns)
+    length_ns, radio = experiment.readout.pulse_length_ns, _radio_MHz_per_mT(experiment)
+    return _remembered(experiment.qubits, experiment.fields, length_ns, radio)
+
+
+def _radio_MHz_per_mT(experiment: Experiment) -> float | None:
+    return radio_MHz_per_mT(experiment.source) if experiment.seeks_electron else None
 
 
 @lru_cache(maxsize=32)
 def _remembered(
-    qubits: tuple[Qubit, ...], fields: tuple[Field, ...], pulse_length_ns: float
+    qubits: tuple[Qubit, ...],
+    fields: tuple[Field, ...],
+    pulse_length_ns: float,
+    radio: float | None,
 ) -> FieldConditions:
     directions = unit([field.direction for field in fields])
     strengths_mT = np.array([field.strength_mT for field in fields])
-    return FieldConditions(qubits, directions, strengths_mT, pulse_length_ns)
+    return FieldConditions(qubits, directions, strengths_mT, pulse_length_ns, 1.0, radio)
 
 
 def trial_conditions(
-    experiment: Experiment, directions: Array, safety: float = 1.0
+    experiment: Experiment,
+    directions: Array,
+    safety: float = 1.0,
+    strengths_mT: Array | None = None,
 ) -> FieldConditions:
-    """In other directions, at the strength of the first field."""
-    strengths_mT = np.full(len(directions), experiment.fields[0].strength_mT)
+    """In other directions, by default at the strength of the first field."""
+    if strengths_mT is None:
+        strengths_mT = np.full(len(directions), experiment.fields[0].strength_mT)
     return FieldConditions(
-        experiment.qubits, directions, strengths_mT, experiment.readout.pulse_length_ns, safety
+        experiment.qubits,
+        directions,
+        strengths_mT,
+        experiment.readout.pulse_length_ns,
+        safety,
+        _radio_MHz_per_mT(experiment),
     )

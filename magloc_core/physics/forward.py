@@ -5,6 +5,8 @@
     sequence   pulses and line shape  → four weights for each row, with any gains of real pulses
     readout    T2 and background      → a coherence
 
+For one electron, `electron` takes the place of the last three links.
+
 Nothing else puts these links together: a planner pairs `terms` with `factors`, and other pulses
 take `heard_lines`.
 
@@ -21,7 +23,9 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Settings
+from magloc_core.model.sample import ELECTRON_VALUES
 from magloc_core.model.schema import Path, link_at
+from magloc_core.physics import electron
 from magloc_core.physics.factors import couplings
 from magloc_core.physics.readout import Decay, coherence_of
 from magloc_core.physics.sample import SOURCE_POSITION, Line, SurfaceLine, lines_of
@@ -74,7 +78,10 @@ class ForwardModel:
     def __init__(self, experiment: Experiment, rows: Rows, ranges: Ranges | None = None) -> None:
         self.rows, self.stated, self._ranges = rows, Values(experiment), ranges or {}
         is_placed = SOURCE_POSITION in self._ranges or experiment.source.position_nm is not None
-        self.lines = lines_of(experiment, with_sources=is_placed) if len(rows) else []
+        self.is_deer = bool(rows.settings.is_deer.any())
+        self._electrons = electron.electron_paths(experiment) if is_placed else []
+        hears_lines = len(rows) and not self.is_deer  # they cancel in a DEER row's ratio
+        self.lines = lines_of(experiment, with_sources=is_placed) if hears_lines else []
         self.fields, self._row_fields = np.unique(rows.field_index, return_inverse=True)
         self._timed = len(rows.settings)
         if (
@@ -103,6 +110,8 @@ class ForwardModel:
     def predict(self, trials: Trials) -> Array:
         """Each row's value, shape (trials, rows)."""
         values = self.stated.trying(trials)
+        if self.is_deer:
+            return self._deer(values, self.sensor(values), self._row_fields).T
         result = self._sums(values, self.lines)
         if self._timed:
             coherences = coherence_of(result[:, : self._timed] + self._decay_exponents(values).T)
@@ -114,17 +123,43 @@ class ForwardModel:
             return np.hstack([coherences, sums])
         return result
 
+    def echoes_in_each_field(self, values: Values, sensor: Sensor) -> Array:
+        """Each DEER row as if it were played in each of a sensor's fields: (fields, rows,
+        trials)."""
+        return self._deer(values, sensor, np.arange(len(sensor.directions))[:, None])
+
+    def _deer(self, values: Values, sensor: Sensor, fields: Array) -> Array:
+        """Several electrons multiply their ratios. `fields` picks the sensor's for each row."""
+        rows, qubits_nm = self.rows.settings, qubit_positions_nm(values)
+        assert rows.played is not None
+        t1_us, flip_chance, dark_kHz = (electron.electron_value(values, k) for k in ELECTRON_VALUES)
+        ratio = rows.played["background"][:, None] * np.exp(
+            -electron.dark_exponents(rows, dark_kHz)
+        )
+        for path in self._electrons:
+            own_kHz = electron.couplings_kHz(
+                values, sensor, values(*path, "position_nm") - qubits_nm
+            )
+            of_rows_kHz = electron.row_couplings_kHz(rows, own_kHz[fields, 0], own_kHz[fields, 1])
+            ratio = ratio * electron.deer_ratio(rows, of_rows_kHz, t1_us, flip_chance)
+        return ratio
+
     def attenuations(self, trials: Trials) -> Array:
         """Each coherence's χ, or each sum's value. Shape (trials, rows)."""
         return self._sums(self.stated.trying(trials), self.lines)
 
     def sensitivities(self) -> Array:
         """Coefficients a, shape (rows, 4), with the source's χ = a·η in each row's field."""
+        if self.is_deer:  # which has no χ
+            return np.zeros((len(self.rows), 4))
         weights = self._weights_of(self.lines[0], self.stated)
         return weights[..., 0] * self.stated.experiment.source.spins
 
     def baselines(self) -> Array:
         """Each row with no source: what the decay and the surface leave."""
+        if self.is_deer:
+            assert self.rows.settings.played is not None
+            return self.rows.settings.played["background"].copy()
         surface = [line for line in self.lines if isinstance(line, SurfaceLine)]
         result = self._sums(self.stated, surface)[0]
         if self._timed:

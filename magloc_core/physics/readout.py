@@ -34,6 +34,9 @@ INITIAL_STATES = {
     "separable": np.full(4, 0.5),
 }
 _LEAST_REFERENCE_NS = 500.0
+#: A DEER row's shots without the radio, for each one with it. The quickest way to a given error
+#: is the ratio's own size, which is about this on average.
+RADIO_OFF_SHARE = 2 / 3
 _SX = np.array([[0, 1], [1, 0]]) / 2
 _SY = np.array([[0, -1j], [1j, 0]]) / 2
 
@@ -160,7 +163,10 @@ def _counting_variance(readout: Readout, settings: Settings, value: Array, light
         return variance
     # Two references, each with this share of the row's shots.
     share = _reference_shares(readout, settings)
-    return variance * (1 + value**2 * np.divide(0.5, share, where=share > 0, out=0 * share))
+    of_references = np.divide(0.5, share, where=share > 0, out=0 * share)
+    of_references[settings.is_deer] = 1 / RADIO_OFF_SHARE
+    echo = np.where(settings.is_deer, settings.played["echo"], 1)
+    return variance / echo**2 * (1 + value**2 * of_references)
 
 
 def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Array:
@@ -204,7 +210,9 @@ def standard_errors(experiment: Experiment, settings: Settings, value: Array) ->
 def shot_time_s(readout: Readout, settings: Settings) -> Array:
     """With any gates, and with the shot's share of the references."""
     overheads = 1 + 2 * _reference_shares(readout, settings)
-    return 1e-9 * branch_ns(readout, settings) + 1e-6 * readout.overhead_us * overheads
+    pulses_s, overhead_s = 1e-9 * branch_ns(readout, settings), 1e-6 * readout.overhead_us
+    with_radio_off_s = (1 + RADIO_OFF_SHARE) * (pulses_s + overhead_s)
+    return np.where(settings.is_deer, with_radio_off_s, pulses_s + overhead_s * overheads)
 
 
 def lab_times_s(readout: Readout, settings: Settings) -> Array:

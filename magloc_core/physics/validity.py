@@ -7,7 +7,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Q1, Settings
-from magloc_core.physics.conditions import field_conditions, needs_addressing
+from magloc_core.physics.conditions import LEAST_RADIO_GAP_MHZ, field_conditions, needs_addressing
 from magloc_core.physics.filters import trains_of
 from magloc_core.physics.quantum import has_quantum_result, quantum_coherences
 from magloc_core.physics.spins import resonant_tau_ns
@@ -29,6 +29,8 @@ def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -
         or 0 < experiment.separation_nm < 1e-6
     ):
         notices.append(Notice("units", f"A position is tiny. {UNITS_HINT}."))
+    if experiment.seeks_electron:
+        return notices + _real_nv_warnings(experiment, fields) + _radio_warnings(experiment, fields)
     if experiment.source.spins < _FEW_SPINS and not experiment.fits_strength:
         message = (
             f"A source of {experiment.source.spins:g} spins is not a Gaussian classical moment. "
@@ -48,6 +50,19 @@ def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -
         )
         notices.append(Notice("long_pulses", message))
     return notices
+
+
+def _radio_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
+    conditions = field_conditions(experiment)
+    return [
+        Notice(
+            "radio_drives_nv",
+            f"In field {field + 1} the radio tone lies {conditions.radio_gap_MHz[field]:.0f} MHz "
+            f"from a transition of an NV, and should keep {LEAST_RADIO_GAP_MHZ:.0f} MHz away. "
+            "Turn the field.",
+        )
+        for field in fields[conditions.radio_drives_nv[fields]].tolist()
+    ]
 
 
 def _worst(badness: Array, fields: Array) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from magloc_core.model.measurements import (
     Part,
     Settings,
 )
-from magloc_core.model.programs import programs_dict
+from magloc_core.model.programs import RADIO_TONE, programs_dict
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, duration, short
@@ -86,6 +86,8 @@ class Advice:
         if self.coherence is not None:
             shift = f", φ = {self.shift_deg:.0f}°" if self.coherence in ("ghz", "singlet") else ""
             what = f"the {COHERENCE_LABELS[self.coherence]} coherence ({self.pulses} pulses{shift})"
+            if self.programs and len(self.programs["programs"][0]["frequency_MHz"]) > RADIO_TONE:
+                what = f"“{self.programs['programs'][0]['about']}”"
             if others := len(self.programs["programs"]) - 1 if self.programs else 0:
                 what += f" and {counted(others, 'shorter program')}"
             what += f" for {duration(self.lab_time_s or 0)}"

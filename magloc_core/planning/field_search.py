@@ -16,12 +16,14 @@ from magloc_core.model.measurements import GHZ, Q1, Settings, as_if_perfect
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import FieldConditions, field_conditions
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.electron_fields import nearest_usable_field
 from magloc_core.pulses.catalogue import KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.efficiency import efficiencies
 from magloc_core.pulses.pair import level_couplings_MHz, qubit_coupling_MHz, spectrum_of
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.train_estimates import TrainEstimator
 
+_NO_USABLE_FIELD = "no field within the magnet's range and reach leaves both NVs usable"
 _USUAL_RANGE = 0.2
 _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with all rows quiet
 _SAFETY = 1.02
@@ -62,6 +64,11 @@ def quiet_fields_near(
     The experiment needs its expected source. The field itself is among them if its strength is
     allowed, and is the only one if none is usable.
     """
+    if experiment.seeks_electron:
+        usable = nearest_usable_field(
+            experiment, field, first, strength_range_mT(experiment, field)
+        )
+        return [Found(usable, 1.0, len(KINDS)) if usable else Found(field, 0.0, 0)]
     states = max(each.nuclear_states for each in _programmer(experiment, field).pair.spectra)
     (many, few), rng = _EFFORT[states], stream(8)
     many, few = (many // 3, few // 3) if hasty else (many, few)
@@ -94,6 +101,11 @@ def field_to_ask_for(
 ) -> Field:
     """Within the plan's limits. A magnet that is not exact lands beside the field that is asked
     for, so then it is drawn from the good ranges of strength, and not the best single one."""
+    if experiment.seeks_electron:
+        usable = nearest_usable_field(experiment, near, first, strength_range_mT(experiment, near))
+        if usable is None:
+            raise InputError(_NO_USABLE_FIELD)
+        return usable
     rng, states = (
         stream(9, attempt),
         max(s.nuclear_states for s in _programmer(experiment, near).pair.spectra),
@@ -103,7 +115,7 @@ def field_to_ask_for(
         if fields := _candidates(experiment, near, first, reach_deg, _ASKED[states], rng, True):
             break
     if not fields:
-        raise InputError("no field within the magnet's range and reach leaves both NVs usable")
+        raise InputError(_NO_USABLE_FIELD)
     progress(0.7)
     worths = np.log(_sieved(experiment, fields))
     if not is_exact:

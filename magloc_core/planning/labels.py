@@ -1,5 +1,6 @@
-"""What each nuclear label buys: the same sample, with its spins of another species."""
+"""What each label buys: the same sample with its spins of another species, or one electron."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,23 +9,25 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.sample import SPECIES_LABELS
-from magloc_core.model.schema import Path, all_replaced
+from magloc_core.model.sample import SPECIES_LABELS, Source
+from magloc_core.model.schema import Path, all_replaced, replaced
 from magloc_core.model.wording import duration, short
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.sample import source_paths
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.field_search import quiet_fields_near
 from magloc_core.planning.precision import expected_error_nm, time_budget
 from magloc_core.planning.protocol_design import ProtocolDesign
 from magloc_core.pulses.catalogue import NoQuietSetting
 
 LABELS = ("1H", "19F", "13C", "2H", "31P", "15N")
+PROTEIN = Source("1H", 600, linewidth_kHz=20, line="lorentzian", radius_nm=0)
 
 
 @dataclass(frozen=True)
 class LabelProspect:
     species: str
-    tau_ns: float  # resonant, in the first field
+    tau_ns: float  # resonant, in the first field; for an electron, that of its longest-played echo
     surface_over_source: float  # the ratio of their χ, over the planned settings
     error_nm: float | None  # after the plan's hours; None at a blind spot
     floor_nm: float | None
@@ -39,8 +42,15 @@ def compare_labels(
 ) -> list[LabelProspect]:
     """The plan for each species, with the source's own spin count, size and line.
 
-    Each label would need its own tuned fields, so the NVs' nitrogen is left out.
+    Each label would need its own tuned fields, so the NVs' nitrogen is left out. With
+    programs, one electron at the same place comes last. If the source is that electron, the nuclei
+    are those of a small protein.
     """
+    position_nm, of_electron = np.asarray(position_nm, float), []
+    if experiment.plays_programs and not experiment.fits_displacement:
+        of_electron = [_electron_prospect(with_electron_label(experiment), position_nm)]
+    if experiment.seeks_electron:
+        experiment = _with_source(experiment, PROTEIN)
     prospects, names = [], ("nitrogen", "hyperfine_MHz", "quadrupole_MHz")
     if experiment.plays_programs:
         without: dict[Path, Any] = {("qubits", q, name): None for q in (0, 1) for name in names}
@@ -54,8 +64,41 @@ def compare_labels(
             for path in source_paths(plain)
             for name, value in (("species", species), ("gamma_MHz_per_T", None), ("spin_j", 0.5))
         }
-        prospects.append(_prospect(all_replaced(plain, changes), np.asarray(position_nm, float)))
-    return prospects
+        prospects.append(_prospect(all_replaced(plain, changes), position_nm))
+    return prospects + of_electron
+
+
+def _with_source(experiment: Experiment, source: Source) -> Experiment:
+    """The old source's errors and ranges go with it."""
+    keys = [key for key in experiment.physical_paths if key.startswith("source.")]
+    placed = dataclasses.replace(source, position_nm=experiment.source.position_nm)
+    plain = experiment.with_uncertainties(dict.fromkeys(keys))
+    search = dataclasses.replace(plain.search, sources=1)
+    return dataclasses.replace(plain, source=placed, other_sources=(), search=search)
+
+
+def with_electron_label(experiment: Experiment) -> Experiment:
+    """With one electron in place of the source, and each field moved to one that suits it."""
+    if experiment.seeks_electron:
+        return experiment
+    labelled = _with_source(experiment, Source("electron", 1))
+    for index, field in enumerate(labelled.fields):
+        if field.odmr_MHz is None:
+            moved = quiet_fields_near(labelled, field, None)[0].field
+            labelled = replaced(labelled, ("fields", index), moved)
+    return labelled
+
+
+def _electron_prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
+    try:
+        error_nm = float(expected_error_nm(experiment, position_nm))
+        budget = time_budget(experiment, position_nm)
+    except InputError:
+        return LabelProspect("electron", 0.0, 0.0, None, None, None)
+    tau_ns = float(budget.settings.tau_ns[budget.shares.argmax()])
+    hours = budget.hours if budget.target_nm == experiment.plan.target_nm else None
+    error = error_nm if np.isfinite(error_nm) else None
+    return LabelProspect("electron", tau_ns, 0.0, error, budget.floor_nm, hours)
 
 
 def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
@@ -93,7 +136,9 @@ def label_columns(prospects: list[LabelProspect]) -> dict[str, list[str]]:
         return "blind" if value is None else short(value, 2)
 
     return {
-        "Label": [SPECIES_LABELS[each.species] for each in prospects],
+        "Label": [
+            (SPECIES_LABELS | {"electron": "One electron"})[each.species] for each in prospects
+        ],
         "τ (ns)": [f"{each.tau_ns:.0f}" for each in prospects],
         "Surface χ / source χ": [number(each.surface_over_source) for each in prospects],
         "Error (nm)": [number(each.error_nm) for each in prospects],

@@ -1,6 +1,8 @@
 """The Cramér–Rao precision of the paper's protocol, and the best use of lab time."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +20,9 @@ from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.planning.bench_cautions import bench_notices
 from magloc_core.planning.blanks import Blanks, blanks_for
+from magloc_core.planning.echo_design import EchoDesign
 from magloc_core.planning.protocol_design import ProtocolDesign, Scores, design_for
+from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.unknown import nitrogen_notices
 from magloc_core.simulation.counting import protocol_programs
 from magloc_core.solve.inference.polish import symmetric_inverses
@@ -33,6 +37,7 @@ NEEDS_A_BENCH = (
     'pulses = "programs" under [control]'
 )
 _LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
+_WORTH_AN_ECHO = 0.04  # of the time
 _YEAR_S = 3.15e7
 _NEAR_FLOOR = 1.1
 _HASTY_STEPS = 60  # of the best split, where it only serves a comparison
@@ -62,6 +67,10 @@ def _floors_nm(scores: Scores) -> Array:
     return np.where(later > 0.8 * late, np.minimum(late, later), 0.0)
 
 
+def design_of(experiment: Experiment) -> ProtocolDesign | EchoDesign:
+    return EchoDesign(experiment) if experiment.seeks_electron else ProtocolDesign(experiment)
+
+
 def expected_error_nm(
     experiment: Experiment,
     positions_nm: ArrayLike,
@@ -78,9 +87,10 @@ def expected_error_nm(
     flat = positions.reshape(-1, 3)
     errors = np.empty(len(flat))
     with np.errstate(all="ignore"):
-        design = ProtocolDesign(experiment)
+        design = design_of(experiment)
         seconds_each = 3600 * experiment.plan.hours / len(design.settings)
-        block = max(1, 12_000 // len(design.settings) // (1 if experiment.source.is_point else 8))
+        is_heavy = experiment.seeks_electron or not experiment.source.is_point
+        block = max(1, 12_000 // len(design.settings) // (8 if is_heavy else 1))
         for start in range(0, len(flat), block):
             progress(start / len(flat))
             scores = design.scores(flat[start : start + block])
@@ -149,27 +159,19 @@ def time_budget(
     experiment: Experiment, position_nm: ArrayLike, *, progress: Progress = no_progress
 ) -> TimeBudget:
     """The least lab time that finds a source there to the plan's target, and how to spend it."""
-    position_nm = np.asarray(position_nm, dtype=float)
-    planned = with_free_scale(experiment) if experiment.plays_programs else experiment
+    choose = _echo_rows if experiment.seeks_electron else _protocol_rows
     with np.errstate(all="ignore"):
-        design, scores = design_for(planned, position_nm, progress)
-        (rungs,) = scores.rungs
-        protocol = design.choices.settings[rungs]
-        blanks = _worthwhile(blanks_for(design, protocol), design, position_nm)
-        scores = design.scores_at(position_nm, blanks.settings)
+        rows = choose(experiment, np.asarray(position_nm, dtype=float), progress)
+        settings, scores = rows.settings, rows.scores
         floor_nm, target_nm, even_s, shares = _sharing(scores, experiment.plan.target_nm)
-    settings = Settings.joined([protocol, blanks.settings]) if blanks.recipes else protocol
     one_shot_s = shot_time_s(experiment.readout, settings)
-    value = np.maximum(scores.value[0], 0.05)
-    fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
-    least_s = fewest * one_shot_s
+    least_s = rows.fewest_shots * one_shot_s
     seconds = np.maximum(shares * _seconds_needed(scores, shares, target_nm, least_s), least_s)
     shots = np.clip(np.ceil(seconds / one_shot_s), 10, 1e17).astype(np.int64)
     programs: tuple[Program, ...] = ()
     if settings.played is not None:
         shots = -(-shots // settings.played["branches"]) * settings.played["branches"]
-        of_protocol = map(design.choices.program, rungs.tolist(), shots.tolist())
-        programs = (*of_protocol, *blanks.programs(shots[len(rungs) :].tolist()))
+        programs = tuple(rows.programs(shots.tolist()))
     settings = dataclasses.replace(settings, shots=shots)
     times_s = lab_times_s(experiment.readout, settings)
     if programs:
@@ -183,11 +185,58 @@ def time_budget(
         settings=settings,
         shares=times_s / times_s.sum(),
         chi=scores.chi[0],
-        warnings=tuple(_cautions(design, settings, scores, floor_nm)),
+        warnings=(*_target_cautions(experiment, rows, floor_nm), *rows.cautions),
         floor_nm=floor_nm,
         is_set_by_noise=bool(np.all(seconds <= least_s)),
         compiled=programs,
     )
+
+
+class _Rows(NamedTuple):
+    """What a plan will measure, before its time is shared out."""
+
+    settings: Settings
+    scores: Scores
+    fewest_shots: Array
+    programs: Callable[[list[int]], Iterable[Program]]  # from each row's shots
+    cautions: list[Notice]
+
+
+def _protocol_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
+    planned = with_free_scale(experiment) if experiment.plays_programs else experiment
+    design, scores = design_for(planned, position_nm, progress)
+    (rungs,) = scores.rungs
+    protocol = design.choices.settings[rungs]
+    blanks = _worthwhile(blanks_for(design, protocol), design, position_nm)
+    scores = design.scores_at(position_nm, blanks.settings)
+    settings = Settings.joined([protocol, blanks.settings]) if blanks.recipes else protocol
+    value = np.maximum(scores.value[0], 0.05)
+    fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
+
+    def programs(shots: list[int]) -> Iterable[Program]:
+        of_protocol = map(design.choices.program, rungs.tolist(), shots)
+        return *of_protocol, *blanks.programs(shots[len(rungs) :])
+
+    return _Rows(settings, scores, fewest, programs, _protocol_cautions(design, settings))
+
+
+def _echo_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
+    """The protocol's echoes, and those others that the best split gives a fair share."""
+    design = EchoDesign(experiment)
+    progress(0.5)
+    every = EchoDesign(experiment, design.echoes + (others := design.other_echoes()))
+    shares = _sharing(every.scores_at(position_nm), experiment.plan.target_nm).shares
+    is_wanted = shares[len(design.echoes) :] > _WORTH_AN_ECHO
+    design = design.with_echoes([others[k] for k in np.flatnonzero(is_wanted).tolist()])
+    settings = design.settings
+    fewest = row_variance(experiment, settings, np.zeros(len(settings))) / LARGEST_ECHO_ERROR**2
+    cautions = setup_warnings(design.experiment)
+    cautions += bench_notices(experiment, settings.field, Settings.none())
+
+    def programs(shots: list[int]) -> Iterable[Program]:
+        return itertools.starmap(design.program, enumerate(shots))
+
+    return _Rows(settings, design.scores_at(position_nm), fewest, programs, cautions)
 
 
 class _Sharing(NamedTuple):
@@ -233,7 +282,7 @@ def calibration_programs(experiment: Experiment) -> dict[str, Any]:
 def estimated_hours(experiment: Experiment, position_nm: Array) -> float:
     """For comparing setups: near to `time_budget`'s, but no program is played."""
     try:
-        scores = ProtocolDesign(experiment).scores_at(position_nm)
+        scores = design_of(experiment).scores_at(position_nm)
         _, target_nm, _, shares = _sharing(scores, experiment.plan.target_nm, _HASTY_STEPS)
     except InputError:
         return np.inf
@@ -267,10 +316,8 @@ def _best_shares(scores: Scores, seconds: float, target_nm: float, steps: int) -
     return shares
 
 
-def _cautions(
-    design: ProtocolDesign, settings: Settings, scores: Scores, floor_nm: float
-) -> list[Notice]:
-    experiment, plan, notices = design.experiment, design.experiment.plan, []
+def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> list[Notice]:
+    plan, notices = experiment.plan, []
     if plan.target_nm < _NEAR_FLOOR * floor_nm:
         message = (
             f"The target of {short(plan.target_nm, 3)} nm is "
@@ -279,6 +326,19 @@ def _cautions(
             "tenth of the floor. The error budget shows what to pin down."
         )
         notices.append(Notice("below_floor", message))
+    if plan.target_nm > ROUGH_FRACTION * rows.scores.scale_nm[0]:
+        message = (
+            "So loose a target is beyond this linear estimate, and mirror solutions may remain."
+        )
+        notices.append(Notice("rough", message))
+    if len(np.unique(rows.settings.field)) == 1 or experiment.fits_displacement:
+        message = "This is the error of each candidate. Several may fit equally well."
+        notices.append(Notice("ambiguous", message))
+    return notices
+
+
+def _protocol_cautions(design: ProtocolDesign, settings: Settings) -> list[Notice]:
+    experiment, notices = design.experiment, []
     if len(left_out := design.choices.left_out):
         causes = setup_warnings(experiment, np.unique(left_out.field - 1))
         causes = [each for each in causes if each.code in ("nv_mixed", "transverse_field")]
@@ -289,14 +349,6 @@ def _cautions(
         notices += bench_notices(experiment, settings.field, design.choices.not_quiet)
     else:
         notices += nitrogen_notices(experiment, settings)
-    if plan.target_nm > ROUGH_FRACTION * scores.scale_nm[0]:
-        message = (
-            "So loose a target is beyond this linear estimate, and mirror solutions may remain."
-        )
-        notices.append(Notice("rough", message))
-    if len(np.unique(settings.field)) == 1 or experiment.fits_displacement:
-        message = "This is the error of each candidate. Several may fit equally well."
-        notices.append(Notice("ambiguous", message))
     if settings.pulses[~settings.is_blank].max() >= design.choices.counts[-1]:
         message = "Some settings are at the limit on pulses. Longer sequences would save time."
         notices.append(Notice("pulse_limit", message))

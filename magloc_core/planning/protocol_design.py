@@ -16,12 +16,13 @@ from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import Decay, coherence_of, row_variance, shot_time_s
 from magloc_core.physics.spectra import Spectra
 from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
+from magloc_core.physics.values import Values
 from magloc_core.planning.rungs import Rungs
 from magloc_core.pulses.catalogue import robustness
-from magloc_core.solve.inference.parameters import key_for, parameters_of
+from magloc_core.solve.inference.parameters import ParameterTable, key_for, parameters_of
 from magloc_core.solve.inference.shared_errors import drift_columns
 
-_STEP = 3e-8  # of a difference quotient, as a fraction of each parameter's scale
+STEP = 3e-8  # of a difference quotient, as a fraction of each parameter's scale
 #: Real pulses fail where each qubit collects a far larger phase than the row is left with.
 _MOST_CANCELLED = 5.0
 _LEVELS = 300  # of χ, at which each setting's best pulse count is tabulated
@@ -54,7 +55,7 @@ class ProtocolDesign:
             experiment, Rows.of_coherences(rungs), dict.fromkeys(table.ranges)
         )
         # The position comes first in the table, and changes neither weights nor decay.
-        self._steps = _STEP * np.eye(table.size + 1, table.size, -1)
+        self._steps = STEP * np.eye(table.size + 1, table.size, -1)
         varied = model.stated.trying(table.trials(self._expected + self._steps * table.scale))
         terms = model.terms(varied)
         self._terms = np.ascontiguousarray(terms[..., 0].T)  # (terms, rungs)
@@ -119,7 +120,7 @@ class ProtocolDesign:
             slopes[parameter] += change[rungs] * own[:, term]
         value = coherence_of(np.einsum("kmp,mkp->pm", terms, own))
         variance = row_variance(self.experiment, self.settings, value)
-        slopes *= (value / np.sqrt(variance * self._cost_s[rungs.T]) / _STEP).T
+        slopes *= (value / np.sqrt(variance * self._cost_s[rungs.T]) / STEP).T
         slopes[~np.isfinite(slopes)] = 0
         return Scores(
             per_second=np.ascontiguousarray(slopes.transpose(2, 0, 1)),
@@ -173,7 +174,7 @@ class ProtocolDesign:
         varied = model.stated.trying(table.trials(self._expected + self._steps * table.scale))
         values = coherence_of(Decay.of_rows(varied, blanks).exponents(varied)).T
         values = np.broadcast_to(values, (len(self._steps), len(blanks)))
-        return values[0], (values[1:] - values[0]) / _STEP
+        return values[0], (values[1:] - values[0]) / STEP
 
     def _chosen_rungs(self, eta: Array) -> Array:
         """Indices (rows, points) among all rungs, from the source's factors (rows, 4, points)."""
@@ -192,21 +193,25 @@ class ProtocolDesign:
 
     @cached_property
     def _prior_information(self) -> Array:
-        """The search box is no knowledge of the position, and what [search] calls unknown has
-        no real range."""
-        table = self._table
-        of_ranges = table.range_information.copy()
-        free = list(self.experiment.free_keys)
-        if SPINS in free:
-            free += [key_for(SPINS, number) for number in range(2, len(table.position_keys) + 1)]
-        of_ranges[table.indices([*table.position_keys, *free])] = 0
-        information = table.whitening @ table.whitening.T + np.diag(of_ranges)
-        if (spectra := Spectra.of(self.experiment)) is None:
-            return information
-        moved = table.trials(self._expected + self._steps * table.scale)
-        lines = spectra.predict(self._model.stated.trying(moved), len(self._steps)) / spectra.error
-        slopes = (lines[1:] - lines[0]) / (_STEP * table.scale[:, None])
-        return information + slopes @ slopes.T
+        return prior_information(self.experiment, self._table)
+
+
+def prior_information(experiment: Experiment, table: ParameterTable) -> Array:
+    """From the stated errors, ranges and lines. The search box is no knowledge of the position,
+    and what [search] calls unknown has no real range."""
+    of_ranges = table.range_information.copy()
+    free = list(experiment.free_keys)
+    if SPINS in free:
+        free += [key_for(SPINS, number) for number in range(2, len(table.position_keys) + 1)]
+    of_ranges[table.indices([*table.position_keys, *free])] = 0
+    information = table.whitening @ table.whitening.T + np.diag(of_ranges)
+    if (spectra := Spectra.of(experiment)) is None:
+        return information
+    steps = STEP * np.eye(table.size + 1, table.size, -1)
+    moved = table.trials(table.stated(experiment) + steps * table.scale)
+    lines = spectra.predict(Values(experiment).trying(moved), len(steps)) / spectra.error
+    slopes = (lines[1:] - lines[0]) / (STEP * table.scale[:, None])
+    return information + slopes @ slopes.T
 
 
 def design_for(

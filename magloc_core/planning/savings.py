@@ -29,7 +29,7 @@ _Change = tuple[str, str, Callable[[], Experiment]]
 
 @dataclass(frozen=True)
 class Saving:
-    lever: str  # "depth", "readout", "t2", "field", "lines", "label" or "target"
+    lever: str  # "depth", "readout", "t2", "field", "lines", "label", "electron" or "target"
     change: str
     hours: float
     factor: float  # the plan's own hours over these
@@ -57,7 +57,8 @@ def rank_savings(
             continue
         if budget.target_nm <= 1.05 * changed.plan.target_nm:
             found.append(Saving(lever, words, budget.hours, plan.hours / budget.hours))
-    found += _best_label(experiment, position, plan.hours, within(progress, 0.9, 1))
+    if not experiment.seeks_electron:
+        found += _best_label(experiment, position, plan.hours, within(progress, 0.9, 1))
     best = {each.lever: each for each in sorted(found, key=lambda each: -each.hours)}
     return sorted(best.values(), key=lambda each: each.hours)
 
@@ -124,12 +125,18 @@ def _best_label(
 ) -> list[Saving]:
     """Labels are compared without the nitrogen, so their ratio is applied to the plan's hours."""
     times = {each.species: each.hours for each in compare_labels(experiment, position_nm, progress)}
+    of_electron = times.pop("electron", None)
+    found = (
+        [Saving("electron", "One electron as the label", of_electron, hours / of_electron)]
+        if of_electron
+        else []
+    )
     own = times.pop(experiment.source.species, None) or hours
     species = min(times, key=lambda name: times[name] or math.inf)
     if (least := times[species]) is None:
-        return []
+        return found
     words = f"As many spins of {SPECIES_LABELS[species]}"
-    return [Saving("label", words, hours * least / own, own / least)]
+    return [*found, Saving("label", words, hours * least / own, own / least)]
 
 
 def saving_columns(savings: list[Saving]) -> dict[str, list[str]]:

@@ -22,6 +22,8 @@ from magloc_core.pulses.train_estimates import Survival, estimators_of
 KINDS = ((Q1, False), (Q2, False), (GHZ, False), (SINGLET, False), (GHZ, True), (SINGLET, True))
 LEAST_BACKGROUND = {False: 0.75, True: 0.55}  # by whether the row has gates
 LEAST_GAIN, MOST_SPREAD = 0.8, 0.06
+_MOST_RADIO_DISTURBANCE, _LEAST_ECHO = 0.05, 0.1
+_PLAYER_ERROR, _ECHO_ERROR, _GATED_ECHO_ERROR = 0.002, 0.007, 0.025
 MOST_DETUNING = 0.3  # of τ from the resonance, in units of 1/n
 _COUNTS = np.array([8, 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 320, 384, 512, 768, 1024])
 _MOST_SPACINGS = 27
@@ -90,7 +92,20 @@ def is_quiet(settings: Settings) -> Array:
     gains = played["gains"][:, :3]
     keeps_response = (gains.min(axis=1) > LEAST_GAIN) & (gains.max(axis=1) < 1 / LEAST_GAIN)
     keeps_response |= settings.is_blank
-    return (played["background"] > least) & keeps_response & (spreads(settings) < MOST_SPREAD)
+    is_good = (played["background"] > least) & keeps_response & (spreads(settings) < MOST_SPREAD)
+    is_undisturbed = np.abs(played["background"] - 1) < _MOST_RADIO_DISTURBANCE
+    return np.where(settings.is_deer, is_undisturbed & (played["echo"] > _LEAST_ECHO), is_good)
+
+
+def row_floors(settings: Settings) -> Array:
+    """The error of each played row that no shots remove, as seen beside a richer bench.
+
+    In a DEER row it is that of false echoes, and half of what the radio does to the NVs.
+    """
+    assert settings.played is not None
+    of_echoes = np.where(settings.is_gated, _GATED_ECHO_ERROR, _ECHO_ERROR)
+    of_deer = np.hypot(of_echoes, (settings.played["background"] - 1) / 2)
+    return np.where(settings.is_deer, of_deer, _PLAYER_ERROR)
 
 
 def counts_up_to(most_pulses: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import SINGLET, WEIGHTS
-from magloc_core.model.programs import PHASE_DEG, QUBIT, START_NS, Branch
+from magloc_core.model.programs import ANGLE_DEG, PHASE_DEG, QUBIT, RADIO, START_NS, Branch
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.stretches import shares_line
 
@@ -19,6 +19,9 @@ _XY8_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
 XY16_DEG = np.concatenate([_XY8_DEG, _XY8_DEG + 180])
 #: The steps (a, b) of the two qubits' phases in the gate that reads out.
 _CYCLE_DEG = np.array([(a, b) for a in (0, 90, 180, 270) for b in (a % 180, a % 180 + 180)])
+#: The phases of a DEER echo's two π pulses. Imperfect pulses give false echoes, which the electron
+#: turns by other angles. Stepping both by 90°, and the first by 180°, cancels those.
+_ECHO_CYCLE_DEG = np.array([(0, 0), (180, 0), (90, 90), (270, 90)])
 _SHARED_CYCLE_DEG = np.array([(a, a) for a in (0, 90, 180, 270)])
 
 
@@ -27,14 +30,18 @@ class Pulser:
     step_ns: float
     pi_steps: int
     shape: str
+    radio_steps: int = 0  # of an electron's π pulse; 0 if there is no radio
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Pulser":
         readout, shape = experiment.readout, experiment.control.shape
         # A square π/2 pulse is half as long, so that a plain switch can play it.
         unit = 2 if PULSE_SHAPES[shape].is_flat else 1
-        steps = unit * max(1, round(readout.pulse_length_ns / readout.clock_step_ns / unit))
-        return cls(readout.clock_step_ns, steps, shape)
+        steps, radio_steps = (
+            unit * max(1, round(length_ns / readout.clock_step_ns / unit))
+            for length_ns in (readout.pulse_length_ns, experiment.control.radio_pulse_length_ns)
+        )
+        return cls(readout.clock_step_ns, steps, shape, radio_steps * experiment.seeks_electron)
 
     @property
     def pi_ns(self) -> float:
@@ -79,6 +86,8 @@ def branches_of(
 ) -> tuple[Branch, ...]:
     """Each with one shot: first those whose weighted light is the coherence, then a bright and a
     dark reference."""
+    if pulser.radio_steps:
+        return _deer_branches(recipe, pulser)
     if recipe.gate is None:
         qubits, signal = [recipe.coherence], _local(recipe, pulser)
     else:
@@ -89,12 +98,58 @@ def branches_of(
     return tuple(Branch(1, _in_ns(pulses, pulser), weight) for pulses, weight in branches)
 
 
+def _deer_branches(recipe: Recipe, pulser: Pulser) -> tuple[Branch, ...]:
+    """The weighted echoes with radio pulses, the same without them, and a bright reference."""
+    if recipe.gate is None:
+        echoes = [(p, w / 4, steps) for steps in _ECHO_CYCLE_DEG for p, w in _local(recipe, pulser)]
+    else:
+        gated = _entangled(recipe, recipe.gate, pulser, [1, 0])
+        echoes = [(p, w, _ECHO_CYCLE_DEG[k // 2]) for k, (p, w) in enumerate(gated)]
+    start = recipe.gate.duration if recipe.gate else 0
+    with_radio, without = [], []
+    for pulses, weight, steps_deg in echoes:
+        since = pulses[:, START_NS] - start
+        is_sensing = (pulses[:, ANGLE_DEG] == 180) & (since > 0) & (since < recipe.sensing.duration)
+        cycles = (since[is_sensing] // recipe.sensing.spacing).astype(int)
+        pulses[is_sensing, PHASE_DEG] = steps_deg[cycles % 2]
+        radio = _radio_pulses(start, recipe.sensing, 1 + bool(recipe.gate), 2, pulser)
+        with_radio.append(Branch(1, _in_ns(np.vstack([pulses, radio]), pulser), weight))
+        without.append(Branch(1, _in_ns(pulses, pulser)))
+    return (*with_radio, *without, Branch(1, np.zeros((0, 5))))
+
+
+def radio_test_pulses(qubit: int, train: Train, quarter_turns: int, pulser: Pulser) -> list[Array]:
+    """An echo in which each radio pulse turns by so many times 90°. It has two branches, which
+    read out with opposite phases."""
+    radio = _radio_pulses(0, train, 1, quarter_turns, pulser)
+    echoes = _local(Recipe(qubit, train), pulser)
+    for pulses, _ in echoes:
+        pulses[1:-1, PHASE_DEG] = 0
+    return [_in_ns(np.vstack([pulses, radio]), pulser) for pulses, _ in echoes]
+
+
+def _radio_pulses(
+    time: int, train: Train, qubits: int, quarter_turns: int, pulser: Pulser
+) -> Array:
+    """They follow each of a train's π pulses, on so many qubits, at once."""
+    burst = _turning(RADIO, quarter_turns, pulser.radio_steps, pulser)
+    first = time + train.spacing // 2 + qubits * pulser.pi_steps
+    pulses = np.tile(burst, (train.pulses, 1))
+    pulses[:, START_NS] += np.repeat(first + train.spacing * np.arange(train.pulses), len(burst))
+    return pulses
+
+
 def turning_pulses(qubit: int, quarter_turns: int, pulser: Pulser) -> Array:
+    return _in_ns(_turning(qubit + 1, quarter_turns, pulser.pi_steps, pulser), pulser)
+
+
+def _turning(tone: int, quarter_turns: int, pi_steps: int, pulser: Pulser) -> Array:
     """π pulses about one axis, back to back, and a π/2 pulse if the count is odd."""
     whole, odd = divmod(int(quarter_turns), 2)
-    pulses = [[qubit + 1, k * pulser.pi_steps, pulser.pi_steps, 180, 0] for k in range(whole)]
-    pulses += [[qubit + 1, whole * pulser.pi_steps, pulser.half_pi_steps, 90, 0]] * odd
-    return _in_ns(np.array(pulses, dtype=float).reshape(-1, 5), pulser)
+    half_pi_steps = pi_steps * pulser.half_pi_steps // pulser.pi_steps
+    pulses = [[tone, k * pi_steps, pi_steps, 180, 0] for k in range(whole)]
+    pulses += [[tone, whole * pi_steps, half_pi_steps, 90, 0]] * odd
+    return np.array(pulses, dtype=float).reshape(-1, 5)
 
 
 def coupling_pulses(

@@ -79,6 +79,11 @@ def _check_counted(branch: Branch) -> None:
 def _with_references(program: Program, programs: Sequence[Program]) -> Program:
     if reference_weights(program).any():
         return program
+    if program.has_radio:
+        raise InputError(
+            "its references are missing. Each weighted branch needs a twin with no weight, which "
+            "has the same pulses but for the radio's"
+        )
     shared = {
         branch.identity: branch
         for other in (program, *programs)
@@ -109,6 +114,11 @@ def _coherence(program: Program) -> tuple[float, float]:
     weights = np.array([branch.weight for branch in program.branches])
     (light, error), references = light_of(program), reference_weights(program)
     step, step_error = float(references @ light), float(np.linalg.norm(references * error))
+    if program.has_radio and not step > 3 * step_error:
+        raise InputError(
+            f"without the radio its echo is {short(step)} ± {short(step_error, 2)} photons a shot, "
+            "which is too faint to divide by. Take more shots, or remove it from the file"
+        )
     if not step > 3 * step_error:
         dark, bright = references.argmin(), references.argmax()
         raise InputError(
@@ -117,7 +127,8 @@ def _coherence(program: Program) -> tuple[float, float]:
             "contrast there is no coherence. Check that the counts are totals over all shots, and "
             "that the references are not swapped. Else check the pulses, or take more shots"
         )
-    _check_possible(weights != 0, light, error, references, step, step_error)
+    if not program.has_radio:
+        _check_possible(weights != 0, light, error, references, step, step_error)
     value, qubits = weights @ light / step, len(layout_of(program).sensing)
     shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
     projection = max(1 - value**2, 0) * qubits**2 / 4 * np.sum(weights**2 / shots)
@@ -203,6 +214,11 @@ def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -
 def _played_row(programmer: Programmer, program: Program) -> Settings:
     layout = layout_of(program)
     branch = f"branch {layout.cycle.branch_indices[0] + 1}"
+    if bool(layout.bursts) != programmer.experiment.seeks_electron:
+        cause = "it has no radio pulses, so it cannot see one electron"
+        if layout.bursts:
+            cause = 'its radio pulses are for one electron: species = "electron" and spins = 1'
+        raise InputError(f"{branch}: {cause}")
     for qubit in (stretch.qubit for stretch in layout.sensing):
         own_MHz, line_MHz = program.frequency_MHz[qubit], programmer.pair.lines_MHz[qubit]
         if abs(own_MHz - line_MHz) > _MOST_DETUNING_MHZ:
@@ -215,7 +231,7 @@ def _played_row(programmer: Programmer, program: Program) -> Settings:
         raise InputError(f"{branch}: its gate needs field {programmer.number}'s pair_coupling_kHz")
     row = programmer.played(program)
     assert row.played is not None
-    if row.played["background"][0] < _LEAST_BACKGROUND:
+    if row.played["echo" if layout.bursts else "background"][0] < _LEAST_BACKGROUND:
         raise InputError(
             f"{branch}: on this experiment's pair its pulses leave no coherence, even with no "
             "source. Check the nitrogen, the pair's coupling, the pulse shape and the weights' "

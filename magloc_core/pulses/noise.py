@@ -18,6 +18,7 @@ from magloc_core.physics.spins import windowed_line_nodes
 from magloc_core.physics.values import Values
 from magloc_core.pulses.pair import Pair
 from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycles_of, play
+from magloc_core.pulses.radio import Electrons
 from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
 
 _SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
@@ -25,6 +26,7 @@ _SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
 #: coherence 0.001 too high, so it serves only where the fine one would be slow.
 _FINE_GRID, _COARSE_GRID, _MOST_FINE_AXES = (4.3, 4.7), (3.7, 3.7), 2
 _MOST_NODES, _MOST_GRID_AXES = 512, 4
+_MOST_FLIPPED_STRETCHES = 6  # a two-qubit row's
 _MOST_LOBES = 300
 _SIGN_SETS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
 
@@ -34,6 +36,9 @@ class Noise:
 
     def __init__(self, experiment: Experiment, field_index: int, with_decay: bool = True) -> None:
         self._values = Values(experiment) if with_decay else None
+        self._electrons = Electrons(experiment, field_index) if experiment.seeks_electron else None
+        if self._electrons is not None:  # which are not Gaussian
+            experiment = experiment.without_sources()
         self._lines = heard_lines(experiment, field_index)
         self._static = static_shifts(experiment, field_index)
 
@@ -63,22 +68,44 @@ class Noise:
         stretches = [each for qubit in (0, 1) for each in stretches_of(cycle, qubit)]
         if not stretches:
             return np.zeros((1, 2, len(cycle.times_ns))), np.ones(1)
-        steps = self._steps(cycle, stretches)
+        exponents = self._decay_exponents(stretches)
+        # Beside electrons, whose trials multiply these, T2 is quicker in their way.
+        is_theirs = self._electrons is not None and len(stretches) <= _MOST_FLIPPED_STRETCHES
+        steps = self._steps(cycle, stretches, exponents * (not is_theirs))
         collected = np.array([steps[:, each.qubit] @ each.signs for each in stretches])
         normals, weights = _nodes(collected)
-        return np.cumsum(np.tensordot(normals, steps, 1), axis=2), weights
+        steps = np.tensordot(normals, steps, 1)
+        if self._electrons is not None:
+            own_steps, own_weights = self._electrons.trials(
+                cycle, stretches, np.exp(-exponents * is_theirs)
+            )
+            steps = (steps[:, None] + own_steps).reshape(-1, *steps.shape[1:])
+            weights = np.outer(weights, own_weights).ravel()
+        return np.cumsum(steps, axis=2), weights
 
-    def _steps(self, cycle: PhaseCycle, stretches: list[Stretch]) -> Array:
+    def _decay_exponents(self, stretches: list[Stretch]) -> Array:
+        if self._values is None:
+            return np.zeros(len(stretches))
+        return np.array(
+            [
+                qubit_decay(
+                    self._values,
+                    each.qubit,
+                    np.array([1e-9 * each.duration_ns]),
+                    np.array([len(each.flips_ns)]),
+                ).item()
+                for each in stretches
+            ]
+        )
+
+    def _steps(self, cycle: PhaseCycle, stretches: list[Stretch], exponents: Array) -> Array:
         """The phase in each wait for each independent normal number, (numbers, 2, slices)."""
         times_ns = cycle.times_ns
         waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
         parts = [np.zeros((1, 2, len(times_ns))), self._static[..., None] * waits_s]
         parts += [_line_steps(line, times_ns) for line in self._lines]
-        if self._values is None:
-            return np.concatenate(parts)
-        for each in stretches:
-            duration_s, pulses = np.array([1e-9 * each.duration_ns]), np.array([len(each.flips_ns)])
-            if exponent := qubit_decay(self._values, each.qubit, duration_s, pulses).item():
+        for each, exponent in zip(stretches, exponents.tolist(), strict=True):
+            if exponent:
                 # In the last wait, so that no pulse can undo any of it.
                 parts.append(own := np.zeros((1, 2, len(times_ns))))
                 own[0, each.qubit, np.flatnonzero(each.signs)[-1]] = math.sqrt(2 * exponent)

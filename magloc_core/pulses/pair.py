@@ -45,6 +45,7 @@ class Spectrum:
     energies_MHz: Array  # (fields, states), from the middle of level 0
     drive: Array  # (fields, states, states): the antenna's a·S, between level 0 and the others
     spins: Array  # (fields, 3 levels, 3): ⟨S⟩
+    radio_drive: Array  # as `drive`, but between the levels −1 and +1
 
     @property
     def nuclear_states(self) -> int:
@@ -63,6 +64,12 @@ class Spectrum:
         """(fields, states): how many each state has absorbed. Beyond 102 mT one level has −1."""
         signs = np.sign(self.levels_MHz) * (0, 1, 1)
         return np.repeat(signs, self.nuclear_states, axis=1)
+
+    @cached_property
+    def radio_photons(self) -> Array:
+        """(fields, states): the higher of the levels −1 and +1 has absorbed one of the radio's."""
+        is_higher = self.levels_MHz > self.levels_MHz[:, [0, 2, 1]]
+        return np.repeat(is_higher.astype(float), self.nuclear_states, axis=1)
 
     @cached_property
     def drive_strength(self) -> Array:
@@ -89,7 +96,12 @@ class Spectrum:
         return np.repeat(along / (length(moment)[:, None] ** 2 + 1e-30), self.nuclear_states, 1)
 
     def __getitem__(self, fields: Array | slice) -> "Spectrum":
-        return Spectrum(self.energies_MHz[fields], self.drive[fields], self.spins[fields])
+        return Spectrum(
+            self.energies_MHz[fields],
+            self.drive[fields],
+            self.spins[fields],
+            self.radio_drive[fields],
+        )
 
 
 def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
@@ -107,9 +119,13 @@ def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
     energies = np.take_along_axis(energies, order, 1)
     states = np.take_along_axis(states, order[:, None], 2)
     drive = states.conj().swapaxes(1, 2) @ np.tensordot(antenna, spin, 1) @ states
+    level = np.arange(3 * n) // n
+    radio_drive = drive * (level[:, None] + level == 3)
     drive[:, :n, :n] = drive[:, n:, n:] = 0  # the rotating wave
     spins = np.take_along_axis(means[..., :3], levels[..., None], 1)
-    return Spectrum(energies - energies[:, :n].mean(axis=1, keepdims=True), drive, spins)
+    return Spectrum(
+        energies - energies[:, :n].mean(axis=1, keepdims=True), drive, spins, radio_drive
+    )
 
 
 @lru_cache(maxsize=32)
@@ -162,6 +178,13 @@ class Pair:
             if (own_MHz := abs(float(qubit_coupling_MHz(energies)))) > abs(measured_MHz) / 2:
                 return energies * abs(measured_MHz) / own_MHz
         return measured_MHz * np.outer((0, 1, -1), (0, 1, -1))
+
+    @property
+    def antenna_across_field(self) -> float:
+        """The part of the antenna's unit vector that turns an electron."""
+        return max(
+            float(length(cross(unit(self.field_mT), np.array(self.antenna)))), _WEAKEST_DRIVE
+        )
 
     @property
     def coupling_MHz(self) -> float:

@@ -19,7 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.programs import ANGLE_DEG, LENGTH_NS, PHASE_DEG, QUBIT, START_NS, Program
+from magloc_core.model.programs import (
+    ANGLE_DEG,
+    LENGTH_NS,
+    PHASE_DEG,
+    QUBIT,
+    RADIO,
+    RADIO_TONE,
+    START_NS,
+    Program,
+)
 from magloc_core.pulses.pair import Pair, require_drive
 from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turns
 
@@ -146,6 +155,7 @@ class _Evolution:
             self._propagators.append(np.array(found)[:, of_trial])
         tones = cycle.pulses[cycle.owners, QUBIT].astype(int) - 1
         self._frequencies_MHz = np.array(cycle.frequency_MHz)[tones]
+        self._is_radio = tones == RADIO_TONE
         first, second = self._nuclear_states
         levels = np.arange(9).reshape(3, 1, 1, 3, 1)
         #: For each entry of one trial's state, which of the nine pairs of levels it belongs to.
@@ -205,7 +215,8 @@ class _Evolution:
         radians_per_MHz = 2e-3 * np.pi * self._cycle.times_ns[slices]
         of_tone = radians_per_MHz * self._frequencies_MHz[slices] + phases[slices]
         of_energies = np.outer(radians_per_MHz, spectrum.energies_MHz)
-        diagonal = turns(of_energies - np.outer(of_tone, spectrum.photons))[:, None]
+        photons = np.where(self._is_radio[slices, None], spectrum.radio_photons, spectrum.photons)
+        diagonal = turns(of_energies - of_tone[:, None] * photons)[:, None]
         n, line_errors_MHz = self._nuclear_states[nv], self._line_errors_MHz[:, nv]
         if len(self._sample) > 1 or line_errors_MHz.any() or self._sample.any():
             of_lines = np.outer(radians_per_MHz, line_errors_MHz)[..., None]
@@ -220,9 +231,31 @@ class _Evolution:
 
 
 def _propagator(pair: Pair, nv: int, cycle: PhaseCycle, kind: SliceKind, errors: Errors) -> Array:
+    if kind.qubit == RADIO:
+        return _radio_propagator(pair, nv, cycle.frequency_MHz[RADIO_TONE], cycle.shape, kind)
     tone = int(kind.qubit) - 1
     frequency_MHz, drive, line_MHz = cycle.frequency_MHz[tone], errors[tone], errors[2 + nv]
     return slice_propagator(pair, nv, frequency_MHz, cycle.shape, kind, drive, line_MHz)
+
+
+@lru_cache(maxsize=256)
+def _radio_propagator(
+    pair: Pair, nv: int, frequency_MHz: float, shape: str, kind: SliceKind
+) -> Array:
+    """A pulse that turns an electron by θ has the area θ/a⊥, with the antenna's part a⊥ across the
+    field. It reaches an NV between its levels −1 and +1, which a tilted field joins weakly."""
+    spectrum = pair.spectra[nv]
+    detunings = (spectrum.energies_MHz - frequency_MHz * spectrum.radio_photons)[0]
+    upper = slice(spectrum.nuclear_states, None)
+    detunings[upper] -= detunings[upper].mean()  # level 0 takes no part, so fewer steps will do
+    turning = math.radians(kind.angle_deg) / pair.antenna_across_field * spectrum.radio_drive[0]
+    return _windowed(nv, detunings, turning, shape, kind)
+
+
+def _windowed(nv: int, detunings: Array, turning: Array, shape: str, kind: SliceKind) -> Array:
+    window = (kind.place / kind.slices, (kind.place + 1) / kind.slices)
+    matrix = pulse_propagator(detunings, turning, kind.length_ns, shape, window)
+    return np.ascontiguousarray(matrix.T if nv else matrix, dtype=np.complex64)
 
 
 @lru_cache(maxsize=8192)
@@ -239,6 +272,4 @@ def slice_propagator(
     spectrum, addressed = pair.spectra[nv], pair.spectra[int(kind.qubit) - 1]
     area = math.radians(kind.angle_deg) * (1 + drive_error) / (2 * addressed.drive_strength[0])
     detunings = detunings_MHz(spectrum, frequency_MHz - line_error_MHz)[0]
-    window = (kind.place / kind.slices, (kind.place + 1) / kind.slices)
-    matrix = pulse_propagator(detunings, area * spectrum.drive[0], kind.length_ns, shape, window)
-    return np.ascontiguousarray(matrix.T if nv else matrix, dtype=np.complex64)
+    return _windowed(nv, detunings, area * spectrum.drive[0], shape, kind)

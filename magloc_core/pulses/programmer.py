@@ -1,5 +1,6 @@
 """Compiles programs for an experiment's pair in one field, and says what they will do."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +18,14 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.programs import Program
 from magloc_core.model.wording import point
+from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.light import Light
 from magloc_core.physics.nv import MHZ_PER_MT
-from magloc_core.physics.readout import reference_repeats
+from magloc_core.physics.readout import RADIO_OFF_SHARE, reference_repeats
 from magloc_core.physics.sequence import overlaps
 from magloc_core.pulses.catalogue import Catalogue, blanks_of, catalogue_of
 from magloc_core.pulses.compiler import Pulser, Recipe, branches_of
+from magloc_core.pulses.echoes import deer_response, echoes_of, with_decay
 from magloc_core.pulses.pair import Pair, pair_in
 from magloc_core.pulses.reading import layout_of
 from magloc_core.pulses.response import SIGMAS, Doubts, is_blank, response_of
@@ -45,6 +48,8 @@ class Programmer:
     doubts: Doubts
     rate: float  # the source's signed precession, in rad/s
     corrections: Corrections | None = None  # which a run's programs are labelled with
+    #: What each NV's echo has been seen to lose beyond its stated T2.
+    echo_losses_per_us: tuple[float, ...] = (0.0, 0.0)
 
     @classmethod
     def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
@@ -71,12 +76,29 @@ class Programmer:
         return self.experiment.fields[self.number - 1].vector_mT
 
     @property
+    def radio_MHz(self) -> float:
+        strength_mT = float(length(np.array(self.pair.field_mT)))
+        return round(radio_MHz_per_mT(self.experiment.source) * strength_mT, 4)
+
+    @property
+    def tones_MHz(self) -> tuple[float, ...]:
+        return self.pair.lines_MHz + (self.radio_MHz,) * self.experiment.seeks_electron
+
+    @property
     def catalogue(self) -> Catalogue:
+        if self.experiment.seeks_electron:
+            echoes = self._own(echoes_of(self.pair, self.pulser, self.doubts))
+            return replace(
+                echoes,
+                settings=with_decay(self.experiment, echoes.settings, self.echo_losses_per_us),
+            )
         most_pulses = self.experiment.plan.max_pulses
         return self._own(catalogue_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
 
     @property
     def blanks(self) -> Catalogue:
+        if self.experiment.seeks_electron:  # each of whose rows has its own
+            return Catalogue(np.zeros(0), self.catalogue.settings[:0], (), None)
         most_pulses = self.experiment.plan.max_pulses
         return self._own(blanks_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
 
@@ -91,14 +113,16 @@ class Programmer:
 
     def program(self, recipe: Recipe, shots: int = 0) -> Program:
         """With about so many shots over the branches that are not references."""
-        frequency_MHz, readout = self.pair.lines_MHz, self.experiment.readout
+        frequency_MHz, readout = self.tones_MHz, self.experiment.readout
         branches = branches_of(recipe, self.pulser, frequency_MHz)
         program = Program(self.asked_mT, frequency_MHz, self.pulser.shape, branches)
         about = self._row(program).describe(0)
-        count = len(branches) - 2
+        count = sum(bool(branch.weight) for branch in branches)
         each = -(-(shots or readout.shots) // count)
-        repeats = int(reference_repeats(readout, branches[0].duration_ns, count))
-        branches = tuple(replace(b, shots=each * (1 if b.weight else repeats)) for b in branches)
+        of_reference = each * int(reference_repeats(readout, branches[0].duration_ns, count))
+        if program.has_radio:
+            of_reference = math.ceil(each * RADIO_OFF_SHARE)
+        branches = tuple(replace(b, shots=each if b.weight else of_reference) for b in branches)
         # These labels are for a person who opens the file. MagLoc reads the pulses themselves.
         labels = {"about": about, "field": self.number}
         program = replace(program, branches=branches, other_keys=labels)
@@ -107,7 +131,10 @@ class Programmer:
     def _row(self, program: Program) -> Settings:
         """As if its pulses were perfect."""
         layout, played = layout_of(program), as_if_perfect(1)
-        played["is_blank"] = is_blank(layout, self.rate)
+        if layout.bursts:
+            played["radio_delay_ns"] = layout.radio_delays_ns.mean()
+        else:
+            played["is_blank"] = is_blank(layout, self.rate)
         shots = sum(branch.shots for branch in program.branches if branch.weight)
         return replace(layout.settings(self.number, shots), played=played)
 
@@ -116,6 +143,11 @@ class Programmer:
         row, corrections = self._row(program), corrections_of(program)
         doubts = replace(self.doubts, drive=corrections.drive_err) if corrections else self.doubts
         light = Light.of(self.experiment)
+        if row.is_deer[0]:
+            played = deer_response(self.pair, program, self.radio_MHz, light)
+            played = played.copy()
+            played["radio_flip_err"] = (corrections or Corrections()).flip_err
+            return with_decay(self.experiment, replace(row, played=played), self.echo_losses_per_us)
         (own,) = played = response_of(self.pair, program, self.rate, doubts, light).copy()
         own["is_blank"] = row.is_blank[0]
         if own["gate_ns"] and PAIR_SCALE in self.experiment.uncertainties:
@@ -167,7 +199,7 @@ def field_index_of(experiment: Experiment, program: Program) -> int | None:
             for index in np.flatnonzero(gaps <= _NEAR_FIELD * length(asked)).tolist()
             if experiment.fields[index].odmr_MHz is not None
             and np.allclose(
-                pair_in(experiment, index).lines_MHz, program.frequency_MHz, 0, SAME_LINE_MHZ
+                pair_in(experiment, index).lines_MHz, program.frequency_MHz[:2], 0, SAME_LINE_MHZ
             )
         ]
     named = [index for index in matches if index + 1 == program.other_keys.get("field")]

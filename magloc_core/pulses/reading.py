@@ -1,7 +1,7 @@
 """What a program measures, read from its pulses and weights alone, so no label can be wrong."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
 from magloc_core.model.programs import ANGLE_DEG, PHASE_DEG, QUBIT, Branch, Program
 from magloc_core.pulses.player import PhaseCycle, phase_cycles_of
+from magloc_core.pulses.radio import Burst, bursts_of
 from magloc_core.pulses.stretches import Stretch, is_pi, shares_line, stretches_of
 
 _EVEN_WITHIN = 0.02  # of τ
@@ -24,6 +25,16 @@ class Layout:
     gate_ns: float
     gate_pulses: int
 
+    @cached_property
+    def bursts(self) -> list[Burst]:
+        return bursts_of(self.cycle.pulses)
+
+    @property
+    def radio_delays_ns(self) -> Array:
+        """From each sensing qubit's π pulses to the radio's bursts, shape (qubits, pulses)."""
+        centres_ns = [burst.centre_ns for burst in self.bursts]
+        return np.array([centres_ns - stretch.flips_ns for stretch in self.sensing])
+
     @property
     def pulses(self) -> int:
         return len(self.sensing[0].flips_ns)
@@ -36,6 +47,19 @@ class Layout:
 
 @lru_cache(maxsize=256)
 def layout_of(program: Program) -> Layout:
+    layout = _layout_of(program)
+    if layout.bursts and not (
+        len(layout.bursts) == layout.pulses
+        and np.all((layout.radio_delays_ns > 0) & (layout.radio_delays_ns < layout.tau_ns / 2))
+    ):
+        raise InputError(
+            f"branch {layout.cycle.branch_indices[0] + 1}: a fit needs one radio pulse soon after "
+            "each π pulse of the echo"
+        )
+    return layout
+
+
+def _layout_of(program: Program) -> Layout:
     weights = np.array([branch.weight for branch in program.branches])
     if abs(weights.sum()) > 1e-6 * np.abs(weights).sum():
         raise InputError(f"its branches' weights must add up to 0, not {weights.sum():g}")
@@ -111,7 +135,10 @@ def reference_weights(program: Program) -> Array:
     """For each branch, what multiplies its light in one NV's step from bright to dark.
 
     Like references count by their shots. Zeros if those that the row needs are not all there.
+    A program with radio pulses is divided by its own branches without them instead.
     """
+    if layout_of(program).bursts:
+        return _radio_off_weights(program)
     kinds = [flipped_by(branch, program.frequency_MHz) for branch in program.branches]
     shots = np.array([branch.shots for branch in program.branches], dtype=float)
 
@@ -124,3 +151,14 @@ def reference_weights(program: Program) -> Array:
         if bright.any() and all(dark.any() for dark in darks):
             return (len(darks) * bright - np.sum(darks, axis=0)) / len(qubits)
     return np.zeros(len(shots))
+
+
+def _radio_off_weights(program: Program) -> Array:
+    """Each weighted branch lends its weight to its twin, which lacks only the radio pulses."""
+    twins = {b.pulses.tobytes(): k for k, b in enumerate(program.branches) if not b.weight}
+    weights = np.zeros(len(program.branches))
+    for branch in (each for each in program.branches if each.weight):
+        if (twin := twins.get(branch.pulses[~branch.is_radio].tobytes())) is None:
+            return np.zeros(len(weights))
+        weights[twin] += branch.weight
+    return weights

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.programs import ANGLE_DEG, QUBIT
+from magloc_core.model.programs import ANGLE_DEG, QUBIT, RADIO
 from magloc_core.pulses.player import PhaseCycle
 
 #: Lines as near as this are driven by the same pulses.
@@ -39,6 +39,7 @@ def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
     """In order of time. Before its first such pulse, and after its last, a qubit has no phase."""
     pulses, times_ns = cycle.pulses[cycle.owners], cycle.times_ns
     is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(cycle.frequency_MHz)
+    is_own &= pulses[:, QUBIT] != RADIO
     is_whole = np.bincount(cycle.owners)[cycle.owners] == 1
     is_flip = is_own & is_pi(pulses[:, ANGLE_DEG])
     # A π pulse in several slices flips at its middle one.

@@ -11,7 +11,7 @@ from magloc_core.model.bench import Bench
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import COHERENCES, GHZ
-from magloc_core.model.programs import QUBIT, Program, programs_of
+from magloc_core.model.programs import QUBIT, RADIO, Program, programs_of
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
@@ -115,6 +115,7 @@ def _played(experiment: Experiment, program: Program, errors: Errors) -> tuple[A
     pair, light = pair_in(placed, index), light_in(experiment, program)
     level_zero = Noise(placed, index).level_zero(pair, program, errors)
     tones = {tone for branch in program.branches for tone in branch.pulses[:, QUBIT].tolist()}
+    tones.discard(RADIO)
     needs_both = (len(tones) > 1 or shares_line(program.frequency_MHz)) and light.pair_scale < 1
     photons = light.photons(level_zero, _uncoupled(pair, program, errors) if needs_both else None)
     return level_zero, _normalised(experiment, program, photons)
@@ -136,7 +137,7 @@ def _normalised(experiment: Experiment, program: Program, photons: Array) -> Arr
     scales = np.array([getattr(readout, f"normalisation_{name}") for name in COHERENCES])
     if readout.pair_scale is not None:
         scales[GHZ:] *= readout.pair_scale / Light.of(experiment).pair_scale
-    if not is_weighted.any() or np.all(scales == 1):
+    if program.has_radio or not is_weighted.any() or np.all(scales == 1):
         return photons
     try:
         scale = scales[layout_of(program).coherence]

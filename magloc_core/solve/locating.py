@@ -9,11 +9,13 @@ from magloc_core.model.basics import Array, InputError, Notice, Progress, no_pro
 from magloc_core.model.calibrated import sensor_notices
 from magloc_core.model.experiment import QUBIT_2_POSITION, SPINS, Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.measurements import Measurements, Part
+from magloc_core.model.measurements import Measurements, Part, is_played_table
 from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.pulses.programmer import unmeasured_field_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
+from magloc_core.solve.electron.judging import count_notices, misfit_causes
+from magloc_core.solve.electron.search import as_the_data_ask
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.minima import free_dimensions
@@ -87,6 +89,8 @@ def _locate(
     near: Array | None = None,
 ) -> Localization:
     experiment = with_scale_of_blanks(experiment.without_truth(), measurements, progress)
+    if experiment.seeks_electron and not any(map(is_played_table, measurements.parts)):
+        experiment = replaced(experiment, ("control", "pulses"), "ideal")  # as such tables assume
     dataset = dataset_of(experiment, measurements, progress)
     data = dataset.observations
     problem = Problem(experiment, data)
@@ -94,7 +98,10 @@ def _locate(
     minima = minima or find_minima(
         problem, lambda part: progress(0.3 * part), hasty=effort == "hasty"
     )
-    if effort != "hasty":
+    if effort != "hasty" and data.is_deer:
+        is_final = effort == "posterior"
+        problem, minima = as_the_data_ask(problem, minima, within(progress, 0.3, 0.3), is_final)
+    elif effort != "hasty":
         problem, minima = replayed(problem, minima, within(progress, 0.3, 0.3))
     of_nitrogen = plain_row_notices(experiment, measurements) if effort == "candidates" else []
     if not has_signal(problem, minima, effort == "hasty"):
@@ -105,7 +112,9 @@ def _locate(
         causes = []
         if effort == "posterior":
             of_nitrogen = plain_row_notices(experiment, measurements)
-        if effort != "hasty" and not is_explained:
+        if effort != "hasty" and data.is_deer:
+            causes = misfit_causes(problem, progress)
+        elif effort != "hasty" and not is_explained:
             causes = likely_causes(problem, progress, nitrogen_cause(fit, of_nitrogen))
         verdict = verdicts.inconsistent(fit, causes)
     else:
@@ -115,12 +124,13 @@ def _locate(
         verdict = verdicts.of_good_fit(
             fit, minima, 0 if _is_pinned(fit) else free_dimensions(problem, minima)
         )
-    if fit.solutions and effort != "hasty" and not has_known_weights(experiment):
+    if fit.solutions and effort != "hasty" and not (has_known_weights(experiment) or data.is_deer):
         dataset = _at_best_fit(fit, dataset, measurements, progress)
     notices = [*verdict.notices, *dataset.notices, *_setup_notices(problem, measurements)]
     if effort != "hasty":
         is_fitted = verdict.status in ("unique", "ambiguous")
         seen = dataset.observations.experiment if is_fitted else experiment
+        notices = count_notices(experiment, problem) * is_fitted + notices
         notices = [*detuning_notices(seen, measurements), *notices, *range_notices(fit)]
         notices += [new for new in of_nitrogen if all(new.code != old.code for old in notices)]
     candidates = tuple(_candidate(fit, solution) for solution in fit.solutions)
@@ -133,7 +143,7 @@ def _locate(
         else fit.intervals(POSITION),
         warnings=tuple(notices),
         degrees_of_freedom=max(problem.degrees_of_freedom + data.spare_rows, 0),
-        experiment=experiment,
+        experiment=problem.experiment if fit.solutions else experiment,
         measurements=measurements,
         observations=dataset.observations,
         fit=fit,

@@ -36,7 +36,7 @@ def with_scale_of_blanks(
     experiment: Experiment, measurements: Measurements, progress: Progress
 ) -> Experiment:
     """With the scale free, about what the two-qubit blanks read. Without any it is unchanged."""
-    if is_scale_stated(experiment):
+    if is_scale_stated(experiment) or experiment.seeks_electron:
         return experiment
     overlap = square = 0.0  # the sums of a weighted least-squares ratio
     for table in measurements.parts:

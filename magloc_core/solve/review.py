@@ -34,7 +34,7 @@ def reviewed(result: Localization, progress: Progress = no_progress) -> Localiza
     if result.status != "inconsistent":  # there it was needed for the diagnosis
         of_nitrogen = plain_row_notices(result.experiment, result.measurements)
         result = dataclasses.replace(result, warnings=(*result.warnings, *of_nitrogen))
-    if not is_explained:
+    if not is_explained and not result.observations.is_deer:  # which chose its own model
         result = _with_causes(result, progress)
     if result.odd_one is None and (clash := clash_notices(list(result.sweep_fits))):
         result = dataclasses.replace(result, warnings=(*result.warnings, *clash))

@@ -25,6 +25,7 @@ SECTIONS = (
     "programs",
     "campaign",
     "real_runs",
+    "electron",
     "player",
     "window",
     "startup",

@@ -9,7 +9,7 @@ from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.table import Table
 from magloc_core.campaign import Details
 
-_MOST_PLOTS = 4  # a field has two drives, the coupling and a line's drift
+_MOST_PLOTS = 5  # a field has up to three drives, the coupling and a line's drift
 _LEAST_HEIGHT = 90  # in pixels, so that the tab fits a small screen
 
 

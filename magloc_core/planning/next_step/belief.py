@@ -16,6 +16,7 @@ from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.values import Trials
 from magloc_core.solve.dataset import dataset_of
+from magloc_core.solve.electron.search import as_the_data_ask
 from magloc_core.solve.inference.fit import Fit, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
 from magloc_core.solve.inference.parameters import ParameterTable, parameters_of
@@ -105,6 +106,9 @@ def rough_belief(experiment: Experiment, data: Measurements, progress: Progress)
     is_inside = ((near > table.lower[:3]) & (near < table.upper[:3])).all(axis=1)
     is_near = is_inside & (rng.random(_PRIOR_SAMPLES) < _GUESS_SHARE)
     theta[is_near, :3] = near[is_near]
+    if experiment.seeks_electron:  # a typical one
+        columns = table.indices(key for key in table.parameters if key not in table.position_keys)
+        theta[:, columns] = table.start[columns]
     if experiment.fits_strength:
         columns = table.indices(["source.spins"])
         theta[:, columns] = np.clip(theta[:, columns], *table.start[columns] + [-2, 2])
@@ -124,8 +128,11 @@ def fitted_belief(experiment: Experiment, data: Measurements, progress: Progress
     observations = dataset_of(experiment, data, progress).observations
     held = Problem(experiment, observations, _without_fields(experiment))
     minima = find_minima(held, progress)
-    if not has_signal(held, minima, hasty=True) or not len(minima.chi2):
+    if not has_signal(held, minima, hasty=not observations.is_deer) or not len(minima.chi2):
         return rough_belief(experiment, data, progress)
+    if observations.is_deer:
+        held, minima = as_the_data_ask(held, minima, progress, is_final=False)
+        experiment, observations = held.experiment, held.observations
     table = _without_fields(experiment, but=observations.fields_used.tolist())
     whole = Problem(experiment, observations, table)
     theta, chi2 = polish(whole, whole.carried_over(held, minima.theta[0]), tolerance=1e-3)

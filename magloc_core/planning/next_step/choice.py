@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress
-from magloc_core.model.geometry import cross, even_directions, length, normal_pair, unit
+from magloc_core.model.geometry import even_directions, normal_pair, unit
+from magloc_core.physics.conditions import is_in_axes_plane
 from magloc_core.planning.next_step.allocation import Allocation, Design, Options
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.forecasts import in_directions
@@ -34,8 +35,8 @@ _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
 _DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
 MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
 _LUCK = 0.3  # the chance that a new field is as quiet as hoped, as seen with ¹⁵N
+_ELECTRON_LUCK = 0.7  # any field serves an electron, but each needs its own calibrations
 _MOST_TRYING_SHARE = 0.2  # of the whole time
-_OFF_PLANE = np.sin(np.radians(5))  # nearer to the axes' plane, lines fit a mirror field too
 #: Each unused field this near to a direction multiplies that direction's luck by this.
 _NEAR_COSINE, _AFTER_A_MISS = np.cos(np.radians(10)), 0.6
 
@@ -181,6 +182,9 @@ class Chooser:
         own, offer = plan.in_field(index), self._offers[index]
         is_kept = own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()
         kept_s = own.times_s * is_kept * self._batch_s(own, index) / (own.times_s @ is_kept)
+        least_s = offer.least_times_s[own.options.row]
+        is_kept = (kept_s > least_s / 3) | (kept_s == kept_s.max())
+        kept_s = is_kept * np.maximum(kept_s, least_s)
         times_s = np.zeros(len(offer.rows))
         times_s[own.options.row] = kept_s
         after_nm2 = self._design.variance_after(own.options, kept_s)
@@ -189,11 +193,12 @@ class Chooser:
     def _may_try(self, planned_s: float) -> bool:
         situation, cost_s = self._situation, self._situation.new_field_s
         fields = len(self._belief.experiment.fields)
+        is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
         return (
             fields < _MOST_FIELDS
             and situation.tries_in_a_row < (MOST_TRIES if self._belief.is_unique else 1)
             and not is_full(situation)
-            and cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
+            and (is_cheap or situation.stated.seeks_electron)  # whose tries seldom fail
             and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
         )
 
@@ -204,18 +209,19 @@ class Chooser:
         if not self._may_try(seconds):
             return None
         known = self._belief.experiment.field_directions
-        first, normal = situation.stated.field_directions[0], cross(*situation.stated.qubit_axes)
+        first = situation.stated.field_directions[0]
         directions = even_directions(_DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
         directions = directions @ np.vstack([normal_pair(first), first])
         counts = counts_up_to(min(self._plan.max_pulses, 256))[::2]
         forecast = in_directions(self._belief, directions, counts, situation.light)
-        is_in_plane = np.abs(directions @ normal) < _OFF_PLANE * length(normal)
+        is_in_plane = is_in_axes_plane(situation.stated, directions)
         new = self._design.options(forecast.barring(is_in_plane[:, None]), len(known))
         if not len(new):
             return None
         is_planned = np.isin(np.arange(len(known)), plan.options.field[plan.times_s > seconds / 50])
         misses = np.sum(directions @ unit(known)[~is_planned].T > _NEAR_COSINE, axis=1)
-        luck = _LUCK * _AFTER_A_MISS ** misses[new.field - len(known)]
+        chance = _ELECTRON_LUCK if situation.stated.seeks_electron else _LUCK
+        luck = chance * _AFTER_A_MISS ** misses[new.field - len(known)]
         best = int(np.argmax(luck * self._design.promise(new, plan, seconds / 5)))
         both = Options.joined([plan.options, new[new.field == new.field[best]]])
         gained_nm2 = plan.variance_nm2 - self._design.allocate(both, seconds).variance_nm2

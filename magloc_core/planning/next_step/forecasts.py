@@ -12,10 +12,14 @@ from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.light import Light
 from magloc_core.physics.readout import coherence_of, shot_time_s, shot_variance
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.electron_fields import best_strengths_mT
+from magloc_core.planning.field_search import strength_range_mT
 from magloc_core.planning.next_step.belief import Belief
-from magloc_core.pulses.catalogue import KINDS, spreads
+from magloc_core.pulses.catalogue import KINDS, is_quiet, row_floors, spreads
+from magloc_core.pulses.compiler import Pulser
+from magloc_core.pulses.echoes import ECHO_LENGTHS_US, ECHO_PULSES, ideal_echoes, with_decay
 
-_ROW_ERROR = 0.003  # that no time beats: what the player leaves out, with a margin
+_FLOOR_MARGIN = 1.5
 _MOST_OWN_CHI = 6.0  # beyond it, real pulses fail where the qubits' phases cancel
 _SAFETY = 1.1  # for a field that will be a little off
 #: What rows in a field that is yet to be set are expected to be like: local, and with gates.
@@ -43,6 +47,8 @@ def in_field(belief: Belief, rows: Settings, light: Light) -> Forecast:
 
 def in_directions(belief: Belief, directions: Array, counts: Array, light: Light) -> Forecast:
     """For typical rows in new fields, as strong as the first."""
+    if belief.experiment.seeks_electron:
+        return _echoes_in_directions(belief, directions, light)
     codes, is_shifted = np.array(KINDS).T[..., None]
     rows = Settings.of(1, codes, counts, resonant_tau_ns(belief.experiment)[0], 90 * is_shifted)
     played, is_gated = as_if_perfect(len(rows)), (rows.coherence >= GHZ).astype(int)
@@ -53,6 +59,19 @@ def in_directions(belief: Belief, directions: Array, counts: Array, light: Light
     rows = dataclasses.replace(rows, played=played)
     forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
     return forecast.barring(conditions.lines_overlap[:, None])
+
+
+def _echoes_in_directions(belief: Belief, directions: Array, light: Light) -> Forecast:
+    """Each NV's echoes of every other length, at each direction's best strength."""
+    experiment = belief.experiment
+    range_mT = strength_range_mT(experiment, experiment.fields[0])
+    strengths_mT = best_strengths_mT(experiment, directions, range_mT)
+    tau_ns = np.tile(1e3 * ECHO_LENGTHS_US[1::2] / ECHO_PULSES, (2, 1))
+    rows = with_decay(experiment, ideal_echoes(Pulser.of(experiment), tau_ns))
+    usable_mT = np.nan_to_num(strengths_mT, nan=range_mT[0])
+    conditions = trial_conditions(experiment, directions, strengths_mT=usable_mT)
+    forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
+    return forecast.barring(np.isnan(strengths_mT)[:, None] | ~is_quiet(rows))
 
 
 def _forecast(
@@ -68,17 +87,24 @@ def _forecast(
     values = model.stated.trying(belief.trials)
     sensor = model.sensor(values)
     if directions is not None:
-        sensor = dataclasses.replace(sensor, directions=directions[..., None])
-    terms, factors = model.terms(values), model.factors(values, sensor)
-    value = coherence_of(np.einsum("rk...,fk...->fr...", terms, factors))
-    own_chi = factors[:, :2].mean(axis=2) @ terms[:, :2].mean(axis=2).T
+        strengths_mT = conditions.strengths_mT[:, None]
+        sensor = dataclasses.replace(
+            sensor, directions=directions[..., None], strengths_mT=strengths_mT
+        )
+    if model.is_deer:
+        value, own_chi = model.echoes_in_each_field(values, sensor), np.zeros(1)
+    else:
+        terms, factors = model.terms(values), model.factors(values, sensor)
+        value = coherence_of(np.einsum("rk...,fk...->fr...", terms, factors))
+        own_chi = factors[:, :2].mean(axis=2) @ terms[:, :2].mean(axis=2).T
     mean, readout = value.mean(axis=2), belief.experiment.readout
+    size = np.sqrt(np.mean(value**2, axis=2)) if model.is_deer else mean  # of either sign
     light = dataclasses.replace(light, kept=conditions.contrast[fields[:, None]])
     is_local, is_shortest = rows.coherence < GHZ, rows.pulses == rows.pulses.min()
     return Forecast(
         value=value,
-        variance_s=shot_variance(readout, rows, mean, light) * shot_time_s(readout, rows),
-        floor=(spreads(rows) * mean) ** 2 + _ROW_ERROR**2,
+        variance_s=shot_variance(readout, rows, size, light) * shot_time_s(readout, rows),
+        floor=(spreads(rows) * mean) ** 2 + (_FLOOR_MARGIN * row_floors(rows)) ** 2,
         is_usable=conditions.allow(fields[:, None], rows)
         & (is_local | is_shortest | (own_chi < _MOST_OWN_CHI)),
     )

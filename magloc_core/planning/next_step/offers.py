@@ -5,19 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress
-from magloc_core.model.measurements import PAIR_SCALE, Settings
+from magloc_core.model.measurements import PAIR_SCALE, Q1, Q2, Settings
 from magloc_core.model.programs import Program, lab_time_s
-from magloc_core.physics.readout import branch_ns, shot_time_s
+from magloc_core.physics.conditions import field_conditions
+from magloc_core.physics.light import Light
+from magloc_core.physics.readout import branch_ns, shot_time_s, shot_variance
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.forecasts import Forecast, in_field
 from magloc_core.planning.next_step.situation import OpenField, Situation
 from magloc_core.pulses.blanks import LEAST_BLANK_BACKGROUND
 from magloc_core.pulses.catalogue import KINDS, is_quiet
 from magloc_core.pulses.compiler import Recipe
+from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of
 
 _MOST_PROGRAMS = 96  # beyond so many distinct ones they are only repeated, which keeps a fit quick
+_OPENING_ECHOES = np.array([-1, 2])  # places among the lengths, from the best one
 _LENGTH_MARGIN = 1.02  # for the clock's rounding
 
 
@@ -35,6 +39,7 @@ class Offer:
     forecast: Forecast
     spent_s: Array
     is_known: Array  # whether a row has been played whole, and is no longer an estimate
+    light: Light  # in this field
 
     @classmethod
     def of(cls, field: OpenField, situation: Situation, belief: Belief) -> "Offer | None":
@@ -63,7 +68,9 @@ class Offer:
         if is_full(situation):
             is_open &= spent_s > 0
         forecast = in_field(belief, rows, situation.light).barring(~is_open)
-        return cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0)
+        kept = field_conditions(belief.experiment).contrast[programmer.number - 1]
+        light = replace(situation.light, kept=kept)
+        return cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0, light)
 
     def without_idle_blanks(self, belief: Belief) -> "Offer":
         """A blank is of use only if what it measures is in doubt."""
@@ -90,11 +97,30 @@ class Offer:
         `error`. That needs no position."""
         (variance_s,), (is_usable,) = self.forecast.variance_s, self.forecast.is_usable
         worth = np.where(is_usable, self.forecast.value[0].var(axis=1) / variance_s, -1)
+        if self.rows.is_deer.any():
+            return self._opening_echoes_s(worth)
         by_kind = worth[~self.rows.is_blank].reshape(len(KINDS), -1)
         best = by_kind.argmax(axis=1) + by_kind.shape[1] * np.arange(len(KINDS))
         times_s = np.zeros(len(worth))
         times_s[best] = variance_s[best] / error**2
         return times_s * is_usable
+
+    def _opening_echoes_s(self, worth: Array) -> Array:
+        """For each NV an echo a little shorter than its best one, and one about twice as long."""
+        is_chosen = np.zeros(len(worth), bool)
+        for qubit in (Q1, Q2):
+            if len(own := np.flatnonzero((self.rows.coherence == qubit) & (worth >= 0))):
+                places = np.clip(worth[own].argmax() + _OPENING_ECHOES, 0, len(own) - 1)
+                is_chosen[own[places]] = True
+        return is_chosen * self.least_times_s
+
+    @property
+    def least_times_s(self) -> Array:
+        """A DEER row is a ratio, and of no use until what it is divided by is clear."""
+        readout, light = self.programmer.experiment.readout, self.light
+        variance = shot_variance(readout, self.rows, np.zeros(len(self.rows)), light)
+        least_s = variance * shot_time_s(readout, self.rows) / LARGEST_ECHO_ERROR**2
+        return least_s * self.rows.is_deer * (self.spent_s == 0)
 
     def scale_times_s(self, error: float) -> Array:
         """The two-qubit blank alone, until it has `error`."""

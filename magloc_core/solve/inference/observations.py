@@ -17,6 +17,7 @@ from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import ForwardModel, Rows, baselines
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.spectra import Spectra
+from magloc_core.pulses.catalogue import row_floors
 from magloc_core.pulses.counts import played_rows, shared_reference_errors
 from magloc_core.solve.inference.factor_estimate import (
     FactorEstimate,
@@ -27,8 +28,6 @@ from magloc_core.solve.inference.shared_errors import SharedErrors
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
 _MOST_CORRELATED_ROWS = 3000
-#: Of a played row's coherence: what the player leaves out, seen beside a richer bench.
-_PLAYER_ERROR = 0.002
 MOST_FITTED_ROWS = 20_000  # where there can be no summary
 
 
@@ -104,8 +103,10 @@ class Observations:
         assert table.error is not None
         programs = tuple(table.programs[row] for row in used)
         shared = shared_reference_errors(programs, table.value[used])
-        own = np.sqrt(table.error[used] ** 2 - np.sum(shared**2, axis=1) + _PLAYER_ERROR**2)
         settings = played_rows(experiment, table, progress)
+        own = np.sqrt(
+            table.error[used] ** 2 - np.sum(shared**2, axis=1) + row_floors(settings) ** 2
+        )
         data = cls.of_coherences(experiment, settings, table.value[used], own)
         return dataclasses.replace(data, reference_errors=shared, programs=programs)
 
@@ -147,6 +148,11 @@ class Observations:
         )
 
     @property
+    def is_deer(self) -> bool:
+        """Whether the rows are those of one electron. Then all are."""
+        return bool(self.rows.settings.is_deer.any())
+
+    @property
     def field_index(self) -> Array:
         return self.rows.field_index
 
@@ -181,7 +187,7 @@ class Observations:
                 self.stated_model.baselines(),
             )
             baseline[: len(settings)] = np.maximum(baseline[: len(settings)], 1e-150)
-        decays = np.arange(len(self)) < len(settings)
+        decays = (np.arange(len(self)) < len(settings)) & (not self.is_deer)
         return LinearRows(coefficients, baseline, decays, self.value, self.error)
 
     @cached_property
@@ -246,6 +252,10 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
         raise InputError(
             "some of the data have error bars and some have none, so they cannot be weighed "
             "against each other; add the missing errors, or switch those rows off"
+        )
+    if len({block.is_deer for block in blocks}) > 1:
+        raise InputError(
+            "an electron's echoes cannot be fitted beside other kinds of data; switch those off"
         )
     data = blocks[0] if len(blocks) == 1 else _concatenated(blocks)
     if data.rows.settings.played is not None:  # rows that share errors cannot be merged

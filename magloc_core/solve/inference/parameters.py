@@ -1,7 +1,7 @@
 """One table from whatever an experiment leaves open to a vector with a prior."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -12,7 +12,7 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.calibration import SENSOR_NUMBERS, CalibratedSensor
 from magloc_core.model.experiment import QUBIT_2_POSITION, RADIUS, SPINS, Experiment
 from magloc_core.model.geometry import normal_pair, unit
-from magloc_core.model.sample import SHAPE_COMPONENTS
+from magloc_core.model.sample import ELECTRON_VALUES, SHAPE_COMPONENTS
 from magloc_core.model.schema import Param, Path, spec_at, value_at
 from magloc_core.model.uncertainty import Uncertainty
 from magloc_core.physics.forward import Ranges
@@ -22,6 +22,7 @@ from magloc_core.physics.values import Trials
 POSITION, SHAPE = "source.position_nm", "source.shape"
 #: What each of several sources has of its own. They share a line.
 _OF_EACH_SOURCE = (POSITION, SPINS, RADIUS, SHAPE)
+_GEOMETRY = ("position_nm", "axis", "splitting_MHz", "direction", "strength_mT", "z_nm", "range_nm")
 MOST_UNCERTAIN = 120
 _MOST_SIGMAS = 7.0
 _FREE_SPINS_RANGE = 1e8  # either way from the stated count
@@ -223,12 +224,18 @@ def parameters_of(
     for key, uncertainty in experiment.uncertainties.items():
         path = experiment.physical_paths[key]
         spec = spec_at(experiment, path)
+        if not _is_felt(experiment, path):
+            continue
         if uncertainty.bounds is not None:
             unknown.append(_within_range(uncertainty, path, spec))
         elif with_errors:
             known.append(_with_error(uncertainty, path, spec, value_at(experiment, path)))
     source = experiment.source
-    if with_errors and source.shape_spread and (source.radius_nm or experiment.is_unknown(RADIUS)):
+    if experiment.seeks_electron:
+        unknown += _open_values_of_electron(experiment)
+    elif (
+        with_errors and source.shape_spread and (source.radius_nm or experiment.is_unknown(RADIUS))
+    ):
         known.append(_shape(source.shape_spread))
     first_source = [_in_box(POSITION, SOURCE_POSITION, low, high), *unknown, *known]
     others = [
@@ -240,6 +247,22 @@ def parameters_of(
         if each.key in _OF_EACH_SOURCE
     ]
     return ParameterTable([*first_source, *others], experiment.sensor)
+
+
+def _is_felt(experiment: Experiment, path: Path) -> bool:
+    """A DEER row's ratio cancels the decay and all nuclei. No other row feels an electron."""
+    if not experiment.seeks_electron:
+        return path[-1] not in ELECTRON_VALUES
+    return path[-1] in (*ELECTRON_VALUES, *_GEOMETRY)
+
+
+def _open_values_of_electron(experiment: Experiment) -> Iterator[Parameter]:
+    """T1 and the dark spins may lie anywhere in some decades, so they are uniform in their
+    logarithms."""
+    for name, (_, typical, low, high) in ELECTRON_VALUES.items():
+        key, path = f"source.{name}", ("source", name)
+        if value_at(experiment, path) is None and key not in experiment.uncertainties:
+            yield _logarithmic(key, path, (low, high), typical, name != "flip_chance")
 
 
 def narrowed(table: ParameterTable, key: str, low: float, high: float) -> ParameterTable:

@@ -60,6 +60,9 @@ def estimate_text(key: str, estimate: Estimate) -> str:
         return f"θ {polar}°, azimuth {azimuth}°{within}"
     if spec.kind == "vector":
         return f"({', '.join(map(with_error, estimate.value, errors))}) {spec.unit}"
+    if spec.positive and errors > estimate.value and estimate.interval95:  # which is lopsided
+        low, high = (short(end, 2) for end in estimate.interval95)
+        return f"{low} to {high} {spec.unit}".strip()
     return f"{with_error(estimate.value, float(errors))} {spec.unit}".strip()
 
 

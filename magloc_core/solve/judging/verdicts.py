@@ -10,6 +10,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import unit
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.coupling import law_of
+from magloc_core.solve.electron.judging import NO_ELECTRON
 from magloc_core.solve.inference.fit import Fit
 from magloc_core.solve.inference.goodness import fits, misfit
 from magloc_core.solve.inference.minima import Minima
@@ -29,6 +30,8 @@ class Verdict:
 
 
 def no_signal(experiment: Experiment) -> Verdict:
+    if experiment.seeks_electron:
+        return Verdict("underdetermined", "The data show no electron.", [NO_ELECTRON])
     message = (
         "The data are those of no source at all. Use more pulses or shots, check that τ is "
         "resonant, or turn the field away from the qubits' axes."
@@ -166,6 +169,12 @@ def what_is_missing(problem: Problem) -> Notice:
             "With both the displacement and the spin count unknown nothing sets the scale: "
             "a larger source farther from a wider pair looks the same. Supply one of them.",
         )
+    if problem.observations.is_deer:
+        return Notice(
+            "too_few_measurements",
+            "Each field gives one coupling for each NV. Measure both NVs in three or more field "
+            "directions, each with echoes of several lengths.",
+        )
     if problem.sources > 1:
         return Notice(
             "too_few_measurements",
@@ -213,7 +222,7 @@ def twin_notice(problem: Problem) -> Notice:
 def mirror_notice(problem: Problem) -> list[Notice]:
     """With every direction in one plane, a reversed sign of φ gives a mirror image that fits."""
     experiment = problem.experiment
-    if problem.fits_qubit_2:
+    if problem.fits_qubit_2 or problem.observations.is_deer:
         return []
     directions = np.vstack(
         [

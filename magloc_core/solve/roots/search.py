@@ -8,6 +8,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Progress, no_progress, stream
 from magloc_core.model.schema import all_replaced
 from magloc_core.physics.factors import factor_scales
+from magloc_core.solve.electron.search import electron_minima
 from magloc_core.solve.inference.minima import EXACT_MISFIT, KEPT_CHI2, Minima, distinct
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
@@ -29,6 +30,8 @@ _HOPELESS_MISFIT = 3.0  # in `rough_misfit`: a factor off by some 65%
 
 def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool = False) -> Minima:
     """A `hasty` search may miss a rival."""
+    if problem.observations.is_deer:
+        return electron_minima(problem, progress, hasty)
     has_errors = problem.observations.has_errors
     if not has_errors and problem.sources == 1 and (exact := _exact_roots(problem)) is not None:
         return exact

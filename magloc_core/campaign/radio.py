@@ -1,0 +1,184 @@
+"""The programs that find an electron's line and calibrate its radio pulse, and their fits.
+
+Both step the radio pulses of one echo, the probe. If each flips the electron with the chance r, and
+perfect flips would give the phase φ, the echo keeps
+
+    W = 1 − 2r(1 − r)(1 − cos φ/2) − r²(1 − cos φ)
+
+The electron's place is not known yet, so the fits try several φ.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magloc_core.campaign.curves import Curve, ScanFit, scanned_fit
+from magloc_core.model.basics import Array
+from magloc_core.model.programs import (
+    ANGLE_DEG,
+    QUBIT,
+    RADIO,
+    RADIO_TONE,
+    START_NS,
+    Branch,
+    Program,
+)
+from magloc_core.planning.next_step.offers import Offer
+from magloc_core.pulses.compiler import Train, radio_test_pulses
+from magloc_core.pulses.counts import light_of
+from magloc_core.pulses.echoes import ECHO_PULSES
+from magloc_core.pulses.programmer import Programmer
+from magloc_core.pulses.radio import Burst
+
+_QUARTER_TURNS = range(7)
+_GAINS = np.linspace(0.35, 1.7, 271)
+_TONE_STEPS, _TONE_STEP = np.arange(-3, 4), 0.45  # of 1/length, so three tones lie on the line
+_PHASES = np.pi * np.array([0.5, 1, 1.25, 1.5, 1.75])
+_CLEAR_SIGMAS, HINT_SIGMAS = 4.5, 2.5  # of the amplitude
+#: A curve needs about as many shots as so many rows with their least time.
+_ROWS_A_CURVE = 3.5
+_LONGEST_S = 600.0
+_DOUBTFUL_SHARE = 0.3  # a probe is judged by its signal in this share of the belief, the weakest
+
+
+@dataclass(frozen=True)
+class Probe:
+    qubit: int
+    spacing: int  # in steps of the clock
+
+
+@dataclass(frozen=True, eq=False)
+class RadioFit:
+    value: float  # the line in MHz, or the true angle over the one asked for
+    error: float
+    sigmas: float  # of the signal
+    curve: Curve
+
+    @property
+    def is_clear(self) -> bool:
+        return self.sigmas > _CLEAR_SIGMAS
+
+
+def probes_of(offer: Offer) -> list[tuple[Probe, float]]:
+    """Each with the seconds that a curve needs: the echo that should show the electron soonest,
+    the other NV's best, and a longer one."""
+    rows, pulser = offer.rows, offer.programmer.pulser
+    seconds = _ROWS_A_CURVE * replace(offer, spent_s=0 * offer.spent_s).least_times_s
+    signal = np.quantile(1 - offer.forecast.value[0], _DOUBTFUL_SHARE, axis=1).clip(1e-3)
+    room_ns = pulser.step_ns * (max(_QUARTER_TURNS) * pulser.radio_steps + 4 * pulser.pi_steps)
+    is_usable = offer.forecast.is_usable[0] & ~rows.is_gated & (rows.tau_ns > room_ns)
+    merit, chosen = is_usable * signal**2 / seconds, []
+    for _ in range(3):
+        if merit.max() > 0:
+            chosen.append(best := int(merit.argmax()))
+            is_alike = (rows.coherence == rows.coherence[best]) & (
+                rows.tau_ns < 2 * rows.tau_ns[best]
+            )
+            merit = merit * ~is_alike
+    return [
+        (
+            Probe(int(rows.coherence[row]), round(rows.tau_ns[row] / pulser.step_ns)),
+            float(min(seconds[row] / np.clip(signal[row], 0.8, 1.2) ** 2, _LONGEST_S)),
+        )
+        for row in chosen
+    ]
+
+
+def probe_in(program: Program, step_ns: float) -> Probe:
+    pulses = program.branches[0].pulses
+    first, *_, last = pulses[pulses[:, QUBIT] != RADIO]
+    return Probe(
+        int(first[QUBIT]) - 1, round((last[START_NS] - first[START_NS]) / step_ns / ECHO_PULSES)
+    )
+
+
+def _program(
+    programmer: Programmer, probe: Probe, quarter_turns: list[int], shots: int, about: str
+) -> Program:
+    train, pulser = Train(ECHO_PULSES, probe.spacing), programmer.pulser
+    branches = tuple(
+        Branch(shots, pulses)
+        for turns in quarter_turns
+        for pulses in radio_test_pulses(probe.qubit, train, turns, pulser)
+    )
+    labels = {"about": about, "field": programmer.number}
+    return Program(programmer.asked_mT, programmer.tones_MHz, pulser.shape, branches, labels)
+
+
+def _shots(programmer: Programmer, probe: Probe, seconds: float, points: int) -> int:
+    echo_s = 1e-9 * ECHO_PULSES * probe.spacing * programmer.pulser.step_ns
+    return max(
+        round(seconds / (echo_s + 1e-6 * programmer.experiment.readout.overhead_us) / points / 2), 1
+    )
+
+
+def line_programs(programmer: Programmer, probe: Probe, seconds: float) -> list[Program]:
+    """One for each tone, and one without the radio."""
+    pulser, shots = programmer.pulser, _shots(programmer, probe, seconds, len(_TONE_STEPS) + 1)
+    step_MHz = 1e3 * _TONE_STEP / (pulser.radio_steps * pulser.step_ns)
+    on = _program(programmer, probe, [2], shots, "The electron's line")
+    tones_MHz = (programmer.radio_MHz + step_MHz * _TONE_STEPS).round(4).tolist()
+    programs = [replace(on, frequency_MHz=(*on.frequency_MHz[:2], tone)) for tone in tones_MHz]
+    return [*programs, _program(programmer, probe, [0], shots, "The echo without the radio")]
+
+
+def rabi_programs(programmer: Programmer, probe: Probe, seconds: float) -> list[Program]:
+    shots = _shots(programmer, probe, seconds, len(_QUARTER_TURNS))
+    about = "Rabi oscillation of the electron"
+    return [_program(programmer, probe, list(_QUARTER_TURNS), shots, about)]
+
+
+def _echoes(programs: list[Program]) -> tuple[Array, Array]:
+    """Each pair of branches' difference in photons a shot, and its error."""
+    photons, errors = (
+        np.concatenate(each).reshape(-1, 2) for each in zip(*map(light_of, programs), strict=True)
+    )
+    return photons[:, 0] - photons[:, 1], np.hypot(*errors.T)
+
+
+def _kept(flip: Array, phase: Array | float) -> Array:
+    return 1 - 2 * flip * (1 - flip) * (1 - np.cos(phase / 2)) - flip**2 * (1 - np.cos(phase))
+
+
+def _fitted(trials: Array, flips: Array, echo: Array, error: Array) -> tuple[ScanFit, float]:
+    """`flips` is r for each trial and point. It gives the fit over all φ, and the best φ."""
+    shapes = _kept(flips, _PHASES[:, None, None])
+    fit = scanned_fit(
+        np.tile(trials, len(_PHASES)), shapes.reshape(-1, len(echo)), echo, error, (0, np.inf)
+    )
+    at_best = shapes[:, np.abs(trials - fit.value).argmin()]
+    misses = np.sum(((fit.offset + fit.amplitude * at_best - echo) / error) ** 2, axis=1)
+    return fit, float(_PHASES[misses.argmin()])
+
+
+def _found(fit: ScanFit, curve: Curve) -> RadioFit:
+    return RadioFit(fit.value, fit.error, fit.amplitude / fit.amplitude_error, curve)
+
+
+def fit_line(programs: list[Program]) -> RadioFit:
+    echo, error = _echoes(programs)
+    tones_MHz = np.array([each.frequency_MHz[RADIO_TONE] for each in programs[:-1]])
+    branch, span_MHz = programs[0].branches[0], float(np.ptp(tones_MHz))
+    burst, offsets_MHz = Burst(0, branch.pulses[branch.is_radio][:1]), np.linspace(0, span_MHz, 30)
+    profile = [burst.flip_chance(programs[0].shape, each) for each in offsets_MHz.tolist()]
+    lines_MHz = np.linspace(tones_MHz[0], tones_MHz[-1], 271)
+    flips = np.interp(np.abs(lines_MHz[:, None] - tones_MHz), offsets_MHz, profile)
+    fit, phase = _fitted(lines_MHz, np.pad(flips, [(0, 0), (0, 1)]), echo, error)
+    fitted = _kept(np.interp(np.abs(lines_MHz - fit.value), offsets_MHz, profile), phase)
+    labels = "The electron's line", "Radio tone (MHz)", "Echo (photons a shot)"
+    curve = Curve(
+        *labels, tones_MHz, echo[:-1], error[:-1], lines_MHz, fit.offset + fit.amplitude * fitted
+    )
+    return _found(fit, curve)
+
+
+def fit_rabi(programs: list[Program]) -> RadioFit:
+    """With r = sin²(gain × angle / 2)."""
+    echo, error = _echoes(programs)
+    branches = programs[0].branches[::2]
+    turns = np.array([b.pulses[b.is_radio, ANGLE_DEG].sum() for b in branches]) / 360 / ECHO_PULSES
+    fit, phase = _fitted(_GAINS, np.sin(np.pi * np.outer(_GAINS, turns)) ** 2, echo, error)
+    fine = np.linspace(0, turns.max(), 200)
+    fitted = fit.offset + fit.amplitude * _kept(np.sin(np.pi * fit.value * fine) ** 2, phase)
+    labels = "Radio drive", "Turns asked for", "Echo (photons a shot)"
+    return _found(fit, Curve(*labels, turns, echo, error, fine, fitted))

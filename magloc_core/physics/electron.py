@@ -1,0 +1,138 @@
+"""One electron spin, seen by DEER: a radio pulse flips it after each π pulse of the NVs.
+
+Flipping the electron moves the line of qubit q by a_q = 52.04 MHz nm³ × g_q·b. A coherence with
+the weights (c1, c2) then turns at ω = π (c1 a_1 + c2 a_2). With the NVs' filter f = ±1 and
+γ = 1/(2 T1), the coherence x and its correlation y with the electron obey
+
+    x' = −ω f y        y' = ω f x − 2γ y
+
+from (1, 0). A radio pulse that flips the electron with the chance r multiplies y by 1 − 2r.
+Times are in µs in this file.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import WEIGHTS, Settings
+from magloc_core.model.sample import ELECTRON_VALUES, FREE_ELECTRON_G, Source
+from magloc_core.model.schema import Path
+from magloc_core.physics.coupling import dipole_components
+from magloc_core.physics.nv import MHZ_PER_MT
+from magloc_core.physics.sample import law_with, source_paths
+from magloc_core.physics.sensor import Sensor
+from magloc_core.physics.spectra import PAIR_COUPLING_KHZ_NM3
+from magloc_core.physics.values import Values
+
+
+class Wait(NamedTuple):
+    """What a time t makes of (x, f y): the matrix [[xx, −turn], [turn, yy]] times exp(−γt)."""
+
+    xx: Array
+    turn: Array
+    yy: Array
+
+    @classmethod
+    def of(cls, omega: Array, gamma: Array, time_us: Array) -> "Wait":
+        """With μ² = ω² − γ²: xx and yy are cos μt ± (γ/μ) sin μt, and turn is (ω/μ) sin μt."""
+        mu2 = omega * omega - gamma * gamma
+        mu = np.sqrt(np.abs(mu2)) + 1e-12
+        phase = mu * time_us
+        cosine, sine = np.cos(phase), np.sin(phase)
+        if (is_damped := np.broadcast_to(mu2 < 0, phase.shape)).any():  # then μ is imaginary
+            cosine[is_damped], sine[is_damped] = (
+                np.cosh(phase[is_damped]),
+                np.sinh(phase[is_damped]),
+            )
+        sine /= mu
+        return cls(cosine + gamma * sine, omega * sine, cosine - gamma * sine)
+
+    def on(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return self.xx * x - self.turn * y, self.turn * x + self.yy * y
+
+    @property
+    def undone(self) -> "Wait":
+        return Wait(self.yy, -self.turn, self.xx)
+
+
+def radio_MHz_per_mT(source: Source) -> float:
+    return MHZ_PER_MT * source.g_factor / FREE_ELECTRON_G
+
+
+def electron_value(values: Values, name: str) -> Array:
+    """One of ELECTRON_VALUES, which all electrons share. Shape (trials,)."""
+    is_given = values.has("source", name)
+    return values("source", name) if is_given else np.array([ELECTRON_VALUES[name].simulated])
+
+
+def electron_paths(experiment: Experiment) -> list[Path]:
+    pairs = zip(source_paths(experiment), experiment.sources, strict=True)
+    return [path for path, source in pairs if source.is_one_electron]
+
+
+def couplings_kHz(values: Values, sensor: Sensor, offsets_nm: Array) -> Array:
+    """Each a_q, shape (fields, 2 qubits, trials), for electrons at the offsets (2, 3, trials)."""
+    law, moments, b = law_with(values), sensor.moments, sensor.directions
+    if law.is_dipole:
+        along_field = dipole_components(
+            of_axis=np.einsum("fqi...,fi...->fq...", moments, b),
+            of_offset=np.einsum("fi...,qi...->fq...", b, offsets_nm),
+            along=np.einsum("fqi...,qi...->fq...", moments, offsets_nm),
+            r2=np.einsum("qi...,qi...->q...", offsets_nm, offsets_nm),
+        )
+    else:
+        g = law.g(np.moveaxis(offsets_nm, 1, -1), np.moveaxis(moments, 2, -1))
+        along_field = np.einsum("fq...i,fi...->fq...", g, b)
+    g_ratio = values.experiment.source.g_factor / FREE_ELECTRON_G
+    return PAIR_COUPLING_KHZ_NM3 * g_ratio * along_field
+
+
+def row_couplings_kHz(rows: Settings, first_kHz: Array, second_kHz: Array) -> Array:
+    """c1 a_1 + c2 a_2. The couplings end in the axes (rows or 1, trials)."""
+    assert rows.played is not None
+    weights = WEIGHTS[rows.coherence] * rows.played["gains"][:, :2]
+    return weights[:, :1] * first_kHz + weights[:, 1:] * second_kHz
+
+
+def deer_ratio(rows: Settings, coupling_kHz: Array, t1_us: Array, flip_chance: Array) -> Array:
+    """x with the radio pulses over x without them. It ends in the axes (rows, trials).
+
+    Each of a row's n cycles is a wait of τ/2, the π pulse, and a wait of τ/2. The radio pulse
+    comes a delay into the second wait. The factor exp(−γT) is common to both, and left out.
+    """
+    assert rows.played is not None
+    omega, gamma = 1e-3 * np.pi * coupling_kHz, 0.5 / t1_us
+    half = Wait.of(omega, gamma, 0.5e-3 * rows.tau_ns[:, None])
+    delay = Wait.of(omega, gamma, 1e-3 * rows.played["radio_delay_ns"][:, None])
+    flipped = 1 - 2 * flip_chance * rows.played["radio_flip"][:, None]
+
+    def coherence(has_radio: bool) -> Array:
+        x, y = np.ones(1), np.zeros(1)
+        for cycle in range(rows.pulses.max()):
+            new_x, new_y = half.on(x, y)
+            new_y = -new_y  # f changes its sign
+            if has_radio:
+                new_x, new_y = delay.on(new_x, new_y)
+                new_x, new_y = delay.undone.on(new_x, flipped * new_y)
+            new_x, y = half.on(new_x, new_y)
+            x = (
+                new_x
+                if cycle < rows.pulses.min()
+                else np.where(cycle < rows.pulses[:, None], new_x, x)
+            )
+        return x
+
+    return coherence(True) / coherence(False)
+
+
+def dark_exponent(spread_kHz: Array, acting_us: Array) -> Array:
+    """Many weak spins leave Π cos(π a T) ≈ exp(−(π s T)²/2) of one qubit, with s² = Σ a²."""
+    return (1e-3 * np.pi * spread_kHz * acting_us) ** 2 / 2
+
+
+def dark_exponents(rows: Settings, spread_kHz: Array) -> Array:
+    """Shape (rows, trials). The two qubits' parts add."""
+    qubits = np.abs(WEIGHTS[rows.coherence]).sum(axis=1, keepdims=True)
+    return qubits * dark_exponent(spread_kHz, 1e-3 * rows.duration_ns[:, None])

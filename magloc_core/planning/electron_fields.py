@@ -1,0 +1,56 @@
+"""Fields for an electron. It needs no resonance, so the best strength is simply the one that keeps
+most contrast while the NVs' lines, and the radio tone, stay clear of each other."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.geometry import as_vector, cross, even_directions, length, normal_pair, unit
+from magloc_core.model.measurements import Q1, Settings
+from magloc_core.model.setup import Field
+from magloc_core.physics.conditions import is_in_axes_plane, trial_conditions
+from magloc_core.pulses.pair import antenna_of
+
+_STRENGTHS = 5
+_SAFETY = 1.12  # for a magnet that is a degree off
+_LEAST_ACROSS = 0.5  # of the antenna, across the field; with less the radio needs 4 times the power
+_NEARBY, _REACHES_DEG = 60, (12.0, 40.0, 90.0)
+
+
+def best_strengths_mT(
+    experiment: Experiment, directions: Array, range_mT: tuple[float, float]
+) -> Array:
+    """For each direction, NaN if no strength is usable."""
+    strengths_mT, worths = np.geomspace(*range_mT, _STRENGTHS), []
+    for strength_mT in strengths_mT:
+        each_mT = np.full(len(directions), strength_mT)
+        conditions = trial_conditions(experiment, directions, _SAFETY, each_mT)
+        is_usable = conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0))
+        worths.append(is_usable * conditions.contrast.prod(axis=1))
+    suits = length(cross(directions, np.array(antenna_of(experiment)))) > _LEAST_ACROSS
+    suits &= ~is_in_axes_plane(experiment, directions)
+    best_mT = np.clip(strengths_mT[np.argmax(worths, axis=0)].round(3), *range_mT)
+    return np.where(suits & (np.max(worths, axis=0) > 0), best_mT, np.nan)
+
+
+def nearest_usable_field(
+    experiment: Experiment, near: Field, first: Array | None, range_mT: tuple[float, float]
+) -> Field | None:
+    """Within the magnet's reach of the direction `first`."""
+    centre = unit(near.direction)
+    least_cosine = np.cos(np.radians(max(experiment.plan.max_tilt_deg, 0.01)))
+    for reach_deg in _REACHES_DEG:
+        around = even_directions(_NEARBY, reach_deg) @ np.vstack([normal_pair(centre), centre])
+        directions = np.vstack([centre, around]).round(4) + 0.0
+        strengths_mT = best_strengths_mT(experiment, unit(directions), range_mT)
+        is_usable = np.isfinite(strengths_mT)
+        if first is not None:
+            is_usable &= unit(directions) @ first >= least_cosine
+        if is_usable.any():
+            best = int(np.argmax(np.where(is_usable, directions @ centre, -2)))
+            return dataclasses.replace(
+                near, direction=as_vector(directions[best]), strength_mT=strengths_mT[best]
+            )
+    return None

@@ -1,0 +1,145 @@
+"""The DEER echoes that one field offers, and what their own pulses make of their rows."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.measurements import COHERENCES, GHZ, WEIGHTS, Settings, as_if_perfect
+from magloc_core.model.programs import RADIO_TONE, Program
+from magloc_core.model.sample import GAMMA_RAD_PER_S_T
+from magloc_core.physics.light import Light
+from magloc_core.physics.readout import Decay
+from magloc_core.physics.values import Values
+from magloc_core.pulses.catalogue import Catalogue
+from magloc_core.pulses.compiler import Pulser, Recipe, Train
+from magloc_core.pulses.gates import best_gate
+from magloc_core.pulses.pair import Pair, Spectrum, require_drive
+from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.reading import layout_of, reference_weights
+from magloc_core.pulses.response import Doubts
+from magloc_core.pulses.stretches import shares_line
+from magloc_core.pulses.train_estimates import estimators_of
+
+#: Each is about a quarter longer than the last, so that one of them always lies on a flank.
+ECHO_LENGTHS_US = np.array([2.7, 4, 5.5, 7.5, 10, 12.5, 15.5, 19, 23, 28, 34, 42, 52, 65, 80])
+#: A row is played until a value of 0 has this error. The echo that it is divided by then stands
+#: seven errors clear of 0.
+LARGEST_ECHO_ERROR = 0.12
+ECHO_PULSES = 2  # more would outlast T2, but each radio pulse that fails costs signal
+#: An echo may be this much longer or shorter. That is a whole period of the slowest revival, ¹⁴N's.
+_LENGTH_SLACK_NS, _TRIED_LENGTHS = 920.0, 61
+_USUAL_ECHO = 0.93  # what real pulses leave of an echo that the nitrogen spares
+_LEAST_ECHO = 1e-3
+
+
+def nitrogen_echoes(spectrum: Spectrum, spacings_ns: Array) -> Array:
+    """What the nitrogen leaves of a two-pulse echo with perfect pulses: Re Tr[A† B] / states.
+
+    A is the nitrogen's propagator for the path through the levels 0, −1, 0, and B for −1, 0, −1.
+    """
+    n, join = spectrum.nuclear_states, spectrum.join[0]
+    energies_MHz = spectrum.energies_MHz[0].reshape(3, n)[:2]
+    energies_MHz = energies_MHz - energies_MHz.mean(axis=1, keepdims=True)
+    phases = np.exp(-1e-3j * np.pi * spacings_ns[..., None, None] * energies_MHz)
+    in_zero = phases[..., 0, :, None] * np.eye(n)  # each for τ/2, in the states of level 0
+    in_minus = join.conj().T @ (phases[..., 1, :, None] * join)
+    first, second = in_zero @ in_minus @ in_minus @ in_zero, in_minus @ in_zero @ in_zero @ in_minus
+    return np.sum(first.conj() * second, axis=(-1, -2)).real / n
+
+
+@lru_cache(maxsize=256)
+def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
+    """A row for each coherence and each of ECHO_LENGTHS_US, in that order. Each has the τ nearby
+    at which the nitrogen leaves most. Their `echo` does not hold T2 or the pair's scale."""
+    require_drive(pair)
+    tried_ns = 1e3 * ECHO_LENGTHS_US[:, None] + _LENGTH_SLACK_NS * np.linspace(
+        -1, 1, _TRIED_LENGTHS
+    )
+    spacings = 2 * np.rint(tried_ns / ECHO_PULSES / pulser.step_ns / 2).astype(int)
+    spacings = np.maximum(spacings, 2)
+    kept = [nitrogen_echoes(each, pulser.step_ns * spacings).clip(0) for each in pair.spectra]
+    # The gate should not hear the protons that every surface has.
+    rate = -1e-3 * GAMMA_RAD_PER_S_T["1H"] * float(np.linalg.norm(pair.field_mT))
+    gate = best_gate(estimators_of(pair, pulser, doubts), pulser, pair.coupling_MHz, rate, False)
+    has_room = spacings // 2 >= 3 * pulser.pi_steps + pulser.radio_steps
+    has_room &= not shares_line(pair.lines_MHz)
+    recipes: list[Recipe | None] = []
+    chosen, echoes = [], []
+    for coherence in range(len(COHERENCES)):
+        takes_part, is_gated = np.flatnonzero(WEIGHTS[coherence]), coherence >= GHZ
+        echo = has_room * np.prod([_USUAL_ECHO * kept[qubit] for qubit in takes_part], axis=0)
+        if is_gated:
+            echo = echo * (gate.background if gate else 0)
+        best = np.arange(len(echo)), echo.argmax(axis=1)
+        for spacing, own in zip(spacings[best].tolist(), echo[best].tolist(), strict=True):
+            train = gate.train if gate and is_gated else None
+            recipes.append(Recipe(coherence, Train(ECHO_PULSES, spacing), train) if own else None)
+        chosen.append(spacings[best])
+        echoes.append(echo[best])
+    rows = ideal_echoes(pulser, np.round(pulser.step_ns * np.array(chosen), 6))
+    assert rows.played is not None
+    rows.played["echo"] = np.maximum(np.ravel(echoes), _LEAST_ECHO)
+    if gate is not None:
+        rows.played["gate_ns"] = (rows.coherence >= GHZ) * gate.train.duration * pulser.step_ns
+        rows.played["gate_pulses"] = (rows.coherence >= GHZ) * gate.train.pulses
+    return Catalogue(np.array([ECHO_PULSES]), rows, tuple(recipes), gate)
+
+
+def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
+    """In field 1, for spacings of the shape (coherences, lengths)."""
+    rows = Settings.of(1, np.arange(len(tau_ns))[:, None], ECHO_PULSES, tau_ns)
+    played = as_if_perfect(len(rows))
+    played["branches"], played["radio_flip"], played["echo"] = 8, 1, _USUAL_ECHO
+    played["radio_delay_ns"] = pulser.step_ns * (pulser.pi_steps + pulser.radio_steps) / 2
+    return replace(rows, played=played)
+
+
+def with_decay(
+    experiment: Experiment, echoes: Settings, losses_per_us: tuple[float, ...] = (0.0, 0.0)
+) -> Settings:
+    """With T2, the pair's scale and each NV's further loss taken into the rows' `echo`."""
+    assert echoes.played is not None
+    values, played = Values(experiment), echoes.played.copy()
+    exponents = Decay.of_rows(values, echoes).exponents(values)[:, 0]
+    exponents += 1e-3 * echoes.duration_ns * (np.abs(WEIGHTS[echoes.coherence]) @ losses_per_us)
+    played["echo"] = np.clip(played["echo"] * np.exp(-exponents), _LEAST_ECHO, 1)
+    return replace(echoes, played=played)
+
+
+remembered_echoes: dict[tuple[object, ...], Array] = {}
+
+
+def deer_response(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:
+    """One entry of the type PLAYED, from playing the program with no electron. `line_MHz` is the
+    electron's."""
+    key = (pair, program.fingerprint, round(line_MHz, 3), *light.steps)
+    if (known := remembered_echoes.get(key)) is None:
+        if len(remembered_echoes) > 4096:
+            remembered_echoes.clear()
+        known = remembered_echoes[key] = _played(pair, program, line_MHz, light)
+    return known
+
+
+def _played(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:
+    layout, photons = layout_of(program), np.empty(len(program.branches))
+    for cycle in phase_cycles_of(program):
+        photons[list(cycle.branch_indices)] = light.photons(play(pair, cycle)[0])
+    weights = np.array([branch.weight for branch in program.branches])
+    qubits = [stretch.qubit for stretch in layout.sensing]
+    step = light.steps[qubits].mean()
+    echo = max(float(reference_weights(program) @ photons / step), _LEAST_ECHO)
+    (row,) = entry = as_if_perfect(1)
+    row["branches"], row["echo"] = np.count_nonzero(weights), echo
+    row["background"] = max(weights @ photons / step / echo, _LEAST_ECHO)
+    row["gate_ns"], row["gate_pulses"] = layout.gate_ns, layout.gate_pulses
+    delays_ns = layout.radio_delays_ns.mean(axis=1)
+    row["radio_delay_ns"] = delays_ns.mean()
+    # Until the radio has followed, a qubit's phase runs backwards. So the coupling acts for τ − 2δ.
+    acting_ns = layout.tau_ns - 2 * delays_ns
+    row["gains"][qubits] = acting_ns / acting_ns.mean()
+    detuning_MHz = line_MHz - program.frequency_MHz[RADIO_TONE]
+    row["radio_flip"] = layout.bursts[0].flip_chance(program.shape, detuning_MHz)
+    return entry

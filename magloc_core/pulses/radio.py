@@ -1,0 +1,133 @@
+"""What radio pulses do to an electron, and what electrons do to the NVs under any pulses."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from magloc_core.model.basics import Array
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.programs import LENGTH_NS, QUBIT, RADIO, RADIO_TONE, START_NS
+from magloc_core.model.sample import ELECTRON_VALUES
+from magloc_core.physics import electron
+from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
+from magloc_core.physics.values import Values
+from magloc_core.pulses.player import PhaseCycle
+from magloc_core.pulses.propagators import in_order, pulse_propagator
+from magloc_core.pulses.stretches import Stretch
+
+_COHERENT_GAP_NS = 100.0  # an electron at room temperature keeps its phase for about so long
+_HALF_PAULI_X = np.array([[0, 0.5], [0.5, 0]])
+_THIRDS = 2 * np.pi / 3 * np.array([0, 1, -1])
+_MOST_RELAXATIONS = 300.0  # in one wait; with more, a hyperbolic cosine would overflow
+_NOTICEABLE = 1e-3  # of a stretch's coherence
+_MOST_STRETCHES = 3  # that the electrons reach, since each triples the trials
+
+
+class Burst(NamedTuple):
+    """Radio pulses that follow each other so closely that they act as one."""
+
+    centre_ns: float
+    pulses: Array
+
+    def flip_chance(self, shape: str, detuning_MHz: float) -> float:
+        """|⟨↑|U|↓⟩|² of an electron whose line lies so far above the tone."""
+        energies_MHz, matrices = np.array([0, detuning_MHz]), []
+        for _, start_ns, length_ns, angle_deg, phase_deg in self.pulses.tolist():
+            turning = np.radians(angle_deg) * _HALF_PAULI_X
+            matrix = pulse_propagator(energies_MHz, turning, length_ns, shape)
+            phase = 2e-3 * np.pi * detuning_MHz * (start_ns + length_ns / 2) - np.radians(phase_deg)
+            frame = np.array([1, np.exp(1j * phase)])
+            matrices.append(frame[:, None] * matrix * frame.conj())
+        return float(abs(in_order(np.array(matrices))[1, 0]) ** 2)
+
+
+def bursts_of(pulses: Array) -> list[Burst]:
+    own = pulses[pulses[:, QUBIT] == RADIO]
+    ends_ns = own[:, START_NS] + own[:, LENGTH_NS]
+    firsts = 1 + np.flatnonzero(own[1:, START_NS] - ends_ns[:-1] > _COHERENT_GAP_NS)
+    return [
+        Burst(float(each[0, START_NS] + each[-1, START_NS] + each[-1, LENGTH_NS]) / 2, each)
+        for each in np.split(own, firsts)
+        if len(each)
+    ]
+
+
+class Electrons:
+    """A simulated sample's electrons in one field, as trials for the player.
+
+    The light depends on each stretch's phase φ only through 1 and exp(±iφ). So three phases for
+    each stretch, 120° apart, give its exact mean. Their weights are the Fourier transform of the
+    mean of exp(i Σ c φ), which `physics.electron` gives. A weight may be negative.
+    """
+
+    def __init__(self, experiment: Experiment, field_index: int) -> None:
+        values, sensor = Values(experiment), stated_sensor(experiment, [field_index])
+        paths = (p for p in electron.electron_paths(experiment) if values.has(*p, "position_nm"))
+        places_nm = np.reshape([values(*path, "position_nm") for path in paths], (-1, 3)).T
+        offsets_nm = places_nm - qubit_positions_nm(values)
+        self._couplings_kHz = electron.couplings_kHz(values, sensor, offsets_nm)[0]  # (2, spins)
+        self._t1_us, self._flip_chance, self._dark_kHz = (
+            electron.electron_value(values, name) for name in ELECTRON_VALUES
+        )
+        strength_mT = experiment.fields[field_index].strength_mT
+        self._line_MHz = electron.radio_MHz_per_mT(experiment.source) * strength_mT
+
+    def trials(
+        self, cycle: PhaseCycle, stretches: list[Stretch], decays: Array
+    ) -> tuple[Array, Array]:
+        """The phase in each wait (trials, 2, slices), and each trial's weight.
+
+        `decays` is what T2 leaves of each stretch. Where no electron reaches, that is the same as a
+        phase of π with the chance (1 − decay)/2, which takes only two trials.
+        """
+        flips = self._flips(cycle)
+        losses = 1 - self._kept(cycle, stretches, flips, np.eye(len(stretches)))
+        reached = [
+            k for k in np.argsort(-losses)[:_MOST_STRETCHES].tolist() if losses[k] > _NOTICEABLE
+        ]
+        orders = np.zeros((3 ** len(reached), len(stretches)), int)
+        orders[:, reached] = list(itertools.product((0, 1, -1), repeat=len(reached)))
+        kept = self._kept(cycle, stretches, flips, orders) * np.prod(
+            decays ** np.abs(orders), axis=1
+        )
+        phases = _THIRDS[orders]
+        weights = np.cos(phases @ orders.T) @ kept / len(orders)
+        for k in set(np.flatnonzero(decays < 1).tolist()) - set(reached):
+            phases = np.vstack([phases, phases + np.pi * np.eye(len(stretches))[k]])
+            weights = np.outer([1 + decays[k], 1 - decays[k]], weights).ravel() / 2
+        steps = np.zeros((len(phases), 2, len(flips)))
+        for stretch, own in zip(stretches, phases.T, strict=True):
+            last = np.flatnonzero(stretch.signs)[-1]  # so that no pulse can undo any of it
+            steps[:, stretch.qubit, last] = own * stretch.signs[last]
+        return steps, weights
+
+    def _flips(self, cycle: PhaseCycle) -> Array:
+        """At each slice, the chance that the electron is flipped."""
+        flips = np.zeros(len(cycle.times_ns))
+        for burst in bursts_of(cycle.pulses):
+            detuning_MHz = self._line_MHz - cycle.frequency_MHz[RADIO_TONE]
+            chance = self._flip_chance.item() * burst.flip_chance(cycle.shape, detuning_MHz)
+            flips[np.abs(cycle.times_ns - burst.centre_ns).argmin()] = chance
+        return flips
+
+    def _kept(
+        self, cycle: PhaseCycle, stretches: list[Stretch], flips: Array, orders: Array
+    ) -> Array:
+        """The mean of exp(i Σ c φ) for each row of the orders c, (rows, stretches)."""
+        signs = np.zeros((len(stretches), 2, len(flips)))
+        for own, stretch in zip(signs, stretches, strict=True):
+            own[stretch.qubit] = stretch.signs
+        filters = np.tensordot(orders, signs, 1)  # (rows, 2, slices)
+        waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
+        omega = 1e-3 * np.pi * np.einsum("rqs,qe->sre", filters, self._couplings_kHz)
+        gamma = 0.5 / self._t1_us
+        waits_us = np.minimum(waits_us, _MOST_RELAXATIONS / gamma)
+        waits = electron.Wait.of(omega, gamma, waits_us[:, None, None])
+        x, y = np.ones(omega.shape[1:]), np.zeros(omega.shape[1:])
+        for *wait, flip, damping in zip(*waits, flips, np.exp(-gamma * waits_us), strict=True):
+            x, y = electron.Wait(*wait).on(damping * x, damping * y)
+            y *= 1 - 2 * flip
+        dark_signs = np.cumprod(np.append(1, 1 - 2 * flips[:-1])) * flips.any()
+        dark = electron.dark_exponent(self._dark_kHz, filters @ (dark_signs * waits_us))
+        return x.prod(axis=1) * np.exp(-dark.sum(axis=1))

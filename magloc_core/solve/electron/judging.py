@@ -1,0 +1,56 @@
+"""What to say of an electron's fit."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Notice, Progress
+from magloc_core.model.experiment import Experiment
+from magloc_core.model.wording import counted
+from magloc_core.solve.electron.search import electron_minima
+from magloc_core.solve.inference.goodness import fits
+from magloc_core.solve.inference.problem import Problem
+
+BLEACHED = "The label may have bleached"
+_BLIND_SIGMAS = 3.0  # a row this near to 1 shows no electron
+_FEWEST_BLIND_ROWS = 4
+
+NO_ELECTRON = Notice(
+    "no_signal",
+    "The echoes are the same with the radio pulses as without them, or only fade smoothly. Check "
+    "that the radio tone reaches the sample, and the electron's g_factor: a pulse of 100 ns flips "
+    "it only within 7 MHz of its line.",
+)
+
+
+def count_notices(stated: Experiment, problem: Problem) -> list[Notice]:
+    if problem.sources == stated.search.sources:
+        return []
+    message = "One electron does not explain the data, so two were fitted. Either may be the label."
+    return [Notice("several_sources", message)]
+
+
+def misfit_causes(problem: Problem, progress: Progress) -> list[Notice]:
+    if count := _rows_after_bleaching(problem, progress):
+        message = (
+            f"{BLEACHED}: the last {counted(count, 'row')} show no electron, and the others fit. "
+            "Switch those off."
+        )
+        return [Notice("bleached", message)]
+    message = (
+        "Neither one electron nor two explain the data. More dark spins may lie near the pair, or "
+        "the label may have moved or bleached. Clean the surface, or take another pair."
+    )
+    return [Notice("several_sources", message)]
+
+
+def _rows_after_bleaching(problem: Problem, progress: Progress) -> int:
+    """Rows are taken to be in the order in which they were played."""
+    data = problem.observations
+    is_blind = np.abs(data.value - data.linear.baseline) < _BLIND_SIGMAS * data.error
+    count = int(np.argmin(np.append(is_blind[::-1], False)))
+    if count < _FEWEST_BLIND_ROWS or len(data) - count <= problem.size:
+        return 0
+    before = dataclasses.replace(data.only(np.arange(len(data) - count)), spectra=data.spectra)
+    earlier = Problem(problem.experiment, before, problem.table)
+    return count * fits(earlier, electron_minima(earlier, progress), 0.01)

@@ -1,0 +1,125 @@
+"""The minima of an electron's rows, and the model that they ask for."""
+
+import dataclasses
+
+import numpy as np
+
+from magloc_core.model.basics import Array, Progress, within
+from magloc_core.model.sample import ELECTRON_VALUES
+from magloc_core.model.schema import replaced
+from magloc_core.physics import electron
+from magloc_core.solve.electron.starts import Starts
+from magloc_core.solve.inference.goodness import fits
+from magloc_core.solve.inference.minima import KEPT_CHI2, Minima, distinct
+from magloc_core.solve.inference.parameters import ParameterTable, parameters_of
+from magloc_core.solve.inference.polish import polish
+from magloc_core.solve.inference.problem import Problem
+
+_STARTS, _HASTY_STARTS, _PAIR_STARTS = 40, 8, 60
+_FIRSTS, _SECONDS = 4, 8  # places of one electron that get so many partners each
+_SAME_START = 0.01  # of the step scales
+_SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search for a second electron
+#: What a second electron must gain in χ². Its three coordinates gain 3 on average, but it may
+#: choose among some thousand distinct places.
+_SECOND_GAIN = 22.0
+#: Dark spins couple differently in each field and to each NV. Their decay varies by this share.
+_DARK_SCATTER = 1.0
+_FLIP_STEP = 1e-3  # of a difference quotient
+
+
+def electron_minima(problem: Problem, progress: Progress, hasty: bool = False) -> Minima:
+    starts = Starts(problem)
+    if problem.sources == 1:
+        return _polished(problem, starts.places_nm(_HASTY_STARTS if hasty else _STARTS), progress)
+    return _polished(problem, _several(problem, starts, starts.places_nm(_FIRSTS)), progress)
+
+
+def _several(problem: Problem, starts: Starts, firsts_nm: Array) -> Array:
+    """Pairs from the library, and the best partners of some places. A third starts far away."""
+    partnered = [
+        np.append(first, second)
+        for first in firsts_nm
+        for second in starts.places_nm(_SECONDS, first)
+    ]
+    pairs_nm = np.vstack([starts.pairs_nm(_PAIR_STARTS), *partnered])
+    return np.hstack([pairs_nm, np.tile(problem.upper[:3], (len(pairs_nm), problem.sources - 2))])
+
+
+def _polished(problem: Problem, places_nm: Array, progress: Progress) -> Minima:
+    """First with the sensor held, which is far quicker, and then the few that are left with all."""
+    table = problem.table
+    keys = [key for key in table.parameters if key.startswith("source.")]
+    held = Problem(problem.experiment, problem.observations, table.only(keys))
+    theta = np.tile(held.start, (len(places_nm), 1))
+    theta[:, held.table.indices(table.position_keys)] = places_nm
+    apart = _SAME_START if problem.sources == 1 else 0
+    # A sensor that is in doubt may yet make up for more.
+    margin = KEPT_CHI2 * (2 if _has_exact_qubits(table) else 8)
+    theta, chi2 = polish(
+        held, theta, iterations=40, tolerance=1e-3, margin=margin, apart=apart, progress=progress
+    )
+    hopeful = theta[chi2 < chi2.min() + margin]
+    if _has_exact_qubits(table):
+        hopeful = distinct(held, theta, chi2).theta
+    starts = _carried(problem, held, hopeful)
+    return distinct(
+        problem, *polish(problem, starts, tolerance=1e-4, margin=margin, progress=progress)
+    )
+
+
+def _has_exact_qubits(table: ParameterTable) -> bool:
+    paths = (each.path for each in table.parameters.values())
+    return not any(path[0] == "qubits" and path[-1] != "splitting_MHz" for path in paths)
+
+
+def _carried(problem: Problem, other: Problem, theta: Array) -> Array:
+    return np.reshape([problem.carried_over(other, each) for each in theta], (-1, problem.size))
+
+
+def as_the_data_ask(
+    problem: Problem, minima: Minima, progress: Progress, is_final: bool
+) -> tuple[Problem, Minima]:
+    """With a second electron if that fits far better, and with the errors that the fit shows.
+
+    Unless the answer `is_final`, a second electron is sought only after a poor fit.
+    """
+    if not len(minima.chi2):
+        return problem, minima
+    one = _with_shared_errors(problem, minima)
+    if problem.sources > 1 or (not is_final and fits(*one, _SUSPECT_LEVEL)):
+        return one
+    if problem.experiment.fits_displacement or problem.degrees_of_freedom < 6:
+        return one
+    experiment = replaced(problem.experiment, ("search", "sources"), 2)
+    every = parameters_of(experiment, is_limited=False)
+    table = every.only([*problem.table.parameters, every.position_keys[1]])
+    pair = Problem(experiment, problem.observations, table)
+    places_nm = _several(pair, Starts(problem), minima.theta[:_FIRSTS, :3])
+    of_pair = _polished(pair, places_nm, within(progress, 0, 1))
+    if not len(of_pair.chi2) or of_pair.chi2[0] > minima.chi2[0] - _SECOND_GAIN:
+        return one
+    return _with_shared_errors(pair, of_pair)
+
+
+def _with_shared_errors(problem: Problem, minima: Minima) -> tuple[Problem, Minima]:
+    """The flip chance differs from field to field, and the dark spins' decay from NV to NV too.
+    How far that moves each row is known only after a first fit."""
+    data, trials = problem.observations, dict(problem.table.trials(minima.theta[:1]))
+    rows, values = data.rows.settings, problem.forward.stated.trying(trials)
+    assert rows.played is not None
+    _, flip_chance, dark_kHz = (electron.electron_value(values, name) for name in ELECTRON_VALUES)
+    (fitted,) = problem.forward.predict(trials)
+    (weaker,) = problem.forward.predict(
+        trials | {("source", "flip_chance"): flip_chance - _FLIP_STEP}
+    )
+    of_flip = (fitted - weaker) / _FLIP_STEP * rows.played["radio_flip_err"]
+    of_dark = _DARK_SCATTER * fitted * electron.dark_exponents(rows, dark_kHz)[:, 0]
+    curves = 4 * rows.field + rows.coherence
+    columns = [
+        of_flip[:, None] * (rows.field[:, None] == np.unique(rows.field)),
+        of_dark[:, None] * (curves[:, None] == np.unique(curves)),
+        *([] if data.reference_errors is None else [data.reference_errors]),
+    ]
+    wider = dataclasses.replace(data, reference_errors=np.hstack(columns))
+    again = Problem(problem.experiment, wider, problem.table)
+    return again, distinct(again, *polish(again, minima.theta, iterations=20, tolerance=1e-4))
