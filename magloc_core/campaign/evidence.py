@@ -8,7 +8,7 @@ import numpy as np
 
 from magloc_core.campaign import calibrating
 from magloc_core.campaign.curves import Curve, Measured
-from magloc_core.campaign.echo_losses import echo_losses_per_us
+from magloc_core.campaign.fading import fading_of
 from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, Visit, in_fields
 from magloc_core.campaign.log import PURPOSES, Entry, Reading
 from magloc_core.campaign.radio import RadioFit
@@ -30,8 +30,10 @@ from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.light import Light
+from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.pulses.counts import count_table, light_of, measured_light
+from magloc_core.pulses.echoes import Fading
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of, reference_weights
 from magloc_core.solve.electron.judging import BLEACHED
@@ -48,6 +50,9 @@ _SURE_CONTRAST_SIGMAS = 8.0  # a contrast is clear from 3 errors on, and chance 
 _LEAST_LINE_ERROR_MHZ = 0.07
 #: A field that returns further off than this is another field. Its quiet settings would differ.
 _MOST_SHIFT_MHZ, _MOST_STRENGTH_CHANGE = 1.5, 0.006
+#: Lines fix the strength to about three times their own error over γB. Two such values differ by
+#: this many of those less than once in a thousand times.
+_STRENGTH_NOISES = 15.0
 _MOST_FIELDS = 50  # each has two uncertain values, and one fit takes 120
 
 
@@ -119,7 +124,7 @@ class Evidence:
         programs = [*self._rabi_programs, *(row.program for row in self.rows)]
         return measured_light(self.experiment, programs)
 
-    def echo_losses_per_us(self) -> tuple[float, ...]:
+    def fading(self) -> Fading:
         """Rows that are too faint for a fit count too, so that the run shortens its echoes."""
         experiment, played = self.experiment, []
         for index, field in enumerate(self.numbered_fields):
@@ -131,7 +136,7 @@ class Evidence:
             played += [
                 (programmer, row.program, steps) for row in (*field.rows.values(), *faint) if steps
             ]
-        return echo_losses_per_us(played)
+        return fading_of(played)
 
     def add(self, request: Message, result: object) -> list[Notice]:
         """It raises LabFault where the run must pause. What could be used is kept even so."""
@@ -167,7 +172,7 @@ class Evidence:
         entry, field = self._entry, self.here
         assert field is not None
         is_preparing = entry.purpose not in ("new_field", "rows") and not entry.is_check
-        self.prepared = field if is_preparing else None
+        self.prepared = field if is_preparing and not field.is_lost else None
         if not entry.is_check:
             self.checked = []
         elif entry.purpose not in field.unfinished:
@@ -194,7 +199,9 @@ class Evidence:
         self._note(outcome=f"The lines lie {first} and {second} MHz from the first ones")
         shift_MHz, change = np.abs(visit.shifts_MHz).max(), abs(visit.strength_ratio - 1)
         slack = max(field.odmr_err_MHz / 0.2, 1)  # coarse lines scatter by themselves
-        if shift_MHz < slack * _MOST_SHIFT_MHZ and change < slack * _MOST_STRENGTH_CHANGE:
+        noise = field.odmr_err_MHz / (MHZ_PER_MT * field.strength_mT)
+        most_change = max(_MOST_STRENGTH_CHANGE, _STRENGTH_NOISES * noise)
+        if shift_MHz < slack * _MOST_SHIFT_MHZ and change < most_change:
             known.visits.append(visit)
             known.has_left = False
             return []
@@ -293,9 +300,17 @@ class Evidence:
             elif radio is not None:
                 field.radio_drive = radio
         self._note(outcome=found.summary, curves=found.curves)
+        if found.fault and self._may_be_the_fields_fault(field):
+            field.is_lost = True
+            return [Notice("no_oscillation", f"{found.fault}. The run leaves {field.name}.")]
         if found.fault:
             raise LabFault("no_oscillation", found.fault)
         return found.notices
+
+    def _may_be_the_fields_fault(self, field: MeasuredField) -> bool:
+        """If drives have been measured elsewhere, and have not failed in another field before."""
+        others = [each for each in self._fields if each.number and each is not field]
+        return not field.drives and bool(others) and all(each.drives for each in others)
 
     def _take_line(self, line: RadioFit, expected_MHz: float) -> None:
         per_MHz = self.stated.source.g_factor / expected_MHz

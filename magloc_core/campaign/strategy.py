@@ -162,7 +162,11 @@ class Strategy:
         """Every kind of row, briefly, in three fields."""
         evidence, why = self._evidence, "for a first, rough position"
         belief, field = self._fits.rough(self._progress), evidence.here
-        if field is not None and not field.rows_in_use and (offer := self._offer(field, belief)):
+        if (
+            field is not None
+            and not (field.rows_in_use or field.is_lost)
+            and (offer := self._offer(field, belief))
+        ):
             open_field = self._upkeep.open_field(field)
             most_s = (self._left_s - open_field.wait_s) / (_OPENING_FIELDS - used)
             if most_s < SHORTEST_BATCH_S:

@@ -19,6 +19,7 @@ from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
 from magloc_core.planning.next_step.offers import Offer
 from magloc_core.planning.next_step.situation import OpenField
+from magloc_core.pulses.echoes import NO_FADING, Fading
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.simulation.lines import with_simulated_lines
 
@@ -55,14 +56,13 @@ class Upkeep:
     def _programmer(self, field: MeasuredField) -> Programmer:
         programmer = Programmer.of(self._experiment, self._fields.index(field))
         doubts = replace(programmer.doubts, drive=field.corrections.drive_err)
-        losses = self._echo_losses_per_us
         return replace(
-            programmer, doubts=doubts, corrections=field.corrections, echo_losses_per_us=losses
+            programmer, doubts=doubts, corrections=field.corrections, fading=self._fading
         )
 
     @cached_property
-    def _echo_losses_per_us(self) -> tuple[float, ...]:
-        return self._evidence.echo_losses_per_us() if self._stated.seeks_electron else (0.0, 0.0)
+    def _fading(self) -> Fading:
+        return self._evidence.fading() if self._stated.seeks_electron else NO_FADING
 
     def _lines_age_s(self, field: MeasuredField) -> float:
         if field is not self._evidence.here or field.has_left:

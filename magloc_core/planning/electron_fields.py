@@ -15,6 +15,7 @@ from magloc_core.pulses.pair import antenna_of
 
 _STRENGTHS = 5
 _SAFETY = 1.12  # for a magnet that is a degree off
+_CLEAR = 1.4  # times the least gap between lines: a pulse then spares the third level too
 _LEAST_ACROSS = 0.5  # of the antenna, across the field; with less the radio needs 4 times the power
 _NEARBY, _REACHES_DEG = 60, (12.0, 40.0, 90.0)
 
@@ -28,6 +29,10 @@ def best_strengths_mT(
         each_mT = np.full(len(directions), strength_mT)
         conditions = trial_conditions(experiment, directions, _SAFETY, each_mT)
         is_usable = conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0))
+        own_gaps_MHz = np.abs(conditions.other_line_MHz - conditions.line_MHz).min(axis=1)
+        is_usable &= (
+            np.minimum(own_gaps_MHz, conditions.gap_MHz) > _CLEAR * conditions.needed_gap_MHz
+        )
         worths.append(is_usable * conditions.contrast.prod(axis=1))
     suits = length(cross(directions, np.array(antenna_of(experiment)))) > _LEAST_ACROSS
     suits &= ~is_in_axes_plane(experiment, directions)

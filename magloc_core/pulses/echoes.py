@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -97,14 +98,27 @@ def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
     return replace(rows, played=played)
 
 
-def with_decay(
-    experiment: Experiment, echoes: Settings, losses_per_us: tuple[float, ...] = (0.0, 0.0)
-) -> Settings:
-    """With T2, the pair's scale and each NV's further loss taken into the rows' `echo`."""
+class Fading(NamedTuple):
+    """What a run has seen its echoes lose, beyond what the experiment states."""
+
+    losses_per_us: tuple[float, ...] = (0.0, 0.0)  # of each NV
+    gated_share: float = 1.0  # what is left of a two-qubit row
+
+    def exponents(self, echoes: Settings) -> Array:
+        assert echoes.played is not None
+        times_us = 1e-3 * (echoes.duration_ns + echoes.played["gate_ns"])
+        rates_per_us = np.abs(WEIGHTS[echoes.coherence]) @ self.losses_per_us
+        return times_us * rates_per_us - echoes.is_gated * np.log(self.gated_share)
+
+
+NO_FADING = Fading()
+
+
+def with_decay(experiment: Experiment, echoes: Settings, fading: Fading = NO_FADING) -> Settings:
+    """With T2, the pair's scale and any further fading taken into the rows' `echo`."""
     assert echoes.played is not None
     values, played = Values(experiment), echoes.played.copy()
-    exponents = Decay.of_rows(values, echoes).exponents(values)[:, 0]
-    exponents += 1e-3 * echoes.duration_ns * (np.abs(WEIGHTS[echoes.coherence]) @ losses_per_us)
+    exponents = Decay.of_rows(values, echoes).exponents(values)[:, 0] + fading.exponents(echoes)
     played["echo"] = np.clip(played["echo"] * np.exp(-exponents), _LEAST_ECHO, 1)
     return replace(echoes, played=played)
 

@@ -25,7 +25,7 @@ from magloc_core.physics.readout import RADIO_OFF_SHARE, reference_repeats
 from magloc_core.physics.sequence import overlaps
 from magloc_core.pulses.catalogue import Catalogue, blanks_of, catalogue_of
 from magloc_core.pulses.compiler import Pulser, Recipe, branches_of
-from magloc_core.pulses.echoes import deer_response, echoes_of, with_decay
+from magloc_core.pulses.echoes import NO_FADING, Fading, deer_response, echoes_of, with_decay
 from magloc_core.pulses.pair import Pair, pair_in
 from magloc_core.pulses.reading import layout_of
 from magloc_core.pulses.response import SIGMAS, Doubts, is_blank, response_of
@@ -48,8 +48,7 @@ class Programmer:
     doubts: Doubts
     rate: float  # the source's signed precession, in rad/s
     corrections: Corrections | None = None  # which a run's programs are labelled with
-    #: What each NV's echo has been seen to lose beyond its stated T2.
-    echo_losses_per_us: tuple[float, ...] = (0.0, 0.0)
+    fading: Fading = NO_FADING
 
     @classmethod
     def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
@@ -90,7 +89,7 @@ class Programmer:
             echoes = self._own(echoes_of(self.pair, self.pulser, self.doubts))
             return replace(
                 echoes,
-                settings=with_decay(self.experiment, echoes.settings, self.echo_losses_per_us),
+                settings=with_decay(self.experiment, echoes.settings, self.fading),
             )
         most_pulses = self.experiment.plan.max_pulses
         return self._own(catalogue_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
@@ -147,7 +146,7 @@ class Programmer:
             played = deer_response(self.pair, program, self.radio_MHz, light)
             played = played.copy()
             played["radio_flip_err"] = (corrections or Corrections()).flip_err
-            return with_decay(self.experiment, replace(row, played=played), self.echo_losses_per_us)
+            return with_decay(self.experiment, replace(row, played=played), self.fading)
         (own,) = played = response_of(self.pair, program, self.rate, doubts, light).copy()
         own["is_blank"] = row.is_blank[0]
         if own["gate_ns"] and PAIR_SCALE in self.experiment.uncertainties:

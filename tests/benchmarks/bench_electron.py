@@ -92,7 +92,7 @@ def summary(name, runs):
 
 
 def entangled_gain():
-    """A fixed plan's measuring time for 0.05 nm in three known fields: without GHZ and singlet
+    """A fixed plan's time for 0.05 nm in three known fields: without GHZ and singlet
     rows, over that with them."""
     from magloc_core.planning import precision
     from magloc_core.planning.echo_design import EchoDesign

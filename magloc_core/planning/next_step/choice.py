@@ -194,9 +194,10 @@ class Chooser:
         situation, cost_s = self._situation, self._situation.new_field_s
         fields = len(self._belief.experiment.fields)
         is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
+        may_try_again = self._belief.is_unique and not situation.stated.seeks_electron
         return (
             fields < _MOST_FIELDS
-            and situation.tries_in_a_row < (MOST_TRIES if self._belief.is_unique else 1)
+            and situation.tries_in_a_row < (MOST_TRIES if may_try_again else 1)
             and not is_full(situation)
             and (is_cheap or situation.stated.seeks_electron)  # whose tries seldom fail
             and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S

@@ -22,6 +22,9 @@ from magloc_core.pulses.reading import layout_of
 
 _MOST_PROGRAMS = 96  # beyond so many distinct ones they are only repeated, which keeps a fit quick
 _OPENING_ECHOES = np.array([-1, 2])  # places among the lengths, from the best one
+#: A faint echo is of no use until it has had its least time. That may be this share of the time so
+#: far, or so many times the brightest echo's.
+_MOST_STAKE, _MOST_SLOWER = 0.12, 20.0
 _LENGTH_MARGIN = 1.02  # for the clock's rounding
 
 
@@ -70,7 +73,14 @@ class Offer:
         forecast = in_field(belief, rows, situation.light).barring(~is_open)
         kept = field_conditions(belief.experiment).contrast[programmer.number - 1]
         light = replace(situation.light, kept=kept)
-        return cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0, light)
+        offer = cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0, light)
+        if not rows.is_deer.any():
+            return offer
+        least_s = offer.least_times_s
+        most_s = max(
+            _MOST_STAKE * situation.spent_s, _MOST_SLOWER * least_s[least_s > 0].min(initial=np.inf)
+        )
+        return replace(offer, forecast=forecast.barring(least_s > most_s))
 
     def without_idle_blanks(self, belief: Belief) -> "Offer":
         """A blank is of use only if what it measures is in doubt."""
