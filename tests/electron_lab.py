@@ -240,6 +240,8 @@ class PairWithElectrons(RealPair):
 
     def _far_electrons(self, program, cycle):
         """What they leave of the echo that the radio pulses lie in, or of the middle one."""
+        if len(self.shifts_MHz[0]) <= _NEAR_ELECTRONS:
+            return 1
         pulses, flips = cycle[0], self._flip_chances(program, cycle[0])
         times_us = 1e-3 * (pulses[:, 1] + pulses[:, 2] / 2)
         nvs = [nv for nv in (0, 1) if nv + 1 in pulses[:, 0]]

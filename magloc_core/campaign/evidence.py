@@ -389,6 +389,8 @@ class Evidence:
 
 def _reading(program: Program) -> Reading:
     table = count_table([program], ORIGIN)
+    if table.rows_off:
+        raise InputError(table.notices[0].message)
     assert table.error is not None
     about = str(program.other_keys.get("about") or table.settings.describe(0))
     return Reading(about, float(table.value[0]), float(table.error[0]))

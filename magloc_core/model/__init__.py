@@ -39,7 +39,7 @@ from magloc_core.model.measurements import (
     settings_in,
 )
 from magloc_core.model.procedure import Plan, Scan, Stage, View
-from magloc_core.model.programs import Program
+from magloc_core.model.programs import RADIO, Program
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.model.sample import (
     LINE_SHAPES,
@@ -96,6 +96,7 @@ __all__ = [
     "PROTONS_PER_NM3",
     "PULSE_SHAPES",
     "QUBIT_2_POSITION",
+    "RADIO",
     "SPECIES_LABELS",
     "SURFACE_HEIGHT",
     "UNKNOWN_NAMES",

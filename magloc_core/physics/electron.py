@@ -22,7 +22,7 @@ from magloc_core.model.schema import Path
 from magloc_core.physics.coupling import dipole_components
 from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.sample import law_with, source_paths
-from magloc_core.physics.sensor import Sensor
+from magloc_core.physics.sensor import Sensor, qubit_positions_nm, stated_sensor
 from magloc_core.physics.spectra import PAIR_COUPLING_KHZ_NM3
 from magloc_core.physics.values import Values
 
@@ -87,6 +87,13 @@ def couplings_kHz(values: Values, sensor: Sensor, offsets_nm: Array) -> Array:
         along_field = np.einsum("fq...i,fi...->fq...", g, b)
     g_ratio = values.experiment.source.g_factor / FREE_ELECTRON_G
     return PAIR_COUPLING_KHZ_NM3 * g_ratio * along_field
+
+
+def electron_couplings_kHz(experiment: Experiment, points_nm: Array, field_index: int) -> Array:
+    """Both a_q in one field, for an electron at each of (..., 3). Shape (..., 2)."""
+    values, sensor = Values(experiment), stated_sensor(experiment, [field_index])
+    offsets_nm = points_nm.reshape(-1, 3).T - qubit_positions_nm(values)
+    return couplings_kHz(values, sensor, offsets_nm)[0].T.reshape(*points_nm.shape[:-1], 2)
 
 
 def row_couplings_kHz(rows: Settings, first_kHz: Array, second_kHz: Array) -> Array:

@@ -1,5 +1,6 @@
 """A map of field directions: what a measurement there would gain, and where none can be made."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,15 @@ from magloc_core.model.geometry import even_directions, normal_pair, unit
 from magloc_core.model.measurements import Q1, Settings
 from magloc_core.model.schema import replaced
 from magloc_core.physics.conditions import trial_conditions
-from magloc_core.planning.prospects import Prospects
+from magloc_core.physics.light import Light
+from magloc_core.planning.next_step.allocation import Design
+from magloc_core.planning.next_step.belief import belief_of
+from magloc_core.planning.next_step.forecasts import in_directions
+from magloc_core.planning.prospects import Prospects, typical_time_s
 from magloc_core.planning.quiet_maps import is_noisy_along
 from magloc_core.solve.result import Localization
 
-_SIDE, _GAIN_SIDE = 241, 41
+_SIDE, _GAIN_SIDE, _ELECTRON_GAIN_SIDE = 241, 41, 21
 _DEAD_END_SHARE = 0.03
 _STRENGTHS_MT = (2.0, 3.0, 5.0, 7.0, 10.0, 12.0, 15.0, 20.0, 30.0, 50.0, 200.0, 300.0, 500.0)
 _NOISY_CELL = 4  # pixels
@@ -41,7 +46,7 @@ class FieldMap:
     axis_deg: Array
     gain: Array  # the factor by which one more measurement shrinks the error; NaN if not known
     #: Masks by their cause: "nv_mixed", "lost_contrast", "lines_overlap", "out_of_reach",
-    #: and on a bench that plays programs "nitrogen".
+    #: and on a bench that plays programs "nitrogen", or for an electron "radio".
     unusable: dict[str, Array]
     is_dead_end: bool = False  # next to no direction within reach is usable
     better_strength_mT: float | None = None  # then the nearest at which many are, if there is one
@@ -64,13 +69,15 @@ def map_field_directions(
         "lines_overlap": conditions.lines_overlap,
         "out_of_reach": directions @ experiment.field_directions[0] < least_cosine,
     }
-    if experiment.plays_programs:
+    if experiment.seeks_electron:
+        masks["radio"] = conditions.radio_drives_nv
+    elif experiment.plays_programs:
         masks["nitrogen"] = _noisy(
             experiment, axis, ~np.any(list(masks.values()), axis=0), progress
         )
     gain = np.full(x.shape, np.nan)
     if result is not None and result.candidates:
-        gain = np.where(on_map, _gains(Prospects(result, progress=progress), axis), np.nan)
+        gain = np.where(on_map, _gains(result, axis, progress), np.nan)
     unusable = {name: on_map & mask.reshape(x.shape) for name, mask in masks.items()}
     if _usable_share(experiment, experiment.fields[0].strength_mT) >= _DEAD_END_SHARE:
         return FieldMap(axis, gain, unusable)
@@ -106,15 +113,32 @@ def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: 
     return needed[cells[:, None], cells].ravel() & is_usable
 
 
-def _gains(prospects: Prospects, axis_deg: Array) -> Array:
+def _gains(result: Localization, axis_deg: Array, progress: Progress) -> Array:
     """On a coarse grid, since they change slowly, and interpolated."""
-    coarse = np.linspace(axis_deg[0], axis_deg[-1], _GAIN_SIDE)
+    side = _ELECTRON_GAIN_SIDE if result.observations.is_deer else _GAIN_SIDE
+    coarse = np.linspace(axis_deg[0], axis_deg[-1], side)
     x, y = np.meshgrid(coarse, coarse, indexing="ij")
     needed, gains = np.hypot(x, y) < coarse[-1] + 1.5 * (coarse[1] - coarse[0]), np.ones(x.shape)
-    after = prospects.in_directions(directions_at(x[needed], y[needed]), only_usable=False)
-    gains[needed] = np.maximum(np.sqrt(prospects.forecast.variance / after.min(axis=1)), 1)
-    spread = np.array([np.interp(axis_deg, coarse, unit) for unit in np.eye(_GAIN_SIDE)])
+    directions = directions_at(x[needed], y[needed])
+    if result.observations.is_deer:
+        shares = _shares_left_by_an_echo(result, directions)
+    else:
+        prospects = Prospects(result, progress=progress)
+        after = prospects.in_directions(directions, only_usable=False)
+        shares = after.min(axis=1) / prospects.forecast.variance
+    gains[needed] = np.maximum(shares**-0.5, 1)
+    spread = np.array([np.interp(axis_deg, coarse, unit) for unit in np.eye(side)])
     return spread.T @ gains @ spread
+
+
+def _shares_left_by_an_echo(result: Localization, directions: Array) -> Array:
+    """Of the position's variance, after each direction's best echo has had a typical time."""
+    belief = belief_of(result.fit)
+    forecast = in_directions(belief, directions, np.zeros(0), Light.of(result.experiment))
+    forecast = dataclasses.replace(forecast, is_usable=np.ones_like(forecast.is_usable))
+    design = Design(belief, [forecast])
+    gained_nm2 = design.gains_alone(design.options(forecast, 0), typical_time_s(result))
+    return 1 - gained_nm2.reshape(len(directions), -1).max(axis=1) / design.variance_nm2
 
 
 def spare_direction(experiment: Experiment) -> Array:

@@ -24,6 +24,7 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.train_estimates import TrainEstimator
 
 _NO_USABLE_FIELD = "no field within the magnet's range and reach leaves both NVs usable"
+_NUDGE = 0.005  # in radians
 _USUAL_RANGE = 0.2
 _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with all rows quiet
 _SAFETY = 1.02
@@ -102,6 +103,8 @@ def field_to_ask_for(
     """Within the plan's limits. A magnet that is not exact lands beside the field that is asked
     for, so then it is drawn from the good ranges of strength, and not the best single one."""
     if experiment.seeks_electron:
+        nudge = stream(9, attempt).normal(0, _NUDGE * bool(attempt), 3)  # so that no field repeats
+        near = dataclasses.replace(near, direction=as_vector(unit(near.direction) + nudge))
         usable = nearest_usable_field(experiment, near, first, strength_range_mT(experiment, near))
         if usable is None:
             raise InputError(_NO_USABLE_FIELD)

@@ -1,6 +1,7 @@
 """Pulses on a real NV pair: the player, the compiler, quiet settings, and photon counts."""
 
 from magloc_core.pulses.counts import played_rows
+from magloc_core.pulses.echoes import expected_echoes
 from magloc_core.pulses.propagators import envelope, peak_rabi_MHz
 
-__all__ = ["envelope", "peak_rabi_MHz", "played_rows"]
+__all__ = ["envelope", "expected_echoes", "peak_rabi_MHz", "played_rows"]

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from magloc_core.model.basics import Array, InputError, Progress, naming
+from magloc_core.model.basics import Array, InputError, Notice, Progress, naming
 from magloc_core.model.corrections import as_meant, corrections_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import CountTable, Settings
 from magloc_core.model.programs import Branch, Program
-from magloc_core.model.wording import short
+from magloc_core.model.wording import listed, short
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
 from magloc_core.pulses.programmer import Programmer, field_index_of, require_field_index
@@ -20,6 +20,7 @@ _IMPOSSIBLE_SIGMAS = 6.0
 _SLACK = 0.35  # of one NV's step, for NVs that differ and references that flip imperfectly
 _MOST_DETUNING_MHZ = 5.0
 _LEAST_BACKGROUND = 0.05
+_NO_INFORMATION = 10.0  # as the error of a ratio, which lies between −1 and 1
 _LIGHT_PRIOR = 0.5  # the relative error of the stated light
 
 
@@ -54,6 +55,13 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
             "The lab must pass every key back"
         )
     value, error = np.array(values).T
+    faint, notices = np.flatnonzero(error == _NO_INFORMATION).tolist(), []
+    if faint:
+        message = (
+            f"Without the radio, the echo of program {listed([numbers[k] for k in faint], 6)} is "
+            "too faint to divide by, so that is switched off. It needs more shots."
+        )
+        notices.append(Notice("faint_echo", message))
     return CountTable(
         settings=Settings.joined(rows),
         value=value,
@@ -62,7 +70,9 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
         numbers=np.array(numbers),
         origin=origin,
         simulated=simulated,
-        rows_off=frozenset(k for k, p in enumerate(whole) if p.other_keys.get("use") is False),
+        rows_off=frozenset(k for k, p in enumerate(whole) if p.other_keys.get("use") is False)
+        | set(faint),
+        notices=tuple(notices),
     )
 
 
@@ -115,10 +125,7 @@ def _coherence(program: Program) -> tuple[float, float]:
     (light, error), references = light_of(program), reference_weights(program)
     step, step_error = float(references @ light), float(np.linalg.norm(references * error))
     if program.has_radio and not step > 3 * step_error:
-        raise InputError(
-            f"without the radio its echo is {short(step)} ± {short(step_error, 2)} photons a shot, "
-            "which is too faint to divide by. Take more shots, or remove it from the file"
-        )
+        return 0.0, _NO_INFORMATION
     if not step > 3 * step_error:
         dark, bright = references.argmin(), references.argmax()
         raise InputError(

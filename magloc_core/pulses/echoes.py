@@ -11,6 +11,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import COHERENCES, GHZ, WEIGHTS, Settings, as_if_perfect
 from magloc_core.model.programs import RADIO_TONE, Program
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T
+from magloc_core.physics.forward import expected_coherences
 from magloc_core.physics.light import Light
 from magloc_core.physics.readout import Decay
 from magloc_core.physics.values import Values
@@ -96,6 +97,15 @@ def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
     played["branches"], played["radio_flip"], played["echo"] = 8, 1, _USUAL_ECHO
     played["radio_delay_ns"] = pulser.step_ns * (pulser.pi_steps + pulser.radio_steps) / 2
     return replace(rows, played=played)
+
+
+def expected_echoes(experiment: Experiment, field_index: int, lengths_us: Array) -> Array:
+    """The DEER curves of the experiment's electrons, shape (coherences, lengths)."""
+    experiment.require_position()
+    tau_ns = np.tile(1e3 * lengths_us / ECHO_PULSES, (len(COHERENCES), 1))
+    rows = ideal_echoes(Pulser.of(experiment), tau_ns)
+    rows = replace(rows, field=rows.field + field_index)
+    return expected_coherences(experiment, rows).reshape(tau_ns.shape)
 
 
 class Fading(NamedTuple):

@@ -10,7 +10,6 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.programs import LENGTH_NS, QUBIT, RADIO, RADIO_TONE, START_NS
 from magloc_core.model.sample import ELECTRON_VALUES
 from magloc_core.physics import electron
-from magloc_core.physics.sensor import qubit_positions_nm, stated_sensor
 from magloc_core.physics.values import Values
 from magloc_core.pulses.player import PhaseCycle
 from magloc_core.pulses.propagators import in_order, pulse_propagator
@@ -62,11 +61,10 @@ class Electrons:
     """
 
     def __init__(self, experiment: Experiment, field_index: int) -> None:
-        values, sensor = Values(experiment), stated_sensor(experiment, [field_index])
-        paths = (p for p in electron.electron_paths(experiment) if values.has(*p, "position_nm"))
-        places_nm = np.reshape([values(*path, "position_nm") for path in paths], (-1, 3)).T
-        offsets_nm = places_nm - qubit_positions_nm(values)
-        self._couplings_kHz = electron.couplings_kHz(values, sensor, offsets_nm)[0]  # (2, spins)
+        values = Values(experiment)
+        places_nm = [each.position_nm for each in experiment.sources if each.is_one_electron]
+        placed_nm = np.reshape([each for each in places_nm if each is not None], (-1, 3))
+        self._couplings_kHz = electron.electron_couplings_kHz(experiment, placed_nm, field_index).T
         self._t1_us, self._flip_chance, self._dark_kHz = (
             electron.electron_value(values, name) for name in ELECTRON_VALUES
         )

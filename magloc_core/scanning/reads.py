@@ -23,6 +23,8 @@ _LEAST_KEPT = 0.5  # once T2 alone has taken more, a longer sequence adds more n
 
 def read_settings_of(experiment: Experiment, pulses: Array | int) -> Settings:
     """With so many pulses. On a bench that plays programs, with the most quiet ones up to that."""
+    if experiment.seeks_electron:
+        raise InputError("a scan listens to precessing spins. One electron is found by a run")
     if experiment.plays_programs:
         quiet = _quiet_reads(experiment.without_sources())
         return quiet[np.maximum(np.searchsorted(quiet.pulses, np.ravel(pulses), "right") - 1, 0)]

@@ -14,7 +14,7 @@ from magloc_core.model.schema import replaced
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.pulses.programmer import unmeasured_field_notices
 from magloc_core.solve.dataset import Dataset, dataset_of, has_known_weights
-from magloc_core.solve.electron.judging import count_notices, misfit_causes
+from magloc_core.solve.electron.judging import CROWDED, count_notices, is_crowded, misfit_causes
 from magloc_core.solve.electron.search import as_the_data_ask
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
@@ -124,6 +124,10 @@ def _locate(
         verdict = verdicts.of_good_fit(
             fit, minima, 0 if _is_pinned(fit) else free_dimensions(problem, minima)
         )
+        codes = {notice.code for notice in verdict.notices}
+        if data.is_deer and effort != "hasty" and is_crowded(experiment, fit, codes):
+            fit = Fit.of_misfit(problem, minima)
+            verdict = verdicts.Verdict("inconsistent", "No position can be trusted.", [CROWDED])
     if fit.solutions and effort != "hasty" and not (has_known_weights(experiment) or data.is_deer):
         dataset = _at_best_fit(fit, dataset, measurements, progress)
     notices = [*verdict.notices, *dataset.notices, *_setup_notices(problem, measurements)]

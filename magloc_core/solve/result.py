@@ -12,6 +12,7 @@ from magloc_core.model.later import may_come_later
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.wording import point, rounded_to, short, with_error
+from magloc_core.physics.electron import electron_couplings_kHz
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.physics.forward import expected_factors
 from magloc_core.solve.inference.budget import BudgetEntry, error_budget, with_bench_errors
@@ -215,7 +216,20 @@ class Localization:
             )
         return columns
 
+    def coupling_columns(self) -> dict[str, Array]:
+        """For an electron: how far the best candidate moves each NV's line, in each field."""
+        if not (self.candidates and self.observations.is_deer):
+            return {}
+        fields, place_nm = self.observations.fields_used, np.array(self.candidates[0].position_nm)
+        fitted = self.fit.problem.experiment_at(self.fit.solutions[0].theta)
+        first, second = np.transpose([electron_couplings_kHz(fitted, place_nm, k) for k in fields])
+        return {"field": fields + 1, "a_1_kHz": first.round(2), "a_2_kHz": second.round(2)}
+
     def to_dict(self) -> dict[str, Any]:
+        columns = {name: each.tolist() for name, each in self.coupling_columns().items()}
+        couplings = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
         estimate, errors = self.observations.factors, self._factor_errors()
         return {
             "status": self.status,
@@ -229,6 +243,7 @@ class Localization:
                     estimate.field_index, estimate.eta, errors, strict=True
                 )
             ],
+            **({"couplings": couplings} if self.observations.is_deer else {}),
             "parameters": {key: each.to_dict() for key, each in self.parameters.items()},
             "error_budget": {key: dict(vars(each)) for key, each in self.error_budget.items()},
             "sensitivity": {key: dict(vars(each)) for key, each in self.sensitivity.items()},

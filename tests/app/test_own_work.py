@@ -16,12 +16,13 @@ def row_of(dialog, *path):
     return next(row for form in dialog.findChildren(Form) for row in form.rows if row.path == path)
 
 
-def test_new_leads_through_four_steps_to_a_rehearsal(user):
+def test_new_leads_through_its_steps_to_a_rehearsal(user):
     before = user.document.experiment
     user.menu("New", lambda dialog: dialog.reject())
     assert user.document.experiment is before
 
     def set_up(dialog):
+        dialog.next.click()
         dialog.name.setText("Diamond 12")
         user.type(row_of(dialog, "qubits", 1, "position_nm"), "7", "1", "nonsense")
         dialog.next.click()
@@ -41,7 +42,7 @@ def test_new_leads_through_four_steps_to_a_rehearsal(user):
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=0.3)
 
 
-def test_cancel_at_the_question_of_unsaved_work_keeps_the_four_steps(user):
+def test_cancel_at_the_question_of_unsaved_work_keeps_the_steps(user):
     user.document.set_notes("Not saved")
 
     def fill_in(dialog):

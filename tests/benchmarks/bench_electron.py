@@ -86,14 +86,14 @@ def summary(name, runs):
         f"median {np.median(hours):.1f}, most {max(hours):.1f}; intervals hold {int(hits.sum())} "
         f"of {hits.size}; {placed[1]} place one spin, {placed[2]} two, {placed[0]} none; "
         f"{sum(each['no_signal'] for each in runs)} say no_signal; "
-        f"{sum(each['sigmas'] > _WRONG_SIGMAS for each in runs)} are confident where there is none; "
+        f"{sum(each['sigmas'] > _WRONG_SIGMAS for each in runs)} are confident of an empty place; "
         f"entangled rows get {np.mean([each['entangled'] for each in runs]):.0%} of the time"
     )
 
 
 def entangled_gain():
-    """A fixed plan's time for 0.05 nm in three known fields: without GHZ and singlet
-    rows, over that with them."""
+    """A fixed plan's time in three known fields without entangled rows, over that with
+    them."""
     from magloc_core.planning import precision
     from magloc_core.planning.echo_design import EchoDesign
 

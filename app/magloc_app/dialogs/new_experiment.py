@@ -1,6 +1,6 @@
-"""File ▸ New: four short steps to the user's own experiment. Nothing changes until the last."""
+"""File ▸ New: five short steps to the user's own experiment. Nothing changes until the last."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from PySide6.QtWidgets import QDialog, QFormLayout, QRadioButton, QStackedWidget
 
 from magloc_app.panels.fields import field_form, field_list
 from magloc_app.panels.sensor import sensor_panel
-from magloc_app.panels.source import add_species
+from magloc_app.panels.source import add_properties, add_species
 from magloc_app.panels.surface import SurfacePanel
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Cancelled
@@ -38,14 +38,29 @@ from magloc_core.model import (
 from magloc_resources import EXAMPLES
 
 UNTITLED = "Untitled"
+_LABEL_HEIGHT_NM = 0.8
 _DEPTH = Param("number", "Depth", "", low=0, high=1000)
+#: What may be sought: its label, a hint, and the file that it starts from.
+_GOALS = {
+    "electron": (
+        "One electron spin or spin label",
+        "A radio tone flips it. A typical pair places it to 0.1 nm in an afternoon.",
+        "starter-electron.toml",
+    ),
+    "nuclei": (
+        "A molecule's nuclei",
+        "It takes a shallow pair with a long T₂. A real protein takes weeks.",
+        "starter.toml",
+    ),
+}
 _STEPS = {
+    "What do you want to find?": "The next steps start from values that are typical for it.",
     "Sensor": "Depth, nitrogen and readout decide the lab time. The sample lies towards +z. "
     "Each ± starts at what is typical: type your own, or 0 for a value that is exact.",
     "Fields": "The fields that you measure in, numbered as your data number them. "
     "It takes at least two directions, and three are safer.",
     "Sample": "What do the NVs listen to, and where could it be? "
-    "If the spin count is not known, press ± and type a range.",
+    "For a value that is not known, press ± and type a range.",
     "Data": "Where will the data come from? All of this can be changed later, in the Setup panel.",
 }
 _DATA_SOURCES = {
@@ -70,15 +85,25 @@ def _at_depth(experiment: Experiment, depth_nm: float) -> Experiment:
     return all_replaced(experiment, changes)
 
 
+def _with_hints(choices: Iterable[tuple[QRadioButton, str]]) -> list[QWidget]:
+    widgets: list[QWidget] = []
+    for choice, tip in choices:
+        choice.setToolTip(tip)
+        widgets += [choice, hint := Text(tip, "faint")]
+        hint.setContentsMargins(22, 0, 0, 6)
+    return widgets
+
+
 class NewExperimentDialog(QDialog):
     def __init__(self, parent: QWidget, data_source: str) -> None:
         super().__init__(parent)
         self.setWindowTitle("New experiment")
-        self.document = Document(self, Session(load_experiment(EXAMPLES / "starter.toml")), "")
+        self.document = Document(self, Session(load_experiment(EXAMPLES / _GOALS["nuclei"][2])), "")
         self.name = Entry("Name", UNTITLED)
         self.name.setToolTip("For the window's title and the report")
         self.heading, self.about, self.reason = Text(bold=True, scale=1.2), Text(), Text(tone="bad")
         self.sources = {key: QRadioButton(label) for key, (label, _) in _DATA_SOURCES.items()}
+        self.goals = {key: QRadioButton(label) for key, (label, *_) in _GOALS.items()}
         self.depth_entry = Entry("Depth of the NVs")
         self.depth_entry.setToolTip(
             "From the upper NV to the surface. Nothing decides the lab time more. The source is "
@@ -90,9 +115,11 @@ class NewExperimentDialog(QDialog):
         self.document.changed.connect(self._follow)
         self._follow()
         self.steps = QStackedWidget()
-        for step in (self._sensor, self._fields, self._sample, self._data):
+        for step in (self._goal, self._sensor, self._fields, self._sample, self._data):
             self.steps.addWidget(scrolling(*step(), margin=2))
         self.sources[data_source].setChecked(True)
+        self.goals["nuclei"].setChecked(True)
+        self.goals["nuclei"].toggled.connect(self._take_goal)
         self.back = button("Back", "The step before", lambda: self.go(-1))
         self.next = button("Next", "Go on", lambda: self.go(1))
         buttons = flow(self.back, self.next, button("Cancel", "Change nothing", self.reject))
@@ -118,6 +145,17 @@ class NewExperimentDialog(QDialog):
             self.reason.say(sentence(error))
         except Cancelled:
             pass
+
+    def _goal(self) -> list[QWidget]:
+        return _with_hints((self.goals[key], hint) for key, (_, hint, _) in _GOALS.items())
+
+    def _take_goal(self) -> None:
+        goal = next(key for key, choice in self.goals.items() if choice.isChecked())
+        self._before = load_experiment(EXAMPLES / _GOALS[goal][2])
+        self.document.set_experiment(self._before, "")
+        self.sources["typed"].setEnabled(goal == "nuclei")
+        if goal == "electron" and self.data_source == "typed":
+            self.sources["run"].setChecked(True)
 
     def _sensor(self) -> list[QWidget]:
         form = QFormLayout(named := QWidget())
@@ -164,18 +202,14 @@ class NewExperimentDialog(QDialog):
 
     def _sample(self) -> list[QWidget]:
         add_species(source := Form(self.document, ("source",)))
-        for name in ("spins", "radius_nm", "linewidth_kHz", "line"):
-            source.add(name)
+        add_properties(self.document, source, with_line=True, with_electron=True)
         box = Form(self.document, ("search",), "min_nm", "max_nm")
         return [source, SurfacePanel(self), Text("Search box", "faint", bold=True), box]
 
     def _data(self) -> list[QWidget]:
-        widgets: list[QWidget] = []
-        for key, choice in self.sources.items():
-            choice.setToolTip(tip := _DATA_SOURCES[key][1])
-            widgets += [choice, hint := Text(tip + ".", "faint")]
-            hint.setContentsMargins(22, 0, 0, 6)
-        return widgets
+        return _with_hints(
+            (self.sources[key], f"{tip}.") for key, (_, tip) in _DATA_SOURCES.items()
+        )
 
     def go(self, by: int) -> None:
         if (focused := self.focusWidget()) is not None:
@@ -195,10 +229,10 @@ class NewExperimentDialog(QDialog):
         self.about.say(about)
         self.back.setEnabled(step > 0)
         self.next.setText("Finish" if step == len(_STEPS) - 1 else "Next")
-        (self.name if step == 0 else self.next).setFocus()
+        (self.name if step == 1 else self.next).setFocus()
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
-        # In an entry, Esc takes back what was typed. It must not throw all four steps away.
+        # In an entry, Esc takes back what was typed. It must not throw all steps away.
         if not (event.key() == Qt.Key.Key_Escape and isinstance(self.focusWidget(), Entry)):
             super().keyPressEvent(event)
 
@@ -213,7 +247,8 @@ class NewExperimentDialog(QDialog):
             qubits, reach_nm = experiment.qubit_positions_nm, experiment.separation_nm
             floor_nm = max(low[2], qubits[:, 2].max() + 0.3 * reach_nm)
             above = qubits.mean(axis=0) + np.array([0.25, -0.15, 0]) * reach_nm
-            above[2] = floor_nm + max(0.3 * reach_nm, experiment.source.radius_nm or 0)
+            height_nm = _LABEL_HEIGHT_NM if experiment.seeks_electron else 0.3 * reach_nm
+            above[2] = floor_nm + max(height_nm, experiment.source.radius_nm or 0)
             with suppress(InputError):  # then a click places it
                 experiment = replaced(
                     experiment, ("source", "position_nm"), np.clip(above, low, high).round(2)

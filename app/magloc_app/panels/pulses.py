@@ -22,7 +22,7 @@ class _Timing(Plot):
         self._follow()
 
     def _follow(self) -> None:
-        if not self._document.dragging:
+        if not (self._document.dragging or self._document.experiment.seeks_electron):
             self.draw(timing_chart(self._document.experiment, 0, brief=True))
 
 
@@ -33,9 +33,12 @@ def pulses_panel(workspace: Workspace) -> QWidget:
         "The plan's whole pulse programs, on a timeline",
         lambda: workspace.page_wanted.emit(("plan", "programs")),
     )
-    return stack(
+    radio, sequences = Form(document, ("control",)), _sequences(workspace)
+    radio.add("radio_pulse_length_ns", applies=lambda _: document.experiment.seeks_electron)
+    panel = stack(
         Form(document, ("control",), "pulses"),
         Form(document, ("readout",), "pulse_length_ns", "clock_step_ns"),
+        radio,
         Form(document, ("control",), "shape", "drive_err", "detuning_err_MHz"),
         to_timeline,
         Fold(
@@ -43,8 +46,15 @@ def pulses_panel(workspace: Workspace) -> QWidget:
             partial(Form, document, ("control",), "antenna", "magnet_err_deg", "magnet_err"),
             key="Antenna and magnet",
         ),
-        _sequences(workspace),
+        sequences,
     )
+
+    def follow() -> None:
+        sequences.setVisible(not document.experiment.seeks_electron)
+
+    document.changed.connect(follow)
+    follow()
+    return panel
 
 
 def _sequences(workspace: Workspace) -> QWidget:

@@ -22,14 +22,23 @@ def add_species(form: Form) -> None:
         form.add(name, applies=is_own)
 
 
+def add_properties(document: Document, form: Form, with_line: bool, with_electron: bool) -> None:
+    """One electron has its own, and no size or line."""
+
+    def is_electron(source: Source) -> bool:
+        return source.is_one_electron and document.experiment.seeks_electron
+
+    form.add("spins")
+    for name in ("radius_nm", "linewidth_kHz", *["line"] * with_line):
+        form.add(name, applies=lambda source: not is_electron(source))
+    for name in ("g_factor", "t1_us", "flip_chance", "dark_spread_kHz") * with_electron:
+        form.add(name, applies=is_electron)
+
+
 def _source_form(document: Document, path: Path) -> Form:
     form = Form(document, path, "position_nm")
     add_species(form)
-    form.add("spins")
-    form.add("radius_nm")
-    form.add("linewidth_kHz")
-    if path != ("source",):
-        form.add("line")
+    add_properties(document, form, with_line=path != ("source",), with_electron=path == ("source",))
     return form
 
 

@@ -132,6 +132,20 @@ def _pulses(result: Localization) -> list[str]:
     ]
 
 
+def _electron(result: Localization) -> list[str]:
+    experiment, count = result.experiment, result.experiment.search.sources
+    return [
+        "The sensor was modelled as two spin-1 NV centres, whose moments each field tips. The "
+        f"sample was modelled as {counted(count, 'electron spin')} with g = "
+        f"{experiment.source.g_factor:g}, coupled through the {experiment.coupling.law} law.",
+        f"In each echo a radio π pulse of {short(experiment.control.radio_pulse_length_ns)} ns "
+        f"followed each π pulse of {short(experiment.readout.pulse_length_ns)} ns (DEER). "
+        "Each echo was divided by the same echo without the radio, which cancels T₂, the charge "
+        "state and the nitrogen. The model holds the electron's T₁, the share of radio "
+        "pulses that flip it, and a Gaussian decay from distant dark spins.",
+    ]
+
+
 def _inference(result: Localization) -> str:
     if not result.observations.has_errors:
         return "The data have no errors, so the solutions are least-squares fits without any."
@@ -155,14 +169,20 @@ def _inference(result: Localization) -> str:
     return text
 
 
-RUN_METHODS = (
-    "MagLoc chose each measurement from the results before it. In each field it measured the "
-    "ODMR lines and each NV's drive before it compiled the pulses, and it measured the lines again "
-    "on each return. The pair's coupling came from a double-resonance program, and the scale of "
-    "the two-qubit rows from rows off the resonance. The errors of these calibrations are part of "
-    "the position's error. The lab time counts every shot, and the stated "
-    "times for setting a field and measuring its lines."
-)
+def run_methods(experiment: Experiment) -> str:
+    further = (
+        "The pair's coupling came from a double-resonance program, and the scale of the two-qubit "
+        "rows from rows off the resonance."
+    )
+    if experiment.seeks_electron:
+        further = "It found the electron's line once, and calibrated its pulse in each field."
+    return (
+        "MagLoc chose each measurement from the results before it. In each field it measured the "
+        "ODMR lines and each NV's drive before it compiled the pulses, and it measured the lines "
+        f"again on each return. {further} The errors of these calibrations are part of the "
+        "position's error. The lab time counts every shot, and the stated times for setting a "
+        "field and measuring its lines."
+    )
 
 
 def scan_methods() -> str:
@@ -176,12 +196,14 @@ def scan_methods() -> str:
 
 
 def methods_paragraph(result: Localization) -> str:
+    if result.observations.is_deer:
+        of_model = _electron(result)
+    else:
+        of_model = [_model(result.experiment), *_decay(result), *_pulses(result)]
     sentences = [
         f"The position was found with MagLoc {VERSION}, which extends the method of {CITATION}.",
         _data(result),
-        _model(result.experiment),
-        *_decay(result),
-        *_pulses(result),
+        *of_model,
         *_other_inputs(result),
         _inference(result),
     ]

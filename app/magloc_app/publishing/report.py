@@ -7,11 +7,18 @@ from itertools import groupby
 
 from magloc_app.publishing.blocks import Block, Figures, Rows, Words
 from magloc_app.publishing.methods import methods_paragraph
+from magloc_app.viewmodels.echoes import echo_picture
 from magloc_app.viewmodels.fits import part_picture
 from magloc_app.viewmodels.posterior import posterior_corner
 from magloc_app.viewmodels.setup_table import stated_values
 from magloc_app.viewmodels.shapes import Corner
-from magloc_app.viewmodels.tables import cell_styles, heading_text, probability_text, scientific
+from magloc_app.viewmodels.tables import (
+    cell_styles,
+    heading_text,
+    plain_text,
+    probability_text,
+    scientific,
+)
 from magloc_core.files import experiment_text, part_columns
 from magloc_core.model import (
     COHERENCE_LABELS,
@@ -102,6 +109,11 @@ def warning_blocks(notices: Sequence[Notice]) -> Iterator[Block]:
 def _pictures(result: Localization, corner: Corner) -> Iterator[Block]:
     yield Words("Posterior and fit", "heading")
     parts = [p for p in result.measurements.parts if p.used.any() and getattr(p, "enabled", True)]
+    if result.observations.is_deer:
+        yield Figures([corner], 0.6) if corner.axes else Words(corner.note)
+        charts = [echo_picture(result, 0, k).data for k in result.observations.fields_used.tolist()]
+        yield from (Figures(charts[first : first + 2]) for first in range(0, len(charts), 2))
+        return
     fit = part_picture(parts[0], result, 0, False)
     if not corner.axes:
         yield Words(corner.note)
@@ -172,6 +184,12 @@ def _data(result: Localization) -> Iterator[Block]:
     ]
     if tables:
         yield from (Words("Tables", "heading"), Words("; ".join(tables) + "."))
+    if result.observations.is_deer:
+        if couplings := result.coupling_columns():
+            yield Words("The fitted position's couplings", "heading")
+            rows = [list(map(plain_text, row)) for row in zip(*couplings.values(), strict=True)]
+            yield Rows(list(map(heading_text, couplings)), rows)
+        return
     yield Words("Attenuation factors", "heading")
     columns = result.factor_columns()
     errors = [columns.get(f"{name}_err", 0 * columns[name]) for name in FACTORS]

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from magloc_app.publishing.blocks import Block, Figures, Rows, Words
-from magloc_app.publishing.methods import RUN_METHODS, scan_methods
+from magloc_app.publishing.methods import run_methods, scan_methods
 from magloc_app.publishing.report import (
     appendix,
     localization_blocks,
@@ -48,7 +48,7 @@ def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
         yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in status.warnings)
     if status.references:
         yield Figures([error_chart(record), reference_chart(record)])
-    yield Words(RUN_METHODS)
+    yield Words(run_methods(record.experiment))
     if status.calibration:
         found = [[each.name, each.text] for each in status.calibration]
         yield Rows(["What the run measured of its bench", "Value"], found)

@@ -181,7 +181,7 @@ class Analysis(QObject):
             if is_sketch:  # the player has not been asked yet
                 data = simulate(experiment, progress=within(progress, 0, 0.9))
                 progress = within(progress, 0.9, 1)
-            return _prepared(locate_as_stated(result.experiment, data, progress))
+            return _prepared(locate_as_stated(experiment, data, progress))
 
         experiment, is_sketch = self._document.experiment, self.is_sketch
         if _can_be_sampled(result) or is_sketch:

@@ -10,7 +10,7 @@ from magloc_app.tabs.page import Page
 from magloc_app.widgets.controls import Text
 from magloc_app.widgets.layouts import stack
 from magloc_app.widgets.table import Table
-from magloc_core.model import SPECIES_LABELS, Experiment, Progress, duration, sentence, short
+from magloc_core.model import Experiment, Progress, duration, sentence, short
 from magloc_core.planning import (
     compare_labels,
     label_columns,
@@ -72,10 +72,16 @@ def of_labels(experiment: Experiment, progress: Progress) -> Comparison:
         f"Each row has {short(experiment.source.spins)} spins of that species at the source's "
         f"place, with its size and line. The target is {short(experiment.plan.target_nm)} nm."
     )
-    if experiment.surface is None:
+    if experiment.seeks_electron:
+        remark = (
+            "Each nuclear row has the 600 spins and the 20 kHz line of a small protein, at the "
+            f"electron's place. The target is {short(experiment.plan.target_nm)} nm."
+        )
+    elif experiment.surface is None:
         remark += " There is no surface layer to escape: add one in the Surface panel."
-    summary = f"{SPECIES_LABELS[best.species]} gives the least error after {hours}."
-    return summary, remark, label_columns(prospects)
+    columns = label_columns(prospects)
+    summary = f"{columns['Label'][prospects.index(best)]} gives the least error after {hours}."
+    return summary, remark, columns
 
 
 def of_savings(experiment: Experiment, progress: Progress) -> Comparison:

@@ -12,10 +12,13 @@ from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.pointing import PointingPage
 from magloc_app.viewmodels.apparatus import Slice, field_shapes, scene_bounds
 from magloc_app.viewmodels.localization import (
+    BOTH_LABEL,
+    COUPLING_LABELS,
     CURVES,
-    Mismatch,
+    OTHER_FIELDS_LABEL,
     candidate_shapes,
     cloud_shapes,
+    mismatch_of,
     root_shapes,
     slice_chart,
     surface_layers,
@@ -51,6 +54,9 @@ _LAYERS = {
     "fields": ("Fields", "The field directions", True, ""),
     "box": ("Box", "The box in which the source is sought", True, ""),
 }
+
+_ELECTRON_LAYERS = dict(zip(FACTORS, (*COUPLING_LABELS, "", ""), strict=True))
+_ELECTRON_LAYERS |= {"local_curve": BOTH_LABEL, "cross_curve": OTHER_FIELDS_LABEL, "roots": ""}
 
 
 class LocalizePage(PointingPage):
@@ -164,7 +170,7 @@ class LocalizePage(PointingPage):
         self.field.offer(numbered("Field", result.observations.fields_used if result else []))
         if self._show_answer(result) | self.place_apparatus():
             self.redraw_slice()
-        self.factors.show_columns(result.factor_columns() if result else {})
+        self._show_what_is_measured(result)
         if self.scene is not None:
             self.scene.show_layers(
                 {"fields": field_shapes(experiment, self.bounds_nm, self.field.value)}
@@ -182,6 +188,17 @@ class LocalizePage(PointingPage):
         else:
             for veil in self._veils:
                 veil.expect()
+
+    def _show_what_is_measured(self, result: Localization | None) -> None:
+        """An electron has two couplings in place of four factors."""
+        is_deer = bool(result and result.observations.is_deer)
+        columns = result and (result.coupling_columns() if is_deer else result.factor_columns())
+        self.factors.show_columns(columns or {})
+        self.tables.setTabText(1, "Couplings" if is_deer else "Factors")
+        self.tables.setTabVisible(2, not is_deer)
+        for name, label in _ELECTRON_LAYERS.items():
+            self.switches[name].setText(label if is_deer and label else _LAYERS[name][0])
+            self.switches[name].setEnabled(bool(label) or not is_deer)
 
     def _lift_veils(self) -> None:
         for veil in self._veils if self._lane.running is None else ():
@@ -231,7 +248,7 @@ class LocalizePage(PointingPage):
 
         def work(progress: Progress) -> tuple[dict[str, list[Shape]], Chart]:
             with np.errstate(all="ignore"):
-                mismatch = Mismatch(result, selected)
+                mismatch = mismatch_of(result, selected)
                 layers = surface_layers(mismatch, field, whole, coarse, progress) if in_3d else {}
                 return layers, slice_chart(mismatch, cut, field, coarse)
 

@@ -143,4 +143,8 @@ class PrecisionPage(PointingPage):
             columns["background"] = budget.settings.played["background"].round(2)
             columns["blank"] = np.where(budget.settings.is_blank, "yes", "")
         extra = {"chi": budget.chi.round(2), "time (%)": np.round(100 * budget.shares, 1)}
+        if budget.settings.is_deer.any():
+            columns = {name: columns[name] for name in ("field", "coherence", "shots")}
+            columns["echo_us"] = (1e-3 * budget.settings.duration_ns).round(1)
+            del extra["chi"]
         self.table.show_columns(columns | extra)

@@ -122,6 +122,8 @@ def _about(row: Settings, program: Program, lab_time_s: float) -> str:
             f"gates of {played['gate_pulses']} pulses in {1e-3 * played['gate_ns']:.3g} µs"
         )
     facts.append(f"{len(program.branches)} branches in {duration(lab_time_s)}")
+    if row.is_deer[0]:
+        return f"{', '.join(facts)}. Without the radio the echo keeps {played['echo']:.0%}."
     return (
         f"{', '.join(facts)}. With no source the pulses leave {played['background']:.0%} of the "
         f"coherence, and they keep {played['gains'][:2].mean():.0%} of the response to a source."

@@ -18,6 +18,7 @@ _USUAL_COUNTS = tuple(range(16, 97, 16))
 _PULSES = {"plan": "The plan's count", "mean": "16 to 96 pulses"} | {
     str(n): f"{n} pulses" for n in (*_USUAL_COUNTS, 128)
 }
+_NO_RESONANCE = "An electron needs no resonance, so each echo simply takes a τ that is quiet."
 _ABOUT = (
     "A plan lies on the source's dip, where the map is bright. Dark bands are the resonances of "
     "each NV's own nitrogen. The bright fringes between them move with the pulse count."
@@ -63,6 +64,9 @@ class QuietFieldsPage(Page):
         self.controls.refresh()
         if not experiment.plays_programs:
             self.plot.say(sentence(NEEDS_A_BENCH))
+            return
+        if experiment.seeks_electron:
+            self.plot.say(_NO_RESONANCE)
             return
         planner.follow()
         known, index = experiment.without_sources(), self.field.value

@@ -8,6 +8,7 @@ from PySide6.QtWidgets import QWidget
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import part_names
 from magloc_app.tabs.page import Page
+from magloc_app.viewmodels.echoes import echo_picture, model_charts
 from magloc_app.viewmodels.fits import FitPicture, part_picture
 from magloc_app.viewmodels.shapes import Chart
 from magloc_app.viewmodels.signals import SignalCharts, timing_chart
@@ -30,6 +31,7 @@ from magloc_core.physics import (
     correlations,
     density_matrix,
     sequence_warnings,
+    setup_warnings,
     trains_of,
 )
 
@@ -99,8 +101,13 @@ class CurvesPage(_ModelPage):
         if (experiment := self.experiment_if_new(coherence, quantum)) is None:
             return
         field = self.field.value
+        for control in (self.coherence, self.quantum):
+            control.setVisible(not experiment.seeks_electron)
 
         def work(progress: Progress) -> tuple[list[Chart], list[str]]:
+            if experiment.seeks_electron:
+                notices = setup_warnings(experiment, np.array([field]))
+                return model_charts(experiment, field), [each.in_window for each in notices]
             charts = SignalCharts(experiment, field, quantum, progress)
             return (
                 [
@@ -142,6 +149,11 @@ class SequencesPage(_ModelPage):
         if (experiment := self.experiment_if_new(state)) is None:
             return
         field = self.field.value
+        if experiment.seeks_electron:
+            self.lane.cancel()
+            self._show([{}] * 3)
+            self.timing.say("An electron's pulses are drawn under Plan ▸ Programs.")
+            return
         self.timing.draw(timing_chart(experiment, field, brief=False))
 
         def work(_: Progress) -> list[dict[str, Any]]:
@@ -175,6 +187,7 @@ class FitsPage(Page):
         super().__init__(workspace)
         self._lane = workspace.jobs.lane("Fitting")
         self.part = Choice({}, "The table or sweep that is shown", letters=28)
+        self.field = Choice({}, "The field whose echoes are shown")
         self.linewidth = switch(
             "Fit the linewidth", "Fit this sweep on its own, with the source's linewidth free"
         )
@@ -187,7 +200,7 @@ class FitsPage(Page):
         self.summary, self.data, self.residuals = Text(), Plot("Data and fit"), Plot("Residuals")
         body = above(self.data, self.residuals, (5, 2))
         stack(
-            flow(self.part, self.linewidth, self.species),
+            flow(self.part, self.field, self.linewidth, self.species),
             self.summary,
             body,
             grow=body,
@@ -196,6 +209,7 @@ class FitsPage(Page):
         )
         for signal in (
             self.part.currentIndexChanged,
+            self.field.currentIndexChanged,
             self.linewidth.toggled,
             self.species.toggled,
             self.analysis.changed,
@@ -206,6 +220,17 @@ class FitsPage(Page):
     def refresh(self) -> None:
         analysis, data = self.analysis, self.analysis.measurements
         self.part.offer(part_names(data))
+        of_electron = (
+            analysis.result if analysis.result and analysis.result.observations.is_deer else None
+        )
+        self.field.setVisible(of_electron is not None)
+        for control in (self.part, self.linewidth, self.species):
+            control.setVisible(of_electron is None)
+        if of_electron is not None and not analysis.problem:
+            self.field.offer(numbered("Field", of_electron.observations.fields_used))
+            chosen = of_electron, analysis.selected, self.field.value
+            self._lane.submit(lambda _: echo_picture(*chosen), self._show, self.workspace.complain)
+            return
         if not data.parts:
             self._show(
                 FitPicture(

@@ -18,6 +18,7 @@ from magloc_core.planning import Advice, FieldMap, places_of
 #: Later ones are painted over earlier ones.
 _REGIONS = {
     "nitrogen": ("#E8A3C7", 0.85, "Nitrogen is loud"),
+    "radio": ("#E8A3C7", 0.85, "Radio drives an NV"),
     "lines_overlap": ("#AEB4BC", 0.92, "Lines overlap"),
     "lost_contrast": ("#C9A27A", 0.92, "Contrast lost"),
     "nv_mixed": ("#B5504A", 0.95, "Levels mixed"),

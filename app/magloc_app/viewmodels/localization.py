@@ -28,7 +28,7 @@ from magloc_app.viewmodels.shapes import (
     Sheet,
 )
 from magloc_core.model import FACTORS, Array, InputError, Progress, dot, length
-from magloc_core.physics import factors_in, law_of, stated_sensor
+from magloc_core.physics import electron_couplings_kHz, factors_in, law_of, stated_sensor
 from magloc_core.solve import Localization, Triplet
 
 #: The layers of the curves where two surfaces cross, as in the paper: factors, colour and label.
@@ -38,8 +38,16 @@ CURVES = {
 }
 
 
+COUPLING_LABELS = ("Same coupling to NV 1", "Same coupling to NV 2")
+BOTH_LABEL, OTHER_FIELDS_LABEL = "Same to both", "In the other fields"
+_FAINT_KHZ, _MOST_OTHER_FIELDS = 5.0, 5
+
+
 class Mismatch:
     """How far each factor at a point is from its measured value, from −1 to 1."""
+
+    labels: tuple[str, ...] = FACTOR_LABELS
+    has_crossing_fields = False  # whether it takes several fields' curves to mark the answer
 
     def __init__(self, result: Localization, candidate_index: int) -> None:
         self.experiment, estimate = result.experiment, result.observations.factors
@@ -67,6 +75,42 @@ class Mismatch:
         shared = np.sqrt(local[..., :1]) * np.sqrt(local[..., 1:])
         sizes = np.concatenate([local, shared, shared], axis=-1)
         return (eta - self.eta[row]) / (sizes + np.abs(self.eta[row]) + 1e-300)
+
+
+class CouplingMismatch(Mismatch):
+    """For an electron, the sizes of its couplings to the two NVs stand in for η₁₁ and η₂₂."""
+
+    labels, has_crossing_fields = COUPLING_LABELS, True
+
+    def __init__(self, result: Localization, candidate_index: int) -> None:
+        super().__init__(result, candidate_index)
+        self.eta = np.full((len(self.field_index), 4), np.nan)
+        if self.focus_nm is not None:
+            for row, index in enumerate(self.field_index.tolist()):
+                self.eta[row, :2] = electron_couplings_kHz(self.experiment, self.focus_nm, index)
+
+    def __call__(self, points_nm: Array, row: int) -> Array:
+        own_kHz = electron_couplings_kHz(self.experiment, points_nm, int(self.field_index[row]))
+        sizes_kHz, measured_kHz = np.abs(np.tile(own_kHz, 2)), np.abs(self.eta[row])
+        return (sizes_kHz - measured_kHz) / (sizes_kHz + measured_kHz + _FAINT_KHZ)
+
+
+def mismatch_of(result: Localization, candidate_index: int) -> Mismatch:
+    return (CouplingMismatch if result.observations.is_deer else Mismatch)(result, candidate_index)
+
+
+def _other_fields_curves(mismatch: Mismatch, row: int, radius_nm: float) -> list[Shape]:
+    """Near the answer, where the two surfaces of each other field cross."""
+    assert mismatch.focus_nm is not None
+    low, high = mismatch.focus_nm + radius_nm * np.array([[-1], [1]])
+    curves: list[Shape] = []
+    for other in [k for k in range(len(mismatch.eta)) if k != row][:_MOST_OTHER_FIELDS]:
+        vertices, faces = zero_surface(mismatch(box_grid(low, high, 16), other)[..., 0], low, high)
+        if len(faces):
+            ends = zero_segments(vertices, faces, mismatch(vertices, other)[:, 1])
+            is_near = length(ends[:, 0] - mismatch.focus_nm) < radius_nm
+            curves.append(Segments(ends[is_near], VERMILLION, OTHER_FIELDS_LABEL, bold=True))
+    return curves
 
 
 def surface_layers(
@@ -106,12 +150,20 @@ def surface_layers(
             is_near = length(ends[:, 0] - (0 if focus is None else focus)) < 1.5 * radius
             layers[name] = [
                 Segments(ends[~is_near], colour, opacity=0.45),
-                Segments(ends[is_near], colour, label, bold=True),
+                Segments(
+                    ends[is_near],
+                    colour,
+                    BOTH_LABEL if mismatch.has_crossing_fields else label,
+                    bold=True,
+                ),
             ]
+    if mismatch.has_crossing_fields and focus is not None and not coarse:
+        reach_nm = 0.5 * float(length(focus - mismatch.experiment.qubit_positions_nm).min())
+        layers["cross_curve"] = _other_fields_curves(mismatch, row, reach_nm)
     if whole or focus is None:
         for k, (vertices, faces, normals) in large.items():
             layers[FACTORS[k]] = [
-                Sheet(vertices, faces, normals, FACTOR_COLOURS[k], 0.2, FACTOR_LABELS[k])
+                Sheet(vertices, faces, normals, FACTOR_COLOURS[k], 0.2, mismatch.labels[k])
             ]
         return layers
     small = meshes(focus - 1.05 * radius, focus + 1.05 * radius, 9 if coarse else 22, measured)
@@ -123,7 +175,7 @@ def surface_layers(
                 normals,
                 FACTOR_COLOURS[k],
                 0.27,
-                FACTOR_LABELS[k],
+                mismatch.labels[k],
             ),
             Segments(rim, FACTOR_COLOURS[k], bold=True),
         ]
@@ -143,7 +195,7 @@ def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) 
         Series(
             *contour(x, y, values[rows.index(shown), ..., k]),
             FACTOR_COLOURS[k],
-            FACTOR_LABELS[k],
+            mismatch.labels[k],
             "pairs",
         )
         for k in np.flatnonzero(np.isfinite(mismatch.eta[shown]))

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from magloc_app.viewmodels.shapes import QUBIT_COLOURS, VERMILLION, Chart, ColourScale, Heat, Series
+from magloc_app.viewmodels.shapes import (
+    GREEN,
+    QUBIT_COLOURS,
+    VERMILLION,
+    Chart,
+    ColourScale,
+    Heat,
+    Series,
+)
 from magloc_core.model import PULSE_SHAPES, Array, Program, Settings, short
 from magloc_core.planning import SurvivalMap
 from magloc_core.pulses import envelope, peak_rabi_MHz
@@ -15,7 +23,8 @@ def branch_name(program: Program, index: int) -> str:
     branch = program.branches[index]
     role = f"weight {branch.weight:+g}".replace("-", "−")
     if not branch.weight:
-        role = "dark reference" if len(branch.pulses) else "bright reference"
+        with_pulses = "without the radio" if program.has_radio else "dark reference"
+        role = with_pulses if len(branch.pulses) else "bright reference"
     return f"Branch {index + 1}: {role}"
 
 
@@ -34,7 +43,7 @@ def timeline_chart(
     parts = np.linspace(0, 1, 2 if PULSE_SHAPES[program.shape].is_flat else _POINTS_A_PULSE)
     outline = np.pad(envelope(program.shape, parts) / envelope(program.shape, np.array(0.5)), 1)
     series = []
-    for qubit, colour in enumerate(QUBIT_COLOURS):
+    for qubit, colour in enumerate((*QUBIT_COLOURS, GREEN)[: len(program.frequency_MHz)]):
         own, floor = qubits == qubit + 1, 1.0 - qubit
         times_us = 1e-3 * (starts_ns[own, None] + lengths_ns[own, None] * np.pad(parts, 1, "edge"))
         heights = floor + 0.7 * peaks_MHz[own, None] / top_MHz * outline
@@ -46,15 +55,16 @@ def timeline_chart(
             names = tuple(map(_pulse_name, angles_deg[named], phases_deg[named]))
             tops = floor + 0.7 * peaks_MHz[named] / top_MHz
             series.append(Series(middles_us[named], tops, colour, style="dot", size=3, names=names))
-    first, second = (f"{each:.1f}" for each in program.frequency_MHz)
+    tones = enumerate(zip(("NV 1", "NV 2", "Radio"), program.frequency_MHz, strict=False))
+    ticks = tuple((1.35 - row, f"{name}\n{tone_MHz:.1f} MHz") for row, (name, tone_MHz) in tones)
     return Chart(
         branch_name(program, branch_index),
         "Time (µs)",
         "Drive",
         tuple(series),
         x_range=(low_us, high_us),
-        y_range=(-0.15, 2.0),
-        y_ticks=((1.35, f"NV 1\n{first} MHz"), (0.35, f"NV 2\n{second} MHz")),
+        y_range=(1.85 - len(ticks), 2.0),
+        y_ticks=ticks,
         note=f"peak Rabi frequency {short(top_MHz, 3)} MHz" if len(qubits) else "no pulses",
     )
 

@@ -120,6 +120,12 @@ class Design:
         precision = options.added_precision(np.full(len(options), seconds))
         return precision * np.sum(covariances**2, axis=1)
 
+    def gains_alone(self, options: Options, seconds: float) -> Array:
+        """What so long on each row alone takes from the variance: w |B a|² / (1 + w |a|²)."""
+        precision = options.added_precision(np.full(len(options), seconds))
+        shared = np.sum((options.loadings @ self._of_position) ** 2, axis=1)
+        return precision * shared / (1 + precision * np.sum(options.loadings**2, axis=1))
+
     def allocate(self, options: Options, seconds: float) -> Allocation:
         """By the multiplicative algorithm: each row's time grows with a power of its rate, until
         all rows in use have the same rate."""

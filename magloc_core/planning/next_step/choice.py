@@ -215,8 +215,10 @@ class Chooser:
         directions = directions @ np.vstack([normal_pair(first), first])
         counts = counts_up_to(min(self._plan.max_pulses, 256))[::2]
         forecast = in_directions(self._belief, directions, counts, situation.light)
-        is_in_plane = is_in_axes_plane(situation.stated, directions)
-        new = self._design.options(forecast.barring(is_in_plane[:, None]), len(known))
+        is_barred = is_in_axes_plane(situation.stated, directions)
+        if situation.stated.seeks_electron:  # to which a field nearby offers nothing new
+            is_barred |= np.max(directions @ known.T, axis=1) > _NEAR_COSINE
+        new = self._design.options(forecast.barring(is_barred[:, None]), len(known))
         if not len(new):
             return None
         is_planned = np.isin(np.arange(len(known)), plan.options.field[plan.times_s > seconds / 50])

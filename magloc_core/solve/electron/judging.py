@@ -8,12 +8,16 @@ from magloc_core.model.basics import Notice, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.wording import counted
 from magloc_core.solve.electron.search import electron_minima
+from magloc_core.solve.inference.fit import Fit
 from magloc_core.solve.inference.goodness import fits
 from magloc_core.solve.inference.problem import Problem
 
 BLEACHED = "The label may have bleached"
 _BLIND_SIGMAS = 3.0  # a row this near to 1 shows no electron
 _FEWEST_BLIND_ROWS = 4
+#: More dark spins than this halve an echo of 50 µs, and are no longer many weak ones.
+_MOST_DARK_KHZ = 7.5
+_LEAST_FLIP = 0.85
 
 NO_ELECTRON = Notice(
     "no_signal",
@@ -21,6 +25,30 @@ NO_ELECTRON = Notice(
     "that the radio tone reaches the sample, and the electron's g_factor: a pulse of 100 ns flips "
     "it only within 7 MHz of its line.",
 )
+
+
+CROWDED = Notice(
+    "several_sources",
+    "More electron spins lie near the pair than a fit can tell apart. Clean the surface, or take "
+    "another pair.",
+)
+
+
+def is_crowded(stated: Experiment, fit: Fit, codes: set[str]) -> bool:
+    """Whether the fit shows the marks of further electrons. `codes` are its warnings'.
+
+    Those pass for strong dark spins. Beside a second electron they also pass for a radio that often
+    fails, or push that electron against the search box.
+    """
+
+    def interval95(name: str) -> tuple[float, float]:
+        is_fitted = f"source.{name}" in fit.problem.table.parameters
+        return fit.estimate(f"source.{name}").interval95 if is_fitted else (0, np.inf)
+
+    if interval95("dark_spread_kHz")[0] > _MOST_DARK_KHZ:
+        return True
+    has_marks = interval95("flip_chance")[1] < _LEAST_FLIP or codes & {"poor_fit", "on_boundary"}
+    return fit.problem.sources > stated.search.sources and bool(has_marks)
 
 
 def count_notices(stated: Experiment, problem: Problem) -> list[Notice]:
