@@ -20,6 +20,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import PAIR_SCALE
 from magloc_core.model.requests import LabFault, Message, field_of, numbered
+from magloc_core.planning.bench_cautions import hardware_notices
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.precision import NEEDS_A_BENCH
 from magloc_core.solve.result import Localization
@@ -57,6 +58,7 @@ class Campaign:
         self.experiment = experiment.without_truth()
         self._evidence = Evidence(self.experiment)
         self._fits = Fits(self._evidence)
+        self._of_hardware = hardware_notices(self.experiment)
         self._of_blanks: tuple[Finding, ...] = ()
         self._pending: Message | None = None
         self._decision: Decision | None = None
@@ -100,7 +102,10 @@ class Campaign:
             known |= {
                 "lab_time_s": round(evidence.lab_time_s, 1),
                 "turn": evidence.turns + is_turned,
+                "refocus_s": self.experiment.plan.refocus_s,
             }
+            if self.experiment.wiring.is_stated:
+                known["wiring"] = json.loads(json.dumps(self.experiment.wiring.to_dict()))
             self._take_up(numbered(known | decision.request, self._asked + 1))
         elif decision.ending == "target_reached":
             self._errors[evidence.lab_time_s] = error_of(self._fits.located(progress))
@@ -157,7 +162,11 @@ class Campaign:
             errors=tuple(self._errors.items()),
             references=tuple(self._evidence.references),
             doing=self._doing,
-            warnings=(*filter(None, [self._pause, checked]), *reversed(self._warnings)),
+            warnings=(
+                *filter(None, [self._pause, checked]),
+                *reversed(self._warnings),
+                *self._of_hardware,
+            ),
             simulated=self._evidence.is_simulated,
             position_nm=self._position_nm,
             forecast_s=self._forecast_s,

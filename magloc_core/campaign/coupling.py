@@ -63,7 +63,7 @@ def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | 
     experiment, pair, pulser = programmer.experiment, programmer.pair, programmer.pulser
     plan, coupling_MHz = experiment.plan, abs(pair.coupling_MHz)
     spacings = np.unique(np.rint(_SPACINGS_NS / pulser.step_ns)).astype(int)
-    spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.pi_steps]
+    spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.slot_steps]
     counts = _COUNTS[max(plan.max_pulses, _COUNTS[0]) >= _COUNTS]
     if shares_line(pair.lines_MHz) or not len(spacings) or not coupling_MHz:
         return None
@@ -122,7 +122,7 @@ def _played_curve(pair: Pair, program: Program, qubit: int) -> Array:
 
 def _branches(qubit: int, train: Train, pulser: Pulser, shots: int) -> tuple[Branch, ...]:
     """Each delay has two, which read out with opposite phases. `shots` are those of all."""
-    delays = np.linspace(pulser.most_lag(train.spacing), pulser.pi_steps, _POINTS)
+    delays = np.linspace(pulser.most_lag(train.spacing), pulser.slot_steps, _POINTS)
     delays = np.unique(np.rint(delays)).astype(int)[::-1]
     each = max(round(shots / (2 * len(delays))), 1)
     return tuple(

@@ -25,6 +25,7 @@ from magloc_core.model.requests import (
     check_answers,
     counted_programs,
     field_of,
+    own_duration_s,
 )
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
@@ -188,7 +189,7 @@ class Evidence:
             self.lab_time_s += self.stated.plan.turn_s
 
     def _add_lines(self, request: Message, result: Message) -> list[Notice]:
-        self.lab_time_s += self.stated.plan.lines_s
+        self.lab_time_s += own_duration_s(request, result) or self.stated.plan.lines_s
         field = self._lined_field(request, result)
         if (known := self.here) is None:
             self._add_field(field)
@@ -239,7 +240,8 @@ class Evidence:
         whole, notices, is_short = self._whole_programs(request, result)
         field.number = field.number or len(self.numbered_fields) + 1
         branches = [branch for program in whole for branch in program.branches]
-        self.lab_time_s += lab_time_s(whole, self.stated.readout.overhead_us)
+        of_shots_s = lab_time_s(whole, self.stated.readout.overhead_us)
+        self.lab_time_s += own_duration_s(request, result) or of_shots_s
         self._note(
             shots=sum(b.shots for b in branches), counts=sum(b.counts or 0 for b in branches)
         )

@@ -65,7 +65,9 @@ def probes_of(offer: Offer) -> list[tuple[Probe, float]]:
     rows, pulser = offer.rows, offer.programmer.pulser
     seconds = _ROWS_A_CURVE * replace(offer, spent_s=0 * offer.spent_s).least_times_s
     signal = np.quantile(1 - offer.forecast.value[0], _DOUBTFUL_SHARE, axis=1).clip(1e-3)
-    room_ns = pulser.step_ns * (max(_QUARTER_TURNS) * pulser.radio_steps + 4 * pulser.pi_steps)
+    room_ns = pulser.step_ns * (
+        max(_QUARTER_TURNS) * (pulser.radio_steps + pulser.gap_steps) + 4 * pulser.slot_steps
+    )
     is_usable = offer.forecast.is_usable[0] & ~rows.is_gated & (rows.tau_ns > room_ns)
     merit, chosen = is_usable * signal**2 / seconds, []
     for _ in range(3):

@@ -206,7 +206,10 @@ class Upkeep:
             if QUBIT_2_POSITION in self._stated.uncertainties:
                 request["wants_pair_coupling"] = True
         request["expected_odmr_MHz"] = np.round(lined.odmr_MHz or (), 1).tolist()
-        return request | {"duration_s": self._plan.lines_s}
+        return request | {
+            "wanted_err_MHz": self._plan.lines_err_MHz,
+            "duration_s": self._plan.lines_s,
+        }
 
     def programs_request(
         self, field: MeasuredField, programs: list[Program], purpose: str, about: str

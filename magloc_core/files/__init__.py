@@ -44,7 +44,7 @@ from magloc_core.files.structure import (
     with_structure,
 )
 from magloc_core.files.tables import OnlySettings
-from magloc_core.files.timings import plan_run_lengths_json, plan_timings_csv
+from magloc_core.files.timings import plan_run_lengths_json, plan_sequence_json, plan_timings_csv
 from magloc_core.files.watching import FolderWatch, Watched, placed
 from magloc_core.files.writing import (
     blank_table_text,
@@ -108,6 +108,7 @@ __all__ = [
     "part_text",
     "placed",
     "plan_run_lengths_json",
+    "plan_sequence_json",
     "plan_timings_csv",
     "programs_text",
     "read_journal",

@@ -6,6 +6,7 @@ import errno
 import os
 import re
 import stat
+import time
 import uuid
 from pathlib import Path
 from typing import IO
@@ -14,6 +15,7 @@ from magloc_core.model.basics import InputError
 
 PathLike = str | os.PathLike[str]
 
+_RENAME_WAITS_S = (0.01, 0.03, 0.1, 0.3, 0.5)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -106,6 +108,23 @@ def _write_synced(file: IO[bytes], data: bytes) -> None:
     os.fsync(file.fileno())
 
 
+def _renamed(draft: Path, target: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, has the old file open. If that
+    lasts, the file is written in place: the draft has shown that there is room."""
+    for wait_s in _RENAME_WAITS_S if os.name == "nt" else ():
+        with contextlib.suppress(PermissionError):
+            os.replace(draft, target)
+            return
+        time.sleep(wait_s)
+    try:
+        os.replace(draft, target)
+    except PermissionError:
+        if os.name != "nt":
+            raise
+        with open(target, "r+b") as file:
+            _write_synced(file, draft.read_bytes())
+
+
 def _replace(target: Path, data: bytes, old: os.stat_result | None) -> None:
     if old is not None and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "the file is read-only")
@@ -119,7 +138,7 @@ def _replace(target: Path, data: bytes, old: os.stat_result | None) -> None:
                     draft.chmod(stat.S_IMODE(old.st_mode))
             _write_synced(file, data)
         if old is None or old.st_nlink == 1:
-            os.replace(draft, target)
+            _renamed(draft, target)
         else:  # a new file would part from its other names; the draft has shown that there is room
             with open(target, "r+b") as file:
                 _write_synced(file, data)

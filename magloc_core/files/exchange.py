@@ -17,6 +17,7 @@ from magloc_core.model.basics import InputError, Notice, Progress, naming
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.procedure import Plan, Simulation
 from magloc_core.model.requests import Message, checked_request
+from magloc_core.model.wiring import Wiring
 from magloc_core.model.wording import duration
 
 EXPERIMENT_NAME = "experiment.toml"
@@ -58,7 +59,7 @@ class Exchange:
             raise
 
     def _claim(self, experiment: Experiment) -> None:
-        """The target, the lab time and the limits may change on the way. The setup may not."""
+        """The plan and the wiring may change on the way. The setup may not."""
         held = setup_held_in(self.folder)
         if held is not None and not is_same_setup(held, experiment):
             raise InputError(
@@ -158,7 +159,9 @@ def _loaded(path: Path) -> Any:
 
 def is_same_setup(first: Experiment, second: Experiment) -> bool:
     one, other = (
-        dataclasses.replace(each.without_truth(), plan=Plan(), simulation=Simulation())
+        dataclasses.replace(
+            each.without_truth(), plan=Plan(), simulation=Simulation(), wiring=Wiring()
+        )
         for each in (first, second)
     )
     return one == other

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from magloc_core.files.writing import csv_text
-from magloc_core.model.basics import Array
+from magloc_core.model.basics import Array, naming
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.programs import ANGLE_DEG, LENGTH_NS, PHASE_DEG, QUBIT, START_NS, Program
 from magloc_core.planning.precision import TimeBudget
 from magloc_core.planning.timing import LAB_MUST_ADD, ClockedTrain, clocked_trains
+from magloc_core.pulses.playable import playable_sweep
 from magloc_core.pulses.propagators import FEWEST_SAMPLES, envelope, peak_rabi_MHz
+from magloc_resources.lab.magloc_sequence import sweeps_for
 
 _CHANNELS_DEG = {"x": 0, "y": 90, "-x": 180, "-y": 270}
 _MOST_SAMPLES = 10_000
@@ -127,6 +129,29 @@ def _envelopes(pulses: Array, shape: str, step_ns: float) -> dict[str, Any]:
         rabi_MHz = heights / heights.mean() * peak_rabi_MHz("square", length_ns, angle_deg)
         envelopes.append(rabi_MHz.round(5).tolist())
     return {"envelopes_MHz": envelopes, "envelope_of_pulse": which.ravel().tolist()}
+
+
+def plan_sequence_json(experiment: Experiment, budget: TimeBudget) -> str:
+    """For each program one sweep of all channels, which is to be played so many times."""
+    budget.programs()  # which refuses a plan of ideal pulses
+    entries = []
+    for setting, program in enumerate(budget.compiled, 1):
+        with naming(f"program {setting}"):
+            sweep = playable_sweep(experiment, program)
+        head = {
+            "setting": setting,
+            "about": program.other_keys.get("about"),
+            "field_mT": program.field_mT,
+        }
+        head |= {
+            "frequency_MHz": program.frequency_MHz,
+            "sweeps": sweeps_for(program.to_dict(), sweep.order),
+        }
+        outputs = {
+            name: getattr(experiment.wiring, name) for name in sweep.channels if name not in "iq"
+        }
+        entries.append(head | {"outputs": outputs} | vars(sweep))
+    return "[\n" + ",\n".join(map(json.dumps, entries)) + "\n]\n"
 
 
 def plan_timings_csv(experiment: Experiment, budget: TimeBudget) -> str:

@@ -70,6 +70,7 @@ from magloc_core.model.setup import (
 )
 from magloc_core.model.typical import typical_errors, with_typical_errors_following
 from magloc_core.model.uncertainty import Uncertainty
+from magloc_core.model.wiring import PULSER_PRESETS, Wiring
 from magloc_core.model.wording import (
     counted,
     duration,
@@ -94,6 +95,7 @@ __all__ = [
     "NITROGEN_LABELS",
     "NV_AXES",
     "PROTONS_PER_NM3",
+    "PULSER_PRESETS",
     "PULSE_SHAPES",
     "QUBIT_2_POSITION",
     "RADIO",
@@ -135,6 +137,7 @@ __all__ = [
     "Uncertainty",
     "Vector",
     "View",
+    "Wiring",
     "all_replaced",
     "as_vector",
     "counted",

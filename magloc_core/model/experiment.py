@@ -29,6 +29,7 @@ from magloc_core.model.schema import (
 )
 from magloc_core.model.setup import Control, Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty, checked, physical_values
+from magloc_core.model.wiring import Wiring
 
 QUBIT_2_POSITION, SPINS, RADIUS = "qubit.2.position_nm", "source.spins", "source.radius_nm"
 SURFACE_HEIGHT = "surface.z_nm"
@@ -67,6 +68,7 @@ class Experiment(Section):
     depth: DepthSetup = table(DepthSetup)
     control: Control = table(Control)
     bench: Bench = table(Bench)
+    wiring: Wiring = table(Wiring)
 
     def check(self) -> None:
         if len(self.qubits) != 2:
@@ -157,6 +159,8 @@ class Experiment(Section):
         del content["uncertain"]
         if self.bench == _IDEAL_BENCH:
             del content["bench"]
+        if self.wiring == Wiring():
+            del content["wiring"]
         lines = {each.key: np.array(each.as_written).tolist() for each in self.uncertain}
         return content | ({"uncertain": lines} if lines else {})
 

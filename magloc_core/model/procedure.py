@@ -281,6 +281,23 @@ class Plan(Section):
         positive=True,
         when_empty="any",
     )
+    lines_err_MHz: float = param(
+        "number",
+        "Lines to",
+        "qudi's module and the Pulse Streamer's bridge measure each ODMR line to this error.",
+        0.2,
+        unit="MHz",
+        low=0.02,
+        high=2,
+    )
+    refocus_s: float = param(
+        "number",
+        "Refocus",
+        "The longest time that the lab should play without refocusing, if it can refocus.",
+        600.0,
+        unit="s",
+        low=1,
+    )
     lines_valid_s: float = param(
         "number",
         "Lines hold",

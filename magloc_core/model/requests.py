@@ -64,6 +64,14 @@ def check_answers(request: Message, result: Any) -> None:
             raise LabFault("wrong_result", f"it answers another request: its {key} differs")
 
 
+def own_duration_s(request: Message, result: Message) -> float | None:
+    """How long the lab says that it took. None if it has only passed the request's guess back."""
+    if (given := result.get("duration_s")) is None or given == request.get("duration_s"):
+        return None
+    with naming("duration_s"):
+        return Param("number", "", "", low=0, high=1e9).clean(given)
+
+
 def _is_alike(given: Any, asked: Any) -> bool:
     try:
         return bool(given == asked or np.allclose(given, asked, rtol=1e-4, atol=1e-6))

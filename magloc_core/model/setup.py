@@ -490,6 +490,15 @@ class Control(Section):
         low=0,
         high=0.1,
     )
+    least_gap_ns: float = param(
+        "number",
+        "Least gap",
+        "From the end of any pulse to the start of the next, for switches and mixers to settle.",
+        0.0,
+        unit="ns",
+        low=0,
+        high=200,
+    )
     radio_pulse_length_ns: float = param(
         "number",
         "Radio π pulse",

@@ -1,7 +1,10 @@
 """Numbers as a person would write them."""
 
 import math
-from collections.abc import Iterable
+import sys
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 
 def _decimals(error: float) -> int:
@@ -73,3 +76,39 @@ def listed(items: Iterable[object], most: int = 8, conjunction: str = "") -> str
     if conjunction and len(texts) > 1:
         return f"{', '.join(texts[:-1])} {conjunction} {texts[-1]}"
     return ", ".join(texts)
+
+
+T = TypeVar("T")
+_PLAIN = str.maketrans(
+    {
+        "−": "-",
+        "χ": "chi",
+        "τ": "tau",
+        "φ": "phi",
+        "θ": "theta",
+        "η": "eta",
+        "π": "pi",
+        "γ": "gamma",
+        "σ": "sigma",
+        "▸": ">",
+        "≈": "~",
+    }
+)
+
+
+def printable(text: str) -> str:
+    """With plain stand-ins for what standard output cannot take. On Windows a pipe has no Greek."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def encodable(letter: str) -> str:
+        if letter.encode(encoding, "ignore"):
+            return letter
+        plain = unicodedata.normalize("NFKD", letter).translate(_PLAIN)
+        return plain.encode(encoding, "replace").decode(encoding)
+
+    return text if encoding.lower().startswith("utf") else "".join(map(encodable, text))
+
+
+def prints_anywhere(describe: Callable[[T], str]) -> Callable[[T], str]:
+    """For a result's `__str__`, so that `print(result)` cannot fail."""
+    return lambda result: printable(describe(result))

@@ -33,6 +33,7 @@ INITIAL_STATES = {
     "singlet": np.array([0, 1, -1, 0]) / np.sqrt(2),
     "separable": np.full(4, 0.5),
 }
+_LENGTH_MARGIN = 1.02
 _LEAST_REFERENCE_NS = 500.0
 #: A DEER row's shots without the radio, for each one with it. The quickest way to a given error
 #: is the ratio's own size, which is about this on average.
@@ -188,6 +189,12 @@ def branch_ns(readout: Readout, settings: Settings) -> Array:
         return settings.duration_ns
     ends_ns = readout.pulse_length_ns * (1 + (settings.played["gate_ns"] > 0)) * settings.is_played
     return settings.duration_ns + 2 * settings.played["gate_ns"] + ends_ns
+
+
+def is_short_enough(experiment: Experiment, settings: Settings) -> Array:
+    """Whether each row's branches stay within the plan's longest, with a margin for the clock."""
+    longest_ns = 1e3 * (experiment.plan.max_branch_us or np.inf)
+    return _LENGTH_MARGIN * branch_ns(experiment.readout, settings) <= longest_ns
 
 
 def _reference_shares(readout: Readout, settings: Settings) -> Array:

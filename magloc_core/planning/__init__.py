@@ -1,6 +1,7 @@
 """What a measurement will cost, and which to take next."""
 
 from magloc_core.planning.advice import Advice, advise_on
+from magloc_core.planning.bench_cautions import hardware_notices
 from magloc_core.planning.field_map import (
     FieldMap,
     directions_at,
@@ -37,6 +38,7 @@ __all__ = [
     "compare_labels",
     "directions_at",
     "expected_error_nm",
+    "hardware_notices",
     "is_rough",
     "label_columns",
     "map_field_directions",

@@ -21,7 +21,7 @@ from magloc_core.model.measurements import (
 from magloc_core.model.programs import RADIO_TONE, programs_dict
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import Field
-from magloc_core.model.wording import counted, duration, short
+from magloc_core.model.wording import counted, duration, prints_anywhere, short
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.planning.advised_batch import advised_batch
 from magloc_core.planning.forecast import needs_lines
@@ -115,6 +115,7 @@ class Advice:
             "warnings": [notice.to_dict() for notice in self.warnings],
         }
 
+    @prints_anywhere
     def __str__(self) -> str:
         direction = ", ".join(f"{x:.4f}" for x in self.field_direction)
         lines = [self.summary, f"  field direction [{direction}], {self.strength_mT:g} mT"]

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from magloc_core.model.basics import Array, Notice
+from magloc_core.model.basics import Array, InputError, Notice
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import GHZ, Settings
+from magloc_core.model.programs import Branch, Program
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.model.wording import counted, listed
 from magloc_core.physics.spectra import Spectra
 from magloc_core.pulses.compiler import Pulser
+from magloc_core.pulses.playable import playable_sweep
 from magloc_core.pulses.programmer import Programmer, unmeasured_field_notices
-from magloc_core.pulses.propagators import FEWEST_SAMPLES
 from magloc_core.solve.dataset import coupling_mismatch
 
+_FEWEST_STEPS = 6  # of a shaped pulse; a mixer's bandwidth smooths so many into its envelope
 _TOLERATED_COUPLING_ERROR = 0.05
 
 
@@ -24,8 +26,32 @@ def bench_notices(
         *unmeasured_field_notices(experiment, field_numbers),
         *_outside_range(experiment, np.unique(field_numbers).tolist()),
         *_coarse_clock(experiment),
+        *hardware_notices(experiment),
         *coupling_mismatch(experiment, Spectra.of(experiment)),
     ]
+
+
+def hardware_notices(experiment: Experiment) -> list[Notice]:
+    """What is known to fail on this pulser, before anything has been played."""
+    notices, pulser = [], Pulser.of(experiment)
+    has_15n = any(qubit.nitrogen == "15N" for qubit in experiment.qubits)
+    if has_15n and PULSE_SHAPES[pulser.shape].is_flat and not experiment.seeks_electron:
+        message = (
+            "With ¹⁵N, square pulses of any length leave next to no setting quiet, so this is "
+            "unlikely to give a position. Hann pulses through an IQ mixer work, and so do square "
+            "pulses with ¹⁴N, or for one electron spin."
+        )
+        notices.append(Notice("square_pulses", message))
+    if experiment.wiring.is_stated:
+        # As close as two pulses of different tone and phase ever come.
+        pulses = [[1, 0, pulser.pi_steps, 180, 0], [2, pulser.slot_steps, pulser.pi_steps, 180, 90]]
+        branch = Branch(1, np.array(pulses) * (1, pulser.step_ns, pulser.step_ns, 1, 1.0))
+        tones_MHz = (0.0,) * (2 + experiment.seeks_electron)
+        try:
+            playable_sweep(experiment, Program((0, 0, 1), tones_MHz, pulser.shape, (branch,)))
+        except InputError as limit:
+            notices.append(Notice("not_playable", f"{limit}."))
+    return notices
 
 
 def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
@@ -41,6 +67,8 @@ def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
     remedy = "widen the field range"
     if PULSE_SHAPES[experiment.control.shape].is_flat:
         remedy = "use Hann pulses"
+    if longest_us := experiment.plan.max_branch_us:
+        remedy += f", or allow branches of more than {longest_us:g} µs,"
     message = (
         f"The plan leaves out {counted(len(rows), 'setting')} that no τ makes quiet, in field "
         f"{', '.join(map(str, np.unique(rows.field)))}. Tune the fields. If they are tuned "
@@ -82,11 +110,11 @@ def _coarse_clock(experiment: Experiment) -> list[Notice]:
     pulser, asked_ns, remarks = Pulser.of(experiment), experiment.readout.pulse_length_ns, []
     if asked_ns and not np.isclose(pulser.pi_ns, asked_ns):
         remarks.append(f"The clock makes a π pulse {pulser.pi_ns:g} ns long, not {asked_ns:g}.")
-    if not (shape := PULSE_SHAPES[pulser.shape]).is_flat and pulser.pi_steps < FEWEST_SAMPLES:
+    if not (shape := PULSE_SHAPES[pulser.shape]).is_flat and pulser.pi_steps < _FEWEST_STEPS:
         remarks.append(
             f"A {shape.label} pulse lasts only {counted(pulser.pi_steps, 'step')} of the "
             "clock, but its "
-            f"envelope needs {FEWEST_SAMPLES} samples. Shape it with a faster AWG, or state "
+            f"envelope needs {_FEWEST_STEPS} samples. Shape it with a faster AWG, or state "
             "square pulses."
         )
     return [Notice("coarse_clock", " ".join(remarks))] if remarks else []

@@ -10,7 +10,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import PAIR_SCALE, Q1, Q2, Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.forward import baselines
-from magloc_core.physics.readout import row_variance, shot_time_s
+from magloc_core.physics.readout import is_short_enough, row_variance, shot_time_s
 from magloc_core.planning.protocol_design import ProtocolDesign
 from magloc_core.pulses.blanks import scale_recipes
 from magloc_core.pulses.catalogue import is_quiet
@@ -63,6 +63,7 @@ def _t2_recipes(
     slope = value * np.log(rows.played["background"] / value)
     variance_s = row_variance(experiment, rows, value) * shot_time_s(experiment.readout, rows)
     merit = np.nan_to_num(slope**2 / variance_s) * (rows.coherence == qubit) * is_quiet(rows)
+    merit *= is_short_enough(experiment, rows)
     for best in np.argsort(-merit)[: min(np.count_nonzero(merit), _MOST_TRIES)].tolist():
         programmer, recipe = offers[best]
         if recipe and is_quiet(programmer.played(programmer.program(recipe)))[0]:

@@ -11,6 +11,7 @@ from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.odmr import with_measured_fields
+from magloc_core.physics.readout import is_short_enough
 from magloc_core.pulses.catalogue import NoQuietSetting, is_quiet, worths
 from magloc_core.pulses.compiler import Recipe
 from magloc_core.pulses.programmer import Programmer, programmers_of
@@ -54,6 +55,11 @@ class Rungs:
             settings, recipes = rows[np.repeat(np.arange(len(rows)), len(counts))], []
             settings = dataclasses.replace(settings, pulses=np.tile(counts, len(rows)))
         firsts, quiet = settings[:: len(counts)], is_quiet(settings).reshape(-1, len(counts))
+        is_short = is_short_enough(experiment, settings).reshape(quiet.shape)
+        if quiet.any() and not (quiet & is_short).any():
+            longest = f"{experiment.plan.max_branch_us:g} µs"
+            raise InputError(f"[plan]: max_branch_us: no setting is as short as {longest}")
+        quiet &= is_short
         if experiment.plays_programs:  # which saves playing each of them in vain
             is_doubtful = np.array(
                 [programmer.has_doubtful_coupling for programmer in programmers]

@@ -2,6 +2,7 @@
 
 from magloc_core.pulses.counts import played_rows
 from magloc_core.pulses.echoes import expected_echoes
+from magloc_core.pulses.playable import playable_sweep
 from magloc_core.pulses.propagators import envelope, peak_rabi_MHz
 
-__all__ = ["envelope", "expected_echoes", "peak_rabi_MHz", "played_rows"]
+__all__ = ["envelope", "expected_echoes", "peak_rabi_MHz", "playable_sweep", "played_rows"]

@@ -4,6 +4,7 @@ All times are whole steps of the pulser's clock, τ too. Rounding each pulse on 
 the two halves of an echo unequal, and the hyperfine coupling would then not refocus.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,7 @@ class Pulser:
     pi_steps: int
     shape: str
     radio_steps: int = 0  # of an electron's π pulse; 0 if there is no radio
+    gap_steps: int = 0  # the least from the end of any pulse to the start of the next
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Pulser":
@@ -41,7 +43,14 @@ class Pulser:
             unit * max(1, round(length_ns / readout.clock_step_ns / unit))
             for length_ns in (readout.pulse_length_ns, experiment.control.radio_pulse_length_ns)
         )
-        return cls(readout.clock_step_ns, steps, shape, radio_steps * experiment.seeks_electron)
+        gap_steps = math.ceil(experiment.control.least_gap_ns / readout.clock_step_ns - 1e-9)
+        radio_steps *= experiment.seeks_electron
+        return cls(readout.clock_step_ns, steps, shape, radio_steps, gap_steps)
+
+    @property
+    def slot_steps(self) -> int:
+        """From the start of a π pulse to the earliest start of the next pulse."""
+        return self.pi_steps + self.gap_steps
 
     @property
     def pi_ns(self) -> float:
@@ -53,7 +62,7 @@ class Pulser:
 
     def most_lag(self, spacing: Array | int) -> Array | int:
         """The furthest that a train may move from the middle without touching a π/2 pulse."""
-        return spacing // 2 - 2 * self.pi_steps - 1
+        return spacing // 2 - 2 * self.slot_steps - 1
 
 
 @dataclass(frozen=True)
@@ -78,7 +87,7 @@ class Recipe:
 
 def shift_deg(train: Train, pulser: Pulser) -> float:
     """Qubit 1 plays one pulse later than qubit 2, which is itself a small shift."""
-    return 180 * (pulser.pi_steps + train.lags[0] - train.lags[1]) / train.spacing
+    return 180 * (pulser.slot_steps + train.lags[0] - train.lags[1]) / train.spacing
 
 
 def branches_of(
@@ -93,7 +102,7 @@ def branches_of(
     else:
         qubits = [0] if shares_line(frequency_MHz) else [1, 0]
         signal = _entangled(recipe, recipe.gate, pulser, qubits)
-    dark = [[q + 1, k * pulser.pi_steps, pulser.pi_steps, 180, 0] for k, q in enumerate(qubits)]
+    dark = [[q + 1, k * pulser.slot_steps, pulser.pi_steps, 180, 0] for k, q in enumerate(qubits)]
     branches = [*signal, (np.zeros((0, 5)), 0.0), (np.array(dark, dtype=float), 0.0)]
     return tuple(Branch(1, _in_ns(pulses, pulser), weight) for pulses, weight in branches)
 
@@ -133,7 +142,7 @@ def _radio_pulses(
 ) -> Array:
     """They follow each of a train's π pulses, on so many qubits, at once."""
     burst = _turning(RADIO, quarter_turns, pulser.radio_steps, pulser)
-    first = time + train.spacing // 2 + qubits * pulser.pi_steps
+    first = time + train.spacing // 2 + qubits * pulser.slot_steps
     pulses = np.tile(burst, (train.pulses, 1))
     pulses[:, START_NS] += np.repeat(first + train.spacing * np.arange(train.pulses), len(burst))
     return pulses
@@ -144,11 +153,12 @@ def turning_pulses(qubit: int, quarter_turns: int, pulser: Pulser) -> Array:
 
 
 def _turning(tone: int, quarter_turns: int, pi_steps: int, pulser: Pulser) -> Array:
-    """π pulses about one axis, back to back, and a π/2 pulse if the count is odd."""
+    """π pulses about one axis, as close as they may be, and a π/2 pulse if the count is odd."""
     whole, odd = divmod(int(quarter_turns), 2)
     half_pi_steps = pi_steps * pulser.half_pi_steps // pulser.pi_steps
-    pulses = [[tone, k * pi_steps, pi_steps, 180, 0] for k in range(whole)]
-    pulses += [[tone, whole * pi_steps, half_pi_steps, 90, 0]] * odd
+    slot_steps = pi_steps + pulser.gap_steps
+    pulses = [[tone, k * slot_steps, pi_steps, 180, 0] for k in range(whole)]
+    pulses += [[tone, whole * slot_steps, half_pi_steps, 90, 0]] * odd
     return np.array(pulses, dtype=float).reshape(-1, 5)
 
 
@@ -182,7 +192,7 @@ def _entangled(
     is_shared, opens = len(qubits) == 1, gate.duration + recipe.sensing.duration
     making, reading = [], []
     for place, qubit in enumerate(qubits):
-        zero = place * pulser.pi_steps
+        zero = place * pulser.slot_steps
         inner_deg = 270 if recipe.coherence == SINGLET and qubit == 1 else 90
         making += [
             _half_pi(qubit, zero, 90, pulser),
@@ -223,7 +233,7 @@ def _flips(qubit: int, time: int, train: Train, pulser: Pulser) -> Array:
 def _in_ns(pulses: Array, pulser: Pulser) -> Array:
     pulses = pulses[np.argsort(pulses[:, START_NS], kind="stable")]
     _, starts, lengths, _, _ = pulses.T
-    if np.any(np.diff(starts) < lengths[:-1]):
+    if np.any(np.diff(starts) < lengths[:-1] + pulser.gap_steps):
         raise InputError(f"[readout]: pulses of {pulser.pi_ns:g} ns would overlap at this τ")
     pulses[:, PHASE_DEG] %= 360
     return np.round(pulses * (1, pulser.step_ns, pulser.step_ns, 1, 1), 9)

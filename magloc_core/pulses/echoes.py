@@ -66,7 +66,7 @@ def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
     # The gate should not hear the protons that every surface has.
     rate = -1e-3 * GAMMA_RAD_PER_S_T["1H"] * float(np.linalg.norm(pair.field_mT))
     gate = best_gate(estimators_of(pair, pulser, doubts), pulser, pair.coupling_MHz, rate, False)
-    has_room = spacings // 2 >= 3 * pulser.pi_steps + pulser.radio_steps
+    has_room = spacings // 2 >= 3 * pulser.slot_steps + pulser.radio_steps
     has_room &= not shares_line(pair.lines_MHz)
     recipes: list[Recipe | None] = []
     chosen, echoes = [], []
@@ -95,7 +95,9 @@ def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
     rows = Settings.of(1, np.arange(len(tau_ns))[:, None], ECHO_PULSES, tau_ns)
     played = as_if_perfect(len(rows))
     played["branches"], played["radio_flip"], played["echo"] = 8, 1, _USUAL_ECHO
-    played["radio_delay_ns"] = pulser.step_ns * (pulser.pi_steps + pulser.radio_steps) / 2
+    played["radio_delay_ns"] = pulser.step_ns * (
+        pulser.slot_steps + (pulser.radio_steps - pulser.pi_steps) / 2
+    )
     return replace(rows, played=played)
 
 

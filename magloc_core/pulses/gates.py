@@ -44,7 +44,7 @@ def best_gate(
     """
     if abs(coupling_MHz) < _WEAKEST_COUPLING_MHZ:
         return None
-    step_ns, width = pulser.step_ns, pulser.pi_steps
+    step_ns, width = pulser.step_ns, pulser.slot_steps
     needed = 500 / abs(coupling_MHz) / step_ns
     spacings, counts = _candidates(needed, pulser, is_shared)
     durations = spacings[:, None] * counts
@@ -84,7 +84,7 @@ def best_gate(
 
 def _candidates(needed: float, pulser: Pulser, is_shared: bool) -> tuple[Array, Array]:
     """Spacings in steps of the clock, and pulse counts."""
-    shortest = 5 * pulser.pi_steps
+    shortest = 5 * pulser.slot_steps
     longest = max(_LONGEST_SPACING_NS / pulser.step_ns, 3 * shortest)
     fewest = 8 * 2 ** max(int(np.ceil(np.log2(needed / (0.8 * 8 * longest)))), 0)
     counts = fewest * np.array([1, 2, 4] if is_shared else [1, 2])

@@ -15,7 +15,7 @@ from magloc_core.pulses.player import PhaseCycle
 from magloc_core.pulses.propagators import in_order, pulse_propagator
 from magloc_core.pulses.stretches import Stretch
 
-_COHERENT_GAP_NS = 100.0  # an electron at room temperature keeps its phase for about so long
+_COHERENT_GAP_NS = 250.0  # an electron at room temperature keeps its phase for about so long
 _HALF_PAULI_X = np.array([[0, 0.5], [0.5, 0]])
 _THIRDS = 2 * np.pi / 3 * np.array([0, 1, -1])
 _MOST_RELAXATIONS = 300.0  # in one wait; with more, a hyperbolic cosine would overflow

@@ -9,7 +9,14 @@ import numpy as np
 from magloc_core.model.basics import Array, Notice, Vector, notices_of
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import angle_between_deg, as_vector, length
-from magloc_core.model.wording import counted, duration, rounded_to, short, with_error
+from magloc_core.model.wording import (
+    counted,
+    duration,
+    prints_anywhere,
+    rounded_to,
+    short,
+    with_error,
+)
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.scanning.null_setup import EXACT_DEG, ViewFrame, check_null_setup
 from magloc_core.scanning.probe import Finding
@@ -108,6 +115,7 @@ class ScanResult:
             f"{counted(self.reads, 'read')} in {duration(self.lab_time_s)} of lab time.",
         ]
 
+    @prints_anywhere
     def __str__(self) -> str:
         place = [
             f"  {a} = {text} nm" for a, text in zip("xyz", self.coordinate_texts(), strict=False)

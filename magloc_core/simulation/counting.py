@@ -25,7 +25,7 @@ from magloc_core.model.programs import Program
 from magloc_core.physics.conditions import FieldConditions, field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.odmr import with_measured_fields
-from magloc_core.physics.readout import branch_ns, standard_errors
+from magloc_core.physics.readout import is_short_enough, standard_errors
 from magloc_core.pulses.blanks import scale_recipes
 from magloc_core.pulses.catalogue import KINDS, NoQuietSetting
 from magloc_core.pulses.counts import count_table
@@ -52,6 +52,7 @@ def quiet_choices(experiment: Experiment) -> list[tuple[Programmer, Array]]:
         is_usable = catalogue.is_quiet & conditions.allow(
             catalogue.settings.field - 1, catalogue.settings
         )
+        is_usable &= is_short_enough(experiment, catalogue.settings)
         barred = np.where(is_usable, 0, np.inf).reshape(shape)
 
         def nearest(
@@ -94,10 +95,10 @@ def protocol_echoes(experiment: Experiment) -> list[tuple[Programmer, Array]]:
 def usable_echoes(programmer: Programmer, conditions: FieldConditions) -> Array:
     """For each row of an electron's catalogue."""
     catalogue, experiment = programmer.catalogue, programmer.experiment
-    rows, longest_ns = catalogue.settings, 1e3 * (experiment.plan.max_branch_us or np.inf)
+    rows = catalogue.settings
     is_usable = catalogue.is_quiet & conditions.allow(rows.field - 1, rows)
     is_usable &= ~rows.is_gated | (not programmer.has_doubtful_coupling)
-    return is_usable & (branch_ns(experiment.readout, rows) <= longest_ns)
+    return is_usable & is_short_enough(experiment, rows)
 
 
 def protocol_programs(experiment: Experiment) -> tuple[Program, ...]:

@@ -11,7 +11,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.later import may_come_later
 from magloc_core.model.measurements import FACTORS, Measurements, Sweep
 from magloc_core.model.schema import replaced
-from magloc_core.model.wording import point, rounded_to, short, with_error
+from magloc_core.model.wording import point, prints_anywhere, rounded_to, short, with_error
 from magloc_core.physics.electron import electron_couplings_kHz
 from magloc_core.physics.factors import attenuation_factors
 from magloc_core.physics.forward import expected_factors
@@ -255,6 +255,7 @@ class Localization:
             "warnings": [notice.to_dict() for notice in self.warnings],
         }
 
+    @prints_anywhere
     def __str__(self) -> str:
         lines = [self.summary + (" (Simulated data.)" if self.measurements.simulated else "")]
         for number, candidate in enumerate(self.candidates[:12], 1):

@@ -17,7 +17,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import FactorTable
 from magloc_core.model.schema import replaced
-from magloc_core.model.wording import counted, short
+from magloc_core.model.wording import counted, prints_anywhere, short
 from magloc_core.physics.coupling import LawFunction, user_laws
 from magloc_core.physics.forward import sample_factors
 from magloc_core.simulation.protocol import relative_errors
@@ -54,6 +54,7 @@ class Study:
             "warnings": [],
         }
 
+    @prints_anywhere
     def __str__(self) -> str:
         return self.summary
 

@@ -58,7 +58,10 @@ def case(scenario, nitrogen, seed):
 
 def one_run(scenario, nitrogen, seed):
     sources, experiment, lab = case(scenario, nitrogen, seed)
-    campaign = ml.run(experiment, lab)
+    return outcome(sources, ml.run(experiment, lab))
+
+
+def outcome(sources, campaign):
     status = campaign.status
     found = {"ending": status.ending or status.warnings[0].code, "hours": status.lab_time_s / 3600}
     if not campaign.has_counts:
@@ -109,9 +112,10 @@ def figures():
             yield summary(f"{nitrogen}, {scenario}", runs)
         before = released_runs("perfect", nitrogen, 20)
         yield summary(f"{nitrogen}, perfect, without calibrations", before)
-    from wizard_pairs import drawn_pair, outcome  # the release above does not have it
+    from wizard_pairs import drawn_pair  # the release above does not have it
+    from wizard_pairs import outcome as ending_of
 
-    endings, are_wrong = zip(*(outcome(drawn_pair(seed)) for seed in range(60)), strict=True)
+    endings, are_wrong = zip(*(ending_of(drawn_pair(seed)) for seed in range(60)), strict=True)
     yield f"60 pairs from File ▸ New: {dict(Counter(endings))}; {sum(are_wrong)} confidently wrong"
 
 

@@ -26,6 +26,7 @@ SECTIONS = (
     "campaign",
     "real_runs",
     "electron",
+    "hardware",
     "player",
     "window",
     "startup",

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -67,16 +66,13 @@ def test_a_late_a_lost_and_a_half_written_result_are_waited_out(tmp_path):
         assert list(exchange.steps()) == [(request, result)]
 
 
-def printed_bridge():
-    blocks = re.findall(r"```python\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.S)
-    (text,) = (block for block in blocks if "def serve_once" in block)
-    assert text == (LAB / "bridge.py").read_text(encoding="utf-8")
-    exec(text, bridge := {"__name__": "bridge"})
+def plain_bridge():
+    exec((LAB / "bridge.py").read_text(encoding="utf-8"), bridge := {"__name__": "bridge"})
     return bridge
 
 
-def test_the_bridge_as_the_manual_prints_it(tmp_path):
-    bridge, lab, magnet = printed_bridge(), RunLab("15N", OPENING_NM, 1, photons=0.3), []
+def test_the_plain_bridge_once_it_is_filled_in(tmp_path):
+    bridge, lab, magnet = plain_bridge(), RunLab("15N", OPENING_NM, 1, photons=0.3), []
     experiment = edited(bright(), plan__target_nm=0.2)
 
     def serve(_):

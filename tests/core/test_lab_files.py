@@ -246,6 +246,7 @@ def test_positions_in_metres_get_a_hint():
         ml.simulate(metres)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs the links and permissions of Unix")
 def test_saving_goes_through_links_and_keeps_permissions(tmp_path):
     (real := tmp_path / "real").write_text("old")
     real.chmod(0o640)

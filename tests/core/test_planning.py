@@ -178,7 +178,7 @@ def test_two_fields_arcs_overlap_in_a_smaller_cloud():
 
 
 def test_a_dask_cluster_serves_as_executor():
-    from distributed import Client, LocalCluster
+    distributed = pytest.importorskip("distributed")  # not among the packages under Wine
 
     options = {
         "n_workers": 2,
@@ -186,7 +186,7 @@ def test_a_dask_cluster_serves_as_executor():
         "dashboard_address": None,
         "host": "127.0.0.1",
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         spread = ml.study_noise(appendix_experiment(), 600, executor=client.get_executor())
     assert same(spread, ml.study_noise(appendix_experiment(), 600))
 

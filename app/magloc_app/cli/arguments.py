@@ -199,6 +199,9 @@ def command_parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--run-lengths", metavar="JSON", help="write the pulses as lists of (ns, level)"
     )
+    plan.add_argument(
+        "--sequence", metavar="JSON", help="write each program as all channels of [wiring]'s pulser"
+    )
 
     run = command("run", "Measure in a closed loop, until the target or the lab time is reached.")
     run.add_argument(
@@ -212,7 +215,7 @@ def command_parser() -> argparse.ArgumentParser:
     run.add_argument("--save", metavar="SESSION", help="write the run there, for the window")
     plugins = command(
         "plugins",
-        "Write qudi's modules with a sample configuration, and a bridge for other labs.",
+        "Write qudi's modules with a sample configuration, and two bridges for other labs.",
         json=False,
         experiment=False,
     )

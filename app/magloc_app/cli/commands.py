@@ -28,6 +28,7 @@ from magloc_core.files import (
     flag_of,
     part_text,
     plan_run_lengths_json,
+    plan_sequence_json,
     plan_timings_csv,
     programs_text,
     read_settings,
@@ -317,6 +318,7 @@ def _plan(options: Namespace) -> None:
             (options.table, lambda: blank_table_text(budget.settings)),
             (options.timings, lambda: plan_timings_csv(experiment, budget)),
             (options.run_lengths, lambda: plan_run_lengths_json(experiment, budget)),
+            (options.sequence, lambda: plan_sequence_json(experiment, budget)),
         )
         texts = [(path, text()) for path, text in exports if path]
     for path, text in texts:

@@ -14,6 +14,7 @@ from magloc_app.panels.fields import field_form, field_list
 from magloc_app.panels.sensor import sensor_panel
 from magloc_app.panels.source import add_properties, add_species
 from magloc_app.panels.surface import SurfacePanel
+from magloc_app.panels.wiring import PulserPreset
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Cancelled
 from magloc_app.widgets import prompts
@@ -168,7 +169,14 @@ class NewExperimentDialog(QDialog):
             lambda: self.attempt(self._open_sensor),
         )
         light = Form(self.document, ("readout",), "photons_per_shot", "contrast", "pulse_length_ns")
-        return [named, Text("Readout", "faint", bold=True), light, sensor_panel(self), choose]
+        return [
+            named,
+            Text("Readout and pulser", "faint", bold=True),
+            light,
+            PulserPreset(self.document),
+            sensor_panel(self),
+            choose,
+        ]
 
     def _follow(self) -> None:
         before, experiment = self._before, self.document.experiment

@@ -4,6 +4,7 @@ from functools import partial
 
 from PySide6.QtWidgets import QWidget
 
+from magloc_app.panels.wiring import PulserPreset, wiring_form
 from magloc_app.state.document import Document
 from magloc_app.state.workspace import Workspace
 from magloc_app.viewmodels.signals import timing_chart
@@ -37,10 +38,12 @@ def pulses_panel(workspace: Workspace) -> QWidget:
     radio.add("radio_pulse_length_ns", applies=lambda _: document.experiment.seeks_electron)
     panel = stack(
         Form(document, ("control",), "pulses"),
+        PulserPreset(document),
         Form(document, ("readout",), "pulse_length_ns", "clock_step_ns"),
         radio,
-        Form(document, ("control",), "shape", "drive_err", "detuning_err_MHz"),
+        Form(document, ("control",), "shape", "least_gap_ns", "drive_err", "detuning_err_MHz"),
         to_timeline,
+        Fold("Wiring", partial(wiring_form, document), key="Wiring"),
         Fold(
             "Antenna and magnet",
             partial(Form, document, ("control",), "antenna", "magnet_err_deg", "magnet_err"),

@@ -12,6 +12,7 @@ from magloc_app.widgets.exporting import Export, save_export
 from magloc_core.files import (
     blank_table_text,
     plan_run_lengths_json,
+    plan_sequence_json,
     plan_timings_csv,
     programs_text,
 )
@@ -43,6 +44,12 @@ LAB_FILES: dict[str, tuple[str, str, str, Callable[[Experiment, TimeBudget], str
         "Each sequence as a list of (duration in ns, level), as JSON",
         ".json",
         plan_run_lengths_json,
+    ),
+    "sequence": (
+        "Playable sequence…",
+        "Each program as all channels of your pulser, with the laser and the counter's gate",
+        ".json",
+        plan_sequence_json,
     ),
 }
 

@@ -6,11 +6,11 @@ from PySide6.QtCore import QTimer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.tabs.plan_controls import PlanControls
-from magloc_app.viewmodels.programs import branch_name, timeline_chart
-from magloc_app.widgets.controls import Choice, Text, button
+from magloc_app.viewmodels.programs import branch_name, channels_chart, timeline_chart
+from magloc_app.widgets.controls import Choice, Text, button, switch
 from magloc_app.widgets.layouts import flow, stack
 from magloc_app.widgets.plot import Plot
-from magloc_core.model import Program, Settings, duration, sentence
+from magloc_core.model import InputError, Program, Settings, duration, sentence
 from magloc_core.planning import NEEDS_A_BENCH
 
 _HINT = "Scroll on the timeline to zoom, and drag to move along it."
@@ -21,7 +21,10 @@ class ProgramsPage(Page):
         super().__init__(workspace)
         self.row = Choice({}, "The plan's row whose program is drawn", letters=25)
         self.branch = Choice({}, "Each branch is: laser, these pulses, laser and count", letters=19)
-        self.controls = PlanControls(self, workspace, "programs", "timings", "run_lengths")
+        self.controls = PlanControls(
+            self, workspace, "programs", "timings", "run_lengths", "sequence"
+        )
+        self.channels = switch("Channels", "Draw the pulser's outputs, as on an oscilloscope")
         self.about, self.plot = Text(), Plot("Pulse timeline")
         self.plot.plotItem.vb.setMouseEnabled(y=False)
         self._window_us: tuple[float, float] | None = None
@@ -32,13 +35,14 @@ class ProgramsPage(Page):
             button("Pulse ▸", "Show the next pulse, alone", lambda: self.step(1)),
         ]
         files = flow(self.controls.tune, *self.controls.files.values())
-        top = flow(self.row, self.branch, *self.zooms)
+        top = flow(self.row, self.branch, self.channels, *self.zooms)
         parts = top, self.about, self.plot, Text(_HINT, "faint"), self.controls.report, files
         stack(*parts, grow=self.plot, margin=4, into=self)
         self._settled = QTimer(self, singleShot=True, interval=120)
         self._settled.timeout.connect(self._keep_zoom)
         self.plot.plotItem.vb.sigRangeChangedManually.connect(lambda: self._settled.start())
         self.row.currentIndexChanged.connect(lambda: self._zoom_to(None))
+        self.channels.toggled.connect(lambda: self._zoom_to(None))
         for signal in (
             self.branch.currentIndexChanged,
             self.document.changed,
@@ -46,7 +50,7 @@ class ProgramsPage(Page):
             workspace.planner.changed,
         ):
             signal.connect(self.invalidate)
-        self.remember("programs", row=self.row)
+        self.remember("programs", row=self.row, channels=self.channels)
 
     def forget(self) -> None:
         self._window_us, self._pulse = None, -1
@@ -84,10 +88,26 @@ class ProgramsPage(Page):
         self.branch.offer({k: branch_name(program, k) for k in range(len(program.branches))})
         lab_time_s = 3600 * budget.hours * budget.shares[self.row.value]
         self.about.say(_about(budget.settings[[self.row.value]], program, lab_time_s))
+        if self.channels.isChecked():
+            self._draw_channels(program)
+            return
         end_us = 1e-3 * program.branches[self.branch.value].duration_ns
         if self._window_us is not None and self._window_us[0] >= end_us:
             self.forget()
         self.plot.draw(timeline_chart(program, self.branch.value, self._window_us))
+        self.plot.reset_zoom()
+
+    def _draw_channels(self, program: Program) -> None:
+        for each in self.zooms[1:]:
+            each.setEnabled(False)
+        try:
+            self.plot.draw(
+                channels_chart(
+                    self.document.experiment, program, self.branch.value, self._window_us
+                )
+            )
+        except InputError as error:
+            self.plot.say(sentence(error))
         self.plot.reset_zoom()
 
     def step(self, by: int) -> None:

@@ -25,6 +25,7 @@ from magloc_app.widgets.plot import Plot
 from magloc_core.campaign import RunRecord, check_runnable
 from magloc_core.files import is_same_setup, setup_held_in
 from magloc_core.model import InputError, counted, duration, sentence
+from magloc_core.planning import hardware_notices
 
 _STEPS = 1000  # of the clock's bar
 
@@ -67,6 +68,12 @@ class RunPage(Page):
 
     def start_run(self) -> None:
         folder, record = self.lab.folder, self._runner.record
+        if self.document.experiment.plays_programs and (
+            notices := hardware_notices(self.document.experiment)
+        ):
+            question = " ".join(each.in_window for each in notices)
+            if prompts.ask(self, question, {"start": "Start all the same"}) is None:
+                return
         if record and self._runner.is_own_work and not (folder and folder == record.folder):
             kept = (
                 "Its results stay in its folder." if record.folder else "Its results will be gone."

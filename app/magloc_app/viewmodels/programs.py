@@ -3,7 +3,9 @@
 import numpy as np
 
 from magloc_app.viewmodels.shapes import (
+    BLUE,
     GREEN,
+    PURPLE,
     QUBIT_COLOURS,
     VERMILLION,
     Chart,
@@ -11,11 +13,23 @@ from magloc_app.viewmodels.shapes import (
     Heat,
     Series,
 )
-from magloc_core.model import PULSE_SHAPES, Array, Program, Settings, short
+from magloc_core.model import PULSE_SHAPES, Array, Experiment, Program, Settings, short
 from magloc_core.planning import SurvivalMap
-from magloc_core.pulses import envelope, peak_rabi_MHz
+from magloc_core.pulses import envelope, peak_rabi_MHz, playable_sweep
 
 _POINTS_A_PULSE = 21
+_CHANNELS = {
+    "sync": ("Sync", "faint"),
+    "laser": ("Laser", GREEN),
+    "gate": ("Gate", "ink"),
+    "tone_1": ("NV 1", QUBIT_COLOURS[0]),
+    "tone_2": ("NV 2", QUBIT_COLOURS[1]),
+    "radio": ("Radio", PURPLE),
+    "i": ("I", BLUE),
+    "q": ("Q", VERMILLION),
+    "phase_90": ("90°", BLUE),
+    "phase_180": ("180°", VERMILLION),
+}
 _MOST_NAMED = 12  # pulses in view
 
 
@@ -43,7 +57,7 @@ def timeline_chart(
     parts = np.linspace(0, 1, 2 if PULSE_SHAPES[program.shape].is_flat else _POINTS_A_PULSE)
     outline = np.pad(envelope(program.shape, parts) / envelope(program.shape, np.array(0.5)), 1)
     series = []
-    for qubit, colour in enumerate((*QUBIT_COLOURS, GREEN)[: len(program.frequency_MHz)]):
+    for qubit, colour in enumerate((*QUBIT_COLOURS, PURPLE)[: len(program.frequency_MHz)]):
         own, floor = qubits == qubit + 1, 1.0 - qubit
         times_us = 1e-3 * (starts_ns[own, None] + lengths_ns[own, None] * np.pad(parts, 1, "edge"))
         heights = floor + 0.7 * peaks_MHz[own, None] / top_MHz * outline
@@ -66,6 +80,36 @@ def timeline_chart(
         y_range=(1.85 - len(ticks), 2.0),
         y_ticks=ticks,
         note=f"peak Rabi frequency {short(top_MHz, 3)} MHz" if len(qubits) else "no pulses",
+    )
+
+
+def channels_chart(
+    experiment: Experiment,
+    program: Program,
+    branch_index: int,
+    window_us: tuple[float, float] | None,
+) -> Chart:
+    """One whole sweep. The view starts on a branch, from the laser before it to its own."""
+    sweep, series, ticks = playable_sweep(experiment, program), [], []
+    for row, (name, runs) in enumerate(sweep.channels.items()):
+        durations_ns, levels = np.transpose(runs)
+        times_us = 1e-3 * np.repeat(np.append(0, np.cumsum(durations_ns)), 2)[1:-1]
+        is_analog, (label, colour) = name in ("i", "q"), _CHANNELS[name]
+        heights = 0.35 + 0.4 * levels / experiment.wiring.iq_volts if is_analog else 0.7 * levels
+        series.append(Series(times_us, np.repeat(heights, 2) - row, colour, size=1.2))
+        output = f"A{'iq'.index(name)}" if is_analog else getattr(experiment.wiring, name)
+        ticks.append((0.35 - row, f"{label} ({output})"))
+    place = sweep.order.index(branch_index)
+    first_us, last_us = (1e-3 * each for each in sweep.gates_ns[place : place + 2])
+    return Chart(
+        f"One sweep of {short(1e-3 * sweep.length_ns, 3)} µs, with {len(sweep.gates_ns)} gates",
+        "Time (µs)",
+        "Output",
+        tuple(series),
+        x_range=window_us or (first_us - 1, last_us + 1e-3 * experiment.wiring.laser_ns + 1),
+        y_range=(0.8 - len(ticks), 1.0),
+        y_ticks=tuple(ticks),
+        note=branch_name(program, branch_index).lower(),
     )
 
 

@@ -96,9 +96,9 @@ class Chooser:
         plan, index = checked
         if index != field:
             trying_for_s = needed_s if np.isfinite(needed_s) else ahead_s
-            if (direction := self._worth_trying(plan, trying_for_s)) is not None:
-                return Step(direction=direction, needed_s=reach_s)
             is_stuck = furthest.variance_nm2 > max(_FLOOR_GAIN * design.variance_nm2, goal_nm2)
+            if (direction := self._worth_trying(plan, trying_for_s, is_stuck)) is not None:
+                return Step(direction=direction, needed_s=reach_s)
             if may_end and is_stuck and self._belief.has_signal and not self._is_short_of_time:
                 return Step(ending="floor")
         return Step(self._batch(plan, index), needed_s=reach_s)
@@ -190,24 +190,25 @@ class Chooser:
         after_nm2 = self._design.variance_after(own.options, kept_s)
         return Batch(index, offer, times_s, float(np.sqrt(after_nm2)))
 
-    def _may_try(self, planned_s: float) -> bool:
+    def _may_try(self, planned_s: float, is_stuck: bool) -> bool:
         situation, cost_s = self._situation, self._situation.new_field_s
         fields = len(self._belief.experiment.fields)
         is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
-        may_try_again = self._belief.is_unique and not situation.stated.seeks_electron
+        is_settled = self._belief.is_unique and not situation.stated.seeks_electron
         return (
             fields < _MOST_FIELDS
-            and situation.tries_in_a_row < (MOST_TRIES if may_try_again else 1)
+            and situation.tries_in_a_row < (MOST_TRIES if is_settled or is_stuck else 1)
             and not is_full(situation)
             and (is_cheap or situation.stated.seeks_electron)  # whose tries seldom fail
             and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
         )
 
-    def _worth_trying(self, plan: Allocation, needed_s: float) -> Array | None:
+    def _worth_trying(self, plan: Allocation, needed_s: float, is_stuck: bool) -> Array | None:
         """How quiet a field is shows only in its lines. So a try is a lottery, and worth it if
-        the time that it may save outweighs its own."""
+        the time that it may save outweighs its own. `is_stuck` says that the known fields cannot
+        help, so that one failed try is no reason to go back to them."""
         situation, seconds = self._situation, float(plan.times_s.sum())
-        if not self._may_try(seconds):
+        if not self._may_try(seconds, is_stuck):
             return None
         known = self._belief.experiment.field_directions
         first = situation.stated.field_directions[0]

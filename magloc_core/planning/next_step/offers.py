@@ -9,7 +9,7 @@ from magloc_core.model.measurements import PAIR_SCALE, Q1, Q2, Settings
 from magloc_core.model.programs import Program, lab_time_s
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
-from magloc_core.physics.readout import branch_ns, shot_time_s, shot_variance
+from magloc_core.physics.readout import is_short_enough, shot_time_s, shot_variance
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.forecasts import Forecast, in_field
 from magloc_core.planning.next_step.situation import OpenField, Situation
@@ -25,7 +25,6 @@ _OPENING_ECHOES = np.array([-1, 2])  # places among the lengths, from the best o
 #: A faint echo is of no use until it has had its least time. That may be this share of the time so
 #: far, or so many times the brightest echo's.
 _MOST_STAKE, _MOST_SLOWER = 0.12, 20.0
-_LENGTH_MARGIN = 1.02  # for the clock's rounding
 
 
 def is_full(situation: Situation) -> bool:
@@ -65,7 +64,7 @@ class Offer:
                 rows.played[[row]] = programmer.played(program).played
                 spent_s[row] += lab_time_s([program], readout.overhead_us)
         is_open = np.array([recipe is not None for recipe in recipes]) & is_quiet(rows)
-        is_open &= _LENGTH_MARGIN * branch_ns(readout, rows) <= 1e3 * (plan.max_branch_us or np.inf)
+        is_open &= is_short_enough(situation.stated, rows)
         is_open &= rows.pulses <= plan.max_pulses
         is_open &= ~rows.is_gated | (not programmer.has_doubtful_coupling)
         if is_full(situation):

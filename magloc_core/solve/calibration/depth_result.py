@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.measurements import Sweep
-from magloc_core.model.wording import short, with_error
+from magloc_core.model.wording import prints_anywhere, short, with_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,7 @@ class DepthFit:
         values = {name: value for name, value in vars(self).items() if name != "curves"}
         return values | {"warnings": [notice.to_dict() for notice in self.warnings]}
 
+    @prints_anywhere
     def __str__(self) -> str:
         lines = [
             self.summary + (" (Simulated data.)" if self.simulated else ""),

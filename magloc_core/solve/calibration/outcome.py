@@ -12,7 +12,7 @@ from magloc_core.model.calibration import SENSOR_NUMBERS, CalibratedQubit, Calib
 from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import Measurements
-from magloc_core.model.wording import duration, short
+from magloc_core.model.wording import duration, prints_anywhere, short
 from magloc_core.physics.odmr import FieldFit, fields_from_lines
 from magloc_core.physics.readout import total_lab_time_s
 from magloc_core.solve.inference.fit import Estimate, Fit
@@ -158,6 +158,7 @@ class Calibration:
             "warnings": [notice.to_dict() for notice in self.warnings],
         }
 
+    @prints_anywhere
     def __str__(self) -> str:
         lines = [self.summary + (" (Simulated data.)" if self.measurements.simulated else "")]
         for index, solution in enumerate(self.fit.solutions[:6] if self.has_answer else ()):

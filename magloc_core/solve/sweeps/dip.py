@@ -13,7 +13,7 @@ from magloc_core.model.basics import Array, InputError, Notice
 from magloc_core.model.measurements import Sweep
 from magloc_core.model.sample import LINE_SHAPES
 from magloc_core.model.setup import MAX_PULSES
-from magloc_core.model.wording import short, with_error
+from magloc_core.model.wording import prints_anywhere, short, with_error
 from magloc_core.physics.validity import SATURATED_CHI
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch, line_shape
 from magloc_core.solve.sweeps.dip_search import (
@@ -44,6 +44,7 @@ class Dip:
     harmonic: int
     line: str
 
+    @prints_anywhere
     def __str__(self) -> str:
         text = (
             f"at τ = {with_error(self.resonance_tau_ns, self.resonance_error_ns)} ns, with χ = "
@@ -96,6 +97,7 @@ class DipFit:
         count = "A dip" if len(self.dips) == 1 else f"{len(self.dips)} dips:"
         return f"{count} {'; '.join(map(str, self.dips))}."
 
+    @prints_anywhere
     def __str__(self) -> str:
         return "\n".join([self.summary, *(f"Warning: {n.message}" for n in self.warnings)])
 

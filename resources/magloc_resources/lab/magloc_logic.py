@@ -3,27 +3,33 @@
 The work is a generator that a timer steps, so that qudi can stop it at any wait.
 """
 
+from __future__ import annotations
+
 import json
+import math
 import runpy
 import time
-import uuid
-from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Dict, Generator, TypeVar
 
 import numpy as np
-from PySide6.QtCore import QTimer
 from qudi.core.configoption import ConfigOption
 from qudi.core.connector import Connector
 from qudi.core.module import LogicBase
-from scipy.optimize import curve_fit
+from qudi.logic import magloc_counting, magloc_odmr, magloc_sequence, magloc_serving
+
+try:
+    from PySide6.QtCore import QTimer
+except ImportError:  # qudi-core 1.6 and earlier
+    from PySide2.QtCore import QTimer  # type: ignore[no-redef]
 
 T = TypeVar("T")
 Work = Generator[None, None, T]
-Message = dict[str, Any]
+Message = Dict[str, Any]
 _PROMPT = "WAITING FOR YOU.txt"
-_ODMR_OFFSETS_MHZ = np.linspace(-20, 20, 41)
-_ODMR_PULSE_NS = 200.0  # so short that the nitrogen's lines blend into one
+#: Some pulsers cannot delete a waveform, so no more than two names are ever used.
+_NAMES = ("magloca", "maglocb")
+_LONGEST_REFOCUS_S = 300.0
 
 
 class MagLocLogic(LogicBase):
@@ -31,22 +37,28 @@ class MagLocLogic(LogicBase):
     _pulser = Connector(name="pulser", interface="PulserInterface")
     _counter = Connector(name="counter", interface="FastCounterInterface")
     _stage = Connector(name="stage", interface="ScanningProbeInterface", optional=True)
+    _optimizer = Connector(name="optimizer", interface="ScanningOptimizeLogic", optional=True)
+    _source_1 = Connector(name="source_1", interface="MicrowaveInterface", optional=True)
+    _source_2 = Connector(name="source_2", interface="MicrowaveInterface", optional=True)
+    _source_3 = Connector(name="radio_source", interface="MicrowaveInterface", optional=True)
 
     _folder = ConfigOption("folder", missing="error", constructor=lambda text: Path(text))
     _hooks_file = ConfigOption("hooks", default="")
     _generation = ConfigOption("generation_parameters", default={})
     _rabi_periods_s = ConfigOption("rabi_periods_s", default=None)
+    _powers_dBm = ConfigOption("source_powers_dBm", default=(0.0, 0.0, 0.0))
+    _radio_channel = ConfigOption("radio_channel", default="")
     _window_s = ConfigOption("readout_window_s", default=300e-9)
-    _bin_width_s = ConfigOption("bin_width_s", default=4e-9)
-    _odmr_shots = ConfigOption("odmr_shots", default=1_000_000)
     _stage_origin_m = ConfigOption("stage_origin_m", default=(0.0, 0.0, 0.0))
 
     def on_activate(self) -> None:
         self._hooks = runpy.run_path(self._hooks_file) if self._hooks_file else {}
         self._field_mT: list[float] | None = None
         self._view: int | None = None
+        self._focus = magloc_serving.Focus()
+        self._loaded: tuple[Any, Any] = (None, None)  # what was last generated, and its ensemble
         self._work = self._serve()
-        self._timer = QTimer(interval=50)
+        self._timer = QTimer(interval=20)
         self._timer.timeout.connect(lambda: next(self._work))
         self._timer.start()
 
@@ -69,7 +81,7 @@ class MagLocLogic(LogicBase):
                 result = yield from self._answer(json.loads(text))
             except Exception as fault:
                 self.log.exception(f"MagLoc's request {path.stem} failed")
-                self._pulser().pulser_off()
+                self._switch_off()
                 self._field_mT = self._view = None
                 result = {"error": str(fault) or repr(fault)}
             while not _written(target, result):
@@ -79,26 +91,32 @@ class MagLocLogic(LogicBase):
         self.log.info(f"MagLoc asks for: {request.get('about', request['kind'])}")
         if self._generation:
             self._generator().set_generation_parameters(dict(self._generation))
+        self._request, self._loaded, self._waited_s = request, (None, None), 0.0
+        began_s = time.monotonic()
         if request["kind"] == "lines":
             yield from self._set_field(request["field_mT"])
-            return request | (yield from self._lines(request))
-        for program in request["programs"]:
+            yield from self._refocus_if_due(0, longest_s=0)
+            request.update((yield from self._lines(request)))
+        for program in request.get("programs", ()):
             if "view" in program:
                 yield from self._turn_to(program["view"])
             yield from self._set_field(program["field_mT"])
             if "midpoint_nm" in program:
                 program["midpoint_nm"] = self._move_to(program["midpoint_nm"])
-            shots, counts = yield from self._play(program)
-            for branch, own, counted in zip(program["branches"], shots, counts, strict=True):
-                branch.update(shots=int(own), counts=int(counted))
-        return request
+            for branch, (shots, counts) in zip(
+                program["branches"], (yield from self._play(program))
+            ):
+                branch.update(shots=shots, counts=counts)
+        return {**request, "duration_s": round(time.monotonic() - began_s - self._waited_s, 1)}
 
     def _set_field(self, field_mT: list[float]) -> Work[None]:
         if field_mT != self._field_mT:
             vector = ", ".join(f"{each:.4f}" for each in field_mT)
+            began_s = time.monotonic()
             yield from self._by_hook_or_hand(
                 "set_field", field_mT, f"Set the field to ({vector}) mT"
             )
+            self._waited_s += time.monotonic() - began_s  # MagLoc counts its own time for a turn
             self._field_mT = field_mT
 
     def _turn_to(self, view: int) -> Work[None]:
@@ -123,7 +141,7 @@ class MagLocLogic(LogicBase):
         if not self._stage.is_connected:
             raise RuntimeError("a scan needs a stage connected to the MagLoc module")
         stage, origin_m = self._stage(), np.array(self._stage_origin_m, dtype=float)
-        target_m = dict(zip("xyz", (origin_m + 1e-9 * np.array(midpoint_nm)).tolist(), strict=True))
+        target_m = dict(zip("xyz", (origin_m + 1e-9 * np.array(midpoint_nm)).tolist()))
         for axis, place_m in target_m.items():
             low_m, high_m = stage.constraints.axes[axis].position.bounds
             if not low_m <= place_m <= high_m:
@@ -134,116 +152,143 @@ class MagLocLogic(LogicBase):
 
     def _lines(self, request: Message) -> Work[Message]:
         """By pulsed ODMR around each expected line, unless the lab has its own way."""
-        expected_MHz = np.array(request["expected_odmr_MHz"])
         if "measure_lines" in self._hooks:
-            lines_MHz, error_MHz = self._hooks["measure_lines"](expected_MHz.tolist())
+            lines_MHz, error_MHz = self._hooks["measure_lines"](request["expected_odmr_MHz"])
             return {"odmr_MHz": np.array(lines_MHz).tolist(), "odmr_err_MHz": float(error_MHz)}
-        branches = [
-            {
-                "shots": self._odmr_shots,
-                "frequency_MHz": [line_MHz + offset_MHz] * 2,
-                "pulses": [[qubit, 0, _ODMR_PULSE_NS, 180, 0]],
-            }
-            for qubit, own_MHz in enumerate(expected_MHz.tolist(), 1)
-            for line_MHz in own_MHz
-            for offset_MHz in _ODMR_OFFSETS_MHZ.tolist()
-        ]
-        program = {"field_mT": request["field_mT"], "frequency_MHz": expected_MHz[:, 0].tolist()}
-        _, counts = yield from self._play(program | {"shape": "hann", "branches": branches})
-        offsets_MHz, errors_MHz = np.transpose([_dip(each) for each in counts.reshape(4, -1)])
-        lines_MHz = expected_MHz + offsets_MHz.reshape(2, 2)
-        return {"odmr_MHz": lines_MHz.tolist(), "odmr_err_MHz": max(errors_MHz.max(), 0.1)}
+        steps, counted = magloc_odmr.measure_lines(request), None
+        while True:
+            try:
+                program = steps.send(counted)
+            except StopIteration as done:
+                return done.value
+            counted = yield from self._play(program)
 
-    def _play(self, program: Message) -> Work[tuple[Any, Any]]:
-        """Each branch's shots and counts."""
-        generator, name = self._generator(), f"magloc{uuid.uuid4().hex[:8]}"
-        periods_s = self._rabi_periods_s
+    def _play(self, program: Message) -> Work[list[list[int]]]:
+        """Each branch's shots and counts. A scan's stage must stay, so it is never refocused."""
+        may_refocus = "refocus" in self._hooks or self._optimizer.is_connected
+        longest_s = self._request.get("refocus_s", math.inf)
+        longest_s = longest_s if may_refocus and "midpoint_nm" not in program else math.inf
+        totals = np.zeros((len(program["branches"]), 2))
+        for part in magloc_serving.slices_of(program, longest_s):
+            yield from self._refocus_if_due(magloc_serving.playing_s(part), longest_s)
+            try:
+                facts = self._prepare(part)
+                order = facts["branch_order"]
+                sweeps, photons = yield from self._counted(
+                    facts, magloc_sequence.sweeps_for(part, order)
+                )
+            finally:
+                self._switch_off()
+            totals += np.column_stack([sweeps * np.bincount(order), np.bincount(order, photons)])
+        return totals.astype(np.int64).tolist()
+
+    def _refocus_if_due(self, playing_s: float, longest_s: float) -> Work[None]:
+        """Neither qudi's optimiser nor a hook turns the laser on."""
+        may_refocus = "refocus" in self._hooks or self._optimizer.is_connected
+        if not (may_refocus and self._focus.is_due(playing_s, longest_s)):
+            return
+        if wiring := self._request.get("wiring"):
+            self._generator().set_generation_parameters(
+                {"laser_channel": f"d_ch{wiring['laser'] + 1}"}
+            )
+        self._load("laser_on")
+        self._pulser().pulser_on()
+        if "refocus" in self._hooks:
+            self._hooks["refocus"]()
+        else:
+            self._optimizer().start_optimize()
+            deadline_s = time.monotonic() + _LONGEST_REFOCUS_S
+            while self._optimizer().module_state() != "idle":
+                if time.monotonic() > deadline_s:
+                    raise RuntimeError("the optimiser has not finished")
+                yield
+        self._pulser().pulser_off()
+
+    @property
+    def _sources(self) -> list[Any]:
+        connectors = (self._source_1, self._source_2, self._source_3)
+        return [each() if each.is_connected else None for each in connectors]
+
+    def _switch_off(self) -> None:
+        """The sources go first, since a pulser that is off may leave a switch open."""
+        for source in self._sources:
+            if source is not None and source.module_state() != "idle":
+                source.off()
+        self._pulser().pulser_off()
+
+    def _prepare(self, program: Message) -> Message:
+        """Load the program and set its tones. It gives the waveform's facts."""
+        periods_s, wiring = self._rabi_periods_s, self._request.get("wiring")
         if "rabi_periods_s" in self._hooks:
             periods_s = self._hooks["rabi_periods_s"](program["field_mT"], program["frequency_MHz"])
-        calibrated = program | ({"rabi_periods_s": list(periods_s)} if periods_s else {})
-        try:
-            self._pulser().pulser_off()
-            ensemble = self._loaded(name, json.dumps(calibrated))
-            order = np.array(ensemble.measurement_information["branch_order"])
-            repeats = np.bincount(order)
-            wanted = max(b["shots"] / n for b, n in zip(program["branches"], repeats, strict=True))
-            sweeps, counts = yield from self._counted(ensemble.sampling_information, wanted)
-            return sweeps * repeats, np.bincount(order, counts)
-        finally:
-            self._pulser().pulser_off()
-            generator.delete_ensemble(name)
-            generator.delete_block(name)
+        if not wiring:
+            more: Message = {"rabi_periods_s": list(periods_s)} if periods_s else {}
+            more["radio_channel"] = self._radio_channel
+            self._check_trigger()
+            return self._load("magloc", json.dumps({**program, **more}))
+        # The waveform knows nothing of the frequencies, so ODMR loads it only once.
+        untuned = {**program, "frequency_MHz": [0] * len(program["frequency_MHz"])}
+        facts = self._load("magloc_channels", json.dumps(untuned), json.dumps(wiring))
+        for tone, (rabi_MHz, source) in enumerate(zip(facts["rabi_MHz"], self._sources)):
+            if rabi_MHz and (source is None or len(periods_s or ()) <= tone):
+                raise RuntimeError(f"tone {tone + 1} needs a connected source, and its Rabi period")
+            if rabi_MHz:
+                gain_dB = 20 * math.log10(1e6 * rabi_MHz * periods_s[tone])
+                source.set_cw(
+                    1e6 * program["frequency_MHz"][tone], self._powers_dBm[tone] + gain_dB
+                )
+                source.cw_on()
+        return facts
 
-    def _loaded(self, name: str, program_json: str) -> Any:
+    def _check_trigger(self) -> None:
+        needed = "gate_channel" if self._counter().is_gated() else "sync_channel"
+        if not self._generator().generation_parameters[needed]:
+            raise RuntimeError(f"nothing triggers the counter. Set the generator's {needed}")
+
+    def _load(self, method: str, *texts: str) -> Message:
         """qudi only logs a failure, and then keeps the old waveform. So each step is checked."""
         generator = self._generator()
-        (block,), (ensemble,), _ = generator.generate_methods["magloc"](name, program_json)
-        generator.save_block(block)
-        generator.save_ensemble(ensemble)
-        if generator.sample_pulse_block_ensemble(ensemble)[0] < 0:
-            raise RuntimeError("the waveform could not be sampled; qudi's log says why")
-        generator.load_ensemble(ensemble)
-        if generator.loaded_asset[0] != name:
-            raise RuntimeError("the pulser has not loaded the new waveform; qudi's log says why")
-        return ensemble
+        if self._loaded[0] != (method, texts):
+            self._pulser().pulser_off()
+            name = _NAMES[generator.loaded_asset[0] == _NAMES[0]]
+            (block,), (ensemble,), _ = generator.generate_methods[method](name, *texts)
+            generator.save_block(block)
+            generator.save_ensemble(ensemble)
+            if generator.sample_pulse_block_ensemble(ensemble)[0] < 0:
+                raise RuntimeError("the waveform could not be sampled; qudi's log says why")
+            generator.load_ensemble(ensemble)
+            if generator.loaded_asset[0] != name:
+                raise RuntimeError(
+                    "the pulser has not loaded the new waveform; qudi's log says why"
+                )
+            self._loaded = (method, texts), ensemble
+        return self._loaded[1].measurement_information
 
-    def _counted(self, sampled: dict[str, Any], wanted: float) -> Work[tuple[int, Any]]:
-        """The sweeps that were played, and the photons at the start of each laser pulse."""
-        counter, pulser, parameters = (
-            self._counter(),
-            self._pulser(),
-            self._generator().generation_parameters,
-        )
-        rate_Hz = sampled["pulse_generator_settings"]["sample_rate"]
-        sweep_s = sampled["number_of_samples"] / rate_Hz
-        starts_s, is_gated = sampled["laser_rising_bins"] / rate_Hz, counter.is_gated()
-        gate_s = parameters["laser_length"] + parameters["laser_delay"]
-        shape = (gate_s, len(starts_s)) if is_gated else (sweep_s, 0)
-        bin_s = counter.configure(self._bin_width_s, *shape)[0]
+    def _counted(self, facts: Message, wanted: int) -> Work[tuple[int, Any]]:
+        """The sweeps that were played, and each gate's photons. qudi has no command to play so many
+        sweeps, so the clock decides."""
+        counter, pulser, gates = self._counter(), self._pulser(), len(facts["gates_s"])
+        sweep_s = facts["counting_length"]
+        shape = (facts["gate_s"], gates) if counter.is_gated() else (sweep_s, 0)
+        bin_s = magloc_counting.configured_bin_s(counter, *shape, self._window_s)
         counter.start_measure()
         try:
             pulser.pulser_on()
             began_s = time.monotonic()
-            for _ in _until(lambda: (time.monotonic() - began_s) / sweep_s, counter, wanted):
+            while True:
                 if pulser.get_status()[0] < 1:
                     raise RuntimeError("the pulser has stopped")
                 yield
-            by_clock = (time.monotonic() - began_s) / sweep_s
+                if (by_clock := (time.monotonic() - began_s) / sweep_s) >= wanted:
+                    break
             pulser.pulser_off()
             trace, info = counter.get_data_trace()
         finally:
             counter.stop_measure()
-        firsts = np.rint(((0 if is_gated else starts_s) + parameters["laser_delay"]) / bin_s)
-        bins = np.reshape(firsts, (-1, 1)).astype(int) + np.arange(round(self._window_s / bin_s))
-        windows = np.asarray(trace)[:, bins[0]] if is_gated else np.asarray(trace)[bins]
-        told = info.get("elapsed_sweeps") or 0  # many counters tell none, or a stale number
-        return max(round(told if told > 0.8 * by_clock else by_clock), 1), windows.sum(axis=1)
-
-
-def _until(by_clock: Any, counter: Any, sweeps: float) -> Iterator[None]:
-    """There is no command to run so many sweeps. The counter is asked twice a second."""
-    asked_at_s = 0.0
-    while by_clock() < sweeps:
-        if time.monotonic() - asked_at_s > 0.5:
-            asked_at_s = time.monotonic()
-            if (counter.get_data_trace()[1].get("elapsed_sweeps") or 0) >= sweeps:
-                return
-        yield
-
-
-def _dip(counts: Any) -> tuple[float, float]:
-    """Its offset from the expected line, and that one's error, in MHz."""
-
-    def curve(offset_MHz: Any, level: float, depth: float, centre: float, width: float) -> Any:
-        return level - depth * np.exp(-(((offset_MHz - centre) / width) ** 2) / 2)
-
-    smooth, level = np.convolve(counts, np.ones(5) / 5, "valid"), float(np.median(counts))
-    start = level, level - smooth.min(), _ODMR_OFFSETS_MHZ[2 + smooth.argmin()], 4.0
-    best, covariance = curve_fit(curve, _ODMR_OFFSETS_MHZ, counts, start)
-    errors = np.sqrt(np.diag(covariance))
-    if not (best[1] > 5 * errors[1] and abs(best[2]) < _ODMR_OFFSETS_MHZ[-3]):
-        raise RuntimeError("no ODMR line was found within 18 MHz of an expected one")
-    return float(best[2]), float(errors[2])
+        photons = magloc_counting.gate_photons(
+            trace, facts["gates_s"], facts["gate_s"], bin_s, self._window_s
+        )
+        return magloc_counting.sweeps_played(info.get("elapsed_sweeps"), by_clock, gates), photons
 
 
 def _written(path: Path, result: Message) -> bool:
