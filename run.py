@@ -4,6 +4,7 @@
 python3 run.py [ARGS]            magloc ARGS
 python3 run.py test [ARGS]       linter, type checker, import rules and tests; ARGS go to pytest
 python3 run.py qudi [ARGS]       the plug-ins on the real qudi, which gets an environment of its own
+python3 run.py windows [ARGS]    the core's and the commands' tests on Windows' Python, under Wine
 python3 run.py package [--check] the standalone program, in dist/magloc
 python3 run.py benchmark [NAMES] the figures of docs/performance.md
 python3 run.py pictures          the manual's screenshots
@@ -39,6 +40,12 @@ QUDI_NEEDS = (
     "jsonschema",
     "entrypoints",
     "qtconsole",
+)
+WINDOWS = ROOT / ".venv-windows"
+#: The library's own packages without the window's, and those of the tests.
+WINDOWS_NEEDS = (
+    *("numpy", "scipy", "python-calamine", "tomli-w", "filelock", "gemmi", "h5py", "matplotlib"),
+    *("pytest", "pytest-xdist", "colorama", "hypothesis", "openpyxl", "pulsestreamer"),
 )
 OLDEST_PYTHON = (3, 11)
 WITHOUT_WINDOW = {
@@ -76,6 +83,7 @@ VIRTUAL_SCREEN = {"xvfb-run": "xvfb", "xauth": "xauth"}
 #: The tests draw exported figures with Cairo, and work the window under a window manager.
 TEST_LIBRARIES = {"libcairo.so.2": "libcairo2"}
 TEST_TOOLS = {"openbox": "openbox", "xdotool": "xdotool"}
+WINE = {"wine": "wine"}
 BUILD_TOOLS = {"objdump": "binutils"}
 
 
@@ -192,6 +200,66 @@ def qudi(arguments: list[str]) -> int:
     return subprocess.call(command, cwd=ROOT, env=os.environ | {"MAGLOC_QUDI_PYTHON": str(python)})
 
 
+def prepare_windows_python() -> None:
+    """Python from conda-forge, and the same packages as here, built for Windows."""
+    stamp = WINDOWS / "installed"
+    wanted = (ROOT / "constraints.txt").read_text() + " ".join([str(ROOT), *WINDOWS_NEEDS])
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    if not shutil.which("micromamba"):
+        raise SystemExit("run.py: Windows' Python is fetched by micromamba, so please install that")
+    say("installing Windows' Python into .venv-windows; this takes 0.6 GB, once")
+    shutil.rmtree(WINDOWS, ignore_errors=True)
+    python = WINDOWS / "python"
+    create = ["micromamba", "create", "--quiet", "--yes", "--channel", "conda-forge"]
+    must(*create, "--platform", "win-64", "--prefix", str(python), "python=3.11")
+    pip, wheels = [PYTHON, "-m", "pip", "--quiet", "--disable-pip-version-check"], str(WINDOWS)
+    # It comes as source alone, and pip takes only wheels for another platform.
+    must(*pip, "wheel", "--no-deps", "-w", wheels, "--constraint", "constraints.txt", "tinyrpc")
+    install = [*pip, "install", "--find-links", wheels, "--only-binary=:all:"]
+    install += ["--platform", "win_amd64", "--python-version", "3.11"]
+    packages = str(python / "Lib" / "site-packages")
+    must(*install, "--target", packages, "--constraint", "constraints.txt", *WINDOWS_NEEDS)
+    stamp.write_text(wanted)
+
+
+def windows(arguments: list[str]) -> int:
+    prepare_system({}, WINE)
+    prepare_environment("test")
+    prepare_windows_python()
+
+    def on_drive_z(*paths: Path) -> str:
+        return ";".join(f"Z:{path}".replace("/", "\\") for path in paths)
+
+    python = WINDOWS / "python"
+    environment = os.environ | {
+        "WINEPREFIX": str(WINDOWS / "wine"),
+        "WINEDEBUG": "-all",
+        # Wine's own C runtime lacks functions that NumPy calls.
+        "WINEDLLOVERRIDES": "mscoree=;mshtml=;ucrtbase=n,b",
+        "WINEPATH": on_drive_z(python, python / "Library" / "bin"),
+        "PYTHONPATH": on_drive_z(ROOT, ROOT / "app", ROOT / "resources"),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    tests = ["-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup", "-p", "no:cacheprovider"]
+    # The reader of workbooks needs Windows' bcryptprimitives.dll, which Wine 8 lacks.
+    usual = ["-m", "not slow", "-k", "not (xlsx or workbooks or mutated)"]
+    tests += arguments or [*usual, "tests/core", "tests/commands"]
+    # Under Wine, Python's standard input and output must be pipes.
+    with subprocess.Popen(
+        ["sh", "-c", 'wine winecfg -v win10; wine "$@"', "sh", str(python / "python.exe"), *tests],
+        cwd=ROOT,
+        env=environment,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
+        for line in process.stdout or ():
+            sys.stdout.buffer.write(line)
+            sys.stdout.flush()
+    return process.returncode
+
+
 def package(arguments: list[str]) -> int:
     if arguments not in ([], ["--check"]):
         raise SystemExit("run.py: package takes only --check")
@@ -226,6 +294,7 @@ def main(arguments: list[str]) -> int:
     tasks = {
         "test": test,
         "qudi": qudi,
+        "windows": windows,
         "package": package,
         "benchmark": benchmark,
         "pictures": pictures,

@@ -1,6 +1,9 @@
 """Setups and small helpers that many tests share."""
 
 import dataclasses
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -125,3 +128,11 @@ def forget_what_was_played():
     remainder.remembered_values.clear()
     for cached in (catalogue.catalogue_of, player.slice_propagator, pair.spectrum_in):
         cached.cache_clear()
+
+
+def magloc(*arguments, **environment):
+    """The command, in a process of its own."""
+    command = [sys.executable, "-m", "magloc_app", *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", env=os.environ | environment
+    )

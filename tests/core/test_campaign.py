@@ -30,6 +30,7 @@ def before_counts(**changes):
 
 
 @pytest.mark.parametrize("nitrogen", ["14N", "15N"])
+@pytest.mark.slow
 def test_a_run_finds_the_source_within_the_labs_limits(nitrogen):
     lab = RunLab(nitrogen, OPENING_NM, 1, photons=0.3)
     limits = {"plan__max_branch_us": 250, "plan__max_pulses": 96, "plan__max_tilt_deg": 50}
@@ -78,6 +79,7 @@ def test_a_campaign_goes_on_from_its_steps_as_if_unbroken():
         assert ml.Campaign(for_a_lab(bright()), steps[:known]).ask() == steps[known][0]
 
 
+@pytest.mark.slow
 def test_the_lab_time_ends_a_run_and_more_of_it_goes_on():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     experiment = edited(bright(), plan__hours=0.6, plan__target_nm=0.01)
@@ -90,6 +92,7 @@ def test_the_lab_time_ends_a_run_and_more_of_it_goes_on():
     assert longer.ask()["number"] == len(steps) + 1
 
 
+@pytest.mark.slow
 def test_a_floor_ends_a_run_early():
     vague = bright().with_uncertainty("qubit.1.position_nm", 0.4)
     vague = edited(vague.with_uncertainty("qubit.2.position_nm", 0.4), plan__target_nm=0.02)
@@ -98,6 +101,7 @@ def test_a_floor_ends_a_run_early():
     assert status.lab_time_s < 20 * 3600
 
 
+@pytest.mark.slow
 def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrations():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     other = RunLab("15N", (-2, 2, 4.5), 1, photons=0.3)

@@ -163,6 +163,7 @@ def test_factors_of_an_electron_keep_their_meaning():
     assert not result.parameters
 
 
+@pytest.mark.slow
 def test_a_run_finds_the_line_calibrates_the_radio_and_places_the_electron():
     told, lab = bright([PLACE_NM], "14N", g_factor=2.06)
     campaign = ml.run(told, lab)
@@ -177,6 +178,7 @@ def test_a_run_finds_the_line_calibrates_the_radio_and_places_the_electron():
     assert ml.Campaign(told, steps[:-1]).ask() == steps[-1][0]
 
 
+@pytest.mark.slow
 def test_a_run_says_when_there_is_no_electron_or_it_has_bleached():
     told, lab = bright([])
     campaign = ml.run(edited(told, plan__hours=3), lab)

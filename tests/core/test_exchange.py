@@ -102,6 +102,7 @@ def test_a_stored_run_opens_and_goes_on():
     assert campaign.ask()["number"] == 8
 
 
+@pytest.mark.slow
 def test_a_scan_uses_the_places_that_the_stage_reports(tmp_path):
     experiment, lab = quick_scan(), ScanLab(offset_nm=(0.9, -0.6, 0))
 

@@ -144,7 +144,7 @@ def test_counts_have_the_stated_light_and_its_noise():
     ("pulses", "words"),
     [
         ([[1, 0, 40, 90, 0], [2, 39, 40, 90, 0]], "pulse 2: it starts before the pulse ahead"),
-        ([[3, 0, 40, 90, 0]], "pulse 1: its qubit"),
+        ([[4, 0, 40, 90, 0]], "pulse 1: its qubit"),
         ([[1, 0, 40, 90]], "pulse 1: must be five numbers"),
         ([[1, 0, 40, float("nan"), 0]], "pulse 1: must be five numbers"),
         ([[1, 0, 0, 90, 0]], "pulse 1: its length"),

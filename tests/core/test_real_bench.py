@@ -66,6 +66,7 @@ def sigmas_off(result):
 
 
 @on_one_worker
+@pytest.mark.slow
 def test_a_run_reaches_its_target_and_counts_all_its_time():
     campaign, lab, _ = whole_run()
     result = campaign.result()
@@ -108,6 +109,7 @@ def test_lines_are_measured_on_each_return_and_a_field_keeps_its_number():
 
 
 @on_one_worker
+@pytest.mark.slow
 def test_errors_grow_when_repeats_scatter():
     campaign, *_ = whole_run()
     steps = [(json.loads(request), json.loads(result)) for request, result in campaign.texts]
@@ -128,6 +130,7 @@ def test_errors_grow_when_repeats_scatter():
     assert added == pytest.approx(excess_scatter(wobbling.rows) / np.sqrt(7), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_run_and_folder_from_before_calibrations_open_and_go_on(tmp_path):
     run = ml.load_session(DATA / "format-2-lab-run.magloc").run
     assert (run.status.ending, run.status.results, len(run.texts)) == ("misfit", 6, 6)
@@ -160,11 +163,13 @@ def test_a_fixed_plan_has_blanks_that_let_locate_cope():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.slow
 def test_a_run_on_any_pair_that_the_wizard_allows_comes_to_an_honest_end(seed):
     ending, is_wrong = outcome(edited(drawn_pair(seed), plan__hours=2))
     assert ending in ENDINGS and not is_wrong
 
 
+@pytest.mark.slow
 def test_a_run_with_next_to_no_signal_ends_and_can_be_taken_up():
     experiment = edited(ml.load_experiment(DATA / "inputs/weak-signal-run.toml"), plan__hours=2)
     campaign = ml.run(experiment, ml.SimulatedBench(experiment).answer)

@@ -82,6 +82,7 @@ def test_thirteen_points_stand_for_an_ellipsoid():
 
 
 @pytest.mark.parametrize("with_layer", [False, True])
+@pytest.mark.slow
 def test_a_lumpy_molecule_is_found_with_honest_intervals(with_layer):
     rng, hits, misses = np.random.default_rng(2), [], []
     for _ in range(5):

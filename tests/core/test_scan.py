@@ -53,6 +53,7 @@ def miss(result, experiment):
         ("quartic", True),
     ],
 )
+@pytest.mark.slow
 def test_accuracy_and_coverage_with_an_untold_law(law, nv_axes):
     ml.register_coupling_law("quartic", quartic_law)
     misses, hits = [], []

@@ -25,6 +25,7 @@ def backgrounds(content, lab, fields_mT=None):
     return np.array(found)
 
 
+@pytest.mark.slow
 def test_tuning_finds_quiet_fields_within_the_limits_and_saves_time():
     stated = bench_pair("15N")
     tuning = ml.tune_fields(stated)

@@ -74,6 +74,7 @@ def test_the_solver_never_sees_a_value_that_is_unknown():
 @pytest.mark.parametrize(
     ("uncertain", "trial"), [(UNSURE_LINE, unsure_line_trial), (UNSURE_SETUP, unsure_setup_trial)]
 )
+@pytest.mark.slow
 def test_intervals_hold_the_truth_of_a_real_pair(uncertain, trial):
     rng, hits, misses = np.random.default_rng(1), [], []
     for _ in range(40):
@@ -118,6 +119,7 @@ def test_each_kind_of_value_is_found(key, given, real, truth):
 
 
 @pytest.mark.parametrize("with_errors", [True, False])
+@pytest.mark.slow
 def test_sweeps_give_the_linewidth_too(with_errors):
     lab = Lab([point((1, 2, 6), 1000, 6)], strengths_mT=(10.02, 10, 10))
     rng, sweeps = np.random.default_rng(3), []

@@ -1,14 +1,12 @@
 import json
-import os
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from pulse_lab import bench_pair
-from PySide6.QtGui import QImage
 from run_lab import bright
-from support import CASE, DATA, edited
+from support import CASE, DATA, edited, magloc
 
 import magloc_core as ml
 from magloc_app import main
@@ -28,13 +26,6 @@ def run(capsys):
         return json.loads(out) if "--json" in arguments else out
 
     return run
-
-
-def magloc(*arguments, **environment):
-    command = [sys.executable, "-m", "magloc_app", *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, encoding="utf-8", env=os.environ | environment
-    )
 
 
 def test_simulate_gives_the_reference_and_a_seed_its_own_noise(run):
@@ -145,23 +136,6 @@ def test_the_commands_import_no_qt():
     assert subprocess.run(command, capture_output=True).returncode == 0
 
 
-def test_the_self_test(qapp, tmp_path):
-    done = magloc("--self-test", "--screenshot", tmp_path / "window.png")
-    assert (done.returncode, "drew it in 3D" in done.stdout) == (0, True), done.stderr
-    assert QImage(str(tmp_path / "window.png")).width() > 1000
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="X11's switches")
-def test_a_display_without_opengl_and_no_display_at_all():
-    done = magloc("--self-test", QT_XCB_GL_INTEGRATION="none")
-    assert (done.returncode, "slice view, since this display has no OpenGL" in done.stdout) == (
-        0,
-        True,
-    ), done.stderr
-    done = magloc("--self-test", DISPLAY="", WAYLAND_DISPLAY="")
-    assert (done.returncode, "no window can be opened" in done.stderr) == (1, True)
-
-
 def test_tune_plan_play_locate_and_advise(run, tmp_path):
     stated, tuned, plan, counts, more = (
         tmp_path / name for name in ("a.toml", "b.toml", "plan.json", "counts.json", "more.json")
@@ -172,7 +146,9 @@ def test_tune_plan_play_locate_and_advise(run, tmp_path):
     counts.write_text(run("simulate", tuned, "--programs", plan, "--seed", 3))
     found = run("locate", tuned, counts, "--json", "--report", tmp_path / "report.html")
     assert found["candidates"][0]["position_nm"] == pytest.approx([1.5, -1, 6], abs=0.12)
-    assert found["simulated"] and "playing its own pulses" in (tmp_path / "report.html").read_text()
+    assert found["simulated"] and "playing its own pulses" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
     advice = run("advise", tuned, counts, "--programs", more, "--json")
     assert ml.load_programs(more) == advice["programs"]
 
@@ -200,9 +176,9 @@ def test_a_paused_run_says_why(run, tmp_path):
 
 
 def test_plugins_never_replace_what_a_lab_has_filled_in(run, tmp_path):
-    assert run("plugins", tmp_path).count("Wrote") == 4
+    assert run("plugins", tmp_path).count("Wrote") == 12
     (tmp_path / "bridge.py").write_text("mine")
-    assert run("plugins", tmp_path).count("Kept") == 2
+    assert run("plugins", tmp_path).count("Kept") == 3
     assert (tmp_path / "bridge.py").read_text() == "mine"
     assert (tmp_path / "exchange").as_posix() in (tmp_path / "magloc.cfg").read_text()
 
@@ -221,3 +197,12 @@ def test_a_depth_takes_the_field_and_the_isotope_from_flags_or_an_experiment(run
         assert (printed["depth_nm"], printed["warnings"][0]["code"]) == (None, "nitrogen")
     printed = run("fit", bare, "--pulses", 8, "--field-mT", 40, "--nitrogen", "15N", "--json")
     assert printed["warnings"][0]["code"] == "nitrogen"
+
+
+def test_a_source_that_is_too_faint_gets_a_verdict_and_no_error(run, tmp_path):
+    hopeless = ml.load_experiment(DATA / "inputs/hopeless-run.toml")
+    faint = edited(hopeless, source__spins=1).with_uncertainty("source.spins", None)
+    ml.save_experiment(faint, path := tmp_path / "faint.toml")
+    verdict = run("plan", path, "--json")["feasibility"]
+    assert (verdict["verdict"], verdict["hours_high"]) == ("out_of_reach", None)
+    assert "One electron" in (text := run("plan", path)) and "blind spot" not in text
