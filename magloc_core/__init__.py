@@ -32,7 +32,7 @@ from magloc_core.solve.sweeps.dip import fit_dip
 from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION
-from magloc_core.campaign import Campaign, SimulatedBench
+from magloc_core.campaign import Campaign, SimulatedBench, feasibility
 from magloc_core.files.programs_file import load_programs
 from magloc_core.files.reading import measurements_of_programs
 from magloc_core.files.runs import run
@@ -58,6 +58,7 @@ __all__ = [
     "calibration_programs",
     "compare_labels",
     "expected_error_nm",
+    "feasibility",
     "fields_from_lines",
     "fit_depth",
     "fit_dip",

@@ -41,6 +41,41 @@ def drawn_pair(seed):
     return experiment.with_uncertainties(errors | {"source.spins": 0.1 * spins})
 
 
+def ordinary_pair(seed):
+    """Pairs 6 to 15 nm apart and 5 to 12 nm deep, with T2 of 50 to 450 µs. Odd seeds: nuclei."""
+    rng = np.random.default_rng([seed, 26])
+
+    def between(low, high):
+        return float(f"{np.exp(rng.uniform(np.log(low), np.log(high))):.3g}")
+
+    nitrogen, depth_nm, gap_nm = str(rng.choice(["14N", "15N"])), between(5, 12), between(6, 15)
+    t2_us, height_nm = (between(50, 450), between(50, 450)), rng.uniform(0.5, 2)
+    experiment = edited(
+        ml.load_experiment(EXAMPLES / ("starter.toml" if seed % 2 else "starter-electron.toml")),
+        qubits__0__nitrogen=nitrogen,
+        qubits__1__nitrogen=nitrogen,
+        qubits__0__t2_us=t2_us[0],
+        qubits__1__t2_us=t2_us[1],
+        qubits__1__position_nm=(gap_nm, 0, 0),
+        search__min_nm=(-10, -12, depth_nm),
+        search__max_nm=(10 + gap_nm, 12, depth_nm + (11 if seed % 2 else 5)),
+        source__position_nm=(
+            gap_nm * rng.uniform(0.2, 0.8),
+            rng.uniform(-3, 3),
+            depth_nm + height_nm,
+        ),
+        readout__photons_per_shot=between(0.02, 0.15),
+        plan__hours=float(rng.choice([10, 24])),
+        simulation__seed=seed,
+    )
+    errors = {f"qubit.{k}.t2_us": 0.15 * each for k, each in enumerate(t2_us, 1)}
+    if seed % 2:
+        spins, width_kHz = between(500, 30_000), between(1, 10)
+        experiment = edited(experiment, source__spins=spins, source__linewidth_kHz=width_kHz)
+        errors |= {"source.spins": 0.1 * spins, "source.linewidth_kHz": 0.2 * width_kHz}
+    return experiment.with_uncertainties(errors if seed % 2 else {})
+
+
 def outcome(experiment):
     """How a simulated run ends, and whether it is confident and over four errors off."""
     campaign = ml.run(experiment, ml.SimulatedBench(experiment).answer)

@@ -3,6 +3,7 @@
 from magloc_core.campaign.bench import SimulatedBench
 from magloc_core.campaign.campaign import Campaign, Details, check_runnable
 from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.feasibility import Feasibility, feasibility
 from magloc_core.campaign.log import PURPOSES, Entry
 from magloc_core.campaign.record import RunRecord
 from magloc_core.campaign.running import CallableLab, drive
@@ -16,10 +17,12 @@ __all__ = [
     "Curve",
     "Details",
     "Entry",
+    "Feasibility",
     "Measured",
     "RunRecord",
     "SimulatedBench",
     "Status",
     "check_runnable",
     "drive",
+    "feasibility",
 ]

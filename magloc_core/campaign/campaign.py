@@ -18,7 +18,7 @@ from magloc_core.campaign.summary import Finding, blank_findings, checks_notice,
 from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
-from magloc_core.model.measurements import PAIR_SCALE
+from magloc_core.model.measurements import PAIR_SCALE, Measurements
 from magloc_core.model.requests import LabFault, Message, field_of, numbered
 from magloc_core.planning.bench_cautions import hardware_notices
 from magloc_core.planning.next_step.belief import Belief
@@ -27,6 +27,8 @@ from magloc_core.solve.result import Localization
 from magloc_core.solve.review import reviewed
 
 _MOST_WARNINGS = 20
+_TO_INSIST = "`magloc plan` ranks what would help, and --insist goes on regardless."
+_TO_INSIST_IN_WINDOW = "The Plan tab ranks what would help. Tick Insist to go on regardless."
 
 
 def check_runnable(experiment: Experiment) -> None:
@@ -39,6 +41,17 @@ def check_runnable(experiment: Experiment) -> None:
 def _text_of(result: Any) -> str:
     """A lab's function may leave NumPy's numbers in it, or anything else."""
     return json.dumps(result, skipkeys=True, default=lambda each: getattr(each, "tolist", str)())
+
+
+def _for_a_run(notice: Notice) -> Notice:
+    """A table's advice on its τ and its pulses does not apply: the run chose those itself."""
+    if notice.code != "no_signal":
+        return notice
+    message = (
+        "No signal stands clear of the noise. The source may be fainter or further away than "
+        "stated, of another species, or not there."
+    )
+    return Notice(notice.code, message)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,7 +166,13 @@ class Campaign:
     def status(self) -> Status:
         ending = self._decision.ending if self._decision else ""
         state: State = "paused" if self._pause else "ended" if ending else "running"
-        checked = checks_notice(self._evidence) if ending == "misfit" else None
+        why = checks_notice(self._evidence) if ending == "misfit" else None
+        if self._decision and self._decision.because:
+            why = Notice(
+                ending,
+                f"{self._decision.because} {_TO_INSIST}",
+                f"{self._decision.because} {_TO_INSIST_IN_WINDOW}",
+            )
         return Status(
             state=state,
             ending=ending,
@@ -163,7 +182,7 @@ class Campaign:
             references=tuple(self._evidence.references),
             doing=self._doing,
             warnings=(
-                *filter(None, [self._pause, checked]),
+                *filter(None, [self._pause, why]),
                 *reversed(self._warnings),
                 *self._of_hardware,
             ),
@@ -191,6 +210,10 @@ class Campaign:
             return finding
         return dataclasses.replace(value, value=final.value, error=final.error), curve
 
+    def data(self) -> tuple[Experiment, Measurements]:
+        """What `result` fits. It is for the window, and not a stable interface."""
+        return self._fits.experiment(), self._evidence.measurements()
+
     def details(self) -> Details:
         """For the window. It is not a stable interface."""
         return Details(self._evidence.log, self._findings)
@@ -206,10 +229,10 @@ class Campaign:
             if not self._of_blanks:  # of a run that is taken up, and has not been asked since
                 self._of_blanks = tuple(blank_findings(self._evidence, self._fits.belief(progress)))
         notices = list(status.warnings)
-        if status.ending not in ("", "target_reached", "no_signal"):
+        if status.ending not in ("", "target_reached", "no_signal", "out_of_reach"):
             notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))
         # The run chose its own pulses, so there is nobody to tell to use fewer.
-        notices += [each for each in self._result.warnings if each.code != "saturated"]
+        notices += [_for_a_run(each) for each in self._result.warnings if each.code != "saturated"]
         result = dataclasses.replace(self._result, warnings=tuple(notices))
         if self._evidence.is_bleached:
             summary = "The electron went dark during the run, so no position can be trusted."

@@ -55,7 +55,19 @@ class CouplingSetting:
 
 
 def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | None:
-    """The NV and the train that measure J soonest. None if it cannot be measured in this field.
+    """The NV and the train that measure J soonest. None if it cannot be measured in this field."""
+
+    def distortion(setting: CouplingSetting) -> float:
+        return _distortion(programmer.pair, programmer.pulser, setting.qubit, setting.train)
+
+    found = estimated_settings(programmer, light)
+    clean = (each for each in found if distortion(each) < _CLEAN)
+    chosen = next(clean, None) or min(found, key=distortion, default=None)
+    return chosen if chosen and distortion(chosen) < _USABLE else None
+
+
+def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSetting]:
+    """The quickest first. None of them has been played, so some will prove distorted.
 
     The slope of the curve in ln J is amplitude × π J t cos(π J t), whose mean square over the
     points is (amplitude × π J T)² / 6.
@@ -66,7 +78,7 @@ def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | 
     spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.slot_steps]
     counts = _COUNTS[max(plan.max_pulses, _COUNTS[0]) >= _COUNTS]
     if shares_line(pair.lines_MHz) or not len(spacings) or not coupling_MHz:
-        return None
+        return []
     spacings_ns = pulser.step_ns * spacings
     lengths_us = 1e-3 * np.outer(spacings_ns, counts)
     periods = coupling_MHz * lengths_us / 2
@@ -92,14 +104,7 @@ def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | 
                 spacing, count = np.argwhere(rates[band] == best)[0]
                 train = Train(int(counts[count]), int(spacings[band[spacing]]))
                 found.append(CouplingSetting(qubit, train, float(1 / best)))
-    found.sort(key=lambda each: each.variance_s)
-
-    def distortion(setting: CouplingSetting) -> float:
-        return _distortion(pair, pulser, setting.qubit, setting.train)
-
-    clean = (each for each in found if distortion(each) < _CLEAN)
-    chosen = next(clean, None) or min(found, key=distortion, default=None)
-    return chosen if chosen and distortion(chosen) < _USABLE else None
+    return sorted(found, key=lambda each: each.variance_s)
 
 
 @lru_cache(maxsize=1024)

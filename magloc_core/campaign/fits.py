@@ -5,6 +5,7 @@ import numpy as np
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.fields import in_fields
 from magloc_core.model.basics import Progress
+from magloc_core.model.experiment import Experiment
 from magloc_core.planning.next_step.belief import Belief, fitted_belief, rough_belief
 from magloc_core.solve.locating import locate_as_stated
 from magloc_core.solve.result import Localization
@@ -33,13 +34,17 @@ class Fits:
             )
         return self._belief[1]
 
+    def experiment(self) -> Experiment:
+        """With the fields in use. Those that were only tried are left out."""
+        evidence = self._evidence
+        return in_fields(evidence.stated, [each.field for each in evidence.numbered_fields])
+
     def located(self, progress: Progress) -> Localization:
-        """What `locate` gives, before its review. Fields that were only tried are left out."""
+        """What `locate` gives, before its review."""
         evidence = self._evidence
         fields = [each.field for each in evidence.numbered_fields]
         if self._located is None or self._located[0] != (fields, evidence.rows):
-            experiment = in_fields(evidence.stated, fields)
-            result = locate_as_stated(experiment, evidence.measurements(), progress)
+            result = locate_as_stated(self.experiment(), evidence.measurements(), progress)
             self._located = (fields, evidence.rows), result
         return self._located[1]
 

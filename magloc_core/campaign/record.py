@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from magloc_core.campaign.campaign import Campaign, Details
+from magloc_core.campaign.campaign import Campaign
 from magloc_core.campaign.status import Status
 from magloc_core.model.basics import Progress
 from magloc_core.model.experiment import Experiment
@@ -30,14 +30,15 @@ class RunRecord:
             return "Simulated run"
         return "Simulated results, from a folder" if self.is_simulated else "Measured in the lab"
 
-    def result(self, progress: Progress) -> Localization:
-        return Campaign(self.experiment, self.steps()).result(progress=progress)
+    def with_truth(self, measured: Experiment) -> Experiment:
+        """The run's setup in the fields that it has measured, with any simulated source."""
+        source = replace(measured.source, position_nm=self.experiment.source.position_nm)
+        return replace(measured, source=source, bench=self.experiment.bench)
 
-    def review(self, progress: Progress) -> tuple[Details, Localization | None]:
-        """The log and the calibrations, and the result if there is one yet."""
+    def review(self, progress: Progress) -> tuple[Campaign, Localization | None]:
+        """The campaign as it stands, and its result if there is one yet."""
         campaign = Campaign(self.experiment, self.steps())
-        result = campaign.result(progress=progress) if self.status.has_answer else None
-        return campaign.details(), result
+        return campaign, campaign.result(progress=progress) if self.status.has_answer else None
 
     def steps(self) -> Iterator[tuple[Message, Any]]:
         return ((json.loads(request), json.loads(result)) for request, result in self.texts)

@@ -16,7 +16,8 @@ ENDINGS = {
     "time_spent": "The lab time is spent. With more of it, the run goes on from here.",
     "floor": "More time would hardly help. The error budget shows what to pin down.",
     "misfit": "The model cannot fit the data. The warnings say what may be wrong.",
-    "no_signal": "No electron was found in a fifth of the lab time.",
+    "no_signal": "No signal was found in a fifth of the lab time.",
+    "out_of_reach": "The target is out of reach, so the run has ended early.",
     "no_quiet_setting": "No field within the lab's limits had quiet settings. Widen its range.",
 }
 Points = tuple[tuple[float, float], ...]

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from magloc_core.campaign.evidence import Evidence
+from magloc_core.campaign.feasibility import feasibility
 from magloc_core.campaign.fields import MeasuredField, in_fields
 from magloc_core.campaign.fits import Fits, error_of
 from magloc_core.campaign.rows import Row
@@ -19,13 +20,13 @@ from magloc_core.model.basics import Array, Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import PAIR_SCALE
-from magloc_core.model.requests import Message
+from magloc_core.model.requests import Message, field_of
 from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.field_map import spare_direction
 from magloc_core.planning.field_search import field_to_ask_for
-from magloc_core.planning.next_step.belief import Belief
+from magloc_core.planning.next_step.belief import Belief, guess_nm
 from magloc_core.planning.next_step.choice import SHORTEST_BATCH_S, Chooser
 from magloc_core.planning.next_step.offers import Offer
 from magloc_core.planning.next_step.situation import Situation
@@ -41,7 +42,7 @@ _FEWEST_OPENING_ROWS = 2
 _SCALE_ERROR = 0.04  # of the first two-qubit blank; later ones are played as they are worth it
 _TRUE_MAGNET = 0.002  # a relative error that leaves a tuned setting tuned
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
-_LOOKING_SHARE = 0.2  # of the lab time, after which a run that has seen no electron ends
+_LOOKING_SHARE = 0.2  # of the lab time, within which a run that has no hope ends
 _CLEAR_SIGNAL, _CHECK_SIGMAS = 0.3, 8.0  # a DEER row below the first is checked to so many errors
 _WHY_DUE = {
     "lines": "to follow their drift",
@@ -58,6 +59,7 @@ class Decision:
     ending: str = ""  # why there is none
     belief: Belief | None = None  # if the decision needed one
     needed_s: float | None = None  # to reach the target; None if it was not asked
+    because: str = ""  # why the target is out of reach
 
 
 class Strategy:
@@ -78,6 +80,47 @@ class Strategy:
         return Upkeep(self._stated, self._evidence)
 
     def decide(self) -> Decision:
+        decision = self._next_step()
+        if decision.request is None or self._plan.insist:
+            return decision
+        return self._giving_up(decision, decision.request) or decision
+
+    def _giving_up(self, decision: Decision, request: Message) -> Decision | None:
+        """A run may look for a signal for a share of its lab time. Before the request that would
+        pass that, it asks once whether the target is within reach."""
+        evidence, looking_s = self._evidence, _LOOKING_SHARE * 3600 * self._plan.hours
+        turn_s = self._plan.turn_s * (field_of(request) != evidence.magnet_mT)
+        if evidence.lab_time_s + turn_s + request["duration_s"] <= looking_s:
+            return None
+        is_open = self._fields_in_use >= _OPENING_FIELDS or len(evidence.fields) >= _OPENING_TRIES
+        has_rows = self._fields_in_use > 0
+        belief = (self._fits.belief if has_rows and is_open else self._fits.rough)(self._progress)
+        is_silent = is_open and not belief.has_signal
+        is_forecast_in_time = decision.needed_s is not None and decision.needed_s < self._left_s
+        if not is_silent and (evidence.lab_time_s > looking_s or is_forecast_in_time):
+            return None
+        place_nm = belief.expected.true_position_nm if belief.has_signal else guess_nm(self._stated)
+        judged = feasibility(self._as_measured(), place_nm, with_remedies=False)
+        if judged.verdict == "out_of_reach":
+            return Decision(None, "out_of_reach", belief, because=judged.because)
+        return Decision(None, "no_signal", belief) if is_silent else None
+
+    def _as_measured(self) -> Experiment:
+        """With each NV's light as the references have shown it."""
+        light = self._upkeep.light
+        qubits = tuple(
+            replace(qubit, photons_per_shot=bright, contrast=min(max(step / bright, 0.01), 1))
+            for qubit, bright, step in zip(
+                self._stated.qubits, light.bright.tolist(), light.full_steps.tolist(), strict=True
+            )
+        )
+        return replace(self._stated, qubits=qubits)
+
+    @property
+    def _fields_in_use(self) -> int:
+        return sum(bool(field.rows_in_use) for field in self._evidence.fields)
+
+    def _next_step(self) -> Decision:
         evidence = self._evidence
         if evidence.is_bleached:
             return Decision(ending="misfit")
@@ -85,16 +128,13 @@ class Strategy:
             return check
         if evidence.prepared is not None and (due := self._due(evidence.prepared)) is not None:
             return due
-        used = sum(bool(field.rows_in_use) for field in evidence.fields)
+        used = self._fields_in_use
         if used < _OPENING_FIELDS and (opening := self._opening(used)) is not None:
             return opening
         if not used:
             return Decision(ending="no_quiet_setting")
         belief = self._fits.belief(self._progress)
         error_nm, target_nm = belief.error_nm, self._plan.target_nm
-        has_looked_enough = evidence.lab_time_s > _LOOKING_SHARE * 3600 * self._plan.hours
-        if self._stated.seeks_electron and not belief.has_signal and has_looked_enough:
-            return Decision(None, "no_signal", belief)
         if not belief.is_consistent or (belief.is_unique and error_nm <= target_nm):
             result = self._fits.located(self._progress)
             if result.status == "inconsistent":
@@ -125,7 +165,7 @@ class Strategy:
         return None
 
     def _radio_request(self, field: MeasuredField, purpose: str) -> Message | None:
-        is_open = sum(bool(each.rows_in_use) for each in self._evidence.fields) >= _OPENING_FIELDS
+        is_open = self._fields_in_use >= _OPENING_FIELDS
         belief = (self._fits.belief if is_open else self._fits.rough)(self._progress)
         offer = self._offer(field, belief)
         if offer is None:

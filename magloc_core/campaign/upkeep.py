@@ -25,11 +25,14 @@ from magloc_core.simulation.lines import with_simulated_lines
 
 _DRIVES_VALID_S = 4 * 3600.0  # an amplifier drifts far more slowly than a line
 _COUPLING_ERROR = 0.025  # relatively; it costs a gate 0.2%, and places qubit 2 to 1% of the gap
-_COUPLING_AIM = 0.015  # with fewer shots, noise can pass for an oscillation at another J
+COUPLING_AIM = 0.015  # with fewer shots, noise can pass for an oscillation at another J
 _COUPLING_CHECK = 0.028  # of a J that is known; one that disagrees is measured again
 #: A first attempt takes no longer than this. Each further one takes three times the last.
-_LONGEST_DRIVES_S, _LONGEST_COUPLING_S, _GROWTH = 180.0, 600.0, 3
+LONGEST_DRIVES_S, LONGEST_COUPLING_S, _GROWTH = 180.0, 600.0, 3
 _SHORTEST_S = 1.0
+#: An electron needs no gates, and its own signal places qubit 2 fairly well. So only a run that is
+#: long anyway spends its time on the pair's coupling.
+_ELECTRON_COUPLING_AFTER_S = 3 * 3600.0
 RADIO_PURPOSES = ("radio_line", "radio_drive")
 _USUAL_RADIO_S = 120.0  # for comparing fields, before a probe is chosen
 _HOPELESS_COUPLING_ERROR = 0.08  # after the longest first attempt
@@ -92,6 +95,8 @@ class Upkeep:
             return True
         if field.coupling is not None or field.field.pair_coupling_kHz is not None:
             return False
+        if self._stated.seeks_electron and self._evidence.lab_time_s < _ELECTRON_COUPLING_AFTER_S:
+            return False
         is_checked = any(f.coupling or f.field.pair_coupling_kHz for f in self._fields)
         is_checked |= self._stated.seeks_electron  # a wrong gate only dims a DEER row
         is_settled = is_checked and self._is_coupling_known(field)
@@ -104,7 +109,7 @@ class Upkeep:
     def can_measure_coupling(self, field: MeasuredField) -> bool:
         setting = self._coupling_setting(field)
         return bool(
-            setting and setting.variance_s < _LONGEST_COUPLING_S * _HOPELESS_COUPLING_ERROR**2
+            setting and setting.variance_s < LONGEST_COUPLING_S * _HOPELESS_COUPLING_ERROR**2
         )
 
     def _coupling_setting(self, field: MeasuredField) -> CouplingSetting | None:
@@ -130,14 +135,14 @@ class Upkeep:
         growth = _GROWTH ** field.attempts.get(purpose, 0)
         if purpose == "drive":
             return growth * float(
-                np.clip(sum(self._rabi_times_s(field)), _SHORTEST_S, _LONGEST_DRIVES_S)
+                np.clip(sum(self._rabi_times_s(field)), _SHORTEST_S, LONGEST_DRIVES_S)
             )
         if purpose in RADIO_PURPOSES:
             return _USUAL_RADIO_S
         if purpose == "coupling" and (setting := self._coupling_setting(field)):
-            aim = _COUPLING_CHECK if self._is_coupling_known(field) else _COUPLING_AIM
+            aim = _COUPLING_CHECK if self._is_coupling_known(field) else COUPLING_AIM
             wanted_s = setting.variance_s / aim**2
-            return growth * float(np.clip(wanted_s, _SHORTEST_S, _LONGEST_COUPLING_S))
+            return growth * float(np.clip(wanted_s, _SHORTEST_S, LONGEST_COUPLING_S))
         return self._plan.lines_s
 
     def _rabi_times_s(self, field: MeasuredField) -> list[float]:

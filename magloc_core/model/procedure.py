@@ -308,6 +308,14 @@ class Plan(Section):
         low=10,
     )
 
+    insist: bool = param(
+        "flag",
+        "Insist",
+        "A run ends after a fifth of its lab time if it has found no signal, or if its target is "
+        "out of reach. With this, it goes on regardless.",
+        False,
+    )
+
     def check(self) -> None:
         if (span := self.field_range_mT) is not None and (len(span) != 2 or span[0] > span[1]):
             raise InputError("needs two strengths, the smaller first").at("field_range_mT")

@@ -47,13 +47,13 @@ def point(coordinates: Iterable[float], digits: int = 4) -> str:
     return "(" + ", ".join(short(v if abs(v) > dust else 0.0, digits) for v in values) + ")"
 
 
-def duration(seconds: float) -> str:
+def duration(seconds: float, digits: int = 3) -> str:
     if not math.isfinite(seconds):
         return "for ever"
     for name, size in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
-            return f"{short(seconds / size, 3)} {name}"
-    return f"{short(seconds, 3)} s"
+            return f"{short(seconds / size, digits)} {name}"
+    return f"{short(seconds, digits)} s"
 
 
 def counted(count: int, noun: str) -> str:

@@ -6,7 +6,7 @@ from magloc_core.physics.electron import electron_couplings_kHz
 from magloc_core.physics.factors import factors_in
 from magloc_core.physics.filters import PulseTrain, shifted_cp, train_of, trains_of
 from magloc_core.physics.forward import expected_coherences, expected_factors
-from magloc_core.physics.odmr import FieldFit, fields_from_lines
+from magloc_core.physics.odmr import FieldFit, fields_from_lines, with_measured_fields
 from magloc_core.physics.quantum import quantum_coherences
 from magloc_core.physics.readout import correlations, density_matrix, shots_of
 from magloc_core.physics.sensor import moments_of, stated_sensor
@@ -42,4 +42,5 @@ __all__ = [
     "trains_of",
     "trial_conditions",
     "user_laws",
+    "with_measured_fields",
 ]

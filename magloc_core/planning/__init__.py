@@ -13,6 +13,7 @@ from magloc_core.planning.labels import LabelProspect, compare_labels, label_col
 from magloc_core.planning.precision import (
     NEEDS_A_BENCH,
     TimeBudget,
+    TooFaint,
     calibration_programs,
     expected_error_nm,
     is_rough,
@@ -32,6 +33,7 @@ __all__ = [
     "Rehearsal",
     "SurvivalMap",
     "TimeBudget",
+    "TooFaint",
     "Tuning",
     "advise_on",
     "calibration_programs",

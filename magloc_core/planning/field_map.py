@@ -136,7 +136,7 @@ def _shares_left_by_an_echo(result: Localization, directions: Array) -> Array:
     belief = belief_of(result.fit)
     forecast = in_directions(belief, directions, np.zeros(0), Light.of(result.experiment))
     forecast = dataclasses.replace(forecast, is_usable=np.ones_like(forecast.is_usable))
-    design = Design(belief, [forecast])
+    design = Design.of(belief, [forecast])
     gained_nm2 = design.gains_alone(design.options(forecast, 0), typical_time_s(result))
     return 1 - gained_nm2.reshape(len(directions), -1).max(axis=1) / design.variance_nm2
 

@@ -44,6 +44,10 @@ _HASTY_STEPS = 60  # of the best split, where it only serves a comparison
 _LEAST_SIGNAL_TO_NOISE = 5  # or a coherence could not be told from a saturated one
 
 
+class TooFaint(InputError):
+    """Not even a year of lab time places the source."""
+
+
 def _information(scores: Scores, seconds: Array | float) -> Array:
     """After so many seconds on each row."""
     transposed = np.ascontiguousarray(scores.per_second.swapaxes(1, 2))
@@ -250,6 +254,8 @@ def _sharing(scores: Scores, asked_nm: float, steps: int = 200) -> _Sharing:
     floor_nm, rows = float(_floors_nm(scores)[0]), scores.per_second.shape[2]
     target_nm, even = max(asked_nm, _NEAR_FLOOR * floor_nm), np.full(rows, 1 / rows)
     if not (floor_nm < np.inf and (even_s := _seconds_needed(scores, even, target_nm)) < 1e13):
+        if np.max(scores.per_second[0, :3] ** 2) * _YEAR_S < ROUGH_FRACTION**-2:
+            raise TooFaint("the source is so faint here that a year would not place it")
         raise InputError(
             "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
         )

@@ -45,8 +45,10 @@ def rank_savings(
     Each reaches the same error as the plan itself, except the looser target."""
     position = np.asarray(position_nm, dtype=float)
     plan = time_budget(experiment, position, progress=within(progress, 0, 0.1))
+    is_at_floor = plan.target_nm > experiment.plan.target_nm  # a looser target is then no saving
     experiment = replaced(experiment, ("plan", "target_nm"), plan.target_nm)
     changes = list(_changes(experiment, position, within(progress, 0.5, 0.5)))
+    changes = [each for each in changes if not (is_at_floor and each[0] == "target")]
     found = []
     for done, (lever, words, make) in enumerate(changes):
         waiting = within(progress, *[0.1 + 0.8 * done / len(changes)] * 2)

@@ -27,6 +27,8 @@ SECTIONS = (
     "real_runs",
     "electron",
     "hardware",
+    "feasibility",
+    "traces",
     "player",
     "window",
     "startup",

@@ -177,11 +177,12 @@ def command_parser() -> argparse.ArgumentParser:
     _add_reading_options(fit)
 
     plan = command(
-        "plan", "Say how long it takes to find the experiment's source, and how to spend that time."
+        "plan", "Say whether the experiment's source can be found, in how long, and how."
     )
     plan.add_argument(
         "--target-nm", type=float, metavar="NM", help="the root-mean-square error to reach"
     )
+    plan.add_argument("--hours", type=float, metavar="H", help="the lab time that a run may take")
     plan.add_argument(
         "--labels", action="store_true", help="compare ¹H, ¹⁹F, ¹³C and other labels instead"
     )
@@ -211,6 +212,12 @@ def command_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--target-nm", type=float, metavar="NM", help="the error to reach")
     run.add_argument("--hours", type=float, metavar="H", help="the most lab time")
+    run.add_argument(
+        "--insist",
+        action="store_const",
+        const=True,
+        help="go on even with no signal, or if the target is out of reach",
+    )
     run.add_argument("--seed", type=int, metavar="N", help="of the simulated bench")
     run.add_argument("--save", metavar="SESSION", help="write the run there, for the window")
     plugins = command(

@@ -72,18 +72,30 @@ class Allocation:
 class Design:
     """The regression for one belief, and the allocations that follow from it."""
 
-    def __init__(self, belief: Belief, forecasts: Sequence[Forecast]) -> None:
+    def __init__(self, regression: Array, places_nm: Array, variance_nm2: float) -> None:
+        """`regression` (samples, components) turns a value's centred samples into its loadings."""
+        self._regression = regression
+        self._of_position = regression.T @ (places_nm - places_nm.mean(axis=0))  # Bᵀ
+        self.variance_nm2 = variance_nm2
+        self._unexplained_nm2 = max(variance_nm2 - float(np.sum(self._of_position**2)), 0)
+
+    @classmethod
+    def linear(cls, belief: Belief, step: float) -> "Design":
+        """For a belief whose sample k + 1 lies `step` errors from sample 0, along component k."""
+        size = len(belief.theta) - 1
+        differences = np.vstack([-np.ones(size), np.eye(size)]) / step
+        variance_nm2 = float(np.sum((differences.T @ belief.places_nm) ** 2))
+        return cls(differences, belief.places_nm, variance_nm2)
+
+    @classmethod
+    def of(cls, belief: Belief, forecasts: Sequence[Forecast]) -> "Design":
         places_nm = belief.places_nm - belief.places_nm.mean(axis=0)
         of_rows = [each.value[each.is_usable] for each in forecasts]
         signals = np.vstack(of_rows + [places_nm.T] * _POSITION_WEIGHT)  # (signals, samples)
         signals = signals - signals.mean(axis=1, keepdims=True)
         signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-12
         strongest = np.linalg.eigh(signals.T @ signals)[1][:, -_COMPONENTS:]
-        #: What turns a centred value of each sample into its loadings, (samples, components).
-        self._regression = strongest / np.sqrt(len(places_nm))
-        self._of_position = self._regression.T @ places_nm  # Bᵀ
-        self.variance_nm2 = belief.error_nm**2
-        self._unexplained_nm2 = max(self.variance_nm2 - float(np.sum(self._of_position**2)), 0)
+        return cls(strongest / np.sqrt(len(places_nm)), belief.places_nm, belief.error_nm**2)
 
     def options(self, forecast: Forecast, first_field: int, spent_s: Array | float = 0) -> Options:
         """What the components leave out of a row's value counts as part of its floor."""

@@ -30,6 +30,8 @@ _REPLANS = 4  # after rows that turn out not to be quiet
 _OVERSHOOT = 0.95
 _NEGLIGIBLE_WAITS = 0.15  # of the time that the target needs
 _FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of the variance
+_SLOW_GAIN = 0.1  # likewise, it is then slow enough to try several new fields in a row
+_PATIENCE = 0.2  # of the lab time, before rivals that no known field tells apart end a run
 
 _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
 _DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
@@ -81,7 +83,7 @@ class Chooser:
         if not any(each.forecast.is_usable.any() for each in self._offers.values()):
             return Step(ending="time_spent" if self._is_short_of_time else "no_quiet_setting")
         forecasts = [each.forecast for each in self._offers.values()]
-        self._design = design = Design(self._belief, forecasts)
+        self._design = design = Design.of(self._belief, forecasts)
         goal_nm2 = design.variance_nm2 * min(situation.target_nm / error_nm, 1) ** 2
         furthest = design.allocate(self._options(), _FURTHEST_LOOK * spent_s)
         reach_s = design.seconds_to(furthest, goal_nm2)
@@ -97,8 +99,11 @@ class Chooser:
         if index != field:
             trying_for_s = needed_s if np.isfinite(needed_s) else ahead_s
             is_stuck = furthest.variance_nm2 > max(_FLOOR_GAIN * design.variance_nm2, goal_nm2)
-            if (direction := self._worth_trying(plan, trying_for_s, is_stuck)) is not None:
+            is_slow = furthest.variance_nm2 > max(_SLOW_GAIN * design.variance_nm2, goal_nm2)
+            if (direction := self._worth_trying(plan, trying_for_s, is_slow)) is not None:
                 return Step(direction=direction, needed_s=reach_s)
+            # Rivals can outlast many fields with few quiet rows, and yet fall in the next.
+            may_end &= self._belief.is_unique or spent_s > _PATIENCE * 3600 * self._plan.hours
             if may_end and is_stuck and self._belief.has_signal and not self._is_short_of_time:
                 return Step(ending="floor")
         return Step(self._batch(plan, index), needed_s=reach_s)
@@ -190,25 +195,25 @@ class Chooser:
         after_nm2 = self._design.variance_after(own.options, kept_s)
         return Batch(index, offer, times_s, float(np.sqrt(after_nm2)))
 
-    def _may_try(self, planned_s: float, is_stuck: bool) -> bool:
+    def _may_try(self, planned_s: float, is_slow: bool) -> bool:
         situation, cost_s = self._situation, self._situation.new_field_s
         fields = len(self._belief.experiment.fields)
         is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
         is_settled = self._belief.is_unique and not situation.stated.seeks_electron
         return (
             fields < _MOST_FIELDS
-            and situation.tries_in_a_row < (MOST_TRIES if is_settled or is_stuck else 1)
+            and situation.tries_in_a_row < (MOST_TRIES if is_settled or is_slow else 1)
             and not is_full(situation)
             and (is_cheap or situation.stated.seeks_electron)  # whose tries seldom fail
             and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
         )
 
-    def _worth_trying(self, plan: Allocation, needed_s: float, is_stuck: bool) -> Array | None:
+    def _worth_trying(self, plan: Allocation, needed_s: float, is_slow: bool) -> Array | None:
         """How quiet a field is shows only in its lines. So a try is a lottery, and worth it if
-        the time that it may save outweighs its own. `is_stuck` says that the known fields cannot
-        help, so that one failed try is no reason to go back to them."""
+        the time that it may save outweighs its own. `is_slow` says that the known fields help
+        little, so that one failed try is no reason to go back to them."""
         situation, seconds = self._situation, float(plan.times_s.sum())
-        if not self._may_try(seconds, is_stuck):
+        if not self._may_try(seconds, is_slow):
             return None
         known = self._belief.experiment.field_directions
         first = situation.stated.field_directions[0]

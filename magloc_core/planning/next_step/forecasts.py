@@ -10,7 +10,7 @@ from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.light import Light
-from magloc_core.physics.readout import coherence_of, shot_time_s, shot_variance
+from magloc_core.physics.readout import coherence_of, is_short_enough, shot_time_s, shot_variance
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.electron_fields import best_strengths_mT
 from magloc_core.planning.field_search import strength_range_mT
@@ -45,20 +45,24 @@ def in_field(belief: Belief, rows: Settings, light: Light) -> Forecast:
     return _forecast(belief, rows, light, conditions, rows.field[:1] - 1, None)
 
 
-def in_directions(belief: Belief, directions: Array, counts: Array, light: Light) -> Forecast:
+def in_directions(
+    belief: Belief, directions: Array, counts: Array, light: Light, gate_ns: float = _USUAL_GATE_NS
+) -> Forecast:
     """For typical rows in new fields, as strong as the first."""
     if belief.experiment.seeks_electron:
         return _echoes_in_directions(belief, directions, light)
     codes, is_shifted = np.array(KINDS).T[..., None]
     rows = Settings.of(1, codes, counts, resonant_tau_ns(belief.experiment)[0], 90 * is_shifted)
     played, is_gated = as_if_perfect(len(rows)), (rows.coherence >= GHZ).astype(int)
-    played["branches"], played["gate_ns"] = 2 + 6 * is_gated, _USUAL_GATE_NS * is_gated
+    played["branches"], played["gate_ns"] = 2 + 6 * is_gated, gate_ns * is_gated
     played["background"] = np.take(_USUAL_BACKGROUNDS, is_gated)
     played["drifts"][:, 0, 0] = np.take(_USUAL_SPREADS, is_gated)
     conditions = trial_conditions(belief.experiment, directions, _SAFETY)
     rows = dataclasses.replace(rows, played=played)
     forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
-    return forecast.barring(conditions.lines_overlap[:, None])
+    return forecast.barring(
+        conditions.lines_overlap[:, None] | ~is_short_enough(belief.experiment, rows)
+    )
 
 
 def _echoes_in_directions(belief: Belief, directions: Array, light: Light) -> Forecast:

@@ -24,8 +24,8 @@ _SECTIONS = {
 }
 _CAUSES = {
     SHOT_NOISE: "Shot noise",
-    DRIVE_ERROR: "Errors of drive",
-    LINE_ERROR: "Errors of line",
+    DRIVE_ERROR: "Pulse strength",
+    LINE_ERROR: "Pulse frequency",
     COUPLING_ERROR: "The gates' coupling",
 }
 _OWN_VALUES = ("position_nm", "spins", "radius_nm", "shape")

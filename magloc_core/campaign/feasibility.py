@@ -1,0 +1,216 @@
+"""Whether an experiment can reach its target in its lab time, why, and what would help."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from magloc_core.campaign.outlook import outlook_of
+from magloc_core.model.basics import Array, InputError, Progress, no_progress
+from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
+from magloc_core.model.geometry import as_vector, length
+from magloc_core.model.schema import Path, all_replaced
+from magloc_core.model.wording import duration, sentence, short
+from magloc_core.planning.bench_cautions import hardware_notices
+from magloc_core.planning.labels import with_electron_label
+from magloc_core.planning.precision import expected_error_nm, time_budget
+from magloc_core.simulation.playing import with_true_nvs
+
+Verdict = Literal["within_reach", "marginal", "out_of_reach"]
+_SPREAD = (
+    1.72  # of a run's time about its forecast, each way; nine in ten simulated runs lie within
+)
+_FIXED_SPREAD = 1.25  # likewise for a fixed plan
+_CLEARLY = 1.5  # out of reach takes a range that starts at so many times the lab time
+_NEAR_FLOOR = 0.85  # of the target: above it, the uncertain values decide the time
+_WORTH_SAYING = 0.75  # a remedy leaves at most this share of the time
+_SHALLOWEST_NM = 3.0  # pairs nearer to the surface seldom keep their charge
+_NARROW_LINE_KHZ = 1.0  # of decoupled or dilute spins
+_CALIBRATED_NM = 0.05  # qubit 2's error along each axis, after a calibration under oil
+#: It gives about three times the projection noise, and takes far longer than a plain readout.
+_SPIN_TO_CHARGE = {"photons_per_shot": 3.5, "contrast": 0.5, "overhead_us": 300.0}
+
+
+@dataclass(frozen=True)
+class Remedy:
+    lever: str  # "electron", "label", "readout", "depth", "line" or "sensor"
+    change: str
+    hours_low: float
+    hours_high: float
+
+    @property
+    def hours_text(self) -> str:
+        return _range_text(self.hours_low, self.hours_high)
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """The verdict on a whole run, against the plan's target and lab time."""
+
+    verdict: Verdict
+    hours_low: float | None  # to the target; None if no time reaches it
+    hours_high: float | None
+    best_nm: float | None  # the error after the lab time; None if there would be no position
+    because: str  # the main reason, as a sentence
+    summary: str
+    remedies: tuple[Remedy, ...] = ()  # the quickest first; none if it is within reach
+
+    @property
+    def hours_text(self) -> str:
+        if self.hours_low is None or self.hours_high is None:
+            return ""
+        return _range_text(self.hours_low, self.hours_high)
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"remedies": [vars(each) for each in self.remedies]}
+
+    def __str__(self) -> str:
+        hours = [f"It takes {self.hours_text}."] if self.hours_text else []
+        remedies = [f"  {each.change}: {each.hours_text}" for each in self.remedies]
+        head = " ".join([self.summary, *hours, self.because])
+        return "\n".join([head, *(["What would help:"] if remedies else []), *remedies])
+
+
+class _Forecast(NamedTuple):
+    hours: float  # the middle of the range; infinite if no time reaches the target
+    spread: float
+    best_nm: float
+    because: str
+
+
+def feasibility(
+    experiment: Experiment,
+    position_nm: ArrayLike | None = None,
+    *,
+    with_remedies: bool = True,
+    progress: Progress = no_progress,
+) -> Feasibility:
+    """Whether a run would find a source at `position_nm`, by default the stated one.
+
+    The forecast counts calibrations, turns of the magnet and gates, and the faults of [bench].
+    An experiment that no run can take, as with ideal pulses, is judged by its fixed plan.
+    """
+    place_nm = experiment.true_position_nm if position_nm is None else np.array(position_nm, float)
+    found, plan = _forecast(experiment, place_nm), experiment.plan
+    low, high = found.hours / found.spread, found.hours * found.spread
+    goal = f"±\u00a0{short(plan.target_nm, 3)}\u00a0nm in {duration(3600 * plan.hours)}"
+    verdict: Verdict = "marginal"
+    summary = f"It may or may not reach {goal}."
+    if high <= plan.hours:
+        verdict, summary = "within_reach", f"Yes, {goal} is within reach."
+    elif low > _CLEARLY * plan.hours:
+        verdict, summary = "out_of_reach", f"No, {goal} is out of reach."
+    wants_remedies = with_remedies and verdict != "within_reach"
+    distance_nm = float(length(place_nm - experiment.qubit_positions_nm).min())
+    return Feasibility(
+        verdict=verdict,
+        hours_low=low if math.isfinite(low) else None,
+        hours_high=high if math.isfinite(high) else None,
+        best_nm=found.best_nm if found.best_nm < distance_nm / 4 else None,
+        because=found.because,
+        summary=summary,
+        remedies=_remedies(experiment, place_nm, found.hours, progress) if wants_remedies else (),
+    )
+
+
+def _range_text(low_h: float, high_h: float) -> str:
+    low, high = (duration(3600 * each, digits=2).split() for each in (low_h, high_h))
+    return f"{' '.join(low[:1] if low[1] == high[1] else low)} to {' '.join(high)}"
+
+
+def _forecast(experiment: Experiment, place_nm: Array) -> _Forecast:
+    if not experiment.plays_programs or experiment.fits_displacement:
+        return _of_fixed_plan(experiment, place_nm)
+    for notice in hardware_notices(experiment):
+        return _Forecast(math.inf, _SPREAD, math.inf, notice.message)
+    outlook, plan = outlook_of(with_true_nvs(experiment), place_nm), experiment.plan
+    distance_nm = length(place_nm - experiment.qubit_positions_nm).min()
+    if not outlook.has_fields:
+        because = "No field within the magnet's range and reach leaves both NVs usable."
+    elif outlook.is_set_by_visits:
+        because = "Most of that time goes to turning the magnet, and to calibrating in each field."
+    elif outlook.floor_nm > _NEAR_FLOOR * plan.target_nm and not outlook.is_faint:
+        because = (
+            f"The values that are uncertain leave ±\u00a0{short(outlook.floor_nm, 2)}\u00a0nm "
+            "after any time."
+        )
+    elif outlook.is_faint:
+        because = (
+            f"The source is too faint, {short(distance_nm, 2)}\u00a0nm from the nearer NV. Its "
+            f"clearest signal takes {duration(outlook.noticing_s, digits=2)} just to equal the "
+            "shot noise."
+        )
+    else:
+        because = "Most of that time goes to counting photons."
+    return _Forecast(outlook.run_s / 3600, _SPREAD, outlook.best_nm, because)
+
+
+def _of_fixed_plan(experiment: Experiment, place_nm: Array) -> _Forecast:
+    try:
+        budget = time_budget(experiment, place_nm)
+    except InputError as error:
+        return _Forecast(math.inf, _FIXED_SPREAD, math.inf, sentence(error))
+    best_nm, plan = float(expected_error_nm(experiment, place_nm)), experiment.plan
+    if budget.target_nm > plan.target_nm:
+        floor = f"±\u00a0{short(budget.floor_nm, 2)}\u00a0nm"
+        because = f"The values that are uncertain leave {floor} after any time."
+        return _Forecast(math.inf, _FIXED_SPREAD, best_nm, because)
+    hours = budget.hours + len(experiment.fields) * (plan.turn_s + plan.lines_s) / 3600
+    because = "That is the fixed plan in the stated fields, with one turn of the magnet for each."
+    return _Forecast(hours, _FIXED_SPREAD, best_nm, because)
+
+
+def _remedies(
+    experiment: Experiment, place_nm: Array, hours: float, progress: Progress
+) -> tuple[Remedy, ...]:
+    found = []
+    for lever, change, changed in _changes(experiment, place_nm):
+        progress(0.5)
+        better = _forecast(changed, place_nm)
+        if better.hours < _WORTH_SAYING * hours:
+            low, high = better.hours / better.spread, better.hours * better.spread
+            found.append(Remedy(lever, change, low, high))
+    return tuple(sorted(found, key=lambda each: each.hours_low))
+
+
+def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str, Experiment]]:
+    """What a lab could really change, one thing at a time."""
+    source, qubits_nm = experiment.source, experiment.qubit_positions_nm
+    if experiment.plays_programs and not experiment.fits_displacement:
+        if not experiment.seeks_electron:
+            yield "electron", "One electron spin as the label", with_electron_label(experiment)
+        readout: dict[Path, Any] = {("readout", k): v for k, v in _SPIN_TO_CHARGE.items()}
+        readout |= {
+            ("qubits", q, k): None for q in (0, 1) for k in ("photons_per_shot", "contrast")
+        }
+        yield "readout", "Spin-to-charge readout", all_replaced(experiment, readout)
+    if not experiment.seeks_electron:
+        narrow = experiment
+        if source.linewidth_kHz > _NARROW_LINE_KHZ:
+            narrow = all_replaced(
+                experiment.with_uncertainty("source.linewidth_kHz", None),
+                {("source", "linewidth_kHz"): _NARROW_LINE_KHZ},
+            )
+            yield "line", f"A line of {_NARROW_LINE_KHZ:g} kHz, by decoupling", narrow
+        if experiment.surface is not None and experiment.surface.species == source.species == "1H":
+            change = "As many ¹⁹F spins as the label, away from the surface's protons"
+            yield "label", change, all_replaced(narrow, {("source", "species"): "19F"})
+    surface_nm = experiment.surface.z_nm if experiment.surface else experiment.box_nm[0, 2]
+    depth_nm = min(surface_nm, place_nm[2]) - qubits_nm[:, 2].max()
+    if (new_depth_nm := max(round(depth_nm / 2), _SHALLOWEST_NM)) < depth_nm:
+        raised = tuple(
+            dataclasses.replace(
+                q, position_nm=as_vector(at + np.array([0, 0, depth_nm - new_depth_nm]))
+            )
+            for q, at in zip(experiment.qubits, qubits_nm, strict=True)
+        )
+        change = f"A pair {new_depth_nm:g} nm deep, with the same T₂"
+        yield "depth", change, all_replaced(experiment, {("qubits",): raised})
+    doubt = experiment.uncertainties.get(QUBIT_2_POSITION)
+    if doubt is not None and np.max(doubt.error or np.inf) > _CALIBRATED_NM:
+        change = f"A calibrated sensor, with qubit 2 known to {_CALIBRATED_NM:g} nm"
+        yield "sensor", change, experiment.with_uncertainty(QUBIT_2_POSITION, _CALIBRATED_NM)
