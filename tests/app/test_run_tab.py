@@ -5,9 +5,10 @@ import json
 import pytest
 from PySide6.QtCore import QSettings
 from run_lab import OPENING_NM, RunLab, ScanLab, answer_in, bright, opening_steps, quick_scan
-from support import edited
+from support import DATA, edited
 
 import magloc_core as ml
+from magloc_app.viewmodels.tables import count_text
 from magloc_app.widgets.controls import Text
 from magloc_core.files import Exchange, Session
 
@@ -59,7 +60,17 @@ def test_a_simulated_run_is_paused_saved_resumed_and_reported(user, open_window,
     assert page.errors.chart.series and page.references.chart.series and page.scene.shapes
     user.save_dialog_gives(report := tmp_path / "report.html")
     user.menu("Report", lambda dialog: dialog.accept())
-    assert "Simulated run" in report.read_text(encoding="utf-8")
+    text, best = report.read_text(encoding="utf-8"), runner.result.candidates[0]
+    order = [
+        "Simulated run",
+        best.coordinate_texts()[0],
+        "Strength (mT)",
+        "π pulses<",
+        "run&#x27;s log",
+    ]
+    assert (places := list(map(text.index, order))) == sorted(places)
+    shots = runner.result.measurements.parts[0].settings.shots
+    assert f"{count_text(shots.max())} shots each" in text and "4.0×10⁷" not in text
 
 
 def test_a_labs_run_outlasts_silence_a_fault_and_the_window(user, open_window, tmp_path):
@@ -98,6 +109,32 @@ def test_a_labs_run_outlasts_silence_a_fault_and_the_window(user, open_window, t
     user.settle()
     assert QSettings().value("run_under_way") is None
     Exchange(folder, bright()).close()
+
+
+def test_the_plan_tab_and_start_say_that_a_target_is_out_of_reach(user):
+    user.drop(DATA / "inputs/hopeless-run.toml")
+    user.window.page("plan", "programs")
+    user.settle()
+    verdict = user.window.answer.plan
+    assert "out of reach" in verdict.headline.text() and "too faint" in verdict.details.text()
+    assert verdict.remedies.text().startswith("One electron spin") and "show no source" not in shown(
+        user
+    )
+    page, defaults = user.window.page("run"), []
+    user.answers = [lambda box: defaults.append(box.defaultButton().text())]
+    page.start.click()
+    assert (defaults, user.workspace.runner.record) == (["Cancel"], None)
+    user.answers = ["Spend all the time"]
+    page.start.click()
+    assert user.workspace.runner.record.experiment.plan.insist
+    until(user, lambda: user.workspace.runner.record.texts)
+    user.answers = ["Cancel"]
+    user.window.close()
+    assert "run is going" in user.asked[-1]
+    page.stop.click()
+    user.settle()
+    said = shown(user) + page.clock.format() + user.window.statusBar().currentMessage()
+    assert not any(word in said for word in ("going", "Running", " left"))
 
 
 def test_a_folder_of_another_setup_is_not_mixed_in(user, tmp_path):

@@ -71,7 +71,8 @@ class Importer:
         document = self._workspace.document
         self._answers, self._forced = {}, {}
         try:
-            slot, parts = self._described(inputs)
+            with self._workspace.while_reading():
+                slot, parts = self._described(inputs)
         except Cancelled:
             return False
         except InputError as error:
@@ -80,7 +81,9 @@ class Importer:
         old = document.project.parts_in(slot)
         if old and (slot != "measurements" or document.project.has_own_data):
             answers = {"add": "Add to them", "replace": "Replace them"}
-            answer = prompts.ask(self._parent, "There are data here already.", answers)
+            answer = prompts.ask(
+                self._parent, "There are data here already.", answers, default="add"
+            )
             if answer is None:
                 return False
             if answer == "add":

@@ -65,13 +65,16 @@ _STEPS = {
     "Data": "Where will the data come from? All of this can be changed later, in the Setup panel.",
 }
 _DATA_SOURCES = {
-    "plan": ("Plan it first", "How well, and in how many hours, a source would be found"),
+    "plan": ("Plan it first", "Whether it can be done, in how many hours, and what would help"),
     "files": ("Open my files", "Programs with their counts, tables, τ sweeps or qudi files"),
     "typed": ("Type the coherences in", "Into a table that has the usual settings"),
     "folder": ("Watch a folder", "Each file joins as the lab's software writes it"),
     "run": ("Run it with my lab", "MagLoc asks for each measurement, through qudi or a bridge"),
     "calibrate": ("Calibrate the sensor first", "From a proton dip, ODMR lines and oil data"),
-    "simulated": ("Rehearse on simulated data", "From a source that you place by mouse"),
+    "simulated": (
+        "Rehearse on simulated data",
+        "A whole run on a simulated bench, with a source that you place",
+    ),
 }
 
 

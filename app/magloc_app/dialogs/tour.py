@@ -59,8 +59,8 @@ STOPS = (
     (
         "plan",
         "Before you measure",
-        "See how well, and in how many hours, your sensor can find a source, and export the "
-        "settings. The Examples menu has the paper's eight figures, and F1 opens the manual.",
+        "The answer here says whether your sensor can find a source, in how many hours, and what "
+        "would help. The Examples menu has the paper's eight figures, and F1 opens the manual.",
     ),
 )
 

@@ -5,6 +5,7 @@ from PySide6.QtWidgets import QPlainTextEdit, QWidget
 
 from magloc_app.panels.verdicts.calibration import CalibrationVerdict
 from magloc_app.panels.verdicts.localization import LocalizationVerdict
+from magloc_app.panels.verdicts.plan import PlanVerdict
 from magloc_app.panels.verdicts.run import RunVerdict
 from magloc_app.panels.verdicts.scan import ScanVerdict
 from magloc_app.state.workspace import Workspace
@@ -17,6 +18,7 @@ class AnswerPanel(QWidget):
         self._document = document = workspace.document
         self.localization, self.scan = LocalizationVerdict(workspace), ScanVerdict(workspace)
         self.calibration, self.run = CalibrationVerdict(workspace), RunVerdict(workspace)
+        self.plan = PlanVerdict(workspace)
         self.notes = QPlainTextEdit(
             placeholderText="Saved with the session, and printed in the report"
         )
@@ -25,7 +27,9 @@ class AnswerPanel(QWidget):
         self.notes.setMaximumHeight(7 * self.fontMetrics().height())
         self.notes.textChanged.connect(lambda: document.set_notes(self.notes.toPlainText()))
         self.notes_fold = Fold("Notes", lambda: self.notes, major=True)
-        area = scrolling(self.localization, self.scan, self.calibration, self.run, margin=8)
+        area = scrolling(
+            self.localization, self.scan, self.calibration, self.run, self.plan, margin=8
+        )
         stack(area, self.notes_fold, grow=area, into=self)
         document.opened.connect(self._show_notes)
         self._show_notes()
@@ -35,7 +39,8 @@ class AnswerPanel(QWidget):
         return QSize(32 * self.fontMetrics().horizontalAdvance("0"), 400)
 
     def follow_tab(self, tab: str) -> None:
-        self.localization.setVisible(tab not in ("scan", "calibrate", "run"))
+        self.localization.setVisible(tab not in ("scan", "calibrate", "run", "plan"))
+        self.plan.setVisible(tab == "plan")
         self.run.setVisible(tab == "run")
         self.calibration.setVisible(tab == "calibrate")
         self.scan.setVisible(tab == "scan")

@@ -1,19 +1,29 @@
 """A paragraph on how one result was reached, to start a paper's methods from."""
 
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from magloc_app.viewmodels.tables import count_text
+from magloc_core.campaign import RunRecord
 from magloc_core.model import (
     CITATION,
     LINE_SHAPES,
     NITROGEN_LABELS,
+    PULSE_SHAPES,
     SPECIES_LABELS,
     VERSION,
+    Array,
     CoherenceTable,
     CountTable,
     Experiment,
     FactorTable,
+    Settings,
     Source,
     Surface,
     Sweep,
     counted,
+    duration,
     listed,
     short,
 )
@@ -115,10 +125,42 @@ def _other_inputs(result: Localization) -> list[str]:
     return sentences
 
 
+def _span(values: Array, text: Callable[[Any], str] = short) -> str:
+    low, high = text(values.min()), text(values.max())
+    return low if low == high else f"{low} to {high}"
+
+
+def _sequences(result: Localization) -> list[str]:
+    """From the rows themselves."""
+    parts = result.measurements.parts
+    tables = [part for part in parts if isinstance(part, CoherenceTable) and part.used.any()]
+    if not tables:
+        return []
+    rows = Settings.joined(table.settings[table.used] for table in tables)
+    played = result.observations.rows.settings.played
+    kind = "sequences"
+    if played is not None:
+        shape = PULSE_SHAPES[result.experiment.control.shape].label
+        kind = f"{'DEER echoes' if result.observations.is_deer else 'XY16 trains'} ({shape} pulses)"
+    shots = ""
+    if (is_known := rows.shots > 0).any():
+        shots = f", and {_span(rows.shots[is_known], count_text)} shots each"
+    sentences = [
+        f"The {kind} had {_span(rows.pulses)} π pulses, spaced by τ = "
+        f"{_span(rows.tau_ns.round())} ns{shots}."
+    ]
+    if played is not None and len(gates_ns := played["gate_ns"][played["gate_ns"] > 0]):
+        sentences.append(
+            "The two-qubit states were made and read out through the NVs' own coupling, by gates "
+            f"of {_span((1e-3 * gates_ns).round(1))} µs."
+        )
+    return sentences
+
+
 def _pulses(result: Localization) -> list[str]:
     if not any(isinstance(part, CountTable) for part in result.measurements.parts):
         return []
-    experiment, control = result.experiment, result.experiment.control
+    experiment = result.experiment
     nuclei = dict.fromkeys(
         NITROGEN_LABELS.get(q.nitrogen or "", "no nitrogen") for q in experiment.qubits
     )
@@ -126,8 +168,7 @@ def _pulses(result: Localization) -> list[str]:
         "Coherences came from the total light of both NVs, divided by bright and dark references. "
         "Each row's background and response were computed by playing its own pulses on both "
         f"spin-1 NVs, with {listed(nuclei, conjunction='and')}. "
-        f"Errors of {100 * control.drive_err:g}% in each "
-        f"drive and {control.detuning_err_MHz:g} MHz in each line, new in each field, entered as a "
+        "The errors of each NV's drive and line, which are new in each field, entered as a "
         "covariance between the rows."
     ]
 
@@ -169,19 +210,32 @@ def _inference(result: Localization) -> str:
     return text
 
 
-def run_methods(experiment: Experiment) -> str:
-    further = (
-        "The pair's coupling came from a double-resonance program, and the scale of the two-qubit "
-        "rows from rows off the resonance."
+#: By the purpose of its requests, what a run measures of its bench.
+_CALIBRATIONS = {
+    "lines": "the lines again",
+    "drive": "each NV's Rabi oscillation",
+    "coupling": "the pair's coupling by double resonance",
+    "radio_line": "the electron's line",
+    "radio_drive": "the electron's Rabi oscillation",
+}
+
+
+def run_methods(record: RunRecord) -> str:
+    """From the requests that were answered."""
+    answered = Counter(request.get("purpose") for request, result in record.steps() if result)
+    done = [
+        f"{name} ({counted(answered[purpose], 'time')})"
+        for purpose, name in _CALIBRATIONS.items()
+        if answered[purpose]
+    ]
+    calibrations = (
+        f" It also measured {listed(done, conjunction='and')}. The errors of these calibrations "
+        "are part of the position's error."
     )
-    if experiment.seeks_electron:
-        further = "It found the electron's line once, and calibrated its pulse in each field."
     return (
-        "MagLoc chose each measurement from the results before it. In each field it measured the "
-        "ODMR lines and each NV's drive before it compiled the pulses, and it measured the lines "
-        f"again on each return. {further} The errors of these calibrations are part of the "
-        "position's error. The lab time counts every shot, and the stated times for setting a "
-        "field and measuring its lines."
+        "MagLoc chose each measurement from the results before it, and measured each field's ODMR "
+        f"lines before it compiled the pulses.{calibrations if done else ''} The lab time was "
+        f"{duration(record.status.lab_time_s)}, with all calibrations and turns of the magnet."
     )
 
 
@@ -203,6 +257,7 @@ def methods_paragraph(result: Localization) -> str:
     sentences = [
         f"The position was found with MagLoc {VERSION}, which extends the method of {CITATION}.",
         _data(result),
+        *_sequences(result),
         *of_model,
         *_other_inputs(result),
         _inference(result),

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from magloc_app.publishing.blocks import Block, Figures, Rows, Words
+from magloc_app.publishing.measured import field_blocks, sequence_blocks
 from magloc_app.publishing.methods import methods_paragraph
 from magloc_app.viewmodels.echoes import echo_picture
 from magloc_app.viewmodels.fits import part_picture
@@ -43,9 +44,9 @@ _OF_THE_FIT = ("qubits", "fields", "source", "surface", "coupling", "readout", "
 _ONLY_SIMULATED = ("position_nm", "shape", "structure", "atoms_nm", "turn_deg")
 
 
-def opening(title: str, notes: str = "") -> list[Block]:
+def opening(title: str) -> list[Block]:
     date = f"MagLoc {VERSION}, {datetime.date.today().isoformat()}"
-    return [Words(title, "title"), Words(date, "faint"), *([Words(notes)] if notes.strip() else [])]
+    return [Words(title, "title"), Words(date, "faint")]
 
 
 def origin_badge(data: Measurements) -> Words:
@@ -56,7 +57,10 @@ def origin_badge(data: Measurements) -> Words:
 
 
 def localization_blocks(
-    result: Localization, truth: Experiment | None, is_stored: bool = True
+    result: Localization,
+    truth: Experiment | None,
+    is_stored: bool = True,
+    notes: Sequence[Block] = (),
 ) -> list[Block]:
     """`truth` is the setup of simulated data."""
     return [
@@ -64,12 +68,15 @@ def localization_blocks(
         Words(result.summary, "verdict"),
         *_positions(result),
         *warning_blocks(result.warnings),
+        *notes,
         *_pictures(result, posterior_corner(result, truth=truth, is_stored=is_stored)),
         *_causes(result),
         *_data(result),
-        *setup_blocks(result.experiment),
         Words("Methods", "heading"),
         Words(methods_paragraph(result)),
+        *field_blocks(result),
+        *sequence_blocks(result),
+        *setup_blocks(result.experiment, is_fitted=True),
     ]
 
 
@@ -218,10 +225,13 @@ def _factor(value: float, error: float) -> str:
 
 
 def setup_rows(experiment: Experiment, parts: Sequence[str]) -> list[list[str]]:
+    """Without what serves only a simulation, such as the shots of a simulated row."""
     values = [
         each
         for each in stated_values(experiment, parts)
-        if not each.is_usual and not (each.path[0] == "source" and each.path[1] in _ONLY_SIMULATED)
+        if not each.is_usual
+        and not (each.path[0] == "source" and each.path[1] in _ONLY_SIMULATED)
+        and each.path != ("readout", "shots")
     ]
     return [
         [owner, "; ".join(f"{each.label}: {each.text}" for each in own)]
@@ -229,9 +239,11 @@ def setup_rows(experiment: Experiment, parts: Sequence[str]) -> list[list[str]]:
     ]
 
 
-def setup_blocks(experiment: Experiment) -> Iterator[Block]:
+def setup_blocks(experiment: Experiment, is_fitted: bool = False) -> Iterator[Block]:
+    """A fit's fields have a table of their own."""
     yield Words("Setup", "heading")
-    rows, (low, high) = setup_rows(experiment, _OF_THE_FIT), experiment.box_nm
+    parts = [each for each in _OF_THE_FIT if not (is_fitted and each == "fields")]
+    rows, (low, high) = setup_rows(experiment, parts), experiment.box_nm
     rows.append(["Search box", f"{point(low)} to {point(high)} nm"])
     if (sensor := experiment.sensor) is not None:
         flags = (" (simulated)" if sensor.simulated else "") + (

@@ -50,13 +50,18 @@ class Commands:
             "plan": lambda: self.page("plan", "precision"),
             "run": lambda: self.page("run"),
             "calibrate": lambda: self.page("calibrate"),
+            "simulated": lambda: self.page("run" if self._can_run else "localize"),
         }
         follow_ups.get(self.files.new(data_source), lambda: None)()
+
+    @property
+    def _can_run(self) -> bool:
+        return self.workspace.document.experiment.plays_programs
 
     def open_own_data(self) -> None:
         question = "Data need the setup that they were measured in: the NVs, fields and sample."
         answers = {"new": "Describe my setup", "open": "Open a saved one, with the data"}
-        answer = prompts.ask(self._window, question, answers)
+        answer = prompts.ask(self._window, question, answers, default="new")
         if answer == "new":
             self.new("files")
         elif answer == "open":
@@ -99,6 +104,7 @@ class Commands:
         self.workspace.analysis.recompute()
         self.workspace.calibrator.recompute()
         self.workspace.planner.recompute()
+        self.answer.plan.recompute()
         for page in self._window.findChildren(Page):
             page.forget()
             page.invalidate()
@@ -114,6 +120,7 @@ class Commands:
         if self._may_replace_data():
             experiment = self.workspace.analysis.assumed_experiment()
             document.commit(document.project.simulating(experiment), "Simulate the data")
+            document.show_run(False)
 
     def type_factors(self) -> None:
         document = self.workspace.document
@@ -180,7 +187,7 @@ class Commands:
                 self.workspace.said.emit(f"The example files are in {target}.")
 
     def write_lab_side(self) -> None:
-        title = "Where to put qudi's modules and the bridge"
+        title = "Where to put qudi's modules and the bridges"
         if folder := QFileDialog.getExistingDirectory(self._window, title):
             try:
                 done = prompts.wait_for(
@@ -192,7 +199,7 @@ class Commands:
             except InputError as error:
                 prompts.tell(self._window, sentence(error))
             else:
-                rest = "The manual's “Running an experiment” says what to do with them."
+                rest = "The manual's “Connecting a lab” says what to do with them."
                 prompts.tell(self._window, "\n".join([*done, "", rest]), warning=False)
 
     def show_about(self) -> None:

@@ -1,6 +1,7 @@
 """The exports that are about the whole session, not one view."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from PySide6.QtGui import QCursor, QGuiApplication
 from PySide6.QtWidgets import QMenu, QWidget
 
 from magloc_app.dialogs.report_options import ReportDialog
+from magloc_app.panels.verdicts.plan import PlanVerdict
 from magloc_app.publishing.layout import REPORT_FORMATS, format_of
 from magloc_app.state.analysis import measurements_of
 from magloc_app.state.jobs import Cancelled
@@ -50,7 +52,7 @@ class Exports:
             pass
 
     def _result(self) -> Localization:
-        project = self._document.project
+        project = self._document.shown
         return self._workspace.analysis.final_result or prompts.wait_for(
             self._parent,
             "Localizing",
@@ -100,6 +102,8 @@ class Exports:
         with self._reporting():
             record, calibrator = self._workspace.scanner.record, self._workspace.calibrator
             shown: object = record.result if record and self._tabs.current_key == "scan" else None
+            if self._tabs.current_key == "plan":
+                shown = self._parent.findChild(PlanVerdict).found  # type: ignore[union-attr]
             if calibrator.task:
                 fields = "\n".join(fit.summary for fit in calibrator.fields)
                 shown = {"depth": calibrator.depth, "fields": fields, "pair": calibrator.pair}[
@@ -112,7 +116,8 @@ class Exports:
 
     def copy_python(self) -> None:
         document, record = self._document, self._workspace.scanner.record
-        project, saved = document.project, None if document.modified else document.path
+        project = document.shown
+        saved = None if document.modified or document.shows_run else document.path
         with self._reporting():
             if self._tabs.current_key != "scan":
                 data = None if project.live else project.measurements
@@ -180,9 +185,9 @@ class Exports:
         from magloc_app.shell.report import session_report
 
         session, title = self._document.session(), self._document.title
-        calibrator, project = self._workspace.calibrator, self._document.project
+        calibrator, project = self._workspace.calibrator, self._document.shown
         is_scan = session.scans and self._tabs.current_key == "scan"
-        is_elsewhere = calibrator.task or session.run or is_scan
+        is_elsewhere = calibrator.task or is_scan
         result: Localization | str | None = None
         if not (is_elsewhere and project.live):  # else it is a simulation that nobody asked for
             try:
@@ -190,6 +195,8 @@ class Exports:
             except InputError as error:
                 result = sentence(error)
         calibrations = calibrator.all_made()
+        if not self._document.shows_run:
+            session = dataclasses.replace(session, run=None)
 
         def work(progress: Progress) -> None:
             outcomes = [each(progress) for each in calibrations]

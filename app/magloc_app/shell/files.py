@@ -50,8 +50,10 @@ def _note_recent(path: Path) -> None:
     QSettings().setValue(_RECENT, [str(each) for each in paths][:_MOST_RECENT])
 
 
-def _with_result(session: Session, known: Localization | None) -> Session:
+def _with_result(session: Session, known: Localization | None, is_of_run: bool) -> Session:
     """With its simulated data and its answer, so that the file is whole without MagLoc."""
+    if is_of_run:
+        return dataclasses.replace(session, result=known.to_dict() if known else None)
     deadline = time.monotonic() + _LONGEST_SOLVE_S
 
     def give_up_late(fraction: float) -> None:
@@ -94,17 +96,22 @@ class Files:
 
     def may_discard(self, is_closing: bool = False) -> bool:
         runner = self._workspace.runner
-        if runner.is_moving and runner.record and runner.record.folder and not is_closing:
-            question = "This stops the run in the lab. Its results stay in its folder."
-            if prompts.ask(self._parent, question, {"stop": "Stop the run"}) is None:
-                return False
-        if not self._document.modified:
-            return True
+        document, of_run = self._document, ""
+        if runner.is_moving and runner.record and runner.record.folder:
+            of_run = "A run is going in the lab. This stops it, and its results stay in its folder."
+            if is_closing:
+                of_run = (
+                    "A run is going in the lab. It waits while MagLoc is closed, and goes on from "
+                    "its folder at the next start."
+                )
+        elif runner.is_moving and runner.is_own_work:
+            of_run = "A simulated run is going, and this stops it."
+        if not document.modified:
+            answers = {"yes": "Close" if is_closing else "Stop the run"}
+            return not of_run or prompts.ask(self._parent, of_run, answers) is not None
+        question = f"{of_run} “{document.title}” has unsaved changes.".strip()
         answers = {"save": "Save", "discard": "Discard"}
-        question = f"“{self._document.title}” has unsaved changes."
-        if is_closing and runner.is_moving and runner.record and runner.record.folder:
-            question += " Either way its folder keeps the run, which goes on at the next start."
-        answer = prompts.ask(self._parent, question, answers)
+        answer = prompts.ask(self._parent, question, answers, default="save")
         return answer == "discard" or (answer == "save" and self.save())
 
     def open_example(self, example: Example) -> bool:
@@ -157,6 +164,8 @@ class Files:
                 "Only one session, experiment, sensor or structure can be opened at a time.",
             )
             return
+        tables = [path for path in paths if path not in sessions + settings + structures]
+        self._workspace.reading.emit(bool(tables))
         for opener, chosen in (
             (self._open_session, sessions),
             (self._open_experiment, experiments),
@@ -164,8 +173,8 @@ class Files:
             (partial(open_structure, self._parent, self._workspace), structures),
         ):
             if chosen and not self._succeeds(partial(opener, chosen[0])):
+                self._workspace.reading.emit(False)
                 return
-        tables = [path for path in paths if path not in sessions + settings + structures]
         if self.importer.open(tables) and len(tables) == 1:
             _note_recent(tables[0])
 
@@ -191,10 +200,18 @@ class Files:
             self._parent, f"Opening {path.name}", lambda _: load_experiment(path)
         )
         project = self._document.project
-        self._document.commit(
-            (project.with_experiment if project.has_own_data else project.simulating)(experiment),
-            "Open an experiment",
+        project = (project.with_experiment if project.has_own_data else project.simulating)(
+            experiment
         )
+        if self._document.run is None:
+            self._document.commit(project, "Open an experiment")
+        elif self.may_discard():  # a run belongs to the experiment that it measured
+            kept = {"measurements": project.measurements, "live": project.live, "run": None}
+            session = dataclasses.replace(self._document.session(), experiment=experiment, **kept)  # type: ignore[arg-type]
+            self._document.open(session, path.stem)
+            self._document.touch()
+        else:
+            raise Cancelled
         self._document.rename(path.stem)
         _note_recent(path)
 
@@ -227,11 +244,13 @@ class Files:
             self._workspace.analysis.final_result,
         )
 
+        is_of_run = self._document.shows_run
+
         def write() -> None:
             prompts.wait_for(
                 self._parent,
                 f"Saving {path.name}",
-                lambda _: save_session(_with_result(session, known), path),
+                lambda _: save_session(_with_result(session, known, is_of_run), path),
                 can_cancel=False,
             )
             self._document.mark_saved(path, revision)
@@ -302,7 +321,7 @@ class Files:
                 f"{counted(len(session.scans[-1].reads), 'read')} are kept."
             )
             answers = {"resume": "Recover and resume the scan"} | answers
-        answer = prompts.ask(self._parent, text, answers, "Later")
+        answer = prompts.ask(self._parent, text, answers, "Later", default=next(iter(answers)))
         if answer in (None, "discard") or not self.may_discard():
             orphan.release(discard=answer == "discard")
             return False

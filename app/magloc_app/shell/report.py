@@ -1,4 +1,4 @@
-"""The report of a session: the localization, then any run, calibration and scans."""
+"""The report of a session: the position, then any run, calibration and scans, and the log last."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from magloc_app.viewmodels.run import error_chart, reference_chart
 from magloc_app.viewmodels.volcano import scan_picture
 from magloc_core.campaign import RunRecord
 from magloc_core.files import Session
-from magloc_core.model import Experiment, InputError, Progress, Sweep, sentence, short
+from magloc_core.model import Experiment, Progress, Sweep, short
 from magloc_core.physics import fields_from_lines
 from magloc_core.scanning import ScanMap, ScanRecord
 from magloc_core.solve import Calibration, DepthFit, Localization
@@ -40,18 +40,21 @@ def _scan_blocks(number: int, record: ScanRecord, progress: Progress) -> Iterato
     yield Rows([], setup_rows(record.experiment, ("qubits", "fields", "scan", "stage")))
 
 
-def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
+def _run_blocks(record: RunRecord) -> Iterator[Block]:
     status = record.status
-    yield from (Words("The run", "heading"), Words(record.origin, "badge"))
+    yield Words("The run", "heading")
     yield Words(status.summary if status.state == "ended" else f"Unfinished. {status.summary}")
     if not status.has_answer:  # which lists them too
         yield from (Words(f"⚠ {notice.in_window}", "warning") for notice in status.warnings)
-    if status.references:
-        yield Figures([error_chart(record), reference_chart(record)])
-    yield Words(run_methods(record.experiment))
+    yield Words(run_methods(record))
     if status.calibration:
         found = [[each.name, each.text] for each in status.calibration]
         yield Rows(["What the run measured of its bench", "Value"], found)
+    if status.references:
+        yield Figures([error_chart(record), reference_chart(record)])
+
+
+def _log_blocks(record: RunRecord) -> Iterator[Block]:
     rows = []
     for request, answer in record.steps():
         error_nm = request.get("error_nm")
@@ -59,16 +62,8 @@ def _run_blocks(record: RunRecord, progress: Progress) -> Iterator[Block]:
         fault = isinstance(answer, dict) and answer.get("error")
         remark = " No result." if answer is None else f" It failed: {fault}" if fault else ""
         rows.append([str(request["number"]), f"{request.get('about', '')}{remark}", error])
+    yield Words("The run's log", "heading")
     yield Rows(["Request", "What was asked for", "Error before it (nm)"], rows)
-    if status.has_answer:
-        try:
-            result = record.result(progress)
-        except InputError as error:
-            yield Words(sentence(error), "warning")
-        else:
-            yield Words("The run's answer", "heading")
-            truth = None if record.folder else record.experiment
-            yield from localization_blocks(result, truth, is_stored=False)
 
 
 def _calibration_blocks(session: Session, outcome: DepthFit | Calibration) -> Iterator[Block]:
@@ -102,17 +97,25 @@ def session_report(
     with_appendix: bool,
     progress: Progress,
 ) -> list[Block]:
-    """`result` is the answer, the reason why there is none, or None if none is wanted."""
-    blocks, data = opening(title, session.notes), session.measurements
-    if isinstance(result, str):
-        blocks += [Words(result), *setup_blocks(session.experiment)]
-    elif result is not None:
-        data = result.measurements
+    """`result` is the answer, the reason why there is none, or None if none is wanted. If the
+    session has a run, the answer is that run's."""
+    blocks, data, run = opening(title), session.measurements, session.run
+    experiment = run.experiment if run else session.experiment
+    notes = [Words(session.notes)] if session.notes.strip() else []
+    if isinstance(result, Localization):
+        data, experiment = result.measurements, result.experiment if run else experiment
         truth = None if Project.of(session).has_own_data else session.experiment
-        blocks += localization_blocks(result, truth, is_stored=not session.live)
-    if session.run is not None:
-        blocks += _run_blocks(session.run, progress)
-    blocks += _field_blocks(session.experiment)
+        if run is not None:
+            truth = None if run.folder else run.experiment
+        badge, verdict, *rest = localization_blocks(result, truth, not (session.live or run), notes)
+        blocks += [Words(run.origin, "badge") if run else badge, verdict, *rest]
+    else:
+        blocks += [Words(run.origin, "badge")] if run else []
+        blocks += [Words(result), *notes, *setup_blocks(experiment)] if result else notes
+    if run is not None:
+        blocks += _run_blocks(run)
+    else:
+        blocks += _field_blocks(session.experiment)
     for outcome in calibrations:
         if isinstance(outcome, str):
             blocks.append(Words(f"⚠ {outcome}", "warning"))
@@ -122,4 +125,5 @@ def session_report(
         blocks += _scan_blocks(number, record, progress)
     if session.scans:
         blocks += [Words("Methods of the scans", "heading"), Words(scan_methods())]
-    return blocks + (list(appendix(session.experiment, data)) if with_appendix else [])
+    blocks += appendix(experiment, data) if with_appendix else ()
+    return blocks + (list(_log_blocks(run)) if run else [])

@@ -2,7 +2,7 @@
 
 from PySide6.QtCore import QEvent, QSize, Qt
 from PySide6.QtGui import QAction, QKeySequence
-from PySide6.QtWidgets import QMenuBar, QToolBar
+from PySide6.QtWidgets import QLabel, QMenuBar, QToolBar, QWidget
 
 from magloc_app.widgets.icons import icon
 
@@ -19,7 +19,7 @@ _TOOLS = {
 
 
 class ToolBar(QToolBar):
-    def __init__(self, menus: QMenuBar) -> None:
+    def __init__(self, menus: QMenuBar, data_choice: QWidget) -> None:
         super().__init__("Toolbar")
         self.setObjectName("Toolbar")
         self.setMovable(False)
@@ -37,10 +37,13 @@ class ToolBar(QToolBar):
             )
             self.addAction(action)
         self._paint_icons()
+        self.addSeparator()
+        self.addWidget(QLabel(" Data shown: "))
+        self.addWidget(data_choice)
 
     def _paint_icons(self) -> None:
         for action in self.actions():
-            if not action.isSeparator():
+            if action.objectName() in _TOOLS:
                 action.setIcon(icon(action.objectName()))
 
     def changeEvent(self, event: QEvent) -> None:

@@ -15,6 +15,7 @@ from magloc_app.dialogs.failure import FailureReporter
 from magloc_app.panels.answer import AnswerPanel
 from magloc_app.panels.setup import SetupPanel
 from magloc_app.shell.commands import Commands
+from magloc_app.shell.data_choice import DataChoice
 from magloc_app.shell.menus import build_menus
 from magloc_app.shell.status import StatusBar
 from magloc_app.shell.toolbar import ToolBar
@@ -42,7 +43,7 @@ class Window(QMainWindow):
         )
         self.failures = FailureReporter(self, data_folder)
         self.tabs, self.setup, self.answer = (
-            LazyTabs(workspace, "tab", TABS),
+            LazyTabs(workspace, "tab", TABS, first="localize"),
             SetupPanel(workspace),
             AnswerPanel(workspace),
         )
@@ -58,13 +59,16 @@ class Window(QMainWindow):
         self.commands = Commands(self, workspace, self.tabs, self.setup, self.answer, self.docks)
         self.files = self.commands.files
         build_menus(self.menuBar(), self.commands)
-        self.addToolBar(toolbar := ToolBar(self.menuBar()))
+        self.data_choice = DataChoice(workspace)
+        self.addToolBar(toolbar := ToolBar(self.menuBar(), self.data_choice))
         toolbar.toggleViewAction().setVisible(False)
         self.welcome = Welcome(self.commands)
         workspace.page_wanted.connect(lambda keys: self.page(*keys))
         workspace.structure_wanted.connect(self.files.choose_structure)
         self.setAcceptDrops(True)
         self.tabs.currentChanged.connect(self._follow_tab)
+        workspace.document.shown_changed.connect(self._follow_data)
+        workspace.document.changed.connect(self._follow_data)
         workspace.document.saved_state_changed.connect(self._show_title)
         self._show_title()
         self._restore_layout()
@@ -82,6 +86,16 @@ class Window(QMainWindow):
         self.workspace.pointed.emit("")
         for panel in (self.setup, self.answer):
             panel.follow_tab(self.tabs.current_key)
+        is_on_run = self.tabs.current_key == "run"
+        if is_on_run:
+            self.workspace.document.show_run(True)
+        self.workspace.analysis.set_on_view(not is_on_run)
+
+    def _follow_data(self) -> None:
+        """The Run tab can only show the run."""
+        document = self.workspace.document
+        if self.tabs.current_key == "run" and document.run and not document.shows_run:
+            self.page("localize")
 
     def _show_title(self) -> None:
         document = self.workspace.document

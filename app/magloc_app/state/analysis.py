@@ -26,6 +26,8 @@ from magloc_core.simulation import simulate, simulate_again, simulate_at_once
 from magloc_core.solve import Localization, locate, locate_as_stated, locate_hastily, reviewed
 
 NO_DATA = "there are no data yet. Click in a view to place a simulated source, or open measurements"
+_RUN_ADVISES = "a run chooses its own measurements"
+NO_RUN_DATA = "the run has no position yet. It starts with calibrations, and three fields"
 
 
 def measurements_of(project: Project, at_once: bool = False) -> Measurements:
@@ -33,7 +35,7 @@ def measurements_of(project: Project, at_once: bool = False) -> Measurements:
     if project.measurements is not None and project.measurements.parts:
         return project.measurements
     if not project.live or project.experiment.source.position_nm is None:
-        raise InputError(NO_DATA)
+        raise InputError(NO_DATA if project.live or project.measurements else NO_RUN_DATA)
     return (simulate_at_once if at_once else simulate)(project.experiment)
 
 
@@ -75,16 +77,19 @@ class Analysis(QObject):
         self.problem = ""  # why the current setup has no result
         self.is_current = False
         self.selected, self._found_for_drag = 0, False
+        self._is_of_run = False
+        self._is_on_view = True
         document.opened.connect(self._forget)
         document.changed.connect(self._follow)
+        document.shown_changed.connect(self._follow)
         jobs.cancelled.connect(self._on_cancel)
         self._follow()
 
     @property
     def measurements(self) -> Measurements:
         """The stored data, or the simulation behind the result."""
-        project = self._document.project
-        if project.measurements is None and self.result is not None:
+        project = self._document.shown
+        if project.live and project.measurements is None and self.result is not None:
             return (
                 self.result.measurements if self.result.measurements.simulated else Measurements()
             )
@@ -138,8 +143,36 @@ class Analysis(QObject):
     def _forget(self) -> None:
         self.result = self.advice = self._asked = None
 
+    def set_on_view(self, is_on_view: bool) -> None:
+        """A run that is going is fitted only while somebody looks, since that slows it."""
+        self._is_on_view = is_on_view
+        self._follow()
+
+    def _follow_run(self) -> bool:
+        """Whether the current data are a run's, and there is nothing to compute for them."""
+        document = self._document
+        if (
+            self._is_of_run != document.shows_run
+        ):  # the other data's answer is no stale one of these
+            self._is_of_run = document.shows_run
+            self._forget()
+        result = document.run_data.result
+        if not document.shows_run or (result is None and self._is_on_view):
+            return False
+        for lane in (self._quick, self._playing, self._slow, self._comparing):
+            lane.cancel()
+        if result is None or result is not self.result:
+            self.result = self._final = result
+            self._asked, self.advice, self.selected, self.problem = None, None, 0, ""
+            self.is_current, self._found_for_drag = result is not None, False
+            self.why_no_advice = _RUN_ADVISES
+            self.changed.emit()
+        return True
+
     def _follow(self) -> None:
-        project, dragging = self._document.project, self._document.dragging
+        if self._follow_run():
+            return
+        project, dragging = self._document.shown, self._document.dragging
         if self._asked == (asked := (*_inputs_of(project), dragging)):
             return
         was_dragging = self._asked is not None and self._asked[-1]
@@ -162,7 +195,8 @@ class Analysis(QObject):
         has_counts = any(isinstance(p, CountTable) for p in project.parts_in("measurements"))
         lane, other = (self._playing, self._quick) if has_counts else (self._quick, self._playing)
         other.cancel()
-        lane.submit(work, partial(self._found, asked), self._failed, let_finish=dragging)
+        is_moving = dragging or (self._is_of_run and self.result is not None)
+        lane.submit(work, partial(self._found, asked), self._failed, let_finish=is_moving)
         if not dragging:
             self.changed.emit()
 
@@ -183,7 +217,7 @@ class Analysis(QObject):
                 progress = within(progress, 0.9, 1)
             return _prepared(locate_as_stated(experiment, data, progress))
 
-        experiment, is_sketch = self._document.experiment, self.is_sketch
+        experiment, is_sketch = self._document.shown.experiment, self.is_sketch
         if _can_be_sampled(result) or is_sketch:
             self._slow.submit(work, self._sampled, self._failed)
         else:
@@ -208,6 +242,9 @@ class Analysis(QObject):
         self.changed.emit()
 
     def _ask_advice(self, result: Localization) -> None:
+        if self._is_of_run:
+            self.why_no_advice = _RUN_ADVISES
+            return
         self._slow.submit(
             lambda progress: advise_on(result, progress=progress), self._advised, self._unadvised
         )

@@ -15,9 +15,11 @@ from magloc_core.campaign import RunRecord
 from magloc_core.files import Arrival, Ledger, Session, Watched, joined
 from magloc_core.model import Array, Experiment, Measurements, Part, Path, replaced
 from magloc_core.scanning import ScanRecord
+from magloc_core.solve import Localization
 
 #: The datasets of a project: the sample's, the pair's calibration's, and a depth's.
 Slot = Literal["measurements", "oil_data", "depth_data"]
+_DATA = "data"  # the key in a session's view that says which data are current
 _STORED = ("experiment", "measurements", "live", "oil_data", "depth_data", "ledger")
 
 
@@ -74,6 +76,15 @@ class Project:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class RunData:
+    """A run's counts so far. Its experiment has the fields that the run has measured."""
+
+    experiment: Experiment | None = None
+    measurements: Measurements | None = None
+    result: Localization | None = None  # with the run's own warnings, while it stands still
+
+
 class _Change(QUndoCommand):
     def __init__(self, document: "Document", after: Project, text: str, gesture: int) -> None:
         super().__init__(text)
@@ -98,6 +109,7 @@ class _Change(QUndoCommand):
 class Document(QObject):
     changed = Signal()
     opened = Signal()  # another session has taken this one's place
+    shown_changed = Signal()  # the current data have been switched, or the run's have grown
     scans_changed = Signal()
     saved_state_changed = Signal()
     gathering_view = Signal()  # the pages write their cameras and switches into `view`
@@ -117,6 +129,9 @@ class Document(QObject):
         self.project = Project.of(session)
         self.notes, self.scans, self.view = session.notes, list(session.scans), dict(session.view)
         self.watched, self.run = session.watched, session.run
+        usual = "run" if self.project.live else "own"
+        self.shows_run = self.run is not None and self.view.get(_DATA, usual) == "run"
+        self.run_data = RunData()
         self._arrivals: dict[int, Arrival] = {}  # by their numbers, from 1
         self.dragging = self._other_changes = False
         self.undo_stack.clear()
@@ -125,6 +140,7 @@ class Document(QObject):
 
     def session(self) -> Session:
         self.gathering_view.emit()
+        self.view[_DATA] = "run" if self.shows_run else "own"
         project, watched = self.project, self.watched
         if watched is not None:
             watched = dataclasses.replace(watched, digests=project.ledger.names_in(watched.folder))
@@ -141,6 +157,32 @@ class Document(QObject):
     @property
     def experiment(self) -> Experiment:
         return self.project.experiment
+
+    @property
+    def shown(self) -> Project:
+        """The current data with their setup, which every view and export follows."""
+        if not (self.shows_run and self.run):
+            return self.project
+        experiment = self.run_data.experiment or self.run.experiment
+        return Project(experiment, self.run_data.measurements, live=False)
+
+    def show_run(self, is_shown: bool) -> None:
+        if (is_shown := is_shown and self.run is not None) != self.shows_run:
+            self.shows_run = is_shown
+            self.shown_changed.emit()
+
+    def put_run_data(self, data: RunData) -> None:
+        self.run_data = data
+        if self.shows_run:
+            self.shown_changed.emit()
+
+    def take_run(self) -> None:
+        """Before an edit of the run's data, which must stay as they were measured: a copy of them
+        becomes the project's own. Undo brings back what it had."""
+        if self.shows_run and (shown := self.shown).measurements:
+            experiment = dataclasses.replace(shown.experiment, plan=self.experiment.plan)
+            self.commit(self.project.holding(experiment, shown.measurements), "Copy the run's data")
+            self.show_run(False)
 
     @property
     def modified(self) -> bool:
@@ -170,7 +212,8 @@ class Document(QObject):
         for number, arrival in self._arrivals.items():
             if number > project.received:
                 project = dataclasses.replace(project.receiving(arrival), received=number)
-        self.project = project
+        has_new_data = not project.live and project.measurements is not self.project.measurements
+        self.project, self.shows_run = project, self.shows_run and not has_new_data
         self.revision += 1
         self.changed.emit()
 
@@ -215,6 +258,7 @@ class Document(QObject):
     def set_measurements(self, data: Measurements, text: str, slot: Slot = "measurements") -> None:
         if slot == "measurements":
             self.commit(self.project.holding(self.experiment, data), text)
+            self.show_run(False)
         else:
             self.commit(replaced(self.project, (slot,), data), text)
 

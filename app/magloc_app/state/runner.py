@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from PySide6.QtCore import QObject, QSettings, QTimer, Signal
 
-from magloc_app.state.document import Document
+from magloc_app.state.document import Document, RunData
 from magloc_app.state.jobs import Jobs
 from magloc_core.campaign import Campaign, Details, RunRecord, SimulatedBench, check_runnable, drive
-from magloc_core.files import Exchange, for_a_lab
+from magloc_core.files import Exchange, for_a_lab, is_same_setup
 from magloc_core.model import Array, InputError, Notice, Progress, sentence
 from magloc_core.solve import Localization
 
@@ -26,6 +26,25 @@ def forget_run_under_way() -> None:
     QSettings().remove(_UNDER_WAY)
 
 
+def setup_warning(document: Document) -> str:
+    """Empty unless the panels have been edited since the run began."""
+    if (run := document.run) is None or is_same_setup(run.experiment, document.experiment):
+        return ""
+    measured = document.run_data.experiment
+    if measured is not None and is_same_setup(measured, document.experiment):
+        return ""
+    return "⚠ The run keeps its own setup, which differs from the panels."
+
+
+def _last_rows(details: Details) -> int:
+    return max((each.number for each in details.log if each.purpose == "rows"), default=0)
+
+
+def _data_of(campaign: Campaign, record: RunRecord, result: Localization | None = None) -> RunData:
+    experiment, measurements = campaign.data()
+    return RunData(record.with_truth(experiment), measurements, result)
+
+
 @dataclass(eq=False)
 class _Loop:
     """Only the worker changes it. The GUI thread reads each attribute as a whole."""
@@ -33,8 +52,10 @@ class _Loop:
     record: RunRecord
     samples_nm: Array = field(default_factory=lambda: np.empty((0, 3)))
     details: Details = field(default_factory=Details)
+    data: RunData = field(default_factory=RunData)
     exchange: Exchange | None = None
     asks_again: bool = False
+    _rows_entry: int = 0  # the last request whose rows `data` has
 
     def advance(self, progress: Progress) -> None:
         experiment, folder = self.record.experiment, self.record.folder
@@ -48,8 +69,10 @@ class _Loop:
             campaign.give_up_request()
 
         def publish() -> None:
-            self.details = campaign.details()
-            self.record = RunRecord(experiment, folder, tuple(campaign.texts), campaign.status)
+            self.details, status = campaign.details(), campaign.status
+            if status.has_answer and (entry := _last_rows(self.details)) != self._rows_entry:
+                self.data, self._rows_entry = _data_of(campaign, self.record), entry
+            self.record = RunRecord(experiment, folder, tuple(campaign.texts), status)
             if len(campaign.samples_nm):
                 self.samples_nm = campaign.samples_nm
 
@@ -78,7 +101,6 @@ class Runner(QObject):
         self.is_moving = False
         self.samples_nm: Array = np.empty((0, 3))
         self.details = Details()
-        self.result: Localization | None = None  # while it stands still
         self.trouble: Notice | None = None  # what it is waiting out
         self.problem = ""
         self._ticker = QTimer(self, interval=200)
@@ -89,6 +111,11 @@ class Runner(QObject):
     @property
     def record(self) -> RunRecord | None:
         return self._document.run
+
+    @property
+    def result(self) -> Localization | None:
+        """While it stands still."""
+        return self._document.run_data.result
 
     @property
     def is_active(self) -> bool:
@@ -108,6 +135,7 @@ class Runner(QObject):
         self._let_go()
         self._is_example, self.samples_nm = is_example, np.empty((0, 3))
         self.details = Details()
+        self._document.put_run_data(RunData())
         self._go(RunRecord(for_a_lab(experiment) if folder else experiment, folder))
 
     def resume(self, asks_again: bool = False) -> None:
@@ -124,6 +152,7 @@ class Runner(QObject):
     def pause_or_resume(self) -> None:
         if self.is_moving:
             self._stand_still()
+            self.said.emit("The run is paused.")
         else:
             self.resume()
 
@@ -132,6 +161,7 @@ class Runner(QObject):
         if self.is_moving:
             self._stand_still()
         self._let_go()
+        self.said.emit("The run has stopped. Its results are kept.")
         self.changed.emit()
 
     def close(self) -> None:
@@ -144,8 +174,9 @@ class Runner(QObject):
         self._reviewing.cancel()
         status = dataclasses.replace(record.status, state="running", ending="")
         record = dataclasses.replace(record, status=status)
-        self._loop = loop = _Loop(record, self.samples_nm, self.details, asks_again=asks_again)
-        self.is_moving, self.result, self.problem, ended = True, None, "", list(self._ended)
+        data = dataclasses.replace(self._document.run_data, result=None)
+        self._loop = loop = _Loop(record, self.samples_nm, self.details, data, None, asks_again)
+        self.is_moving, self.problem, ended = True, "", list(self._ended)
 
         def work(progress: Progress) -> None:
             for earlier in ended:
@@ -158,6 +189,7 @@ class Runner(QObject):
         self._ticker.start()
         self.said.emit("The run is going.")
         self._publish()
+        self._document.show_run(True)
 
     def _publish(self) -> None:
         if (loop := self._loop) is None:
@@ -170,6 +202,8 @@ class Runner(QObject):
             self.samples_nm, self.trouble = loop.samples_nm, trouble
             self.details = loop.details
             self._document.put_run(record, is_edit=not self._is_example)
+            if loop.data is not self._document.run_data:
+                self._document.put_run_data(loop.data)
             self.changed.emit()
 
     def _stand_still(self) -> None:
@@ -184,9 +218,9 @@ class Runner(QObject):
     def _on_done(self, _: None) -> None:
         self._stand_still()
         assert self.record is not None
-        self.said.emit(self.record.status.summary)
         if self.record.status.state == "ended":
             self.stop()
+        self.said.emit(self.record.status.summary)
 
     def _on_failure(self, error: InputError) -> None:
         self.problem = sentence(error)
@@ -195,10 +229,18 @@ class Runner(QObject):
 
     def _review(self) -> None:
         if (record := self.record) is not None and record.texts:
-            self._reviewing.submit(record.review, self._on_reviewed, self._on_no_result)
 
-    def _on_reviewed(self, found: tuple[Details, Localization | None]) -> None:
-        self.details, self.result = found
+            def work(progress: Progress) -> tuple[Details, RunData]:
+                campaign, result = record.review(progress)
+                return campaign.details(), _data_of(
+                    campaign, record, result
+                ) if result else RunData()
+
+            self._reviewing.submit(work, self._on_reviewed, self._on_no_result)
+
+    def _on_reviewed(self, found: tuple[Details, RunData]) -> None:
+        self.details, data = found
+        self._document.put_run_data(data)
         if self.result is not None and self.result.posterior is not None:
             self.samples_nm = self.result.samples_nm(1500)
         self.changed.emit()
@@ -225,7 +267,7 @@ class Runner(QObject):
             forget_run_under_way()
         self._let_go()
         self._reviewing.cancel()
-        self._is_example, self.result, self.problem = False, None, ""
+        self._is_example, self.problem = False, ""
         self.samples_nm, self.details = np.empty((0, 3)), Details()
         self._review()
         self.changed.emit()

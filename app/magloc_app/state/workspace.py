@@ -1,7 +1,7 @@
 """Everything that the panels and pages share."""
 
-import dataclasses
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -50,6 +50,7 @@ class Workspace(QObject):
     pointed = Signal(str)  # where the cursor is
     rehearsed = Signal()
     structure_wanted = Signal()
+    reading = Signal(bool)  # whether the user is in the middle of opening data
     page_wanted = Signal(object)  # the keys of a tab, and of a page within it
 
     def __init__(
@@ -81,6 +82,14 @@ class Workspace(QObject):
         except InputError as error:
             self.complain(error)
 
+    @contextlib.contextmanager
+    def while_reading(self) -> Iterator[None]:
+        self.reading.emit(True)
+        try:
+            yield
+        finally:
+            self.reading.emit(False)
+
     def complain(self, error: InputError) -> None:
         self.said.emit(sentence(error))
 
@@ -106,24 +115,13 @@ class Workspace(QObject):
 
     def adopt(self, addition: Addition) -> None:
         """The data stay as they are: simulated afresh, they would come from the new model."""
+        self.document.take_run()
         experiment = addition.adopt(self.document.experiment)
         project = self.document.project.holding(experiment, self.analysis.measurements)
         self.document.commit(project, f"Fit {addition.name}")
 
-    def adopt_run(self) -> None:
-        if (record := self.runner.record) is None or (result := self.runner.result) is None:
-            return
-        fitted = result.experiment
-        experiment = dataclasses.replace(
-            record.experiment, fields=fitted.fields, uncertain=fitted.uncertain
-        )
-        project = self.document.project.holding(experiment, result.measurements)
-        if self.document.project.has_own_data:
-            self.said.emit("The run's counts took the place of your data. Undo brings those back.")
-        self.document.commit(project, "Take the run's data")
-        self.page_wanted.emit(("localize",))
-
     def set_errors(self, errors: dict[str, float]) -> None:
+        self.document.take_run()
         experiment = self.document.experiment.with_uncertainties(errors)
         text = "Give typical errors" if any(errors.values()) else "Call a value exact"
         self.document.set_experiment(experiment, text)
@@ -139,6 +137,7 @@ class Workspace(QObject):
             raise InputError("the data have changed since. Wait for the new answer")
         parts = list(result.measurements.parts)
         parts[odd.index] = change(parts[odd.index])
+        self.document.take_run()
         self.document.set_measurements(Measurements(tuple(parts)), f"Mend {odd.file}")
 
     @property

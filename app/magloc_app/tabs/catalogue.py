@@ -56,7 +56,7 @@ def _plan(workspace: Workspace) -> QWidget:
         "precision": ("Precision and time", "How well, and in how long", PrecisionPage),
         "savings": (
             "Saving time",
-            "What would shorten the plan most",
+            "What would shorten a fixed plan most",
             partial(ComparisonPage, name="Savings", compare=of_savings),
         ),
         "programs": ("Programs", "The plan's pulses, on a timeline", ProgramsPage),
@@ -78,7 +78,8 @@ def _plan(workspace: Workspace) -> QWidget:
         ),
         "studies": ("Studies", "The Appendix's Monte Carlo experiments", StudiesPage),
     }
-    return LazyTabs(workspace, "plan_page", pages)
+    folded = ("savings", "quiet_fields", "field_directions", "advice", "studies")
+    return LazyTabs(workspace, "plan_page", pages, folded=folded)
 
 
 def _calibrate(workspace: Workspace) -> QWidget:
@@ -92,12 +93,13 @@ def _calibrate(workspace: Workspace) -> QWidget:
     return LazyTabs(workspace, "calibrate_page", pages)
 
 
+#: In the order of a lab's work.
 TABS = {
-    "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
-    "posterior": ("Posterior", "How well the position is known", _posterior),
-    "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
-    "scan": ("Scan", "Find the source when the coupling law is unknown", _scan),
-    "plan": ("Plan", "Precision, lab time and what to measure next", _plan),
+    "plan": ("Plan", "Whether it can be done, in how long, and with which pulses", _plan),
     "calibrate": ("Calibrate", "Depth, fields and the pair's geometry", _calibrate),
     "run": ("Run", "Let MagLoc steer the measurements, in a lab or in simulation", _run),
+    "signals": ("Signals", "Coherences, sweeps and their fits", _signals),
+    "localize": ("Localize", "Find the source when the coupling law is known", LocalizePage),
+    "posterior": ("Posterior", "How well the position is known", _posterior),
+    "scan": ("Scan", "Find the source when the coupling law is unknown", _scan),
 }

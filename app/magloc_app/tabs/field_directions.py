@@ -52,7 +52,7 @@ class FieldDirectionsPage(Page):
         if not (analysis.is_current or analysis.problem):
             self.veil.expect()
             return
-        result = analysis.result if analysis.is_current else None
+        result = analysis.result if analysis.is_current and not self.document.shows_run else None
         if self._asked != (asked := (experiment, self.document.project.measurements, not result)):
             self._asked = asked
             self._lane.submit(

@@ -6,6 +6,7 @@ import numpy as np
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QWidget
 
+from magloc_app.state.document import Project
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.cross_check import CrossCheck
 from magloc_app.tabs.measurements import MeasurementsPane
@@ -16,26 +17,28 @@ from magloc_app.viewmodels.localization import (
     COUPLING_LABELS,
     CURVES,
     OTHER_FIELDS_LABEL,
+    SURFACE_LABELS,
     candidate_shapes,
     cloud_shapes,
     mismatch_of,
+    moved,
     root_shapes,
     slice_chart,
     surface_layers,
 )
-from magloc_app.viewmodels.shapes import FACTOR_COLOURS, FACTOR_LABELS, Chart, Shape
+from magloc_app.viewmodels.shapes import FACTOR_COLOURS, Chart, Shape
 from magloc_app.widgets.controls import Choice, Text, drop_down, numbered, switch
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.staleness import Veil
 from magloc_app.widgets.table import Table
-from magloc_core.model import FACTORS, Array, Progress
+from magloc_core.model import FACTORS, Array, Progress, Vector
 from magloc_core.solve import Localization
 
-_REST_MS = 45
+_REST_MS = 120  # a drag that rests so long gets its true surfaces
 _LAYERS = {
     **{
-        name: (label, f"The surface on which {label} has its measured value", True, colour)
-        for name, label, colour in zip(FACTORS, FACTOR_LABELS, FACTOR_COLOURS, strict=True)
+        name: (label, "Every place where a source would give this measured factor", True, colour)
+        for name, label, colour in zip(FACTORS, SURFACE_LABELS, FACTOR_COLOURS, strict=True)
     },
     **{
         name: (label, "The curve where these two surfaces cross", True, "")
@@ -65,9 +68,12 @@ class LocalizePage(PointingPage):
         self._lane = workspace.jobs.lane("Drawing the surfaces")
         self.has_picture = False
         self._rest = QTimer(self, singleShot=True, interval=_REST_MS)
+        self._slice_pace = QTimer(self, singleShot=True, interval=_REST_MS)
+        self._slice_pace.timeout.connect(self.redraw_slice)
         self._asked: tuple[object, ...] = ()
         self._framed: tuple[object, ...] = ()
         self._marked: tuple[object, ...] = ()
+        self._drawn: tuple[Vector, dict[str, list[Shape]]] | None = None  # about that answer
         self.field = Choice({}, "The field whose surfaces are drawn")
         self.whole = switch(
             "Whole surfaces", "Draw all of each surface, not only a disc around the answer"
@@ -88,7 +94,7 @@ class LocalizePage(PointingPage):
         self.field.currentIndexChanged.connect(self.invalidate)
         self.whole.toggled.connect(self.invalidate)
         self.analysis.changed.connect(self._follow_drag)
-        self._rest.timeout.connect(self._follow_drag)
+        self._rest.timeout.connect(self._draw_at_rest)
         self.cross_check.selected.connect(self._show_roots)
         self.remember(
             "localize",
@@ -122,7 +128,7 @@ class LocalizePage(PointingPage):
         elif self.scene is None:
             body = above(self.slice, self.tables, (3, 2))
         else:
-            body = above(self.scene, beside(self.slice, self.tables, (2, 3)), (13, 8))
+            body = above(self.scene, beside(self.slice, self.tables, (4, 7)), (13, 8))
         stack(flow(*controls), *top, body, grow=body, margin=4, into=self)
 
     @property
@@ -133,8 +139,12 @@ class LocalizePage(PointingPage):
             is_solving or self._lane.running is not None or (self._is_outdated and self.isVisible())
         )
 
+    @property
+    def project(self) -> Project:
+        return self.document.shown
+
     def can_move_source(self) -> bool:
-        return not self.document.project.has_own_data
+        return not (self.document.shows_run or self.project.has_own_data)
 
     def shown_field(self) -> int:
         return self.field.value or 0
@@ -156,14 +166,28 @@ class LocalizePage(PointingPage):
         self._asked = self._framed = ()
 
     def _follow_drag(self) -> None:
-        """The answer follows every move; the picture rests between frames, to leave it room."""
-        result, is_resting = self.analysis.result, self._rest.isActive() or self._lane.running
-        if self.document.dragging and self.isVisible() and result and not is_resting:
+        """While the mouse moves, the last surfaces only move along with the answer."""
+        if self.document.dragging and self.isVisible() and self.analysis.result:
+            self._move_surfaces()
+            self._rest.start()
+            if not self._slice_pace.isActive():
+                self._slice_pace.start()
+
+    def _move_surfaces(self) -> None:
+        result = self.analysis.result
+        if self.scene is not None and self._drawn and result and result.candidates:
+            shift_nm = np.subtract(result.candidates[0].position_nm, self._drawn[0])
+            self.scene.show_layers({k: moved(each, shift_nm) for k, each in self._drawn[1].items()})
+        self._show_answer(result)
+        self.place_apparatus()
+
+    def _draw_at_rest(self) -> None:
+        if self.document.dragging and (result := self.analysis.result):
             self.field.offer(numbered("Field", result.observations.fields_used))
             self._ask_for_picture(result)
 
     def refresh(self) -> None:
-        experiment, result = self.document.experiment, self.analysis.result
+        experiment, result = self.project.experiment, self.analysis.result
         if self.document.dragging and not self.analysis.problem:
             return
         self._choose_bounds()
@@ -179,7 +203,9 @@ class LocalizePage(PointingPage):
             self._asked = ()
             self._lane.cancel()
             self._show_picture(
-                self.cut(), ({name: [] for name in (*FACTORS, *CURVES)}, self.cut().blank_chart())
+                self.cut(),
+                None,
+                ({name: [] for name in (*FACTORS, *CURVES)}, self.cut().blank_chart()),
             )
             self._lift_veils()
         elif self.analysis.is_current:
@@ -206,7 +232,7 @@ class LocalizePage(PointingPage):
 
     def _choose_bounds(self) -> None:
         """Keep the frame still, unless the setup changes or the answer leaves it."""
-        experiment, focus = self.document.experiment, self.focus_nm()
+        experiment, focus = self.project.experiment, self.focus_nm()
         setup = (experiment.box_nm.tolist(), experiment.qubit_positions_nm.tolist(), focus is None)
         has_left = focus is not None and np.any(
             (focus < self.bounds_nm[0]) | (focus > self.bounds_nm[1])
@@ -253,16 +279,20 @@ class LocalizePage(PointingPage):
                 return layers, slice_chart(mismatch, cut, field, coarse)
 
         self._lane.submit(
-            work, partial(self._show_picture, cut), self.workspace.complain, let_finish=coarse
+            work,
+            partial(self._show_picture, cut, answer),
+            self.workspace.complain,
+            let_finish=coarse,
         )
 
-    def _show_picture(self, cut: Slice, picture: tuple[dict[str, list[Shape]], Chart]) -> None:
+    def _show_picture(
+        self, cut: Slice, answer_nm: Vector | None, picture: tuple[dict[str, list[Shape]], Chart]
+    ) -> None:
+        self._drawn = (answer_nm, picture[0]) if answer_nm else None
         if self.scene is not None:
             self.scene.show_layers(picture[0])
         if self.document.dragging:
-            self._rest.start()
-            self._show_answer(self.analysis.result)
-            self.place_apparatus()
+            self._move_surfaces()
         self.show_slice(picture[1], cut)
         if not self.has_picture and self._asked:
             self.has_picture = True

@@ -126,6 +126,8 @@ class MeasurementsPane(QWidget):
             new = change(old)
             parts = (new if part is old else part for part in self._data.parts)
             kept = tuple(part for part in parts if part is not None and len(part))
+            if self._slot == "measurements":
+                self._workspace.document.take_run()
             self._workspace.document.set_measurements(Measurements(kept), text, self._slot)
 
     def _type(self, row: int, column: int, block: Sequence[Sequence[str]]) -> None:

@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from PySide6.QtCore import QSignalBlocker, QTimer
 from PySide6.QtGui import QShowEvent
-from PySide6.QtWidgets import QCheckBox, QTabWidget, QWidget
+from PySide6.QtWidgets import QCheckBox, QMenu, QPushButton, QTabWidget, QWidget
 
 from magloc_app.state.workspace import Workspace
 from magloc_app.viewmodels.shapes import COLORMAPS, ColourChoice
@@ -119,25 +120,42 @@ class LazyTabs(QTabWidget):
         workspace: Workspace,
         key: str,
         pages: Mapping[str, tuple[str, str, Callable[[Workspace], QWidget]]],
+        first: str = "",
+        folded: Sequence[str] = (),
     ) -> None:
+        """It opens on `first`. A `folded` page gets its tab only once it is chosen under More."""
         super().__init__()
         self._workspace, self._key, self._entries = workspace, key, pages
+        self._first, self._folded = first or next(iter(pages)), folded
         self._pages: dict[str, Any] = {}
         self.setDocumentMode(True)
         with QSignalBlocker(self):
             for label, tip, _ in pages.values():
                 self.setTabToolTip(self.addTab(stack(), label), tip)
+        if folded:
+            self.setCornerWidget(self._more_button())
         self.currentChanged.connect(self._make_current)
         workspace.document.opened.connect(self._restore)
         workspace.document.gathering_view.connect(self._store)
         self._restore()
+
+    def _more_button(self) -> QPushButton:
+        more = QPushButton("More")
+        more.setToolTip("Pages that a first plan does not need")
+        more.setMenu(menu := QMenu(more))
+        menu.setToolTipsVisible(True)
+        for key in self._folded:
+            label, tip, _ = self._entries[key]
+            menu.addAction(label, partial(self.turn_to, key)).setToolTip(tip)
+        return more
 
     @property
     def current_key(self) -> str:
         return list(self._entries)[self.currentIndex()]
 
     def turn_to(self, key: str) -> Any:
-        self.setCurrentIndex(list(self._entries).index(key))
+        self.setTabVisible(index := list(self._entries).index(key), True)
+        self.setCurrentIndex(index)
         self._make_current()
         return self._pages[key]
 
@@ -149,6 +167,9 @@ class LazyTabs(QTabWidget):
         return page
 
     def _make_current(self) -> None:
+        for index, each in enumerate(self._entries):
+            if each in self._folded and index != self.currentIndex():
+                self.setTabVisible(index, False)
         if (key := self.current_key) not in self._pages:
             self._pages[key] = page = self._entries[key][2](self._workspace)
             layout = self.currentWidget().layout()
@@ -158,7 +179,7 @@ class LazyTabs(QTabWidget):
 
     def _restore(self) -> None:
         stored = self._workspace.document.view.get(self._key)
-        self.turn_to(stored if stored in list(self._entries) else next(iter(self._entries)))
+        self.turn_to(stored if stored in list(self._entries) else self._first)
 
     def _store(self) -> None:
         self._workspace.document.view[self._key] = self.current_key

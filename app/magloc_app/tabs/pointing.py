@@ -6,6 +6,7 @@ import numpy as np
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.scene.optional_scene import camera_button, make_scene
+from magloc_app.state.document import Project
 from magloc_app.state.pacer import Pacer
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
@@ -35,7 +36,7 @@ class PointingPage(Page):
             "The slice's plane. It passes through the source; with measured data, the answer.",
         )
         self.view_controls: list[QWidget] = [self.plane]
-        self.bounds_nm = self.document.experiment.box_nm
+        self.bounds_nm = self.project.experiment.box_nm
         self.answer_marks: list[Shape] = []
         self._apparatus: list[Shape] = []
         self._outlines: list[Series] = []
@@ -52,11 +53,18 @@ class PointingPage(Page):
         self.slice.hovered.connect(lambda x, y: self._show_cursor(self.cut().point_nm(x, y)))
         self.plane.currentIndexChanged.connect(self.invalidate)
         self.document.changed.connect(self.invalidate)
+        self.document.shown_changed.connect(self.invalidate)
         self.analysis.changed.connect(self.invalidate)
+
+    @property
+    def project(self) -> Project:
+        """Whose setup the page draws."""
+        return self.document.project
 
     def source_label(self) -> str:
         """Stored data need not have come from it."""
-        return "Simulated source" if self.document.project.live else "Source in the setup"
+        is_its_source = self.project.live or self.project is not self.document.project
+        return "Simulated source" if is_its_source else "Source in the setup"
 
     def close_up(self) -> None:
         if self.scene is not None and (focus := self.focus_nm()) is not None:
@@ -73,14 +81,14 @@ class PointingPage(Page):
     def focus_nm(self) -> Array | None:
         """What the slice passes through."""
         result, selected = self.analysis.result, self.analysis.selected
-        if result and result.candidates and (selected or self.document.project.is_measured):
+        if result and result.candidates and (selected or self.project.is_measured):
             return np.array(result.candidates[selected].position_nm)
         position = self.analysis.assumed_experiment().source.position_nm
         return None if position is None else np.array(position)
 
     def shown_sample(self) -> tuple[Surface | None, tuple[Source, ...]]:
         """The simulated one; with measured data, the fitted one."""
-        experiment, result = self.document.experiment, self.analysis.result
+        experiment, result = self.project.experiment, self.analysis.result
         bare = None
         if experiment.sensor is not None and experiment.sensor.surface_z_nm is not None:
             bare = Surface(experiment.sensor.surface_z_nm)
@@ -102,7 +110,7 @@ class PointingPage(Page):
 
     def place_apparatus(self) -> bool:
         """Whether anything had moved."""
-        experiment, (low, high) = self.document.experiment, self.bounds_nm
+        experiment, (low, high) = self.project.experiment, self.bounds_nm
         sample = self.shown_sample()
         moments = moments_of(experiment)[min(self.shown_field(), len(experiment.fields) - 1)]
         frame = np.vstack([self.bounds_nm, self.cut().through_nm]).tolist()
@@ -114,7 +122,7 @@ class PointingPage(Page):
             self.plane.value,
             experiment.sources,
             frame,
-            self.document.project.has_own_data,
+            self.project.has_own_data,
             self.source_label(),
         )
         if placed == self._placed:
@@ -126,7 +134,7 @@ class PointingPage(Page):
             0.13 * np.max(high - low),
             moments=moments,
         )
-        if experiment.fits_displacement and self.document.project.has_own_data:
+        if experiment.fits_displacement and self.project.has_own_data:
             sensor = sensor[1:3]  # the stated qubit 2 means nothing
         source = source_shapes(experiment, self.source_label()) if self.can_move_source() else []
         self._apparatus, self._outlines = [*sensor, *source], sample_outlines(*sample, self.cut())
@@ -159,8 +167,9 @@ class PointingPage(Page):
 
     def _move_source(self, position_nm: Array, dragging: bool) -> None:
         if not self.can_move_source():
+            whose = "the run's" if self.document.shows_run else "your own"
             self.workspace.said.emit(
-                "These data are your own. To place a source, choose Run ▸ Simulate the data."
+                f"These data are {whose}. To place a source, choose Run ▸ Simulate the data."
             )
         elif dragging and self.document.dragging:
             self._pacer.offer(position_nm)

@@ -66,7 +66,7 @@ class PosteriorPage(Page):
         self._show(Corner("Posterior", note=reason))
 
     def _ask(self, result: Localization) -> None:
-        every, project = quantities_of(result), self.document.project
+        every, project = quantities_of(result), self.document.shown
         others = {each.code: each.name for each in every if not each.is_position}
         self.quantities.offer(others)
         self.more.setEnabled(bool(others))

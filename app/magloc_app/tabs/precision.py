@@ -12,7 +12,7 @@ from magloc_app.tabs.pointing import PointingPage
 from magloc_app.viewmodels.apparatus import Slice, scene_bounds
 from magloc_app.viewmodels.planning import precision_chart, precision_surface
 from magloc_app.viewmodels.shapes import Chart
-from magloc_app.widgets.controls import Choice, Text, button
+from magloc_app.widgets.controls import Choice, Text
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.staleness import Veil
 from magloc_app.widgets.table import Table
@@ -26,18 +26,13 @@ class PrecisionPage(PointingPage):
         self._map_lane = workspace.jobs.lane("Mapping the precision")
         self._surface_lane = workspace.jobs.lane("Drawing the surface")
         self._asked: dict[str, object] = {}
-        self.summary, self.remark = Text(bold=True), Text(tone="faint")
+        self.summary, self.remark = Text(), Text(tone="faint")
         self.veil = Veil(self.slice, self._map_lane)
         if self.scene is not None:
             Veil(self.scene, self._surface_lane)
         self.table = Table("Time budget")
         self.controls = controls = PlanControls(self, workspace, *LAB_FILES)
-        self.savings = button(
-            "What would shorten it?",
-            "Depth, readout, T₂, field, label and target, each with its new time",
-            lambda: workspace.page_wanted.emit(("plan", "savings")),
-        )
-        buttons = flow(self.savings, controls.tune, *controls.files.values())
+        buttons = flow(controls.tune, *controls.files.values())
         lower = stack(
             self.summary, controls.report, self.remark, self.table, buttons, grow=self.table
         )
@@ -119,7 +114,6 @@ class PrecisionPage(PointingPage):
         self.table.setEnabled(is_current)
         if not self._is_new("budget", budget, planner.problem, is_current):
             return
-        self.savings.setVisible(budget is not None and is_current and budget.is_long)
         if budget is None:
             has_failed = is_current and planner.problem
             self.summary.say(
@@ -132,7 +126,7 @@ class PrecisionPage(PointingPage):
             self.summary.say("Planning… The table is of an earlier setup.", "faint")
             self.remark.say("")
             return
-        self.summary.say(budget.summary, "")
+        self.summary.say(f"A fixed plan in the stated fields: {budget.summary}", "")
         self.remark.say(
             "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )

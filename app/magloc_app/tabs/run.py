@@ -1,11 +1,13 @@
 """The Run tab: a closed loop with the simulated bench or a lab."""
 
+from functools import partial
 from pathlib import Path
 
 from PySide6.QtWidgets import QProgressBar
 
 from magloc_app.scene.optional_scene import make_scene
 from magloc_app.state.jobs import Cancelled
+from magloc_app.state.runner import setup_warning
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.page import Page
 from magloc_app.tabs.run_log import RunLog
@@ -22,7 +24,7 @@ from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.lab_choice import LabChoice
 from magloc_app.widgets.layouts import above, beside, flow, is_cramped, stack, tabbed
 from magloc_app.widgets.plot import Plot
-from magloc_core.campaign import RunRecord, check_runnable
+from magloc_core.campaign import RunRecord, check_runnable, feasibility
 from magloc_core.files import is_same_setup, setup_held_in
 from magloc_core.model import InputError, counted, duration, sentence
 from magloc_core.planning import hardware_notices
@@ -68,12 +70,11 @@ class RunPage(Page):
 
     def start_run(self) -> None:
         folder, record = self.lab.folder, self._runner.record
-        if self.document.experiment.plays_programs and (
-            notices := hardware_notices(self.document.experiment)
-        ):
-            question = " ".join(each.in_window for each in notices)
-            if prompts.ask(self, question, {"start": "Start all the same"}) is None:
+        try:
+            if not self._is_worth_starting():
                 return
+        except Cancelled:
+            return
         if record and self._runner.is_own_work and not (folder and folder == record.folder):
             kept = (
                 "Its results stay in its folder." if record.folder else "Its results will be gone."
@@ -88,6 +89,29 @@ class RunPage(Page):
             prompts.tell(self, sentence(error))
         except Cancelled:
             pass
+
+    def _is_worth_starting(self) -> bool:
+        """It asks first if the target is out of reach."""
+        experiment = self.document.experiment
+        place_nm = experiment.source.position_nm or experiment.plan.guess_nm
+        if not experiment.plays_programs or experiment.plan.insist:
+            return True
+        question = " ".join(each.in_window for each in hardware_notices(experiment))
+        answers = {"look": "Start all the same"}
+        if place_nm and not question:
+            judge = partial(feasibility, experiment, place_nm, with_remedies=False)
+            found = prompts.wait_for(self, "Forecasting the run", lambda _: judge())
+            if found.verdict == "out_of_reach":
+                question = (
+                    f"{found.summary} {found.because} The Plan tab says what would help.\n\n"
+                    "The source may be stronger or nearer than you expect. A run can look for it, "
+                    "and ends within a fifth of its lab time unless it finds so."
+                )
+                answers = {"look": "Look for a signal", "insist": "Spend all the time"}
+        answer = prompts.ask(self, question, answers) if question else "look"
+        if answer == "insist":
+            self.document.edit(("plan", "insist"), True, "Insist on the run")
+        return answer is not None
 
     def _may_use(self, folder: Path) -> bool:
         held = prompts.wait_for(self, "Looking at the folder", lambda _: setup_held_in(folder))
@@ -148,10 +172,7 @@ class RunPage(Page):
             self.doing.say(f"Last asked of the lab: {record.status.doing}", "")
         else:
             self.doing.say("" if runner.record else obstacle, "bad")
-        own = [record.experiment, *([runner.result.experiment] if runner.result else [])]
-        differs = not any(is_same_setup(each, self.document.experiment) for each in own)
-        warning = "⚠ The run keeps its own setup, which differs from the panels."
-        self.differs.say(warning if differs else "")
+        self.differs.say(setup_warning(self.document))
 
     def _show_clock(self, record: RunRecord) -> None:
         status = record.status
@@ -160,7 +181,7 @@ class RunPage(Page):
         text = f"{counted(status.results, 'result')} · {duration(used_s)} of {kind}"
         if status.state == "ended":
             left_s = 0.0
-        elif used_s and left_s:
+        elif used_s and left_s and self._runner.is_moving:
             text += f", {'about' if status.errors else 'at most'} {duration(left_s)} left"
         self.clock.setValue(round(_STEPS * used_s / (used_s + left_s + 1e-9)))
         self.clock.setFormat(text if self._runner.record else "No run yet")

@@ -246,7 +246,7 @@ class FitsPage(Page):
         for box in (self.linewidth, self.species):
             box.setEnabled(isinstance(part, Sweep))
         fields, number = (
-            self.document.experiment.fields,
+            self.document.shown.experiment.fields,
             (part.field or 1) if isinstance(part, Sweep) else 1,
         )
         strength_mT = (

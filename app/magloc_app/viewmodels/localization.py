@@ -1,5 +1,7 @@
 """The surfaces on which each factor has its measured value, in 3D and in a slice."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from magloc_app.viewmodels.apparatus import Slice, scene_bounds
@@ -33,11 +35,18 @@ from magloc_core.solve import Localization, Triplet
 
 #: The layers of the curves where two surfaces cross, as in the paper: factors, colour and label.
 CURVES = {
-    "local_curve": (0, 1, "ink", "η₁₁ ∩ η₂₂"),
-    "cross_curve": (2, 3, VERMILLION, "η sym ∩ η anti"),
+    "local_curve": (0, 1, "ink", "Fits both NVs alone"),
+    "cross_curve": (2, 3, VERMILLION, "Fits both pair signals"),
 }
-
-
+#: What each factor's surface means, for the legend. The slice has only room for their symbols.
+SURFACE_LABELS = tuple(
+    f"Fits {words} ({symbol})"
+    for words, symbol in zip(
+        ("NV 1 alone", "NV 2 alone", "the pair in step", "the pair shifted"),
+        FACTOR_LABELS,
+        strict=True,
+    )
+)
 COUPLING_LABELS = ("Same coupling to NV 1", "Same coupling to NV 2")
 BOTH_LABEL, OTHER_FIELDS_LABEL = "Same to both", "In the other fields"
 _FAINT_KHZ, _MOST_OTHER_FIELDS = 5.0, 5
@@ -46,7 +55,8 @@ _FAINT_KHZ, _MOST_OTHER_FIELDS = 5.0, 5
 class Mismatch:
     """How far each factor at a point is from its measured value, from −1 to 1."""
 
-    labels: tuple[str, ...] = FACTOR_LABELS
+    labels: tuple[str, ...] = SURFACE_LABELS
+    short_labels: tuple[str, ...] = FACTOR_LABELS
     has_crossing_fields = False  # whether it takes several fields' curves to mark the answer
 
     def __init__(self, result: Localization, candidate_index: int) -> None:
@@ -80,7 +90,7 @@ class Mismatch:
 class CouplingMismatch(Mismatch):
     """For an electron, the sizes of its couplings to the two NVs stand in for η₁₁ and η₂₂."""
 
-    labels, has_crossing_fields = COUPLING_LABELS, True
+    labels, short_labels, has_crossing_fields = COUPLING_LABELS, ("NV 1", "NV 2"), True
 
     def __init__(self, result: Localization, candidate_index: int) -> None:
         super().__init__(result, candidate_index)
@@ -182,6 +192,16 @@ def surface_layers(
     return layers
 
 
+def moved(shapes: list[Shape], shift_nm: Array) -> list[Shape]:
+    """A layer of `surface_layers`, shifted as a whole. The faint far parts of its curves would
+    then be plainly wrong, so they are left out."""
+    sheets = [replace(s, vertices=s.vertices + shift_nm) for s in shapes if isinstance(s, Sheet)]
+    lines = [
+        replace(s, ends=s.ends + shift_nm) for s in shapes if isinstance(s, Segments) and s.bold
+    ]
+    return [*sheets, *lines]
+
+
 def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) -> Chart:
     x, y, points = cut.grid(48 if coarse else 160)
     shown = mismatch.row_of(field_index)
@@ -195,7 +215,7 @@ def slice_chart(mismatch: Mismatch, cut: Slice, field_index: int, coarse: bool) 
         Series(
             *contour(x, y, values[rows.index(shown), ..., k]),
             FACTOR_COLOURS[k],
-            mismatch.labels[k],
+            mismatch.short_labels[k],
             "pairs",
         )
         for k in np.flatnonzero(np.isfinite(mismatch.eta[shown]))

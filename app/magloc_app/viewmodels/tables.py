@@ -38,11 +38,22 @@ def heading_text(name: str) -> str:
 
 
 _SAMPLED_ROWS, _MOST_DECIMALS = 500, 7
+_LARGE_COUNT = 10_000
+
+
+def count_text(count: int) -> str:
+    """Such as 52,000 or 4.0×10⁷."""
+    if abs(count) < 1_000_000:
+        return f"{count:,}"
+    mantissa, exponent = f"{count:.1e}".split("e")
+    return mantissa + power_of_ten(int(exponent))
 
 
 def plain_text(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "✓" if value else "–"
+    if isinstance(value, int | np.integer) and abs(int(value)) >= _LARGE_COUNT:
+        return count_text(int(value))
     return short(value) if isinstance(value, float) else COHERENCE_LABELS.get(value, str(value))
 
 

@@ -32,8 +32,9 @@ def ask(
     answers: Mapping[str, str],
     cancel: str = "Cancel",
     icon: QMessageBox.Icon = QMessageBox.Icon.Question,
+    default: str | None = None,
 ) -> str | None:
-    """The key of the chosen answer, or None."""
+    """The key of the chosen answer, or None. Enter cancels, unless it has a harmless default."""
     box = QMessageBox(parent)
     box.setWindowTitle("MagLoc")
     box.setIcon(icon)
@@ -43,7 +44,8 @@ def ask(
         key: box.addButton(label.replace("&", "&&"), QMessageBox.ButtonRole.AcceptRole)
         for key, label in answers.items()
     }
-    box.setEscapeButton(box.addButton(cancel, QMessageBox.ButtonRole.RejectRole))
+    box.setEscapeButton(escape := box.addButton(cancel, QMessageBox.ButtonRole.RejectRole))
+    box.setDefaultButton(buttons.get(default or "", escape))
     box.exec()
     chosen = next((key for key, each in buttons.items() if each is box.clickedButton()), None)
     box.deleteLater()

@@ -6,6 +6,7 @@ from PySide6.QtWidgets import QAbstractItemView
 
 from magloc_app.panels.verdicts.base import TONES, Verdict, coordinate_lines, warning_lines
 from magloc_app.panels.verdicts.remedies import Remedies, remedied_codes
+from magloc_app.state.runner import setup_warning
 from magloc_app.state.workspace import Workspace
 from magloc_app.widgets.bars import Bar, Bars
 from magloc_app.widgets.controls import Text, button
@@ -52,9 +53,9 @@ class LocalizationVerdict(Verdict):
         self._fitted = stack(Text("Also fitted", bold=True), self.fitted)
         self._budget_title = Text("Error budget", bold=True)
         self._budget = stack(self._budget_title, self.budget)
-        self.remedies = Remedies(workspace)
+        self.remedies, self.differs = Remedies(workspace), Text(tone="warning")
         super().__init__(
-            stack(self.candidates, self.remedies),
+            stack(self.candidates, self.differs, self.remedies),
             self.to_real_nvs,
             self._fitted,
             self._budget,
@@ -71,8 +72,19 @@ class LocalizationVerdict(Verdict):
         self.candidates.selectionModel().currentRowChanged.connect(
             lambda index: workspace.analysis.select(index.row())
         )
+        self._is_reading = False
         workspace.analysis.changed.connect(self._follow)
+        workspace.document.changed.connect(self._follow_setup)
+        workspace.reading.connect(self._follow_reading)
         self._follow()
+
+    def _follow_reading(self, is_reading: bool) -> None:
+        self._is_reading = is_reading
+        self._follow()
+
+    def _follow_setup(self) -> None:
+        if self._workspace.document.shows_run:
+            self._follow()
 
     def _grey_out(self) -> None:
         self.body.setEnabled(False)
@@ -80,9 +92,11 @@ class LocalizationVerdict(Verdict):
             self.problem.say("Working on the new answer…", "faint")
 
     def _follow(self) -> None:
-        analysis, project = self._workspace.analysis, self._workspace.document.project
+        analysis, project = self._workspace.analysis, (document := self._workspace.document).shown
         result = analysis.result
-        if not project.is_measured:
+        if document.shows_run and (run := document.run) is not None:
+            self.origin.say(run.origin, "simulated" if run.is_simulated else "measured")
+        elif not project.is_measured:
             self.origin.say("Simulated data" + ("" if project.live else ", stored"), "simulated")
         else:
             mixed = analysis.measurements.simulated
@@ -91,7 +105,8 @@ class LocalizationVerdict(Verdict):
                 "simulated" if mixed else "measured",
             )
         outdated = " The answer below is out of date." if result is not None else ""
-        self.problem.say(analysis.problem and sentence(analysis.problem) + outdated, "bad")
+        tone = "faint" if document.shows_run and result is None else "bad"
+        self.problem.say(analysis.problem and sentence(analysis.problem) + outdated, tone)
         if analysis.problem:
             self._grey_out()
         elif analysis.is_current or self._workspace.document.dragging:
@@ -99,7 +114,11 @@ class LocalizationVerdict(Verdict):
             self.body.setEnabled(True)
         elif not self._stale_timer.isActive():
             self._stale_timer.start()
-        self.body.setVisible(result is not None)
+        self.body.setVisible(result is not None and not (self._is_reading and project.live))
+        if self._is_reading and project.live:
+            self.origin.say("")
+            self.problem.say("Reading your data…", "faint")
+        self.differs.say(setup_warning(document) if document.shows_run else "")
         self._next.setVisible(analysis.advice is not None)
         self.advice.say(
             _advice_text(analysis.advice, project.experiment.search.sources)
@@ -114,9 +133,12 @@ class LocalizationVerdict(Verdict):
             self._show(result, analysis.selected)
 
     def _show(self, result: Localization, selected: int) -> None:
-        is_in_doubt = result.weighty_values and not self._workspace.document.project.live
-        tone = "warning" if is_in_doubt else TONES.get(result.status, "warning")
-        self.headline.say(result.summary, tone)
+        is_live, tone = self._workspace.document.shown.live, TONES.get(result.status, "warning")
+        if is_live and tone == "good":  # nobody should take this for their own data's answer
+            self.headline.say(f"In simulation: {result.summary[0].lower()}{result.summary[1:]}", "")
+        else:
+            is_in_doubt = result.weighty_values and not is_live
+            self.headline.say(result.summary, "warning" if is_in_doubt else tone)
         offered = remedied_codes(result)
         self.warnings.say(warning_lines(n for n in result.warnings if n.code not in offered))
         self.remedies.offer(result)

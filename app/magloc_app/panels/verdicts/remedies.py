@@ -27,7 +27,7 @@ class Remedies(QWidget):
         stack(into=self)
 
     def offer(self, result: Localization) -> None:
-        is_live = self._workspace.document.project.live
+        is_live = self._workspace.document.shown.live
         shown = (result.odd_one, result.additions, result.weighty_values, is_live)
         if self._shown == shown:
             return
@@ -52,7 +52,7 @@ class Remedies(QWidget):
         if not (weighty := {key: result.sensitivity[key] for key in result.weighty_values}):
             return
         values = partial(self._values, result.experiment, weighty)
-        if self._workspace.document.project.live:  # where the simulation makes them exact
+        if self._workspace.document.shown.live:  # where the simulation makes them exact
             yield Fold("Values that a lab would not know", values, key="Taken as exact")
         else:
             yield values()

@@ -26,12 +26,12 @@ def _so_far(status: Status) -> str:
 class RunVerdict(Verdict):
     def __init__(self, workspace: Workspace) -> None:
         self.truth = Text()
-        self.adopt = button(
-            "Open it in Localize",
-            "Put the run's counts and fields into the other tabs. Undo takes them out.",
-            workspace.adopt_run,
+        self.look = button(
+            "Look at the posterior",
+            "Every tab, figure and report shows the run's data",
+            lambda: workspace.page_wanted.emit(("posterior",)),
         )
-        super().__init__(stack(self.truth, self.adopt))
+        super().__init__(stack(self.truth, self.look))
         self._runner = workspace.runner
         self._runner.changed.connect(self._follow)
         self._follow()
@@ -39,7 +39,7 @@ class RunVerdict(Verdict):
     def _follow(self) -> None:
         runner, record, result = self._runner, self._runner.record, self._runner.result
         self.problem.say(runner.problem)
-        self.adopt.setVisible(result is not None)
+        self.look.setVisible(result is not None)
         self.origin.say(record.origin if record else "", "measured")
         if record is None:
             self.headline.say("No run yet.", "")
