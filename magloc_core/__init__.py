@@ -4,13 +4,22 @@ The names below are the stable interface; docs/python.md shows them at work. The
 are internal, and may change between releases.
 """
 
-from magloc_core.files.experiment_file import load_experiment, parse_experiment, save_experiment
-from magloc_core.files.options import AmbiguousInput, ReadOptions
-from magloc_core.files.reading import parse_measurements, read_measurements, read_sweep, read_sweeps
-from magloc_core.files.scan_journal import ScanJournal, read_journal
-from magloc_core.files.sensor_file import load_sensor, save_sensor
-from magloc_core.files.session_file import load_session
-from magloc_core.files.structure import with_structure
+from magloc_core.files.datasets.reading import (
+    parse_measurements,
+    read_measurements,
+    read_sweep,
+    read_sweeps,
+)
+from magloc_core.files.formats.experiment_file import (
+    load_experiment,
+    parse_experiment,
+    save_experiment,
+)
+from magloc_core.files.formats.scan_journal import ScanJournal, read_journal
+from magloc_core.files.formats.sensor_file import load_sensor, save_sensor
+from magloc_core.files.formats.session_file import load_session
+from magloc_core.files.grids.options import AmbiguousInput, ReadOptions
+from magloc_core.files.structures.structure import with_structure
 from magloc_core.model.basics import VERSION, InputError
 from magloc_core.model.calibrated import under_oil, with_sensor
 from magloc_core.model.experiment import Experiment
@@ -33,9 +42,9 @@ from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION
 from magloc_core.campaign import Campaign, SimulatedBench, feasibility
-from magloc_core.files.programs_file import load_programs
-from magloc_core.files.reading import measurements_of_programs
-from magloc_core.files.runs import run
+from magloc_core.files.datasets.reading import measurements_of_programs
+from magloc_core.files.formats.programs_file import load_programs
+from magloc_core.files.lab.runs import run
 from magloc_core.planning.precision import calibration_programs
 from magloc_core.planning.savings import rank_savings
 from magloc_core.planning.tuning import tune_fields

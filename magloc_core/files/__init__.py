@@ -1,25 +1,10 @@
 """Readers and writers of every file format."""
 
-from magloc_core.files.conversions import converted
-from magloc_core.files.disk import require_regular, write_atomically
-from magloc_core.files.editing import blank_coherences, blank_factors
-from magloc_core.files.exchange import EXPERIMENT_NAME, Exchange, is_same_setup, setup_held_in
-from magloc_core.files.experiment_file import experiment_text, load_experiment
-from magloc_core.files.formula import name_in_formula, signal_by_formula
-from magloc_core.files.grid import Grid
-from magloc_core.files.joining import Arrival, Ledger, joined, replacing
-from magloc_core.files.name_hints import hints_in
-from magloc_core.files.numbers import is_number, parse_number
-from magloc_core.files.options import (
-    CHOICES,
-    ROLES,
-    AmbiguousInput,
-    ReadOptions,
-    UnclearColumns,
-    flag_of,
-)
-from magloc_core.files.programs_file import blank_programs_text, load_programs, programs_text
-from magloc_core.files.reading import (
+from magloc_core.files.datasets import editing
+from magloc_core.files.datasets.conversions import converted
+from magloc_core.files.datasets.editing import blank_coherences, blank_factors
+from magloc_core.files.datasets.joining import Arrival, Ledger, joined, replacing
+from magloc_core.files.datasets.reading import (
     DATA_SUFFIXES,
     grid_of_file,
     grid_of_pasted,
@@ -28,12 +13,44 @@ from magloc_core.files.reading import (
     read_settings,
     read_sweeps_of_one_nv,
 )
-from magloc_core.files.runs import for_a_lab, lab_stage, scan_in_folder
-from magloc_core.files.scan_journal import ScanJournal, read_journal, reads_csv
-from magloc_core.files.script import locate_script, scan_script
-from magloc_core.files.sensor_file import is_sensor_file, load_sensor, sensor_text
-from magloc_core.files.session_file import SUFFIX, Session, load_session, save_session
-from magloc_core.files.structure import (
+from magloc_core.files.datasets.tables import OnlySettings
+from magloc_core.files.datasets.watching import FolderWatch, Watched, placed
+from magloc_core.files.datasets.writing import (
+    blank_table_text,
+    csv_text,
+    part_columns,
+    part_text,
+    settings_columns,
+)
+from magloc_core.files.disk import require_regular, write_atomically
+from magloc_core.files.formats.experiment_file import experiment_text, load_experiment
+from magloc_core.files.formats.programs_file import (
+    blank_programs_text,
+    load_programs,
+    programs_text,
+)
+from magloc_core.files.formats.scan_journal import ScanJournal, read_journal, reads_csv
+from magloc_core.files.formats.script import locate_script, scan_script
+from magloc_core.files.formats.sensor_file import is_sensor_file, load_sensor, sensor_text
+from magloc_core.files.formats.session_file import SUFFIX, Session, load_session, save_session
+from magloc_core.files.formats.timings import (
+    plan_run_lengths_json,
+    plan_sequence_json,
+    plan_timings_csv,
+)
+from magloc_core.files.grids.grid import Grid
+from magloc_core.files.grids.numbers import is_number, parse_number
+from magloc_core.files.grids.options import (
+    CHOICES,
+    ROLES,
+    AmbiguousInput,
+    ReadOptions,
+    UnclearColumns,
+    flag_of,
+)
+from magloc_core.files.lab.exchange import EXPERIMENT_NAME, Exchange, is_same_setup, setup_held_in
+from magloc_core.files.lab.runs import for_a_lab, lab_stage, scan_in_folder
+from magloc_core.files.structures.structure import (
     AS_IN_FILE,
     ELEMENTS,
     STRUCTURE_SUFFIXES,
@@ -43,16 +60,8 @@ from magloc_core.files.structure import (
     is_structure,
     with_structure,
 )
-from magloc_core.files.tables import OnlySettings
-from magloc_core.files.timings import plan_run_lengths_json, plan_sequence_json, plan_timings_csv
-from magloc_core.files.watching import FolderWatch, Watched, placed
-from magloc_core.files.writing import (
-    blank_table_text,
-    csv_text,
-    part_columns,
-    part_text,
-    settings_columns,
-)
+from magloc_core.files.sweeps.formula import name_in_formula, signal_by_formula
+from magloc_core.files.sweeps.name_hints import hints_in
 
 __all__ = [
     "AS_IN_FILE",
@@ -84,6 +93,7 @@ __all__ = [
     "blank_table_text",
     "converted",
     "csv_text",
+    "editing",
     "experiment_text",
     "flag_of",
     "for_a_lab",

@@ -7,7 +7,7 @@ from PySide6.QtGui import QGuiApplication
 from PySide6.QtWidgets import QFileDialog
 from support import DATA
 
-from magloc_core.files.writing import part_text
+from magloc_core.files.datasets.writing import part_text
 
 INPUTS = DATA / "inputs"
 

@@ -117,9 +117,9 @@ def test_the_plan_tab_and_start_say_that_a_target_is_out_of_reach(user):
     user.settle()
     verdict = user.window.answer.plan
     assert "out of reach" in verdict.headline.text() and "too faint" in verdict.details.text()
-    assert verdict.remedies.text().startswith("One electron spin") and "show no source" not in shown(
-        user
-    )
+    assert verdict.remedies.text().startswith(
+        "One electron spin"
+    ) and "show no source" not in shown(user)
     page, defaults = user.window.page("run"), []
     user.answers = [lambda box: defaults.append(box.defaultButton().text())]
     page.start.click()

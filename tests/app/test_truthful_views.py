@@ -10,7 +10,7 @@ from test_own_work import row_of
 import magloc_core as ml
 from magloc_app.widgets.prompts import breathe
 from magloc_core.files import part_text
-from magloc_core.files.editing import rows_of
+from magloc_core.files.datasets.editing import rows_of
 from magloc_core.model import Measurements
 from magloc_core.model.measurements import relabelled
 

@@ -8,7 +8,7 @@ from measuring import in_fresh_process, timed
 from support import case
 
 import magloc_core as ml
-from magloc_core.files.writing import part_text
+from magloc_core.files.datasets.writing import part_text
 from magloc_core.simulation.protocol import simulate_coherences, tuned_settings
 
 

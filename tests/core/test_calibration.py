@@ -17,7 +17,7 @@ from lab import (
 from support import DATA, codes, edited, miss_nm
 
 import magloc_core as ml
-from magloc_core.files.experiment_file import experiment_text
+from magloc_core.files.formats.experiment_file import experiment_text
 from magloc_core.model.basics import stream
 from magloc_core.model.measurements import Settings, Sweep
 from magloc_core.model.setup import Field

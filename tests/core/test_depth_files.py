@@ -14,7 +14,7 @@ from support import DATA, codes, miss_nm
 
 import magloc_core as ml
 from magloc_core.files import Session, read_sweeps_of_one_nv, save_session
-from magloc_core.files.repeats import averaged
+from magloc_core.files.sweeps.repeats import averaged
 from magloc_core.model import Measurements, replaced
 
 INPUTS = DATA / "inputs"

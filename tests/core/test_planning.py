@@ -7,8 +7,8 @@ from lab import UNSURE_LINE, random_place, real_pair
 from support import case, codes, edited, factor_table, with_fields
 
 import magloc_core as ml
-from magloc_core.files.timings import run_lengths_json, timings_csv
-from magloc_core.files.writing import blank_table_text
+from magloc_core.files.datasets.writing import blank_table_text
+from magloc_core.files.formats.timings import run_lengths_json, timings_csv
 from magloc_core.model.geometry import angle_between_deg, even_directions
 from magloc_core.model.measurements import Measurements, Settings
 from magloc_core.model.setup import Field

@@ -9,7 +9,7 @@ from pulsestreamer import Sequence as Streamed
 from support import DATA, case, edited
 
 import magloc_core as ml
-from magloc_core.files.timings import run_lengths_json, timings_csv
+from magloc_core.files.formats.timings import run_lengths_json, timings_csv
 from magloc_core.model.measurements import Settings
 from magloc_core.planning.timing import clocked_trains
 from magloc_core.scanning.stage import SimulatedStage

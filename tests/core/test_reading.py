@@ -11,9 +11,9 @@ from support import CASE, DATA, case, codes, edited
 
 import magloc_core as ml
 from magloc_core.files import editing
-from magloc_core.files.experiment_file import experiment_text
-from magloc_core.files.numbers import parse_number
-from magloc_core.files.writing import csv_text, part_text
+from magloc_core.files.datasets.writing import csv_text, part_text
+from magloc_core.files.formats.experiment_file import experiment_text
+from magloc_core.files.grids.numbers import parse_number
 
 TABLES = {name: (CASE / f"{name}.csv").read_text() for name in ("eta", "coherences")}
 TAU_NS = np.linspace(300, 420, 31)

@@ -17,7 +17,7 @@ import magloc_core as ml
 from magloc_core.campaign.rows import excess_scatter
 from magloc_core.campaign.status import ENDINGS
 from magloc_core.files import for_a_lab
-from magloc_core.files.programs_file import counts_of
+from magloc_core.files.formats.programs_file import counts_of
 from magloc_core.model import Measurements
 from magloc_core.model.bench import Bench
 from magloc_core.physics.light import Light

@@ -23,7 +23,7 @@ from lab import (
 from support import case, codes, edited, miss_nm, pdb_text, with_fields
 
 import magloc_core as ml
-from magloc_core.files.session_file import Session, save_session
+from magloc_core.files.formats.session_file import Session, save_session
 from magloc_core.model.atoms import Atoms
 from magloc_core.model.basics import stream
 from magloc_core.model.sample import Source, Surface

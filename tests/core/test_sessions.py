@@ -13,8 +13,8 @@ from support import DATA, case
 
 import magloc_core as ml
 from magloc_core.files import session_file
-from magloc_core.files.session_file import Session, save_session
-from magloc_core.files.writing import part_text
+from magloc_core.files.datasets.writing import part_text
+from magloc_core.files.formats.session_file import Session, save_session
 
 FORMAT_1 = DATA / "format-1.magloc"
 
@@ -117,7 +117,7 @@ def test_a_full_or_read_only_disk_loses_nothing(tmp_path, monkeypatch, call, cod
 SAVING_FOR_EVER = """
 import os, sys
 import magloc_core as ml
-from magloc_core.files.session_file import Session, save_session
+from magloc_core.files.formats.session_file import Session, save_session
 experiment = ml.load_session(sys.argv[1]).experiment
 while True:
     save_session(Session(experiment, notes=os.urandom(1_000_000).hex(), live=True), sys.argv[2])

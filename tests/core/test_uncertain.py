@@ -18,7 +18,7 @@ from lab import (
 from support import case, codes, edited
 
 import magloc_core as ml
-from magloc_core.files.experiment_file import experiment_text
+from magloc_core.files.formats.experiment_file import experiment_text
 from magloc_core.model.measurements import Measurements, Settings, Sweep
 
 

@@ -1,0 +1,1 @@
+"""MagLoc's own files. docs/formats.md describes them."""

@@ -1,0 +1,1 @@
+"""The exchange with a lab, and whole runs through it."""

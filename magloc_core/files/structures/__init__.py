@@ -1,0 +1,1 @@
+"""Molecules from PDB and mmCIF files."""

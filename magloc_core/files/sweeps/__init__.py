@@ -1,0 +1,1 @@
+"""From a grid to one NV's traces: which columns belong together, and what they mean."""
