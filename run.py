@@ -54,6 +54,7 @@ WITHOUT_WINDOW = {
     "simulate",
     "locate",
     "calibrate",
+    "inspect",
     "depth",
     "fit",
     "advise",

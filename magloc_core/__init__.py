@@ -42,6 +42,7 @@ from magloc_core.studies.monte_carlo import study_noise, study_sources
 
 __version__ = VERSION
 from magloc_core.campaign import Campaign, SimulatedBench, feasibility
+from magloc_core.files.datasets.inspecting import inspect
 from magloc_core.files.datasets.reading import measurements_of_programs
 from magloc_core.files.formats.programs_file import load_programs
 from magloc_core.files.lab.runs import run
@@ -71,6 +72,7 @@ __all__ = [
     "fields_from_lines",
     "fit_depth",
     "fit_dip",
+    "inspect",
     "load_experiment",
     "load_programs",
     "load_sensor",

@@ -14,6 +14,7 @@ from magloc_app.dialogs.report_options import ReportDialog
 from magloc_app.dialogs.scan_setup import ScanSetupDialog
 from magloc_app.dialogs.structure import StructureDialog
 from magloc_app.dialogs.sweep_facts import SweepDialog
+from magloc_app.dialogs.trace import TraceDialog
 from magloc_app.state.jobs import Lane
 from magloc_app.widgets.colour_dialog import ColourDialog
 from magloc_app.widgets.figure_dialog import FigureDialog
@@ -31,6 +32,7 @@ ANSWERED = (
     ReportDialog,
     NewExperimentDialog,
     ScanSetupDialog,
+    TraceDialog,
 )
 LEFT = Qt.MouseButton.LeftButton
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.campaign.coupling import fit_coupling
-from magloc_core.campaign.curves import Curve
 from magloc_core.campaign.drives import Drive, fit_drive
 from magloc_core.campaign.fields import MeasuredField, rounded_drive_error
 from magloc_core.campaign.radio import HINT_SIGMAS, RadioFit, fit_line, fit_rabi, probe_in
@@ -16,6 +15,7 @@ from magloc_core.model.programs import Program
 from magloc_core.model.wording import counted, with_error
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of
+from magloc_core.solve.traces.fitting import Curve
 
 #: A calibration is played again, for longer, until it is good or has had so many attempts.
 _MOST_ATTEMPTS = {"drive": 4, "coupling": 2, "radio_line": 3, "radio_drive": 3}

@@ -11,7 +11,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from magloc_core.campaign.curves import Curve, ScanFit, scanned_fit
 from magloc_core.model.basics import Array
 from magloc_core.model.programs import LENGTH_NS, QUBIT, START_NS, Branch, Program
 from magloc_core.physics.filters import shifted_cp_filter
@@ -25,6 +24,7 @@ from magloc_core.pulses.player import phase_cycles_of, play
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.stretches import shares_line
 from magloc_core.pulses.train_estimates import estimators_of
+from magloc_core.solve.traces.fitting import Curve, ScanFit, scanned_fit
 
 _POINTS = 16
 _MOST_PERIODS = 2.5  # at the expected J. The points then tell any J up to three times that.

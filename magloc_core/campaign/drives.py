@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magloc_core.campaign.curves import Curve, scanned_fit
 from magloc_core.model.basics import Array
 from magloc_core.model.programs import ANGLE_DEG, Branch, Program
 from magloc_core.physics.light import Light
@@ -17,6 +16,7 @@ from magloc_core.pulses.compiler import turning_pulses
 from magloc_core.pulses.counts import light_of
 from magloc_core.pulses.player import phase_cycles_of, play
 from magloc_core.pulses.programmer import Programmer
+from magloc_core.solve.traces.fitting import Curve, scanned_fit
 
 #: Neighbours are a quarter period apart, so one of them always lies on a flank.
 _QUARTER_TURNS = np.array([0, 1, 2, 3, 5, 7, 8, 9, 15, 16, 17, 23, 24, 25])

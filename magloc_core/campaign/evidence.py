@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.campaign import calibrating
-from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.curves import Measured
 from magloc_core.campaign.fading import fading_of
 from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, Visit, in_fields
 from magloc_core.campaign.log import PURPOSES, Entry, Reading
@@ -38,6 +38,7 @@ from magloc_core.pulses.echoes import Fading
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of, reference_weights
 from magloc_core.solve.electron.judging import BLEACHED
+from magloc_core.solve.traces.fitting import Curve
 
 ORIGIN = "The run's counts"
 _CALIBRATIONS = ("drive", "coupling", "radio_line", "radio_drive")

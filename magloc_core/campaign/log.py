@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from magloc_core.campaign.curves import Curve
+from magloc_core.solve.traces.fitting import Curve
 
 #: What a request is for. It stands under the request's "purpose".
 PURPOSES = {

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magloc_core.campaign.curves import Curve, ScanFit, scanned_fit
 from magloc_core.model.basics import Array
 from magloc_core.model.programs import (
     ANGLE_DEG,
@@ -29,6 +28,7 @@ from magloc_core.pulses.counts import light_of
 from magloc_core.pulses.echoes import ECHO_PULSES
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.radio import Burst
+from magloc_core.solve.traces.fitting import Curve, ScanFit, scanned_fit
 
 _QUARTER_TURNS = range(7)
 _GAINS = np.linspace(0.35, 1.7, 271)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from magloc_core.campaign.calibrating import USABLE_COUPLING
-from magloc_core.campaign.curves import Curve, Measured
+from magloc_core.campaign.curves import Measured
 from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.fields import MeasuredField
 from magloc_core.model.basics import Array, Notice, no_progress
@@ -15,6 +15,7 @@ from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import qubit_decay
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.pulses.counts import played_rows
+from magloc_core.solve.traces.fitting import Curve
 
 #: A value, and the curve that it came from if it has one of its own.
 Finding = tuple[Measured, Curve | None]

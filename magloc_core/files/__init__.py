@@ -3,6 +3,7 @@
 from magloc_core.files.datasets import editing
 from magloc_core.files.datasets.conversions import converted
 from magloc_core.files.datasets.editing import blank_coherences, blank_factors
+from magloc_core.files.datasets.inspecting import inspect
 from magloc_core.files.datasets.joining import Arrival, Ledger, joined, replacing
 from magloc_core.files.datasets.reading import (
     DATA_SUFFIXES,
@@ -100,6 +101,7 @@ __all__ = [
     "grid_of_file",
     "grid_of_pasted",
     "hints_in",
+    "inspect",
     "is_number",
     "is_same_setup",
     "is_sensor_file",

@@ -69,6 +69,10 @@ def as_if_perfect(rows: int) -> Array:
     return played
 
 
+#: The codes of the warnings that a sweep is, or may be, another kind of trace.
+OTHER_KIND, DOUBTFUL_KIND = "other_kind", "doubtful_kind"
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """How each coherence was, or will be, measured. Every array has one entry a row.
@@ -255,6 +259,11 @@ class Sweep(_Data):
             return self
         tau_ns = self.tau_ns / pulses if self.is_total_time and pulses > 0 else self.tau_ns
         return dataclasses.replace(self, pulses=pulses, tau_ns=tau_ns, is_total_time=False)
+
+    @property
+    def other_kind(self) -> Notice | None:
+        """What it is instead, if it is plainly no decoupling sweep."""
+        return next((each for each in self.notices if each.code == OTHER_KIND), None)
 
     def missing(self) -> list[str]:
         """What must still be said before this sweep can help to find a position."""

@@ -1,5 +1,6 @@
 """Simulated measurements."""
 
+from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.simulation.playing import play_programs
 from magloc_core.simulation.protocol import (
     protocol_settings,
@@ -24,4 +25,5 @@ __all__ = [
     "simulate_sweeps",
     "simulates_counts",
     "tuned_settings",
+    "with_simulated_lines",
 ]

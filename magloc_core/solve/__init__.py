@@ -21,14 +21,18 @@ from magloc_core.solve.result import Localization
 from magloc_core.solve.review import reviewed
 from magloc_core.solve.sweeps.coverage import clashes, gaps
 from magloc_core.solve.sweeps.dip import DipFit, fit_dip
+from magloc_core.solve.traces.fitting import Curve
+from magloc_core.solve.traces.result import Inspection
 from magloc_core.solve.triplets import Triplet, cross_check
 
 __all__ = [
     "Addition",
     "BudgetEntry",
     "Calibration",
+    "Curve",
     "DepthFit",
     "DipFit",
+    "Inspection",
     "Localization",
     "OddOne",
     "Sensitivity",

@@ -12,8 +12,8 @@ import pytest
 from support import DATA, case
 
 import magloc_core as ml
-from magloc_core.files import session_file
 from magloc_core.files.datasets.writing import part_text
+from magloc_core.files.formats import session_file
 from magloc_core.files.formats.session_file import Session, save_session
 
 FORMAT_1 = DATA / "format-1.magloc"

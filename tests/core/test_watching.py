@@ -7,7 +7,8 @@ import pytest
 from support import DATA
 
 import magloc_core as ml
-from magloc_core.files import FolderWatch, Ledger, Watched, converted, joined, placed, watching
+from magloc_core.files import FolderWatch, Ledger, Watched, converted, joined, placed
+from magloc_core.files.datasets import watching
 
 HEADER = "field,coherence,pulses,tau_ns,shift_deg,value,error\n"
 

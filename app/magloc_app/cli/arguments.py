@@ -19,7 +19,7 @@ def _role_and_column(text: str) -> tuple[str, str]:
     return role.strip().lower(), column
 
 
-def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+def _add_reading_options(parser: argparse.ArgumentParser, has_pulse_length: bool = False) -> None:
     group = parser.add_argument_group("for files that can be read in more than one way")
     for name, choices in CHOICES.items():
         meanings = "; ".join(
@@ -42,6 +42,10 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         help="a sweep's coherence from its columns, as in 'sig1/ref1 - sig2/ref2'; c2 is column 2",
     )
     group.add_argument("--tau-ns", type=float, metavar="NS", help="of a sweep of the pulse count")
+    if not has_pulse_length:
+        group.add_argument(
+            "--pulse-length-ns", type=float, metavar="NS", help="for an axis from edge to edge"
+        )
     group.add_argument("--trace", type=int, metavar="N", help="of a file with several sweeps")
     group.add_argument("--zero-level", type=float, help="a single trace's signal at zero coherence")
 
@@ -95,7 +99,7 @@ def _add_depth(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--experiment", metavar="EXPERIMENT", help="take the field, the isotope and the oil from it"
     )
-    _add_reading_options(parser)
+    _add_reading_options(parser, has_pulse_length=True)
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -152,6 +156,12 @@ def command_parser() -> argparse.ArgumentParser:
             help="programs with their counts, coherences, factors, τ sweeps or a sweep list",
         )
         _add_reading_options(sub)
+
+    inspect = command(
+        "inspect", "Say what a file holds, and fit it: ODMR, Rabi, echo and more.", experiment=False
+    )
+    inspect.add_argument("sweeps", nargs="+", metavar="FILE")
+    _add_reading_options(inspect)
 
     fit = command("fit", "Fit the dips in τ sweeps.", experiment=False)
     fit.add_argument("sweeps", nargs="+", metavar="SWEEP")

@@ -17,7 +17,7 @@ from magloc_app.cli.locating import (
 from magloc_app.cli.patterns import expanded
 from magloc_app.cli.planning import plan_command, study_command
 from magloc_app.cli.running import plugins_command, run_closed_loop, scan_command
-from magloc_app.cli.traces import depth_command, fit_command
+from magloc_app.cli.traces import depth_command, fit_command, inspect_command
 from magloc_core.files import (
     UnusedAssembly,
     flag_of,
@@ -56,6 +56,7 @@ _COMMANDS = {
     "locate": locate_command,
     "calibrate": calibrate_command,
     "depth": depth_command,
+    "inspect": inspect_command,
     "fit": fit_command,
     "advise": advise_command,
     "plan": plan_command,

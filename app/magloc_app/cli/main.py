@@ -13,6 +13,7 @@ COMMANDS = (
     "simulate",
     "locate",
     "calibrate",
+    "inspect",
     "depth",
     "fit",
     "advise",

@@ -24,6 +24,8 @@ from magloc_core.solve import nitrogen_dips, with_facts_of
 
 
 def _require_pulses(sweep: Sweep) -> None:
+    if sweep.pulses is None and sweep.other_kind is not None:
+        raise ml.InputError(sweep.other_kind.message.rstrip("."))
     if sweep.pulses is None and sweep.pulse_counts is None:
         offer = (
             f"; its metadata suggest {sweep.suggested_pulses}, but can be stale"
@@ -60,6 +62,18 @@ def depth_command(options: Namespace) -> None:
         )
         result = dataclasses.replace(result, warnings=(*result.warnings, notice))
     show(result, options)
+
+
+def inspect_command(options: Namespace) -> None:
+    """With several files, the JSON's own keys describe the first, and `files` has them all."""
+    found = {path: ml.inspect(path, read_options_of(options)) for path in options.sweeps}
+    if not options.json:
+        print(
+            "\n\n".join(f"{path}\n" * (len(found) > 1) + str(each) for path, each in found.items())
+        )
+        return
+    entries = [{"origin": str(path)} | each.to_dict() for path, each in found.items()]
+    print(json.dumps(entries[0] | ({"files": entries} if entries[1:] else {}), indent=2))
 
 
 def fit_command(options: Namespace) -> None:

@@ -1,5 +1,6 @@
 """Brings measurement files and pasted text into the document, asking what they leave open."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from PySide6.QtWidgets import QWidget
 
 from magloc_app.dialogs.columns import choose_columns
 from magloc_app.dialogs.sweep_facts import OtherColumnsWanted, complete_sweeps
+from magloc_app.dialogs.trace import OWN_KINDS, inspected, offer_values
 from magloc_app.state.document import Slot
 from magloc_app.state.jobs import Cancelled
 from magloc_app.state.workspace import Workspace
@@ -26,6 +28,7 @@ from magloc_core.files import (
     blank_coherences,
     grid_of_file,
     grid_of_pasted,
+    inspect,
     parse_measurements,
     read_measurements,
     replacing,
@@ -33,6 +36,7 @@ from magloc_core.files import (
 from magloc_core.model import InputError, Measurements, Part, Progress, Sweep, sentence
 
 T = TypeVar("T")
+_LARGEST_TRACE_BYTES = 5_000_000  # a larger file would be read twice, and is seldom one trace
 DATA_PATTERNS = " ".join(f"*{suffix}" for suffix in DATA_SUFFIXES)
 
 
@@ -57,11 +61,37 @@ class Importer:
     def open(self, paths: Sequence[Path]) -> bool:
         headers = {path.with_name(f"{path.stem}_metadata.txt") for path in paths}  # of qudi's npy
         paths = [path for path in paths if path not in headers]
-        inputs = [_Input(partial(read_measurements, p), partial(grid_of_file, p)) for p in paths]
+        try:
+            with self._workspace.while_reading():
+                kinds = {path: self._kind_after_looking(path) for path in paths}
+        except Cancelled:
+            return False
+        paths = [path for path in paths if kinds[path] not in OWN_KINDS]
+        inputs = [_Input(partial(_read_as, p, kinds[p]), partial(grid_of_file, p)) for p in paths]
         if not (paths and self._import(inputs)):
             return False
         self._workspace.watcher.learn(paths[0].parent, self._answers)
         return True
+
+    def _kind_after_looking(self, path: Path) -> str | None:
+        """A trace that is no decoupling sweep is shown here, and does not join the data. None
+        leaves the file, and whatever is wrong with it, to the reader."""
+        options = ReadOptions()
+        try:
+            if path.stat().st_size > _LARGEST_TRACE_BYTES:
+                return None
+            try:
+                found = prompts.wait_for(self._parent, "Reading", lambda _: inspect(path))
+            except AmbiguousInput as doubt:
+                if doubt.option != "kind":
+                    raise
+                found, options = inspected(self._parent, path, options)
+        except (InputError, OSError):
+            return None
+        if found.kind not in OWN_KINDS:
+            return options.kind
+        is_sweep = offer_values(self._parent, self._workspace.document, path, found, options)
+        return "decoupling" if is_sweep else found.kind
 
     def paste(self) -> None:
         text = QGuiApplication.clipboard().text()
@@ -146,6 +176,10 @@ class Importer:
         if (answers := choose_columns(self._parent, grid, reason)) is None:
             raise Cancelled
         return answers
+
+
+def _read_as(path: Path, kind: str | None, options: ReadOptions) -> Measurements:
+    return read_measurements(path, options=dataclasses.replace(options, kind=kind))
 
 
 def _called(read: Callable[..., T], options: ReadOptions, _: Progress) -> T:

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path as FilePath
 from typing import Any
 
 import numpy as np
-from PySide6.QtCore import QSize, Qt
-from PySide6.QtGui import QKeyEvent
+from PySide6.QtCore import QSize, Qt, QTimer
+from PySide6.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent
 from PySide6.QtWidgets import QDialog, QFormLayout, QRadioButton, QStackedWidget, QWidget
 
+from magloc_app.dialogs.trace import OWN_KINDS, inspected, offer_values
 from magloc_app.panels.fields import field_form, field_list
 from magloc_app.panels.sensor import sensor_panel
 from magloc_app.panels.source import add_properties, add_species
@@ -22,7 +24,7 @@ from magloc_app.widgets.controls import Text, button, mark_bad
 from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import flow, scrolling, stack
-from magloc_core.files import Session, load_experiment, load_sensor, parse_number
+from magloc_core.files import ReadOptions, Session, load_experiment, load_sensor, parse_number
 from magloc_core.model import (
     Experiment,
     InputError,
@@ -102,6 +104,7 @@ class NewExperimentDialog(QDialog):
     def __init__(self, parent: QWidget, data_source: str) -> None:
         super().__init__(parent)
         self.setWindowTitle("New experiment")
+        self.setAcceptDrops(True)
         self.document = Document(self, Session(load_experiment(EXAMPLES / _GOALS["nuclei"][2])), "")
         self.name = Entry("Name", UNTITLED)
         self.name.setToolTip("For the window's title and the report")
@@ -177,6 +180,7 @@ class NewExperimentDialog(QDialog):
             Text("Readout and pulser", "faint", bold=True),
             light,
             PulserPreset(self.document),
+            self._from_files("an echo's T₂, the isotope, or a Rabi period"),
             sensor_panel(self),
             choose,
         ]
@@ -209,7 +213,38 @@ class NewExperimentDialog(QDialog):
                 self.document.set_experiment(with_sensor(self.document.experiment, sensor), "")
 
     def _fields(self) -> list[QWidget]:
-        return [field_list(self, partial(field_form, self.document))]
+        fields = field_list(self, partial(field_form, self.document))
+        return [self._from_files("each field's ODMR lines"), fields]
+
+    def _from_files(self, what: str) -> QWidget:
+        tip = f"Open your lab's traces, and take {what} from their fits. Or drop them here"
+        return button("Take values from my files…", tip, self._choose_traces)
+
+    def _choose_traces(self) -> None:
+        self.open_traces(
+            prompts.files_to_open(self, "Open ODMR, Rabi or echo files", "All files (*)")
+        )
+
+    def open_traces(self, paths: Iterable[FilePath]) -> None:
+        def open_one(path: FilePath) -> None:
+            found, options = inspected(self, path, ReadOptions())
+            if found.kind not in OWN_KINDS:
+                raise InputError(
+                    f"{path.name} is no ODMR, Rabi or echo trace. Open it after the last step"
+                )
+            offer_values(self, self.document, path, found, options)
+
+        for path in paths:
+            self.attempt(partial(open_one, path))
+
+    def dragEnterEvent(self, event: QDragEnterEvent) -> None:
+        event.setAccepted(any(url.isLocalFile() for url in event.mimeData().urls()))
+
+    def dropEvent(self, event: QDropEvent) -> None:
+        paths = [
+            FilePath(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()
+        ]
+        QTimer.singleShot(0, self, partial(self.open_traces, paths))
 
     def _sample(self) -> list[QWidget]:
         add_species(source := Form(self.document, ("source",)))
@@ -264,4 +299,4 @@ class NewExperimentDialog(QDialog):
                 experiment = replaced(
                     experiment, ("source", "position_nm"), np.clip(above, low, high).round(2)
                 )
-        return Session(experiment, live=True)
+        return Session(experiment, live=True, view=self.document.session().view)

@@ -255,6 +255,10 @@ class SweepDialog(QDialog):
             described = converted(described, "zero_level", zero)
         if conversion := _AXES.get(self.convention.value):
             described = converted(described, conversion)
+        elif self.convention.value == "edge":
+            pulse_ns = self._experiment.depth.pulse_length_ns if self._of_one_nv else 0
+            pulse_ns = pulse_ns or self._experiment.readout.pulse_length_ns
+            described = converted(described, "edge_to_edge", pulse_ns)
         if label := {key: new for key, new in changes.items() if new != getattr(sweep, key)}:
             described = converted(described, "label", label)
         assert isinstance(described, Sweep)

@@ -1,10 +1,10 @@
 """The open session. Every edit makes a new frozen value, through the undo stack."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path as FilePath
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from PySide6.QtCore import QObject, Signal
@@ -20,7 +20,29 @@ from magloc_core.solve import Localization
 #: The datasets of a project: the sample's, the pair's calibration's, and a depth's.
 Slot = Literal["measurements", "oil_data", "depth_data"]
 _DATA = "data"  # the key in a session's view that says which data are current
+_NOTED = "noted_lines"  # likewise
 _STORED = ("experiment", "measurements", "live", "oil_data", "depth_data", "ledger")
+
+
+class NotedLine(NamedTuple):
+    """An ODMR line that waits for the other three of its field."""
+
+    field: int  # its index
+    qubit: int
+    side: int  # 0 for the lower line, and 1 for the upper
+    MHz: float
+    error_MHz: float
+
+
+def _noted_lines(view: Mapping[str, Any]) -> tuple[NotedLine, ...]:
+    try:
+        return tuple(
+            NotedLine(int(f), int(q), int(s), float(x), float(e))
+            for f, q, s, x, e in view[_NOTED]
+            if q in (0, 1) and s in (0, 1)
+        )
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return ()
 
 
 @dataclass(frozen=True)
@@ -31,11 +53,13 @@ class Project:
     oil_data: Measurements = field(default_factory=Measurements)
     depth_data: Measurements = field(default_factory=Measurements)
     ledger: Ledger = field(default_factory=Ledger)
+    noted_lines: tuple[NotedLine, ...] = ()
     received: int = field(default=0, compare=False)  # how many of the document's arrivals it has
 
     @classmethod
     def of(cls, session: Session) -> "Project":
-        return cls(**{name: getattr(session, name) for name in _STORED})
+        stored = {name: getattr(session, name) for name in _STORED}
+        return cls(**stored, noted_lines=_noted_lines(session.view))
 
     def parts_in(self, slot: Slot) -> tuple[Part, ...]:
         return (getattr(self, slot) or Measurements()).parts
@@ -140,6 +164,7 @@ class Document(QObject):
 
     def session(self) -> Session:
         self.gathering_view.emit()
+        self.view[_NOTED] = list(map(list, self.project.noted_lines))
         self.view[_DATA] = "run" if self.shows_run else "own"
         project, watched = self.project, self.watched
         if watched is not None:
@@ -267,7 +292,14 @@ class Document(QObject):
         project = self.project.simulating(experiment)
         if data is not None and self.project.has_own_data:
             project = project.holding(experiment, without_field(data, index + 1))
-        project = dataclasses.replace(project, oil_data=without_field(project.oil_data, index + 1))
+        noted = tuple(
+            each._replace(field=each.field - (each.field > index))
+            for each in project.noted_lines
+            if each.field != index
+        )
+        project = dataclasses.replace(
+            project, oil_data=without_field(project.oil_data, index + 1), noted_lines=noted
+        )
         self.commit(project, f"Remove field {index + 1}")
 
     def move_source(self, position_nm: Array, dragging: bool) -> None:

@@ -35,11 +35,16 @@ def calibration_charts(details: Details) -> dict[int, list[Chart]]:
     return dict(sorted(charts.items(), key=lambda item: (not item[0], item[0])))
 
 
+def curve_chart(curve: Curve, colour: str = BLUE, note: str = "") -> Chart:
+    error = curve.error if curve.error.any() else None
+    series = (
+        Series(curve.x, curve.y, colour, style="dot", error=error, size=5),
+        Series(curve.fit_x, curve.fit_y, "ink"),
+    )
+    return Chart(curve.title, curve.x_label, curve.y_label, series, note=note)
+
+
 def _chart(curve: Curve, value: Measured | None) -> Chart:
     colour = QUBIT_COLOURS[value.qubit - 1] if value and value.qubit else BLUE
-    series = (
-        Series(curve.fit_x, curve.fit_y, "faint"),
-        Series(curve.x, curve.y, colour, style="dot", error=curve.error, size=5),
-    )
     note = value.text.replace(" ± ", "\u00a0±\u00a0") if value else "No clear fit"
-    return Chart(curve.title, curve.x_label, curve.y_label, series, note=note)
+    return curve_chart(curve, colour, note)

@@ -69,6 +69,11 @@ def _double_tau(part: Part, _: None) -> Part:
     return dataclasses.replace(table, settings=settings)
 
 
+def _edge_to_edge(part: Part, pulse_length_ns: float) -> Part:
+    sweep = _sweep(part)
+    return dataclasses.replace(sweep, tau_ns=sweep.tau_ns + pulse_length_ns)
+
+
 def _populations(part: Part, _: None) -> Part:
     if (value := _table(part).value).min() < -0.25:
         raise InputError("these values are no populations, which lie between 0 and 1")
@@ -95,6 +100,7 @@ def _total_time(part: Part, _: None) -> Part:
 CONVERSIONS: dict[str, Callable[[Part, Any], Part]] = {
     "errors": _errors,
     "double_tau": _double_tau,
+    "edge_to_edge": _edge_to_edge,
     "populations": _populations,
     "zero_level": _zero_level,
     "total_time": _total_time,

@@ -63,6 +63,16 @@ def grid_of_file(path: PathLike, options: ReadOptions) -> Grid:
     return next(iter(_grids_of(_content_of(path), path, options).values()))
 
 
+def grids_of_file(path: PathLike, options: ReadOptions) -> dict[str, Grid]:
+    """By the name of their run. There are none in a file of pulse programs."""
+    content = _content_of(path)
+    return {} if is_programs_text(_json_text(content)) else _grids_of(content, path, options)
+
+
+def _json_text(content: bytes | None) -> str:
+    return _text_or_nothing(content) if content and b"{" in content[:200] else ""
+
+
 def _content_of(path: PathLike) -> bytes | None:
     """None for a container whose arrays are loaded one by one."""
     if os.path.isfile(path):
@@ -120,9 +130,22 @@ def _is_coherence_table(grid: Grid) -> bool:
     return len(grid) < _FEWEST_TAUS * len(set(zip(*keys, strict=True))) and len(settings) > 1
 
 
+def _is_factor_table(grid: Grid) -> bool:
+    return any(grid.indices(name + end) for name in FACTORS for end in ("", "_err"))
+
+
+def _is_sweep_list(grid: Grid) -> bool:
+    return bool(grid.indices("file")) and not any(map(grid.indices, ("tau", "value", "eta_11")))
+
+
+def is_table(grid: Grid) -> bool:
+    """Whether it holds anything but one NV's traces."""
+    return _is_factor_table(grid) or _is_sweep_list(grid) or _is_coherence_table(grid)
+
+
 def parts_in(grid: Grid, origin: str) -> Sequence[Part]:
     grid = grid.with_chosen_columns()
-    is_factors = any(grid.indices(name + end) for name in FACTORS for end in ("", "_err"))
+    is_factors = _is_factor_table(grid)
     if not is_factors and not _is_coherence_table(grid):
         return read_sweeps_grid(grid, origin)
     if grid.options.formula:
@@ -154,18 +177,14 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
     for path in paths:
         with naming(path):
             content = _content_of(path)
-            text = _text_or_nothing(content) if content and b"{" in content[:200] else ""
-            if is_programs_text(text):
+            if is_programs_text(text := _json_text(content)):
                 parts += _of_file([counts_of(parse_programs(text), Path(path).name)], path)
                 continue
             grids = _grids_of(content, path, options or ReadOptions())
             grid = next(iter(grids.values()))
-            is_list = grid.indices("file") and not any(
-                map(grid.indices, ("tau", "value", "eta_11"))
-            )
             parts += (
                 _listed_sweeps(grid, Path(path).parent)
-                if is_list
+                if _is_sweep_list(grid)
                 else _of_file(_parts_of(grids, Path(path).name), path)
             )
     return Measurements(tuple(parts))

@@ -110,7 +110,8 @@ def tau_ns(grid: Grid, index: int, unit: str, convention: str | None) -> Array:
         raise InputError(
             f"column '{grid.headings[index].text}' is in '{unit}', which is not a unit of time"
         )
-    return values * NS_PER_UNIT[unit] * (2 if convention == "half" else 1)
+    pulse_ns = (grid.options.pulse_length_ns or 0) * (convention == "edge")
+    return values * NS_PER_UNIT[unit] * (2 if convention == "half" else 1) + pulse_ns
 
 
 def read_settings_grid(grid: Grid) -> Settings:

@@ -17,6 +17,7 @@ from magloc_core.files.datasets.row_ids import NO_IDS
 from magloc_core.files.disk import Unreadable
 from magloc_core.files.grids.options import MAX_BYTES, ReadOptions
 from magloc_core.model.basics import Array, InputError
+from magloc_core.model.measurements import Sweep
 
 _QUIET_S = 1.0  # for which a file must not change
 _QUIET_WITHOUT_END_S = 15.0  # for a text that stops within a line
@@ -132,6 +133,9 @@ class FolderWatch:
             return None
         try:
             parts = read_measurements(path, options=watched.options).parts
+            for notice in (each.other_kind for each in parts if isinstance(each, Sweep)):
+                if notice is not None:
+                    raise InputError(notice.in_window.rstrip("."))
         except InputError as error:
             self.refused[path] = error.at_instead(Path(path).name)
             file.digest = "" if isinstance(error, Unreadable) else digest  # perhaps only for now

@@ -1,7 +1,6 @@
 """A container's arrays as columns: one grid, or one for each run with a setting of its own."""
 
 import dataclasses
-import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -10,7 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from magloc_core.files.grids.columns import SIGNAL_KINDS, heading_of, kind_of, with_errors_attached
+from magloc_core.files.grids.axes import Entries, kind_of_name, stem_of, unit_of, with_axis
+from magloc_core.files.grids.columns import SIGNAL_KINDS, heading_of, with_errors_attached
 from magloc_core.files.grids.containers import (
     MOST_NAMES,
     Reader,
@@ -34,7 +34,7 @@ from magloc_core.model.wording import counted, listed
 _MOST_TRACES = 4  # along one axis of a nested array; a longer one counts runs
 _MOST_RUNS_APART = 96  # more are averaged, so that two such arrays stay within the columns' limit
 _TRACE_KINDS = (*SIGNAL_KINDS, "reference")
-Entries = dict[str, Stored | Unopened]
+_LEVELS = {"bright", "dark", "ref", "reference"}
 
 
 def grids_of_arrays(
@@ -57,14 +57,6 @@ def grids_of_arrays(
         raise InputError(f"is damaged, or cut short ({cause})") from None
 
 
-def _stem(name: str) -> str:
-    return re.sub(r"^arr_\d+$", "", name.rpartition("/")[2].lstrip("@"))
-
-
-def _kind(name: str) -> str:
-    return kind_of(heading_of(_stem(name)))
-
-
 def _is_single(entry: Stored | Unopened) -> bool:
     return isinstance(entry, Stored) and not entry.shape and not entry.dtype.names
 
@@ -80,16 +72,8 @@ def _comments(entries: Entries) -> dict[str, str]:
 
 
 def _with_unit(name: str, entries: Entries, shown: str = "") -> str:
-    """Its own, or that of a value beside it, such as taus_unit."""
-    entry, folder, stem = entries[name], name[: name.rfind("/") + 1], _stem(name)
-    unit = entry.unit if isinstance(entry, Stored) else ""
-    for mark, end in ((mark, end) for mark in ("", "@") for end in ("_unit", "_units", "-units")):
-        if (
-            isinstance(beside := entries.get(folder + mark + stem + end), Stored)
-            and not beside.shape
-        ):
-            unit = unit or text_of(beside.array)[:20]
-    return f"{shown or stem} ({unit})" if unit else shown or stem
+    unit, shown = unit_of(name, entries), shown or stem_of(name)
+    return f"{shown} ({unit})" if unit else shown
 
 
 def _runs(entries: Entries) -> dict[str, Entries]:
@@ -97,7 +81,9 @@ def _runs(entries: Entries) -> dict[str, Entries]:
     lengths = {
         name.rpartition("/")[0]: max(entry.shape)
         for name, entry in entries.items()
-        if isinstance(entry, Stored) and len(entry.shape) in (1, 2) and _kind(name) in SIGNAL_KINDS
+        if isinstance(entry, Stored)
+        and len(entry.shape) in (1, 2)
+        and kind_of_name(name) in SIGNAL_KINDS
     }
     if len(lengths) < 2 or "" in lengths:
         return {"": entries}
@@ -112,7 +98,7 @@ def _runs(entries: Entries) -> dict[str, Entries]:
         group: {name: entry for name, entry in entries.items() if name.startswith(home)}
         for group, home in homes.items()
     }
-    has_axes = all(any(_kind(name) == "axis" for name in own) for own in runs.values())
+    has_axes = all(any(kind_of_name(name) == "axis" for name in own) for own in runs.values())
     settings = {
         (frozenset(_comments(own).values()), lengths[group] if has_axes else 0)
         for group, own in runs.items()
@@ -124,6 +110,7 @@ def _runs(entries: Entries) -> dict[str, Entries]:
 
 def _grid(entries: Entries, options: ReadOptions, preamble: str) -> Grid:
     """The arrays as long as the axis, or else of the commonest length, are the columns."""
+    entries, of_axis = with_axis(entries)
     comments, arrays, others = _comments(entries), dict[str, Stored](), dict[str, str]()
     for name, entry in entries.items():
         if isinstance(entry, Unopened):
@@ -157,13 +144,14 @@ def _grid(entries: Entries, options: ReadOptions, preamble: str) -> Grid:
         options=dataclasses.replace(options, decimal="point"),
         layout="arrays",
         left_out=(f"not used: {listed(unused, 12)}",) if unused else (),
-        assumed=tuple(table.assumed),
+        assumed=(*of_axis, *table.assumed),
+        other_names=" ".join(others),
     )
 
 
 def _without_aliases(arrays: dict[str, Stored]) -> dict[str, Stored]:
     """An array with several names keeps the one that says what it is."""
-    names = {id(arrays[name]): name for name in sorted(arrays, key=lambda n: bool(_kind(n)))}
+    names = {id(arrays[name]): name for name in sorted(arrays, key=lambda n: bool(kind_of_name(n)))}
     return {name: entry for name, entry in arrays.items() if names[id(entry)] == name}
 
 
@@ -173,26 +161,45 @@ class _Table:
     def __init__(self, arrays: dict[str, Stored], entries: Entries, others: dict[str, str]) -> None:
         self.names, self.columns, self.assumed = list[str](), list[Array](), list[str]()
         lines = {name: each.shape[0] for name, each in arrays.items() if len(each.shape) == 1}
-        axes = [length for name, length in lines.items() if _kind(name) == "axis"]
+        axes = [length for name, length in lines.items() if kind_of_name(name) == "axis"]
         blocks = [each.shape for each in arrays.values() if len(each.shape) == 2]
         tables = [max(shape) for shape in blocks if min(shape) <= _MOST_RUNS_APART]
         lengths = Counter(axes or [*lines.values(), *tables] or map(max, blocks))
         count = max(lengths, key=lambda length: (lengths[length], length), default=0)
         check_row_count(count)
-        has_signal = any(n == count and _kind(name) in SIGNAL_KINDS for name, n in lines.items())
-        stems, cells = Counter(map(_stem, arrays)), 0
+        has_signal = any(
+            n == count and kind_of_name(name) in SIGNAL_KINDS for name, n in lines.items()
+        )
+        # Beside runs of references, runs of a signal are repeats, and no sweeps of their own.
+        has_levels = any(
+            len(each.shape) == 2 and _LEVELS & set(heading_of(stem_of(name)).words)
+            for name, each in arrays.items()
+        )
+        stems, cells = Counter(map(stem_of, arrays)), 0
         for name, entry in arrays.items():
             shape = " × ".join(f"{size:,}" for size in entry.shape)
             is_nested = len(entry.shape) > 2 or entry.size > _MOST_RUNS_APART * count
-            is_runs = axes and not has_signal and _kind(name) in _TRACE_KINDS
+            is_runs = axes and not has_signal and kind_of_name(name) in _TRACE_KINDS
             is_only = len(arrays) == 1 and len(entry.shape) == 2
-            if count not in entry.shape or (is_nested and not (is_runs or is_only)):
+            is_nested |= bool(
+                is_runs
+                and has_levels
+                and len(entry.shape) == 2
+                and entry.size > _MOST_TRACES * count
+            )
+            is_spare = (
+                axes
+                and has_signal
+                and len(entry.shape) == 2
+                and kind_of_name(name) in ("", "other")
+            )
+            if count not in entry.shape or is_spare or (is_nested and not (is_runs or is_only)):
                 others[name] = shape if len(entry.shape) > 1 else ""
                 continue
             if is_runs and entry.shape.count(count) > 1:
                 raise InputError(f"{name[:60]!r} is {shape}, so it is not clear which way τ runs")
             check_cell_count(cells := cells + entry.size)
-            shown = name.replace("/", " ") if stems[_stem(name)] > 1 and _stem(name) else ""
+            shown = name.replace("/", " ") if stems[stem_of(name)] > 1 and stem_of(name) else ""
             shown = _with_unit(name, entries, shown)
             block = np.moveaxis(entry.array, entry.shape.index(count), 0)
             if is_nested and is_runs:

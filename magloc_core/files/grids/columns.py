@@ -128,6 +128,10 @@ def _plain(text: str) -> str:
 def heading_of(text: str) -> Heading:
     whole = plain = re.sub(r"\s*/\s*2(?!\d)", " half ", _plain(text)).strip()  # as in τ/2
     units = []
+    if len(brackets := re.findall(r"[(\[][^()\[\]]*[)\]]", plain)) > 1:  # as in "t (ns) - A (mean)"
+        known = (*NS_PER_UNIT, *HZ_PER_UNIT, *_UNIT_WORDS, "%")
+        for remark in (each for each in brackets if each[1:-1].strip() not in known):
+            whole = plain = plain.replace(remark, "").strip()
     if match := re.fullmatch(r"(.+?)\s*(?:[(\[](.*)[)\]]|(?:/| in |,)(.+))", plain):
         plain, unit = match[1], re.sub(r"[\s^{}*]", "", match[2] or match[3] or "")
         unit = _UNIT_WORDS.get(unit, unit)

@@ -3,6 +3,7 @@
 An array is loaded only when it is asked for, where its format allows that.
 """
 
+import io
 import json
 import math
 import re
@@ -30,6 +31,7 @@ from magloc_core.model.basics import Array, InputError
 MOST_NAMES = 2000
 _HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
 _DEEPEST, _MOST_REFERENCES, _LONGEST_TEXT = 12, 20_000, 100_000
+_MATLAB_HEAD, _MATLAB_TAG = 128, 8  # in bytes, before all variables and before each
 _LARGEST_AT_ONCE = 1_000_000  # numbers in a MATLAB variable that is loaded unasked
 
 
@@ -234,25 +236,35 @@ def _matlab(file: IO[bytes], _: ExitStack) -> dict[str, Any]:
     content = file.read()
     places = list(_variables_in(content))
     check_name_count(len(places))
-    file.seek(0)
-    listing, unpacked = whosmat(file), 0
+    unpacked = 0
 
-    def load(index: int) -> Any:
+    def alone(index: int) -> IO[bytes]:
+        """A file with only that variable. One of MATLAB's objects would spoil a whole listing."""
+        _, start, end = places[index]
+        if end > len(content):
+            raise ValueError("a variable ends after the file")
+        return io.BytesIO(content[:_MATLAB_HEAD] + content[start - _MATLAB_TAG : end])
+
+    def load(index: int) -> tuple[str, Any]:
         nonlocal unpacked
         is_packed, start, end = places[index]
         unpacked += _unpacked_size(content[start:end]) if is_packed else end - start
         _check_bytes(unpacked)
-        file.seek(0)
-        name = listing[index][0]
-        return loadmat(file, simplify_cells=True, variable_names=[name])[name]
+        return list(loadmat(alone(index), simplify_cells=True).items())[-1]
 
-    return {
-        name: Stored.of(shape, float, partial(load, index))
-        if math.prod(shape) > _LARGEST_AT_ONCE and kind not in ("cell", "struct", "char")
-        else load(index)
-        for index, (name, shape, kind) in enumerate(listing)
-        if not name.startswith("__")
-    }
+    found: dict[str, Any] = {}
+    for index in range(len(places)):
+        try:
+            ((name, shape, kind),) = whosmat(alone(index))
+        except TypeError:  # an object has no shape
+            value = load(index)[1]
+            found[text_of(np.ravel(value)[0][0])] = value
+            continue
+        if math.prod(shape) > _LARGEST_AT_ONCE and kind not in ("cell", "struct", "char"):
+            found[name] = Stored.of(shape, float, lambda index=index: load(index)[1])
+        elif not name.startswith("__"):
+            found[name] = load(index)[1]
+    return found
 
 
 def _variables_in(content: bytes) -> Iterator[tuple[bool, int, int]]:
@@ -284,6 +296,9 @@ def _json(file: IO[bytes], _: ExitStack) -> Any:
 
 def named_in(value: Any, name: str = "", depth: int = 0) -> Named:
     """The arrays in nested mappings. A list of records, or a mapping by row numbers, is columns."""
+    if type(value).__name__ == "MatlabOpaque":
+        kind = text_of(np.ravel(value)[0][2])
+        value = Unopened(f"a MATLAB {kind}; save it as a plain array or as char")
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = value.tolist()
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):

@@ -55,6 +55,7 @@ class Grid:
     layout: Literal["text", "sideways", "sheet", "arrays", "typed"] = "text"
     left_out: tuple[str, ...] = ()  # what the file holds beside these columns
     assumed: tuple[str, ...] = ()  # in making them
+    other_names: str = ""  # of a container's values that are no columns
     is_combined: bool = False  # whether the signal is a formula's
 
     def __len__(self) -> int:

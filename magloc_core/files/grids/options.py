@@ -19,7 +19,15 @@ CHOICES = {
         "full": "τ, from one π pulse to the next",
         "half": "Half of that",
         "total": "The whole sequence, nτ",
+        "edge": "The gap between π pulses, from edge to edge",
         "frequency": "The frequency 1/(2τ)",
+    },
+    "kind": {
+        "decoupling": "A decoupling sweep",
+        "odmr": "An ODMR spectrum",
+        "rabi": "A Rabi oscillation",
+        "ramsey": "Ramsey fringes",
+        "echo": "The decay of an echo",
     },
     "third_column": {
         "error": "The signal's error",
@@ -77,6 +85,8 @@ class ReadOptions:
     ask: bool = False  # raise AmbiguousInput where a weighty assumption would be made
     formula: str | None = None  # the coherence, as arithmetic over the columns' names
     tau_ns: float | None = None  # of a sweep of the pulse count
+    kind: str | None = None  # of the trace
+    pulse_length_ns: float | None = None  # of a π pulse, for an axis from edge to edge
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -89,6 +99,10 @@ class ReadOptions:
                 raise InputError(f"column: '{role}' is no role; {suggestion(role, ROLES)}")
         if self.zero_level is not None and not math.isfinite(self.zero_level):
             raise InputError("zero_level: must be a finite number")
+        if self.tau_convention == "edge" and not 0 < (self.pulse_length_ns or 0) < 1e6:
+            raise InputError(
+                "an axis from edge to edge needs the π pulse's length: give --pulse-length-ns"
+            )
         if self.tau_ns is not None and not 0 < self.tau_ns < 1e12:
             raise InputError("tau_ns: must be above 0, and below 1,000 s")
 

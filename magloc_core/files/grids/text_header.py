@@ -1,6 +1,7 @@
 """Which line of a text is the table's header."""
 
 import re
+from collections.abc import Callable
 
 from magloc_core.files.grids.columns import (
     HZ_PER_UNIT,
@@ -8,6 +9,7 @@ from magloc_core.files.grids.columns import (
     heading_of,
     kind_of,
 )
+from magloc_core.files.grids.grid import is_missing
 from magloc_core.files.grids.numbers import is_number
 from magloc_core.files.grids.text_lines import (
     MOST_PREAMBLE_LINES,
@@ -60,7 +62,8 @@ def find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, int
     last: tuple[list[str], int] | None = None
     for index, line in enumerate(lines[:MOST_PREAMBLE_LINES]):
         cells = split(line := line[:20_000])
-        if not is_comment(line) and is_data(cells):
+        is_row = is_data(cells) or _is_row_with_gap(cells, lines[index + 1 : index + 2], split)
+        if not is_comment(line) and is_row and not _are_numbered_headings(cells):
             if named is not None:
                 return *named, skipped
             if any(
@@ -71,7 +74,8 @@ def find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, int
                 continue  # a title with numbers in it, above the real header
             if last is None:
                 return None, index, skipped
-            if sum(bool(re.match(r"\W*\d", cell)) for cell in last[0]) > len(last[0]) / 2 >= 1:
+            digits = sum(bool(re.match(r"\W*\d", cell)) for cell in last[0])
+            if digits > len(last[0]) / 2 >= 1 and not _are_numbered_headings(last[0]):
                 return None, last[1] - 1, skipped  # a damaged first row must not pass for a header
             width, own = len(trimmed(cells)), len(trimmed(last[0]))
             fits = own == width or (own > width and len(cells) >= own)
@@ -103,8 +107,28 @@ def find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, int
         ) and not is_comment_row:
             last = (header, index + 1)
     if named is None:
+        if sum(map(is_number, lines[:MOST_PREAMBLE_LINES])) > 2:
+            raise InputError(
+                "has one column of numbers, and no axis. Add a column with each point's τ or "
+                "frequency"
+            )
         raise InputError("holds no table: no header and no rows of numbers were found")
     return *named, skipped
+
+
+def _is_row_with_gap(cells: list[str], below: list[str], split: Callable[[str], list[str]]) -> bool:
+    """One number beside empty cells, in a table of that width."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    is_as_wide = any(len(split(line)) == len(cells) > 1 for line in below)
+    return is_as_wide and len(filled) == 1 and is_number(filled[0])
+
+
+def _are_numbered_headings(cells: list[str]) -> bool:
+    """As in "tau_ns,0,1" and in pandas's own "0,1,2"."""
+    first, *others = (cell.strip() for cell in trimmed(cells))
+    if is_number(first):
+        return len(others) > 1 and [first, *others] == list(map(str, range(len(others) + 1)))
+    return kind_of(heading_of(first)) == "axis" and all(map(str.isdecimal, others))
 
 
 def _is_header(cells: list[str], title_width: int) -> bool:

@@ -12,6 +12,11 @@ _LEVEL_WORDS = {"bright", "dark", "ms", "max", "min", "high", "low"}
 _DARKEST = 0.4  # of the bright level. Below it is a detector's background, and no spin state.
 
 
+def _is_flat(values: Array) -> bool:
+    """Whether neighbours differ as much as any two points do, as in noise alone."""
+    return bool(np.nanstd(values) < np.nanstd(np.diff(values)))
+
+
 def usual_formula(grid: Grid, account: Account) -> str | None:
     """For a signal between a bright and a dark reference, or two phases with two references."""
     if grid.options.columns or grid.options.third_column or grid.options.zero_level is not None:
@@ -25,12 +30,17 @@ def usual_formula(grid: Grid, account: Account) -> str | None:
             references.append(name_in_formula(grid, column))
         elif kind in SIGNAL_KINDS:
             signals.append(name_in_formula(grid, column))
-    if len(references) != 2 or len(signals) not in (1, 2):
-        return None
 
     def values(formula: str) -> Array:
         return signal_by_formula(grid, formula)[0]
 
+    if not references and len(signals) in (3, 4) and grid.assumed:  # traces of one nested array
+        darkest, *between, brightest = sorted(signals, key=lambda name: np.nanmedian(values(name)))
+        are_flat = [_is_flat(values(name)) for name in (darkest, brightest, *between)]
+        if are_flat[:2] == [True, True] and not any(are_flat[2:]):
+            signals, references = between, [darkest, brightest]
+    if len(references) != 2 or len(signals) not in (1, 2):
+        return None
     dark, bright = sorted(references, key=lambda name: np.nanmedian(values(name)))
     low, high, gap = values(dark), values(bright), values(f"{bright} - {dark}")
     are_levels = np.nanmedian(gap) > np.nanstd(gap) and np.nanmedian(

@@ -26,6 +26,8 @@ _KEYS |= {"detuned_qubit": "detuned_qubit", "simulated": "simulated"}
 def comment_for(name: str, text: str) -> str:
     """The comment that says what a single value does; empty if it says nothing of a sweep."""
     line = f"# {name[:200]}: {' '.join(text[:2000].split())}"
+    if name.lower() == "alternating" and text in ("0", "1"):
+        return f"# alternating: {text == '1'}"
     if _field_mT(line) or _nitrogen(line) or fixed_tau_ns(line) or block_pulses(line):
         return line
     key = _KEYS.get(heading_of(name).name or "")

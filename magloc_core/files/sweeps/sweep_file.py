@@ -1,7 +1,6 @@
 """Sweeps: what the axis is, and which rows make one sweep."""
 
 import dataclasses
-import re
 from collections import defaultdict
 from typing import Any
 
@@ -13,13 +12,15 @@ from magloc_core.files.datasets.tables import (
     has_values,
     says_simulated,
     scaled,
-    tau_ns,
 )
-from magloc_core.files.grids import qudi
-from magloc_core.files.grids.columns import HZ_PER_UNIT, Heading, heading_of, kind_of
+from magloc_core.files.grids.columns import Heading, heading_of, kind_of
 from magloc_core.files.grids.grid import Account, Grid
-from magloc_core.files.grids.options import AmbiguousInput, only
+from magloc_core.files.sweeps.axis import axis_heading, axis_ns, refuse_bare_odmr
 from magloc_core.files.sweeps.formula import with_formula
+from magloc_core.files.sweeps.kinds import (
+    hint_in,
+    kind_notice,
+)
 from magloc_core.files.sweeps.references import usual_formula
 from magloc_core.files.sweeps.repeats import averaged
 from magloc_core.files.sweeps.stated import (
@@ -31,20 +32,88 @@ from magloc_core.files.sweeps.stated import (
 )
 from magloc_core.files.sweeps.sweep_signal import signal_of
 from magloc_core.files.sweeps.traces import FACT_COLUMNS, Trace, traces_of
-from magloc_core.model.basics import Array, InputError
-from magloc_core.model.measurements import COHERENCES, Sweep
+from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.measurements import COHERENCES, DOUBTFUL_KIND, Sweep
 from magloc_core.model.schema import replaced
 from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import counted, listed
 
 MOST_SWEEPS = 1000
-_MICROWAVE_HZ = 2e8  # 1/(2τ) this high would need τ below 2.5 ns
 _FEWEST_POINTS = 4  # of one of several sweeps in a table
 _BLOCK_WORDS = {"order", "orders", "block", "blocks", "cycles"}
+_MOST_RECOGNISED = 24  # sweeps of one file; more would make reading slow
 _FEWEST_COUNTS = 5  # for a sweep of the pulse count
 
 
 def read_sweeps_grid(grid: Grid, origin: str) -> list[Sweep]:
+    """Each is marked if it is, or may be, another kind of trace."""
+    if (kind := grid.options.kind) not in (None, "decoupling"):
+        raise InputError(f"--kind {kind} has no dips to fit; `magloc inspect` fits it")
+    sweeps = _sweeps_in(grid, origin)
+    if kind or sweeps[0].pulse_counts is not None or len(sweeps) > _MOST_RECOGNISED:
+        return sweeps
+    return [_marked(sweep, kind_notice(sweep, hint_in(grid, origin))) for sweep in sweeps]
+
+
+def _marked(sweep: Sweep, notice: Notice | None) -> Sweep:
+    """What was assumed of a decoupling sweep says nothing about another kind."""
+    if notice is None:
+        return sweep
+    others = sweep.notices if notice.code == DOUBTFUL_KIND else ()
+    return dataclasses.replace(sweep, notices=(notice, *others))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RawTrace:
+    """A trace as its file has it, with any reference or second phase taken into account."""
+
+    grid: Grid
+    column: int  # of the axis
+    value: Array
+    error: Array | None
+    notices: tuple[Notice, ...]
+
+    @property
+    def heading(self) -> Heading:
+        return axis_heading(self.grid, self.column)
+
+    @property
+    def axis(self) -> Array:
+        return self.grid.numbers(self.column)
+
+    @property
+    def states_pulses(self) -> bool:
+        facts = stated_facts(self.grid.preamble) | _column_facts(self.grid)
+        return bool(facts.get("pulses", 0) > 1)
+
+    def time_ns(self) -> Array:
+        options = dataclasses.replace(self.grid.options, ask=False)
+        grid = dataclasses.replace(self.grid, options=options)
+        return axis_ns(grid, self.column, Account(grid, ""))[0]
+
+
+def raw_trace(grid: Grid, origin: str) -> RawTrace | None:
+    """The first, or the one that the options name. None for a sweep of the pulse count."""
+    options = dataclasses.replace(grid.options, signal="coherence")  # so that it stays as it is
+    grid = dataclasses.replace(grid, options=options)
+    account = Account(grid, origin)
+    if formula := options.formula or usual_formula(grid, account):
+        grid = with_formula(grid, formula)
+    if _swept_count(grid) is not None:
+        return None
+    traces = traces_of(grid, account)
+    every = [(rows, each) for rows in _groups(grid, traces, account)[0].values() for each in traces]
+    if not 1 <= (number := options.trace or 1) <= len(every):
+        raise InputError(f"holds {counted(len(every), 'trace')}, and no trace {number}")
+    if len(every) > 1 and not options.trace:
+        account.assume("trace", "", f"the first of its {len(every)} traces is taken")
+    rows, trace = every[number - 1]
+    grid, trace = _without_gaps(grid.keeping(rows), trace, account)
+    signal = signal_of(grid, trace, account)
+    return RawTrace(grid, trace.axis, signal.value, signal.error, tuple(account.notices))
+
+
+def _sweeps_in(grid: Grid, origin: str) -> list[Sweep]:
     account = Account(grid, origin)
     if formula := grid.options.formula or usual_formula(grid, account):
         grid = with_formula(grid, formula)
@@ -114,7 +183,7 @@ def _pulse_sweeps(grid: Grid, axis: int, account: Account) -> list[Sweep]:
     taus, per_count = grid.indices("tau"), _pulses_per_count(grid, axis, account)
     spacing_ns = grid.options.tau_ns
     if spacing_ns is None:
-        spacing_ns = _axis_ns(grid, taus[0], account)[0][0] if taus else fixed_tau_ns(grid.preamble)
+        spacing_ns = axis_ns(grid, taus[0], account)[0][0] if taus else fixed_tau_ns(grid.preamble)
         spacing_ns = (spacing_ns or 0) * (
             2 if grid.options.tau_convention == "half" and not taus else 1
         )
@@ -143,7 +212,7 @@ def _pulse_sweeps(grid: Grid, axis: int, account: Account) -> list[Sweep]:
             pulse_counts=per_count * sweep.tau_ns.astype(int),
             notices=tuple(dict.fromkeys([*account.notices, *sweep.notices])),
         )
-        for sweep in read_sweeps_grid(counted_out, account.origin)
+        for sweep in _sweeps_in(counted_out, account.origin)
     ]
 
 
@@ -203,7 +272,8 @@ def _groups(
 def _sweep(grid: Grid, trace: Trace, origin: str, account: Account) -> Sweep:
     grid, trace = _without_gaps(grid, trace, account)
     facts = stated_facts(grid.preamble) | _column_facts(grid)
-    tau_ns, is_total = _axis_ns(grid, trace.axis, account)
+    refuse_bare_odmr(grid, trace, account)
+    tau_ns, is_total = axis_ns(grid, trace.axis, account)
     signal = signal_of(grid, trace, account)
     off = counts(grid, "use", 0, 1, default=1) == 0
     if (uncounted := signal.uncounted & ~off).any():
@@ -257,74 +327,3 @@ def _column_facts(grid: Grid) -> dict[str, Any]:
     if any(not grid.is_numeric(column) for column in grid.indices("coherence")):
         facts["coherence"] = COHERENCES[coherence_codes(first)[0]]
     return facts
-
-
-def _axis_ns(grid: Grid, index: int, account: Account) -> tuple[Array, bool]:
-    """τ, or nτ if the second value is true."""
-    stated = qudi.axis_heading(grid.preamble)
-    heading, convention = (
-        heading_of(stated) if stated else grid.headings[index],
-        grid.options.tau_convention,
-    )
-    if heading.unit in HZ_PER_UNIT:
-        return _from_frequency(grid, index, heading, account), False
-    words = set(heading.words)
-    if convention == "frequency" or words & {"frequency", "frequencies", "freq"}:
-        cause = (
-            f"is in {heading.unit}, so it is no frequency"
-            if heading.unit
-            else "does not say its unit; name it as in 'frequency (MHz)'"
-        )
-        raise InputError(f"column {grid.label(index)} {cause}")
-    convention = convention or _convention(grid, index, words, account)
-    tau = tau_ns(grid, index, heading.unit, convention)
-    grid.require(index, (tau >= 0) & (tau < 1e12), "must be a τ from 0 to 1,000 s")
-    return np.where(tau < 1e-9, 0, tau), convention == "total"
-
-
-def _convention(grid: Grid, index: int, words: set[str], account: Account) -> str:
-    label, text = grid.label(index), grid.headings[index].text.lower()
-    if "half" in words or re.search(r"(tau|τ)\s*/\s*2", text):
-        return account.assume(
-            "tau_convention", "half", f"{label} is taken as half the pulse spacing"
-        )
-    if words & {"total", "evolution", "sequence", "duration", "ntau"} or {"n", "tau"} <= words:
-        order = ("total", "full", "half")
-    elif (
-        words & {"time", "times", "t"}
-        and not words & {"tau", "spacing"}
-        and not qudi.is_qudi(grid.preamble)
-    ):
-        order = ("full", "total", "half")
-    else:
-        return "full"
-    taken = "nτ, the whole sequence" if order[0] == "total" else "τ, from one π pulse to the next"
-    choices = only("tau_convention", *order)
-    return account.ask_or_assume(
-        "tau_convention",
-        choices,
-        f"is {label} τ, or the whole sequence's nτ?",
-        f"{label} is taken as {taken}",
-    )
-
-
-def _from_frequency(grid: Grid, index: int, heading: Heading, account: Account) -> Array:
-    frequency = grid.numbers(index) * HZ_PER_UNIT[heading.unit]
-    if frequency.max() > _MICROWAVE_HZ:
-        raise InputError(
-            f"its axis is a microwave frequency, up to {frequency.max() / 1e9:.3g} GHz, as "
-            "in ODMR; "
-            "a dip fit needs a sweep of the pulse spacing τ"
-        )
-    convention = grid.options.tau_convention
-    if convention is None and set(heading.words) & {"detection", "filter", "larmor", "nmr"}:
-        convention = account.assume(
-            "tau_convention", "frequency", f"{grid.label(index)} is taken as 1/(2τ)"
-        )
-    if convention != "frequency":
-        choice = {"frequency": "It is 1/(2τ), as qudi's xy8_freq saves it"}
-        raise AmbiguousInput(
-            "its axis is a frequency, which may or may not be 1/(2τ)", "tau_convention", choice
-        )
-    grid.require(index, frequency > 1e-3, "must be a frequency above 0")
-    return 0.5e9 / frequency

@@ -87,12 +87,18 @@ def traces_of(grid: Grid, account: Account) -> list[Trace]:
     return [each for trace in traces for each in _repeats_apart(grid, trace, account)]
 
 
+def _stated_way(grid: Grid) -> str | None:
+    """How two traces combine, if the file says whether they alternate. That outranks any guess."""
+    return {True: "alternating", False: "separate", None: None}[qudi.alternates(grid.preamble)]
+
+
 def _repeats_apart(grid: Grid, trace: Trace, account: Account) -> list[Trace]:
     """Signal 2 is the alternating trace, unless it dips where signal 1 does."""
     if trace.second is None:
         return [trace]
-    heading, how = grid.headings[trace.second], grid.options.third_column
+    heading, how = grid.headings[trace.second], grid.options.third_column or _stated_way(grid)
     is_open = kind_of(heading) != "reference" and trace.second not in grid.chosen_columns
+    how = how if is_open or grid.options.third_column else None
     if how is None and is_open and _repeat_each_other(grid, trace.signal, trace.second):
         how = account.ask_or_assume(
             "third_column",
@@ -254,7 +260,7 @@ def _paired(grid: Grid, first: Trace, second: Trace, account: Account) -> list[T
     """Two traces that mirror each other are one alternating measurement."""
     if grid.columns[first.axis] != grid.columns[second.axis]:
         return [first, second]
-    if (how := grid.options.third_column) is None and mirror_each_other(
+    if (how := grid.options.third_column or _stated_way(grid)) is None and mirror_each_other(
         grid, first.signal, second.signal
     ):
         how = account.ask_or_assume(

@@ -83,6 +83,8 @@ def depth_of(
 ) -> DepthFit:
     if not 1 <= len(sweeps) <= _MOST_SWEEPS:
         raise InputError(f"a depth needs 1 to {_MOST_SWEEPS} sweeps, not {len(sweeps)}")
+    if of_other_kinds := tuple(filter(None, (sweep.other_kind for sweep in sweeps))):
+        return DepthFit("no_dip", of_other_kinds)
     for sweep in sweeps:
         with naming(sweep.origin or "the sweep"):
             require_zero_level(sweep, strictly=True)
@@ -147,8 +149,8 @@ def _look_at(sweep: Sweep, setup: DepthSetup) -> _Look:
         expected_ns = setup.harmonic * resonance_ns(setup.species, known.field_mT)
         fit = fit.about(next((d for d in fit.dips if is_at(d.resonance_tau_ns, expected_ns)), None))
     owner = owner_of(fit.resonance_tau_ns or 0, sweep.pulses or 1, known, setup)
-    if owner.tau_factor != 1 or owner.harmonic:
-        sweep = dataclasses.replace(sweep, tau_ns=owner.tau_factor * sweep.tau_ns)
+    if owner.tau_factor != 1 or owner.tau_shift_ns or owner.harmonic:
+        sweep = dataclasses.replace(sweep, tau_ns=owner.as_tau_ns(sweep.tau_ns))
         harmonic = owner.harmonic or setup.harmonic
         fit = fit_dip(sweep, fit_linewidth=True, line=setup.line, harmonic=harmonic)
     return _Look(sweep, fit, owner)
@@ -176,15 +178,15 @@ def _of_tau_sweeps(
     setup = dataclasses.replace(setup, harmonic=max(harmonics, default=setup.harmonic))
     found = _of_dips({look.sweep: look.fit for look in own.values()}, oil, setup, progress)
     curves = {
-        sweep: partial(_on_own_axis, found.curves[look.sweep], look.owner.tau_factor)
+        sweep: partial(_on_own_axis, found.curves[look.sweep], look.owner)
         for sweep, look in own.items()
         if look.sweep in found.curves
     }
     return dataclasses.replace(found, warnings=(*notices, *found.warnings), curves=curves)
 
 
-def _on_own_axis(curve: Callable[[Array], Array], tau_factor: float, axis_ns: Array) -> Array:
-    return curve(tau_factor * axis_ns)
+def _on_own_axis(curve: Callable[[Array], Array], owner: Owner, axis_ns: Array) -> Array:
+    return curve(owner.as_tau_ns(axis_ns))
 
 
 def _of_dips(

@@ -10,6 +10,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Notice, naming
 from magloc_core.model.calibration import DepthSetup, Oil
 from magloc_core.model.measurements import Q1, Settings, Sweep
+from magloc_core.model.sample import SPECIES_LABELS
 from magloc_core.model.wording import short
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.spins import resonance_ns
@@ -34,7 +35,7 @@ def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Owner]:
     known = Known.of(sweep, setup)
     if tau_ns := float(sweep.tau_ns[0]):
         owner = owner_of(tau_ns, int(np.median(sweep.pulse_counts)) or 1, known, setup)  # type: ignore[arg-type]
-        return tau_ns * owner.tau_factor, owner
+        return owner.as_tau_ns(tau_ns), owner
     if known.field_mT is None:
         cause = "it sweeps the number of pulses, but does not say at which τ"
         raise InputError(
@@ -43,6 +44,20 @@ def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Owner]:
         )
     tau_ns = setup.harmonic * resonance_ns(setup.species, known.field_mT)
     return tau_ns, Owner(notices=(Notice("assumed", f"τ is taken as the dip's, {tau_ns:.1f} ns."),))
+
+
+def _why_no_decay(sweep: Sweep, tau_ns: float, setup: DepthSetup) -> Notice:
+    label, field_mT = SPECIES_LABELS[setup.species], Known.of(sweep, setup).field_mT
+    fact = f"More pulses at τ = {tau_ns:.0f} ns take no coherence beyond the NV's own decay."
+    if field_mT is None:
+        needed_mT = setup.harmonic * resonance_ns(setup.species, 1.0) / tau_ns
+        why = f"That τ lies on the {label} dip only at {short(needed_mT, 3)} mT. Check the field."
+    else:
+        dip_ns = setup.harmonic * resonance_ns(setup.species, field_mT)
+        why = f"At {short(field_mT)} mT the {label} dip is at {dip_ns:.0f} ns"
+        is_off = abs(tau_ns / dip_ns - 1) > 1 / np.max(sweep.pulse_counts)  # type: ignore[arg-type]
+        why += ", so this sweep lies off it." if is_off else ". The NV may be too deep to show it."
+    return Notice("off_resonance", f"{fact} {why}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,7 +130,9 @@ def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) 
         )
     flat_chi2 = sum(own.chi2(np.ones(len(own.value))) for own in points)
     if flat_chi2 - chi2.min() < _DETECTION_CHI2 * variance or high[0] > np.log(199):
-        return DepthFit("no_dip", tuple(notices))
+        # The owner's warnings speak of a dip at τ, and there is none.
+        of_files = (notice for sweep in sweeps for notice in sweep.notices)
+        return DepthFit("no_dip", (_why_no_decay(sweeps[0], spacings_ns[0], setup), *of_files))
     if is_poor:
         cause = f"The decay fits poorly: χ² per degree of freedom is {short(variance, 3)}."
         notices.append(Notice("poor_fit", f"{cause} Check the zero level and the line shape."))

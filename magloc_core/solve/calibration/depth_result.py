@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from magloc_core.model.basics import Array, Notice
-from magloc_core.model.measurements import Sweep
+from magloc_core.model.measurements import OTHER_KIND, Sweep
 from magloc_core.model.wording import prints_anywhere, short, with_error
 
 
@@ -31,6 +31,8 @@ class DepthFit:
     def summary(self) -> str:
         if self.status == "wrong_line":
             return "The dip is not that of the nuclei on the surface, so there is no depth."
+        if any(notice.code == OTHER_KIND for notice in self.warnings):
+            return "This is no decoupling sweep, so there is no depth."
         if self.depth_nm is None:
             return "No dip stands out from the baseline, so there is no depth."
         depth = f"The NV is {with_error(self.depth_nm, self.depth_error_nm or 0)} nm deep"

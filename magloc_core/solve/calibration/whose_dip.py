@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from magloc_core.physics.spins import resonance_ns
 from magloc_core.physics.splitting import strengths_and_cosines
 
 _SAME = 0.03  # of τ. ¹⁹F lies 6% from ¹H.
+_KNOWN_FIELD = 0.005  # the relative error of a stated field, and of a fitted dip
+_LONGEST_PULSE = 0.3  # of τ
 _USUAL_TILT_DEG = 3.0  # of a field that was aligned by eye
 _MOST_BLIND_MT = 100.0  # for the nitrogen's lines, if the field is not known
 
@@ -51,6 +54,10 @@ class Owner:
     tau_factor: float = 1.0  # what turns the file's axis into τ
     harmonic: int | None = None  # if it is not the stated one
     notices: tuple[Notice, ...] = ()
+    tau_shift_ns: float = 0.0  # which an axis from edge to edge lacks
+
+    def as_tau_ns(self, axis_ns: Any) -> Any:
+        return self.tau_factor * axis_ns + self.tau_shift_ns
 
 
 def is_at(tau_ns: float, expected_ns: float) -> bool:
@@ -95,6 +102,8 @@ def owner_of(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -> Own
         flags = f"{doubt} give --field-mT.", f"{doubt} give the known field in the Calibrate panel."
         return Owner(notices=(Notice("nitrogen", *flags),))
     first_ns = resonance_ns(setup.species, known.field_mT)
+    if (edges := _from_edge_to_edge(tau_ns, setup.harmonic * first_ns, known, setup)) is not None:
+        return edges
     if is_at(tau_ns, setup.harmonic * first_ns):
         if isotope is None or not _is_nitrogens(tau_ns, isotope, known, min(0.7 / pulses, 0.1)):
             return Owner()
@@ -112,6 +121,36 @@ def owner_of(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -> Own
     (notice,) = owner.notices
     told = (f"{fact} {text}" for text in (notice.message, notice.in_window))
     return replace(owner, notices=(Notice(notice.code, *told),))
+
+
+def _edge_advice(early_ns: float) -> tuple[str, str]:
+    doubt = f"If τ runs from edge to edge, π pulses of {early_ns:.0f} ns would explain that:"
+    return (
+        f"{doubt} give --tau-convention edge and --pulse-length-ns.",
+        f"{doubt} give the pulse length in the Calibrate panel.",
+    )
+
+
+def _from_edge_to_edge(
+    tau_ns: float, expected_ns: float, known: Known, setup: DepthSetup
+) -> Owner | None:
+    """Such an axis puts the dip early by one π pulse, and that alone makes a depth too small."""
+    early_ns, pulse_ns = expected_ns - tau_ns, setup.pulse_length_ns
+    if early_ns < _KNOWN_FIELD * expected_ns:
+        return None
+    fact = (
+        f"The dip is at {tau_ns:.0f} ns, {early_ns:.0f} ns earlier than that of "
+        f"{SPECIES_LABELS[setup.species]} at {short(known.field_mT or 0)} mT."
+    )
+    if abs(early_ns - pulse_ns) < min(_KNOWN_FIELD * expected_ns + 0.15 * pulse_ns, pulse_ns / 2):
+        text = f"{fact} That is one π pulse, so the axis is taken as running from edge to edge"
+        flags = f"{text}, as with --tau-convention edge.", f"{text}."
+        return Owner(notices=(Notice("wrong_line", *flags),), tau_shift_ns=pulse_ns)
+    if is_at(tau_ns, expected_ns) and not pulse_ns and early_ns > 2 * _KNOWN_FIELD * expected_ns:
+        return Owner(
+            notices=(Notice("wrong_line", *(f"{fact} {t}" for t in _edge_advice(early_ns))),)
+        )
+    return None
 
 
 def _other_owners(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -> Iterator[Owner]:
@@ -159,6 +198,8 @@ def _other_owners(tau_ns: float, pulses: int, known: Known, setup: DepthSetup) -
     for order, name in ((3, "third harmonic"), (0.5, "spurious response at 2f")):
         if "13C" in others and is_at(tau_ns, order * others["13C"]):
             yield Owner(False, notices=wrong(f"It fits the {name} of ¹³C, so there is no depth."))
+    if 0 < (early_ns := setup.harmonic * first_ns - tau_ns) < _LONGEST_PULSE * first_ns:
+        yield Owner(notices=wrong(*_edge_advice(early_ns)))
     yield Owner(
         notices=wrong("Nothing else fits either. Check the field, and τ's unit and convention.")
     )

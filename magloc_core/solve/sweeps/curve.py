@@ -32,7 +32,7 @@ def line_shape(
     return shape
 
 
-def used_points(sweep: Sweep) -> tuple[Array, Array, Array | None]:
+def used_points(sweep: Sweep, most: int = _MOST_POINTS) -> tuple[Array, Array, Array | None]:
     """The points that are switched on, in order of τ."""
     rows = np.flatnonzero(sweep.used)
     rows = rows[np.argsort(sweep.tau_ns[rows], kind="stable")]
@@ -42,9 +42,9 @@ def used_points(sweep: Sweep) -> tuple[Array, Array, Array | None]:
         raise InputError(
             f"a dip fit needs at least {_FEWEST_POINTS} different τ, not {len(np.unique(tau))}"
         )
-    if len(tau) <= _MOST_POINTS:
+    if len(tau) <= most:
         return tau, value, error
-    bins = np.arange(len(tau)) * _MOST_POINTS // len(tau)
+    bins = np.arange(len(tau)) * most // len(tau)
     weight = np.ones(len(tau)) if error is None else error**-2
     total = np.bincount(bins, weight)
     tau, value = (np.bincount(bins, weight * column) / total for column in (tau, value))
@@ -86,9 +86,14 @@ class CurveFitter:
     """One sweep's points, scaled so that the largest is 1."""
 
     def __init__(
-        self, sweep: Sweep, pulses: int, extra_chi: Callable[[Array], Array] | None = None
+        self,
+        sweep: Sweep,
+        pulses: int,
+        extra_chi: Callable[[Array], Array] | None = None,
+        most_points: int = _MOST_POINTS,
     ) -> None:
-        self.tau_ns, value, error = used_points(sweep)
+        self.sweep = sweep
+        self.tau_ns, value, error = used_points(sweep, most_points)
         self.size = float(np.abs(value).max()) or 1.0
         self.value, self.has_errors = value / self.size, error is not None
         self.weight = np.ones(len(value)) if error is None else self.size / error

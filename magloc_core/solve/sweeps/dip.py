@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
-from magloc_core.model.measurements import Sweep
+from magloc_core.model.measurements import OTHER_KIND, Sweep
 from magloc_core.model.sample import LINE_SHAPES
 from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import prints_anywhere, short, with_error
@@ -92,6 +92,8 @@ class DipFit:
     def summary(self) -> str:
         if any(notice.code == BATH for notice in self.warnings):
             return "The coherence collapses and revives, which is no dip."
+        if any(notice.code == OTHER_KIND for notice in self.warnings):
+            return "This is no decoupling sweep, so it has no dip."
         if self.status == "no_dip":
             return "No dip stands out from the baseline."
         count = "A dip" if len(self.dips) == 1 else f"{len(self.dips)} dips:"
@@ -145,13 +147,13 @@ def fit_dip(
         raise InputError(f"harmonic: must be odd and from 1 to 99, not {harmonic}")
     fitter = CurveFitter(sweep := sweep.with_pulses(pulses), pulses, extra_chi)
     is_free = resonance_tau_ns is None
-    if is_free and (bath := bath_notice(fitter, sweep.field_mT)) is not None:
+    if is_free and (bath := sweep.other_kind or bath_notice(fitter, sweep.field_mT)) is not None:
         seen: Any = partial(np.interp, xp=fitter.tau_ns, fp=fitter.size * fitter.value)
         return DipFit(
             "no_dip",
             **_numbers_of(None),
             reduced_chi2=None,
-            warnings=(bath, *sweep.notices),
+            warnings=tuple(dict.fromkeys([bath, *sweep.notices])),
             signal=seen,
             baseline=lambda tau_ns: np.full(len(tau_ns), fitter.size),
         )

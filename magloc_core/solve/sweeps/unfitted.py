@@ -14,6 +14,7 @@ BATH = "carbon_bath"
 _COLLAPSED, _REVIVED = 0.12, 0.35  # of the largest value
 _CLEAR_SIGMAS, _EDGE_SIGMAS = 6.0, 3.0
 _FEWEST_IN_A_DIP = 3
+_MOST_FINE_POINTS, _WIDEST_WINDOW = 30_000, 500  # for speed
 _LEAST_DEPTH = 0.05  # of the level around it
 
 
@@ -62,10 +63,16 @@ def unfitted_notices(
     """Dips stand out below both the fitted curve and the points around them."""
     from scipy.ndimage import percentile_filter
 
-    tau_ns, noise = fitter.tau_ns, _noise(fitter)
-    around = percentile_filter(fitter.value, 60, size=max(15, len(fitter) // 12), mode="nearest")
-    depth = around - fitter.value
-    missed = np.minimum(depth, fitter.signal(curve) - fitter.value if fitted_ns else np.inf)
+    # The fit averages a long sweep in bins. How narrow a dip is shows only in the file's own steps.
+    fine = CurveFitter(fitter.sweep, fitter.pulses, most_points=_MOST_FINE_POINTS)
+    tau_ns, noise, is_binned = fine.tau_ns, _noise(fine), len(fine) < fitter.sweep.used.sum()
+    window = int(np.clip(len(fine) // 12, 15, _WIDEST_WINDOW))
+    around = percentile_filter(fine.value, 60, size=window, mode="nearest")
+    depth = around - fine.value
+    fitted = fitter.signal(curve) * fitter.size / fine.size
+    missed = np.minimum(
+        depth, np.interp(tau_ns, fitter.tau_ns, fitted) - fine.value if fitted_ns else np.inf
+    )
     step_ns = float(np.median(np.diff(np.unique(tau_ns))))
     narrow, wide = list[str](), list[str]()
     for own in _stretches(depth > _EDGE_SIGMAS * noise):
@@ -75,7 +82,9 @@ def unfitted_notices(
         ).any()
         if is_clear and not any(low_ns <= each <= high_ns for each in fitted_ns):
             is_narrow = np.sum(depth[own] > depth[own].max() / 2) < _FEWEST_IN_A_DIP
-            (narrow if is_narrow else wide).append(f"{tau_ns[own][depth[own].argmax()]:.0f}")
+            (narrow if is_narrow and not is_binned else wide).append(
+                f"{tau_ns[own][depth[own].argmax()]:.0f}"
+            )
     if wide:
         count = counted(len(wide), "further dip")
         yield Notice(

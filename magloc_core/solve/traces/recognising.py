@@ -1,0 +1,94 @@
+"""Which kind of trace a sweep of a time is, from its shape and from the words in its file.
+
+A decoupling sweep is a window around a dip, far from zero. The other kinds start near zero, so only
+such a trace is tried as an oscillation, as fringes and as a decay.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magloc_core.solve.traces.fitting import Points, ShapeFit, polynomial_chi2
+from magloc_core.solve.traces.timed import fit_decay, fit_fringes, fit_oscillation
+
+FEWEST_POINTS = 8
+_NEAR_ZERO = 0.2  # of the last time, the latest first time of any other kind
+_CLEAR_CHI2 = 30.0  # what a feature must gain over a featureless trace
+_MORE_CHI2 = 25.0  # and fringes over a single wave
+#: A model fits if it misses by no more than this times the noise's variance, or if it leaves only
+#: this share of the trace's variance. Real traces are never quite their model.
+_FITTING_CHI2, _FITTING_SHARE = 1.8, 0.02
+_BEATING = 2.0  # with beats, a single wave that still fits must leave so many times the χ²
+_FEWEST_PERIODS = 0.9
+_LONGEST_RABI_NS = 4000.0  # a slower oscillation may be the revivals of an echo
+_MOST_RABI_PHASE_DEG = 60.0
+_LEAST_DECAY = 0.5  # of the amplitude, by the end of the sweep; with less, T2 is a guess
+_DIP_SIGMAS = 4.5  # of three neighbours' mean, below a fitted decay
+
+
+@dataclass(frozen=True, eq=False)
+class Recognised:
+    kind: str  # "decoupling", "rabi", "ramsey" or "echo"
+    rival: str = ""  # another kind that it may be
+    fit: ShapeFit | None = None  # of the kind, or else of the rival
+
+
+def _fits(points: Points, fit: ShapeFit) -> bool:
+    leaves_little = fit.chi2 < _FITTING_SHARE * polynomial_chi2(points, 0)
+    allowed = _FITTING_CHI2 + 4 * np.sqrt(2 / fit.freedom)  # the noise itself is only estimated
+    return bool(fit.reduced_chi2 < allowed or leaves_little)
+
+
+def _gain(poorer_chi2: float, fit: ShapeFit) -> float:
+    return (poorer_chi2 - fit.chi2) / max(fit.reduced_chi2, 0.5)
+
+
+def _has_dip(points: Points, decay: ShapeFit) -> bool:
+    misses = (points.y - decay.model(points.x)) / points.error
+    noise = max(np.median(np.abs(misses)) / 0.6745, 1 if points.has_errors else 0.7)
+    return bool(
+        np.abs(np.convolve(misses, np.ones(3), "valid")).max() > _DIP_SIGMAS * noise * 3**0.5
+    )
+
+
+def recognised(points: Points, hint: str = "") -> Recognised:
+    """x is in ns. `hint` is the kind that the file's own words name. It settles what the shape
+    leaves open, and never makes a model fit."""
+    if len(np.unique(points.x)) < FEWEST_POINTS or points.x[0] > _NEAR_ZERO * points.x[-1]:
+        return Recognised("decoupling")
+    found = _by_shape(points, hint)
+    if hint == "decoupling" and found.kind != hint:
+        return Recognised(hint, found.kind, found.fit)
+    if hint in (found.kind, found.rival) and hint:
+        return Recognised(hint, fit=found.fit)
+    return found
+
+
+def _by_shape(points: Points, hint: str) -> Recognised:
+    decay, wave = fit_decay(points), fit_oscillation(points)
+    fringes = fit_fringes(points) if len(points.x) > 3 * FEWEST_POINTS else wave
+    smooth_chi2 = min(decay.chi2, polynomial_chi2(points, 1))
+    has_beats = _gain(min(wave.chi2, smooth_chi2), fringes) > _MORE_CHI2 + _CLEAR_CHI2 / 2
+    is_one_wave = hint == "rabi" or wave.chi2 < _BEATING * fringes.chi2
+    is_one_wave &= _fits(points, wave)
+    if has_beats and _fits(points, fringes) and not is_one_wave:
+        return Recognised("ramsey", fit=fringes)
+    frequency_GHz = wave.values[0]
+    if _gain(smooth_chi2, wave) > _CLEAR_CHI2 and _fits(points, wave):
+        if frequency_GHz * points.x[-1] < _FEWEST_PERIODS or 1 / frequency_GHz > _LONGEST_RABI_NS:
+            return Recognised("decoupling", hint if hint == "ramsey" else "rabi", wave)
+        _, cosine, sine = wave.amplitudes
+        starts_bright = np.degrees(np.abs(np.arctan2(sine, cosine))) < _MOST_RABI_PHASE_DEG
+        if hint == "ramsey":
+            return Recognised("ramsey", fit=wave)
+        return Recognised("rabi", "", wave) if starts_bright else Recognised("ramsey", "rabi", wave)
+    if _gain(polynomial_chi2(points, 0), decay) > _CLEAR_CHI2 and _fits(points, decay):
+        t2_ns, exponent = decay.values
+        has_ended = np.exp(-((points.x[-1] / t2_ns) ** exponent)) < 1 - _LEAST_DECAY
+        if not _has_dip(points, decay):
+            return (
+                Recognised("echo", "", decay)
+                if has_ended
+                else Recognised("decoupling", "echo", decay)
+            )
+    return Recognised("decoupling")
