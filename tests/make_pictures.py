@@ -4,7 +4,9 @@ import io
 import tempfile
 from pathlib import Path
 
+from lab_traces import trace_file
 from PIL import Image
+from plain_pulsers import IQ, wired_as
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QApplication
 
@@ -69,6 +71,13 @@ def take_all(window):
     settle(window)
     timeline.row.choose(5)
     take("programs", window)
+    workspace.document.set_experiment(wired_as(workspace.document.experiment, IQ), "Wire")
+    settle(window)
+    timeline.channels.setChecked(True)
+    take("channels", window)
+    with tempfile.TemporaryDirectory() as folder:
+        spectrum, _ = trace_file("odmr", 1, Path(folder))
+        take_dialog("trace", lambda: window.files.open([spectrum]))
     show("Figure 3")
     take("signals", window)
     show("From τ sweeps")
@@ -86,6 +95,7 @@ def take_all(window):
     window.page("localize")
     take("electron", window)
     show("A whole run")
+    window.page("run")
     workspace.runner.start(is_example=True)
     take("run", window)
     show("Calibrate a pair")

@@ -5,12 +5,12 @@ import json
 import numpy as np
 from lab import holds
 from measuring import timed
+from paper_method import paper_method
 from pulse_lab import PulseLab, bench_pair
 from support import CASE, edited, forget_what_was_played
 
 import magloc_core as ml
 from magloc_core.studies import appendix_experiment
-from magloc_core.studies.paper_method import paper_method
 
 SOURCES = 200
 

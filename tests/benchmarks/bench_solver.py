@@ -3,6 +3,7 @@
 import numpy as np
 from lab import UNSURE_LINE, Lab, point, random_place, real_pair, unsure_line_trial
 from measuring import in_fresh_process, timed
+from paper_method import paper_method
 from support import factor_table
 
 import magloc_core as ml
@@ -12,7 +13,6 @@ from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.studies.appendix import appendix_experiment, random_positions
-from magloc_core.studies.paper_method import paper_method
 
 EXPERIMENT = appendix_experiment()
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from paper_method import paper_method
 from support import CASE, DATA, case, codes, edited, factor_table, miss_nm, quartic_law, with_fields
 
 import magloc_core as ml
@@ -13,7 +14,6 @@ from magloc_core.model.measurements import FactorTable
 from magloc_core.solve.inference.minima import distinct
 from magloc_core.solve.triplets import cross_check
 from magloc_core.studies.appendix import appendix_experiment, random_positions
-from magloc_core.studies.paper_method import paper_method
 
 both_axes = pytest.mark.parametrize("nv_axes", [False, True])
 
