@@ -105,6 +105,15 @@ class Bench(Section):
         low=0,
         high=3,
     )
+    dark_counts: float = param(
+        "number",
+        "Dark counts",
+        "What the detector counts in one shot with no NV, from stray light and its own noise. "
+        "A rate of 1,000 a second gives 0.0003 in a gate of 300 ns.",
+        0.0,
+        low=0,
+        high=1000,
+    )
 
     def check(self) -> None:
         for name, spec in params_of(Bench).items():

@@ -56,12 +56,13 @@ def play_with_errors(
     progress: Progress,
 ) -> dict[str, Any]:
     """As `play_programs`. Without a `draw` there is no shot noise."""
+    dark_counts = experiment.bench.dark_counts
     entries, parsed, experiment = [], programs_of(programs), with_true_nvs(experiment)
     for number, program in enumerate(parsed, 1):
         progress((number - 1) / len(parsed))
         with naming(f"program {number}"):
             level_zero, photons = _played(experiment, program, errors_of(program))
-        counts = photons * [branch.shots for branch in program.branches]
+        counts = (photons + dark_counts) * [branch.shots for branch in program.branches]
         if draw is not None:
             rng = stream(experiment.simulation.seed, _PHOTONS, number, draw)
             counts = _counted(program, level_zero, counts, light_in(experiment, program), rng)

@@ -271,3 +271,17 @@ def test_counts_find_two_sources_and_mix_with_a_table():
     both = ml.locate(experiment, ml.Measurements(factors.parts + data.parts), False)
     assert both.status == "unique" and both.degrees_of_freedom == 27
     assert not codes(both) & {"nitrogen", "lines_overlap", "off_resonance"}
+
+
+def test_dark_counts_add_to_every_branch_and_leave_each_coherence():
+    programs = ml.time_budget(bench_pair("15N"), (1.5, -1, 6)).programs()
+    programs["programs"] = programs["programs"][:2]
+    experiment = bench_pair("15N")
+    plain, dark = (
+        ml.play_programs(edited(experiment, bench__dark_counts=counts), programs, exact=True)
+        for counts in (0, 0.01)
+    )
+    before, after = (each["programs"][0]["branches"][0] for each in (plain, dark))
+    assert after["counts"] - before["counts"] == pytest.approx(0.01 * after["shots"], abs=1)
+    (first,), (second,) = (ml.measurements_of_programs(each).parts for each in (plain, dark))
+    assert second.value == pytest.approx(first.value, abs=0.002) and all(second.error > first.error)

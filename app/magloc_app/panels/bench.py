@@ -10,8 +10,8 @@ from magloc_app.widgets.layouts import stack
 from magloc_core.model import BENCH_PRESETS, Bench, params_of
 
 _ABOUT = (
-    "A simulated run meets these faults, and has to measure them. Plans and the live data are for "
-    "the pair as you state it. Two numbers are for NV 1 and NV 2."
+    "A simulated run meets these faults, and has to measure them. The Plan tab's verdict allows "
+    "for the NVs' faults. Two numbers are for NV 1 and NV 2."
 )
 
 
