@@ -96,7 +96,7 @@ def with_sensor(experiment: Experiment, sensor: CalibratedSensor) -> Experiment:
     """With a calibrated sensor's qubits and surface, and their errors. T2 stays as it is."""
     _check_axes(experiment, sensor)
     qubits = tuple(
-        dataclasses.replace(qubit, **vars(own), position_err_nm=0, axis_err_deg=0)
+        dataclasses.replace(qubit, **vars(own))
         for qubit, own in zip(experiment.qubits, sensor.qubits, strict=True)
     )
     taken = {key for key, _ in SENSOR_NUMBERS.values()}

@@ -33,7 +33,7 @@ from magloc_core.model.wiring import Wiring
 
 QUBIT_2_POSITION, SPINS, RADIUS = "qubit.2.position_nm", "source.spins", "source.radius_nm"
 SURFACE_HEIGHT = "surface.z_nm"
-#: Format 1's spellings of a standard error, and of an unknown.
+#: Format 1's spellings of a standard error. An experiment moves them into `uncertain` at once.
 _ERROR_NAMES = {
     "position_nm": "position_err_nm",
     "axis": "axis_err_deg",
@@ -49,6 +49,12 @@ UNITS_HINT = "Positions are in nm, not in metres: 6e-9 m is written 6"
 
 @dataclass(frozen=True)
 class Experiment(Section):
+    """The sensor, the fields, the sample and the plan, as one frozen value.
+
+    It is what an experiment file holds. `qubits` takes two `Qubit`, and `fields` any number of
+    `Field`. Change a part with `dataclasses.replace`, and an error with `with_uncertainty`.
+    """
+
     qubits: tuple[Qubit, ...] = tables(Qubit, "qubit")
     fields: tuple[Field, ...] = tables(Field, "field")
     source: Source = table(Source)
@@ -78,9 +84,8 @@ class Experiment(Section):
         if not 1 <= len(self.fields) <= MAX_FIELDS:
             raise InputError(f"needs 1 to {MAX_FIELDS}, not {len(self.fields)}").at("field")
         self._settle_pulses()
-        if self.uncertain != ():
-            with naming("[uncertain]"):
-                self._check_uncertain()
+        with naming("[uncertain]"):
+            self._settle_uncertain()
         if self.separation_nm < 1e-12 and not self.fits_displacement:
             raise InputError("qubit 2: position_nm: the two qubits coincide")
         if self.search.sources > 1 and self.fits_displacement:
@@ -142,15 +147,41 @@ class Experiment(Section):
                     f"inside the diamond, which ends at {z_nm:g} nm"
                 )
 
-    def _check_uncertain(self) -> None:
+    def _take_format_1_errors(self) -> dict[str, float]:
+        """By their keys. They are then gone from the qubits, the fields and the source."""
+        errors = {}
+
+        def without_errors(part: Any, key: str) -> Any:
+            stated = {n: own for n, own in _ERROR_NAMES.items() if getattr(part, own, 0)}
+            errors.update({f"{key}.{name}": getattr(part, own) for name, own in stated.items()})
+            return (
+                dataclasses.replace(part, **dict.fromkeys(stated.values(), 0)) if stated else part
+            )
+
+        for name in ("qubit", "field"):
+            numbered = enumerate(getattr(self, f"{name}s"), 1)
+            parts = tuple(without_errors(part, f"{name}.{number}") for number, part in numbered)
+            object.__setattr__(self, f"{name}s", parts)
+        object.__setattr__(self, "source", without_errors(self.source, "source"))
+        return {key: error for key, error in errors.items() if key not in self.free_keys}
+
+    def _settle_uncertain(self) -> None:
+        """Every error and range ends up in `uncertain`, in the order of the experiment."""
+        of_format_1 = self._take_format_1_errors()
+        if self.uncertain == () and not of_format_1:
+            return
         lines = checked(self.uncertain, self._physical[1])
+        if of_format_1:
+            for each in (each for each in lines if each.key in of_format_1 and not each.is_exact):
+                other = _ERROR_NAMES[each.key.rpartition(".")[2]]
+                raise InputError(f"also has {other}; keep one").at(each.key)
+            given = {each.key: each.as_written for each in lines} | of_format_1
+            lines = checked(given, self._physical[1])
         object.__setattr__(self, "uncertain", lines)
         for each in (each for each in lines if not each.is_exact):
             path = self.physical_paths[each.key]
             if each.error is not None and value_at(self, path) is None:
                 raise InputError("has an error but no value; give it one, or a range").at(each.key)
-            if self._format_1_error(path):
-                raise InputError(f"also has {_ERROR_NAMES[str(path[-1])]}; keep one").at(each.key)
             if each.key in self.free_keys:
                 raise InputError("is also in [search]'s unknown; keep one").at(each.key)
 
@@ -178,9 +209,6 @@ class Experiment(Section):
             _PHYSICAL[build] = paths, {key: spec_at(self, path) for key, path in paths.items()}
         return _PHYSICAL[build]
 
-    def _format_1_error(self, path: Path) -> float:
-        return getattr(value_at(self, path[:-1]), _ERROR_NAMES.get(str(path[-1]), ""), 0.0)
-
     @cached_property
     def free_keys(self) -> list[str]:
         """What [search] calls unknown. It has no range of its own."""
@@ -188,15 +216,13 @@ class Experiment(Section):
 
     @cached_property
     def uncertainties(self) -> dict[str, Uncertainty]:
-        """Every error and range by its key, in whichever way the file spells it."""
+        """Every error and range by its key. A field with none of its own has the magnet's."""
         stated = {each.key: each for each in self.uncertain if not each.is_exact}
         found = {}
         for key, path in self.physical_paths.items():
             if key in stated:
                 found[key] = stated[key]
-            elif ((error := self._format_1_error(path)) and key not in self.free_keys) or (
-                key not in self.exact_keys and (error := self._magnet_error(path))
-            ):
+            elif key not in self.exact_keys and (error := self._magnet_error(path)):
                 found[key] = Uncertainty(key, error)
         return found
 
@@ -218,24 +244,17 @@ class Experiment(Section):
         return self.with_uncertainties({key: given})
 
     def with_uncertainties(self, given: Mapping[str, Any]) -> "Experiment":
-        paths = (self.physical_paths[key] for key in given)
-        spelt_otherwise: dict[Path, Any] = {
-            (*path[:-1], _ERROR_NAMES[str(path[-1])]): 0.0
-            for path in paths
-            if self._format_1_error(path)
-        }
         unknown = set(self.search.unknown) - set(map(UNKNOWN_NAMES.get, given))
         lines = {each.key: each.as_written for each in self.uncertain} | dict(given)
         return dataclasses.replace(
-            all_replaced(self, spelt_otherwise),
+            self,
             search=dataclasses.replace(self.search, unknown=tuple(unknown)),
             uncertain={key: line for key, line in lines.items() if line is not None},  # type: ignore[arg-type]
         )
 
     def with_field(self, field: Field) -> "Experiment":
         """With one more field, whose stated values are as well known as the first's."""
-        first, number = self.fields[0], len(self.fields) + 1
-        field = dataclasses.replace(field, direction_err_deg=first.direction_err_deg)
+        number = len(self.fields) + 1
         copies = tuple(
             dataclasses.replace(each, key=each.key.replace(".1.", f".{number}."))
             for each in self.uncertain

@@ -1,4 +1,4 @@
-"""Random actions must leave no exception and no thread behind; in the benchmark, no heap."""
+"""Random actions must leave no exception, no thread, no widget and no heap behind."""
 
 import gc
 import os
@@ -6,6 +6,7 @@ import random
 import sys
 from functools import lru_cache
 
+import pytest
 from PySide6.QtCore import QEvent, QObject, Qt
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import (
@@ -27,7 +28,7 @@ from magloc_app.widgets.editors import Entry
 from magloc_app.widgets.plot import Plot
 from magloc_app.widgets.prompts import breathe
 
-ACTIONS = int(os.environ.get("MAGLOC_RANDOM_ACTIONS", "180"))
+ACTIONS = int(os.environ.get("MAGLOC_RANDOM_ACTIONS", "400"))
 TEXTS = ["0", "1", "2", "-1", "0.5", "3,5", "8", "45", "200", "1e-3", "1e4", "", "abc", "nan"]
 MENU = [
     "Undo",
@@ -125,21 +126,19 @@ def footprint(user):
     return sys.getallocatedblocks(), len(user.window.findChildren(QObject)) - helpers
 
 
+@pytest.mark.slow
 def test_random_actions(user, tmp_path):
     rng = random.Random(1)
     user.save_dialog_gives(session_path := tmp_path / "work.magloc")
     user.menu("Save")
-    for _ in range(min(ACTIONS, 400)):  # fills the caches, and makes what is made on first use
+    warming = min(ACTIONS // 2, 400)
+    for _ in range(warming):  # fills the caches, and makes what is made on first use
         act(user, rng, session_path)
-    if ACTIONS <= 400:
-        user.answers = ["Discard"]
-        user.menu(examples()[0].title)
-        assert user.analysis.result.status == "unique"
-        return
     blocks, objects = footprint(user)
-    for _ in range(ACTIONS - 400):
+    for _ in range(ACTIONS - warming):
         act(user, rng, session_path)
     later_blocks, later_objects = footprint(user)
     print(f"{ACTIONS:,} random actions passed; blocks grew by {later_blocks / blocks - 1:.1%}")
+    assert user.analysis.result.status == "unique"
     assert later_blocks < 1.03 * blocks
     assert later_objects < 1.05 * objects

@@ -1,4 +1,8 @@
-"""A report laid out on A4 pages. Lengths are in points, from the lower left corner."""
+"""A report laid out on A4 pages. Lengths are in points, from the lower left corner.
+
+Matplotlib draws the whole page. A library for documents would need each figure converted to keep it
+as lines and text, and its own fonts for η and ¹⁵N, which is more code than this layout.
+"""
 
 import io
 from collections.abc import Sequence

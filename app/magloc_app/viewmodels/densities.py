@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import contourpy
 import numpy as np
 
 from magloc_core.model import Array
@@ -48,7 +49,6 @@ def credible_regions(
 
     The levels are counted from the samples, so the smoothing does not inflate a region.
     """
-    import contourpy
 
     # The grid lies along the samples' own axes, or a thin valley would fall between its cells.
     centre = weights @ points

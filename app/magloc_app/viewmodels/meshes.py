@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
 from pyqtgraph import isosurface
 
 from magloc_core.model import Array, dot, length
@@ -70,7 +72,7 @@ def grid_faces(side: int) -> Array:
 
 
 def contour(x: Array, y: Array, values: Array) -> tuple[Array, Array]:
-    """The x and y of segment ends, in pairs, where a square map [x, y] crosses zero."""
-    points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
-    ends = zero_segments(points, grid_faces(len(x)), values.ravel()).reshape(-1, 2)
+    """The x and y of segment ends, in pairs, where a map [x, y] crosses zero."""
+    lines: Any = contour_generator(x, y, values.T, line_type="Separate").lines(0.0)
+    ends = np.vstack([np.empty((0, 2)), *(line.repeat(2, axis=0)[1:-1] for line in lines)])
     return ends[:, 0], ends[:, 1]

@@ -1,4 +1,8 @@
-"""Round numbers for an axis or a colour bar."""
+"""Round numbers for an axis or a colour bar.
+
+Matplotlib's locators do the same, but the first screen needs ticks, and importing Matplotlib would
+delay it by half a second.
+"""
 
 from collections.abc import Sequence
 
