@@ -3,11 +3,13 @@
 
 python3 run.py [ARGS]            magloc ARGS
 python3 run.py test [ARGS]       linter, type checker, import rules and tests; ARGS go to pytest
+python3 run.py test --quick      the linter, and the tests of physics, solver and readers
+python3 run.py test --slow       the rest: whole runs, statistics, leaks and the manual's examples
 python3 run.py qudi [ARGS]       the plug-ins on the real qudi, which gets an environment of its own
 python3 run.py windows [ARGS]    the core's and the commands' tests on Windows' Python, under Wine
 python3 run.py package [--check] the standalone program, in dist/magloc
 python3 run.py benchmark [NAMES] the figures of docs/performance.md
-python3 run.py pictures          the manual's screenshots
+python3 run.py pictures          the manual's screenshots and its reference
 """
 
 from __future__ import annotations
@@ -47,6 +49,10 @@ WINDOWS_NEEDS = (
     *("numpy", "scipy", "python-calamine", "tomli-w", "filelock", "gemmi", "h5py", "matplotlib"),
     *("pytest", "pytest-xdist", "colorama", "hypothesis", "openpyxl", "pulsestreamer"),
 )
+QUICK_TESTS = [
+    f"tests/core/test_{name}.py"
+    for name in ("physics", "real_nv", "player", "locate", "inference", "dip", "reading", "traces")
+]
 OLDEST_PYTHON = (3, 11)
 WITHOUT_WINDOW = {
     "run",
@@ -170,15 +176,16 @@ def on_virtual_screen(*command: str) -> list[str]:
 def test(arguments: list[str]) -> int:
     prepare_system(QT_LIBRARIES | TEST_LIBRARIES, VIRTUAL_SCREEN | TEST_TOOLS)
     prepare_environment("test")
-    steps = [
-        [PYTHON, "-m", "ruff", "check", "."],
-        [PYTHON, "-m", "ruff", "format", "--check", "."],
-        [PYTHON, "-m", "mypy"],
-        [str(PROGRAMS / "lint-imports")],
-        on_virtual_screen(
-            PYTHON, "-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup", *arguments
-        ),
-    ]
+    pytest = on_virtual_screen(PYTHON, "-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup")
+    ruff = [[PYTHON, "-m", "ruff", "check", "."], [PYTHON, "-m", "ruff", "format", "--check", "."]]
+    match arguments:
+        case ["--quick", *more]:
+            steps = [*ruff, [*pytest, "-m", "not slow", *QUICK_TESTS, *more]]
+        case ["--slow", *more]:
+            steps = [[*pytest, "-m", "slow", *more]]
+        case _:
+            checks = [[PYTHON, "-m", "mypy"], [str(PROGRAMS / "lint-imports")]]
+            steps = [*ruff, *checks, [*pytest, "-m", "not slow", *arguments]]
     failures = [step for step in steps if subprocess.call(step, cwd=ROOT)]
     for step in failures:
         say(f"this failed: {' '.join(step)}")
@@ -285,6 +292,7 @@ def benchmark(arguments: list[str]) -> int:
 def pictures(arguments: list[str]) -> int:
     prepare_system(QT_LIBRARIES, VIRTUAL_SCREEN)
     prepare_environment()
+    must(PYTHON, "tests/make_reference.py")
     return subprocess.call(on_virtual_screen(PYTHON, "tests/make_pictures.py"), cwd=ROOT)
 
 

@@ -30,6 +30,7 @@ jobs:
             libxkbcommon-x11-0 libdbus-1-3 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 \
             libxcb-shape0 libcairo2 xvfb xauth openbox xdotool
       - run: python run.py test
+      - run: python run.py test --slow
       - run: python run.py package --check
         if: ${{ !cancelled() }}
       - uses: actions/upload-artifact@v4
