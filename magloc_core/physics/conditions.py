@@ -14,10 +14,14 @@ from magloc_core.physics.contrast import contrasts
 from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.sensor import Sensor
 
+#: A field is usable if it leaves each NV this much of its moment, and of its contrast. Higher
+#: limits give more signal in each field, but leave fewer directions to choose from.
 LEAST_MOMENT = 0.7
 LEAST_CONTRAST = 0.5
 _OFF_PLANE = np.sin(np.radians(9))  # a mirror image then lies far beyond a magnet's error
+#: A square pulse that is 4 Rabi frequencies off a line excites it by 1/(1 + 4²), or 6%, at most.
 _RABI_FREQUENCIES_APART = 4
+_CONTRAST_TABLE_ANGLES = 361  # one for each half degree
 #: A radio tone drives an NV between its two upper levels, or on its own lines, if it lies nearer.
 LEAST_RADIO_GAP_MHZ = 30.0
 
@@ -46,10 +50,12 @@ class FieldConditions:
 
     @property
     def line_MHz(self) -> Array:
+        """The qubit's own transition 0↔−1, with each NV's own zero-field splitting."""
         return self._sensor.levels.line_MHz[..., 0] + self._shifts_MHz
 
     @property
     def other_line_MHz(self) -> Array:
+        """The transition 0↔+1."""
         return self._sensor.levels.other_line_MHz[..., 0] + self._shifts_MHz
 
     @property
@@ -58,6 +64,7 @@ class FieldConditions:
 
     @cached_property
     def tilt_deg(self) -> Array:
+        """The angle between each NV's moment m = ⟨S⟩₀ − ⟨S⟩₋₁ and its axis."""
         moments, axes = self._sensor.levels.moment[..., 0], self._sensor.axes[..., 0]
         return np.degrees(np.arctan2(length(cross(moments, axes)), dot(moments, axes)))
 
@@ -77,7 +84,7 @@ class FieldConditions:
             return np.ones((len(self.directions), 2))
         cosines = self.directions @ self._sensor.axes[..., 0].T
         if len(cosines) > MAX_FIELDS:  # trial directions, which share one strength
-            angles = np.linspace(0, np.pi, 361)
+            angles = np.linspace(0, np.pi, _CONTRAST_TABLE_ANGLES)
             table = contrasts(*self.strengths_mT[0] * np.array([np.cos(angles), np.sin(angles)]))
             kept = np.interp(np.arccos(np.clip(cosines, -1, 1)), angles, table)
         else:
@@ -100,6 +107,7 @@ class FieldConditions:
 
     @property
     def needed_gap_MHz(self) -> float:
+        """A π pulse of length t has the Rabi frequency 1/(2t), which is 500 MHz ns / t."""
         return _RABI_FREQUENCIES_APART * 500 / self.pulse_length_ns
 
     @property
@@ -136,14 +144,18 @@ def is_in_axes_plane(experiment: Experiment, directions: Array) -> Array:
 
 
 def needs_addressing(settings: Settings) -> Array:
-    """Whether the qubits get different pulses in each row."""
+    """Whether the two qubits get different pulses, for each row."""
     is_shifted = settings.shift_deg % 360 != 0
     return (settings.coherence < GHZ) | is_shifted | (settings.detuned_qubit > 0)
 
 
 def field_conditions(experiment: Experiment) -> FieldConditions:
-    length_ns, radio = experiment.readout.pulse_length_ns, _radio_MHz_per_mT(experiment)
-    return _remembered(experiment.qubits, experiment.fields, length_ns, radio)
+    return _cached_conditions(
+        experiment.qubits,
+        experiment.fields,
+        experiment.readout.pulse_length_ns,
+        _radio_MHz_per_mT(experiment),
+    )
 
 
 def _radio_MHz_per_mT(experiment: Experiment) -> float | None:
@@ -151,7 +163,7 @@ def _radio_MHz_per_mT(experiment: Experiment) -> float | None:
 
 
 @lru_cache(maxsize=32)
-def _remembered(
+def _cached_conditions(
     qubits: tuple[Qubit, ...],
     fields: tuple[Field, ...],
     pulse_length_ns: float,
@@ -159,7 +171,9 @@ def _remembered(
 ) -> FieldConditions:
     directions = unit([field.direction for field in fields])
     strengths_mT = np.array([field.strength_mT for field in fields])
-    return FieldConditions(qubits, directions, strengths_mT, pulse_length_ns, 1.0, radio)
+    return FieldConditions(
+        qubits, directions, strengths_mT, pulse_length_ns, radio_MHz_per_mT=radio
+    )
 
 
 def trial_conditions(
@@ -168,7 +182,7 @@ def trial_conditions(
     safety: float = 1.0,
     strengths_mT: Array | None = None,
 ) -> FieldConditions:
-    """In other directions, by default at the strength of the first field."""
+    """The conditions in unit directions (fields, 3), by default at the first field's strength."""
     if strengths_mT is None:
         strengths_mT = np.full(len(directions), experiment.fields[0].strength_mT)
     return FieldConditions(

@@ -12,60 +12,95 @@ from magloc_core.physics.nv import MHZ_PER_MT
 
 _EXCITED_SPLITTING_MHZ = 1420.0
 # Rates in 1/µs, typical of published values. Triples are for the spin states +1, 0 and −1.
-_RADIATIVE, _PUMPING = 65.0, 20.0
-_TO_SINGLET, _FROM_SINGLET = np.array([90.0, 11.0, 90.0]), np.array([2.0, 4.9, 2.0])
-_READOUT_US = 0.3
+_RADIATIVE = 65.0
+_PUMPING = 20.0
+_TO_SINGLET = np.array([90.0, 11.0, 90.0])
+_FROM_SINGLET = np.array([2.0, 4.9, 2.0])
+_READOUT_US = 0.3  # a usual window for counting photons
+#: The readout is integrated in 2⁹ steps of 0.6 ns, a tenth of the shortest lifetime.
 _DOUBLINGS = 9
 _SZ = np.diag([1.0, 0.0, -1.0])
 _SX = (np.eye(3, k=1) + np.eye(3, k=-1)) / np.sqrt(2)
-_GROUND, _EXCITED, _SINGLET = slice(0, 3), slice(3, 6), 6
+# The seven levels. Within each triplet they are in the order of their energies.
+_GROUND = slice(0, 3)
+_EXCITED = slice(3, 6)
+_SINGLET = 6
+_REFERENCE_MT = 1e-3  # stands for zero field, but keeps the levels ±1 apart
+_LEAST_CONTRAST = 1e-3  # keeps a variance finite that is divided by the contrast
 
 
 def contrasts(along_mT: Array, across_mT: Array) -> Array:
-    """The signal between levels 0 and −1 over its shot noise, relative to that in zero field."""
-    along, across = np.append(along_mT, 1e-3), np.append(across_mT, 0.0)
-    ground, excited = (
-        _spin_shares(splitting, along, across)
-        for splitting in (SPLITTING_MHZ, _EXCITED_SPLITTING_MHZ)
-    )
-    emission = _RADIATIVE * ground.swapaxes(1, 2) @ excited  # [to, from]
-    rates = np.zeros((len(along), 7, 7))
-    rates[:, _GROUND, _EXCITED] = emission
-    rates[:, _EXCITED, _GROUND] = emission.swapaxes(1, 2) * _PUMPING / _RADIATIVE
-    rates[:, _SINGLET, _EXCITED] = _TO_SINGLET @ excited
-    rates[:, _GROUND, _SINGLET] = _FROM_SINGLET @ ground
-    populations, counts = _pumped(rates), _counts(rates)
+    """The signal between levels 0 and −1 over its shot noise, relative to that in zero field.
+
+    Let ground level k have the population p_k after the laser, and give c_k photons in a readout. A
+    π pulse takes S = |(p₀ − p₋₁)(c₀ − c₋₁)| from the N = Σ p_k c_k photons, so the ratio is S/√(2N
+    − S). The field's parts along and across the axis have one shape, as has the result.
+    """
+    # The reference is appended as one more field.
+    along = np.append(along_mT, _REFERENCE_MT)
+    across = np.append(across_mT, 0.0)
+    rates = _transition_rates(along, across)
+    populations = _pumped_populations(rates)
+    counts = _readout_counts(rates)
     rows = np.arange(len(along))
+    # Level 0 is the lowest until the field along the axis brings another below it, at 102 mT.
     zero = (np.abs(along) * MHZ_PER_MT > SPLITTING_MHZ).astype(int)
     minus = np.where(along >= 0, 1 - zero, 2)
     swapped = populations[rows, zero] - populations[rows, minus]
     signal = np.abs(swapped * (counts[rows, zero] - counts[rows, minus]))
-    quality = signal / np.sqrt(2 * np.sum(populations * counts, axis=1) - signal)
-    return np.clip(quality[:-1] / quality[-1], 1e-3, 1).reshape(np.shape(along_mT))
+    signal_to_noise = signal / np.sqrt(2 * np.sum(populations * counts, axis=1) - signal)
+    relative = signal_to_noise[:-1] / signal_to_noise[-1]
+    return np.clip(relative, _LEAST_CONTRAST, 1).reshape(np.shape(along_mT))
+
+
+def _transition_rates(along_mT: Array, across_mT: Array) -> Array:
+    """In 1/µs with the laser on, shape (fields, 7 final levels, 7 initial levels).
+
+    The mixed levels have k′_ij = Σ_pq |⟨p|i⟩|² |⟨q|j⟩|² k_pq, from the rates k_pq between spin
+    states. Optical transitions conserve the spin.
+    """
+    ground = _spin_shares(SPLITTING_MHZ, along_mT, across_mT)
+    excited = _spin_shares(_EXCITED_SPLITTING_MHZ, along_mT, across_mT)
+    emission = _RADIATIVE * ground.swapaxes(1, 2) @ excited
+    rates = np.zeros((len(along_mT), 7, 7))
+    rates[:, _GROUND, _EXCITED] = emission
+    rates[:, _EXCITED, _GROUND] = emission.swapaxes(1, 2) * _PUMPING / _RADIATIVE
+    rates[:, _SINGLET, _EXCITED] = _TO_SINGLET @ excited
+    rates[:, _GROUND, _SINGLET] = _FROM_SINGLET @ ground
+    return rates
 
 
 def _spin_shares(splitting_MHz: float, along_mT: Array, across_mT: Array) -> Array:
-    """[field, spin state, level from the lowest]."""
+    """|⟨spin state|level⟩|² under H = D Sz² + γe B·S. Shape (fields, states, levels)."""
     zeeman = along_mT[:, None, None] * _SZ + across_mT[:, None, None] * _SX
     return np.linalg.eigh(splitting_MHz * _SZ @ _SZ + MHZ_PER_MT * zeeman)[1] ** 2
 
 
 def _generator(rates: Array) -> Array:
+    """The matrix G of the rate equations dp/dt = G p."""
     return rates - rates.sum(axis=1)[:, None, :] * np.eye(7)
 
 
-def _pumped(rates: Array) -> Array:
-    """The ground levels' populations after a long laser pulse and a dark wait."""
+def _pumped_populations(rates: Array) -> Array:
+    """The ground levels' populations after a long laser pulse and a dark wait, (fields, 3).
+
+    The laser leaves the steady state G p = 0. In the dark every level then reaches the ground state
+    in two decays at most, by way of the singlet.
+    """
     balance = _generator(rates)
-    balance[:, 0] = 1
+    balance[:, 0] = 1  # Σ p = 1 replaces one equation, which follows from the others
     lit = np.linalg.solve(balance, np.eye(7)[0])[..., None]
     branching = rates / rates.sum(axis=1, keepdims=True)
     branching[:, :, _GROUND] = np.eye(7)[:, _GROUND]
     return (branching @ branching @ lit)[:, _GROUND, 0]
 
 
-def _counts(rates: Array) -> Array:
-    """The photons of one readout from each ground level, up to a common factor."""
+def _readout_counts(rates: Array) -> Array:
+    """The photons of one readout from each ground level, up to a common factor. Shape (fields, 3).
+
+    It is the excited population of exp(G t), integrated by the trapezoidal rule. Each doubling uses
+    I(2t) = I(t) + I(t) exp(G t), which needs no matrix exponential from SciPy (slow to import).
+    """
     small = _generator(rates) * _READOUT_US / 2**_DOUBLINGS
     step = np.eye(7) + small + small @ small / 2
     photons = (step + np.eye(7))[:, _EXCITED].sum(axis=1, keepdims=True)

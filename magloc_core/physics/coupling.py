@@ -44,7 +44,9 @@ def dipole_components(of_axis: Array, of_offset: Array, along: Array, r2: Array)
 
 
 def dipole(offsets_nm: Array, axes: Array) -> Array:
-    along, r2 = dot(offsets_nm, axes), dot(offsets_nm, offsets_nm)
+    """g = (n − 3 (n·r̂) r̂) / r³."""
+    along = dot(offsets_nm, axes)
+    r2 = dot(offsets_nm, offsets_nm)
     return dipole_components(axes, offsets_nm, along[..., None], r2[..., None])
 
 
@@ -61,6 +63,7 @@ def pseudodipolar(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Ar
 
 
 def _call_user_law(name: str, offsets_nm: Array, axes: Array) -> Array:
+    """A user's law expects unit axes, so it is called with m/|m| and its g is scaled by |m|."""
     offsets_nm, axes = np.broadcast_arrays(offsets_nm, axes)
     rows = offsets_nm.reshape(-1, 3)
     size = length(axes)[..., None] + 1e-300  # a real NV's moment is no unit vector
@@ -85,6 +88,7 @@ DIPOLE = Law(dipole)
 
 
 def law_of(coupling: Coupling, trial_range_nm: Array | None = None) -> Law:
+    """The stated law. `trial_range_nm`, of shape (trials, 1), replaces its range λ."""
     range_nm = coupling.range_nm if trial_range_nm is None else trial_range_nm
     match coupling.law:
         case "dipole":

@@ -28,7 +28,10 @@ from magloc_core.physics.values import Values
 
 
 class Wait(NamedTuple):
-    """What a time t makes of (x, f y): the matrix [[xx, −turn], [turn, yy]] times exp(−γt)."""
+    """The propagator of (x, f y) over a time t with no pulse.
+
+    It is the matrix [[xx, −turn], [turn, yy]] times exp(−γt), with ω in rad/µs and γ in 1/µs.
+    """
 
     xx: Array
     turn: Array
@@ -38,26 +41,28 @@ class Wait(NamedTuple):
     def of(cls, omega: Array, gamma: Array, time_us: Array) -> "Wait":
         """With μ² = ω² − γ²: xx and yy are cos μt ± (γ/μ) sin μt, and turn is (ω/μ) sin μt."""
         mu2 = omega * omega - gamma * gamma
-        mu = np.sqrt(np.abs(mu2)) + 1e-12
+        mu = np.sqrt(np.abs(mu2)) + 1e-12  # keeps (sin μt)/μ finite at critical damping
         phase = mu * time_us
-        cosine, sine = np.cos(phase), np.sin(phase)
+        cosine = np.cos(phase)
+        sine = np.sin(phase)
         if (is_damped := np.broadcast_to(mu2 < 0, phase.shape)).any():  # then μ is imaginary
-            cosine[is_damped], sine[is_damped] = (
-                np.cosh(phase[is_damped]),
-                np.sinh(phase[is_damped]),
-            )
+            cosine[is_damped] = np.cosh(phase[is_damped])
+            sine[is_damped] = np.sinh(phase[is_damped])
         sine /= mu
-        return cls(cosine + gamma * sine, omega * sine, cosine - gamma * sine)
+        return cls(xx=cosine + gamma * sine, turn=omega * sine, yy=cosine - gamma * sine)
 
     def on(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The matrix applied to (x, y), without the factor exp(−γt)."""
         return self.xx * x - self.turn * y, self.turn * x + self.yy * y
 
     @property
     def undone(self) -> "Wait":
+        """The inverse matrix. The determinant is 1."""
         return Wait(self.yy, -self.turn, self.xx)
 
 
 def radio_MHz_per_mT(source: Source) -> float:
+    """The electron's Larmor frequency over the field, g μB/h."""
     return MHZ_PER_MT * source.g_factor / FREE_ELECTRON_G
 
 
@@ -73,8 +78,15 @@ def electron_paths(experiment: Experiment) -> list[Path]:
 
 
 def couplings_kHz(values: Values, sensor: Sensor, offsets_nm: Array) -> Array:
-    """Each a_q, shape (fields, 2 qubits, trials), for electrons at the offsets (2, 3, trials)."""
-    law, moments, b = law_with(values), sensor.moments, sensor.directions
+    """a_q = 52.04 MHz nm³ × g_q·b, scaled by the electron's g factor over a free one's.
+
+    `offsets_nm` (2 qubits, 3, trials) lead from each qubit to the electron. The result has the
+    shape (fields, 2 qubits, trials).
+    """
+    law = law_with(values)
+    moments = sensor.moments
+    b = sensor.directions
+    # The indices are f for the field, q for the qubit and i for x, y and z.
     if law.is_dipole:
         along_field = dipole_components(
             of_axis=np.einsum("fqi...,fi...->fq...", moments, b),
@@ -91,13 +103,17 @@ def couplings_kHz(values: Values, sensor: Sensor, offsets_nm: Array) -> Array:
 
 def electron_couplings_kHz(experiment: Experiment, points_nm: Array, field_index: int) -> Array:
     """Both a_q in one field, for an electron at each of (..., 3). Shape (..., 2)."""
-    values, sensor = Values(experiment), stated_sensor(experiment, [field_index])
+    values = Values(experiment)
+    sensor = stated_sensor(experiment, [field_index])
     offsets_nm = points_nm.reshape(-1, 3).T - qubit_positions_nm(values)
     return couplings_kHz(values, sensor, offsets_nm)[0].T.reshape(*points_nm.shape[:-1], 2)
 
 
 def row_couplings_kHz(rows: Settings, first_kHz: Array, second_kHz: Array) -> Array:
-    """c1 a_1 + c2 a_2. The couplings end in the axes (rows or 1, trials)."""
+    """c1 a_1 + c2 a_2, with each term times the gain that the row's real pulses give it.
+
+    The couplings end in the axes (rows or 1, trials).
+    """
     assert rows.played is not None
     weights = WEIGHTS[rows.coherence] * rows.played["gains"][:, :2]
     return weights[:, :1] * first_kHz + weights[:, 1:] * second_kHz
@@ -110,20 +126,23 @@ def deer_ratio(rows: Settings, coupling_kHz: Array, t1_us: Array, flip_chance: A
     comes a delay into the second wait. The factor exp(−γT) is common to both, and left out.
     """
     assert rows.played is not None
-    omega, gamma = 1e-3 * np.pi * coupling_kHz, 0.5 / t1_us
+    omega = 1e-3 * np.pi * coupling_kHz
+    gamma = 0.5 / t1_us
     half = Wait.of(omega, gamma, 0.5e-3 * rows.tau_ns[:, None])
     delay = Wait.of(omega, gamma, 1e-3 * rows.played["radio_delay_ns"][:, None])
     flipped = 1 - 2 * flip_chance * rows.played["radio_flip"][:, None]
 
     def coherence(has_radio: bool) -> Array:
-        x, y = np.ones(1), np.zeros(1)
+        x = np.ones(1)
+        y = np.zeros(1)
         for cycle in range(rows.pulses.max()):
             new_x, new_y = half.on(x, y)
             new_y = -new_y  # f changes its sign
-            if has_radio:
+            if has_radio:  # go on to the radio pulse, apply it, and go back to the π pulse
                 new_x, new_y = delay.on(new_x, new_y)
                 new_x, new_y = delay.undone.on(new_x, flipped * new_y)
             new_x, y = half.on(new_x, new_y)
+            # A row keeps its x once its own cycles are over.
             x = (
                 new_x
                 if cycle < rows.pulses.min()
@@ -140,6 +159,6 @@ def dark_exponent(spread_kHz: Array, acting_us: Array) -> Array:
 
 
 def dark_exponents(rows: Settings, spread_kHz: Array) -> Array:
-    """Shape (rows, trials). The two qubits' parts add."""
+    """−ln of what distant dark spins leave of each row, (rows, trials). The qubits' parts add."""
     qubits = np.abs(WEIGHTS[rows.coherence]).sum(axis=1, keepdims=True)
     return qubits * dark_exponent(spread_kHz, 1e-3 * rows.duration_ns[:, None])

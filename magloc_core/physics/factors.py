@@ -18,21 +18,35 @@ from magloc_core.physics.sensor import (
 from magloc_core.physics.values import Values
 
 _BLOCK = 4096  # points at a time, which keeps the work in the cache
-_NEAREST_NM2 = 1e-60
+_NEAREST_NM2 = 1e-60  # keeps 1/r⁵ finite on the qubit itself
+#: A factor's scale is at least this share of the largest over the fields, so that a field in which
+#: it happens to vanish does not get all the weight.
+_LEAST_SCALE_SHARE = 0.01
 
 
 def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
-    """The factors (fields, 4, ..., trials) of single spins at offsets (2 qubits, 3, ...,
-    trials)."""
+    """The four factors of single spins, in nm⁻⁶.
+
+    Let (u_q, v_q) be the components of qubit q's g in the plane normal to the field. Then
+
+        η11 = u1² + v1²    η22 = u2² + v2²    η_sym = u1 u2 + v1 v2    η_anti = u1 v2 − v1 u2
+
+    `offsets_nm` (2 qubits, 3, ..., trials) lead from each qubit to the spins. The result has the
+    shape (fields, 4, ..., trials).
+    """
     if law.is_dipole and sensor.is_fixed:
         across = _dipole_by_forms(sensor, offsets_nm)
     elif law.is_dipole:
         across = _dipole_across(sensor, offsets_nm)
     else:
         across = _across(law, sensor, offsets_nm)
-    first, second = across[:, 0], across[:, 1]
+    # `across` has the axes (fields, qubits, u and v, ..., trials).
+    first = across[:, 0]
+    second = across[:, 1]
     eta = np.empty((len(across), 4, *across.shape[3:]))
-    squares, products, crossed = across * across, first * second, first * second[:, ::-1]
+    squares = across * across
+    products = first * second
+    crossed = first * second[:, ::-1]
     np.add(squares[:, :, 0], squares[:, :, 1], out=eta[:, :2])
     np.add(products[:, 0], products[:, 1], out=eta[:, 2])
     np.subtract(crossed[:, 0], crossed[:, 1], out=eta[:, 3])
@@ -40,9 +54,13 @@ def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
 
 
 def _dipole_by_forms(sensor: Sensor, offsets_nm: Array) -> Array:
-    """As `_dipole_across`, in one matrix product, since r⁵ g is quadratic in the offset."""
+    """As `_dipole_across`, in one matrix product, for a sensor that is the same in all trials.
+
+    Each component of r⁵ g is a quadratic form Σ_ij Q_ij r_i r_j in the offset, and so is r².
+    """
     flat = offsets_nm.reshape(2, 3, -1)
-    sums = _quadratic_forms(sensor) @ (flat[:, :, None] * flat[:, None]).reshape(2, 9, -1)
+    monomials = (flat[:, :, None] * flat[:, None]).reshape(2, 9, -1)  # (qubits, ij, points)
+    sums = _quadratic_forms(sensor) @ monomials  # (qubits, forms, points)
     r2 = sums[:, -1:] + _NEAREST_NM2
     across = sums[:, :-1] * (1 / (r2 * r2 * np.sqrt(r2)))
     return across.reshape(2, -1, 2, *offsets_nm.shape[2:]).swapaxes(0, 1)
@@ -50,7 +68,10 @@ def _dipole_by_forms(sensor: Sensor, offsets_nm: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _quadratic_forms(sensor: Sensor) -> Array:
-    """(2 qubits, 2 for each field and then r², 9), read off the law along six directions."""
+    """The matrices Q, shape (2 qubits, forms, 9). Each field has two forms, and the last is r².
+
+    A symmetric Q has six entries, so the law's values along six unit vectors fix it.
+    """
     probes = unit([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [0, 1, 1], [1, 0, 1]]).T
     seen = _dipole_across(sensor, np.array([probes, probes])).swapaxes(0, 1).reshape(2, -1, 6)
     from_probes = np.linalg.pinv((probes[:, None] * probes).reshape(9, 6))
@@ -69,6 +90,7 @@ def _dipole_across(sensor: Sensor, offsets_nm: Array) -> Array:
 
 
 def _across(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
+    """As `_dipole_across`, for any law."""
     moments = sensor.moments.reshape(*sensor.moments.shape[:3], *[1] * (offsets_nm.ndim - 3), -1)
     g = law.g(np.moveaxis(offsets_nm, 1, -1), np.moveaxis(moments, 2, -1))
     return np.einsum("fq...i,fci...->fqc...", g, sensor.frames)
@@ -83,7 +105,8 @@ def factors_in(experiment: Experiment, sensor: Sensor, positions_nm: ArrayLike) 
     """As `attenuation_factors`, in the fields of a sensor."""
     positions = np.asarray(positions_nm, dtype=float)
     points = np.ascontiguousarray(positions.reshape(-1, 3).T)
-    law, qubits_nm = law_of(experiment.coupling), qubit_positions_nm(Values(experiment))
+    law = law_of(experiment.coupling)
+    qubits_nm = qubit_positions_nm(Values(experiment))
     eta = np.empty((points.shape[1], len(sensor.directions), 4))
     for start in range(0, len(eta), _BLOCK):
         block = slice(start, start + _BLOCK)
@@ -92,15 +115,18 @@ def factors_in(experiment: Experiment, sensor: Sensor, positions_nm: ArrayLike) 
 
 
 def couplings(experiment: Experiment, positions_nm: ArrayLike, field_index: int = 0) -> Array:
-    """Both qubits' g in one field, for sources at (..., 3). Shape (..., 2, 3)."""
+    """Both qubits' g in nm⁻³ in one field, for sources at (..., 3). Shape (..., 2, 3)."""
     offsets = np.asarray(positions_nm, dtype=float)[..., None, :] - experiment.qubit_positions_nm
     return law_of(experiment.coupling).g(offsets, moments_of(experiment)[field_index])
 
 
 def factor_scales(eta: Array) -> Array:
-    """The natural size of each factor in (..., fields, 4), above zero even where one vanishes."""
+    """The natural size of each factor in (..., fields, 4), above zero even where one vanishes.
+
+    It is about η11 and η22 for those two, and √(η11 η22) for the cross terms, which that bounds.
+    """
     local = np.abs(eta[..., :2])
     floor = 1e-12 * local.max(axis=(-1, -2), keepdims=True) + 1e-150
-    local = local + 0.01 * local.max(axis=-2, keepdims=True) + floor
+    local = local + _LEAST_SCALE_SHARE * local.max(axis=-2, keepdims=True) + floor
     shared = np.sqrt(local[..., :1]) * np.sqrt(local[..., 1:])
     return np.concatenate([local, shared, shared], axis=-1)

@@ -11,7 +11,8 @@ from magloc_core.model.measurements import Settings
 from magloc_core.model.setup import PulseSequence
 from magloc_core.physics.spins import resonant_tau_ns
 
-_LINEAR_PHASE = 1e-6
+_LINEAR_PHASE = 1e-6  # below this ωτ the closed form loses its digits to cancellation
+_BLOCK = 200_000  # pairs of a frequency and an interval at a time, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,18 @@ class PulseTrain:
         return np.where(time_s < self.duration_s, 1.0 - 2 * (flips % 2), 0.0)
 
     def filter(self, omega: ArrayLike) -> Array:
-        """F in seconds at angular frequencies in rad/s, summed over the intervals."""
+        """F in seconds, at angular frequencies of any shape in rad/s.
+
+        Over the intervals k between pulses, with the widths w_k and the middles t_k,
+
+            F(ω) = Σ (−1)^k w_k exp(iω t_k) sin(ω w_k/2) / (ω w_k/2)
+        """
         omega = np.asarray(omega, dtype=float)
         edges = self.edges_s
-        widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
+        middles = (edges[1:] + edges[:-1]) / 2
         areas = widths * (-1.0) ** np.arange(len(widths))
-        blocks = np.array_split(omega.reshape(-1, 1), 1 + omega.size * len(widths) // 200_000)
+        blocks = np.array_split(omega.reshape(-1, 1), 1 + omega.size * len(widths) // _BLOCK)
         sums = [
             (np.sinc(w * widths / (2 * np.pi)) * np.exp(1j * w * middles)) @ areas for w in blocks
         ]
@@ -49,7 +56,10 @@ class PulseTrain:
 
 
 def shifted_cp(pulses: int, tau_s: float, shift_deg: float) -> PulseTrain:
-    """Carr–Purcell delayed cyclically. A train that starts at f = −1 has pulses at 0 and T."""
+    """A Carr–Purcell train, with pulses at (k − ½)τ, that is delayed cyclically within its length.
+
+    A shift of 180° is a delay of τ. A train that starts at f = −1 gets pulses at 0 and T.
+    """
     delay = (shift_deg / 180) % pulses  # in units of τ, as are all times here
     flips = np.arange(pulses) + 0.5
     if pulses % 2:
@@ -65,6 +75,7 @@ def shifted_cp(pulses: int, tau_s: float, shift_deg: float) -> PulseTrain:
 
 
 def train_of(sequence: PulseSequence, resonant_ns: float) -> PulseTrain:
+    """The train that a sequence describes. One that states no τ gets the resonant one."""
     if sequence.kind == "free":
         return PulseTrain(1e-9 * np.array(sequence.times_ns), 1e-9 * (sequence.duration_ns or 0))
     tau_s = 1e-9 * (sequence.tau_ns or resonant_ns)
@@ -81,7 +92,10 @@ def trains_of(experiment: Experiment, field_index: int) -> list[PulseTrain]:
 
 
 def qubit_timing(settings: Settings, qubit: int) -> tuple[Array, Array, Array]:
-    """Pulses, τ in seconds and shift in degrees that qubit 1 or 2 gets in each row."""
+    """The pulse count, τ in seconds and shift in degrees that qubit 1 or 2 gets in each row.
+
+    A detuned qubit gets twice the pulses at half the spacing. Only qubit 1 is shifted.
+    """
     speed = np.where(settings.detuned_qubit == qubit, 2, 1)
     return (
         settings.pulses * speed,
@@ -91,7 +105,15 @@ def qubit_timing(settings: Settings, qubit: int) -> tuple[Array, Array, Array]:
 
 
 def shifted_cp_filter(omega: Array, pulses: Array, tau_s: Array, shift_deg: Array) -> Array:
-    """`shifted_cp(...).filter(omega)` in closed form, broadcast over all four arguments."""
+    """`shifted_cp(...).filter(omega)` in closed form, broadcast over all four arguments.
+
+    Let I(t) be the undelayed train's integral up to t. A cyclic delay d moves the last part of the
+    train to its start, so that
+
+        F = exp(iωd) [I(T − d) + exp(−iωT) (I(T) − I(T − d))]
+
+    F is in seconds, and ω in rad/s.
+    """
     phase = omega * tau_s
     if (is_slow := np.abs(phase) < _LINEAR_PHASE).any():
         # These trains are balanced, so F grows from 0 in a line, which rounding would spoil.
@@ -107,10 +129,17 @@ def shifted_cp_filter(omega: Array, pulses: Array, tau_s: Array, shift_deg: Arra
 
 
 def _cp_integral(phase: Array, pulses: Array, until: Array) -> Array:
-    """∫ f exp(iωt) dt of Carr–Purcell from 0 to `until`, in units of τ; phase = ωτ."""
+    """∫ f exp(iωt) dt of Carr–Purcell from 0 to u = `until`, with all times in units of τ.
+
+    With the phase θ = ωτ, and the m pulses that have passed, it is
+
+        [(−1)^m exp(iθu) − 1 + 2 Σ_{k<m} (−1)^k exp(iθ (k + ½))] / iθ
+
+    The geometric sum is written with sinc, so that it holds on resonance too.
+    """
     passed = np.minimum(np.floor(until + 0.5), pulses)
-    turn = phase % (2 * np.pi) - np.pi  # the ratio of the geometric series is exp(i·turn)
-    series = passed * np.sinc(passed * turn / (2 * np.pi)) / np.sinc(turn / (2 * np.pi))
-    from_pulses = 2 * series * np.exp(0.5j * (phase + (passed - 1) * turn))
+    detuning = phase % (2 * np.pi) - np.pi  # the ratio of the geometric series is exp(i·detuning)
+    series = passed * np.sinc(passed * detuning / (2 * np.pi)) / np.sinc(detuning / (2 * np.pi))
+    from_pulses = 2 * series * np.exp(0.5j * (phase + (passed - 1) * detuning))
     from_ends = (1 - 2 * (passed % 2)) * np.exp(1j * phase * until) - 1
     return np.asarray((from_pulses + from_ends) / (1j * phase))

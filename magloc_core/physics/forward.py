@@ -23,7 +23,6 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import UNITS_HINT, Experiment
 from magloc_core.model.measurements import Settings
-from magloc_core.model.sample import ELECTRON_VALUES
 from magloc_core.model.schema import Path, link_at
 from magloc_core.physics import electron
 from magloc_core.physics.factors import couplings
@@ -38,8 +37,10 @@ from magloc_core.physics.values import Trials, Values
 #: The paths whose values will be tried, each with its least and greatest value if it is a number
 #: of which there will be many.
 Ranges = Mapping[Path, tuple[float, float] | None]
+#: Fixed weights are spread into one matrix over all fields, so that χ is a single product. Most of
+#: its entries are zeros, so a large one is not worth it.
 _MOST_DENSE_ENTRIES = 100_000
-_LEAST_SEPARATION_NM = 1e-6
+_LEAST_SEPARATION_NM = 1e-6  # less suggests positions in metres
 # Until it has freed one large block, glibc hands each temporary array back to the system, and the
 # page faults then cost more than the arithmetic. This block is never touched.
 np.empty(30_000_000, np.uint8)
@@ -75,27 +76,31 @@ class Rows:
 
 
 class ForwardModel:
+    """Predicts some rows for many trial values of the parameters in `ranges`.
+
+    A line is a group of spins with one precession rate and one width. In each row,
+
+        χ = Σ_lines Σ_k weight_k η_k        coherence = exp(−χ − decay)
+
+    where k counts the four factors in the row's field. The weights are in nm⁶ and η in nm⁻⁶.
+    """
+
     def __init__(self, experiment: Experiment, rows: Rows, ranges: Ranges | None = None) -> None:
-        self.rows, self.stated, self._ranges = rows, Values(experiment), ranges or {}
+        self.rows = rows
+        self.stated = Values(experiment)
+        self._ranges = ranges or {}
         is_placed = SOURCE_POSITION in self._ranges or experiment.source.position_nm is not None
         self.is_deer = bool(rows.settings.is_deer.any())
         self._electrons = electron.electron_paths(experiment) if is_placed else []
-        hears_lines = len(rows) and not self.is_deer  # they cancel in a DEER row's ratio
-        self.lines = lines_of(experiment, with_sources=is_placed) if hears_lines else []
+        needs_lines = len(rows) and not self.is_deer  # they cancel in a DEER row's ratio
+        self.lines = lines_of(experiment, with_sources=is_placed) if needs_lines else []
         self.fields, self._row_fields = np.unique(rows.field_index, return_inverse=True)
-        self._timed = len(rows.settings)
-        if (
-            self._timed
-            and 0 < experiment.separation_nm < _LEAST_SEPARATION_NM
-            and not experiment.fits_displacement
-        ):
-            raise InputError(
-                f"the qubits are only {experiment.separation_nm:.3g} nm apart. {UNITS_HINT}"
-            )
+        self._coherence_count = len(rows.settings)
+        if self._coherence_count:
+            _check_separation(experiment)
         links = {path: link_at(experiment, path) for path in self._ranges}
-        self._varies_sensor, self._varies_pulses = (
-            k in links.values() for k in ("sensor", "pulses")
-        )
+        self._varies_sensor = "sensor" in links.values()
+        self._varies_pulses = "pulses" in links.values()
         self._decay_names = {path[-1] for path, link in links.items() if link == "decay"}
         moves_qubits = any(path[::2] == ("qubits", "position_nm") for path in self._ranges)
         self._qubits_nm = None if moves_qubits else qubit_positions_nm(self.stated)
@@ -113,26 +118,34 @@ class ForwardModel:
         if self.is_deer:
             return self._deer(values, self.sensor(values), self._row_fields).T
         result = self._sums(values, self.lines)
-        if self._timed:
-            coherences = coherence_of(result[:, : self._timed] + self._decay_exponents(values).T)
-            if self._timed == len(self.rows):
+        if self._coherence_count:
+            coherences = coherence_of(
+                result[:, : self._coherence_count] + self._decay_exponents(values).T
+            )
+            if self._coherence_count == len(self.rows):
                 return coherences
             sums = np.broadcast_to(
-                result[:, self._timed :], (len(coherences), len(self.rows.sum_fields))
+                result[:, self._coherence_count :], (len(coherences), len(self.rows.sum_fields))
             )
             return np.hstack([coherences, sums])
         return result
 
     def echoes_in_each_field(self, values: Values, sensor: Sensor) -> Array:
-        """Each DEER row as if it were played in each of a sensor's fields: (fields, rows,
-        trials)."""
+        """Each DEER row as if played in each of a sensor's fields: (fields, rows, trials)."""
         return self._deer(values, sensor, np.arange(len(sensor.directions))[:, None])
 
     def _deer(self, values: Values, sensor: Sensor, fields: Array) -> Array:
-        """Several electrons multiply their ratios. `fields` picks the sensor's for each row."""
-        rows, qubits_nm = self.rows.settings, qubit_positions_nm(values)
+        """background × exp(−dark spins' exponent) × the product of the electrons' `deer_ratio`.
+
+        `fields` holds the index of each row's field in the sensor. The result ends in the axes
+        (rows, trials).
+        """
+        rows = self.rows.settings
+        qubits_nm = qubit_positions_nm(values)
         assert rows.played is not None
-        t1_us, flip_chance, dark_kHz = (electron.electron_value(values, k) for k in ELECTRON_VALUES)
+        t1_us = electron.electron_value(values, "t1_us")
+        flip_chance = electron.electron_value(values, "flip_chance")
+        dark_kHz = electron.electron_value(values, "dark_spread_kHz")
         ratio = rows.played["background"][:, None] * np.exp(
             -electron.dark_exponents(rows, dark_kHz)
         )
@@ -162,8 +175,10 @@ class ForwardModel:
             return self.rows.settings.played["background"].copy()
         surface = [line for line in self.lines if isinstance(line, SurfaceLine)]
         result = self._sums(self.stated, surface)[0]
-        if self._timed:
-            result[: self._timed] = coherence_of(result[: self._timed] + self._decay[:, 0])
+        if self._coherence_count:
+            result[: self._coherence_count] = coherence_of(
+                result[: self._coherence_count] + self._decay[:, 0]
+            )
         return result
 
     def terms(self, values: Values) -> Array:
@@ -181,7 +196,8 @@ class ForwardModel:
 
         They are those of the rows' fields, or of another sensor's.
         """
-        sensor, qubits_nm = sensor or self.sensor(values), qubit_positions_nm(values)
+        sensor = sensor or self.sensor(values)
+        qubits_nm = qubit_positions_nm(values)
         parts = [line.factors(values, sensor, qubits_nm) for line in self.lines]
         return _joined([*parts, np.ones((len(sensor.directions), 1, 1))])
 
@@ -194,6 +210,7 @@ class ForwardModel:
 
     def _decay_exponents(self, values: Values) -> Array:
         """−ln of what each coherence would be with no sample. Shape (coherences, trials)."""
+        # A `Decay` holds for any T2 and any pair's scale. Other trial values need a new one.
         if self._decay_names - {"t2_us", "pair_scale"}:
             return Decay.of_rows(values, self.rows.settings).exponents(values)
         return self._stated_decay.exponents(values) if self._decay_names else self._decay
@@ -215,27 +232,34 @@ class ForwardModel:
         """What multiplies each of a line's summed factors, shape (rows, 4, trials)."""
         if line in self._weights:
             return self._weights[line]
-        if not self._timed:
+        if not self._coherence_count:
             return self._weights_of_sums(line)
-        (rates, scales), width = self._rates_and_scales(line, values), line.linewidth_kHz(values)
-        table, settings = self._tables[line], self.rows.settings
+        rates, scales = self._rates_and_scales(line, values)
+        width = line.linewidth_kHz(values)
+        table = self._tables[line]
+        settings = self.rows.settings
         weights = table(rates, width) if table else overlaps(settings, rates, width, line.shape)
         weights = as_played(settings, weights * scales)
-        if self._timed == len(self.rows):
+        if self._coherence_count == len(self.rows):
             return weights
         of_sums = np.repeat(self._weights_of_sums(line), weights.shape[2], axis=2)
         return np.concatenate([weights, of_sums])
 
     def _weights_of_sums(self, line: Line) -> Array:
+        """A sum counts only lines of the source's species, and is divided by the stated spins."""
         experiment = self.stated.experiment
         share = line.is_like_source(experiment) / experiment.source.spins
         return share * self.rows.sum_coefficients[..., None]
 
     def _rates_and_scales(self, line: Line, values: Values) -> tuple[Array, Array]:
-        """For each coherence. They are kept if the trials only widen the line."""
+        """Each coherence's Ω in rad/s, (rows, trials), and its `weight_scales`, (rows, 4, trials).
+
+        They are kept if the trials only widen the line.
+        """
         if line in self._scales:
             return self._scales[line]
-        own_fields, rates = self._row_fields[: self._timed], line.rates(values, self.fields)
+        own_fields = self._row_fields[: self._coherence_count]
+        rates = line.rates(values, self.fields)
         found = (
             rates[own_fields] * self._strength_ratios,
             weight_scales(line, values, rates)[own_fields],
@@ -252,6 +276,7 @@ class ForwardModel:
         return 1.0 if played is None else played["strength_ratio"][:, None]
 
     def _sums(self, values: Values, lines: Sequence[Line]) -> Array:
+        """Σ weights·η over these lines, shape (trials, rows)."""
         if not lines:
             return np.zeros((1, len(self.rows)))
         qubits_nm = qubit_positions_nm(values) if self._qubits_nm is None else self._qubits_nm
@@ -260,9 +285,11 @@ class ForwardModel:
         for line in lines:
             eta = line.factors(values, sensor, qubits_nm)
             if line in self._matrices:
+                # (trials, fields × 4) @ (fields × 4, rows)
                 part = eta.reshape(-1, eta.shape[2]).T @ self._matrices[line]
             else:
                 weights = self._weights_of(line, values)
+                # m counts the rows, and k the four factors.
                 part = np.einsum("mk...,mk...->m...", weights, eta[self._row_fields]).T
             total = part if total is None else total + part
         return total
@@ -273,9 +300,12 @@ class ForwardModel:
         return [path for path in (*strengths, *line.own_paths) if path in self._ranges]
 
     def _table_for(self, line: Line) -> OverlapTable | None:
+        """An interpolation table for a line that trials move or widen, if all have bounds."""
         paths = self._moving_paths(line)
-        if not (paths and self._timed and all(self._ranges[path] for path in paths)):
+        if not (paths and self._coherence_count and all(self._ranges[path] for path in paths)):
             return None
+        # Four trials pair each bound of the fields' strengths with each bound of the line's own
+        # values. Ω = −γB has its extremes among them.
         corners = {
             path: np.array(self._ranges[path])[
                 [0, 1, 0, 1] if path[0] == "fields" else [0, 0, 1, 1]
@@ -283,12 +313,15 @@ class ForwardModel:
             for path in paths
         }
         extremes = self.stated.trying(corners)
-        rates = np.sort(line.rates(extremes, self.fields))[self._row_fields[: self._timed]]
+        rates = np.sort(line.rates(extremes, self.fields))[
+            self._row_fields[: self._coherence_count]
+        ]
         rates = rates * self._strength_ratios
         widths = line.linewidth_kHz(extremes)
         return OverlapTable(self.rows.settings, rates[:, [0, -1]], widths[[0, -1]], line.shape)
 
     def _keep_weights(self, line: Line) -> None:
+        """For a line whose weights are the same in all trials."""
         self._weights[line] = weights = self._weights_of(line, self.stated)
         if 4 * len(self.fields) * len(weights) <= _MOST_DENSE_ENTRIES:
             matrix = np.zeros((len(self.fields), 4, len(weights)))
@@ -296,8 +329,19 @@ class ForwardModel:
             self._matrices[line] = matrix.reshape(-1, len(weights))
 
 
+def _check_separation(experiment: Experiment) -> None:
+    if 0 < experiment.separation_nm < _LEAST_SEPARATION_NM and not experiment.fits_displacement:
+        raise InputError(
+            f"the qubits are only {experiment.separation_nm:.3g} nm apart. {UNITS_HINT}"
+        )
+
+
 def weight_scales(line: Line, values: Values, rates: Array) -> Array:
-    """What turns the filters' overlaps into a line's weights, shape (fields, 4, trials)."""
+    """κ²/2 of one spin, times what pulses of finite length leave of each factor's filters.
+
+    It turns the filters' overlaps, in s², into a line's weights. `rates` is Ω in rad/s, shape
+    (fields, trials), and the result has the shape (fields, 4, trials).
+    """
     return factor_responses(values, rates) * (line.power(values) / 2)
 
 
@@ -309,22 +353,25 @@ def _joined(parts: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class HeardLine:
-    """One line of the stated sample in one field, ready for any pulses."""
+    """One spectral line of the stated sample as the qubits sense it in one field."""
 
     rate: float  # rad/s
     linewidth_kHz: float
     shape: str
     power: Array  # κ² η for each factor, in rad²/s²
-    heard: Array  # what multiplies the filters' overlaps in χ
+    heard: Array  # power/2 with the finite pulses' response, so that χ = overlaps · heard
     is_surface: bool
 
 
 def heard_lines(experiment: Experiment, field_index: int) -> list[HeardLine]:
-    values, fields = Values(experiment), np.array([field_index])
-    sensor, qubits_nm = stated_sensor(experiment, [field_index]), qubit_positions_nm(values)
+    values = Values(experiment)
+    fields = np.array([field_index])
+    sensor = stated_sensor(experiment, [field_index])
+    qubits_nm = qubit_positions_nm(values)
     found = []
     for line in lines_of(experiment, with_sources=experiment.source.position_nm is not None):
-        rates, eta = line.rates(values, fields), line.factors(values, sensor, qubits_nm)
+        rates = line.rates(values, fields)
+        eta = line.factors(values, sensor, qubits_nm)
         found.append(
             HeardLine(
                 rate=rates.item(),
@@ -339,7 +386,10 @@ def heard_lines(experiment: Experiment, field_index: int) -> list[HeardLine]:
 
 
 def static_shifts(experiment: Experiment, field_index: int) -> Array:
-    """The spread in rad/s, (sources, 2 qubits), from each source's moment along the field."""
+    """κ b·g in rad/s, shape (sources, 2 qubits).
+
+    It is the signed rms shift of each qubit's line by a source's moment along the field.
+    """
     direction = experiment.field_directions[field_index]
     shifts = [
         coupling_strength(each) * couplings(experiment, each.position_nm, field_index) @ direction
@@ -371,9 +421,11 @@ def sample_factors(experiment: Experiment, positions_nm: Array) -> Array:
 
 
 def sensitivities(experiment: Experiment, settings: Settings) -> Array:
+    """Coefficients a in nm⁶, shape (rows, 4), with the source's χ = a·η in each row's field."""
     rows = Rows.of_coherences(settings)
     return ForwardModel(experiment.without_sources(), rows, {SOURCE_POSITION: None}).sensitivities()
 
 
 def baselines(experiment: Experiment, settings: Settings) -> Array:
+    """Each row's coherence with no source: what the decay and the surface leave."""
     return ForwardModel(experiment.without_sources(), Rows.of_coherences(settings)).baselines()

@@ -32,12 +32,19 @@ class Light:
         contrasts = np.array([qubit.contrast or contrast for qubit in qubits])
         c = np.array([qubit.negative_share for qubit in qubits])
         p = np.array([qubit.polarisation for qubit in qubits])
-        v, s = (3 * p - 1) / 2, (1 + p) / 2
+        v = (3 * p - 1) / 2
+        s = (1 + p) / 2
         both = c.prod() * (v @ s[::-1]) / 2
-        return cls(bright, bright * contrasts, both / (c * v), np.ones(2) if kept is None else kept)
+        return cls(
+            bright=bright,
+            full_steps=bright * contrasts,
+            paired=both / (c * v),
+            kept=np.ones(2) if kept is None else kept,
+        )
 
     @property
     def steps(self) -> Array:
+        """The photons a shot that a π pulse on each NV takes away, in the field."""
         return self.full_steps * self.kept
 
     @property

@@ -13,6 +13,9 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.physics.filters import PulseTrain
 
+#: Below this |x|, eˣ − 1 − x loses digits, and six terms of its series are good to about 1e-13.
+_SERIES_BELOW = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class _Stretch:
@@ -28,6 +31,10 @@ class _Stretch:
         return _Stretch(*(array[..., part] for array in vars(self).values()))
 
     def then(self, later: "_Stretch") -> "_Stretch":
+        """This stretch followed by another.
+
+        Pairs of times with t in the later and t′ in this one add opening_p × closing_q to `within`.
+        """
         return _Stretch(
             exponent=self.exponent + later.exponent,
             opening=self.opening + np.exp(self.exponent) * later.opening,
@@ -36,12 +43,15 @@ class _Stretch:
         )
 
     def repeated(self, count: Array) -> "_Stretch":
+        """This stretch n = `count` times in a row.
+
+        With x = z L, the single integrals grow by Σ_{k<n} exp(kx). Pairs of different repeats add
+        Σ_{j<k<n} exp((k − j − 1) x) × opening_p × closing_q to `within`.
+        """
         # The geometric sums, in a form that holds on resonance, where exp(z L) is 1.
         x = self.exponent - 2j * np.pi * np.round(self.exponent.imag / (2 * np.pi))
-        (mean_once, rest_once), (mean_all, rest_all) = (
-            _exponential_rests(x),
-            _exponential_rests(count * x),
-        )
+        mean_once, rest_once = _exponential_rests(x)
+        mean_all, rest_all = _exponential_rests(count * x)
         series = count * mean_all / mean_once
         pairs = count * (count * rest_all - rest_once) / mean_once**2
         return _Stretch(
@@ -53,12 +63,13 @@ class _Stretch:
 
     @property
     def products(self) -> Array:
+        """⟨F_p F_q*⟩. The half with t < t′ is the Hermitian conjugate of `within`."""
         return self.within + self.within.swapaxes(0, 1).conj()
 
 
 def _exponential_rests(x: Array) -> tuple[Array, Array]:
     """(eˣ − 1)/x and (eˣ − 1 − x)/x²."""
-    is_small = np.abs(x) < 0.03
+    is_small = np.abs(x) < _SERIES_BELOW
     safe = np.where(is_small, 1.0, x)
     mean = (np.exp(safe) - 1) / safe
     series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))
@@ -66,11 +77,16 @@ def _exponential_rests(x: Array) -> tuple[Array, Array]:
 
 
 def _joined(z: Array, widths: Array, signs: Array) -> _Stretch:
-    """Intervals along the last axis, with both qubits' f in `signs`, (2, ...)."""
+    """One stretch from intervals of constant f, which lie along the last axis.
+
+    `signs` (2 qubits, ...) holds each f. Neighbours are joined in pairs, so that n intervals take
+    log₂ n array operations.
+    """
     exponent = z[..., None] * widths
     mean, rest = _exponential_rests(exponent)
     area = signs * (mean * widths)
-    parts = _Stretch(exponent, area, area, signs[:, None] * signs * (rest * widths**2))
+    within = signs[:, None] * signs * (rest * widths**2)
+    parts = _Stretch(exponent, opening=area, closing=area, within=within)
     left_over = []
     while (count := parts.exponent.shape[-1]) > 1:
         if count % 2:
@@ -93,14 +109,16 @@ def train_products(trains: Sequence[PulseTrain], z_per_s: Array) -> Array:
 def periodic_products(z_per_tau: Array, pulses: Array, speeds: Array, delay: Array) -> Array:
     """⟨F_p F_q*⟩ in τ², shape (2, 2, rows, trials), for Carr–Purcell trains that last `pulses` τ.
 
-    `speeds` (2, rows) is 2 for a detuned qubit, and qubit 1 is delayed by `delay` of its own
-    spacing.
+    Both f have the period 2τ, so one period is integrated and repeated. An odd count adds half a
+    period. `speeds` (2, rows) is 2 for a detuned qubit and else 1. Qubit 1 is delayed by `delay`
+    times its own spacing.
     """
     delays = np.array([delay, 0 * delay])[..., None]
     each = np.arange(2 * speeds.max(initial=1)) + 0.5
     flips = np.concatenate((each + delays) / speeds[..., None] % 2, axis=1)
 
     def first(span: Array) -> _Stretch:
+        """The stretch from 0 to `span` τ, within the first period."""
         edges = np.minimum(np.pad(np.sort(flips), ((0, 0), (1, 1)), constant_values=(0, 2)), span)
         middles = (edges[:, 1:] + edges[:, :-1]) / 2
         signs = 1 - 2 * (np.floor(middles * speeds[..., None] - delays + 0.5) % 2)

@@ -23,12 +23,17 @@ _RULES = {
         np.array([16 / 175, *[81 / 1400] * 12, *[3 / 280] * 20]),
     ),
 }
-_SQUARINGS, _TERMS = 3, 5
+#: exp(S) is the Taylor series of exp(S/2³) to the fifth power, squared three times. For |S| ≤ 1
+#: that is good to 1e-7.
+_SQUARINGS = 3
+_TERMS = 5
 
 
 def _shape_basis() -> Array:
+    """Five symmetric, traceless matrices with Tr(A B) = δ_AB. Shape (5, 3, 3)."""
     basis = np.zeros((SHAPE_COMPONENTS, 3, 3))
-    basis[0], basis[1] = np.diag([1, -1, 0]) / np.sqrt(2), np.diag([-1, -1, 2]) / np.sqrt(6)
+    basis[0] = np.diag([1, -1, 0]) / np.sqrt(2)
+    basis[1] = np.diag([-1, -1, 2]) / np.sqrt(6)
     for index, (row, column) in enumerate(combinations(range(3), 2), 2):
         basis[index, row, column] = basis[index, column, row] = np.sqrt(0.5)
     return basis
@@ -38,7 +43,10 @@ _BASIS = _shape_basis()
 
 
 def stretches(shape: Array) -> Array:
-    """exp(S), (trials, 3, 3), from S's orthonormal components (5, trials)."""
+    """exp(S), (trials, 3, 3), from S's orthonormal components (5, trials).
+
+    It scales and squares all trials at once. SciPy's `expm` would cost its slow import.
+    """
     small = np.tensordot(shape.T, _BASIS, 1) / 2**_SQUARINGS
     result = np.eye(3) + small / _TERMS
     for term in range(_TERMS - 1, 0, -1):
@@ -49,7 +57,11 @@ def stretches(shape: Array) -> Array:
 
 
 def ellipsoid_rule(radius_nm: Array, shape: Array, degree: int) -> tuple[Array, Array]:
-    """Offsets from the centre in nm, (3, nodes, trials), and their weights. No shape is a ball."""
+    """A cubature rule for the mean over an ellipsoid, exact for polynomials of degree 5 or 7.
+
+    It gives the offsets R exp(S) x_k from the centre in nm, (3, nodes, trials), and their weights,
+    which add up to 1. The x_k are the unit ball's nodes. An empty `shape` means a ball.
+    """
     nodes, weights = _RULES[degree]
     if not len(shape):
         return nodes.T[..., None] * radius_nm, weights

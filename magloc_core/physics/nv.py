@@ -27,36 +27,41 @@ class Levels:
 
 
 def levels(axis: Array, field_mT: Array) -> Levels:
-    """For unit axes and field vectors of shape (..., 3, trials).
+    """The lines and each level's ⟨S⟩, for unit axes and field vectors of shape (..., 3, trials).
 
-    The energies are the roots of E³ − 2D E² + (D² − β²) E + D β⊥² with β = γe B, and a level's
-    ⟨S⟩ is the gradient of its energy with respect to β. All is in units of D.
+    With β = γe B, and all in units of D, the energies are the roots of
+
+        P(E) = E³ − 2E² + (1 − β²) E + β⊥²
+
+    A level's spin is the gradient of its energy with respect to β (Hellmann–Feynman):
+
+        ⟨S⟩ = 2 [E β∥ n + (E − 1) β⊥] / P′(E)
     """
     beta = field_mT * (MHZ_PER_MT / SPLITTING_MHZ)
     along = np.sum(beta * axis, axis=-2, keepdims=True)
     across = beta - along * axis
     across2 = np.sum(across * across, axis=-2, keepdims=True)
     size2 = along * along + across2
-    radius = np.sqrt(1 / 9 + size2 / 3)
-    cosine = (size2 / 3 - across2 / 2 - 1 / 27) / radius**3
-    lowest = 2 / 3 + 2 * radius * np.cos((np.arccos(np.clip(cosine, -1, 1)) + 2 * np.pi) / 3)
-    # One Newton step gives the digits that a weak field's small splitting needs.
-    slope = (3 * lowest - 4) * lowest + 1 - size2
-    miss = ((lowest - 2) * lowest + 1 - size2) * lowest + across2
-    lowest = lowest - miss / np.maximum(slope, 1e-6)
+    lowest = _lowest_energy(size2, across2)
+    # The other two roots solve the quadratic P(E) / (E − lowest). The floors keep degenerate levels
+    # from dividing by zero.
     half_gap = np.sqrt(np.maximum(size2 + lowest - 0.75 * lowest**2, 1e-60))
-    middle, highest = 1 - lowest / 2 - half_gap, 1 - lowest / 2 + half_gap
+    middle = 1 - lowest / 2 - half_gap
+    highest = 1 - lowest / 2 + half_gap
     first_gap = np.maximum(middle - lowest, 1e-30)
     span = first_gap + 2 * half_gap
 
     def spin(energy: Array, cubic_slope: Array) -> Array:
         return 2 * (along * energy * axis + across * (energy - 1)) / cubic_slope
 
+    # At a root, P′ is the product of its distances from the other two.
     of_lowest = spin(lowest, first_gap * span)
     of_middle = spin(middle, -2 * half_gap * first_gap)
     has_crossed = np.abs(along) > 1  # beyond 102 mT level 0 is no longer the lowest
     zero = np.where(has_crossed, middle, lowest)
-    near_line, far_line = first_gap, highest - zero
+    near_line = first_gap
+    far_line = highest - zero
+    # A field against the axis makes −1 the highest level. The three ⟨S⟩ add up to Tr S = 0.
     is_near = along >= 0
     of_near = np.where(has_crossed, of_lowest, of_middle)
     return Levels(
@@ -65,3 +70,14 @@ def levels(axis: Array, field_mT: Array) -> Levels:
         line_MHz=SPLITTING_MHZ * np.where(is_near, near_line, far_line)[..., 0, :],
         other_line_MHz=SPLITTING_MHZ * np.where(is_near, far_line, near_line)[..., 0, :],
     )
+
+
+def _lowest_energy(size2: Array, across2: Array) -> Array:
+    """The lowest root of P(E) from β² and β⊥², by the trigonometric solution of a cubic."""
+    radius = np.sqrt(1 / 9 + size2 / 3)
+    cosine = (size2 / 3 - across2 / 2 - 1 / 27) / radius**3
+    lowest = 2 / 3 + 2 * radius * np.cos((np.arccos(np.clip(cosine, -1, 1)) + 2 * np.pi) / 3)
+    # One Newton step gives the digits that a weak field's small splitting needs.
+    slope = (3 * lowest - 4) * lowest + 1 - size2
+    residual = ((lowest - 2) * lowest + 1 - size2) * lowest + across2
+    return lowest - residual / np.maximum(slope, 1e-6)

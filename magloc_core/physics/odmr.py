@@ -32,8 +32,17 @@ from magloc_core.physics.spectra import odmr_lines_MHz
 from magloc_core.physics.splitting import fitted_qubits, strengths_and_cosines
 
 _NO_FIT_CHI2 = 15.1  # chance gives more once in 10,000 times
-_NEAR_DEG, _FAR_DEG = 10.0, 15.0
-_STEP_MT = 1e-6
+_EXCLUDED_CHI2 = 16  # a solution that is worse than the best by 4σ is ruled out
+#: Another solution gets a warning if it is less than this much further from the stated direction,
+#: since a magnet's error could then hide which is right.
+_NEAR_DEG = 10.0
+_FAR_DEG = 15.0  # further from the stated direction, swapped lines are the likelier cause
+_SAME_DEG = 0.1  # starts that end so close together have found one solution
+_STEP_MT = 1e-6  # of the difference quotients
+_GAUSS_NEWTON_STEPS = 6  # the starts are exact but for noise, so few are needed
+#: In the plane of the axes a sideways step changes nothing, so steps get a prior of about 3°.
+_STEP_PRIOR_RAD = 0.05
+_PARALLEL_SINE = 1e-3  # axes at a smaller angle count as parallel
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,8 @@ class FieldFit:
 
 def fields_from_lines(experiment: Experiment) -> list[FieldFit]:
     """For each field that has `odmr_MHz`, the solution nearest to its stated direction."""
-    (qubits, splitting_errors), fits = fitted_qubits(experiment), []
+    qubits, splitting_errors = fitted_qubits(experiment)
+    fits = []
     for number, field in enumerate(experiment.fields, 1):
         if field.odmr_MHz is not None:
             doubt = experiment.uncertainties.get(f"field.{number}.direction")
@@ -89,6 +99,10 @@ def fields_from_lines(experiment: Experiment) -> list[FieldFit]:
 
 
 def _widened(fit: FieldFit, moved: FieldFit) -> FieldFit:
+    """Adds in quadrature what one standard error of D does to the fit.
+
+    `moved` is the fit with that D. Its turn is shared between the direction's two components.
+    """
     return replace(
         fit,
         direction_error_deg=math.hypot(fit.direction_error_deg, moved.off_by_deg / math.sqrt(2)),
@@ -97,6 +111,7 @@ def _widened(fit: FieldFit, moved: FieldFit) -> FieldFit:
 
 
 def measured_splittings(experiment: Experiment) -> dict[Path, Any]:
+    """Each zero-field splitting in MHz that the lines have changed, by its path."""
     pairs = enumerate(zip(experiment.qubits, fitted_qubits(experiment)[0], strict=True))
     return {
         ("qubits", k, "splitting_MHz"): new.splitting_MHz for k, (old, new) in pairs if new != old
@@ -116,36 +131,26 @@ def with_measured_fields(experiment: Experiment) -> Experiment:
 
 @lru_cache(maxsize=256)
 def _fit(qubits: tuple[Qubit, ...], field: Field, number: int, doubt_deg: float) -> FieldFit:
-    lines, stated = np.array(field.odmr_MHz), unit(field.direction)
-    splittings = np.array([qubit.splitting_MHz for qubit in qubits])
+    """Of the fields that fit the four lines, the one nearest to the stated direction.
 
-    def linearised(vectors_mT: Array) -> tuple[Array, Array]:
-        moved = (vectors_mT[:, None] + _STEP_MT * np.eye(4, 3, -1)).reshape(-1, 3)
-        sensor = Sensor.of(qubits, unit(moved), length(moved))
-        misses = (odmr_lines_MHz(sensor, splittings[:, None])[..., 0] - lines).reshape(-1, 4, 4)
-        misses /= field.odmr_err_MHz
-        return misses[:, 0], (misses[:, 1:] - misses[:, :1]) / _STEP_MT
-
+    With its covariance C and its direction b, the strength has the variance bᵀCb. Each of the
+    direction's two components has (Tr C − bᵀCb) / 2B². `doubt_deg` is the stated direction's error.
+    """
+    stated = unit(field.direction)
     axes = unit([qubit.axis for qubit in qubits])
-    vectors_mT = _crossings(axes, lines - (splittings[:, None] - SPLITTING_MHZ), stated)
-    # In the plane of the axes a sideways step changes nothing, so steps get a prior of 3°.
-    ridge = np.eye(3) / (0.05 * length(vectors_mT[0])) ** 2
-    for _ in range(6):
-        misses, slopes = linearised(vectors_mT)
-        covariances = np.linalg.inv(slopes @ slopes.swapaxes(1, 2) + ridge)
-        trials = vectors_mT - (covariances @ slopes @ misses[..., None])[..., 0]
-        is_better = length(linearised(trials)[0]) < length(misses)
-        vectors_mT = np.where(is_better[:, None], trials, vectors_mT)
-    chi2, directions = length(linearised(vectors_mT)[0]) ** 2, unit(vectors_mT)
+    vectors_mT, covariances, chi2 = _solutions(qubits, field, axes, stated)
+    directions = unit(vectors_mT)
     angles_deg = np.degrees(np.arccos(np.clip(directions @ stated, -1, 1)))
-    angles_deg[chi2 > chi2.min() + 16] = np.inf
+    angles_deg[chi2 > chi2.min() + _EXCLUDED_CHI2] = np.inf
     best = int(angles_deg.argmin())
-    strength_mT, along = float(length(vectors_mT[best])), directions[best]
+    strength_mT = float(length(vectors_mT[best]))
+    along = directions[best]
     variance_along = along @ covariances[best] @ along
     error_deg = math.degrees(
         math.sqrt((np.trace(covariances[best]) - variance_along) / 2) / strength_mT
     )
-    is_other = directions @ along < np.cos(np.radians(max(4 * error_deg, 0.1)))
+    # A rival lies over 4σ from the best, and the stated direction does not favour the best by 4σ.
+    is_other = directions @ along < np.cos(np.radians(max(4 * error_deg, _SAME_DEG)))
     rivals = is_other & (angles_deg < angles_deg[best] + max(_NEAR_DEG, 4 * doubt_deg))
     notices = _cautions(number, chi2[best], angles_deg[best], directions[rivals], stated, axes)
     return FieldFit(
@@ -160,13 +165,50 @@ def _fit(qubits: tuple[Qubit, ...], field: Field, number: int, doubt_deg: float)
     )
 
 
+def _solutions(
+    qubits: tuple[Qubit, ...], field: Field, axes: Array, stated: Array
+) -> tuple[Array, Array, Array]:
+    """Least-squares fits of the four lines, by Gauss–Newton steps from each crossing of the cones.
+
+    It gives the field vectors (8, 3) in mT, their covariances (8, 3, 3) in mT², and each χ².
+    All eight are fitted at once, and without SciPy, which is slow to import.
+    """
+    lines = np.array(field.odmr_MHz)
+    splittings = np.array([qubit.splitting_MHz for qubit in qubits])
+
+    def linearised(vectors_mT: Array) -> tuple[Array, Array]:
+        """The residuals in standard errors, (8, 4 lines), and their slopes, (8, 3, 4 lines)."""
+        steps_mT = _STEP_MT * np.eye(4, 3, -1)  # none, and then one along each of x, y and z
+        moved = (vectors_mT[:, None] + steps_mT).reshape(-1, 3)
+        sensor = Sensor.of(qubits, unit(moved), length(moved))
+        residuals = (odmr_lines_MHz(sensor, splittings[:, None])[..., 0] - lines).reshape(-1, 4, 4)
+        residuals /= field.odmr_err_MHz
+        return residuals[:, 0], (residuals[:, 1:] - residuals[:, :1]) / _STEP_MT
+
+    vectors_mT = _crossings(axes, lines - (splittings[:, None] - SPLITTING_MHZ), stated)
+    ridge = np.eye(3) / (_STEP_PRIOR_RAD * length(vectors_mT[0])) ** 2
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        residuals, slopes = linearised(vectors_mT)
+        covariances = np.linalg.inv(slopes @ slopes.swapaxes(1, 2) + ridge)
+        trials = vectors_mT - (covariances @ slopes @ residuals[..., None])[..., 0]
+        trial_residuals, _ = linearised(trials)
+        is_better = length(trial_residuals) < length(residuals)
+        vectors_mT = np.where(is_better[:, None], trials, vectors_mT)
+    residuals, _ = linearised(vectors_mT)
+    return vectors_mT, covariances, length(residuals) ** 2
+
+
 def _crossings(axes: Array, lines_MHz: Array, stated: Array) -> Array:
-    """Field vectors in mT. Where two cones miss each other, the point between them."""
+    """The field vectors (8, 3) in mT whose directions b obey n_q·b = ±cos θ_q for both axes.
+
+    The four pairs of signs fix b's part in the plane of the axes, and |b| = 1 fixes the rest but
+    for a sign. Where two cones miss each other, the point between them is taken.
+    """
     strengths_mT, cosines = strengths_and_cosines(lines_MHz, SPLITTING_MHZ)
     signed = cosines * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    in_plane = signed @ np.linalg.pinv(axes, rcond=1e-3).T
+    in_plane = signed @ np.linalg.pinv(axes, rcond=_PARALLEL_SINE).T
     normal = cross(*axes)
-    if length(normal) < 1e-3:  # parallel axes leave a whole cone; take the stated azimuth
+    if length(normal) < _PARALLEL_SINE:  # that leaves a whole cone; take the stated azimuth
         normal = stated - axes[0] * (axes[0] @ stated) + 1e-9 * normal_pair(axes[0])[0]
     out = np.sqrt(np.maximum(1 - dot(in_plane, in_plane), 1e-8))[:, None] * unit(normal)
     return unit(np.vstack([in_plane + out, in_plane - out])) * strengths_mT.mean()
@@ -183,7 +225,7 @@ def _cautions(
             "which lines belong to which NV, the axes, the lines' error, and the splitting D.",
         )
         return
-    if length(cross(*axes)) < 1e-3:
+    if length(cross(*axes)) < _PARALLEL_SINE:
         yield Notice("mirror_field", f"Parallel axes leave field {number} free to turn about them.")
     elif len(rivals):
         nearest = rivals[np.argmax(rivals @ stated)]

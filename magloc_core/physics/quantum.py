@@ -15,7 +15,9 @@ from magloc_core.physics.spins import precession_rates, single_spin_coupling, wi
 from magloc_core.physics.trains import TrainModel
 from magloc_core.physics.values import Values
 
-_LORENTZIAN_LOBES = 12
+_LORENTZIAN_LOBES = 12  # of the filter on either side; more follow the tails further, at a cost
+_BLOCK = 20_000  # pairs of a frequency and an interval at a time, which bounds the memory
+#: Each qubit's Sz in ↑↑, ↑↓, ↓↑ and ↓↓.
 _QUBIT_STATES = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
 #: The two states of each coherence. A qubit that takes no part stays ↑.
 _STATE_PAIRS = np.array([[0, 2], [0, 1], [0, 3], [1, 2]])
@@ -28,35 +30,50 @@ def has_quantum_result(experiment: Experiment) -> bool:
 def quantum_coherences(
     experiment: Experiment, field_index: int, trains: Sequence[PulseTrain]
 ) -> Array:
-    """[½ Tr(U_a† U_b)]^N for q1, q2, GHZ and singlet, times what decay and surface leave."""
+    """[½ Tr(U_a† U_b)]^N for q1, q2, GHZ and singlet, times what decay and surface leave.
+
+    a and b are the two qubit states of a coherence. While qubit q is in the state s_q = ±½, one
+    spin turns about the vector
+
+        Ω b + A Σ_q [s_q f_q(t) g_q + ḡ_q]        A = ±(μ0/4π) ħ |γe γ|, with the sign of Ω
+
+    in rad/s, and U is the product of those rotations. ḡ is the coupling to the mean of an NV's two
+    levels. The trace is averaged over the line shape before it is raised to the power N.
+    """
     if not has_quantum_result(experiment):
         raise InputError("the exact quantum result is for point sources of spins with J = ½")
     edges = np.unique(np.concatenate([train.edges_s for train in trains]))
-    widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
+    middles = (edges[1:] + edges[:-1]) / 2
     signs = np.column_stack([train.sign_at(middles) for train in trains])
     result = TrainModel(experiment, field_index).without_sources(trains)
-    values, law = Values(experiment), law_of(experiment.coupling)
+    values = Values(experiment)
+    law = law_of(experiment.coupling)
     sensor = sensor_of(values, [field_index])
     # An NV's two levels are not opposite, and their mean shifts the nucleus's precession.
-    is_spin_1, levels = np.array(sensor.is_spin_1)[:, None], sensor.levels
+    is_spin_1 = np.array(sensor.is_spin_1)[:, None]
+    levels = sensor.levels
     means = is_spin_1 * (levels.spin_0 + levels.spin_minus)[0, ..., 0] / 2
     for source in experiment.sources:
         offsets_nm = source.position_nm - experiment.qubit_positions_nm
         rate = precession_rates(experiment, source)[field_index]
         coupling = np.sign(rate) * single_spin_coupling(source)
         moments = sensor.moments[0, ..., 0] * pulse_responses(values, np.array([rate]))
+        # (intervals, 4 qubit states, 2 qubits) @ (2 qubits, 3)
         from_qubits = coupling * (signs[:, None, :] * _QUBIT_STATES) @ law.g(offsets_nm, moments)
         from_qubits += coupling * law.g(offsets_nm, means).sum(axis=0)
         offsets, weights = windowed_line_nodes(
             source.linewidth_kHz, source.line, edges[-1], _LORENTZIAN_LOBES
         )
         lost = np.zeros(4)
-        for block in np.array_split(
-            np.arange(len(offsets)), 1 + len(offsets) * len(widths) // 20_000
-        ):
+        block_count = 1 + len(offsets) * len(widths) // _BLOCK
+        for block in np.array_split(np.arange(len(offsets)), block_count):
             precession = np.outer(rate + offsets[block], experiment.field_directions[field_index])
-            turns = _composed((from_qubits[:, :, None] + precession) * widths[:, None, None, None])
-            lost += (1 - dot(turns[_STATE_PAIRS[:, 0]], turns[_STATE_PAIRS[:, 1]])) @ weights[block]
+            # The axes are (intervals, 4 qubit states, frequencies, 3).
+            rotations = (from_qubits[:, :, None] + precession) * widths[:, None, None, None]
+            quaternions = _composed(rotations)
+            half_traces = dot(quaternions[_STATE_PAIRS[:, 0]], quaternions[_STATE_PAIRS[:, 1]])
+            lost += (1 - half_traces) @ weights[block]
         result = result * np.clip(1 - lost, -1, 1) ** float(max(1, round(source.spins)))
     return result
 
@@ -67,12 +84,16 @@ def _composed(rotation_vectors: Array) -> Array:
     ½ Tr(U_a† U_b) is the scalar product of two of them.
     """
     angle = length(rotation_vectors)[..., None]
-    scalar, vector = np.cos(angle / 2), rotation_vectors * np.sinc(angle / (2 * np.pi)) / 2
+    scalar = np.cos(angle / 2)
+    vector = rotation_vectors * np.sinc(angle / (2 * np.pi)) / 2
+    # Neighbours are multiplied in pairs, which halves their number in each pass.
     while len(scalar) > 1:
         paired = len(scalar) // 2 * 2
-        early, late = slice(0, paired, 2), slice(1, paired, 2)
+        early = slice(0, paired, 2)
+        late = slice(1, paired, 2)
         s = scalar[late] * scalar[early] - dot(vector[late], vector[early])[..., None]
         v = scalar[late] * vector[early] + scalar[early] * vector[late]
         v += cross(vector[late], vector[early])
-        scalar, vector = np.concatenate([s, scalar[paired:]]), np.concatenate([v, vector[paired:]])
+        scalar = np.concatenate([s, scalar[paired:]])
+        vector = np.concatenate([v, vector[paired:]])
     return np.concatenate([scalar[0], vector[0]], axis=-1)

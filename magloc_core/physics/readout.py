@@ -33,8 +33,13 @@ INITIAL_STATES = {
     "singlet": np.array([0, 1, -1, 0]) / np.sqrt(2),
     "separable": np.full(4, 0.5),
 }
-_LENGTH_MARGIN = 1.02
-_LEAST_REFERENCE_NS = 500.0
+_LENGTH_MARGIN = 1.02  # rounding τ to the pulser's clock may lengthen a branch
+_LEAST_REFERENCE_NS = 500.0  # added to a reference's overhead, so that no shot counts as free
+#: An ideal readout of a fully coherent state would otherwise claim no error at all.
+_LEAST_SHOT_VARIANCE = 1e-3
+#: Bounds on ln(coherence), within which a wild trial value neither underflows nor overflows.
+_LEAST_LOG_COHERENCE = -300
+_MOST_LOG_COHERENCE = 30
 #: A DEER row's shots without the radio, for each one with it. The quickest way to a given error
 #: is the ratio's own size, which is about this on average.
 RADIO_OFF_SHARE = 2 / 3
@@ -56,32 +61,40 @@ def correlations(density: Array) -> tuple[float, float]:
 
 
 def _timed_loss(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
-    """−ln of what a T2 of 1 µs leaves of one qubit's coherence, shape (rows, trials).
+    """(T / nˢ)^p, the decay's exponent for a T2 of 1 µs. Shape (rows, trials).
 
-    With times and pulses of the shape (trains, rows), after several trains in turn.
+    T is the train's length in µs, n its pulse count, s the qubit's `t2_growth` and p its
+    `t2_exponent`. Times and pulses of the shape (trains, rows) are summed over the trains.
     """
-    power, growth = (values("qubits", qubit, name) for name in ("t2_exponent", "t2_growth"))
+    power = values("qubits", qubit, "t2_exponent")
+    growth = values("qubits", qubit, "t2_growth")
     losses = (1e6 * duration_s[..., None] / np.maximum(pulses, 1)[..., None] ** growth) ** power
     return losses.sum(axis=0) if duration_s.ndim > 1 else losses
 
 
 def _t2_factor(values: Values, qubit: int) -> Array:
+    """T2^−p with T2 in µs, or 0 for a qubit that states no T2. Shape (trials,)."""
     if not values.has("qubits", qubit, "t2_us"):
         return np.zeros(1)
     return values("qubits", qubit, "t2_us") ** -values("qubits", qubit, "t2_exponent")
 
 
 def qubit_decay(values: Values, qubit: int, duration_s: Array, pulses: Array) -> Array:
-    """−ln of what T2 leaves of one qubit's coherence, shape (rows, trials)."""
+    """(T / (T2 nˢ))^p, which is −ln of what T2 leaves of a qubit's coherence: (rows, trials)."""
     return _timed_loss(values, qubit, duration_s, pulses) * _t2_factor(values, qubit)
 
 
 @dataclass(frozen=True, eq=False)
 class Decay:
-    """What coherences lose with no sample, ready for any T2. Each array is (rows, trials)."""
+    """What coherences lose with no sample, ready for any T2. Each array is (rows, trials).
 
-    fixed: Array
-    losses: tuple[Array, ...]  # of each qubit
+        exponent = fixed + Σ_q losses_q T2_q^−p − ln(pair's scale)
+
+    The last term is only for rows that a gate prepares and reads out.
+    """
+
+    fixed: Array  # −ln(normalisation × background)
+    losses: tuple[Array, ...]  # |c| (T / nˢ)^p of each qubit
     is_gated: Array | None = None  # whether a row has the pair's scale
 
     @classmethod
@@ -125,16 +138,23 @@ def pair_scale(values: Values) -> Array:
 
 
 def coherence_of(exponent: Array) -> Array:
-    """From the sum of the decay's exponent and every line's χ."""
-    return np.exp(np.minimum(np.maximum(-exponent, -300), 30))
+    """exp(−exponent), where the exponent is the decay's plus every line's χ."""
+    return np.exp(np.minimum(np.maximum(-exponent, _LEAST_LOG_COHERENCE), _MOST_LOG_COHERENCE))
 
 
 def shot_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
-    """The variance that one shot gives a normalised coherence: projection and readout noise.
+    """The variance that one shot gives a normalised coherence W = `value`. Shape (rows,).
+
+    It is M − W², which holds projection and readout noise. With p photons at the contrast C, one
+    qubit's reading has the second moment k² = (8 − 2C) / (p C²). So M is k² for a local coherence,
+    and k⁴ for a product of two readings, or 4k⁴ from a separable state. A field that leaves a qubit
+    only a share of its contrast divides M by that share squared. Where the total light of both NVs
+    is counted, M is 1 + `_counting_variance` instead.
 
     `light` is that of each row's field, so its arrays end in (rows or 1, 2).
     """
-    is_local, is_bell = settings.coherence < GHZ, readout.initial_state == "bell"
+    is_local = settings.coherence < GHZ
+    is_bell = readout.initial_state == "bell"
     takes_part = np.abs(WEIGHTS[settings.coherence])
     photons, full_contrast = readout.light
     local = (8 - 2 * full_contrast) / (photons * full_contrast**2)
@@ -147,14 +167,16 @@ def shot_variance(readout: Readout, settings: Settings, value: Array, light: Lig
     if is_counted.any():
         counted = _counting_variance(readout, settings, value, light)
         second_moment = np.where(is_counted, counted + 1, second_moment)
-    # The floor keeps an ideal readout of a fully coherent state from claiming no error at all.
-    return np.asarray(np.maximum(second_moment - np.minimum(value**2, 1), 1e-3))
+    return np.asarray(np.maximum(second_moment - np.minimum(value**2, 1), _LEAST_SHOT_VARIANCE))
 
 
 def _counting_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
-    """Of the total light of both NVs, in a row's own branches and in its references.
+    """The Poisson variance that one shot of both NVs' total light gives a coherence W.
 
-    A coherence of 1 moves the light by ± swing/2 about its middle, whose variance is its mean.
+    A coherence of 1 moves the light by ± swing/2 about its middle, whose variance is its mean. That
+    gives 4 middle/swing². Dividing by references adds their noise, as the factor 1 + W² r. With two
+    references that each have a share s of the row's shots, r = 1/(2s). A DEER row is divided by its
+    echo without the radio, so r = 1/RADIO_OFF_SHARE, and the echo's size shrinks the swing.
     """
     takes_part = np.abs(WEIGHTS[settings.coherence])
     middle = light.photons(1 - takes_part / 2)
@@ -162,7 +184,6 @@ def _counting_variance(readout: Readout, settings: Settings, value: Array, light
     variance = 4 * middle / swing**2
     if settings.played is None:
         return variance
-    # Two references, each with this share of the row's shots.
     share = _reference_shares(readout, settings)
     of_references = np.divide(0.5, share, where=share > 0, out=0 * share)
     of_references[settings.is_deer] = 1 / RADIO_OFF_SHARE
@@ -177,14 +198,18 @@ def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Ar
 
 
 def reference_repeats(readout: Readout, length_ns: Array | float, branches: Array | int) -> Array:
-    """How many shots each reference gets for one of each other branch. That is the quickest way
-    to a given error where the coherence is near 1/e."""
+    """How many shots each reference gets for one shot of each other branch.
+
+    The quickest way to a given error is (branches × W/2) √(t_branch/t_reference), where each t is
+    the time of one shot. It is taken at W = 1/e, and rounded to a whole number.
+    """
     overhead_ns = 1e3 * readout.overhead_us + _LEAST_REFERENCE_NS
     best = branches / (2 * np.e) * np.sqrt(1 + length_ns / overhead_ns)
     return np.maximum(np.rint(best), 1)
 
 
 def branch_ns(readout: Readout, settings: Settings) -> Array:
+    """The length of one shot's pulses: the train, both gates and the pulses at the ends."""
     if settings.played is None:
         return settings.duration_ns
     ends_ns = readout.pulse_length_ns * (1 + (settings.played["gate_ns"] > 0)) * settings.is_played
@@ -198,6 +223,7 @@ def is_short_enough(experiment: Experiment, settings: Settings) -> Array:
 
 
 def _reference_shares(readout: Readout, settings: Settings) -> Array:
+    """Each reference's shots over the row's own, or 0 where the row's pulses are not known."""
     if settings.played is None:
         return np.zeros(len(settings))
     branches = np.maximum(settings.played["branches"], 1)
@@ -210,14 +236,16 @@ def shots_of(readout: Readout, settings: Settings) -> Array:
 
 
 def standard_errors(experiment: Experiment, settings: Settings, value: Array) -> Array:
+    """√(variance of one shot / shots), for each row with the coherence `value`."""
     shots = shots_of(experiment.readout, settings)
     return np.sqrt(row_variance(experiment, settings, value) / shots)
 
 
 def shot_time_s(readout: Readout, settings: Settings) -> Array:
-    """With any gates, and with the shot's share of the references."""
+    """The lab time of one shot of each row, with any gates and with its share of the references."""
     overheads = 1 + 2 * _reference_shares(readout, settings)
-    pulses_s, overhead_s = 1e-9 * branch_ns(readout, settings), 1e-6 * readout.overhead_us
+    pulses_s = 1e-9 * branch_ns(readout, settings)
+    overhead_s = 1e-6 * readout.overhead_us
     with_radio_off_s = (1 + RADIO_OFF_SHARE) * (pulses_s + overhead_s)
     return np.where(settings.is_deer, with_radio_off_s, pulses_s + overhead_s * overheads)
 

@@ -1,4 +1,4 @@
-"""The sample as the qubits hear it: lines, each from the spins that precess alike."""
+"""The sample as spectral lines. Each comes from the spins that precess alike."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,11 +21,13 @@ SOURCE: Path = ("source",)
 SOURCE_POSITION: Path = ("source", "position_nm")
 #: Under this name a source can be tried with a matrix whose columns are the sensor's axes.
 FRAME = "frame"
-_ATOMS_AT_A_TIME = 4096
+_ATOMS_AT_A_TIME = 4096  # which bounds the memory that a large molecule takes
 
 
 @dataclass(frozen=True)
 class Line:
+    """Sources with the same γ, J and line shape. They share their weights, so their factors add."""
+
     members: tuple[Path, ...]  # the first one's species and width stand for all
     shape: str
 
@@ -57,13 +59,15 @@ class Line:
         return own == experiment.source.gamma_rad_per_s_T
 
     def factors(self, values: Values, sensor: Sensor, qubits_nm: Array) -> Array:
-        """Summed over its spins. Shape (fields, 4, trials)."""
+        """η in nm⁻⁶, summed over its spins. Shape (fields, 4, trials)."""
         parts = [source_factors(values, member, sensor, qubits_nm) for member in self.members]
         return sum(parts[1:], parts[0])
 
 
 @dataclass(frozen=True)
 class SurfaceLine(Line):
+    """The spins on the diamond's surface, as a layer or a half space of even density."""
+
     def factors(self, values: Values, sensor: Sensor, qubits_nm: Array) -> Array:
         is_layer = values.has("surface", "thickness_nm")
         thickness_nm = values("surface", "thickness_nm") if is_layer else None
@@ -72,7 +76,12 @@ class SurfaceLine(Line):
 
 
 def source_factors(values: Values, source: Path, sensor: Sensor, qubits_nm: Array) -> Array:
-    law, spins = law_with(values), values(*source, "spins")
+    """N Σ_k w_k η(centre + x_k) in nm⁻⁶, for one source of N spins. Shape (fields, 4, trials).
+
+    The x_k are its atoms, or the cubature nodes of its ellipsoid. Their weights w_k add up to 1.
+    """
+    law = law_with(values)
+    spins = values(*source, "spins")
     offsets_nm = values(*source, "position_nm") - qubits_nm
     if (body := _body(values, source)) is None:
         return point_factors(law, sensor, offsets_nm) * spins
@@ -100,13 +109,17 @@ def _body(values: Values, source: Path) -> tuple[Array, Array] | None:
 
 
 def _may_be_large(experiment: Experiment, source: Source) -> bool:
-    """Beside the pair's separation, which is also about the distance that it can see."""
+    """Whether the radius may exceed a third of the pair's separation, and needs the finer rule.
+
+    The separation is also about the distance at which the pair can see a source.
+    """
     doubt = experiment.uncertainties.get(RADIUS)
     largest_nm = np.max(doubt.bounds) if doubt and doubt.bounds else source.radius_nm or 0
     return bool(largest_nm > experiment.separation_nm / 3)
 
 
 def law_with(values: Values) -> Law:
+    """The experiment's coupling law, with any trial values of its range."""
     coupling = values.experiment.coupling
     return (
         DIPOLE

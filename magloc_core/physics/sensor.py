@@ -26,7 +26,8 @@ class Sensor:
     @classmethod
     def of(cls, qubits: Sequence[Qubit], directions: Array, strengths_mT: Array) -> "Sensor":
         """With one trial, from unit directions (fields, 3)."""
-        axes, kinds = unit([q.axis for q in qubits]), tuple(q.is_spin_1 for q in qubits)
+        axes = unit([qubit.axis for qubit in qubits])
+        kinds = tuple(qubit.is_spin_1 for qubit in qubits)
         return cls(axes[..., None], kinds, directions[..., None], strengths_mT[:, None])
 
     @cached_property
@@ -41,14 +42,22 @@ class Sensor:
 
     @cached_property
     def moments(self) -> Array:
-        """(fields, 2, 3, trials). Ideal qubits' are their axes, and then the first length is 1."""
+        """What each qubit couples through, (fields, 2 qubits, 3, trials).
+
+        That is ⟨S⟩₀ − ⟨S⟩₋₁ for a real NV, and the axis for an ideal qubit. If both are ideal, all
+        fields share one entry.
+        """
         if not any(self.is_spin_1):
             return self.axes[None]
         return np.where(np.array(self.is_spin_1)[:, None, None], self.levels.moment, self.axes)
 
     @cached_property
     def frames(self) -> Array:
-        """(fields, 2, 3, trials): two unit vectors that are right-handed with each field."""
+        """Two unit vectors with e1 × e2 = b for each field, (fields, 2, 3, trials).
+
+        The formula is that of Duff et al., "Building an orthonormal basis, revisited" (2017), which
+        has no singular direction.
+        """
         x, y, z = self.directions.swapaxes(0, 1)
         side = np.where(z < 0, -1.0, 1.0)
         shear = -1 / (side + z)
@@ -74,14 +83,14 @@ def sensor_of(values: Values, indices: Sequence[int]) -> Sensor:
 
 
 def stated_sensor(experiment: Experiment, field_indices: Iterable[int] | None = None) -> Sensor:
-    """Remembered, since most edits and every drag leave it as it is."""
+    """With no trial values. It is cached, since most edits and every drag leave it as it is."""
     fields = experiment.fields
     chosen = fields if field_indices is None else tuple(fields[k] for k in field_indices)
-    return _remembered(experiment.qubits, chosen)
+    return _cached_sensor(experiment.qubits, chosen)
 
 
 @lru_cache(maxsize=32)
-def _remembered(qubits: tuple[Qubit, ...], fields: tuple[Field, ...]) -> Sensor:
+def _cached_sensor(qubits: tuple[Qubit, ...], fields: tuple[Field, ...]) -> Sensor:
     directions = unit([field.direction for field in fields])
     return Sensor.of(qubits, directions, np.array([field.strength_mT for field in fields]))
 

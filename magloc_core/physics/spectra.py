@@ -14,6 +14,7 @@ from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of
 from magloc_core.physics.spins import COUPLING_PER_GAMMA
 from magloc_core.physics.values import Values, stacked
 
+#: (μ0/4π) ħ γe² / 2π, the dipolar coupling of two electrons: 52.04 MHz nm³.
 PAIR_COUPLING_KHZ_NM3 = COUPLING_PER_GAMMA * -GAMMA_RAD_PER_S_T["electron"] / (2e3 * np.pi)
 
 
@@ -28,7 +29,10 @@ def splittings_MHz(values: Values) -> Array:
 
 
 def pair_couplings_kHz(sensor: Sensor, qubits_nm: Array) -> Array:
-    """Their sizes, (fields, trials)."""
+    """|J| = 52.04 MHz nm³ × |g1(d)·m2|, shape (fields, trials).
+
+    g1(d) is the dipole field of qubit 1's moment at qubit 2, whose moment is m2.
+    """
     moments = np.moveaxis(sensor.moments, 2, -1)
     g = dipole((qubits_nm[1] - qubits_nm[0]).T, moments[:, 0])
     sizes = PAIR_COUPLING_KHZ_NM3 * np.abs(dot(g, moments[:, 1]))
@@ -46,10 +50,8 @@ class Spectra:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Spectra | None":
-        fields, counted_already = (
-            experiment.fields,
-            experiment.sensor.couplings_kHz if experiment.sensor else (),
-        )
+        fields = experiment.fields
+        counted_already = experiment.sensor.couplings_kHz if experiment.sensor else ()
         lined = [index for index, field in enumerate(fields) if field.odmr_MHz]
         coupled = [
             index
@@ -67,17 +69,23 @@ class Spectra:
                 for k in coupled
             ),
         ]
-        return cls(lined, coupled, *np.array(rows).T) if rows else None
+        if not rows:
+            return None
+        value, error = np.array(rows).T
+        return cls(lined, coupled, value, error)
 
     def predict(self, values: Values, trials: int) -> Array:
-        """Shape (trials, rows)."""
-        result, split = np.empty((len(self.value), trials)), 4 * len(self.line_fields)
+        """Each field's four lines in MHz, and then the couplings in kHz. Shape (trials, rows)."""
+        result = np.empty((len(self.value), trials))
+        line_count = 4 * len(self.line_fields)
         fields = sorted({*self.line_fields, *self.coupling_fields})
         sensor = sensor_of(values, fields)
-        if split:
+        if line_count:
             lines = odmr_lines_MHz(sensor, splittings_MHz(values))
-            result[:split] = lines[np.searchsorted(fields, self.line_fields)].reshape(split, -1)
+            result[:line_count] = lines[np.searchsorted(fields, self.line_fields)].reshape(
+                line_count, -1
+            )
         if self.coupling_fields:
             couplings = pair_couplings_kHz(sensor, qubit_positions_nm(values))
-            result[split:] = couplings[np.searchsorted(fields, self.coupling_fields)]
+            result[line_count:] = couplings[np.searchsorted(fields, self.coupling_fields)]
         return result.T

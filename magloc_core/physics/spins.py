@@ -12,8 +12,11 @@ from magloc_core.model.sample import GAMMA_RAD_PER_S_T, SPECIES_LABELS, Source
 MU_0_OVER_4PI = 1.25663706127e-6 / (4 * math.pi)
 HBAR = 6.62607015e-34 / (2 * math.pi)
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+#: (μ0/4π) ħ |γe| in T nm³. Times a spin's |γ|, it is a coupling in nm³ rad/s.
 COUPLING_PER_GAMMA = MU_0_OVER_4PI * HBAR * abs(GAMMA_RAD_PER_S_T["electron"]) * 1e27
-_MAX_LINE_NODES = 200_001
+_MAX_LINE_NODES = 200_001  # which bounds the time and the memory of an average
+_LINE_REACH_SIGMAS = 6  # a Gaussian has 2e-9 of its weight further out
+_ALIAS_MARGIN_SIGMAS = 7  # the line's correlation is 2e-11 after the time 7/σ
 
 
 def single_spin_coupling(source: Source) -> float:
@@ -22,12 +25,15 @@ def single_spin_coupling(source: Source) -> float:
 
 
 def coupling_of_one_spin(gamma_rad_per_s_T: Array | float, spin_j: Array | float) -> Array:
-    """κ/√N in nm³ rad/s: the coupling to one component of a spin's random moment."""
+    """κ/√N = (μ0/4π) ħ |γe γ| √(J(J+1)/3), in nm³ rad/s.
+
+    The root is the rms of one component of an unpolarised spin.
+    """
     return COUPLING_PER_GAMMA * np.abs(gamma_rad_per_s_T) * np.sqrt(spin_j * (spin_j + 1) / 3)
 
 
 def coupling_strength(source: Source) -> float:
-    """κ in nm³ rad/s."""
+    """κ in nm³ rad/s. The random moments of N spins add in quadrature, so it grows as √N."""
     return math.sqrt(source.spins) * float(
         coupling_of_one_spin(source.gamma_rad_per_s_T, source.spin_j)
     )
@@ -45,6 +51,7 @@ def resonant_tau_ns(experiment: Experiment) -> Array:
 
 
 def line_sigma_rad_per_s(linewidth_kHz: float) -> float:
+    """The standard deviation of a Gaussian line with this full width at half height."""
     return 2e3 * math.pi * linewidth_kHz / FWHM_PER_SIGMA
 
 
@@ -60,13 +67,14 @@ def line_density(offset: Array, linewidth_kHz: float, shape: str) -> Array:
 def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
     """Offsets from Ω in rad/s, and weights, that average a filter over a Gaussian line.
 
-    A filter of finite duration is band-limited, so an even grid of this step is exact.
+    In time, |F|² holds only lags up to the duration T. An even grid of step δ repeats the line's
+    correlation exp(−σ²t²/2) every 2π/δ. With 2π/δ = T + 7/σ those repeats are negligible.
     """
     sigma = line_sigma_rad_per_s(linewidth_kHz)
     if sigma == 0:
         return np.zeros(1), np.ones(1)
-    step = 2 * math.pi / (sigma * duration_s + 7)
-    half = math.ceil(6 / step)
+    step = 2 * math.pi / (sigma * duration_s + _ALIAS_MARGIN_SIGMAS)  # in units of σ
+    half = math.ceil(_LINE_REACH_SIGMAS / step)
     if 2 * half >= _MAX_LINE_NODES:
         raise InputError(
             f"[source]: linewidth_kHz: {linewidth_kHz:g} is too broad for a sequence of "
@@ -80,19 +88,24 @@ def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
 def windowed_line_nodes(
     linewidth_kHz: float, shape: str, duration_s: float, lobes: int
 ) -> tuple[Array, Array]:
-    """As `line_nodes`, for either shape. A Lorentzian's tails are left out beyond so many of the
-    filter's lobes, where they take no coherence."""
+    """As `line_nodes`, for either shape.
+
+    Only lags up to the duration T matter. So a Lorentzian gets the nodes δ = kπ/T, and as weights
+    the Fourier coefficients of its correlation exp(−πΔ|t|) on −T < t < T:
+
+        weight = Re (eᶻ − 1)/z        z = (iδ − πΔ) T
+
+    Its tails are left out beyond so many of the filter's lobes, where they take no coherence.
+    """
     if shape != "lorentzian" or not linewidth_kHz:
         return line_nodes(linewidth_kHz, duration_s)
-    # The filter is band-limited, so even nodes serve, if they carry the line as it is seen
-    # through a window of this duration.
     offsets = np.pi / duration_s * np.arange(-2 * lobes, 2 * lobes + 1)
     z = (1j * offsets - 1e3 * np.pi * linewidth_kHz) * duration_s
     return offsets, (np.expm1(z) / z).real
 
 
 def resonance_ns(species: str, strength_mT: float) -> float:
-    """The τ of a nucleus's first dip."""
+    """τ = π/(|γ| B), the spacing of a nucleus's first dip."""
     return 1e12 * math.pi / (abs(GAMMA_RAD_PER_S_T[species]) * strength_mT)
 
 

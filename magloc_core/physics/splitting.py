@@ -13,11 +13,17 @@ from magloc_core.model.setup import Qubit
 from magloc_core.physics.nv import MHZ_PER_MT
 
 SPLITTING_KEYS = ("qubit.1.splitting_MHz", "qubit.2.splitting_MHz")
-_TINY = 1e-4  # the error of what is stated as exact
+_TINY = 1e-4  # the error of what is stated as exact, in its own unit
+_MOST_SHIFT_SIGMAS = 5  # wrong lines must not drag D further from its prior
 
 
 def strengths_and_cosines(lines_MHz: Array, splittings_MHz: Array | float) -> tuple[Array, Array]:
-    """From each NV's two lines, (NVs, 2): the field in mT, and the cosine of its tilt."""
+    """From each NV's two lines f, (NVs, 2): the field in mT, and |cos θ| of its angle to the axis.
+
+    The energies are E₀, E₀ + f₁ and E₀ + f₂. With β = γe B, the cubic of `nv.levels` gives
+
+        Σ E = 2D        Σ E² = 2 (D² + β²)        Π E = −D β² sin²θ
+    """
     lowest = (2 * splittings_MHz - lines_MHz.sum(axis=1)) / 3
     energies = np.column_stack([lowest, lowest[:, None] + lines_MHz])
     squares = np.maximum(np.sum(energies**2, axis=1) / 2 - splittings_MHz**2, 1e-6)
@@ -26,7 +32,10 @@ def strengths_and_cosines(lines_MHz: Array, splittings_MHz: Array | float) -> tu
 
 
 def fitted_qubits(experiment: Experiment) -> tuple[tuple[Qubit, ...], Array]:
-    """With each uncertain D where the lines put it; and its independent errors, (0 or 2, 2).
+    """The qubits with each uncertain D where the lines put it, and the errors of the two D.
+
+    The errors are independent shifts of both D in MHz, one in each row, whose outer products add up
+    to the covariance. There are two rows, or none if nothing was fitted.
 
     A lower D looks like a weaker field, so it is told only by what is known of the fields.
     """
@@ -37,6 +46,7 @@ def fitted_qubits(experiment: Experiment) -> tuple[tuple[Qubit, ...], Array]:
 
 
 def _prior(experiment: Experiment, key: str, stated: float) -> tuple[float, float]:
+    """A value's mean and standard deviation. A uniform range has its width over √12."""
     if (doubt := experiment.uncertainties.get(key)) is None:
         return stated, _TINY
     if doubt.bounds is not None:
@@ -46,41 +56,53 @@ def _prior(experiment: Experiment, key: str, stated: float) -> tuple[float, floa
 
 @lru_cache(maxsize=32)
 def _fitted(experiment: Experiment) -> tuple[tuple[Qubit, ...], Array]:
+    """A least-squares fit of both D.
+
+    The residuals say that each D is near its prior, that both NVs see one strength, and that each
+    field's strength and angles to the axes are near the stated ones.
+    """
     from scipy.optimize import least_squares
 
     lined = {n: field for n, field in enumerate(experiment.fields, 1) if field.odmr_MHz}
     lines_MHz = np.reshape([field.odmr_MHz for field in lined.values()], (-1, 2))
-    stated, doubts = np.transpose(
+    stated, prior_errors = np.transpose(
         [
             _prior(experiment, k, q.splitting_MHz)
             for k, q in zip(SPLITTING_KEYS, experiment.qubits, strict=True)
         ]
     )
-    strengths_mT, strength_doubts = np.transpose(
+    strengths_mT, strength_errors_mT = np.transpose(
         [_prior(experiment, f"field.{n}.strength_mT", f.strength_mT) for n, f in lined.items()]
     )
-    turns = np.radians([_prior(experiment, f"field.{n}.direction", 0)[1] for n in lined])
+    direction_errors_rad = np.radians(
+        [_prior(experiment, f"field.{n}.direction", 0)[1] for n in lined]
+    )
     directions = unit([field.direction for field in lined.values()])
     cosines = np.abs(directions @ unit([qubit.axis for qubit in experiment.qubits]).T)
-    # How far a line's own error moves the strength that it gives.
+    # A line's error δf is taken to move the strength by δf D / (2 γe² B), the size of the effect
+    # across the axis, and by δf/γe, that along it. The two add in quadrature.
     noise_mT = np.array([f.odmr_err_MHz for f in lined.values()]) * stated[0] / 2
     noise_mT /= MHZ_PER_MT**2 * strengths_mT
     noise_mT = np.hypot(noise_mT, [f.odmr_err_MHz / MHZ_PER_MT for f in lined.values()])
 
-    def misses(splittings_MHz: Array) -> Array:
-        seen = strengths_and_cosines(lines_MHz, np.tile(splittings_MHz, len(lined)))
-        seen_mT, seen_cosines = (each.reshape(-1, 2) for each in seen)
+    def residuals(splittings_MHz: Array) -> Array:
+        seen_mT, seen_cosines = (
+            each.reshape(-1, 2)  # (fields, NVs)
+            for each in strengths_and_cosines(lines_MHz, np.tile(splittings_MHz, len(lined)))
+        )
+        cosine_errors = np.hypot(direction_errors_rad, noise_mT / strengths_mT)
         parts = (
-            (splittings_MHz - stated) / doubts,
+            (splittings_MHz - stated) / prior_errors,
             (seen_mT[:, 0] - seen_mT[:, 1]) / (math.sqrt(2) * noise_mT),
-            (seen_mT.mean(axis=1) - strengths_mT) / np.hypot(strength_doubts, noise_mT),
-            ((seen_cosines - cosines) / np.hypot(turns, noise_mT / strengths_mT)[:, None]).ravel(),
+            (seen_mT.mean(axis=1) - strengths_mT) / np.hypot(strength_errors_mT, noise_mT),
+            ((seen_cosines - cosines) / cosine_errors[:, None]).ravel(),
         )
         return np.concatenate(parts)
 
-    best = least_squares(misses, stated, x_scale=doubts)
+    best = least_squares(residuals, stated, x_scale=prior_errors)
     errors = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac)).T
-    found = np.clip(best.x, stated - 5 * doubts, stated + 5 * doubts).tolist()
+    reach = _MOST_SHIFT_SIGMAS * prior_errors
+    found = np.clip(best.x, stated - reach, stated + reach).tolist()
     qubits = (
         replace(qubit, splitting_MHz=own) if key in experiment.uncertainties else qubit
         for qubit, own, key in zip(experiment.qubits, found, SPLITTING_KEYS, strict=True)

@@ -16,7 +16,8 @@ from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.values import stacked
 
 _ANGLES = np.pi * np.arange(5) / 5  # the other half of the circle gives the complex conjugate
-_COS, _SIN = np.cos(_ANGLES)[:, None], np.sin(_ANGLES)[:, None]
+_COS = np.cos(_ANGLES)[:, None]
+_SIN = np.sin(_ANGLES)[:, None]
 _STEP = 2 * np.pi / len(_ANGLES)
 _SHALLOWEST_NM = 1e-6  # keeps a trial finite that puts a qubit above the surface
 
@@ -24,15 +25,23 @@ _SHALLOWEST_NM = 1e-6  # keeps a trial finite that puts a qubit above the surfac
 def slab_factors(
     sensor: Sensor, qubits_nm: Array, z_nm: Array, thickness_nm: Array | None
 ) -> Array:
-    """In nm⁻³, for one spin in each nm³. Shape (fields, 4, trials); None is a half space."""
+    """The factors over the spins' density, in nm⁻³. Shape (fields, 4, trials).
+
+    The slab starts at the height `z_nm`. It is the half space above that, less the one above its
+    top. With no thickness it is the whole half space.
+    """
     depths_nm = np.maximum(z_nm - qubits_nm[:, 2], _SHALLOWEST_NM)
     gap_nm = qubits_nm[1, :2] - qubits_nm[0, :2]
-    local, shared = (2 * depths_nm) ** -3, _kernel(depths_nm.sum(axis=0), gap_nm)
+    local = (2 * depths_nm) ** -3  # the kernel of a qubit with itself, for which d = 0
+    shared = _kernel(depths_nm.sum(axis=0), gap_nm)
     if thickness_nm is not None:
         depths_nm = depths_nm + thickness_nm
         local = local - (2 * depths_nm) ** -3
         shared = shared - _kernel(depths_nm.sum(axis=0), gap_nm)
-    waves, field = _along_waves(sensor.moments), _along_waves(sensor.directions)
+    waves = _along_waves(sensor.moments)  # m·u, (fields, qubits, angles, trials)
+    field = _along_waves(sensor.directions)  # b·u, (fields, angles, trials)
+    # The tensor u u*ᵀ enters the symmetric factors by its trace across the field, 2 − |b·u|². It
+    # enters η_anti by b·(u × u*), whose size is twice the `twist`.
     across = 2 - np.abs(field) ** 2
     twist = sensor.directions[:, 1, None] * _COS - sensor.directions[:, 0, None] * _SIN
     own = np.sum(np.abs(waves) ** 2 * across[:, None], axis=2) * local
@@ -49,11 +58,16 @@ def _along_waves(vectors: Array) -> Array:
 
 
 def _kernel(height_nm: Array, gap_nm: Array) -> Array:
-    """The kernel's harmonics up to the fourth, shape (angles, trials)."""
+    """1/(h − i d cos ψ)³ up to its fourth harmonic in ψ = φ − φ_d, shape (angles, trials).
+
+    With R² = h² + d², c = h/R and t = d/(R + h), the whole series is
+
+        [(3c² − 1)/2 + Σ_{n≥1} iⁿ (n² − 1 + 3c (n + c)) tⁿ cos nψ] / R³
+    """
     distance = np.sqrt(height_nm**2 + gap_nm[0] ** 2 + gap_nm[1] ** 2)
     cosine = height_nm / distance
-    turn = (gap_nm[0] + 1j * gap_nm[1]) / (distance + height_nm) * (_COS - 1j * _SIN)
-    total = (3 * cosine**2 - 1) / 2 + 0j * turn
+    phasor = (gap_nm[0] + 1j * gap_nm[1]) / (distance + height_nm) * (_COS - 1j * _SIN)
+    total = (3 * cosine**2 - 1) / 2 + 0j * phasor
     for n in range(1, 5):
-        total += 1j**n * (n * n - 1 + 3 * cosine * (n + cosine)) * (turn**n).real
+        total += 1j**n * (n * n - 1 + 3 * cosine * (n + cosine)) * (phasor**n).real
     return total / distance**3

@@ -25,7 +25,11 @@ class TrainModel:
         self._static = static_shifts(experiment, field_index)
 
     def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
-        """χ of q1, q2, GHZ and singlet, with the static part of each source, taken as a point."""
+        """χ of q1, q2, GHZ and singlet.
+
+        Beside the lines, each source's static moment adds (κ Σ_q c_q F_q(0) b·g_q)²/2. For that it
+        is taken as a point.
+        """
         areas = np.array([train.filter(0.0).real for train in trains])
         twice_chi = np.sum(((self._static * areas) @ WEIGHTS.T) ** 2, axis=0)
         return sum((_attenuations(line, trains) for line in self._lines), twice_chi / 2)
@@ -36,6 +40,7 @@ class TrainModel:
         return self.baselines(trains) * np.exp(-chi)
 
     def baselines(self, trains: Sequence[PulseTrain]) -> Array:
+        """The four coherences with no sample: the normalisation, and what T2 leaves."""
         durations_s = [np.full(4, train.duration_s) for train in trains]
         pulses = [np.full(4, train.pulse_count) for train in trains]
         decay = Decay.of(self._values, np.arange(4), durations_s, pulses)

@@ -13,10 +13,15 @@ from magloc_core.physics.quantum import has_quantum_result, quantum_coherences
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.trains import TrainModel
 
-SATURATED_CHI = 3.0
-LEAST_BASELINE = np.exp(-2)
-_FEW_SPINS = 20
-_CONTRAST_LOSS_MT = 10.0
+SATURATED_CHI = 3.0  # which leaves 5% of the coherence
+LEAST_BASELINE = np.exp(-2)  # at 14%, a given error of χ takes about 50 times the shots
+_FEW_SPINS = 20  # the sum of N spins departs from a Gaussian by terms of the order 1/N
+_CONTRAST_LOSS_MT = 10.0  # across the axis; a fifth of the excited state's splitting over γe
+_TINY_NM = 1e-6  # a smaller length was probably meant in metres
+_NOTICEABLE_BACK_ACTION = 0.01  # of a coherence, which is about a good measurement's error
+#: τ should hold so many pulse lengths: few where the model has finite pulses, many where not.
+_LENGTHS_PER_TAU_MODELLED = 2
+_LENGTHS_PER_TAU_IDEAL = 10
 _NOTICEABLE_TILT_DEG = 0.5  # 0.05 nm at a distance of 6 nm
 
 
@@ -25,8 +30,8 @@ def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -
     fields = np.arange(len(experiment.fields)) if field_indices is None else field_indices
     notices = []
     if (
-        0 < math.hypot(*(experiment.source.position_nm or ())) < 1e-6
-        or 0 < experiment.separation_nm < 1e-6
+        0 < math.hypot(*(experiment.source.position_nm or ())) < _TINY_NM
+        or 0 < experiment.separation_nm < _TINY_NM
     ):
         notices.append(Notice("units", f"A position is tiny. {UNITS_HINT}."))
     if experiment.seeks_electron:
@@ -43,7 +48,8 @@ def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -
         notices += _real_nv_warnings(experiment, fields)
     tau_ns = resonant_tau_ns(experiment)[fields].min()
     is_modelled = all(qubit.is_spin_1 for qubit in experiment.qubits)
-    if experiment.readout.pulse_length_ns > tau_ns / (2 if is_modelled else 10):
+    lengths_per_tau = _LENGTHS_PER_TAU_MODELLED if is_modelled else _LENGTHS_PER_TAU_IDEAL
+    if experiment.readout.pulse_length_ns > tau_ns / lengths_per_tau:
         message = (
             f"Pulses of {experiment.readout.pulse_length_ns:g} ns are too long for the model, "
             f"beside the resonant τ of {tau_ns:.3g} ns."
@@ -66,14 +72,15 @@ def _radio_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
 
 
 def _worst(badness: Array, fields: Array) -> tuple[int, int]:
-    """The field's and the qubit's index."""
+    """The field's and the qubit's index at which `badness`, (all fields, 2), is greatest."""
     row, qubit = np.unravel_index(badness[fields].argmax(), (len(fields), 2))
     return int(fields[row]), int(qubit)
 
 
 def _stand_in_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
     """For ideal qubits that stand for NVs."""
-    conditions, notices = field_conditions(experiment), []
+    conditions = field_conditions(experiment)
+    notices = []
     stands_in = np.array([qubit.is_nv and not qubit.is_spin_1 for qubit in experiment.qubits])
     field, qubit = _worst(tilt_deg := stands_in * conditions.tilt_deg, fields)
     if tilt_deg[field, qubit] > _NOTICEABLE_TILT_DEG:
@@ -93,7 +100,8 @@ def _stand_in_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
 
 
 def _real_nv_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
-    conditions, notices = field_conditions(experiment), []
+    conditions = field_conditions(experiment)
+    notices = []
     if conditions.is_mixed[fields].any():
         field, qubit = _worst(conditions.is_mixed * (1 - conditions.moment_size), fields)
         message = (
@@ -116,7 +124,8 @@ def addressing_warnings(experiment: Experiment, settings: Settings) -> list[Noti
     """Where these settings need the qubits pulsed apart, but their lines are too close."""
     if not all(qubit.is_spin_1 for qubit in experiment.qubits):
         return []
-    conditions, index = field_conditions(experiment), settings.field - 1
+    conditions = field_conditions(experiment)
+    index = settings.field - 1
     return [
         Notice(
             "lines_overlap",
@@ -132,7 +141,8 @@ def sequence_warnings(experiment: Experiment, field_index: int) -> list[Notice]:
     """What is doubtful about the experiment's own sequences and its simulated source."""
     trains = trains_of(experiment, field_index)
     model = TrainModel(experiment, field_index)
-    chi, baseline = model.attenuations(trains), model.baselines(trains)
+    chi = model.attenuations(trains)
+    baseline = model.baselines(trains)
     notices = setup_warnings(experiment, np.array([field_index]))
     if not np.array_equal(trains[0].times_s, trains[1].times_s):
         notices += addressing_warnings(experiment, Settings.of(field_index + 1, Q1, 2, 1.0))
@@ -150,7 +160,7 @@ def sequence_warnings(experiment: Experiment, field_index: int) -> list[Notice]:
             notices.append(Notice("unbalanced", message))
     if has_quantum_result(experiment):
         gap = np.abs(quantum_coherences(experiment, field_index, trains) - baseline * np.exp(-chi))
-        if gap.max() > 0.01:
+        if gap.max() > _NOTICEABLE_BACK_ACTION:
             message = (
                 f"The exact quantum result differs from the classical model by {gap.max():.2f}."
             )

@@ -18,6 +18,8 @@ Trials = Mapping[Path, Array]
 
 
 class Values:
+    """Looks up an experiment's numbers by their path, with a last axis for the trials."""
+
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self._stated: dict[Path, Array] = {}
@@ -25,7 +27,8 @@ class Values:
 
     def trying(self, trials: Trials) -> "Values":
         other = Values(self.experiment)
-        other._stated, other._trials = self._stated, trials
+        other._stated = self._stated
+        other._trials = trials
         return other
 
     def tried(self, *path: str | int) -> Array | None:
