@@ -16,17 +16,18 @@ from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.simulation.playing import errors_in, play_with_errors
 
 _MAGNET, _LINES, _RETURN, _ROOM = range(32, 36)  # keys of the random streams
-_ROOM_PERIOD_S = 4 * 3600.0
-_SPLITTING_MHZ_PER_K = -0.074
+_ROOM_PERIOD_S = 4 * 3600.0  # of the temperature's swing: slower than a batch, faster than a run
+_SPLITTING_MHZ_PER_K = -0.074  # dD/dT at room temperature (Acosta et al., PRL 104, 070801)
+_ANTENNA_SPAN_MHZ = 100  # over which the drive changes by the bench's `antenna_slope`
 _MAGNET_PER_K = -0.0011  # of an NdFeB magnet's strength
 
 
 class SimulatedBench:
-    """It has the faults of [bench]. Its magnet, drives and lines are also off as [control] says,
-    in the same way for one setting.
+    """A lab with the faults of [bench].
 
-    It keeps no state, so that a run can be resumed. Each request tells it the lab time so far,
-    and how often the magnet has turned.
+    Its magnet, drives and lines are also off as [control] says, always alike for one setting. It
+    keeps no state, so that a run can be resumed. Each request tells it the lab time so far, and how
+    often the magnet has turned.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -34,14 +35,24 @@ class SimulatedBench:
         self._experiment = experiment
 
     def answer(self, request: Message, progress: Progress = no_progress) -> Message:
-        truth, number = self._truth_during(request), request.get("number", 0)
+        truth = self._truth_during(request)
+        number = request.get("number", 0)
         if request["kind"] == "lines":
-            rng, is_coupled = stream(truth.simulation.seed, _LINES, number), "wants_pair_coupling"
-            gives_coupling = is_coupled in request and self._experiment.bench.gives_coupling
-            (lined,) = with_simulated_lines(truth, [0], rng, gives_coupling).fields
-            found = {k: v for k, v in lined.to_dict().items() if k in LINES_KEYS}
-            found["odmr_MHz"] = np.array(lined.odmr_MHz).tolist()
-            return {**request, **found, "simulated": True}
+            return self._lines(request, truth, number)
+        return self._counts(request, truth, number, progress)
+
+    def _lines(self, request: Message, truth: Experiment, number: int) -> Message:
+        rng = stream(truth.simulation.seed, _LINES, number)
+        gives_coupling = "wants_pair_coupling" in request and self._experiment.bench.gives_coupling
+        (lined,) = with_simulated_lines(truth, [0], rng, gives_coupling).fields
+        found = {k: v for k, v in lined.to_dict().items() if k in LINES_KEYS}
+        found["odmr_MHz"] = np.array(lined.odmr_MHz).tolist()
+        return {**request, **found, "simulated": True}
+
+    def _counts(
+        self, request: Message, truth: Experiment, number: int, progress: Progress
+    ) -> Message:
+        """The drives' errors go into the pulses' angles, so the player gets only the lines'."""
         *drive_errors, first_MHz, second_MHz = errors_in(truth, field_of(request))
         gains = (1 + np.array(drive_errors)) * self._drive_gains(truth)
         gains = np.append(gains, self._radio_gain(truth))
@@ -56,8 +67,13 @@ class SimulatedBench:
         return {**request, "simulated": True, "programs": programs}
 
     def _truth_during(self, request: Message) -> Experiment:
-        """In the one field that is really there, in the middle of the request."""
-        experiment, seed = self._experiment, self._experiment.simulation.seed
+        """The experiment in the one field that is really there, in the middle of the request.
+
+        The room's temperature swings as a sine, which moves D and the magnet's strength. Each turn
+        of the magnet also misses by a new Gaussian vector.
+        """
+        experiment = self._experiment
+        seed = experiment.simulation.seed
         middle_s = request.get("lab_time_s", 0) + request.get("duration_s", 0) / 2
         phase = 2 * np.pi * (middle_s / _ROOM_PERIOD_S + stream(seed, _ROOM).random())
         warmer_K = experiment.bench.room_swing_K * float(np.sin(phase))
@@ -74,7 +90,9 @@ class SimulatedBench:
 
     def _set_mT(self, asked_mT: tuple[float, ...]) -> Array:
         """Where the magnet lands for this setting, but for its return and the room."""
-        control, asked = self._experiment.control, np.array(asked_mT)
+        control = self._experiment.control
+        asked = np.array(asked_mT)
+        # The setting in µT seeds the errors, so that the same setting gets the same ones again.
         keys = (np.rint(1e3 * asked).astype(np.int64) % 2**32).tolist()
         *tilts, stretch = stream(self._experiment.simulation.seed, _MAGNET, *keys).normal(size=3)
         sideways = np.radians(control.magnet_err_deg) * (tilts @ normal_pair(unit(asked)))
@@ -82,9 +100,12 @@ class SimulatedBench:
 
     def _drive_gains(self, truth: Experiment) -> Array:
         """Each NV's true angle over the one asked for, with voltages that were set in field 1."""
-        bench, now = self._experiment.bench, pair_in(truth, 0)
+        bench = self._experiment.bench
+        now = pair_in(truth, 0)
         then = dataclasses.replace(now, field_mT=self._experiment.fields[0].vector_mT)
-        gains = 1 + bench.antenna_slope * np.subtract(now.lines_MHz, then.lines_MHz) / 100
+        gains = (
+            1 + bench.antenna_slope * np.subtract(now.lines_MHz, then.lines_MHz) / _ANTENNA_SPAN_MHZ
+        )
         if bench.one_voltage:
             for nv in (0, 1):
                 gains[nv] *= now.spectra[nv].drive_strength[0] / then.spectra[nv].drive_strength[0]
@@ -92,7 +113,8 @@ class SimulatedBench:
 
     def _radio_gain(self, truth: Experiment) -> float:
         """Likewise for an electron, which only the antenna's part across the field turns."""
-        bench, now = self._experiment.bench, pair_in(truth, 0)
+        bench = self._experiment.bench
+        now = pair_in(truth, 0)
         then = dataclasses.replace(now, field_mT=self._experiment.fields[0].vector_mT)
         across = now.antenna_across_field / then.antenna_across_field
         return bench.radio_factor * (across if bench.one_voltage else 1)

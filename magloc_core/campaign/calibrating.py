@@ -19,17 +19,23 @@ from magloc_core.solve.traces.fitting import Curve
 
 #: A calibration is played again, for longer, until it is good or has had so many attempts.
 _MOST_ATTEMPTS = {"drive": 4, "coupling": 2, "radio_line": 3, "radio_drive": 3}
-#: Relative errors that are good, and that will do after the last attempt.
-_GOOD_DRIVE, _USABLE_DRIVE = 0.008, 0.02
-_GOOD_COUPLING, USABLE_COUPLING = 0.05, 0.2
-_GOOD_RADIO, _USABLE_RADIO = 0.06, 0.15
-_CHANGED_SIGMAS = 3.0
+#: Relative errors that are good, and that will do after the last attempt. Tighter ones would cost
+#: more attempts, and looser ones would widen the errors of every later row.
+_GOOD_DRIVE = 0.008
+_USABLE_DRIVE = 0.02
+_GOOD_COUPLING = 0.05
+USABLE_COUPLING = 0.2
+_GOOD_RADIO = 0.06
+_USABLE_RADIO = 0.15
+_CHANGED_SIGMAS = 3.0  # two measurements of one value differ by more in 0.3% of cases
 #: Rows whose drive proves to be off by more are set aside. Up to it, their errors grow.
 _MOST_DRIVE_MISS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """What one attempt at a calibration gave, for the run's log."""
+
     summary: str
     curves: tuple[Curve, ...]
     notices: list[Notice] = dataclasses.field(default_factory=list)
@@ -37,13 +43,16 @@ class Outcome:
 
 
 def _pooled(field: MeasuredField, purpose: str, programs: list[Program]) -> list[Program]:
-    """With the counts of this calibration's earlier attempts."""
+    """Counts one more attempt, and adds the counts of the earlier ones to its programs."""
     field.attempts[purpose] = field.attempts.get(purpose, 0) + 1
     earlier = {each.fingerprint: each for each in field.unfinished.pop(purpose, [])}
     return [summed(each, earlier.get(each.fingerprint)) for each in programs]
 
 
-def _goes_on(field: MeasuredField, purpose: str, programs: list[Program], is_good: bool) -> bool:
+def _keep_for_retry(
+    field: MeasuredField, purpose: str, programs: list[Program], is_good: bool
+) -> bool:
+    """Whether the calibration is to be played again. If so, its counts are kept for that."""
     if not is_good and field.attempts[purpose] < _MOST_ATTEMPTS[purpose]:
         field.unfinished[purpose] = programs
         return True
@@ -54,13 +63,14 @@ def _goes_on(field: MeasuredField, purpose: str, programs: list[Program], is_goo
 def take_drives(
     field: MeasuredField, programmer: Programmer, programs: list[Program], lab_time_s: float
 ) -> Outcome:
-    """From a Rabi program for each NV."""
+    """Fits a Rabi program for each NV, and gives the field those drives if they are new."""
     programs = _pooled(field, "drive", programs)
     drives = tuple(fit_drive(programmer, qubit, each) for qubit, each in enumerate(programs))
-    curves, errors = tuple(each.curve for each in drives), [each.error for each in drives]
+    curves = tuple(each.curve for each in drives)
+    errors = [each.error for each in drives]
     summary = " and ".join(with_error(each.gain, each.error) for each in drives)
     summary = f"{summary} of the angle asked for"
-    if _goes_on(field, "drive", programs, max(errors) <= _GOOD_DRIVE):
+    if _keep_for_retry(field, "drive", programs, max(errors) <= _GOOD_DRIVE):
         return Outcome(f"{summary}. They are measured again", curves)
     if max(errors) > _USABLE_DRIVE:
         fault = (
@@ -72,7 +82,7 @@ def take_drives(
     if field.drives and not any(map(_differ, field.drives, drives)):
         return Outcome(f"{summary}, as before", curves)  # so that later shots join the same rows
     field.drives = drives
-    return Outcome(summary, curves, _judge_rows(field))
+    return Outcome(summary, curves, _review_earlier_rows(field))
 
 
 def _differ(first: Drive, second: Drive) -> bool:
@@ -81,9 +91,13 @@ def _differ(first: Drive, second: Drive) -> bool:
     )
 
 
-def _judge_rows(field: MeasuredField) -> list[Notice]:
-    """Rows that were played with another drive than the new one says."""
-    gains, set_aside = np.array([drive.gain for drive in field.drives]), 0
+def _review_earlier_rows(field: MeasuredField) -> list[Notice]:
+    """Widens the drive's error of rows that the new drives show to be off, or sets them aside.
+
+    A row's angles were off by |gain × the factor that it was played with − 1|.
+    """
+    gains = np.array([drive.gain for drive in field.drives])
+    set_aside = 0
     for key, row in field.rows.items():
         qubits = [stretch.qubit for stretch in layout_of(row.program).sensing]
         miss = float(np.abs(gains * row.angle_factors[:2] - 1)[qubits].max())
@@ -104,15 +118,21 @@ def _judge_rows(field: MeasuredField) -> list[Notice]:
 
 
 def take_coupling(field: MeasuredField, programmer: Programmer, program: Program) -> Outcome:
+    """Fits the pair's coupling, and gives it to the field unless it only confirms what is known."""
     programs = _pooled(field, "coupling", [program])
     steps = [drive.step for drive in field.drives]
     field.coupling = found = fit_coupling(programmer.pair, programs[0], steps)
-    summary, curves = f"{with_error(found.kHz, found.error_kHz)} kHz", (found.curve,)
-    value_kHz, error_kHz, own = found.kHz, found.error_kHz, field.field
+    summary = f"{with_error(found.kHz, found.error_kHz)} kHz"
+    curves = (found.curve,)
+    value_kHz = found.kHz
+    error_kHz = found.error_kHz
+    own = field.field
     known_kHz = 1e3 * abs(programmer.pair.coupling_MHz)
     known_error_kHz = 1e3 * programmer.doubts.coupling_MHz
     agrees = abs(value_kHz - known_kHz) < _CHANGED_SIGMAS * np.hypot(error_kHz, known_error_kHz)
-    if _goes_on(field, "coupling", programs, agrees and error_kHz <= _GOOD_COUPLING * value_kHz):
+    if _keep_for_retry(
+        field, "coupling", programs, agrees and error_kHz <= _GOOD_COUPLING * value_kHz
+    ):
         return Outcome(f"{summary}. It is measured again", curves)
     if error_kHz > USABLE_COUPLING * value_kHz:
         return Outcome("It shows no clear oscillation", curves)
@@ -131,16 +151,18 @@ def take_radio(
     field: MeasuredField, programmer: Programmer, purpose: str, programs: list[Program]
 ) -> tuple[Outcome, RadioFit | None]:
     """For the electron's "radio_line" or "radio_drive". The fit comes too if it is good."""
-    programs, is_line = _pooled(field, purpose, programs), purpose == "radio_line"
+    programs = _pooled(field, purpose, programs)
+    is_line = purpose == "radio_line"
     found = fit_line(programs) if is_line else fit_rabi(programs)
-    summary = with_error(found.value, found.error) + (
-        " MHz" if is_line else " of the angle asked for"
-    )
-    summary, curves = summary if found.is_clear else "It shows no clear signal", (found.curve,)
+    unit = "MHz" if is_line else "of the angle asked for"
+    summary = f"{with_error(found.value, found.error)} {unit}"
+    if not found.is_clear:
+        summary = "It shows no clear signal"
+    curves = (found.curve,)
     has_hint = found.sigmas > HINT_SIGMAS
     field.probe = probe_in(programs[0], programmer.pulser.step_ns) if has_hint else None
     error = 0 if is_line else found.error / found.value
-    if _goes_on(field, purpose, programs, found.is_clear and error <= _GOOD_RADIO):
+    if _keep_for_retry(field, purpose, programs, found.is_clear and error <= _GOOD_RADIO):
         return Outcome(f"{summary}. It is measured again", curves), None
     if not found.is_clear or error > _USABLE_RADIO:
         field.has_no_probe = True

@@ -26,7 +26,7 @@ from magloc_core.planning.precision import NEEDS_A_BENCH
 from magloc_core.solve.result import Localization
 from magloc_core.solve.review import reviewed
 
-_MOST_WARNINGS = 20
+_MOST_WARNINGS = 20  # a long run keeps only its latest, so that its status stays readable
 _TO_INSIST = "`magloc plan` ranks what would help, and --insist goes on regardless."
 _TO_INSIST_IN_WINDOW = "The Plan tab ranks what would help. Tick Insist to go on regardless."
 
@@ -71,15 +71,16 @@ class Campaign:
         self.experiment = experiment.without_truth()
         self._evidence = Evidence(self.experiment)
         self._fits = Fits(self._evidence)
-        self._of_hardware = hardware_notices(self.experiment)
-        self._of_blanks: tuple[Finding, ...] = ()
+        self._hardware_notices = hardware_notices(self.experiment)
+        self._blank_findings: tuple[Finding, ...] = ()
         self._pending: Message | None = None
         self._decision: Decision | None = None
         self._result: Localization | None = None
         self._pause: Notice | None = None
         self._warnings: deque[Notice] = deque(maxlen=_MOST_WARNINGS)
-        self._errors: dict[float, float] = {}
-        self._asked, self._doing = 0, ""
+        self._errors: dict[float, float] = {}  # the position's error in nm, by the lab time in s
+        self._asked = 0  # the number of the last request
+        self._doing = ""
         self._position_nm: Vector | None = None
         self._forecast_s: float | None = None
         self.samples_nm: Array = np.empty((0, 3))  # of where the source may be
@@ -98,16 +99,18 @@ class Campaign:
             ).decide()
             self._follow(self._decision, progress)
         if self._errors and not len(self.samples_nm) and self.has_counts:
-            self._believe(self._fits.belief(progress))  # of a run that is taken up
+            self._adopt_belief(self._fits.belief(progress))  # of a run that is taken up
         return None if self._pause else copy.deepcopy(self._pending)
 
     def _follow(self, decision: Decision, progress: Progress) -> None:
-        evidence, known = self._evidence, dict[str, Any]()
+        """Records a decision's forecast and error, and makes its request the pending one."""
+        evidence = self._evidence
+        known: dict[str, Any] = {}
         if decision.needed_s is not None:
             reach_s = evidence.lab_time_s + decision.needed_s
             self._forecast_s = reach_s if np.isfinite(reach_s) else None
         if (belief := decision.belief) is not None:
-            self._believe(belief)
+            self._adopt_belief(belief)
             if belief.has_signal:
                 known["error_nm"] = float(f"{belief.error_nm:.4g}")
         if decision.request is not None:
@@ -125,8 +128,9 @@ class Campaign:
         elif known:
             self._errors[evidence.lab_time_s] = known["error_nm"]
 
-    def _believe(self, belief: Belief) -> None:
-        self._of_blanks = tuple(blank_findings(self._evidence, belief))
+    def _adopt_belief(self, belief: Belief) -> None:
+        """The provisional position is the median of the posterior's samples in each coordinate."""
+        self._blank_findings = tuple(blank_findings(self._evidence, belief))
         if belief.has_signal:
             self.samples_nm = belief.places_nm[:, :3]
             middle_nm = np.median(self.samples_nm, axis=0).round(3)
@@ -139,7 +143,7 @@ class Campaign:
             self._errors[self._evidence.lab_time_s] = float(request["error_nm"])
 
     def tell(self, result: Any) -> None:
-        """The answer to the last request. One that cannot be used pauses the run: see `status`."""
+        """Takes the last request's answer. One that cannot be used pauses the run: see `status`."""
         if (request := self._pending) is None:
             raise InputError("no request is waiting for a result")
         self._pending = self._decision = self._result = None
@@ -184,7 +188,7 @@ class Campaign:
             warnings=(
                 *filter(None, [self._pause, why]),
                 *reversed(self._warnings),
-                *self._of_hardware,
+                *self._hardware_notices,
             ),
             simulated=self._evidence.is_simulated,
             position_nm=self._position_nm,
@@ -199,7 +203,7 @@ class Campaign:
 
     @property
     def _findings(self) -> tuple[Finding, ...]:
-        return (*map(self._as_in_result, self._of_blanks), *field_findings(self._evidence))
+        return (*map(self._as_in_result, self._blank_findings), *field_findings(self._evidence))
 
     def _as_in_result(self, finding: Finding) -> Finding:
         """The final fit's value replaces the belief's, so that one number stands everywhere."""
@@ -226,8 +230,10 @@ class Campaign:
             raise InputError(f"the run has no counts yet. {why}".strip().rstrip("."))
         if self._result is None:
             self._result = reviewed(self._fits.located(progress), progress)
-            if not self._of_blanks:  # of a run that is taken up, and has not been asked since
-                self._of_blanks = tuple(blank_findings(self._evidence, self._fits.belief(progress)))
+            if not self._blank_findings:  # of a run that is taken up, and has not been asked since
+                self._blank_findings = tuple(
+                    blank_findings(self._evidence, self._fits.belief(progress))
+                )
         notices = list(status.warnings)
         if status.ending not in ("", "target_reached", "no_signal", "out_of_reach"):
             notices.insert(0, Notice(status.ending, ENDINGS[status.ending]))

@@ -26,13 +26,21 @@ from magloc_core.pulses.stretches import shares_line
 from magloc_core.pulses.train_estimates import estimators_of
 from magloc_core.solve.traces.fitting import Curve, ScanFit, scanned_fit
 
-_POINTS = 16
+_POINTS = 16  # delays, which is six for each period at the expected J
 _MOST_PERIODS = 2.5  # at the expected J. The points then tell any J up to three times that.
+#: The spacings and pulse counts that are tried. The counts are whole cycles of eight pulses.
 _SPACINGS_NS = np.linspace(450, 1300, 70)
 _COUNTS = np.array([8, 16, 32, 48, 64, 96, 128, 192, 256])
 #: Each band of spacings offers its best train for each NV. Those are played in turn, until
 #: one gives a clean sine. Failing that, the least distorted one serves if it is usable.
-_BANDS, _CLEAN, _USABLE = 12, 0.1, 0.3
+_BANDS = 12
+_CLEAN = 0.1
+_USABLE = 0.3
+#: A train must keep the source's |F|/T below this, about a quarter of the 2/π on resonance.
+_MOST_FILTER_SHARE = 0.15
+_TRIAL_COUPLINGS = 3000  # about 200 within the width of one minimum of χ²
+_RIVAL_CHI2 = 9  # a fit that is worse than the best by less than 3σ is not ruled out
+_MOST_BIAS = 0.1  # a larger correction would mean that the curve is no sine
 _USUAL_PARTNER = 0.5  # the share of the shots in which the other NV is negative and polarised
 #: Of the curve, in steps of the NV. It cannot exceed 1, and a curve far below is no signal.
 _AMPLITUDES = (0.05, 1.1)
@@ -42,6 +50,8 @@ _MODEL_ERROR = 0.01  # relatively, for what the sine leaves out; seen beside a r
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
+    """The measured size of J, and the curve that it came from."""
+
     kHz: float
     error_kHz: float
     curve: Curve
@@ -67,27 +77,33 @@ def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | 
 
 
 def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSetting]:
-    """The quickest first. None of them has been played, so some will prove distorted.
+    """The trains that may measure J, the quickest first. None is played, so some will be distorted.
 
     The slope of the curve in ln J is amplitude × π J t cos(π J t), whose mean square over the
-    points is (amplitude × π J T)² / 6.
+    points is (amplitude × π J T)² / 6. One shot has the variance 4 × bright / step², from the
+    photons of both NVs and this NV's step. The Fisher information on ln J that a second gives is
+
+        mean square slope / (variance of a shot × time of a shot)
     """
-    experiment, pair, pulser = programmer.experiment, programmer.pair, programmer.pulser
-    plan, coupling_MHz = experiment.plan, abs(pair.coupling_MHz)
+    experiment = programmer.experiment
+    pair = programmer.pair
+    pulser = programmer.pulser
+    plan = experiment.plan
+    coupling_MHz = abs(pair.coupling_MHz)
     spacings = np.unique(np.rint(_SPACINGS_NS / pulser.step_ns)).astype(int)
     spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.slot_steps]
     counts = _COUNTS[max(plan.max_pulses, _COUNTS[0]) >= _COUNTS]
     if shares_line(pair.lines_MHz) or not len(spacings) or not coupling_MHz:
         return []
     spacings_ns = pulser.step_ns * spacings
-    lengths_us = 1e-3 * np.outer(spacings_ns, counts)
+    lengths_us = 1e-3 * np.outer(spacings_ns, counts)  # this and what follows is (spacings, counts)
     periods = coupling_MHz * lengths_us / 2
     is_allowed = (periods <= _MOST_PERIODS) | (periods == periods.min())
     is_allowed &= lengths_us + 1e-3 * pulser.pi_ns <= (plan.max_branch_us or np.inf)
-    heard_s = shifted_cp_filter(
+    filter_s = shifted_cp_filter(
         np.array(programmer.rate), counts, 1e-9 * spacings_ns[:, None], np.zeros(1)
     )
-    is_allowed &= np.abs(heard_s) < 0.15e-6 * lengths_us  # a quarter of that on resonance
+    is_allowed &= np.abs(filter_s) < 1e-6 * _MOST_FILTER_SHARE * lengths_us
     found = []
     for qubit, estimator in enumerate(estimators_of(pair, pulser, programmer.doubts)):
         no_lag = np.zeros((len(spacings), 1))
@@ -95,13 +111,13 @@ def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSet
         each_count = np.resize(counts, lengths_us.size)
         decay = qubit_decay(Values(experiment), qubit, 1e-6 * lengths_us.ravel(), each_count)
         amplitude = _USUAL_PARTNER * np.maximum(kept, 0) * np.exp(-decay.reshape(kept.shape))
-        slopes = (amplitude * 2 * np.pi * periods) ** 2 / 6 * is_allowed
-        one_shot = 4 * light.bright.sum() / light.steps[qubit] ** 2
+        slopes_squared = (amplitude * 2 * np.pi * periods) ** 2 / 6 * is_allowed
+        shot_variance = 4 * light.bright.sum() / light.steps[qubit] ** 2
         shot_s = 1e-6 * (lengths_us + experiment.readout.overhead_us)
-        rates = slopes / (one_shot * shot_s)
+        information_per_s = slopes_squared / (shot_variance * shot_s)
         for band in np.array_split(np.arange(len(spacings)), min(_BANDS, len(spacings))):
-            if (best := rates[band].max()) > 0:
-                spacing, count = np.argwhere(rates[band] == best)[0]
+            if (best := information_per_s[band].max()) > 0:
+                spacing, count = np.argwhere(information_per_s[band] == best)[0]
                 train = Train(int(counts[count]), int(spacings[band[spacing]]))
                 found.append(CouplingSetting(qubit, train, float(1 / best)))
     return sorted(found, key=lambda each: each.variance_s)
@@ -109,7 +125,7 @@ def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSet
 
 @lru_cache(maxsize=1024)
 def _distortion(pair: Pair, pulser: Pulser, qubit: int, train: Train) -> float:
-    """How far the played curve lies from a sine at the pair's J: the rms miss over the amplitude.
+    """The rms distance of the played curve from a sine at the pair's J, over its amplitude.
 
     At some spacings the pulses' errors on the nitrogen's lines add up, and bend the curve.
     """
@@ -122,6 +138,7 @@ def _distortion(pair: Pair, pulser: Pulser, qubit: int, train: Train) -> float:
 
 
 def _played_curve(pair: Pair, program: Program, qubit: int) -> Array:
+    """For each delay, the difference of that NV's chance of level 0 between the two branches."""
     return np.array([-np.diff(play(pair, c)[0, :, qubit])[0] for c in phase_cycles_of(program)])
 
 
@@ -138,7 +155,8 @@ def _branches(qubit: int, train: Train, pulser: Pulser, shots: int) -> tuple[Bra
 
 
 def coupling_program(programmer: Programmer, setting: CouplingSetting, seconds: float) -> Program:
-    pulser, train = programmer.pulser, setting.train
+    pulser = programmer.pulser
+    train = setting.train
     overhead_us = programmer.experiment.readout.overhead_us
     shot_s = 1e-9 * train.duration * pulser.step_ns + 1e-6 * overhead_us
     branches = _branches(setting.qubit, train, pulser, round(seconds / shot_s))
@@ -147,19 +165,23 @@ def coupling_program(programmer: Programmer, setting: CouplingSetting, seconds: 
 
 
 def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
-    """From a program of `coupling_program` with its counts. `steps` are the photons a shot that
-    each NV loses when it is flipped. Only J's size is found.
+    """|J| from a program of `coupling_program` with its counts.
 
-    Real pulses slow the sine by some per cent. The player says by how much, and that is undone.
+    `steps` are the photons a shot that each NV loses when it is flipped. Real pulses slow the sine
+    by some per cent. Fitting the player's curve in the same way gives that bias, which is undone.
+    Half of it joins the error, in quadrature.
     """
-    qubit, times_us = int(program.branches[0].pulses[0, QUBIT]) - 1, _acting_times_us(program)
+    qubit = int(program.branches[0].pulses[0, QUBIT]) - 1
+    times_us = _acting_times_us(program)
     photons, errors = (each.reshape(-1, 2) / steps[qubit] for each in light_of(program))
-    value, error = photons[:, 0] - photons[:, 1], np.hypot(*errors.T)
+    value = photons[:, 0] - photons[:, 1]
+    error = np.hypot(*errors.T)
     fit = _fit_sine(times_us, value, error)
     bias = 0.0
     if fit.error < _ROUGH * fit.value:
         played = _played_curve(replace(pair, measured_coupling_kHz=1e3 * fit.value), program, qubit)
-        bias = float(np.clip(_fit_sine(times_us, played, error).value / fit.value - 1, -0.1, 0.1))
+        ratio = _fit_sine(times_us, played, error).value / fit.value
+        bias = float(np.clip(ratio - 1, -_MOST_BIAS, _MOST_BIAS))
     error_MHz = np.hypot(fit.error, np.hypot(_MODEL_ERROR, bias / 2) * fit.value)
     fine_us = np.linspace(0, times_us.max(), 300)
     curve = Curve(
@@ -180,9 +202,9 @@ def _sine(fit: ScanFit, times_us: Array) -> Array:
 
 
 def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
-    """Its value is J in MHz, and its amplitude has either sign."""
+    """Fits offset + amplitude × sin(π J t), with J in MHz and an amplitude of either sign."""
     highest_MHz = (len(times_us) - 1) / np.ptp(times_us)  # two points for each period
-    trials_MHz = np.linspace(0, highest_MHz, 3000)
+    trials_MHz = np.linspace(0, highest_MHz, _TRIAL_COUPLINGS)
     shapes = np.sin(np.pi * np.outer(trials_MHz, times_us))
     rising, falling = (
         scanned_fit(trials_MHz, sign * shapes, value, error, _AMPLITUDES) for sign in (1, -1)
@@ -190,14 +212,17 @@ def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
     fits = [rising, falling._replace(amplitude=-falling.amplitude)]
     chi2 = [np.sum(((_sine(each, times_us) - value) / error) ** 2) for each in fits]
     best = fits[int(np.argmin(chi2))]
-    if abs(chi2[0] - chi2[1]) < 9:  # the other sign fits too, with another J
+    if abs(chi2[0] - chi2[1]) < _RIVAL_CHI2:  # the other sign fits too, with another J
         return best._replace(error=float(np.hypot(best.error, rising.value - falling.value)))
     return best
 
 
 def _acting_times_us(program: Program) -> Array:
-    """∫ f₁ f₂ dt for each pair of branches. The product changes sign at every π pulse of either
-    NV, and those are all pulses but the first and the last."""
+    """∫ f₁ f₂ dt for each pair of branches.
+
+    The product changes sign at every π pulse of either NV, and those are all pulses but the first
+    and the last.
+    """
     times_us = []
     for branch in program.branches[::2]:
         centres_ns = branch.pulses[:, START_NS] + branch.pulses[:, LENGTH_NS] / 2

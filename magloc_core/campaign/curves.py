@@ -29,15 +29,20 @@ class Measured:
     @property
     def name(self) -> str:
         """Such as "Field 2, NV 1: drive"."""
-        owners = [f"field {self.field}"] * bool(self.field) + [f"NV {self.qubit}"] * bool(
-            self.qubit
-        )
-        name = ": ".join(filter(None, [", ".join(owners), QUANTITIES[self.quantity][0]]))
+        name, _ = QUANTITIES[self.quantity]
+        owners = []
+        if self.field:
+            owners.append(f"field {self.field}")
+        if self.qubit:
+            owners.append(f"NV {self.qubit}")
+        if owners:
+            name = f"{', '.join(owners)}: {name}"
         return name[0].upper() + name[1:]
 
     @property
     def text(self) -> str:
-        return f"{with_error(self.value, self.error)} {QUANTITIES[self.quantity][1]}".strip()
+        _, unit = QUANTITIES[self.quantity]
+        return f"{with_error(self.value, self.error)} {unit}".strip()
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -20,10 +20,12 @@ from magloc_core.solve.traces.fitting import Curve, scanned_fit
 
 #: Neighbours are a quarter period apart, so one of them always lies on a flank.
 _QUARTER_TURNS = np.array([0, 1, 2, 3, 5, 7, 8, 9, 15, 16, 17, 23, 24, 25])
-_GAINS = np.linspace(0.6, 1.4, 801)
+_ALWAYS_PLAYED = 5  # so many of the shortest are kept whatever the plan's limits, to leave a fit
+_GAINS = np.linspace(0.6, 1.4, 801)  # the π pulse must be right to 40%; the steps are 0.1%
 #: About the cosine's g, the player is asked at these gains. It knows that the nitrogen's lines
 #: lie off the tone, which speeds the turning by about 1%.
 _PLAYED_OFFSETS = np.linspace(-0.04, 0.03, 5)
+_FINE_GAINS = 701  # over those offsets, in steps of 0.01%
 _ROUGH = 0.015  # with a larger error the cosine is good enough
 
 
@@ -37,7 +39,7 @@ class Drive:
 
 
 def rabi_program(programmer: Programmer, qubit: int, shots: int) -> Program:
-    """With so many shots in all."""
+    """One NV's Rabi program, with `shots` shared evenly between the turning angles."""
     each = max(shots // len(_QUARTER_TURNS), 1)
     longest_ns = 1e3 * (programmer.experiment.plan.max_branch_us or np.inf)
     most_pulses = programmer.experiment.plan.max_pulses
@@ -45,21 +47,29 @@ def rabi_program(programmer: Programmer, qubit: int, shots: int) -> Program:
     branches = tuple(
         branch
         for index, branch in enumerate(every)
-        if index < 5 or (branch.duration_ns <= longest_ns and len(branch.pulses) <= most_pulses)
+        if index < _ALWAYS_PLAYED
+        or (branch.duration_ns <= longest_ns and len(branch.pulses) <= most_pulses)
     )
     labels = {"about": f"Rabi oscillation of NV {qubit + 1}", "field": programmer.number}
-    lines_MHz, shape = programmer.pair.lines_MHz, programmer.pulser.shape
-    return Program(programmer.asked_mT, lines_MHz, shape, branches, labels)
+    lines_MHz = programmer.pair.lines_MHz
+    return Program(programmer.asked_mT, lines_MHz, programmer.pulser.shape, branches, labels)
 
 
 def rabi_shots(light: Light, qubit: int, error: float) -> float:
-    """For that error of the gain. The light moves by step × (kπ/4) sin(g k π/2) for each unit."""
+    """The shots that measure the gain g to `error`: variance of a shot / (⟨slope²⟩ error²).
+
+    The light's slope in g is step × (kπ/4) sin(g k π/2), and sin² is ½ on average. A shot's Poisson
+    variance is taken as the bright level of both NVs.
+    """
     slopes = light.steps[qubit] * _QUARTER_TURNS * np.pi / 4
     return float(light.bright.sum() / (np.mean(slopes**2) / 2) / error**2)
 
 
 def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
-    """From a Rabi program with its counts."""
+    """Fits photons = offset − step × (1 − cos(g × angle))/2 to a Rabi program with its counts.
+
+    If that gives g well enough, the fit is repeated near it with the player's curves.
+    """
     angles = np.radians([branch.pulses[:, ANGLE_DEG].sum() for branch in program.branches])
     photons, error = light_of(program)
 
@@ -68,7 +78,7 @@ def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
 
     fit = rough = scanned_fit(_GAINS, -flipped(_GAINS, angles), photons, error, (0, np.inf))
     if rough.error < _ROUGH:
-        gains = rough.value + np.linspace(_PLAYED_OFFSETS[0], _PLAYED_OFFSETS[-1], 701)
+        gains = rough.value + np.linspace(_PLAYED_OFFSETS[0], _PLAYED_OFFSETS[-1], _FINE_GAINS)
         shapes = _played_shapes(programmer, qubit, program, rough.value, gains)
         fit = scanned_fit(gains, shapes, photons, error, (0, np.inf))
     fine = np.linspace(0, angles.max(), 300)
@@ -88,8 +98,10 @@ def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
 def _played_shapes(
     programmer: Programmer, qubit: int, program: Program, near: float, gains: Array
 ) -> Array:
-    """Each branch's light in units of that NV's step, (gains, branches). It is played at five
-    gains, and a polynomial goes through those."""
+    """Each branch's light in units of that NV's step, shape (gains, branches).
+
+    It is played at five gains about `near`, and a polynomial goes through those.
+    """
     errors = [(own, own, 0.0, 0.0) for own in (near - 1 + _PLAYED_OFFSETS).tolist()]
     light = Light.of(programmer.experiment)
     played = np.empty((len(errors), len(program.branches)))

@@ -9,7 +9,7 @@ import numpy as np
 from magloc_core.campaign import calibrating
 from magloc_core.campaign.curves import Measured
 from magloc_core.campaign.fading import fading_of
-from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, Visit, in_fields
+from magloc_core.campaign.fields import LINES_KEYS, MeasuredField, RowKey, Visit, in_fields
 from magloc_core.campaign.log import PURPOSES, Entry, Reading
 from magloc_core.campaign.radio import RadioFit
 from magloc_core.campaign.rows import Row, excess_scatter
@@ -43,15 +43,25 @@ from magloc_core.solve.traces.fitting import Curve
 ORIGIN = "The run's counts"
 _CALIBRATIONS = ("drive", "coupling", "radio_line", "radio_drive")
 _OTHER_G_SIGMAS = 2.5  # the stated g factor is far better known than a line found here, if right
-_SEEN_SIGMAS, _BLIND_SIGMAS = 4.0, 2.5  # by which a DEER row differs from 1
-_DIM, _LOST = 0.8, 0.5  # of the bright reference's earlier level
-_SHORT_SHARE = 0.5  # of the shots
-_DRIFT_SIGMAS = 5.0
+#: A DEER row shows the electron if it differs from 1 by the first, and does not if by less than the
+#: second. The gap between them keeps noise from passing for bleaching.
+_SEEN_SIGMAS = 4.0
+_BLIND_SIGMAS = 2.5
+#: Shares of the bright reference's earlier level, below which the run warns and pauses.
+_DIM = 0.8
+_LOST = 0.5
+_LIGHT_SIGMAS = 3  # the level gets so much benefit of the doubt, so that noise does neither
+_SHORT_SHARE = 0.5  # of the shots asked for; with fewer, a lack of contrast is no fault
+_DRIFT_SIGMAS = 5.0  # between repeats; a run compares so many that chance would reach less
+_SCATTER_WARNING_LEVEL = 1e-3  # errors grow at the 5% level, but a warning should be surer
+_LEAST_TELLING_COUNTS = 100  # smaller counts may come twice by chance
 _SURE_CONTRAST_SIGMAS = 8.0  # a contrast is clear from 3 errors on, and chance may take 5
 #: A room that is 1 K off moves every line by this much, so no line counts as better known.
 _LEAST_LINE_ERROR_MHZ = 0.07
 #: A field that returns further off than this is another field. Its quiet settings would differ.
-_MOST_SHIFT_MHZ, _MOST_STRENGTH_CHANGE = 1.5, 0.006
+_MOST_SHIFT_MHZ = 1.5
+_MOST_STRENGTH_CHANGE = 0.006
+_COARSE_LINE_ERROR_MHZ = 0.2  # coarser lines scatter by themselves, so the limit grows with them
 #: Lines fix the strength to about three times their own error over γB. Two such values differ by
 #: this many of those less than once in a thousand times.
 _STRENGTH_NOISES = 15.0
@@ -59,6 +69,8 @@ _MOST_FIELDS = 50  # each has two uncertain values, and one fit takes 120
 
 
 class Evidence:
+    """It checks each result, and keeps the fields, calibrations and rows that follow from it."""
+
     def __init__(self, experiment: Experiment) -> None:
         self.stated = experiment  # but with an electron's g factor as it was found
         self._fields: list[MeasuredField] = []  # in the order in which they were first set
@@ -79,8 +91,8 @@ class Evidence:
         self.is_bleached = False
         self._rabi_programs: list[Program] = []  # whose references show the light before any row
         self._entries: list[tuple[MeasuredField | None, Entry]] = []
-        self._unclear: dict[tuple[object, ...], Row] = {}  # too few shots yet to show a contrast
-        self._heard: set[tuple[object, ...]] = set()
+        self._unclear: dict[RowKey, Row] = {}  # too few shots yet to show a contrast
+        self._seen_results: set[tuple[object, ...]] = set()
 
     @property
     def numbered_fields(self) -> list[MeasuredField]:
@@ -113,6 +125,7 @@ class Evidence:
         )
 
     def measurements(self) -> Measurements:
+        """All rows as one table of counts, with errors that allow for the scatter of repeats."""
         excess = excess_scatter(self.rows)
         programs = [
             row.for_fit(number, excess)
@@ -128,21 +141,23 @@ class Evidence:
 
     def fading(self) -> Fading:
         """Rows that are too faint for a fit count too, so that the run shortens its echoes."""
-        experiment, played = self.experiment, []
+        experiment = self.experiment
+        played = []
         for index, field in enumerate(self.numbered_fields):
-            programmer, steps = (
-                Programmer.of(experiment, index),
-                tuple(d.step for d in field.drives),
-            )
-            faint = (row for key, row in self._unclear.items() if key[0] == field.number)
+            programmer = Programmer.of(experiment, index)
+            steps = tuple(drive.step for drive in field.drives)
+            faint = (row for key, row in self._unclear.items() if key.field_number == field.number)
             played += [
                 (programmer, row.program, steps) for row in (*field.rows.values(), *faint) if steps
             ]
         return fading_of(played)
 
     def add(self, request: Message, result: object) -> list[Notice]:
-        """It raises LabFault where the run must pause. What could be used is kept even so."""
-        # Requests of the first runs name no purpose.
+        """Takes in one result, and gives its warnings.
+
+        It raises LabFault where the run must pause. What could be used is kept even so.
+        """
+        # A saved request may name no purpose.
         purpose = request.get("purpose", "new_field" if request["kind"] == "lines" else "rows")
         is_known = isinstance(purpose, str) and purpose in PURPOSES
         self._entry = Entry(
@@ -171,7 +186,9 @@ class Evidence:
         self._entry = dataclasses.replace(self._entry, **facts)
 
     def _follow_purpose(self) -> None:
-        entry, field = self._entry, self.here
+        """Notes which field is being prepared for a batch, and which checks are done."""
+        entry = self._entry
+        field = self.here
         assert field is not None
         is_preparing = entry.purpose not in ("new_field", "rows") and not entry.is_check
         self.prepared = field if is_preparing and not field.is_lost else None
@@ -190,6 +207,7 @@ class Evidence:
             self.lab_time_s += self.stated.plan.turn_s
 
     def _add_lines(self, request: Message, result: Message) -> list[Notice]:
+        """The lines start a new field, or a new visit to a known one if they have moved little."""
         self.lab_time_s += own_duration_s(request, result) or self.stated.plan.lines_s
         field = self._lined_field(request, result)
         if (known := self.here) is None:
@@ -199,8 +217,9 @@ class Evidence:
         visit = Visit.of(self.stated, known.field, field, self.lab_time_s)
         first, second = (f"{each:+.2f}".replace("-", "−") for each in visit.shifts_MHz)
         self._note(outcome=f"The lines lie {first} and {second} MHz from the first ones")
-        shift_MHz, change = np.abs(visit.shifts_MHz).max(), abs(visit.strength_ratio - 1)
-        slack = max(field.odmr_err_MHz / 0.2, 1)  # coarse lines scatter by themselves
+        shift_MHz = np.abs(visit.shifts_MHz).max()
+        change = abs(visit.strength_ratio - 1)
+        slack = max(field.odmr_err_MHz / _COARSE_LINE_ERROR_MHZ, 1)
         noise = field.odmr_err_MHz / (MHZ_PER_MT * field.strength_mT)
         most_change = max(_MOST_STRENGTH_CHANGE, _STRENGTH_NOISES * noise)
         if shift_MHz < slack * _MOST_SHIFT_MHZ and change < most_change:
@@ -208,14 +227,14 @@ class Evidence:
             known.has_left = False
             return []
         cause = (
-            f"he magnet came back to {known.name} with a line {short(shift_MHz, 2)} MHz, and its "
+            f"magnet came back to {known.name} with a line {short(shift_MHz, 2)} MHz, and its "
             f"strength {change:.1%}, from where it was"
         )
         if len(self._fields) >= _MOST_FIELDS:
-            raise LabFault("field_far", f"t{cause}, and a run takes no more fields")
+            raise LabFault("field_far", f"the {cause}, and a run takes no more fields")
         known.is_lost = True
         self._add_field(field)
-        return [Notice("drift", f"T{cause}. The run takes that for a new field.")]
+        return [Notice("drift", f"The {cause}. The run takes that for a new field.")]
 
     def _lined_field(self, request: Message, result: Message) -> Field:
         if result.get("odmr_MHz") is None:
@@ -251,14 +270,16 @@ class Evidence:
             if len(whole) < len(request["programs"]):
                 raise LabFault("incomplete", "a calibration came back without all its branches")
             return notices + self._add_calibration(field, list(map(as_meant, whole)))
-        self.tries_in_a_row, self.sees_electron, faults = 0, False, []
-        scattered_before = excess_scatter(self.rows, 1e-3)
+        self.tries_in_a_row = 0
+        self.sees_electron = False
+        faults = []
+        scattered_before = excess_scatter(self.rows, _SCATTER_WARNING_LEVEL)
         for number, program in enumerate(whole, 1):
             try:
                 notices += self._add_repeat(field, program, is_short)
             except InputError as error:
                 faults.append(error.at_instead(f"program {number}"))
-        if not scattered_before and excess_scatter(self.rows, 1e-3):
+        if not scattered_before and excess_scatter(self.rows, _SCATTER_WARNING_LEVEL):
             cause = "Repeats scatter more than their counts allow"
             notices.append(Notice("drift", f"{cause}, so their errors have grown to match."))
         notices += self._judge_light(field, whole)
@@ -274,10 +295,15 @@ class Evidence:
         whole = [program for program in returned if program is not None]
         if not whole:
             raise LabFault("incomplete", "no program has the shots and counts of all its branches")
-        marks = {(each.fingerprint, *(b.identity[:2] for b in each.branches)) for each in whole}
-        if marks <= self._heard and min(b.counts or 0 for b in whole[0].branches) > 100:
+        signatures = {
+            (each.fingerprint, *((b.counts, b.shots) for b in each.branches)) for each in whole
+        }
+        if (
+            signatures <= self._seen_results
+            and min(b.counts or 0 for b in whole[0].branches) > _LEAST_TELLING_COUNTS
+        ):
             raise LabFault("wrong_result", "it has the very counts of an earlier result")
-        self._heard |= marks
+        self._seen_results |= signatures
         asked = sum(branch["shots"] for each in request["programs"] for branch in each["branches"])
         share = sum(branch.shots for each in whole for branch in each.branches) / asked
         notices = []
@@ -316,6 +342,7 @@ class Evidence:
         return not field.drives and bool(others) and all(each.drives for each in others)
 
     def _take_line(self, line: RadioFit, expected_MHz: float) -> None:
+        """g = stated g × measured line / expected line. It is adopted if it clearly differs."""
         per_MHz = self.stated.source.g_factor / expected_MHz
         self.g_factor = Measured("g_factor", line.value * per_MHz, line.error * per_MHz), line.curve
         if abs(line.value - expected_MHz) > _OTHER_G_SIGMAS * line.error:
@@ -324,10 +351,11 @@ class Evidence:
             )
 
     def _add_repeat(self, field: MeasuredField, asked: Program, is_short: bool) -> Iterator[Notice]:
-        # The first runs corrected nothing, so their drives are known as well as was stated.
+        """Adds a program's counts to its row. A row that shows no contrast yet waits for more."""
+        # A saved program may have no corrections. Its drives are then known as well as was stated.
         corrections = corrections_of(asked) or Corrections(drive_err=self.stated.control.drive_err)
         program = as_meant(asked)
-        key = (field.number, program.fingerprint, corrections.angle_factors)
+        key = RowKey(field.number, program.fingerprint, corrections.angle_factors)
         earlier = field.rows.get(key)
         is_short = is_short or self._is_too_brief(field, program)
         try:
@@ -350,15 +378,18 @@ class Evidence:
             return
         field.rows[key] = row
         if earlier is not None:
-            before = _reading(earlier.program)
-            sigmas = abs(reading.value - before.value) / np.hypot(reading.error, before.error)
-            is_blind = abs(1 - reading.value) < _BLIND_SIGMAS * reading.error
-            if program.has_radio and is_blind and sigmas > _SEEN_SIGMAS:
-                self.is_bleached = True
-                yield Notice("bleached", f"{BLEACHED}: an echo that showed it no longer does.")
-            elif sigmas > _DRIFT_SIGMAS:
-                cause = f"A repeated program differs from its earlier self by {sigmas:.0f} errors"
-                yield Notice("drift", f"{cause}. Check the lines and the drives.")
+            yield from self._compare_repeat(reading, _reading(earlier.program), program.has_radio)
+
+    def _compare_repeat(self, now: Reading, before: Reading, has_radio: bool) -> Iterator[Notice]:
+        """A repeat that differs from the earlier ones shows drift, or a bleached electron."""
+        sigmas = abs(now.value - before.value) / np.hypot(now.error, before.error)
+        is_blind = abs(1 - now.value) < _BLIND_SIGMAS * now.error
+        if has_radio and is_blind and sigmas > _SEEN_SIGMAS:
+            self.is_bleached = True
+            yield Notice("bleached", f"{BLEACHED}: an echo that showed it no longer does.")
+        elif sigmas > _DRIFT_SIGMAS:
+            cause = f"A repeated program differs from its earlier self by {sigmas:.0f} errors"
+            yield Notice("drift", f"{cause}. Check the lines and the drives.")
 
     def _is_too_brief(self, field: MeasuredField, program: Program) -> bool:
         """Whether chance alone could hide the contrast between its references."""
@@ -369,21 +400,27 @@ class Evidence:
         return bool(step / len(layout_of(program).sensing) < _SURE_CONTRAST_SIGMAS * step_error)
 
     def _judge_light(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
+        """Compares the branches without pulses with this field's brightest level so far.
+
+        A new field is compared with the dimmest of the others, since fields differ in light.
+        """
         brights = [b for each in programs for b in each.branches if not len(b.pulses)]
         if not brights:
             return []
-        counts, shots = sum(b.counts or 0 for b in brights), sum(b.shots for b in brights)
-        level, error = counts / shots, np.sqrt(max(counts, 1)) / shots
+        counts = sum(b.counts or 0 for b in brights)
+        shots = sum(b.shots for b in brights)
+        level = counts / shots
+        margin = _LIGHT_SIGMAS * (np.sqrt(max(counts, 1)) / shots)
         self.references.append((self.lab_time_s, level))
         levels = [each.brightest for each in self._fields if each.brightest]
         usual = field.brightest or min(levels, default=0.0)
-        if level + 3 * error >= _DIM * usual:
-            field.brightest = max(field.brightest, level - 3 * error, 0)
+        if level + margin >= _DIM * usual:
+            field.brightest = max(field.brightest, level - margin, 0)
             return []
         cause = (
             f"the bright reference has fallen to {level / usual:.0%}. The NVs may be out of focus"
         )
-        if level + 3 * error >= _LOST * usual:
+        if level + margin >= _LOST * usual:
             return [Notice("references_low", f"T{cause[1:]}. That costs time, and no accuracy.")]
         for each in self._fields:  # whoever goes on without refocusing has accepted this level
             each.brightest = 0.0

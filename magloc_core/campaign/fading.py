@@ -12,16 +12,26 @@ from magloc_core.pulses.echoes import Fading
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import reference_weights
 
+#: The extra decay rates that are tried. A negative one means a longer T2 than was stated.
 _LOSSES_PER_US = np.concatenate([np.linspace(-0.01, 0.03, 21), np.geomspace(0.035, 0.5, 20)])
 _LOSS_PRIOR_PER_US = 0.02  # which halves an echo of 35 µs
 #: Until it has played one, a run expects a two-qubit row to have a typical pair's scale.
-_SHARES, _USUAL_SHARE, _SHARE_ERROR = np.linspace(0.05, 1.1, 22), 0.55, 0.2
+_USUAL_SHARE = 0.55
+_SHARE_ERROR = 0.2
+_SHARES = np.linspace(0.05, 1.1, 22)  # that are tried
 _SCATTER = 0.1  # of an echo about its expected size, from the step's error and the electron's T1
 
 
 def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -> Fading:
-    """With which the echoes without the radio fit best. Each program comes with each NV's step in
-    light."""
+    """The extra decay that fits the echoes without the radio best.
+
+    Each program comes with each NV's step in light. An echo is expected to have the size
+
+        predicted × exp(−Σ_q |c_q| k_q T) × (a share, if it has gates)
+
+    Each NV's rate k comes from its own rows, with a Laplace prior about 0. The share then comes
+    from the two-qubit rows, with a Gaussian prior. Each is the most probable value on a grid.
+    """
     if not played:
         return Fading(gated_share=_USUAL_SHARE)
     rows = Settings.joined(programmer.played(program) for programmer, program, _ in played)
@@ -30,7 +40,7 @@ def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -
     steps = np.sum(takes_part * [own for _, _, own in played], axis=1) / takes_part.sum(axis=1)
     seen, error = np.transpose([_echo(program) for _, program, _ in played]) / steps
 
-    def misfit(fading: Fading, is_counted: Array) -> float:
+    def chi2_of(fading: Fading, is_counted: Array) -> float:
         assert rows.played is not None
         expected = rows.played["echo"] * np.exp(-fading.exponents(rows))
         return float(
@@ -38,13 +48,13 @@ def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -
         )
 
     def loss_per_us(qubit: int) -> float:
-        chi2 = [misfit(Fading((k, k)), rows.coherence == qubit) for k in _LOSSES_PER_US]
+        chi2 = [chi2_of(Fading((k, k)), rows.coherence == qubit) for k in _LOSSES_PER_US]
         return float(
             _LOSSES_PER_US[np.argmin(chi2 + 2 * np.abs(_LOSSES_PER_US) / _LOSS_PRIOR_PER_US)]
         )
 
     losses = loss_per_us(0), loss_per_us(1)
-    chi2 = [misfit(Fading(losses, share), rows.is_gated) for share in _SHARES]
+    chi2 = [chi2_of(Fading(losses, share), rows.is_gated) for share in _SHARES]
     best = np.argmin(chi2 + ((_SHARES - _USUAL_SHARE) / _SHARE_ERROR) ** 2)
     return Fading(losses, float(_SHARES[best]))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,22 @@ from magloc_core.pulses.pair import pair_in
 
 LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")
 #: What a run's Rabi programs aim at, and what is allowed for the drive's wander afterwards.
-DRIVE_ERROR, _DRIVE_WANDER = 0.004, 0.003
-_LEAST_FLIP_ERROR, _UNCALIBRATED_FLIP = 0.005, 0.15  # the latter for an angle that is 25% off
+DRIVE_ERROR = 0.004
+_DRIVE_WANDER = 0.003
+#: Errors of the radio's flip chance. A π pulse whose angle is off by ε loses about (πε/2)².
+_LEAST_FLIP_ERROR = 0.005  # that of ε = 4.5%
+_UNCALIBRATED_FLIP = 0.15  # that of ε = 25%
 _DRIVE_ERROR_STEP = 0.0025  # errors are rounded to this, so that like programs are played once
+_UPWARD_BIAS = 0.2  # in steps, since an error that is too large does less harm
+_MOST_DRIVE_ERROR = 0.2  # the most that `Corrections` accepts
+
+
+class RowKey(NamedTuple):
+    """Repeats add up if they have all this in common."""
+
+    field_number: int | None
+    fingerprint: object  # of the program as it was meant
+    angle_factors: tuple[float, ...]
 
 
 def in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
@@ -34,12 +48,13 @@ def in_fields(experiment: Experiment, fields: list[Field]) -> Experiment:
 
 
 def rounded_drive_error(error: float) -> float:
-    return min(round(_DRIVE_ERROR_STEP * round(error / _DRIVE_ERROR_STEP + 0.2), 6), 0.2)
+    steps = round(error / _DRIVE_ERROR_STEP + _UPWARD_BIAS)
+    return min(round(_DRIVE_ERROR_STEP * steps, 6), _MOST_DRIVE_ERROR)
 
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """It starts with a measurement of the lines."""
+    """The time in a field from one measurement of its lines to the next."""
 
     lab_time_s: float
     shifts_MHz: Array  # of each NV's line, since the first visit
@@ -71,7 +86,7 @@ class MeasuredField:
     #: calibration has been played since it was last good enough.
     unfinished: dict[str, list[Program]] = dataclasses.field(default_factory=dict)
     attempts: dict[str, int] = dataclasses.field(default_factory=dict)
-    rows: dict[tuple[object, ...], Row] = dataclasses.field(default_factory=dict)
+    rows: dict[RowKey, Row] = dataclasses.field(default_factory=dict)
     brightest: float = 0.0  # the bright reference's best level here, in photons a shot
 
     @property
@@ -85,10 +100,15 @@ class MeasuredField:
 
     @property
     def corrections(self) -> Corrections:
-        """For a program that is played now."""
+        """For a program that is played now.
+
+        Its angles are divided by the measured gains, and its tones follow the latest lines. The
+        drive's error is that of the worse NV, and its wander, in quadrature.
+        """
         visit = self.visits[-1]
         error = max((drive.error for drive in self.drives), default=DRIVE_ERROR)
-        gains, flip_err = [drive.gain for drive in self.drives] or [1.0, 1.0], _UNCALIBRATED_FLIP
+        gains = [drive.gain for drive in self.drives] or [1.0, 1.0]
+        flip_err = _UNCALIBRATED_FLIP
         if (radio := self.radio_drive) is not None:
             gains.append(radio.value)
             flip_err = round(_LEAST_FLIP_ERROR + (np.pi / 2 * radio.error / radio.value) ** 2, 3)

@@ -16,8 +16,11 @@ class Fits:
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        self._belief: tuple[object, Belief] | None = None
-        self._located: tuple[object, Localization] | None = None
+        # Each fit, and the inputs that it was made from.
+        self._belief: Belief | None = None
+        self._belief_inputs: object = None
+        self._located: Localization | None = None
+        self._located_inputs: object = None
 
     def rough(self, progress: Progress) -> Belief:
         evidence = self._evidence
@@ -25,14 +28,13 @@ class Fits:
         return rough_belief(experiment, evidence.measurements(), progress)
 
     def belief(self, progress: Progress) -> Belief:
+        """The posterior from which the next step is planned."""
         evidence = self._evidence
-        key = [each.field for each in evidence.fields], evidence.rows, evidence.stated.source
-        if self._belief is None or self._belief[0] != key:
-            self._belief = (
-                key,
-                fitted_belief(evidence.experiment, evidence.measurements(), progress),
-            )
-        return self._belief[1]
+        inputs = [each.field for each in evidence.fields], evidence.rows, evidence.stated.source
+        if self._belief is None or self._belief_inputs != inputs:
+            self._belief = fitted_belief(evidence.experiment, evidence.measurements(), progress)
+            self._belief_inputs = inputs
+        return self._belief
 
     def experiment(self) -> Experiment:
         """With the fields in use. Those that were only tried are left out."""
@@ -42,15 +44,15 @@ class Fits:
     def located(self, progress: Progress) -> Localization:
         """What `locate` gives, before its review."""
         evidence = self._evidence
-        fields = [each.field for each in evidence.numbered_fields]
-        if self._located is None or self._located[0] != (fields, evidence.rows):
-            result = locate_as_stated(self.experiment(), evidence.measurements(), progress)
-            self._located = (fields, evidence.rows), result
-        return self._located[1]
+        inputs = [each.field for each in evidence.numbered_fields], evidence.rows
+        if self._located is None or self._located_inputs != inputs:
+            self._located = locate_as_stated(self.experiment(), evidence.measurements(), progress)
+            self._located_inputs = inputs
+        return self._located
 
 
 def error_of(result: Localization) -> float:
-    """The root-mean-square error of the best candidate, over all its sources."""
+    """The best candidate's error in nm: √Σσ² over the coordinates of all its sources."""
     if not result.candidates or result.candidates[0].error_nm is None:
         return np.inf
     best = result.candidates[0]

@@ -30,19 +30,30 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.radio import Burst
 from magloc_core.solve.traces.fitting import Curve, ScanFit, scanned_fit
 
-_QUARTER_TURNS = range(7)
-_GAINS = np.linspace(0.35, 1.7, 271)
-_TONE_STEPS, _TONE_STEP = np.arange(-3, 4), 0.45  # of 1/length, so three tones lie on the line
-_PHASES = np.pi * np.array([0.5, 1, 1.25, 1.5, 1.75])
-_CLEAR_SIGMAS, HINT_SIGMAS = 4.5, 2.5  # of the amplitude
+_QUARTER_TURNS = range(7)  # of each radio pulse in the Rabi program, up to 1½ turns
+_GAINS = np.linspace(0.35, 1.7, 271)  # true angles over those asked for, in steps of 0.5%
+_TONE_STEPS = np.arange(-3, 4)
+_TONE_STEP = 0.45  # of 1/length, so three tones lie on the line
+_TRIAL_LINES = 271  # 45 from one tone to the next
+_PROFILE_POINTS = 30  # detunings at which the flip chance is computed, and then interpolated
+_PHASES = np.pi * np.array([0.5, 1, 1.25, 1.5, 1.75])  # the φ that are tried
+#: Of the fitted amplitude. A clear signal needs many, since the fit picks the best of many shapes.
+#: A hint is enough to play the same probe again.
+_CLEAR_SIGMAS = 4.5
+HINT_SIGMAS = 2.5
 #: A curve needs about as many shots as so many rows with their least time.
 _ROWS_A_CURVE = 3.5
-_LONGEST_S = 600.0
+_LONGEST_S = 600.0  # for one curve, which bounds what a blind probe can waste
+_MOST_PROBES = 3  # one for each attempt at the calibration
+#: A curve's time goes as 1/signal², but the signal is only a guess, and counts within these bounds.
+_TRUSTED_SIGNALS = (0.8, 1.2)
 _DOUBTFUL_SHARE = 0.3  # a probe is judged by its signal in this share of the belief, the weakest
 
 
 @dataclass(frozen=True)
 class Probe:
+    """The echo on one NV with which the electron is sought."""
+
     qubit: int
     spacing: int  # in steps of the clock
 
@@ -60,17 +71,22 @@ class RadioFit:
 
 
 def probes_of(offer: Offer) -> list[tuple[Probe, float]]:
-    """Each with the seconds that a curve needs: the echo that should show the electron soonest,
-    the other NV's best, and a longer one."""
-    rows, pulser = offer.rows, offer.programmer.pulser
+    """The echoes that should show the electron soonest, each with the seconds that a curve needs.
+
+    They are ranked by signal²/time, where the signal is 1 − W. After each choice, that NV's echoes
+    are dropped unless they are at least twice as long, so that the next probe differs.
+    """
+    rows = offer.rows
+    pulser = offer.programmer.pulser
     seconds = _ROWS_A_CURVE * replace(offer, spent_s=0 * offer.spent_s).least_times_s
     signal = np.quantile(1 - offer.forecast.value[0], _DOUBTFUL_SHARE, axis=1).clip(1e-3)
     room_ns = pulser.step_ns * (
         max(_QUARTER_TURNS) * (pulser.radio_steps + pulser.gap_steps) + 4 * pulser.slot_steps
     )
     is_usable = offer.forecast.is_usable[0] & ~rows.is_gated & (rows.tau_ns > room_ns)
-    merit, chosen = is_usable * signal**2 / seconds, []
-    for _ in range(3):
+    merit = is_usable * signal**2 / seconds
+    chosen = []
+    for _ in range(_MOST_PROBES):
         if merit.max() > 0:
             chosen.append(best := int(merit.argmax()))
             is_alike = (rows.coherence == rows.coherence[best]) & (
@@ -80,13 +96,14 @@ def probes_of(offer: Offer) -> list[tuple[Probe, float]]:
     return [
         (
             Probe(int(rows.coherence[row]), round(rows.tau_ns[row] / pulser.step_ns)),
-            float(min(seconds[row] / np.clip(signal[row], 0.8, 1.2) ** 2, _LONGEST_S)),
+            float(min(seconds[row] / np.clip(signal[row], *_TRUSTED_SIGNALS) ** 2, _LONGEST_S)),
         )
         for row in chosen
     ]
 
 
 def probe_in(program: Program, step_ns: float) -> Probe:
+    """The probe that a program has played, read from the times of its first and last pulse."""
     pulses = program.branches[0].pulses
     first, *_, last = pulses[pulses[:, QUBIT] != RADIO]
     return Probe(
@@ -97,7 +114,8 @@ def probe_in(program: Program, step_ns: float) -> Probe:
 def _program(
     programmer: Programmer, probe: Probe, quarter_turns: list[int], shots: int, about: str
 ) -> Program:
-    train, pulser = Train(ECHO_PULSES, probe.spacing), programmer.pulser
+    train = Train(ECHO_PULSES, probe.spacing)
+    pulser = programmer.pulser
     branches = tuple(
         Branch(shots, pulses)
         for turns in quarter_turns
@@ -108,6 +126,7 @@ def _program(
 
 
 def _shots(programmer: Programmer, probe: Probe, seconds: float, points: int) -> int:
+    """For each branch, if `points` pairs of branches share the time."""
     echo_s = 1e-9 * ECHO_PULSES * probe.spacing * programmer.pulser.step_ns
     return max(
         round(seconds / (echo_s + 1e-6 * programmer.experiment.readout.overhead_us) / points / 2), 1
@@ -116,7 +135,8 @@ def _shots(programmer: Programmer, probe: Probe, seconds: float, points: int) ->
 
 def line_programs(programmer: Programmer, probe: Probe, seconds: float) -> list[Program]:
     """One for each tone, and one without the radio."""
-    pulser, shots = programmer.pulser, _shots(programmer, probe, seconds, len(_TONE_STEPS) + 1)
+    pulser = programmer.pulser
+    shots = _shots(programmer, probe, seconds, len(_TONE_STEPS) + 1)
     step_MHz = 1e3 * _TONE_STEP / (pulser.radio_steps * pulser.step_ns)
     on = _program(programmer, probe, [2], shots, "The electron's line")
     tones_MHz = (programmer.radio_MHz + step_MHz * _TONE_STEPS).round(4).tolist()
@@ -138,19 +158,23 @@ def _echoes(programs: list[Program]) -> tuple[Array, Array]:
     return photons[:, 0] - photons[:, 1], np.hypot(*errors.T)
 
 
-def _kept(flip: Array, phase: Array | float) -> Array:
+def _echo_kept(flip: Array, phase: Array | float) -> Array:
+    """The W of this module's docstring, from the flip chance r and the phase φ in radians."""
     return 1 - 2 * flip * (1 - flip) * (1 - np.cos(phase / 2)) - flip**2 * (1 - np.cos(phase))
 
 
 def _fitted(trials: Array, flips: Array, echo: Array, error: Array) -> tuple[ScanFit, float]:
-    """`flips` is r for each trial and point. It gives the fit over all φ, and the best φ."""
-    shapes = _kept(flips, _PHASES[:, None, None])
+    """Fits echo = offset + amplitude × W over all trials and all φ. It gives the best φ too.
+
+    `flips` is r, with the shape (trials, points).
+    """
+    shapes = _echo_kept(flips, _PHASES[:, None, None])
     fit = scanned_fit(
         np.tile(trials, len(_PHASES)), shapes.reshape(-1, len(echo)), echo, error, (0, np.inf)
     )
     at_best = shapes[:, np.abs(trials - fit.value).argmin()]
-    misses = np.sum(((fit.offset + fit.amplitude * at_best - echo) / error) ** 2, axis=1)
-    return fit, float(_PHASES[misses.argmin()])
+    chi2 = np.sum(((fit.offset + fit.amplitude * at_best - echo) / error) ** 2, axis=1)
+    return fit, float(_PHASES[chi2.argmin()])
 
 
 def _found(fit: ScanFit, curve: Curve) -> RadioFit:
@@ -158,29 +182,49 @@ def _found(fit: ScanFit, curve: Curve) -> RadioFit:
 
 
 def fit_line(programs: list[Program]) -> RadioFit:
+    """The electron's line in MHz, from `line_programs` with their counts.
+
+    r is the radio pulse's flip chance at each tone's detuning, and 0 in the last program.
+    """
     echo, error = _echoes(programs)
     tones_MHz = np.array([each.frequency_MHz[RADIO_TONE] for each in programs[:-1]])
-    branch, span_MHz = programs[0].branches[0], float(np.ptp(tones_MHz))
-    burst, offsets_MHz = Burst(0, branch.pulses[branch.is_radio][:1]), np.linspace(0, span_MHz, 30)
+    branch = programs[0].branches[0]
+    burst = Burst(0, branch.pulses[branch.is_radio][:1])
+    offsets_MHz = np.linspace(0, float(np.ptp(tones_MHz)), _PROFILE_POINTS)
     profile = [burst.flip_chance(programs[0].shape, each) for each in offsets_MHz.tolist()]
-    lines_MHz = np.linspace(tones_MHz[0], tones_MHz[-1], 271)
+    lines_MHz = np.linspace(tones_MHz[0], tones_MHz[-1], _TRIAL_LINES)
     flips = np.interp(np.abs(lines_MHz[:, None] - tones_MHz), offsets_MHz, profile)
     fit, phase = _fitted(lines_MHz, np.pad(flips, [(0, 0), (0, 1)]), echo, error)
-    fitted = _kept(np.interp(np.abs(lines_MHz - fit.value), offsets_MHz, profile), phase)
-    labels = "The electron's line", "Radio tone (MHz)", "Echo (photons a shot)"
+    fitted = _echo_kept(np.interp(np.abs(lines_MHz - fit.value), offsets_MHz, profile), phase)
     curve = Curve(
-        *labels, tones_MHz, echo[:-1], error[:-1], lines_MHz, fit.offset + fit.amplitude * fitted
+        title="The electron's line",
+        x_label="Radio tone (MHz)",
+        y_label="Echo (photons a shot)",
+        x=tones_MHz,
+        y=echo[:-1],
+        error=error[:-1],
+        fit_x=lines_MHz,
+        fit_y=fit.offset + fit.amplitude * fitted,
     )
     return _found(fit, curve)
 
 
 def fit_rabi(programs: list[Program]) -> RadioFit:
-    """With r = sin²(gain × angle / 2)."""
+    """The radio's gain, from `rabi_programs` with their counts. Here r = sin²(gain × angle / 2)."""
     echo, error = _echoes(programs)
     branches = programs[0].branches[::2]
     turns = np.array([b.pulses[b.is_radio, ANGLE_DEG].sum() for b in branches]) / 360 / ECHO_PULSES
     fit, phase = _fitted(_GAINS, np.sin(np.pi * np.outer(_GAINS, turns)) ** 2, echo, error)
     fine = np.linspace(0, turns.max(), 200)
-    fitted = fit.offset + fit.amplitude * _kept(np.sin(np.pi * fit.value * fine) ** 2, phase)
-    labels = "Radio drive", "Turns asked for", "Echo (photons a shot)"
-    return _found(fit, Curve(*labels, turns, echo, error, fine, fitted))
+    fitted = fit.offset + fit.amplitude * _echo_kept(np.sin(np.pi * fit.value * fine) ** 2, phase)
+    curve = Curve(
+        title="Radio drive",
+        x_label="Turns asked for",
+        y_label="Echo (photons a shot)",
+        x=turns,
+        y=echo,
+        error=error,
+        fit_x=fine,
+        fit_y=fitted,
+    )
+    return _found(fit, curve)

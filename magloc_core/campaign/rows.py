@@ -7,6 +7,7 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,22 +32,42 @@ def summed(program: Program, earlier: Program | None) -> Program:
     return dataclasses.replace(earlier, branches=tuple(branches))
 
 
+class RepeatSums(NamedTuple):
+    """Sums over a row's repeats, with the weights w = 1/error².
+
+    The repeats themselves are not kept, so `np.average` cannot take their place.
+    """
+
+    repeats: float  # those with w > 0
+    weight: float  # Σ w
+    weight_squares: float  # Σ w²
+    first_moment: float  # Σ w × value
+    second_moment: float  # Σ w × value²
+
+    @classmethod
+    def of(cls, value: float, error: float) -> "RepeatSums":
+        w = error**-2
+        return cls(float(w > 0), w, w**2, w * value, w * value**2)
+
+    def plus(self, other: "RepeatSums") -> "RepeatSums":
+        return RepeatSums(*(a + b for a, b in zip(self, other, strict=True)))
+
+
 @dataclass(frozen=True, eq=False)
 class Row:
     program: Program  # as the NVs got it, with all shots and counts so far
     angle_factors: tuple[float, ...]  # with which the lab was asked for it
     drive_err: float
     flip_err: float
-    visit_shots: Array
+    visit_shots: Array  # the shots that were played in each visit
     strength_sum: float  # Σ shots × strength ratio
-    #: Over the repeats, with the weights w = 1/error²: their count, Σw, Σw², Σw·value, Σw·value².
-    sums: Array
+    sums: RepeatSums
     is_used: bool = True
 
     @classmethod
     def of(cls, program: Program, corrections: Corrections, value: float, error: float) -> "Row":
         """From one repeat. An infinite error leaves it out of the scatter."""
-        shots, w = sum(branch.shots for branch in program.branches), error**-2
+        shots = sum(branch.shots for branch in program.branches)
         return cls(
             program=program,
             angle_factors=corrections.angle_factors,
@@ -54,7 +75,7 @@ class Row:
             flip_err=corrections.flip_err,
             visit_shots=shots * corrections.all_visit_shares,
             strength_sum=shots * corrections.strength_ratio,
-            sums=np.array([w > 0, w, w**2, w * value, w * value**2]),
+            sums=RepeatSums.of(value, error),
         )
 
     def after(self, earlier: "Row | None") -> "Row":
@@ -65,18 +86,18 @@ class Row:
             program=summed(self.program, earlier.program),
             visit_shots=self.visit_shots + earlier.visit_shots,
             strength_sum=self.strength_sum + earlier.strength_sum,
-            sums=self.sums + earlier.sums,
+            sums=self.sums.plus(earlier.sums),
         )
 
     @property
     def mean_value(self) -> float:
-        """Over the repeats that were long enough to give one; 1 if none was."""
-        return float(self.sums[3] / self.sums[1]) if self.sums[1] else 1.0
+        """Σ w value / Σ w, over the repeats that were long enough to give one; 1 if none was."""
+        return float(self.sums.first_moment / self.sums.weight) if self.sums.weight else 1.0
 
     @property
     def root_weight(self) -> float:
         """One over that mean's error."""
-        return float(np.sqrt(self.sums[1])) + 1e-9
+        return float(np.sqrt(self.sums.weight)) + 1e-9
 
     def again(self, share: float) -> Program:
         """Without its counts, and with a share of its shots so far."""
@@ -87,14 +108,19 @@ class Row:
         return dataclasses.replace(self.program, branches=tuple(branches))
 
     def for_fit(self, field_number: int, excess: float) -> Program:
-        """Labelled with all that a fit needs to know. `excess` is each repeat's."""
-        shots, (_, weight, squares, _, _) = self.visit_shots.sum(), self.sums
+        """The program, labelled with all that a fit needs to know.
+
+        If each repeat wanders by `excess`, their weighted mean does by excess × √(Σw²) / Σw.
+        """
+        shots = self.visit_shots.sum()
+        weight = self.sums.weight
+        excess_share = np.sqrt(self.sums.weight_squares) / weight if weight else 1
         corrections = Corrections(
             drive_err=self.drive_err,
             flip_err=self.flip_err,
             strength_ratio=round(self.strength_sum / shots, 7),
             visit_shares=tuple(np.trim_zeros(self.visit_shots / shots, "b").round(4).tolist()),
-            excess_err=round(excess * float(np.sqrt(squares) / weight if weight else 1), 5),
+            excess_err=round(excess * float(excess_share), 5),
         )
         labels = {**self.program.other_keys, "field": field_number}
         labels |= {} if self.is_used else {"use": False}
@@ -104,12 +130,17 @@ class Row:
 def excess_scatter(rows: Iterable[Row], level: float = _SCATTER_LEVEL) -> float:
     """The standard deviation by which each repeat's coherence wanders beyond its counts' error.
 
-    It is DerSimonian and Laird's estimate, pooled over the rows: with the scatter
-    Q = Σ w (value − mean)², its square is (Q − degrees of freedom) / Σ (Σw − Σw²/Σw).
+    It is DerSimonian and Laird's estimate (Control. Clin. Trials 7, 177), pooled over the rows.
+    With Cochran's Q = Σ w (value − mean)², its square is
+
+        (Q − degrees of freedom) / Σ_rows (Σw − Σw²/Σw)
+
+    It is 0 unless chance gives so large a Q less often than `level`.
     """
-    sums = np.array([row.sums for row in rows if row.is_used and row.sums[0] > 1]).reshape(-1, 5)
-    repeats, weight, squares, first_moment, second_moment = sums.T
-    scatter, freedom = np.sum(second_moment - first_moment**2 / weight), np.sum(repeats - 1)
+    sums = [row.sums for row in rows if row.is_used and row.sums.repeats > 1]
+    repeats, weight, squares, first_moment, second_moment = np.reshape(sums, (-1, 5)).T
+    scatter = np.sum(second_moment - first_moment**2 / weight)
+    freedom = np.sum(repeats - 1)
     if not freedom or not is_improbable(float(scatter), int(freedom), level):
         return 0.0
     excess = np.sqrt((scatter - freedom) / np.sum(weight - squares / weight))

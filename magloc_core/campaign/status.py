@@ -51,8 +51,10 @@ class Status:
         return self.has_rows and (bool(self.errors) or self.state == "ended")
 
     def target_time_s(self, plan: Plan) -> float:
-        """The lab time at which the target is expected. Without a forecast, the variance is taken
-        to fall as 1/time."""
+        """The lab time at which the target is expected.
+
+        Without a forecast, the variance is taken to fall as 1/t, which gives t (error/target)².
+        """
         if not self.errors:
             return math.inf
         time_s, error_nm = self.errors[-1]

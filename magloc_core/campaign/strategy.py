@@ -38,12 +38,15 @@ from magloc_core.pulses.response import is_blank
 _OPENING_FIELDS = 3  # two would leave rivals, as a rule
 _OPENING_TRIES = 8  # new fields, after which the run goes on with the quiet ones that it has
 _OPENING_ERROR = 0.07  # of each coherence; enough for a rough position
-_FEWEST_OPENING_ROWS = 2
+_FEWEST_OPENING_ROWS = 2  # a field with fewer quiet rows is not worth its calibrations
 _SCALE_ERROR = 0.04  # of the first two-qubit blank; later ones are played as they are worth it
 _TRUE_MAGNET = 0.002  # a relative error that leaves a tuned setting tuned
+_DIRECTION_TOLERANCE = 5  # an error of direction, in radians, may be so many times as large
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
 _LOOKING_SHARE = 0.2  # of the lab time, within which a run that has no hope ends
-_CLEAR_SIGNAL, _CHECK_SIGMAS = 0.3, 8.0  # a DEER row below the first is checked to so many errors
+_CLEAR_SIGNAL = 0.3  # a DEER row below this shows the electron well enough to save a turn
+_CHECK_SIGMAS = 8.0  # a check aims at twice the significance that counts as seeing the electron
+_MOST_CHECK_SHARE = 2  # of the row's shots so far, which bounds the cost of checking a faint one
 _WHY_DUE = {
     "lines": "to follow their drift",
     "drive": "to correct the pulses' angles",
@@ -62,8 +65,19 @@ class Decision:
     because: str = ""  # why the target is out of reach
 
 
+def _check_share(row: Row) -> float:
+    """The share of a DEER row's shots so far that a check of it needs.
+
+    The error falls as 1/√shots. It must reach both the signal over `_CHECK_SIGMAS`, and the
+    largest error that an echo may have.
+    """
+    sigmas = max((1 - row.mean_value) * row.root_weight, 1)
+    error_ratio = max(_CHECK_SIGMAS / sigmas, 1 / LARGEST_ECHO_ERROR / row.root_weight)
+    return min(error_ratio**2, _MOST_CHECK_SHARE)
+
+
 class Strategy:
-    """For one decision."""
+    """Makes one decision. It caches what it works out, so each decision needs a new one."""
 
     def __init__(
         self, stated: Experiment, evidence: Evidence, fits: Fits, progress: Progress
@@ -86,24 +100,32 @@ class Strategy:
         return self._giving_up(decision, decision.request) or decision
 
     def _giving_up(self, decision: Decision, request: Message) -> Decision | None:
-        """A run may look for a signal for a share of its lab time. Before the request that would
-        pass that, it asks once whether the target is within reach."""
-        evidence, looking_s = self._evidence, _LOOKING_SHARE * 3600 * self._plan.hours
+        """The ending of a run that has no hope, or else None.
+
+        A run may look for a signal for a share of its lab time. Before the request that would pass
+        that, it asks once whether the target is within reach.
+        """
+        evidence = self._evidence
+        looking_s = _LOOKING_SHARE * 3600 * self._plan.hours
         turn_s = self._plan.turn_s * (field_of(request) != evidence.magnet_mT)
         if evidence.lab_time_s + turn_s + request["duration_s"] <= looking_s:
             return None
-        is_open = self._fields_in_use >= _OPENING_FIELDS or len(evidence.fields) >= _OPENING_TRIES
+        has_opened = (
+            self._fields_in_use >= _OPENING_FIELDS or len(evidence.fields) >= _OPENING_TRIES
+        )
         has_rows = self._fields_in_use > 0
-        belief = (self._fits.belief if has_rows and is_open else self._fits.rough)(self._progress)
-        is_silent = is_open and not belief.has_signal
+        belief = (self._fits.belief if has_rows and has_opened else self._fits.rough)(
+            self._progress
+        )
+        is_silent = has_opened and not belief.has_signal
         is_forecast_in_time = decision.needed_s is not None and decision.needed_s < self._left_s
         if not is_silent and (evidence.lab_time_s > looking_s or is_forecast_in_time):
             return None
         place_nm = belief.expected.true_position_nm if belief.has_signal else guess_nm(self._stated)
         judged = feasibility(self._as_measured(), place_nm, with_remedies=False)
         if judged.verdict == "out_of_reach":
-            return Decision(None, "out_of_reach", belief, because=judged.because)
-        return Decision(None, "no_signal", belief) if is_silent else None
+            return Decision(ending="out_of_reach", belief=belief, because=judged.because)
+        return Decision(ending="no_signal", belief=belief) if is_silent else None
 
     def _as_measured(self) -> Experiment:
         """With each NV's light as the references have shown it."""
@@ -133,25 +155,31 @@ class Strategy:
             return opening
         if not used:
             return Decision(ending="no_quiet_setting")
+        return self._after_opening()
+
+    def _after_opening(self) -> Decision:
+        """The planner's posterior may suggest a misfit or success, but the full fit decides."""
+        evidence = self._evidence
         belief = self._fits.belief(self._progress)
-        error_nm, target_nm = belief.error_nm, self._plan.target_nm
+        error_nm = belief.error_nm
+        target_nm = self._plan.target_nm
         if not belief.is_consistent or (belief.is_unique and error_nm <= target_nm):
             result = self._fits.located(self._progress)
             if result.status == "inconsistent":
                 may_check = (
                     not evidence.checked and evidence.rounds_of_checks < _MOST_ROUNDS_OF_CHECKS
                 )
-                return (self._next_check() if may_check else None) or Decision(
-                    None, "misfit", belief
-                )
+                check = self._next_check() if may_check else None
+                return check or Decision(ending="misfit", belief=belief)
             if result.status == "unique" and error_of(result) <= target_nm:
                 may_be_dark = self._stated.seeks_electron and not evidence.sees_electron
                 check = self._next_check() if may_be_dark and not evidence.checked else None
-                return check or Decision(None, "target_reached", belief)
+                return check or Decision(ending="target_reached", belief=belief)
             error_nm = max(error_nm, error_of(result))
         return replace(self._narrowing(belief, error_nm), belief=belief)
 
     def _due(self, field: MeasuredField) -> Decision | None:
+        """The first calibration that a batch in this field must wait for, if there is one."""
         for purpose in self._upkeep.due(field):
             if purpose not in RADIO_PURPOSES:
                 request = self._upkeep.request(field, purpose, _WHY_DUE[purpose])
@@ -159,24 +187,25 @@ class Strategy:
                 request = of_radio
             else:
                 continue
-            return (
-                Decision(request) if self._fits_in(field, request) else Decision(None, "time_spent")
-            )
+            if not self._has_time_for(field, request):
+                return Decision(ending="time_spent")
+            return Decision(request)
         return None
 
     def _radio_request(self, field: MeasuredField, purpose: str) -> Message | None:
-        is_open = self._fields_in_use >= _OPENING_FIELDS
-        belief = (self._fits.belief if is_open else self._fits.rough)(self._progress)
+        has_opened = self._fields_in_use >= _OPENING_FIELDS
+        belief = (self._fits.belief if has_opened else self._fits.rough)(self._progress)
         offer = self._offer(field, belief)
         if offer is None:
             return None
         return self._upkeep.radio_request(field, purpose, _WHY_DUE[purpose], offer)
 
-    def _fits_in(self, field: MeasuredField, request: Message) -> bool:
+    def _has_time_for(self, field: MeasuredField, request: Message) -> bool:
         return bool(self._upkeep.turn_s(field) + request["duration_s"] <= self._left_s)
 
     def _situation(self) -> Situation:
-        evidence, upkeep = self._evidence, self._upkeep
+        evidence = self._evidence
+        upkeep = self._upkeep
         return Situation(
             stated=self._stated,
             open_fields={
@@ -193,6 +222,7 @@ class Strategy:
         )
 
     def _offer(self, field: MeasuredField, belief: Belief) -> Offer | None:
+        """The rows that could be played in a field, with what the posterior predicts for them."""
         situation = self._situation()
         return Offer.of(
             situation.open_fields[self._evidence.fields.index(field)], situation, belief
@@ -200,8 +230,10 @@ class Strategy:
 
     def _opening(self, used: int) -> Decision | None:
         """Every kind of row, briefly, in three fields."""
-        evidence, why = self._evidence, "for a first, rough position"
-        belief, field = self._fits.rough(self._progress), evidence.here
+        evidence = self._evidence
+        why = "for a first, rough position"
+        belief = self._fits.rough(self._progress)
+        field = evidence.here
         if (
             field is not None
             and not (field.rows_in_use or field.is_lost)
@@ -229,13 +261,16 @@ class Strategy:
         return self._new_field(stated.fields[used], belief, why)
 
     def _narrowing(self, belief: Belief, error_nm: float) -> Decision:
-        fields, prepared = self._evidence.fields, self._evidence.prepared
+        """The batch or the new field that the planner expects to lower the error soonest."""
+        fields = self._evidence.fields
+        prepared = self._evidence.prepared
         chooser = Chooser(self._situation(), belief, self._progress)
         step = chooser.step(error_nm, fields.index(prepared) if prepared else None)
         why = "to narrow the error" if belief.is_unique else "to tell the candidates apart"
         why = why if belief.has_signal else "to find a signal"
         if (batch := step.batch) is not None:
-            field, most_s = fields[batch.field], batch.times_s.sum()
+            field = fields[batch.field]
+            most_s = batch.times_s.sum()
             decision = self._due(field) or self._batch(
                 field, batch.offer, batch.times_s, most_s, why
             )
@@ -249,7 +284,10 @@ class Strategy:
     def _batch(
         self, field: MeasuredField, offer: Offer, times_s: Array, most_s: float, why: str
     ) -> Decision:
-        """The first two-qubit rows bring the blank that measures their scale."""
+        """A request for the offer's rows, with their times scaled down to `most_s` in all.
+
+        The first two-qubit rows bring the blank that measures their scale.
+        """
         if self._lacks_scale() and (
             times_s[offer.rows.is_gated].any() or self._has_gated_rows(field)
         ):
@@ -259,6 +297,7 @@ class Strategy:
         return Decision(self._upkeep.programs_request(field, programs, "rows", about))
 
     def _lacks_scale(self) -> bool:
+        """Whether the pair's scale is uncertain, and no two-qubit blank has measured it yet."""
         fields = enumerate(self._evidence.fields)
         experiment = self._evidence.experiment
         has_one = PAIR_SCALE not in self._stated.exact_keys and not self._stated.seeks_electron
@@ -273,11 +312,19 @@ class Strategy:
         return any(layout_of(row.program).gate_ns for row in field.rows_in_use)
 
     def _new_field(self, near: Field, belief: Belief, why: str) -> Decision:
-        control, fields = self._stated.control, self._evidence.fields
+        """Asks for the lines of a field close to `near`.
+
+        The magnet counts as exact if both its stated errors and its misses so far are small.
+        """
+        control = self._stated.control
+        fields = self._evidence.fields
         misses = [control.magnet_err, np.radians(control.magnet_err_deg)]
         for fit in fields_from_lines(self._evidence.experiment) if fields else ():
             asked_mT = fields[fit.field - 1].field.strength_mT
-            misses += [abs(fit.strength_mT / asked_mT - 1), np.radians(fit.off_by_deg) / 5]
+            misses += [
+                abs(fit.strength_mT / asked_mT - 1),
+                np.radians(fit.off_by_deg) / _DIRECTION_TOLERANCE,
+            ]
         field = field_to_ask_for(
             belief.expected,
             Field(near.direction, near.strength_mT),
@@ -290,9 +337,14 @@ class Strategy:
         return Decision(self._upkeep.lines_request(field, "new_field", about))
 
     def _next_check(self) -> Decision | None:
-        """Each field in use gets its lines, drives, coupling and blank again. The field that is
-        set comes first. None when all are done, or the lab time does not allow the next."""
-        evidence, upkeep, why = self._evidence, self._upkeep, "since the data do not fit"
+        """Each field in use gets its lines, drives, coupling and blank again.
+
+        The field that is set comes first. The result is None when all are done, or when the lab
+        time does not allow the next.
+        """
+        evidence = self._evidence
+        upkeep = self._upkeep
+        why = "since the data do not fit"
         fields = [each for each in evidence.fields if each.rows_in_use and not each.is_lost]
         if self._stated.seeks_electron:
             return self._electron_check(fields)
@@ -307,22 +359,25 @@ class Strategy:
                     else upkeep.request(field, purpose, why)
                 )
                 if request is not None:
-                    is_in_time = self._fits_in(field, request)
+                    is_in_time = self._has_time_for(field, request)
                     return Decision(request | {"is_check": True}) if is_in_time else None
         return None
 
     def _electron_check(self, fields: list[MeasuredField]) -> Decision | None:
-        """A DEER row cancels the NVs' calibrations. But the electron may have bleached, so the row
-        that showed it most clearly is played again, if possible without a turn of the magnet."""
-        evidence, upkeep, why = (
-            self._evidence,
-            self._upkeep,
-            "to see that the electron is still there",
-        )
+        """Plays the row that showed the electron most clearly again, to see if it has bleached.
+
+        A DEER row cancels the NVs' calibrations, so those need no check. A clear row in the field
+        that is set is preferred, since it needs no turn of the magnet.
+        """
+        evidence = self._evidence
+        upkeep = self._upkeep
+        why = "to see that the electron is still there"
         if not fields or any(purpose == "rows" for _, purpose in evidence.checked):
             return None
 
         def clarity(field: MeasuredField, row: Row) -> float:
+            # The signal is 1 − W, shrunk by its error. Over 10, it only ranks rows that tie on the
+            # first term.
             is_clear_here = field is evidence.here and row.mean_value < _CLEAR_SIGNAL
             return (
                 is_clear_here + (1 - row.mean_value) * row.root_weight / (1 + row.root_weight) / 10
@@ -334,13 +389,11 @@ class Strategy:
         if "lines" in upkeep.due(field) and (field, "lines") not in evidence.checked:
             request = upkeep.request(field, "lines", why)
         else:
-            sigmas = max((1 - row.mean_value) * row.root_weight, 1)
-            share = min(
-                max(_CHECK_SIGMAS / sigmas, 1 / LARGEST_ECHO_ERROR / row.root_weight) ** 2, 2
-            )
             about = f"An echo in {upkeep.name_of(field)} again, {why}."
-            request = upkeep.programs_request(field, [row.again(share)], "rows", about)
-        return Decision(request | {"is_check": True}) if self._fits_in(field, request) else None
+            request = upkeep.programs_request(field, [row.again(_check_share(row))], "rows", about)
+        return (
+            Decision(request | {"is_check": True}) if self._has_time_for(field, request) else None
+        )
 
     def _blank(self, field: MeasuredField, why: str) -> Message | None:
         offer = self._offer(field, self._fits.rough(self._progress))

@@ -37,24 +37,30 @@ def field_findings(evidence: Evidence) -> Iterator[Finding]:
             yield Measured("light_step", drive.step, drive.step_error, field.number, qubit), None
         if (radio := field.radio_drive) is not None:
             yield Measured("radio_drive", radio.value, radio.error, field.number), radio.curve
-        own, found = field.field, field.coupling
+        own = field.field
+        found = field.coupling
         if found is not None and found.error_kHz <= USABLE_COUPLING * found.kHz:
             coupling = Measured("pair_coupling_kHz", found.kHz, found.error_kHz, field.number)
             yield coupling, found.curve
         elif own.pair_coupling_kHz is not None:  # which the lab gave
-            value_kHz, error_kHz = abs(own.pair_coupling_kHz), own.pair_coupling_err_kHz
+            value_kHz = abs(own.pair_coupling_kHz)
+            error_kHz = own.pair_coupling_err_kHz
             yield Measured("pair_coupling_kHz", value_kHz, error_kHz, field.number), None
         if len(field.visits) > 1:
             yield _drift(field)
 
 
 def _drift(field: MeasuredField) -> Finding:
-    """Of the NV whose line has moved most. The curve's line is what the tone followed."""
+    """The largest shift of either line since the first visit, with both visits' errors.
+
+    The curve is that NV's, and its line is what the tone followed.
+    """
     hours = np.array([visit.lab_time_s for visit in field.visits]) / 3600
     errors_MHz = np.array([visit.error_MHz for visit in field.visits])
     shifts_MHz = np.array([visit.shifts_MHz for visit in field.visits])
     visit, qubit = np.unravel_index(np.abs(shifts_MHz).argmax(), shifts_MHz.shape)
-    own_MHz, error_MHz = shifts_MHz[:, qubit], float(np.hypot(errors_MHz[0], errors_MHz[visit]))
+    own_MHz = shifts_MHz[:, qubit]
+    error_MHz = float(np.hypot(errors_MHz[0], errors_MHz[visit]))
     curve = Curve(
         title=f"Line of NV {qubit + 1}",
         x_label="Lab time (h)",
@@ -85,18 +91,27 @@ def blank_findings(evidence: Evidence, belief: Belief) -> Iterator[Finding]:
         ratio, error = (each[table.used] / predicted for each in (table.value, table.error))
         if PAIR_SCALE in belief.table.parameters and (own := rows.is_blank & rows.is_gated).any():
             scale = _fitted(belief, PAIR_SCALE, "pair_scale")
-            fields, ends = rows.field[own], np.array([0.5, rows.field.max() + 0.5])
-            points = scale.value * ratio[own], scale.value * error[own]
-            labels = "Two-qubit blanks", "Field", "Scale"
-            yield scale, Curve(*labels, fields, *points, ends, np.full(2, scale.value))
+            curve = Curve(
+                title="Two-qubit blanks",
+                x_label="Field",
+                y_label="Scale",
+                x=rows.field[own],
+                y=scale.value * ratio[own],
+                error=scale.value * error[own],
+                fit_x=np.array([0.5, rows.field.max() + 0.5]),
+                fit_y=np.full(2, scale.value),
+            )
+            yield scale, curve
         for qubit in (0, 1):
-            own, key = rows.is_blank & (rows.coherence == qubit), f"qubit.{qubit + 1}.t2_us"
+            own = rows.is_blank & (rows.coherence == qubit)
+            key = f"qubit.{qubit + 1}.t2_us"
             if key in belief.table.parameters and own.any():
                 curve = _decay_curve(model, belief, qubit, rows[own], ratio[own], error[own])
                 yield _fitted(belief, key, "t2_us", qubit + 1), curve
 
 
 def _fitted(belief: Belief, key: str, quantity: str, qubit: int | None = None) -> Measured:
+    """The posterior's mean and standard deviation. If its samples are alike, the prior's error."""
     values = belief.table.values(key, belief.theta)
     error = float(values.std()) or float(np.max(belief.table.parameters[key].error or 0))
     return Measured(quantity, float(values.mean()), error, None, qubit)
@@ -105,15 +120,14 @@ def _fitted(belief: Belief, key: str, quantity: str, qubit: int | None = None) -
 def _decay_curve(
     model: ForwardModel, belief: Belief, qubit: int, rows: Settings, ratio: Array, error: Array
 ) -> Curve:
+    """The posterior's mean T2 decay. `ratio` is each blank's measured over its predicted value."""
     values = model.stated.trying(belief.trials)
 
     def kept(duration_ns: Array, pulses: Array) -> Array:
         return np.exp(-qubit_decay(values, qubit, 1e-9 * duration_ns, pulses)).mean(axis=1)
 
-    fine_ns, expected = (
-        np.linspace(0, 1.2 * rows.duration_ns.max(), 60),
-        kept(rows.duration_ns, rows.pulses),
-    )
+    fine_ns = np.linspace(0, 1.2 * rows.duration_ns.max(), 60)
+    expected = kept(rows.duration_ns, rows.pulses)
     return Curve(
         title=f"Blanks of NV {qubit + 1}",
         x_label="Length of the train (µs)",

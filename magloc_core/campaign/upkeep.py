@@ -28,8 +28,10 @@ _COUPLING_ERROR = 0.025  # relatively; it costs a gate 0.2%, and places qubit 2 
 COUPLING_AIM = 0.015  # with fewer shots, noise can pass for an oscillation at another J
 _COUPLING_CHECK = 0.028  # of a J that is known; one that disagrees is measured again
 #: A first attempt takes no longer than this. Each further one takes three times the last.
-LONGEST_DRIVES_S, LONGEST_COUPLING_S, _GROWTH = 180.0, 600.0, 3
-_SHORTEST_S = 1.0
+LONGEST_DRIVES_S = 180.0
+LONGEST_COUPLING_S = 600.0
+_GROWTH = 3
+_SHORTEST_S = 1.0  # a shorter calibration would save no time worth having
 #: An electron needs no gates, and its own signal places qubit 2 fairly well. So only a run that is
 #: long anyway spends its time on the pair's coupling.
 _ELECTRON_COUPLING_AFTER_S = 3 * 3600.0
@@ -39,7 +41,7 @@ _HOPELESS_COUPLING_ERROR = 0.08  # after the longest first attempt
 
 
 class Upkeep:
-    """For one decision."""
+    """The calibrations that are due, for one decision. It caches what it works out."""
 
     def __init__(self, stated: Experiment, evidence: Evidence) -> None:
         self._stated = stated
@@ -68,6 +70,7 @@ class Upkeep:
         return self._evidence.fading() if self._stated.seeks_electron else NO_FADING
 
     def _lines_age_s(self, field: MeasuredField) -> float:
+        """Infinite if the magnet has been elsewhere since the lines were measured."""
         if field is not self._evidence.here or field.has_left:
             return np.inf
         return self._evidence.lab_time_s - field.visits[-1].lab_time_s
@@ -107,6 +110,7 @@ class Upkeep:
         return programmer.doubts.coupling_MHz <= _COUPLING_ERROR * abs(programmer.pair.coupling_MHz)
 
     def can_measure_coupling(self, field: MeasuredField) -> bool:
+        """Whether the longest first attempt would do. After a time t, ln J has variance_s / t."""
         setting = self._coupling_setting(field)
         return bool(
             setting and setting.variance_s < LONGEST_COUPLING_S * _HOPELESS_COUPLING_ERROR**2
@@ -117,7 +121,8 @@ class Upkeep:
 
     def open_field(self, field: MeasuredField) -> OpenField:
         """As it will be once all that is due has been measured."""
-        due, programmer = self.due(field), self._programmer(field)
+        due = self.due(field)
+        programmer = self._programmer(field)
         if "coupling" in due:
             error_MHz = _COUPLING_ERROR * abs(programmer.pair.coupling_MHz)
             doubts = replace(programmer.doubts, coupling_MHz=error_MHz)
@@ -132,6 +137,7 @@ class Upkeep:
         return 0.0 if field is self._evidence.here else self._plan.turn_s
 
     def _duration_s(self, field: MeasuredField, purpose: str) -> float:
+        """The lab time of a calibration's next attempt, from the error that it aims at."""
         growth = _GROWTH ** field.attempts.get(purpose, 0)
         if purpose == "drive":
             return growth * float(
@@ -157,7 +163,8 @@ class Upkeep:
 
     def request(self, field: MeasuredField, purpose: str, why: str) -> Message:
         """For its "lines", "drive" or "coupling"."""
-        name, seconds = self.name_of(field), self._duration_s(field, purpose)
+        name = self.name_of(field)
+        seconds = self._duration_s(field, purpose)
         if purpose == "lines":
             about = f"The ODMR lines of {name} again, {why}."
             return self.lines_request(field.field, purpose, about)
@@ -182,11 +189,14 @@ class Upkeep:
             return None
         probe, seconds = probes[min(field.attempts.get(purpose, 0), len(probes) - 1)]
         if field.probe is not None:
-            probe, seconds = field.probe, dict(probes).get(field.probe, seconds)
-        make, what = radio.rabi_programs, "The electron's Rabi oscillation"
+            probe = field.probe
+            seconds = dict(probes).get(probe, seconds)
         if purpose == "radio_line":
-            make, what = radio.line_programs, "The electron's line"
-        programs = make(self._programmer(field), probe, seconds)
+            what = "The electron's line"
+            programs = radio.line_programs(self._programmer(field), probe, seconds)
+        else:
+            what = "The electron's Rabi oscillation"
+            programs = radio.rabi_programs(self._programmer(field), probe, seconds)
         return self.programs_request(
             field, programs, purpose, f"{what} in {self.name_of(field)}, {why}."
         )
@@ -219,6 +229,7 @@ class Upkeep:
     def programs_request(
         self, field: MeasuredField, programs: list[Program], purpose: str, about: str
     ) -> Message:
+        """With the field's corrections, but for the angles that a calibration itself measures."""
         corrections = field.corrections
         if purpose == "drive":  # which measures the lab's own angles
             corrections = replace(corrections, angle_factors=(1.0, 1.0))
