@@ -12,19 +12,34 @@ Making that least is an A-optimal design. It also values a row that only pins do
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.planning.bisection import least_sufficient
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.forecasts import Forecast
 
 _COMPONENTS = 48  # far more than the values in doubt, and far fewer than the samples
 _POSITION_WEIGHT = 10  # each coordinate counts as so many rows, so that the components hold it
-#: The weakest rows are dropped in stages, for speed: so many rounds, and so many rows are kept.
-_STAGES = ((25, 120), (25, 36), (30, 20))
 _STEP_POWER = 0.6  # ½ is known to converge and 1 can oscillate; this is a little quicker than ½
 _LONGEST_FACTOR = 1e3  # beyond so many times a plan's length, an error counts as out of reach
+_HALVINGS = 10  # of the range of ln t, which leave 1.4%
+
+
+class _Stage(NamedTuple):
+    rounds: int
+    kept_rows: int
+
+
+#: The weakest rows are dropped after each stage. Keeping more would be slower, and the best plan
+#: gives time to only a few.
+_STAGES = (
+    _Stage(rounds=25, kept_rows=120),
+    _Stage(rounds=25, kept_rows=36),
+    _Stage(rounds=30, kept_rows=20),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +47,7 @@ class Options:
     """Rows, of any fields. Each array has an entry for each."""
 
     loadings: Array  # a, of the shape (rows, components)
-    variance_s: Array  # of one second's measuring
+    variance_s: Array  # t seconds of measuring leave the variance variance_s / t
     floor: Array  # the variance that no time beats
     spent_s: Array
     field: Array  # its index
@@ -49,7 +64,10 @@ class Options:
         return cls(*map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True)))
 
     def added_precision(self, times_s: Array) -> Array:
-        """After the time t in all, a row has the precision 1 / (variance_s/t + floor)."""
+        """The precision w that `times_s` add to each row, beyond that of the time already spent.
+
+        After the time t in all, a row has the precision 1 / (variance_s/t + floor).
+        """
         after, before = (
             time_s / (self.variance_s + self.floor * time_s)
             for time_s in (self.spent_s + times_s, self.spent_s)
@@ -59,6 +77,8 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
+    """A plan: so many more seconds on each of these rows."""
+
     options: Options
     times_s: Array
     variance_nm2: float  # of the position, afterwards
@@ -89,6 +109,13 @@ class Design:
 
     @classmethod
     def of(cls, belief: Belief, forecasts: Sequence[Forecast]) -> "Design":
+        """By principal component analysis of the usable rows' values and the position.
+
+        Each such signal is centred and scaled to length 1 over the N samples. The leading
+        eigenvectors V (samples, components) of their Gram matrix give the components z = √N V. The
+        loadings of a centred value y are its covariances with them, yᵀ z / N, so the regression is
+        V / √N.
+        """
         places_nm = belief.places_nm - belief.places_nm.mean(axis=0)
         of_rows = [each.value[each.is_usable] for each in forecasts]
         signals = np.vstack(of_rows + [places_nm.T] * _POSITION_WEIGHT)  # (signals, samples)
@@ -116,8 +143,9 @@ class Design:
         return np.linalg.solve(information, self._of_position)
 
     def variance_after(self, options: Options, times_s: Array) -> float:
-        explained_nm2 = np.sum(self._of_position * self._covariances(options, times_s))
-        return float(explained_nm2) + self._unexplained_nm2
+        """Tr[B (1 + Σ w a aᵀ)⁻¹ Bᵀ] in nm², plus the variance that the components leave out."""
+        left_nm2 = np.sum(self._of_position * self._covariances(options, times_s))
+        return float(left_nm2) + self._unexplained_nm2
 
     def _rates(self, options: Options, times_s: Array) -> Array:
         """What one more second on each row takes from the variance: |aᵀ covariances|² dw/dt."""
@@ -126,8 +154,12 @@ class Design:
         covariances = options.loadings @ self._covariances(options, times_s)
         return slopes * np.sum(covariances**2, axis=1) + 1e-300
 
-    def promise(self, options: Options, plan: Allocation, seconds: float) -> Array:
-        """What so long on each of these rows alone would take from the variance after a plan."""
+    def gains_after(self, options: Options, plan: Allocation, seconds: float) -> Array:
+        """What so long on each of these rows alone would take from the variance after a plan, in
+        nm².
+
+        It is w |aᵀ covariances|², which holds to first order in w and is otherwise too high.
+        """
         covariances = options.loadings @ self._covariances(plan.options, plan.times_s)
         precision = options.added_precision(np.full(len(options), seconds))
         return precision * np.sum(covariances**2, axis=1)
@@ -139,26 +171,34 @@ class Design:
         return precision * shared / (1 + precision * np.sum(options.loadings**2, axis=1))
 
     def allocate(self, options: Options, seconds: float) -> Allocation:
-        """By the multiplicative algorithm: each row's time grows with a power of its rate, until
-        all rows in use have the same rate."""
+        """The split of `seconds` over the rows that leaves the position the least variance.
+
+        It uses the multiplicative algorithm (see Yu, Ann. Statist. 38, 1593 (2010)). Each row's
+        time is multiplied by a power of its rate, and the total is restored, until all rows in use
+        have the same rate.
+        """
         times_s = np.full(len(options), seconds / len(options))
-        for rounds, kept in _STAGES:
-            for _ in range(rounds):
+        for stage in _STAGES:
+            for _ in range(stage.rounds):
                 rates = self._rates(options, times_s)
                 times_s = times_s * (rates / rates.max()) ** _STEP_POWER
                 times_s *= seconds / times_s.sum()
-            best = np.sort(np.argsort(-times_s)[:kept])
+            best = np.sort(np.argsort(-times_s)[: stage.kept_rows])
             rate = float(rates @ times_s / seconds)
-            options, times_s = options[best], times_s[best] * seconds / times_s[best].sum()
+            options = options[best]
+            times_s = times_s[best] * seconds / times_s[best].sum()
         return Allocation(options, times_s, self.variance_after(options, times_s), rate)
 
     def seconds_to(self, plan: Allocation, variance_nm2: float) -> float:
-        """With the plan's shares, to about 1%. Infinite if it is out of reach."""
+        """The time that reaches that variance with the plan's shares. Infinite if it is out of
+        reach."""
         if self.variance_after(plan.options, _LONGEST_FACTOR * plan.times_s) > variance_nm2:
             return np.inf
-        low, high = -np.log(_LONGEST_FACTOR), np.log(_LONGEST_FACTOR)
-        for _ in range(10):
-            middle = (low + high) / 2
-            after_nm2 = self.variance_after(plan.options, np.exp(middle) * plan.times_s)
-            low, high = (low, middle) if after_nm2 < variance_nm2 else (middle, high)
-        return float(np.exp(high) * plan.times_s.sum())
+
+        def is_enough(log_factor: float) -> bool:
+            times_s = np.exp(log_factor) * plan.times_s
+            return self.variance_after(plan.options, times_s) < variance_nm2
+
+        longest = np.log(_LONGEST_FACTOR)
+        log_factor = least_sufficient(is_enough, -longest, longest, _HALVINGS)
+        return float(np.exp(log_factor) * plan.times_s.sum())

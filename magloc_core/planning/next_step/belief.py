@@ -27,23 +27,33 @@ from magloc_core.solve.pair_scale import with_scale_of_blanks
 from magloc_core.solve.roots.search import find_minima
 
 SAMPLES = 500  # they give a variance to 6%, and each step's work grows with them
-_PRIOR_SAMPLES = 3000
+_PRIOR_SAMPLES = 3000  # several times SAMPLES, since the first counts give most of them no weight
 _FEWEST_ROUGH_SAMPLES = 50  # that first counts may leave of those; a fit then takes over
-_GUESS_ERROR = 0.5  # of its distance from the qubits
-_GUESS_SHARE = 0.8  # the rest is spread over the search box
-_GAUSSIAN_WITHIN = 0.04  # of that distance: a narrower posterior has no bend to speak of
-_MOST_RIVALS = 6
+#: The guess is taken to be off by about this share of its distance from the qubits, in each plane.
+_GUESS_ERROR = 0.5
+_GUESS_SHARE = 0.8  # the rest is spread over the search box, in case the guess is wrong
+#: An unknown ln(spins) is drawn this near to the stated one. Over its whole range, most samples
+#: would be either silent or saturated.
+_LOG_SPINS_RANGE = (-2, 2)
+_HOPELESS_CHI2 = 1000  # above the best; the cap keeps each weight above 0, for the tempering
+_POLISH_TOLERANCE = 1e-3  # loose, since the result is only the centre of the samples
+_PRIOR_SEED = 30
+_GAUSSIAN_SEED = 31
+_GAUSSIAN_WITHIN = 0.04  # of the distance to the qubits: a narrower posterior hardly bends
+_MOST_RIVALS = 6  # of the fit's solutions; together they then stay a small part of the samples
 _RIVAL_SAMPLES = 10  # a listed rival is worth ruling out, however slim its chance
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
+    """The posterior of the position and the uncertain values, as samples."""
+
     experiment: Experiment  # with each field where its lines put it
     table: ParameterTable
     theta: Array  # (samples, size), equally weighted
-    has_signal: bool = False
-    is_consistent: bool = True
-    is_unique: bool = False
+    has_signal: bool = False  # whether the counts show a source at all
+    is_consistent: bool = True  # whether the best fit agrees with them
+    is_unique: bool = False  # whether it does, and has no rival
 
     @property
     def places_nm(self) -> Array:
@@ -52,6 +62,7 @@ class Belief:
 
     @property
     def error_nm(self) -> float:
+        """√(σx² + σy² + σz²) of the samples, over all sources together."""
         return float(np.sqrt(self.places_nm.var(axis=0).sum()))
 
     @property
@@ -85,11 +96,13 @@ def guess_nm(experiment: Experiment) -> Array:
 
 def _with_sources(experiment: Experiment) -> Experiment:
     """With measured fields, and with a stand-in for each further source that is sought."""
-    measured, others = with_measured_fields(experiment), experiment.search.sources - 1
+    measured = with_measured_fields(experiment)
+    others = experiment.search.sources - 1
     return measured.with_copies([as_vector(experiment.box_nm[1])] * others) if others else measured
 
 
 def _without_fields(experiment: Experiment, but: Container[object] = ()) -> ParameterTable:
+    """The parameters, without those of the fields unless their index is in `but`."""
     table = parameters_of(experiment, is_limited=False)
     paths = ((key, each.path) for key, each in table.parameters.items())
     return table.only(key for key, path in paths if path[0] != "fields" or path[1] in but)
@@ -97,33 +110,53 @@ def _without_fields(experiment: Experiment, but: Container[object] = ()) -> Para
 
 @np.errstate(all="ignore")
 def rough_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
-    """Places around the guess, weighted by any first counts. It needs no search."""
+    """Places around the guess, weighted by any first counts. It needs no search.
+
+    This is importance resampling: draws from the prior get the weights exp(−χ²/2). Those are
+    tempered, which means raised to a power below 1, until enough draws count.
+    """
     experiment = with_scale_of_blanks(experiment, data, progress)
-    table, rng, guess = _without_fields(experiment), stream(30), guess_nm(experiment)
+    table = _without_fields(experiment)
+    rng = stream(_PRIOR_SEED)
+    theta = _drawn_around_guess(experiment, table, rng)
+    weights = np.full(_PRIOR_SAMPLES, 1 / _PRIOR_SAMPLES)
+    if any(part.used.any() for part in data.parts):
+        problem = Problem(experiment, dataset_of(experiment, data, progress).observations, table)
+        chi2 = np.nan_to_num(problem.chi2(theta), nan=1e9)
+        weights = normalised(-np.minimum(chi2 - chi2.min(), _HOPELESS_CHI2) / 2)
+        weights = tempered(weights, _FEWEST_ROUGH_SAMPLES)
+    return Belief(_with_sources(experiment), table, theta[resample(weights, SAMPLES, rng)])
+
+
+def _drawn_around_guess(
+    experiment: Experiment, table: ParameterTable, rng: np.random.Generator
+) -> Array:
+    """Draws (samples, size) from the prior, with most positions in a Gaussian about the guess."""
+    guess = guess_nm(experiment)
     theta = table.drawn(_PRIOR_SAMPLES, rng)
     reach_nm = _GUESS_ERROR * length(guess - experiment.qubit_positions_nm).min()
     near = rng.normal(guess, reach_nm / np.sqrt(2), (_PRIOR_SAMPLES, 3))
     is_inside = ((near > table.lower[:3]) & (near < table.upper[:3])).all(axis=1)
     is_near = is_inside & (rng.random(_PRIOR_SAMPLES) < _GUESS_SHARE)
     theta[is_near, :3] = near[is_near]
-    if experiment.seeks_electron:  # a typical one
+    if experiment.seeks_electron:  # all but its position is taken as typical
         columns = table.indices(key for key in table.parameters if key not in table.position_keys)
         theta[:, columns] = table.start[columns]
     if experiment.fits_strength:
         columns = table.indices(["source.spins"])
-        theta[:, columns] = np.clip(theta[:, columns], *table.start[columns] + [-2, 2])
-    weights = np.full(_PRIOR_SAMPLES, 1 / _PRIOR_SAMPLES)
-    if any(part.used.any() for part in data.parts):
-        problem = Problem(experiment, dataset_of(experiment, data, progress).observations, table)
-        chi2 = np.nan_to_num(problem.chi2(theta), nan=1e9)
-        weights = normalised(-np.minimum(chi2 - chi2.min(), 1000) / 2)
-        weights = tempered(weights, _FEWEST_ROUGH_SAMPLES)
-    return Belief(_with_sources(experiment), table, theta[resample(weights, SAMPLES, rng)])
+        least, most = table.start[columns] + _LOG_SPINS_RANGE
+        theta[:, columns] = np.clip(theta[:, columns], least, most)
+    return theta
 
 
 @np.errstate(all="ignore")
 def fitted_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
-    """The search holds the fields where their lines put them, which is far quicker."""
+    """From a search and a fit, or the rough belief if the counts show no source yet.
+
+    The search holds the fields where their lines put them, which is far quicker. The best minimum
+    is then polished with the fields free. If it is sharp and has no rival, or if it fits poorly,
+    the samples are Gaussian. Otherwise they come from the posterior with the fields held.
+    """
     experiment = with_scale_of_blanks(experiment, data, progress)
     observations = dataset_of(experiment, data, progress).observations
     held = Problem(experiment, observations, _without_fields(experiment))
@@ -132,10 +165,13 @@ def fitted_belief(experiment: Experiment, data: Measurements, progress: Progress
         return rough_belief(experiment, data, progress)
     if observations.is_deer:
         held, minima = as_the_data_ask(held, minima, progress, is_final=False)
-        experiment, observations = held.experiment, held.observations
+        experiment = held.experiment
+        observations = held.observations
     table = _without_fields(experiment, but=observations.fields_used.tolist())
     whole = Problem(experiment, observations, table)
-    theta, chi2 = polish(whole, whole.carried_over(held, minima.theta[0]), tolerance=1e-3)
+    theta, chi2 = polish(
+        whole, whole.carried_over(held, minima.theta[0]), tolerance=_POLISH_TOLERANCE
+    )
     if not fits(whole, dataclasses.replace(minima, chi2=chi2)):
         return _gaussian_belief(whole, theta, is_consistent=False)
     if _is_sharp(whole, theta) and fit_of(held, minima, False, progress).is_sure:
@@ -154,24 +190,37 @@ def belief_of(fit: Fit) -> Belief:
 
 
 def _is_sharp(problem: Problem, theta: Array) -> bool:
-    (covariance,), (scales,) = problem.covariances(theta), problem.step_scales(theta)
-    return bool(np.sqrt(np.trace(covariance[:3, :3])) < _GAUSSIAN_WITHIN * scales[0])
+    (covariance,) = problem.covariances(theta)
+    distance_nm = problem.step_scales(theta)[0, 0]  # from the source to the nearer qubit
+    return bool(np.sqrt(np.trace(covariance[:3, :3])) < _GAUSSIAN_WITHIN * distance_nm)
 
 
 def _gaussian_belief(problem: Problem, theta: Array, is_consistent: bool) -> Belief:
-    """About the best fit, which has the shape (1, size)."""
+    """The Laplace approximation about the best fit θ, which has the shape (1, size).
+
+    The samples are θ + R z, where R Rᵀ is the fit's covariance and z is standard normal.
+    """
     variances, axes = np.linalg.eigh(problem.covariances(theta)[0])
     root = axes * np.sqrt(np.maximum(variances, 0))
-    samples = theta + _even_normals(problem.size, stream(31)) @ root.T
+    samples = theta + _even_normals(problem.size, stream(_GAUSSIAN_SEED)) @ root.T
     samples = np.clip(samples, problem.lower, problem.upper)
     seen = _with_sources(problem.experiment)
-    return Belief(seen, problem.table, samples, True, is_consistent, is_consistent)
+    return Belief(
+        seen,
+        problem.table,
+        samples,
+        has_signal=True,
+        is_consistent=is_consistent,
+        is_unique=is_consistent,
+    )
 
 
 def _sampled_belief(fit: Fit) -> Belief:
     assert fit.posterior is not None
-    seen, samples = _with_sources(fit.problem.experiment), fit.posterior.draw(SAMPLES)
-    return _with_rivals(Belief(seen, fit.problem.table, samples, True, True, True), fit)
+    seen = _with_sources(fit.problem.experiment)
+    samples = fit.posterior.draw(SAMPLES)
+    belief = Belief(seen, fit.problem.table, samples, has_signal=True, is_unique=True)
+    return _with_rivals(belief, fit)
 
 
 def _with_rivals(belief: Belief, fit: Fit) -> Belief:
@@ -182,6 +231,9 @@ def _with_rivals(belief: Belief, fit: Fit) -> Belief:
 
 
 def _even_normals(size: int, rng: np.random.Generator) -> Array:
-    """With exactly the mean and the covariance of standard normals."""
+    """Samples (samples, size) with exactly the mean and the covariance of standard normals.
+
+    Orthonormal columns give the covariance, and a mirror image of each sample gives the mean.
+    """
     half = np.linalg.qr(rng.standard_normal((max(SAMPLES // 2, size), size)))[0]
     return np.vstack([half, -half]) * np.sqrt(len(half))

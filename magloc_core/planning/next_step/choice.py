@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress
-from magloc_core.model.geometry import even_directions, normal_pair, unit
+from magloc_core.model.geometry import unit
 from magloc_core.physics.conditions import is_in_axes_plane
+from magloc_core.planning.directions import directions_around
 from magloc_core.planning.next_step.allocation import Allocation, Design, Options
 from magloc_core.planning.next_step.belief import Belief
 from magloc_core.planning.next_step.forecasts import in_directions
@@ -21,14 +22,22 @@ from magloc_core.pulses.catalogue import counts_up_to
 SHORTEST_BATCH_S = 1.0
 #: A batch's length, as shares of the time so far. A longer one would act on a stale belief, and
 #: shorter ones would creep up to the target.
-_MOST_BATCH_SHARE, _LEAST_BATCH_SHARE = 0.3, 0.04
+_MOST_BATCH_SHARE = 0.3
+_LEAST_BATCH_SHARE = 0.04
 _TURNS_A_BATCH = 3  # so many times a turn's time is spent measuring, if the plan has it
 _FURTHEST_LOOK = 6.0  # times the time so far; beyond that the belief says little
 _LEAST_ROW_SHARE = 0.04  # of a batch; a smaller one is not worth its own program
+#: An echo whose share falls this many times short of its least time is dropped, and not lengthened.
+_MOST_LENGTHENING = 3
+#: If a plan gives a field that is ready less than the first share of its time, that field gets a
+#: plan of its own, which is so many times shorter.
+_NEGLIGIBLE_SHARE = 1e-3
+_OWN_PLAN_SHORTER = 10
 _REPLANS = 4  # after rows that turn out not to be quiet
 #: Of the target's variance. A plan that aims exactly falls short every other time.
 _OVERSHOOT = 0.95
-_NEGLIGIBLE_WAITS = 0.15  # of the time that the target needs
+#: Of the time that the target needs. Skipping fields could save no more, and is slow to work out.
+_NEGLIGIBLE_WAITS = 0.15
 _FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of the variance
 _SLOW_GAIN = 0.1  # likewise, it is then slow enough to try several new fields in a row
 _PATIENCE = 0.2  # of the lab time, before rivals that no known field tells apart end a run
@@ -36,11 +45,17 @@ _PATIENCE = 0.2  # of the lab time, before rivals that no known field tells apar
 _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
 _DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
 MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
-_LUCK = 0.3  # the chance that a new field is as quiet as hoped, as seen with ¹⁵N
-_ELECTRON_LUCK = 0.7  # any field serves an electron, but each needs its own calibrations
-_MOST_TRYING_SHARE = 0.2  # of the whole time
-#: Each unused field this near to a direction multiplies that direction's luck by this.
-_NEAR_COSINE, _AFTER_A_MISS = np.cos(np.radians(10)), 0.6
+_QUIET_CHANCE = 0.3  # that a new field is as quiet as hoped, as seen with ¹⁵N
+_ELECTRON_CHANCE = 0.7  # any field serves an electron, but each needs its own calibrations
+_MOST_TRYING_SHARE = 0.2  # of the whole time, so that tries cannot crowd out the measuring
+#: A known field that the plan does not use is a miss, and its neighbours may be no better. Each
+#: miss this near to a direction multiplies that direction's chance by `_AFTER_A_MISS`.
+_NEAR_COSINE = np.cos(np.radians(10))
+_AFTER_A_MISS = 0.6
+_UNUSED_BELOW = 50  # a field is unused if none of its rows gets more than 1/50 of the plan
+_TRIAL_ROWS = 5  # a new row is rated as if it were one of so many that share the plan's time
+_LEAST_SAVING = 0.01  # of the time so far; it stops the tries where they cost next to nothing
+_MOST_TRIAL_PULSES = 256  # new directions are rated at every other count up to this, for speed
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +68,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of the first three."""
+    """What to do next. Exactly one of `batch`, `direction` and `ending` is set."""
 
     batch: Batch | None = None
     direction: Array | None = None  # of a new field to try
@@ -62,6 +77,8 @@ class Step:
 
 
 class Chooser:
+    """Chooses one step for one belief. It narrows its offers as it goes, so it serves only once."""
+
     def __init__(self, situation: Situation, belief: Belief, progress: Progress) -> None:
         self._situation = situation
         self._belief = belief
@@ -79,17 +96,15 @@ class Chooser:
     def step(self, error_nm: float, field: int | None = None, may_end: bool = True) -> Step:
         """`error_nm` may exceed the belief's, if the whole fit has said so. With a `field` that
         is ready for a batch, the batch is there if any row of it is usable."""
-        situation, spent_s = self._situation, self._situation.spent_s
+        situation = self._situation
+        spent_s = situation.spent_s
         if not any(each.forecast.is_usable.any() for each in self._offers.values()):
             return Step(ending="time_spent" if self._is_short_of_time else "no_quiet_setting")
         forecasts = [each.forecast for each in self._offers.values()]
         self._design = design = Design.of(self._belief, forecasts)
         goal_nm2 = design.variance_nm2 * min(situation.target_nm / error_nm, 1) ** 2
         furthest = design.allocate(self._options(), _FURTHEST_LOOK * spent_s)
-        reach_s = design.seconds_to(furthest, goal_nm2)
-        if np.isfinite(reach_s) and situation.batch_s is None:
-            self._skip_costly_visits(_OVERSHOOT * goal_nm2, reach_s, field)
-            reach_s = self._seconds_to(_OVERSHOOT * goal_nm2, reach_s, self._options()) or reach_s
+        reach_s = self._refined_reach_s(design.seconds_to(furthest, goal_nm2), goal_nm2, field)
         needed_s = min(reach_s, situation.left_s)
         ahead_s = np.clip(needed_s, _LEAST_BATCH_SHARE * spent_s, _FURTHEST_LOOK * spent_s)
         ahead_s = situation.batch_s or float(ahead_s)  # a single step makes the most of its time
@@ -108,9 +123,21 @@ class Chooser:
                 return Step(ending="floor")
         return Step(self._batch(plan, index), needed_s=reach_s)
 
+    def _refined_reach_s(self, reach_s: float, goal_nm2: float, ready: int | None) -> float:
+        """The time to the goal with shares that suit that time, and without the fields that are
+        not worth a visit. Those leave the offers."""
+        if not np.isfinite(reach_s) or self._situation.batch_s is not None:
+            return reach_s
+        self._skip_costly_visits(_OVERSHOOT * goal_nm2, reach_s, ready)
+        return self._seconds_to(_OVERSHOOT * goal_nm2, reach_s, self._options()) or reach_s
+
     def _options(self) -> Options:
-        pairs = self._offers.items()
-        return Options.joined([self._design.options(o.forecast, k, o.spent_s) for k, o in pairs])
+        return Options.joined(
+            [
+                self._design.options(offer.forecast, index, offer.spent_s)
+                for index, offer in self._offers.items()
+            ]
+        )
 
     def _seconds_to(self, goal_nm2: float, about_s: float, options: Options) -> float | None:
         seconds = self._design.seconds_to(self._design.allocate(options, about_s), goal_nm2)
@@ -136,13 +163,14 @@ class Chooser:
             without_s, skipped = min((rest_s(kept - {k}), k) for k in kept - {ready})
             if without_s >= least_s:
                 break
-            kept, least_s = kept - {skipped}, without_s
+            kept = kept - {skipped}
+            least_s = without_s
         if np.isfinite(least_s):
             self._offers = {k: offer for k, offer in self._offers.items() if k in kept | {ready}}
 
     def _checked_plan(self, seconds: float, field: int | None) -> tuple[Allocation, int] | None:
-        """And the field to go to. Its rows there are played whole, and one that then disappoints
-        makes way for another."""
+        """A plan for so many seconds, and the field to go to. Its rows there are played whole, and
+        one that then disappoints makes way for another."""
         for attempt in range(_REPLANS + 1):
             if not len(options := self._options()):
                 return None
@@ -150,8 +178,9 @@ class Chooser:
             index = (
                 field if field is not None and field in options.field else self._next_field(plan)
             )
-            if plan.in_field(index).times_s.sum() < 1e-3 * seconds:
-                plan = self._design.allocate(options[options.field == index], seconds / 10)
+            if plan.in_field(index).times_s.sum() < _NEGLIGIBLE_SHARE * seconds:
+                in_field = options[options.field == index]
+                plan = self._design.allocate(in_field, seconds / _OWN_PLAN_SHORTER)
             own = plan.in_field(index)
             rows = own.options.row[own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()]
             self._offers[index] = checked = self._offers[index].checked(rows, self._progress)
@@ -162,7 +191,8 @@ class Chooser:
         return plan, index
 
     def _batch_s(self, own: Allocation, index: int) -> float:
-        situation, field = self._situation, self._situation.open_fields[index]
+        situation = self._situation
+        field = situation.open_fields[index]
         if situation.batch_s is not None:
             return situation.batch_s
         most_s = max(_MOST_BATCH_SHARE * situation.spent_s, _TURNS_A_BATCH * self._plan.turn_s)
@@ -170,7 +200,13 @@ class Chooser:
         return float(min(wanted_s, most_s, field.longest_batch_s, situation.left_s - field.wait_s))
 
     def _next_field(self, plan: Allocation) -> int:
-        """That whose batch the plan would miss most, for its time with the wait before it."""
+        """The field whose batch the plan would miss most, for the time that it takes.
+
+            rate = (variance without that field − variance with it) / (batch + wait)
+
+        For both variances, the plan is shortened until that field's part is no longer than one
+        batch.
+        """
 
         def rate(index: int) -> float:
             own = plan.in_field(index)
@@ -184,11 +220,13 @@ class Chooser:
         return max(np.unique(plan.options.field).tolist(), key=rate)
 
     def _batch(self, plan: Allocation, index: int) -> Batch:
-        own, offer = plan.in_field(index), self._offers[index]
+        """The plan's part in one field, without its smallest rows, scaled to a batch's length."""
+        own = plan.in_field(index)
+        offer = self._offers[index]
         is_kept = own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()
         kept_s = own.times_s * is_kept * self._batch_s(own, index) / (own.times_s @ is_kept)
         least_s = offer.least_times_s[own.options.row]
-        is_kept = (kept_s > least_s / 3) | (kept_s == kept_s.max())
+        is_kept = (kept_s > least_s / _MOST_LENGTHENING) | (kept_s == kept_s.max())
         kept_s = is_kept * np.maximum(kept_s, least_s)
         times_s = np.zeros(len(offer.rows))
         times_s[own.options.row] = kept_s
@@ -196,7 +234,8 @@ class Chooser:
         return Batch(index, offer, times_s, float(np.sqrt(after_nm2)))
 
     def _may_try(self, planned_s: float, is_slow: bool) -> bool:
-        situation, cost_s = self._situation, self._situation.new_field_s
+        situation = self._situation
+        cost_s = situation.new_field_s
         fields = len(self._belief.experiment.fields)
         is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
         is_settled = self._belief.is_unique and not situation.stated.seeks_electron
@@ -209,31 +248,51 @@ class Chooser:
         )
 
     def _worth_trying(self, plan: Allocation, needed_s: float, is_slow: bool) -> Array | None:
-        """How quiet a field is shows only in its lines. So a try is a lottery, and worth it if
-        the time that it may save outweighs its own. `is_slow` says that the known fields help
-        little, so that one failed try is no reason to go back to them."""
-        situation, seconds = self._situation, float(plan.times_s.sum())
+        """The direction of a new field, if the time that it is expected to save exceeds its cost.
+
+        How quiet a field is shows only in its lines, so the saving is weighted by a chance. If the
+        new rows lower the variance that the plan leaves after its time T by ΔV, the known fields
+        would need ΔV / rate more seconds to do the same. So
+
+            expected saving = chance × min(ΔV / (rate T), 1) × needed_s
+
+        `is_slow` says that the known fields help little, so that one failed try is no reason to go
+        back to them.
+        """
+        situation = self._situation
+        seconds = float(plan.times_s.sum())
         if not self._may_try(seconds, is_slow):
             return None
-        known = self._belief.experiment.field_directions
         first = situation.stated.field_directions[0]
-        directions = even_directions(_DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
-        directions = directions @ np.vstack([normal_pair(first), first])
-        counts = counts_up_to(min(self._plan.max_pulses, 256))[::2]
-        forecast = in_directions(self._belief, directions, counts, situation.light)
-        is_barred = is_in_axes_plane(situation.stated, directions)
-        if situation.stated.seeks_electron:  # to which a field nearby offers nothing new
-            is_barred |= np.max(directions @ known.T, axis=1) > _NEAR_COSINE
-        new = self._design.options(forecast.barring(is_barred[:, None]), len(known))
+        directions = directions_around(first, _DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
+        new = self._new_options(directions)
         if not len(new):
             return None
-        is_planned = np.isin(np.arange(len(known)), plan.options.field[plan.times_s > seconds / 50])
-        misses = np.sum(directions @ unit(known)[~is_planned].T > _NEAR_COSINE, axis=1)
-        chance = _ELECTRON_LUCK if situation.stated.seeks_electron else _LUCK
-        luck = chance * _AFTER_A_MISS ** misses[new.field - len(known)]
-        best = int(np.argmax(luck * self._design.promise(new, plan, seconds / 5)))
+        direction_of_row = new.field - len(self._belief.experiment.fields)
+        chances = self._chances(directions, plan)[direction_of_row]
+        best = int(np.argmax(chances * self._design.gains_after(new, plan, seconds / _TRIAL_ROWS)))
         both = Options.joined([plan.options, new[new.field == new.field[best]]])
         gained_nm2 = plan.variance_nm2 - self._design.allocate(both, seconds).variance_nm2
         saved_s = min(gained_nm2 / plan.rate / seconds, 1) * needed_s
-        is_worth = luck[best] * saved_s > max(situation.new_field_s, 0.01 * situation.spent_s)
-        return directions[new.field[best] - len(known)] if is_worth else None
+        cost_s = max(situation.new_field_s, _LEAST_SAVING * situation.spent_s)
+        return directions[direction_of_row[best]] if chances[best] * saved_s > cost_s else None
+
+    def _new_options(self, directions: Array) -> Options:
+        """Typical rows in these directions, whose indices follow those of the known fields."""
+        stated = self._situation.stated
+        known = self._belief.experiment.field_directions
+        counts = counts_up_to(min(self._plan.max_pulses, _MOST_TRIAL_PULSES))[::2]
+        forecast = in_directions(self._belief, directions, counts, self._situation.light)
+        is_barred = is_in_axes_plane(stated, directions)
+        if stated.seeks_electron:  # to which a field nearby offers nothing new
+            is_barred |= np.max(directions @ known.T, axis=1) > _NEAR_COSINE
+        return self._design.options(forecast.barring(is_barred[:, None]), len(known))
+
+    def _chances(self, directions: Array, plan: Allocation) -> Array:
+        """For each direction, the chance that a field there is as good as its forecast."""
+        known = self._belief.experiment.field_directions
+        is_used_row = plan.times_s > float(plan.times_s.sum()) / _UNUSED_BELOW
+        is_used = np.isin(np.arange(len(known)), plan.options.field[is_used_row])
+        misses = np.sum(directions @ unit(known)[~is_used].T > _NEAR_COSINE, axis=1)
+        chance = _ELECTRON_CHANCE if self._situation.stated.seeks_electron else _QUIET_CHANCE
+        return np.asarray(chance * _AFTER_A_MISS**misses)

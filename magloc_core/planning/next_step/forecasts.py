@@ -19,19 +19,26 @@ from magloc_core.pulses.catalogue import KINDS, is_quiet, row_floors, spreads
 from magloc_core.pulses.compiler import Pulser
 from magloc_core.pulses.echoes import ECHO_LENGTHS_US, ECHO_PULSES, ideal_echoes, with_decay
 
+#: A row's floor counts for more here than it is, so that the time goes to other rows a bit sooner.
 _FLOOR_MARGIN = 1.5
 _MOST_OWN_CHI = 6.0  # beyond it, real pulses fail where the qubits' phases cancel
 _SAFETY = 1.1  # for a field that will be a little off
 #: What rows in a field that is yet to be set are expected to be like: local, and with gates.
-_USUAL_BACKGROUNDS, _USUAL_SPREADS, _USUAL_GATE_NS = (0.92, 0.75), (0.01, 0.025), 12_000.0
+#: Better values would make a run try more new fields.
+_USUAL_BACKGROUNDS = (0.92, 0.75)
+_USUAL_SPREADS = (0.01, 0.025)  # the relative errors that the bench's errors cause
+_USUAL_GATE_NS = 12_000.0
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """For rows in one or more fields: each array starts with (fields, rows)."""
+    """For rows in one or more fields. Each array broadcasts to (fields, rows), except `value`.
 
-    value: Array  # and samples
-    variance_s: Array  # of one second's measuring
+    After t seconds, a row is known with the variance variance_s / t + floor.
+    """
+
+    value: Array  # (fields, rows, samples)
+    variance_s: Array  # one shot's variance times its duration
     floor: Array  # the variance that no time beats
     is_usable: Array
 
@@ -53,10 +60,12 @@ def in_directions(
         return _echoes_in_directions(belief, directions, light)
     codes, is_shifted = np.array(KINDS).T[..., None]
     rows = Settings.of(1, codes, counts, resonant_tau_ns(belief.experiment)[0], 90 * is_shifted)
-    played, is_gated = as_if_perfect(len(rows)), (rows.coherence >= GHZ).astype(int)
-    played["branches"], played["gate_ns"] = 2 + 6 * is_gated, gate_ns * is_gated
+    is_gated = (rows.coherence >= GHZ).astype(int)
+    played = as_if_perfect(len(rows))
+    played["branches"] = np.where(is_gated, 8, 2)  # the steps of the phase cycle
+    played["gate_ns"] = gate_ns * is_gated
     played["background"] = np.take(_USUAL_BACKGROUNDS, is_gated)
-    played["drifts"][:, 0, 0] = np.take(_USUAL_SPREADS, is_gated)
+    played["drifts"][:, 0, 0] = np.take(_USUAL_SPREADS, is_gated)  # one cause, in the background
     conditions = trial_conditions(belief.experiment, directions, _SAFETY)
     rows = dataclasses.replace(rows, played=played)
     forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
@@ -86,7 +95,11 @@ def _forecast(
     fields: Array,
     directions: Array | None,
 ) -> Forecast:
-    """`light` is that in zero field, and `fields` are indices into `conditions`."""
+    """`light` is that in zero field, and `fields` are indices into `conditions`.
+
+    A row for nuclei reads L = exp(−Σ_k terms_k factors_k). Its floor is (spread × mean L)² from the
+    bench's errors, plus the square of the row's own error that no shots remove.
+    """
     model = ForwardModel(belief.experiment, Rows.of_coherences(rows), belief.ranges)
     values = model.stated.trying(belief.trials)
     sensor = model.sensor(values)
@@ -96,15 +109,21 @@ def _forecast(
             sensor, directions=directions[..., None], strengths_mT=strengths_mT
         )
     if model.is_deer:
-        value, own_chi = model.echoes_in_each_field(values, sensor), np.zeros(1)
+        value = model.echoes_in_each_field(values, sensor)
+        own_chi = np.zeros(1)
     else:
-        terms, factors = model.terms(values), model.factors(values, sensor)
+        terms = model.terms(values)  # (rows, terms, samples)
+        factors = model.factors(values, sensor)  # (fields, terms, samples)
         value = coherence_of(np.einsum("rk...,fk...->fr...", terms, factors))
+        # The part of χ from η11 and η22 alone, shape (fields, rows), from the means of the samples.
         own_chi = factors[:, :2].mean(axis=2) @ terms[:, :2].mean(axis=2).T
-    mean, readout = value.mean(axis=2), belief.experiment.readout
-    size = np.sqrt(np.mean(value**2, axis=2)) if model.is_deer else mean  # of either sign
+    readout = belief.experiment.readout
+    mean = value.mean(axis=2)
+    # An echo can have either sign, so its noise is taken at its root-mean-square value.
+    size = np.sqrt(np.mean(value**2, axis=2)) if model.is_deer else mean
     light = dataclasses.replace(light, kept=conditions.contrast[fields[:, None]])
-    is_local, is_shortest = rows.coherence < GHZ, rows.pulses == rows.pulses.min()
+    is_local = rows.coherence < GHZ
+    is_shortest = rows.pulses == rows.pulses.min()
     return Forecast(
         value=value,
         variance_s=shot_variance(readout, rows, size, light) * shot_time_s(readout, rows),

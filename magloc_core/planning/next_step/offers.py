@@ -24,7 +24,8 @@ _MOST_PROGRAMS = 96  # beyond so many distinct ones they are only repeated, whic
 _OPENING_ECHOES = np.array([-1, 2])  # places among the lengths, from the best one
 #: A faint echo is of no use until it has had its least time. That may be this share of the time so
 #: far, or so many times the brightest echo's.
-_MOST_STAKE, _MOST_SLOWER = 0.12, 20.0
+_MOST_LEAST_TIME_SHARE = 0.12
+_MOST_SLOWER = 20.0
 
 
 def is_full(situation: Situation) -> bool:
@@ -33,7 +34,10 @@ def is_full(situation: Situation) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """Its rows are those of the field's catalogue, and then its blanks."""
+    """The rows that can be played in one field, with their forecasts and the time spent on each.
+
+    They are those of the field's catalogue, and then its blanks.
+    """
 
     programmer: Programmer
     rows: Settings
@@ -46,11 +50,9 @@ class Offer:
     @classmethod
     def of(cls, field: OpenField, situation: Situation, belief: Belief) -> "Offer | None":
         """None where the pulses cannot be played at all."""
-        programmer, plan, readout = (
-            field.programmer,
-            situation.stated.plan,
-            situation.stated.readout,
-        )
+        programmer = field.programmer
+        plan = situation.stated.plan
+        readout = situation.stated.readout
         try:
             catalogues = programmer.catalogue, programmer.blanks
         except InputError:  # such as an antenna that hardly drives an NV in this field
@@ -76,9 +78,8 @@ class Offer:
         if not rows.is_deer.any():
             return offer
         least_s = offer.least_times_s
-        most_s = max(
-            _MOST_STAKE * situation.spent_s, _MOST_SLOWER * least_s[least_s > 0].min(initial=np.inf)
-        )
+        brightest_s = least_s[least_s > 0].min(initial=np.inf)
+        most_s = max(_MOST_LEAST_TIME_SHARE * situation.spent_s, _MOST_SLOWER * brightest_s)
         return replace(offer, forecast=forecast.barring(least_s > most_s))
 
     def without_idle_blanks(self, belief: Belief) -> "Offer":
@@ -91,7 +92,8 @@ class Offer:
 
     def checked(self, rows: Array, progress: Progress) -> "Offer":
         """With these rows played whole, and barred if they are not quiet after all."""
-        is_known, is_barred = self.is_known.copy(), np.zeros(len(self.rows), bool)
+        is_known = self.is_known.copy()
+        is_barred = np.zeros(len(self.rows), bool)
         for row in rows[~is_known[rows]].tolist():
             progress(0.8)
             is_known[row] = True
@@ -102,9 +104,13 @@ class Offer:
         return replace(self, forecast=self.forecast.barring(~self.is_known))
 
     def opening_times_s(self, error: float) -> Array:
-        """One row of each kind, at the length that says most of its own value, until it has
-        `error`. That needs no position."""
-        (variance_s,), (is_usable,) = self.forecast.variance_s, self.forecast.is_usable
+        """Times for one row of each kind, until it has `error`: t = variance_s / error².
+
+        Each kind takes the length at which the belief's variance of its value is largest beside the
+        variance of a second's measuring. That needs no fitted position.
+        """
+        (variance_s,) = self.forecast.variance_s
+        (is_usable,) = self.forecast.is_usable
         worth = np.where(is_usable, self.forecast.value[0].var(axis=1) / variance_s, -1)
         if self.rows.is_deer.any():
             return self._opening_echoes_s(worth)
@@ -125,9 +131,13 @@ class Offer:
 
     @property
     def least_times_s(self) -> Array:
-        """A DEER row is a ratio, and of no use until what it is divided by is clear."""
-        readout, light = self.programmer.experiment.readout, self.light
-        variance = shot_variance(readout, self.rows, np.zeros(len(self.rows)), light)
+        """The time in which a DEER row that reads 0 reaches LARGEST_ECHO_ERROR.
+
+        Such a row is a ratio, and of no use until what it is divided by is clear. The time is 0 for
+        other rows, and for those that have been played.
+        """
+        readout = self.programmer.experiment.readout
+        variance = shot_variance(readout, self.rows, np.zeros(len(self.rows)), self.light)
         least_s = variance * shot_time_s(readout, self.rows) / LARGEST_ECHO_ERROR**2
         return least_s * self.rows.is_deer * (self.spent_s == 0)
 

@@ -22,6 +22,8 @@ class OpenField:
 
 @dataclass(frozen=True, eq=False)
 class Situation:
+    """The state of a run: its fields, its light, and the time that it has spent and has left."""
+
     stated: Experiment  # whose plan has the lab's limits, counted from its first field
     open_fields: Mapping[int, OpenField]  # by their index in the belief's experiment
     light: Light  # in zero field
