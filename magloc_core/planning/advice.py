@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -33,11 +33,28 @@ from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.solve.locating import locate
 from magloc_core.solve.result import Localization
 
-#: Factors by which the error shrinks: too little to count, enough to name, and enough to say that
-#: a measurement tells candidates apart.
-_NO_GAIN, _WORTH_NAMING, _TELLS_APART = 1.0005, 1.01, 1.026
+#: Gains, which are factors by which the error shrinks.
+_NO_GAIN = 1.0005  # below it, the advice repeats the warnings that no measurement mends
+_WORTH_NAMING = 1.01  # below it, the summary says that one measurement changes little
+_TELLS_APART = 1.026  # a twentieth of the variance; above it, rivals count as being told apart
 _WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
-_SAME_COSINE = np.cos(np.radians(2))
+_SAME_COSINE = np.cos(np.radians(2))  # a direction this near to a field in use is that field
+
+#: The search for the best direction. More points would miss fewer optima, and take longer.
+_GRID_DIRECTIONS = 240
+_RIM_DIRECTIONS = 48  # on the edge of the magnet's reach, which the grid does not touch
+_LEADERS = 4  # so many of the best are refined
+_RING_DIRECTIONS = 8
+_RING_RADII = 0.5 ** np.arange(5)
+_FIRST_RING = 0.08  # of the reach, which is a little less than the grid's spacing
+_MOST_TILT_DEG = 179.0  # at 180° every heading would be the same direction
+
+
+class _FieldChoice(NamedTuple):
+    number: int | None  # None for a new field
+    direction: Array
+    choices: Settings | None  # None for a table of factors
+    after_nm2: Array  # the position's variance after each choice
 
 
 @dataclass(frozen=True)
@@ -148,11 +165,13 @@ def advise_on(
         advice = _advice_on_programs(result, lab_time_s, progress)
     else:
         advice = _advice_on_tables(result, lab_time_s, progress)
-    experiment, notices = result.experiment, list(advice.warnings)
+    experiment = result.experiment
+    notices = list(advice.warnings)
     if advice.gain < _NO_GAIN or (experiment.fits_displacement and len(result.candidates) > 1):
         beyond_help = ("twin", "isotropic_coupling", "no_length_scale")
         notices += [notice for notice in result.warnings if notice.code in beyond_help]
-    floor_nm, target_nm = _floor_nm(result), experiment.plan.target_nm
+    floor_nm = _floor_nm(result)
+    target_nm = experiment.plan.target_nm
     if target_nm < floor_nm:
         message = (
             f"In the present fields no lab time beats ± {short(floor_nm, 2)} nm, which is above "
@@ -173,7 +192,8 @@ def _advice_on_programs(
     result: Localization, lab_time_s: float | None, progress: Progress
 ) -> Advice:
     """A run's next step."""
-    experiment, seconds = result.experiment, lab_time_s or typical_time_s(result)
+    experiment = result.experiment
+    seconds = lab_time_s or typical_time_s(result)
     batch = advised_batch(result, np.flatnonzero(_is_in_reach(experiment)), seconds, progress)
     notices = unmeasured_field_notices(experiment, batch.rows.field) if batch.number else []
     advice = _advice(
@@ -185,14 +205,16 @@ def _advice_on_programs(
 
 def _advice_on_tables(result: Localization, lab_time_s: float | None, progress: Progress) -> Advice:
     """For coherences under ideal pulses, and for factors. There any field and row can be had."""
-    experiment, prospects = result.experiment, Prospects(result, lab_time_s, progress)
-    number, direction, choices, after_nm2 = _best_field(prospects)
-    field = Field(as_vector(direction), experiment.fields[number - 1 if number else 0].strength_mT)
-    now_nm, after_nm = np.sqrt([prospects.forecast.variance, after_nm2.min()]).tolist()
-    advice = _advice(result, field, number, now_nm, after_nm, prospects.forecast.notices)
-    if choices is None:
+    prospects = Prospects(result, lab_time_s, progress)
+    best = _best_field(prospects)
+    strength_mT = result.experiment.fields[best.number - 1 if best.number else 0].strength_mT
+    field = Field(as_vector(best.direction), strength_mT)
+    now_nm = float(np.sqrt(prospects.forecast.variance))
+    after_nm = float(np.sqrt(best.after_nm2.min()))
+    advice = _advice(result, field, best.number, now_nm, after_nm, prospects.forecast.notices)
+    if best.choices is None:
         return advice
-    return _with_rows(result, advice, choices[[int(after_nm2.argmin())]], progress)
+    return _with_rows(result, advice, best.choices[[int(best.after_nm2.argmin())]], progress)
 
 
 def _advice(
@@ -204,7 +226,8 @@ def _advice(
     notices: Iterable[Notice],
 ) -> Advice:
     """Where the posterior's own error is known, the forecast is scaled to start from that."""
-    scale, separates = 1.0, result.status == "ambiguous" and now_nm > _TELLS_APART * after_nm
+    scale = 1.0
+    separates = result.status == "ambiguous" and now_nm > _TELLS_APART * after_nm
     if result.status == "unique" and result.posterior is not None:
         best_fit = result.candidates[0]
         errors_nm = [each.error_nm for each in best_fit.sources] or [best_fit.error_nm]
@@ -222,7 +245,8 @@ def _advice(
 
 def _with_rows(result: Localization, advice: Advice, rows: Settings, progress: Progress) -> Advice:
     """The advice names the first row, and promises what all of them leave."""
-    experiment, after_nm = result.experiment, advice.error_after_nm
+    experiment = result.experiment
+    after_nm = advice.error_after_nm
     if result.status == "unique" and result.posterior is not None:
         used = experiment
         if advice.field is None:
@@ -252,6 +276,8 @@ def with_advised_field(experiment: Experiment, advice: Advice) -> Experiment:
 
 
 def _floor_nm(result: Localization) -> float:
+    """The error that the uncertain values leave at the best fit. It is 0 if the position's three
+    coordinates are all that is fitted, or if the floor cannot be told."""
     if result.status != "unique" or result.fit.problem.size == 3:
         return 0.0
     try:
@@ -269,47 +295,55 @@ def _is_in_reach(experiment: Experiment) -> Array:
     return cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
 
 
-def _best_field(prospects: Prospects) -> tuple[int | None, Array, Settings | None, Array]:
-    """Its number if it is in use, its direction, the choices there and the variance after each."""
+def _best_field(prospects: Prospects) -> _FieldChoice:
+    """The best field in use, unless a new direction is clearly better."""
     experiment = prospects.experiment
     direction = _best_direction(experiment, prospects.in_directions)
-    after = prospects.in_directions(direction[None])[0]
-    in_use = {k: prospects.in_field(k) for k in np.flatnonzero(_is_in_reach(experiment)).tolist()}
-    index = min(in_use, key=lambda index: in_use[index][1].min())
-    least = in_use[index][1].min()
-    if min(after.min(), least) == np.inf:
+    new = _FieldChoice(
+        None, direction, prospects.choices, prospects.in_directions(direction[None])[0]
+    )
+    in_use = [
+        _FieldChoice(index + 1, experiment.field_directions[index], *prospects.in_field(index))
+        for index in np.flatnonzero(_is_in_reach(experiment)).tolist()
+    ]
+    known = min(in_use, key=lambda each: each.after_nm2.min())
+    new_nm2 = new.after_nm2.min()
+    known_nm2 = known.after_nm2.min()
+    if min(new_nm2, known_nm2) == np.inf:
         raise InputError(
             "no field within the magnet's reach leaves both NVs usable. Allow a wider reach, or "
             "change the first field's strength"
         )
-    slack = _WORTH_A_TURN * np.clip(prospects.forecast.variance - after.min(), 0, after.min())
-    is_as_in_use = least < np.inf and direction @ experiment.field_directions[index] > _SAME_COSINE
-    if least > after.min() + slack and not is_as_in_use:
-        return None, direction, prospects.choices, after
-    return index + 1, experiment.field_directions[index], *in_use[index]
+    slack_nm2 = _WORTH_A_TURN * np.clip(prospects.forecast.variance - new_nm2, 0, new_nm2)
+    is_as_in_use = known_nm2 < np.inf and direction @ known.direction > _SAME_COSINE
+    return new if known_nm2 > new_nm2 + slack_nm2 and not is_as_in_use else known
 
 
 def _best_direction(experiment: Experiment, variances: Callable[[Array], Array]) -> Array:
     """The lowest of a grid over the magnet's cone, refined by ever smaller rings around the best
-    few."""
+    few. `variances` takes directions (fields, 3) and gives (fields, choices).
+
+    A direction at the angle θ from the first field and the heading ψ is written as the tilt
+    θ (cos ψ, sin ψ), so that the cone is a disc. Note that np.sinc(θ/π) is sin θ / θ.
+    """
     first = experiment.field_directions[0]
     frame = np.vstack([normal_pair(first), first])
-    most = np.radians(min(experiment.plan.max_tilt_deg, 179.0))
-    spiral = even_directions(240, float(np.degrees(most)))
-    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    rim = np.column_stack([np.cos(angles), np.sin(angles)])
-    polar = np.arccos(spiral[:, 2:])
-    tilts = np.vstack([spiral[:, :2] / np.sinc(polar / np.pi), most * rim])  # polar angle × heading
+    reach = np.radians(min(experiment.plan.max_tilt_deg, _MOST_TILT_DEG))
+    grid = even_directions(_GRID_DIRECTIONS, float(np.degrees(reach)))
+    headings = np.linspace(0, 2 * np.pi, _RIM_DIRECTIONS, endpoint=False)
+    rim = np.column_stack([np.cos(headings), np.sin(headings)])
+    polar = np.arccos(grid[:, 2:])
+    tilts = np.vstack([grid[:, :2] / np.sinc(polar / np.pi), reach * rim])
 
     def directions(tilts: Array) -> Array:
         polar = np.linalg.norm(tilts, axis=1, keepdims=True)
         return unit(np.hstack([tilts * np.sinc(polar / np.pi), np.cos(polar)]) @ frame)
 
-    leaders = tilts[np.argsort(variances(directions(tilts)).min(axis=1))[:4]]
-    steps = np.vstack([np.zeros(2), rim[::6]])
-    for size in most * 0.08 * 0.5 ** np.arange(5):
-        trials = leaders[:, None] + size * steps
-        trials *= np.minimum(1, most / (np.linalg.norm(trials, axis=2, keepdims=True) + 1e-300))
-        scores = variances(directions(trials.reshape(-1, 2))).min(axis=1).reshape(len(leaders), -1)
-        leaders = trials[np.arange(len(leaders)), scores.argmin(axis=1)]
-    return np.asarray(directions(leaders)[scores.min(axis=1).argmin()])
+    leaders = tilts[np.argsort(variances(directions(tilts)).min(axis=1))[:_LEADERS]]
+    steps = np.vstack([np.zeros(2), rim[:: _RIM_DIRECTIONS // _RING_DIRECTIONS]])
+    for radius in reach * _FIRST_RING * _RING_RADII:
+        trials = leaders[:, None] + radius * steps  # (leaders, steps, 2)
+        trials *= np.minimum(1, reach / (np.linalg.norm(trials, axis=2, keepdims=True) + 1e-300))
+        least = variances(directions(trials.reshape(-1, 2))).min(axis=1).reshape(len(leaders), -1)
+        leaders = trials[np.arange(len(leaders)), least.argmin(axis=1)]
+    return np.asarray(directions(leaders)[least.min(axis=1).argmin()])

@@ -23,6 +23,7 @@ from magloc_core.pulses.programmer import Programmer, field_index_of
 from magloc_core.solve.result import Localization
 
 #: Whoever asks for advice wants a smaller error, even if the plan's target has been reached.
+#: So the step aims at this share of the present error or less, which is half the variance.
 _LEAST_AMBITION = 0.7
 
 
@@ -40,13 +41,15 @@ def advised_batch(
     result: Localization, in_reach: Array, seconds: float, progress: Progress
 ) -> AdvisedBatch:
     """So many seconds in one of the fields with the indices `in_reach`, or in a new one."""
-    experiment, belief = result.experiment, belief_of(result.fit)
+    experiment = result.experiment
+    belief = belief_of(result.fit)
     situation = _situation(result, belief, in_reach, seconds)
     batches = [each for each in _batches(experiment, situation, belief, progress) if each]
     if not batches:
         raise NoQuietSetting
     batch = min(batches, key=lambda each: each.error_after_nm)
-    programmer, programs = batch.offer.programmer, batch.offer.programs(batch.times_s)
+    programmer = batch.offer.programmer
+    programs = batch.offer.programs(batch.times_s)
     return AdvisedBatch(
         field=programmer.experiment.fields[batch.field],
         number=batch.field + 1 if batch.field < len(experiment.fields) else None,
@@ -58,7 +61,9 @@ def advised_batch(
 
 
 def _situation(result: Localization, belief: Belief, in_reach: Array, seconds: float) -> Situation:
-    experiment, plan = result.experiment, result.experiment.plan
+    """As if a run had played the result's programs, and now stood in the last one's field."""
+    experiment = result.experiment
+    plan = experiment.plan
     tables = [part for part in result.measurements.parts if isinstance(part, CountTable)]
     played = [
         as_meant(program)
@@ -113,7 +118,8 @@ def _in_new_field(
     progress: Progress,
 ) -> Batch | None:
     """In a quiet field near that one. None if there is none."""
-    first, searching = experiment.field_directions[0], within(progress, 0, 0.7)
+    first = experiment.field_directions[0]
+    searching = within(progress, 0, 0.7)
     found = quiet_fields_near(belief.expected, near, first, searching, hasty=True)[0]
     if not found.quiet_rows:
         return None
@@ -123,4 +129,5 @@ def _in_new_field(
     seen = replace(
         belief, experiment=with_measured_fields(belief.experiment.with_field(found.field))
     )
-    return Chooser(more, seen, within(progress, 0.7, 1)).step(belief.error_nm, index, False).batch
+    chooser = Chooser(more, seen, within(progress, 0.7, 1))
+    return chooser.step(belief.error_nm, field=index, may_end=False).batch

@@ -15,6 +15,7 @@ from magloc_core.pulses.programmer import Programmer, unmeasured_field_notices
 from magloc_core.solve.dataset import coupling_mismatch
 
 _FEWEST_STEPS = 6  # of a shaped pulse; a mixer's bandwidth smooths so many into its envelope
+#: Beyond this relative error, the pair's coupling is blamed for gates that are not quiet.
 _TOLERATED_COUPLING_ERROR = 0.05
 
 
@@ -33,7 +34,8 @@ def bench_notices(
 
 def hardware_notices(experiment: Experiment) -> list[Notice]:
     """What is known to fail on this pulser, before anything has been played."""
-    notices, pulser = [], Pulser.of(experiment)
+    notices = []
+    pulser = Pulser.of(experiment)
     has_15n = any(qubit.nitrogen == "15N" for qubit in experiment.qubits)
     if has_15n and PULSE_SHAPES[pulser.shape].is_flat and not experiment.seeks_electron:
         message = (
@@ -43,15 +45,24 @@ def hardware_notices(experiment: Experiment) -> list[Notice]:
         )
         notices.append(Notice("square_pulses", message))
     if experiment.wiring.is_stated:
-        # As close as two pulses of different tone and phase ever come.
-        pulses = [[1, 0, pulser.pi_steps, 180, 0], [2, pulser.slot_steps, pulser.pi_steps, 180, 90]]
-        branch = Branch(1, np.array(pulses) * (1, pulser.step_ns, pulser.step_ns, 1, 1.0))
-        tones_MHz = (0.0,) * (2 + experiment.seeks_electron)
         try:
-            playable_sweep(experiment, Program((0, 0, 1), tones_MHz, pulser.shape, (branch,)))
+            playable_sweep(experiment, _closest_pulses(experiment, pulser))
         except InputError as limit:
             notices.append(Notice("not_playable", f"{limit}."))
     return notices
+
+
+def _closest_pulses(experiment: Experiment, pulser: Pulser) -> Program:
+    """Two π pulses of different tone and phase, as close together as any program has them."""
+    length_ns = pulser.pi_steps * pulser.step_ns
+    # The columns are the qubit, the start and the length in ns, and the angle and phase in degrees.
+    pulses = [
+        [1, 0, length_ns, 180, 0],
+        [2, pulser.slot_steps * pulser.step_ns, length_ns, 180, 90],
+    ]
+    branch = Branch(shots=1, pulses=np.array(pulses, float))
+    tones_MHz = (0.0,) * (2 + experiment.seeks_electron)
+    return Program((0, 0, 1), tones_MHz, pulser.shape, (branch,))
 
 
 def _not_quiet(experiment: Experiment, rows: Settings) -> list[Notice]:
@@ -107,14 +118,15 @@ def _outside_range(experiment: Experiment, numbers: list[int]) -> list[Notice]:
 
 
 def _coarse_clock(experiment: Experiment) -> list[Notice]:
-    pulser, asked_ns, remarks = Pulser.of(experiment), experiment.readout.pulse_length_ns, []
+    pulser = Pulser.of(experiment)
+    asked_ns = experiment.readout.pulse_length_ns
+    remarks = []
     if asked_ns and not np.isclose(pulser.pi_ns, asked_ns):
         remarks.append(f"The clock makes a π pulse {pulser.pi_ns:g} ns long, not {asked_ns:g}.")
     if not (shape := PULSE_SHAPES[pulser.shape]).is_flat and pulser.pi_steps < _FEWEST_STEPS:
         remarks.append(
             f"A {shape.label} pulse lasts only {counted(pulser.pi_steps, 'step')} of the "
-            "clock, but its "
-            f"envelope needs {_FEWEST_STEPS} samples. Shape it with a faster AWG, or state "
-            "square pulses."
+            f"clock, but its envelope needs {_FEWEST_STEPS} samples. Shape it with a faster "
+            "AWG, or state square pulses."
         )
     return [Notice("coarse_clock", " ".join(remarks))] if remarks else []

@@ -54,7 +54,9 @@ def _t2_recipes(
 ) -> list[tuple[Programmer, Recipe]]:
     """The quiet blank that tells most about T2 in a second, if there is one.
 
-    A coherence L = b exp(−(t/T2)^p) has the slope dL/d ln T2 = p L ln(b/L).
+    A coherence L = b exp(−(t/T2)^p) has the slope dL/d ln T2 = p L ln(b/L). The information in a
+    second is that slope squared, over one shot's variance times its duration. The factor p is the
+    same for all of a qubit's blanks, so it is left out.
     """
     offers = [(each, recipe) for each in programmers for recipe in each.blanks.recipes]
     rows = Settings.joined(each.blanks.settings for each in programmers)

@@ -4,14 +4,19 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import length
 from magloc_core.model.measurements import Settings
 from magloc_core.model.programs import Program
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.odmr import with_measured_fields
-from magloc_core.physics.readout import row_variance, shot_time_s
-from magloc_core.planning.protocol_design import STEP, Scores, prior_information
+from magloc_core.planning.protocol_design import (
+    STEP,
+    Sensitivities,
+    error_after_a_second,
+    forward_steps,
+    parameters_at,
+    prior_information,
+)
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.simulation.counting import protocol_echoes, usable_echoes
 from magloc_core.solve.inference.parameters import parameters_of
@@ -31,8 +36,8 @@ class EchoDesign:
             for programmer, rows in protocol_echoes(experiment.for_planning())
             for row in rows.tolist()
         ]
-        catalogues = {each.number: each for each, _ in self.echoes}
-        rows = {number: each.catalogue.settings for number, each in catalogues.items()}
+        programmers = {each.number: each for each, _ in self.echoes}
+        rows = {number: each.catalogue.settings for number, each in programmers.items()}
         self.settings = Settings.joined(rows[each.number][[row]] for each, row in self.echoes)
         self._table = parameters_of(planned)
         ranges = dict.fromkeys(self._table.ranges)
@@ -41,7 +46,12 @@ class EchoDesign:
 
     def with_echoes(self, more: list[Echo]) -> "EchoDesign":
         """In order of field, coherence and length."""
-        echoes = sorted([*self.echoes, *more], key=lambda echo: (echo[0].number, echo[1]))
+
+        def field_and_row(echo: Echo) -> tuple[int, int]:
+            programmer, row = echo
+            return programmer.number, row
+
+        echoes = sorted([*self.echoes, *more], key=field_and_row)
         return EchoDesign(self._stated, echoes)
 
     def other_echoes(self) -> list[Echo]:
@@ -61,27 +71,30 @@ class EchoDesign:
         assert recipe is not None
         return programmer.program(recipe, shots)
 
-    def scores(self, positions_nm: Array) -> Scores:
-        table, count = self._table, len(positions_nm)
-        first, second = (length(positions_nm - each) for each in self.experiment.qubit_positions_nm)
-        scale_nm = np.minimum(first, second) + 1e-30
-        theta = np.tile(table.stated(self.experiment), (count, 1))
-        scales = np.tile(table.scale, (count, 1))
-        theta[:, :3], scales[:, :3] = positions_nm, scale_nm[:, None]
-        steps = STEP * np.eye(table.size + 1, table.size, -1)
+    def sensitivities(self, positions_nm: Array) -> Sensitivities:
+        """For an electron at each of the positions (points, 3).
+
+        Each echo's slope is (∂L/∂θ) / σ by forward differences, where σ is its error after a
+        second. An echo has no pulse count to choose, and no attenuation χ.
+        """
+        table = self._table
+        points = len(positions_nm)
+        stated = table.stated(self.experiment)
+        theta, scales = parameters_at(self.experiment, table, stated, positions_nm)
+        steps = forward_steps(table.size)
         moved = (theta[:, None] + steps * scales[:, None]).reshape(-1, table.size)
-        values = self._model.predict(table.trials(moved)).reshape(count, len(steps), -1)
-        value, one_shot_s = values[:, 0], shot_time_s(self.experiment.readout, self.settings)
-        one_second = np.sqrt(row_variance(self.experiment, self.settings, value) * one_shot_s)
+        values = self._model.predict(table.trials(moved)).reshape(points, len(steps), -1)
+        value = values[:, 0]  # (points, rows)
+        one_second = error_after_a_second(self.experiment, self.settings, value)
         slopes = (values[:, 1:] - values[:, :1]) / (STEP * one_second[:, None])
-        return Scores(
-            per_second=np.nan_to_num(slopes, posinf=0, neginf=0),
-            prior=self._prior * np.einsum("sp,sq->spq", scales, scales),
-            scale_nm=scale_nm,
-            rungs=np.tile(np.arange(len(self.settings)), (count, 1)),
+        return Sensitivities(
+            slopes=np.nan_to_num(slopes, posinf=0, neginf=0),
+            prior=self._prior * np.einsum("pi,pj->pij", scales, scales),
+            scale_nm=scales[:, 0],
+            chosen=np.tile(np.arange(len(self.settings)), (points, 1)),
             chi=np.zeros_like(value),
             value=value,
         )
 
-    def scores_at(self, position_nm: Array) -> Scores:
-        return self.scores(position_nm[None])
+    def sensitivities_at(self, position_nm: Array) -> Sensitivities:
+        return self.sensitivities(position_nm[None])

@@ -7,28 +7,35 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import as_vector, cross, even_directions, length, normal_pair, unit
-from magloc_core.model.measurements import Q1, Settings
+from magloc_core.model.geometry import as_vector, cross, length, unit
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import is_in_axes_plane, trial_conditions
+from magloc_core.planning.directions import allows_local_rows, directions_around
 from magloc_core.pulses.pair import antenna_of
 
-_STRENGTHS = 5
+_STRENGTHS = 5  # that are tried over the range; more would find a little more contrast, slowly
 _SAFETY = 1.12  # for a magnet that is a degree off
 _CLEAR = 1.4  # times the least gap between lines: a pulse then spares the third level too
 _LEAST_ACROSS = 0.5  # of the antenna, across the field; with less the radio needs 4 times the power
-_NEARBY, _REACHES_DEG = 60, (12.0, 40.0, 90.0)
+#: So many directions are tried in each of these ever wider cones, until one is usable.
+_NEARBY = 60
+_REACHES_DEG = (12.0, 40.0, 90.0)
 
 
 def best_strengths_mT(
     experiment: Experiment, directions: Array, range_mT: tuple[float, float]
 ) -> Array:
-    """For each direction, NaN if no strength is usable."""
-    strengths_mT, worths = np.geomspace(*range_mT, _STRENGTHS), []
+    """For each direction, the usable strength with the largest product of the two NVs' contrasts.
+
+    It is NaN if no strength is usable, if the antenna lies too nearly along the field to drive the
+    electron, or if the field's lines could not tell it from its mirror image.
+    """
+    strengths_mT = np.geomspace(*range_mT, _STRENGTHS)
+    worths = []
     for strength_mT in strengths_mT:
         each_mT = np.full(len(directions), strength_mT)
         conditions = trial_conditions(experiment, directions, _SAFETY, each_mT)
-        is_usable = conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0))
+        is_usable = allows_local_rows(conditions)
         own_gaps_MHz = np.abs(conditions.other_line_MHz - conditions.line_MHz).min(axis=1)
         is_usable &= (
             np.minimum(own_gaps_MHz, conditions.gap_MHz) > _CLEAR * conditions.needed_gap_MHz
@@ -47,14 +54,14 @@ def nearest_usable_field(
     centre = unit(near.direction)
     least_cosine = np.cos(np.radians(max(experiment.plan.max_tilt_deg, 0.01)))
     for reach_deg in _REACHES_DEG:
-        around = even_directions(_NEARBY, reach_deg) @ np.vstack([normal_pair(centre), centre])
-        directions = np.vstack([centre, around]).round(4) + 0.0
+        around = directions_around(centre, _NEARBY, reach_deg)
+        directions = np.vstack([centre, around]).round(4) + 0.0  # the sum turns −0.0 into 0.0
         strengths_mT = best_strengths_mT(experiment, unit(directions), range_mT)
         is_usable = np.isfinite(strengths_mT)
         if first is not None:
             is_usable &= unit(directions) @ first >= least_cosine
         if is_usable.any():
-            best = int(np.argmax(np.where(is_usable, directions @ centre, -2)))
+            best = int(np.argmax(np.where(is_usable, directions @ centre, -np.inf)))
             return dataclasses.replace(
                 near, direction=as_vector(directions[best]), strength_mT=strengths_mT[best]
             )

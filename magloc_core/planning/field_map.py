@@ -7,11 +7,11 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.geometry import even_directions, normal_pair, unit
-from magloc_core.model.measurements import Q1, Settings
+from magloc_core.model.geometry import even_directions, unit
 from magloc_core.model.schema import replaced
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.physics.light import Light
+from magloc_core.planning.directions import allows_local_rows, directions_around
 from magloc_core.planning.next_step.allocation import Design
 from magloc_core.planning.next_step.belief import belief_of
 from magloc_core.planning.next_step.forecasts import in_directions
@@ -19,14 +19,23 @@ from magloc_core.planning.prospects import Prospects, typical_time_s
 from magloc_core.planning.quiet_maps import is_noisy_along
 from magloc_core.solve.result import Localization
 
-_SIDE, _GAIN_SIDE, _ELECTRON_GAIN_SIDE = 241, 41, 21
-_DEAD_END_SHARE = 0.03
+_SIDE = 241  # pixels; the masks have sharp edges, and are quick to compute
+#: Gains change slowly and cost more, above all for an electron, so their grids are coarser.
+_GAIN_SIDE = 41
+_ELECTRON_GAIN_SIDE = 21
+_NOISY_CELL = 4  # the side in pixels of a cell that shares one slow estimate of the nitrogen
+_DEAD_END_SHARE = 0.03  # with a smaller share of usable directions, another strength is suggested
+#: The strengths to suggest. They skip the NV's level anticrossing near 102 mT.
 _STRENGTHS_MT = (2.0, 3.0, 5.0, 7.0, 10.0, 12.0, 15.0, 20.0, 30.0, 50.0, 200.0, 300.0, 500.0)
-_NOISY_CELL = 4  # pixels
+_TRIED_DIRECTIONS = 300  # over a hemisphere, they lie some 8° apart
+_SAFETY = 1.05  # a spare direction clears each limit by this factor, so a small error does no harm
 
 
 def directions_at(x_deg: Array, y_deg: Array) -> Array:
-    """The map shows the polar angle as the distance from its middle, and the azimuth as it is."""
+    """The unit vectors (..., 3) at places on the map, which is an azimuthal equidistant projection.
+
+    The polar angle θ and the azimuth ψ lie at (x, y) = θ (cos ψ, sin ψ), in degrees.
+    """
     polar = np.radians(np.hypot(x_deg, y_deg))
     scale = np.pi / 180 * np.sinc(polar / np.pi)
     return np.stack([x_deg * scale, y_deg * scale, np.cos(polar)], axis=-1)
@@ -60,7 +69,8 @@ def map_field_directions(
     edge_deg = float(np.clip(max(polar_deg[0] + experiment.plan.max_tilt_deg, *polar_deg), 90, 180))
     axis = np.linspace(-edge_deg, edge_deg, _SIDE)
     x, y = np.meshgrid(axis, axis, indexing="ij")
-    on_map, directions = np.hypot(x, y) <= edge_deg, directions_at(x, y).reshape(-1, 3)
+    on_map = np.hypot(x, y) <= edge_deg
+    directions = directions_at(x, y).reshape(-1, 3)
     conditions = trial_conditions(experiment, directions)
     least_cosine = np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
     masks = {
@@ -87,14 +97,15 @@ def map_field_directions(
 def _usable_share(experiment: Experiment, strength_mT: float) -> float:
     """Of the directions within the magnet's reach."""
     first = experiment.field_directions[0]
-    frame = np.vstack([normal_pair(first), first])
-    directions = even_directions(300, max(experiment.plan.max_tilt_deg, 1.0)) @ frame
+    reach_deg = max(experiment.plan.max_tilt_deg, 1.0)
+    directions = directions_around(first, _TRIED_DIRECTIONS, reach_deg)
     at_strength = replaced(experiment, ("fields", 0, "strength_mT"), strength_mT)
-    conditions = trial_conditions(at_strength, directions)
-    return float(conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0)).mean())
+    return float(allows_local_rows(trial_conditions(at_strength, directions)).mean())
 
 
 def _better_strength_mT(experiment: Experiment) -> float | None:
+    """The nearest strength at which at least half as many directions are usable as at the best
+    one."""
     stated_mT = experiment.fields[0].strength_mT
     shares = {each: _usable_share(experiment, each) for each in _STRENGTHS_MT}
     least = max(max(shares.values()) / 2, 2 * _DEAD_END_SHARE)
@@ -103,22 +114,31 @@ def _better_strength_mT(experiment: Experiment) -> float | None:
 
 
 def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: Progress) -> Array:
-    """In cells of a coarse grid, wherever nothing else is in the way."""
+    """Which pixels the nitrogen spoils, among those that `is_usable` leaves. Both masks are flat.
+
+    One estimate, at the middle of a cell, serves all its pixels.
+    """
     cells = np.arange(len(axis_deg)) // _NOISY_CELL
     middles = np.bincount(cells, axis_deg) / np.bincount(cells)
     needed = np.zeros((len(middles),) * 2, bool)
     np.logical_or.at(needed, (cells[:, None], cells), is_usable.reshape(len(cells), -1))
     x, y = np.meshgrid(middles, middles, indexing="ij")
-    needed[needed] = is_noisy_along(experiment, directions_at(x[needed], y[needed]), progress)
-    return needed[cells[:, None], cells].ravel() & is_usable
+    is_noisy = np.zeros_like(needed)
+    is_noisy[needed] = is_noisy_along(experiment, directions_at(x[needed], y[needed]), progress)
+    return is_noisy[cells[:, None], cells].ravel() & is_usable
 
 
 def _gains(result: Localization, axis_deg: Array, progress: Progress) -> Array:
-    """On a coarse grid, since they change slowly, and interpolated."""
+    """√(variance now / variance after the best measurement) at each pixel, and at least 1.
+
+    It is computed on a coarse grid, and interpolated bilinearly.
+    """
     side = _ELECTRON_GAIN_SIDE if result.observations.is_deer else _GAIN_SIDE
     coarse = np.linspace(axis_deg[0], axis_deg[-1], side)
     x, y = np.meshgrid(coarse, coarse, indexing="ij")
-    needed, gains = np.hypot(x, y) < coarse[-1] + 1.5 * (coarse[1] - coarse[0]), np.ones(x.shape)
+    # Points just outside the map's circle are needed to interpolate at its edge.
+    needed = np.hypot(x, y) < coarse[-1] + 1.5 * (coarse[1] - coarse[0])
+    gains = np.ones(x.shape)
     directions = directions_at(x[needed], y[needed])
     if result.observations.is_deer:
         shares = _shares_left_by_an_echo(result, directions)
@@ -127,8 +147,9 @@ def _gains(result: Localization, axis_deg: Array, progress: Progress) -> Array:
         after = prospects.in_directions(directions, only_usable=False)
         shares = after.min(axis=1) / prospects.forecast.variance
     gains[needed] = np.maximum(shares**-0.5, 1)
-    spread = np.array([np.interp(axis_deg, coarse, unit) for unit in np.eye(side)])
-    return spread.T @ gains @ spread
+    # Interpolation along one axis is linear, so it is a matrix (coarse points, pixels).
+    weights = np.array([np.interp(axis_deg, coarse, one_point) for one_point in np.eye(side)])
+    return weights.T @ gains @ weights
 
 
 def _shares_left_by_an_echo(result: Localization, directions: Array) -> Array:
@@ -143,11 +164,10 @@ def _shares_left_by_an_echo(result: Localization, directions: Array) -> Array:
 
 def spare_direction(experiment: Experiment) -> Array:
     """For one more field: usable and within reach if any is, and far from those in use."""
-    directions = np.round(even_directions(300, 90.0), 2)
-    conditions = trial_conditions(experiment, unit(directions), safety=1.05)
-    is_usable = conditions.allow(np.arange(len(directions)), Settings.of(1, Q1, 2, 1.0))
+    directions = np.round(even_directions(_TRIED_DIRECTIONS, 90.0), 2)
+    is_usable = allows_local_rows(trial_conditions(experiment, unit(directions), safety=_SAFETY))
     cosines = unit(directions) @ experiment.field_directions.T
     is_in_reach = cosines[:, 0] >= np.cos(np.radians(experiment.plan.max_tilt_deg))
-    return (
-        directions[np.argmax(4 * is_usable + 2 * is_in_reach - np.abs(cosines).max(axis=1))] + 0.0
-    )
+    # A cosine is at most 1, so these weights put usable first, in reach second and far away last.
+    merit = 4 * is_usable + 2 * is_in_reach - np.abs(cosines).max(axis=1)
+    return directions[np.argmax(merit)] + 0.0  # the sum turns −0.0 into 0.0

@@ -1,43 +1,77 @@
 """A field near a given one in which the protocol's rows are quiet, and tell most.
 
-The landscape is rugged, so the search is by sieve: many fields with one NV at a time and no
-errors, and then the catalogues of the best few.
+A row is quiet if the nitrogen and real pulses leave it its coherence and its response. That changes
+abruptly with the field, so the search is random, and has two stages. Many fields get a quick
+estimate, with one NV at a time and no errors of the bench. The best few get their full catalogues.
 """
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
 from magloc_core.model.geometry import as_vector, normal_pair, unit
-from magloc_core.model.measurements import GHZ, Q1, Settings, as_if_perfect
+from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
 from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import FieldConditions, field_conditions
 from magloc_core.physics.spins import resonant_tau_ns
+from magloc_core.planning.directions import allows_local_rows
 from magloc_core.planning.electron_fields import nearest_usable_field
 from magloc_core.pulses.catalogue import KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.efficiency import efficiencies
-from magloc_core.pulses.pair import level_couplings_MHz, qubit_coupling_MHz, spectrum_of
+from magloc_core.pulses.pair import (
+    Pair,
+    Spectrum,
+    level_couplings_MHz,
+    qubit_coupling_MHz,
+    spectrum_of,
+)
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.train_estimates import TrainEstimator
 
 _NO_USABLE_FIELD = "no field within the magnet's range and reach leaves both NVs usable"
-_NUDGE = 0.005  # in radians
-_USUAL_RANGE = 0.2
+_SEARCH_SEED = 8
+_ASKING_SEED = 9
+_NUDGE = 0.005  # in radians; it keeps a later attempt from asking for the same field again
+_USUAL_RANGE = 0.2  # of a field's strength, either way, if the plan states no range
+_NEAR_DEG = 1.5  # a run looks this near first, since it chose the direction for what it tells
 _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with all rows quiet
-_SAFETY = 1.02
-_MOST_SIEVED_PULSES = 256
+_SAFETY = 1.02  # a field must clear each limit by this factor
+_DRAWS_A_FIELD = 4  # so many are drawn for each one that is wanted, since some are unusable
+_HASTE = 3  # a hasty search tries so many times fewer fields
+_BLOCK = 50  # fields that are estimated between two reports of progress
+
+#: The quick estimate tries these settings in each field. More would make it truer, and slower.
+_MOST_ESTIMATED_PULSES = 256
 _STEPS_TRIED = np.array([-4, -2, -1, 0, 1, 2, 4])  # of the clock, from the resonance
-_LAG_SHARES = np.array([0, 0.25, -0.25])
+_LAG_SHARES = np.array([0, 0.25, -0.25])  # of τ: a train that is centred, late or early
+_CROSSTALK_PENALTY = 4  # crosstalk counts so many times over, to favour lines that lie well apart
+_BACKGROUND_POWER = 4  # not 2, since only a background very near 1 promises a kept response too
+_GATE_NS = 4000  # a usual gate lasts this long, and `_GATE_PERIODS` times 1/J more
+_GATE_PERIODS = 0.6
 _FLOOR = 0.01  # of the best row's worth, so that a row that the source leaves dark counts little
-_BLOCK = 50
-_NEAR_DEG, _MAGNET_SPREAD = 1.5, 0.025
-_ASKED = {1: 20, 2: 60, 3: 24}  # fields that are sieved for a run, as in _EFFORT
-#: Fields in each of the two sieves, by the number of the nitrogen's states. ¹⁵N is quiet less
-#: often, and quicker to play.
-_EFFORT = {1: (90, 6), 2: (360, 15), 3: (90, 6)}
+
+_MAGNET_SPREAD = 0.025  # the relative error of strength that is assumed of an inexact magnet
+_GREED = 3  # a strength is drawn with a chance in proportion to this power of its worth
+
+
+class _Effort(NamedTuple):
+    """How many fields a search tries."""
+
+    estimated: int  # in the first stage
+    judged: int  # in the second
+    for_a_run: int  # estimated for each field that a run asks for
+
+
+#: By the number of the nitrogen's states. ¹⁵N has two. It is quiet less often, and quicker to play.
+_EFFORT = {
+    1: _Effort(estimated=90, judged=6, for_a_run=20),
+    2: _Effort(estimated=360, judged=15, for_a_run=60),
+    3: _Effort(estimated=90, judged=6, for_a_run=24),
+}
 
 
 @dataclass(frozen=True)
@@ -70,9 +104,10 @@ def quiet_fields_near(
             experiment, field, first, strength_range_mT(experiment, field)
         )
         return [Found(usable, 1.0, len(KINDS)) if usable else Found(field, 0.0, 0)]
-    states = max(each.nuclear_states for each in _programmer(experiment, field).pair.spectra)
-    (many, few), rng = _EFFORT[states], stream(8)
-    many, few = (many // 3, few // 3) if hasty else (many, few)
+    effort = _effort(experiment, field)
+    many = effort.estimated // _HASTE if hasty else effort.estimated
+    few = effort.judged // _HASTE if hasty else effort.judged
+    rng = stream(_SEARCH_SEED)
     low, high = strength_range_mT(experiment, field)
     found = [_judged(experiment, field)] if low <= field.strength_mT <= high else []
     for reach_deg in _REACHES_DEG:
@@ -80,7 +115,7 @@ def quiet_fields_near(
         worths = [np.zeros(0)]
         for start in range(0, len(fields), _BLOCK):
             progress(0.4 * start / len(fields))
-            worths.append(_sieved(experiment, fields[start : start + _BLOCK]))
+            worths.append(_estimated_worths(experiment, fields[start : start + _BLOCK]))
         for done, index in enumerate(np.argsort(-np.concatenate(worths))[:few].tolist()):
             progress(0.4 + 0.6 * done / few)
             found.append(_judged(experiment, fields[index]))
@@ -103,31 +138,44 @@ def field_to_ask_for(
     """Within the plan's limits. A magnet that is not exact lands beside the field that is asked
     for, so then it is drawn from the good ranges of strength, and not the best single one."""
     if experiment.seeks_electron:
-        nudge = stream(9, attempt).normal(0, _NUDGE * bool(attempt), 3)  # so that no field repeats
+        nudge = stream(_ASKING_SEED, attempt).normal(0, _NUDGE * bool(attempt), 3)
         near = dataclasses.replace(near, direction=as_vector(unit(near.direction) + nudge))
         usable = nearest_usable_field(experiment, near, first, strength_range_mT(experiment, near))
         if usable is None:
             raise InputError(_NO_USABLE_FIELD)
         return usable
-    rng, states = (
-        stream(9, attempt),
-        max(s.nuclear_states for s in _programmer(experiment, near).pair.spectra),
-    )
+    rng = stream(_ASKING_SEED, attempt)
+    count = _effort(experiment, near).for_a_run
     fields = []
     for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
-        if fields := _candidates(experiment, near, first, reach_deg, _ASKED[states], rng, True):
+        if fields := _candidates(experiment, near, first, reach_deg, count, rng, is_strict=True):
             break
     if not fields:
         raise InputError(_NO_USABLE_FIELD)
     progress(0.7)
-    worths = np.log(_sieved(experiment, fields))
+    log_worths = np.log(_estimated_worths(experiment, fields))
     if not is_exact:
-        sizes = np.log([field.strength_mT for field in fields])
-        kernel = np.exp(-(((sizes[:, None] - sizes) / _MAGNET_SPREAD) ** 2) / 2)
-        # A lone field's luck counts for little, as if it had a typical neighbour.
-        worths = (kernel @ worths + np.median(worths)) / (kernel.sum(axis=1) + 1)
-        worths += rng.gumbel(size=len(worths)) / 3  # so that several tries cover the good ranges
-    return fields[int(worths.argmax())]
+        log_worths = _smoothed_over_strength(log_worths, fields)
+        # The largest after adding Gumbel noise is a draw with the chance ∝ worth^_GREED (the
+        # Gumbel-max trick). So several tries cover the good ranges.
+        log_worths += rng.gumbel(size=len(fields)) / _GREED
+    return fields[int(log_worths.argmax())]
+
+
+def _smoothed_over_strength(values: Array, fields: list[Field]) -> Array:
+    """Each field's mean over those that the magnet might give in its place.
+
+    The weights are a Gaussian in ln B. The median joins with the weight 1, so that one lucky field
+    without neighbours counts for less.
+    """
+    log_strengths = np.log([field.strength_mT for field in fields])
+    kernel = np.exp(-(((log_strengths[:, None] - log_strengths) / _MAGNET_SPREAD) ** 2) / 2)
+    return (kernel @ values + np.median(values)) / (kernel.sum(axis=1) + 1)
+
+
+def _effort(experiment: Experiment, field: Field) -> _Effort:
+    spectra = _programmer(experiment, field).pair.spectra
+    return _EFFORT[max(each.nuclear_states for each in spectra)]
 
 
 def _programmer(experiment: Experiment, field: Field) -> Programmer:
@@ -143,24 +191,14 @@ def _candidates(
     rng: np.random.Generator,
     is_strict: bool = False,
 ) -> list[Field]:
-    """Usable ones. Each has its resonance on a step of the clock, if the range allows.
-    Unless `is_strict`, a field that is out of reach may stay as far out."""
-    (low, high), centre, tries = (
-        strength_range_mT(experiment, field),
-        unit(field.direction),
-        4 * count,
-    )
-    tilts = (
-        np.radians(reach_deg) * np.sqrt(rng.random(tries)) * np.exp(2j * np.pi * rng.random(tries))
-    )
-    directions = np.round(
-        unit(centre + np.column_stack([tilts.real, tilts.imag]) @ normal_pair(centre)), 4
-    )
-    spread = (rng.random() + np.arange(tries) * (np.sqrt(5) - 1) / 2) % 1
-    steps_mT = resonant_tau_ns(experiment.with_fields([field]))[0] * field.strength_mT
-    steps_mT /= experiment.readout.clock_step_ns
-    strengths_mT = steps_mT / np.maximum(np.rint(steps_mT / (low * (high / low) ** spread)), 1)
-    strengths_mT = np.clip(strengths_mT.round(5), low, high)
+    """Up to `count` usable fields, drawn at random within about `reach_deg` of `field`.
+
+    Unless `is_strict`, a field that is out of the magnet's reach may stay as far out.
+    """
+    centre = unit(field.direction)
+    tries = _DRAWS_A_FIELD * count
+    directions = _drawn_directions(centre, reach_deg, tries, rng)
+    strengths_mT = _drawn_strengths_mT(experiment, field, tries, rng)
     is_usable = np.ones(tries, bool)
     if first is not None:
         least = np.cos(np.radians(max(experiment.plan.max_tilt_deg, 0.01)))
@@ -174,7 +212,7 @@ def _candidates(
             experiment.readout.pulse_length_ns,
             _SAFETY,
         )
-        is_usable[rows] &= conditions.allow(np.arange(len(rows)), Settings.of(1, Q1, 2, 1.0))
+        is_usable[rows] &= allows_local_rows(conditions)
     # A coupling that was measured in one field does not hold in another.
     coupling_kHz = field.pair_coupling_kHz if experiment.fits_displacement else None
     return [
@@ -188,55 +226,117 @@ def _candidates(
     ]
 
 
+def _drawn_directions(
+    centre: Array, reach_deg: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Shape (count, 3), uniform over a disc in the plane that is tangent at `centre`."""
+    radii = np.radians(reach_deg) * np.sqrt(rng.random(count))
+    tilts = radii * np.exp(2j * np.pi * rng.random(count))
+    offsets = np.column_stack([tilts.real, tilts.imag]) @ normal_pair(centre)
+    return np.round(unit(centre + offsets), 4)
+
+
+def _drawn_strengths_mT(
+    experiment: Experiment, field: Field, count: int, rng: np.random.Generator
+) -> Array:
+    """Spread evenly in ln B over the allowed range, by steps of the golden ratio.
+
+    The resonant τ goes as 1/B, so it is k steps of the clock at B₁/k, where B₁ = τ B / step. Each
+    strength moves to such a value, if the range allows.
+    """
+    low, high = strength_range_mT(experiment, field)
+    shares = (rng.random() + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+    one_step_mT = resonant_tau_ns(experiment.with_fields([field]))[0] * field.strength_mT
+    one_step_mT /= experiment.readout.clock_step_ns
+    steps = np.maximum(np.rint(one_step_mT / (low * (high / low) ** shares)), 1)
+    return np.clip((one_step_mT / steps).round(5), low, high)
+
+
 def _worths(efficiency: Array) -> Array:
-    """From each row's best efficiency, (..., rows)."""
+    """The geometric mean over the rows of each one's best efficiency, from the shape (..., rows).
+
+    An efficiency is the information about ln χ in a second. A position needs every kind of row,
+    and a geometric mean is high only if none is poor.
+    """
     floor = _FLOOR * efficiency.max(axis=-1, keepdims=True) + 1e-300
     return np.exp(np.log(efficiency + floor).mean(axis=-1))
 
 
-def _sieved(experiment: Experiment, fields: list[Field]) -> Array:
-    placed, programmer = experiment.with_fields(fields), _programmer(experiment, fields[0])
-    pair, pulser = programmer.pair, programmer.pulser
+def _estimated_worths(experiment: Experiment, fields: list[Field]) -> Array:
+    """The search's first stage: a quick estimate of each field's worth.
+
+    A row's efficiency is taken as that of perfect pulses, times background⁴, times the share of χ
+    that its τ keeps. Each kind of row takes its best τ and pulse count.
+    """
+    placed = experiment.with_fields(fields)
+    programmer = _programmer(experiment, fields[0])
+    pair = programmer.pair
     vectors_mT = np.array([field.vector_mT for field in fields])
-    first, second = (spectrum_of(centre, vectors_mT, pair.antenna) for centre in pair.centres)
-    counts = counts_up_to(min(experiment.plan.max_pulses, _MOST_SIEVED_PULSES))
+    spectra = [spectrum_of(centre, vectors_mT, pair.antenna) for centre in pair.centres]
+    counts = counts_up_to(min(experiment.plan.max_pulses, _MOST_ESTIMATED_PULSES))
     resonant_ns = resonant_tau_ns(placed)[:, None]
-    spacings_ns = pulser.step_ns * np.maximum(
-        np.rint(resonant_ns / pulser.step_ns) + _STEPS_TRIED, 1
-    )
-    estimators = [
-        TrainEstimator(a, b, pulser, programmer.doubts)
-        for a, b in ((first, second), (second, first))
-    ]
+    step_ns = programmer.pulser.step_ns
+    spacings_ns = step_ns * np.maximum(np.rint(resonant_ns / step_ns) + _STEPS_TRIED, 1)
+
+    backgrounds = _backgrounds(programmer, spectra, spacings_ns, counts)
+    merit = backgrounds**_BACKGROUND_POWER * on_resonance(spacings_ns, counts, resonant_ns)[:, None]
+    rows = _perfect_rows(counts, resonant_ns, _couplings_MHz(pair, spectra, len(fields)))
+    ideal = efficiencies(placed, rows).reshape(len(fields), len(KINDS), len(counts))
+    at_best_spacing = ideal * merit.max(axis=2)
+    return _worths(at_best_spacing.max(axis=2))
+
+
+def _backgrounds(
+    programmer: Programmer, spectra: list[Spectrum], spacings_ns: Array, counts: Array
+) -> Array:
+    """What each row keeps with no source, shape (fields, kinds, spacings, counts).
+
+    A two-qubit row keeps the product of what each NV keeps alone.
+    """
     lags_ns = spacings_ns[..., None] * _LAG_SHARES
-    a, b = (
-        np.maximum(estimator.backgrounds(spacings_ns, counts, lags_ns), 0)
-        * np.exp(-4 * estimator.crosstalk[:, None] * counts)[:, None, :, None]
-        for estimator in estimators
-    )
-    kinds = [a[..., 0], b[..., 0], *[a[..., 0] * b[..., 0]] * 2, *[a[..., 1] * b[..., 2]] * 2]
-    # Only a background very near 1 promises that the response is kept too.
-    merit = np.stack(kinds, axis=1) ** 4 * on_resonance(spacings_ns, counts, resonant_ns)[:, None]
+
+    def kept_by(own: Spectrum, other: Spectrum) -> Array:
+        """Shape (lags, fields, spacings, counts)."""
+        estimator = TrainEstimator(own, other, programmer.pulser, programmer.doubts)
+        alone = np.maximum(estimator.backgrounds(spacings_ns, counts, lags_ns), 0)
+        undisturbed = np.exp(-_CROSSTALK_PENALTY * estimator.crosstalk[:, None] * counts)
+        return np.moveaxis(alone * undisturbed[:, None, :, None], -1, 0)
+
+    first, second = spectra
+    first_centred, first_late, _ = kept_by(first, second)
+    second_centred, _, second_early = kept_by(second, first)
+    in_step = first_centred * second_centred
+    shifted = first_late * second_early
+    return np.stack([first_centred, second_centred, in_step, in_step, shifted, shifted], axis=1)
+
+
+def _couplings_MHz(pair: Pair, spectra: list[Spectrum], fields: int) -> Array:
+    """The size of the pair's coupling J in each field."""
+    if pair.offset_nm is None:
+        return np.full(fields, abs(pair.coupling_MHz))
+    first, second = spectra
+    return np.abs(qubit_coupling_MHz(level_couplings_MHz(first, second, pair.offset_nm)))
+
+
+def _perfect_rows(counts: Array, resonant_ns: Array, couplings_MHz: Array) -> Settings:
+    """A resonant row for each field, kind and count, with perfect pulses and usual gates."""
     codes, is_shifted = np.array(KINDS).T[..., None]
-    numbers = 1 + np.arange(len(fields))[:, None, None]
+    numbers = 1 + np.arange(len(resonant_ns))[:, None, None]
     settings = Settings.of(numbers, codes, counts, resonant_ns[..., None], 90 * is_shifted)
-    played, is_gated = as_if_perfect(len(settings)), settings.coherence >= GHZ
-    coupling_MHz = np.full(len(fields), abs(pair.coupling_MHz))
-    if pair.offset_nm is not None:
-        coupling_MHz = np.abs(
-            qubit_coupling_MHz(level_couplings_MHz(first, second, pair.offset_nm))
-        )
-    played["branches"] = np.where(is_gated, 8, 2)
-    played["gate_ns"] = is_gated * (4000 + 600 / np.maximum(coupling_MHz, 1e-4))[settings.field - 1]
-    ideal = efficiencies(placed, dataclasses.replace(settings, played=played))
-    return _worths((ideal.reshape(len(fields), len(KINDS), -1) * merit.max(axis=2)).max(axis=2))
+    is_gated = settings.coherence >= GHZ
+    gate_ns = _GATE_NS + 1e3 * _GATE_PERIODS / np.maximum(couplings_MHz, 1e-4)
+    played = as_if_perfect(len(settings))
+    played["branches"] = np.where(is_gated, 8, 2)  # the steps of the phase cycle
+    played["gate_ns"] = is_gated * gate_ns[settings.field - 1]
+    return dataclasses.replace(settings, played=played)
 
 
 def _judged(experiment: Experiment, field: Field) -> Found:
-    placed, catalogue = experiment.with_fields([field]), _programmer(experiment, field).catalogue
+    """The search's second stage: the field's worth, from the quiet settings of its catalogue."""
+    placed = experiment.with_fields([field])
+    catalogue = _programmer(experiment, field).catalogue
     allowed = field_conditions(placed).allow(catalogue.settings.field - 1, catalogue.settings)
     is_usable = (catalogue.is_quiet & allowed).reshape(len(KINDS), -1)
-    best = (efficiencies(placed, catalogue.settings).reshape(is_usable.shape) * is_usable).max(
-        axis=1
-    )
+    efficiency = efficiencies(placed, catalogue.settings).reshape(is_usable.shape)
+    best = (efficiency * is_usable).max(axis=1)
     return Found(field, float(_worths(best)), int(np.count_nonzero(is_usable.any(axis=1))))

@@ -1,12 +1,20 @@
 """The variance of position to expect after one more measurement.
 
-The posterior is taken as a few Gaussians. A measurement narrows each by its Fisher information,
-and thins the variance between two of them by the overlap of what they predict.
+The posterior is taken as a few Gaussians, the candidates, with the weights w_i, the positions x_i
+and the covariances of position C_i. Its variance has a part within them and a part between them:
+
+    V = Σ_i w_i Tr C_i + Σ_{i<j} w_i w_j |x_i − x_j|²
+
+Each candidate's parameters are written as independent standard normals z, with x = x_i + M z. A
+measurement y = y_i + J z with the noise covariance N then has the covariance S = J Jᵀ + N. As in a
+Kalman filter, it takes Tr[M Jᵀ S⁻¹ J Mᵀ] from Tr C_i. It also multiplies the term between two
+candidates by the overlap of what they predict.
 """
 
 import dataclasses
 from collections.abc import Callable
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,29 +27,46 @@ from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import coherence_of
 from magloc_core.physics.sensor import Sensor, sensor_of
 from magloc_core.physics.values import Values
+from magloc_core.planning.protocol_design import SOURCE_FACTORS
 from magloc_core.solve.result import Localization
 
-CoherenceForecast = Callable[[Sensor, Callable[[Array], Array]], tuple[Array, Array, Array]]
-_MOST_CANDIDATES = 6
+_MOST_CANDIDATES = 6  # the work grows with the number of their pairs
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
 _STEP = 1e-4  # of a difference quotient, in standard deviations
+_TILTS = 2  # the last steps, which turn a new field about two axes across it
+_SLOW_SHARE = 0.02  # of the overlap, which falls only as 1/d²
+_FAR_APART = 800  # a d² beyond which the Gaussian overlap is nil; the cap avoids an underflow
+
+
+class AfterCoherence(NamedTuple):
+    """Each has the shape (fields, choices)."""
+
+    variance_nm2: Array  # of the position, after that measurement
+    chi: Array  # the source's attenuation, for the best candidate
+    value: Array  # the coherence, for the best candidate
+
+
+#: It takes a sensor, and a function from coherences to the variances of their measurement.
+CoherenceForecast = Callable[[Sensor, Callable[[Array], Array]], AfterCoherence]
 
 
 def needs_lines(experiment: Experiment) -> bool:
     """Whether a new field is of use only once its lines are measured. One that is a per cent too
     strong misses the dip."""
-    first = experiment.fields[0]
-    has_doubts = [
-        f"field.1.{name}" in experiment.uncertainties for name in ("strength_mT", "direction")
-    ]
     return (
-        first.odmr_MHz is not None or has_doubts[0] or (experiment.plays_programs and has_doubts[1])
+        experiment.fields[0].odmr_MHz is not None
+        or "field.1.strength_mT" in experiment.uncertainties
+        or (experiment.plays_programs and "field.1.direction" in experiment.uncertainties)
     )
 
 
 class VarianceForecast:
-    """Its trial values are each candidate, a step along each of that one's principal axes, and
-    two that tilt a new field by as much as the first one is in doubt."""
+    """`variance` is the present V in nm², and the methods `after_…` give it after a measurement.
+
+    The model is evaluated at trials of the shape (candidates, steps). Step 0 is the candidate
+    itself. Then comes a small step along each principal axis of its covariance, and last come two
+    that tilt a new field, in proportion to the doubt of the first field's direction.
+    """
 
     ASSUMED_ERROR = 0.01  # relative, for data that have no errors
 
@@ -59,27 +84,34 @@ class VarianceForecast:
         if not result.observations.has_errors:
             information = information / self.ASSUMED_ERROR**2
             self.notices.append(Notice("no_errors", "The data have no errors, so 1% is assumed."))
-        strengths, axes = np.linalg.eigh(information)
-        # Each row spans one standard deviation; no wider than the distance to the sensor.
-        steps = (scales[:, :, None] * axes).swapaxes(1, 2)
-        steps = np.pad(
-            steps / np.sqrt(np.maximum(strengths, 0) + 1)[..., None], [(0, 0), (1, 2), (0, 0)]
-        )
-        steps *= np.where(np.sum(steps * (theta - problem.start)[:, None], axis=2) > 0, -1, 1)[
-            ..., None
-        ]
+        steps = self._principal_steps(theta, information, scales)
         moved = np.clip(theta[:, None] + _STEP * steps, problem.lower, problem.upper)
         self._shape = moved.shape[:2]
         self._trials = problem.table.trials(moved.reshape(-1, problem.size))
         self._values = problem.forward.stated.trying(self._trials)
         places = problem.table.indices(problem.table.position_keys)
-        self._moves = steps[:, 1:, places]
-        self._within = np.sum(self._moves**2, axis=(1, 2))
+        self._moves = steps[:, 1:, places]  # Mᵀ, shape (candidates, axes, coordinates)
+        self._within = np.sum(self._moves**2, axis=(1, 2))  # Tr C_i
         self._gaps = {
             (i, j): self._weights[i] * self._weights[j] * np.sum((theta[i] - theta[j])[places] ** 2)
             for i, j in combinations(range(len(theta)), 2)
         }
         self.variance = float(self._weights @ self._within + sum(self._gaps.values()))
+
+    def _principal_steps(self, theta: Array, information: Array, scales: Array) -> Array:
+        """One standard deviation along each principal axis, shape (candidates, steps, parameters).
+
+        The information is in units of `scales`. Adding 1 to its eigenvalues keeps a step of the
+        position within the distance to the sensor. The first step and the tilts are zero.
+        """
+        eigenvalues, axes = np.linalg.eigh(information)
+        steps = (scales[:, :, None] * axes).swapaxes(1, 2)
+        steps = steps / np.sqrt(np.maximum(eigenvalues, 0) + 1)[..., None]
+        steps = np.pad(steps, [(0, 0), (1, _TILTS), (0, 0)])
+        # Each step points back towards the start, so that a bound is less likely to clip it.
+        is_outward = np.sum(steps * (theta - self._problem.start)[:, None], axis=2) > 0
+        steps *= np.where(is_outward, -1, 1)[..., None]
+        return steps
 
     def in_fields(self, field_indices: Array) -> Sensor:
         """The sensor in fields that the experiment has."""
@@ -87,7 +119,8 @@ class VarianceForecast:
 
     def in_new_fields(self, directions: Array, strength_mT: float | None = None) -> Sensor:
         """The sensor in other directions, by default at the strength of the first field."""
-        first, turned = self.in_fields(np.zeros(1, dtype=int)), directions[..., None]
+        first = self.in_fields(np.zeros(1, dtype=int))
+        turned = directions[..., None]  # (fields, 3, trials)
         experiment = self._problem.experiment
         strengths_mT = np.array([[strength_mT or experiment.fields[0].strength_mT]])
         first = dataclasses.replace(first, strengths_mT=strengths_mT)
@@ -95,42 +128,52 @@ class VarianceForecast:
         if doubt and not needs_lines(experiment):
             tilts = np.zeros((len(directions), *self._shape, 3))
             across = np.array([normal_pair(direction) for direction in directions])
-            tilts[:, :, -2:] = _STEP * np.radians(np.array(doubt.error)) * across[:, None]
+            tilts[:, :, -_TILTS:] = _STEP * np.radians(np.array(doubt.error)) * across[:, None]
             turned = unit(directions[:, None] + tilts.reshape(len(tilts), -1, 3)).swapaxes(1, 2)
         return dataclasses.replace(first, directions=turned)
 
     def _model_of(self, rows: Rows, new_field: Field | None = None) -> tuple[ForwardModel, Values]:
-        experiment, ranges = self._problem.forward.stated.experiment, self._problem.table.ranges
+        experiment = self._problem.forward.stated.experiment
         if new_field is not None:
             experiment = experiment.with_field(new_field)
-        model = ForwardModel(experiment, rows, dict.fromkeys(ranges))
+        model = ForwardModel(experiment, rows, dict.fromkeys(self._problem.table.ranges))
         return model, model.stated.trying(self._trials)
 
     def _by_candidate(self, array: Array) -> Array:
+        """From the shape (..., trials) to (candidates, steps, ...)."""
         every = np.broadcast_to(array, (*array.shape[:-1], np.prod(self._shape)))
         return np.ascontiguousarray(np.moveaxis(every, -1, 0)).reshape(
             *self._shape, *array.shape[:-1]
         )
 
     def _between(self, separation2: Callable[[int, int], Array]) -> Array | float:
-        # The overlap falls like a Gaussian, then slowly, so that a wider margin is always
-        # preferred.
+        """What a measurement leaves of the variance between the candidates, in nm².
+
+        `separation2` gives d² = (y_i − y_j)ᵀ (S_i + S_j)⁻¹ (y_i − y_j). Two Gaussians of equal
+        width overlap by exp(−d²/4), their Bhattacharyya coefficient. A small share falls only as
+        1/(1 + d²), so that a wider margin is always preferred.
+        """
         total: Array | float = 0.0
         for (i, j), gap in self._gaps.items():
             distance2 = separation2(i, j)
-            overlap = 0.98 * np.exp(-np.minimum(distance2, 800) / 4) + 0.02 / (1 + distance2)
+            gaussian = np.exp(-np.minimum(distance2, _FAR_APART) / 4)
+            overlap = (1 - _SLOW_SHARE) * gaussian + _SLOW_SHARE / (1 + distance2)
             total = total + gap * overlap
         return total
 
     def after_factors(self, sensor: Sensor, errors_of: Callable[[Array], Array]) -> Array:
-        """For each of the sensor's fields, if all four factors are measured there."""
+        """V in nm² for each of the sensor's fields, if all four factors are measured there.
+
+        `errors_of` gives the standard errors of factors (fields, 4).
+        """
         model, values = self._model_of(Rows.of_factors(np.zeros(1, dtype=int)))
         terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
         trials = self._by_candidate(model.factors(values, sensor)) @ terms
-        eta, slopes = trials[:, 0], np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP
+        eta = trials[:, 0]  # (candidates, fields, 4)
+        slopes = np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP  # J: (..., 4, axes)
         errors = np.array([errors_of(own) for own in eta])
-        predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)
-        shared = slopes @ self._moves[:, None]
+        predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)  # S
+        shared = slopes @ self._moves[:, None]  # J Mᵀ: (..., 4, coordinates)
         explained = np.sum(shared * np.linalg.solve(predicted, shared), axis=(2, 3))
 
         def separation2(i: int, j: int) -> Array:
@@ -142,32 +185,33 @@ class VarianceForecast:
     def after_coherence(
         self, choices: Settings, new_field: Field | None = None
     ) -> CoherenceForecast:
-        """A function of a sensor, and of the variance that values would be measured with.
+        """A function that gives V after each of the choices, in each field of a sensor.
 
-        For each of the sensor's fields and each choice it gives the position's variance, and the
-        best candidate's χ and coherence. The choices may name one new field, after the others.
+        One coherence L = exp(−E) has J = −L ∂E/∂z, and S is a number. So it takes |M Jᵀ|² / S from
+        Tr C_i. The choices may name one new field, after the others.
         """
         model, values = self._model_of(Rows.of_coherences(choices), new_field)
         terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
 
-        def forecast(
-            sensor: Sensor, variance_of: Callable[[Array], Array]
-        ) -> tuple[Array, Array, Array]:
+        def forecast(sensor: Sensor, variance_of: Callable[[Array], Array]) -> AfterCoherence:
+            # In the sums, i is a candidate, a an axis, f a field, c a choice and x a coordinate.
             factors = self._by_candidate(model.factors(values, sensor))
-            exponent = factors @ terms
+            exponent = factors @ terms  # E: (candidates, steps, fields, choices)
             value = coherence_of(exponent[:, 0])
             changes = exponent[:, 1:]
             changes -= exponent[:, :1]
-            gain = (value / _STEP) ** 2
-            predicted = variance_of(value) + gain * np.einsum("kpdc,kpdc->kdc", changes, changes)
+            gain = (value / _STEP) ** 2  # turns a squared change of E into a squared slope of L
+            predicted = variance_of(value) + gain * np.einsum("iafc,iafc->ifc", changes, changes)
+            # Fields and choices share the axis n here, which makes this one matrix product.
             shared = self._moves.swapaxes(1, 2) @ changes.reshape(*changes.shape[:2], -1)
-            explained = gain * np.einsum("kin,kin->kn", shared, shared).reshape(value.shape)
+            explained = gain * np.einsum("ixn,ixn->in", shared, shared).reshape(value.shape)
             within = np.tensordot(
                 self._weights, self._within[:, None, None] - explained / predicted, 1
             )
             between = self._between(
                 lambda i, j: (value[i] - value[j]) ** 2 / (predicted[i] + predicted[j])
             )
-            return within + between, factors[0, 0, :, :4] @ terms[0, 0, :4], value[0]
+            chi = factors[0, 0, :, SOURCE_FACTORS] @ terms[0, 0, SOURCE_FACTORS]
+            return AfterCoherence(within + between, chi, value[0])
 
         return forecast

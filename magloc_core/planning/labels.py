@@ -21,6 +21,7 @@ from magloc_core.planning.protocol_design import ProtocolDesign
 from magloc_core.pulses.catalogue import NoQuietSetting
 
 LABELS = ("1H", "19F", "13C", "2H", "31P", "15N")
+#: The nuclei to compare with, where the experiment's own source is an electron.
 PROTEIN = Source("1H", 600, linewidth_kHz=20, line="lorentzian", radius_nm=0)
 
 
@@ -46,13 +47,15 @@ def compare_labels(
     programs, one electron at the same place comes last. If the source is that electron, the nuclei
     are those of a small protein.
     """
-    position_nm, of_electron = np.asarray(position_nm, float), []
+    position_nm = np.asarray(position_nm, float)
+    of_electron = []
     if experiment.plays_programs and not experiment.fits_displacement:
         of_electron = [_electron_prospect(with_electron_label(experiment), position_nm)]
     if experiment.seeks_electron:
         experiment = _with_source(experiment, PROTEIN)
-    prospects, names = [], ("nitrogen", "hyperfine_MHz", "quadrupole_MHz")
+    prospects = []
     if experiment.plays_programs:
+        names = ("nitrogen", "hyperfine_MHz", "quadrupole_MHz")
         without: dict[Path, Any] = {("qubits", q, name): None for q in (0, 1) for name in names}
         without["readout", "photons_per_shot"] = experiment.readout.light[0]
         experiment = all_replaced(experiment, without)
@@ -108,8 +111,8 @@ def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
     except NoQuietSetting:
         return LabelProspect(experiment.source.species, tau_ns, 0.0, None, None, None)
     with np.errstate(all="ignore"):
-        scores = design.scores(position_nm[None])
-    settings = design.choices.settings[scores.rungs[0]]
+        sensitivities = design.sensitivities(position_nm[None])
+    settings = design.choices.settings[sensitivities.chosen[0]]
     of_surface = ForwardModel(
         experiment.without_sources(), Rows.of_coherences(settings)
     ).attenuations({})
@@ -122,7 +125,7 @@ def _prospect(experiment: Experiment, position_nm: Array) -> LabelProspect:
     return LabelProspect(
         species=experiment.source.species,
         tau_ns=tau_ns,
-        surface_over_source=float(of_surface.sum() / (scores.chi.sum() + 1e-300)),
+        surface_over_source=float(of_surface.sum() / (sensitivities.chi.sum() + 1e-300)),
         error_nm=error_nm if np.isfinite(error_nm) else None,
         floor_nm=None if budget is None else budget.floor_nm,
         hours=budget.hours if budget and reaches else None,

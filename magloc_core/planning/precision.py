@@ -1,4 +1,12 @@
-"""The Cramér–Rao precision of the paper's protocol, and the best use of lab time."""
+"""The Cramér–Rao precision of the paper's protocol, and the best use of lab time.
+
+`protocol_design` gives each row's sensitivity s_r. After t_r seconds on each row,
+
+    I = Σ_r t_r s_r s_rᵀ + I_prior        error² = the trace of the position's block of I⁻¹
+
+Inverting the whole matrix lets every uncertain value add to the position's error. The split of the
+time that makes this trace least is an A-optimal design.
+"""
 
 import dataclasses
 import itertools
@@ -19,9 +27,10 @@ from magloc_core.model.wording import counted, duration, short
 from magloc_core.physics.readout import lab_times_s, row_variance, shot_time_s
 from magloc_core.physics.validity import addressing_warnings, setup_warnings
 from magloc_core.planning.bench_cautions import bench_notices
+from magloc_core.planning.bisection import least_sufficient
 from magloc_core.planning.blanks import Blanks, blanks_for
 from magloc_core.planning.echo_design import EchoDesign
-from magloc_core.planning.protocol_design import ProtocolDesign, Scores, design_for
+from magloc_core.planning.protocol_design import ProtocolDesign, Sensitivities, design_for
 from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.unknown import nitrogen_notices
 from magloc_core.simulation.counting import protocol_programs
@@ -37,38 +46,64 @@ NEEDS_A_BENCH = (
     'pulses = "programs" under [control]'
 )
 _LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
-_WORTH_AN_ECHO = 0.04  # of the time
+_WORTH_AN_ECHO = 0.04  # of the time; an echo that would get less is not worth its own program
 _YEAR_S = 3.15e7
-_NEAR_FLOOR = 1.1
-_HASTY_STEPS = 60  # of the best split, where it only serves a comparison
+_NEAR_FLOOR = 1.1  # a plan aims no lower than so many floors, since the time diverges at the floor
+#: Ten times the time leaves 0.32 of an error that is all shot noise. If it leaves more than this
+#: share, the error is at its floor.
+_STALLED_SHARE = 0.8
+_FULL_STEPS = 200  # of the search for the best split; more would refine it, and take longer
+_HASTY_STEPS = 60  # where the split only serves a comparison
+_RETIMED_STEPS = (10, 50)  # at which the total time is found anew; each costs a bisection
 _LEAST_SIGNAL_TO_NOISE = 5  # or a coherence could not be told from a saturated one
+_FAINTEST_COHERENCE = 0.05  # about e⁻³; a saturated row gets no more shots than this one needs
+_FEWEST_SHOTS = 10
+_MOST_SHOTS = 1e17  # which fits into a 64-bit integer
+
+_RIDGE = 1e-14  # of the information's trace: just above rounding, so that every inverse exists
+_MOST_RIDGE_SHARE = 0.01  # a variance above this share of 1/ridge is bounded by the ridge alone
+#: The time is sought between these, and so many halvings of ln t give it to 5 parts in 10⁸.
+_TIME_BRACKET_S = (1e-9, 1e14)
+_TIME_HALVINGS = 30
+_NEVER_S = 1e13  # a time so near the bracket's end means that none suffices
+#: Points × rows that are computed at once. More take more memory, and fewer take more calls.
+_BLOCK_ENTRIES = 12_000
+_HEAVY_COST = 8  # the block is so much smaller for an electron or an extended source
+
+
+def whole_shots(shots: Array) -> Array:
+    return np.clip(shots, _FEWEST_SHOTS, _MOST_SHOTS).astype(np.int64)
 
 
 class TooFaint(InputError):
     """Not even a year of lab time places the source."""
 
 
-def _information(scores: Scores, seconds: Array | float) -> Array:
-    """After so many seconds on each row."""
-    transposed = np.ascontiguousarray(scores.per_second.swapaxes(1, 2))
-    return (scores.per_second * seconds) @ transposed + scores.prior
+def _information(sensitivities: Sensitivities, seconds: Array | float) -> Array:
+    """I = Σ_r t_r s_r s_rᵀ + I_prior, shape (points, parameters, parameters), for t_r =
+    `seconds`."""
+    transposed = np.ascontiguousarray(sensitivities.slopes.swapaxes(1, 2))
+    return (sensitivities.slopes * seconds) @ transposed + sensitivities.prior
 
 
-def _errors_nm(scores: Scores, seconds: Array | float) -> Array:
-    """The root-mean-square error of each position; infinite where the information is singular."""
-    information = _information(scores, seconds)
-    ridge = 1e-14 * np.einsum("spp->s", information) + 1e-200
-    np.einsum("spp->sp", information)[...] += ridge[:, None]
-    variance = np.einsum("spp->s", symmetric_inverses(information)[:, :3, :3])
-    is_found = (variance > 0) & (variance * ridge < 0.01)
-    return np.sqrt(np.where(is_found, variance, np.inf)) * scores.scale_nm
+def _errors_nm(sensitivities: Sensitivities, seconds: Array | float) -> Array:
+    """The Cramér–Rao bound √(σx² + σy² + σz²) at each point, after so many seconds on each row.
+
+    It is infinite where the information leaves some direction of the position open.
+    """
+    information = _information(sensitivities, seconds)
+    ridge = _RIDGE * np.einsum("pii->p", information) + 1e-200
+    np.einsum("pii->pi", information)[...] += ridge[:, None]  # a view of the diagonals
+    variance = np.einsum("pii->p", symmetric_inverses(information)[:, :3, :3])
+    is_found = (variance > 0) & (variance * ridge < _MOST_RIDGE_SHARE)
+    return np.sqrt(np.where(is_found, variance, np.inf)) * sensitivities.scale_nm
 
 
-def _floors_nm(scores: Scores) -> Array:
+def _floors_nm(sensitivities: Sensitivities) -> Array:
     """What is left when more time no longer helps; 0 where it still does after a year."""
-    rows = scores.per_second.shape[2]
-    late, later = (_errors_nm(scores, years * _YEAR_S / rows) for years in (1, 10))
-    return np.where(later > 0.8 * late, np.minimum(late, later), 0.0)
+    late = _errors_nm(sensitivities, _YEAR_S / sensitivities.row_count)
+    later = _errors_nm(sensitivities, 10 * _YEAR_S / sensitivities.row_count)
+    return np.where(later > _STALLED_SHARE * late, np.minimum(late, later), 0.0)
 
 
 def design_of(experiment: Experiment) -> ProtocolDesign | EchoDesign:
@@ -94,16 +129,17 @@ def expected_error_nm(
         design = design_of(experiment)
         seconds_each = 3600 * experiment.plan.hours / len(design.settings)
         is_heavy = experiment.seeks_electron or not experiment.source.is_point
-        block = max(1, 12_000 // len(design.settings) // (8 if is_heavy else 1))
+        block = max(1, _BLOCK_ENTRIES // len(design.settings) // (_HEAVY_COST if is_heavy else 1))
         for start in range(0, len(flat), block):
             progress(start / len(flat))
-            scores = design.scores(flat[start : start + block])
-            found = _floors_nm(scores) if floor else _errors_nm(scores, seconds_each)
+            sensitivities = design.sensitivities(flat[start : start + block])
+            found = _floors_nm(sensitivities) if floor else _errors_nm(sensitivities, seconds_each)
             errors[start : start + block] = found
     return errors.reshape(positions.shape[:-1])
 
 
 def is_rough(experiment: Experiment, positions_nm: Array, errors_nm: Array) -> Array:
+    """Whether each error is too large, beside the distance to the nearer qubit, to be linear."""
     offsets = positions_nm[..., None, :] - experiment.qubit_positions_nm
     return np.asarray(errors_nm > ROUGH_FRACTION * np.linalg.norm(offsets, axis=-1).min(axis=-1))
 
@@ -115,7 +151,7 @@ class TimeBudget:
     target_nm: float  # what those hours reach: the plan's target, unless that is below the floor
     settings: Settings  # with the pulses and the shots of each
     shares: Array  # of the time
-    chi: Array
+    chi: Array  # the source's attenuation of each setting
     warnings: tuple[Notice, ...]
     floor_nm: float = 0.0  # the error that no lab time beats
     is_set_by_noise: bool = False  # the least that lifts each row clear of its noise is enough
@@ -162,19 +198,26 @@ class TimeBudget:
 def time_budget(
     experiment: Experiment, position_nm: ArrayLike, *, progress: Progress = no_progress
 ) -> TimeBudget:
-    """The least lab time that finds a source there to the plan's target, and how to spend it."""
+    """The least lab time that finds a source there to the plan's target, and how to spend it.
+
+    The rows share the time by an A-optimal design, and the total is that at which the Cramér–Rao
+    bound equals the target. Each row gets at least the shots that lift it clear of its noise. A
+    target below 1.1 times the floor is raised to that.
+    """
     choose = _echo_rows if experiment.seeks_electron else _protocol_rows
     with np.errstate(all="ignore"):
         rows = choose(experiment, np.asarray(position_nm, dtype=float), progress)
-        settings, scores = rows.settings, rows.scores
-        floor_nm, target_nm, even_s, shares = _sharing(scores, experiment.plan.target_nm)
+        sharing = _sharing(rows.sensitivities, experiment.plan.target_nm)
+    settings = rows.settings
     one_shot_s = shot_time_s(experiment.readout, settings)
     least_s = rows.fewest_shots * one_shot_s
-    seconds = np.maximum(shares * _seconds_needed(scores, shares, target_nm, least_s), least_s)
-    shots = np.clip(np.ceil(seconds / one_shot_s), 10, 1e17).astype(np.int64)
+    shared_s = _seconds_needed(rows.sensitivities, sharing.shares, sharing.target_nm, least_s)
+    seconds = np.maximum(sharing.shares * shared_s, least_s)
+    shots = whole_shots(np.ceil(seconds / one_shot_s))
     programs: tuple[Program, ...] = ()
     if settings.played is not None:
-        shots = -(-shots // settings.played["branches"]) * settings.played["branches"]
+        branches = settings.played["branches"]
+        shots = -(-shots // branches) * branches  # rounded up, so that each branch gets as many
         programs = tuple(rows.programs(shots.tolist()))
     settings = dataclasses.replace(settings, shots=shots)
     times_s = lab_times_s(experiment.readout, settings)
@@ -184,13 +227,13 @@ def time_budget(
         )
     return TimeBudget(
         hours=float(times_s.sum() / 3600),
-        even_split_hours=max(even_s, len(settings) * float(least_s.max())) / 3600,
-        target_nm=target_nm,
+        even_split_hours=max(sharing.even_s, len(settings) * float(least_s.max())) / 3600,
+        target_nm=sharing.target_nm,
         settings=settings,
         shares=times_s / times_s.sum(),
-        chi=scores.chi[0],
-        warnings=(*_target_cautions(experiment, rows, floor_nm), *rows.cautions),
-        floor_nm=floor_nm,
+        chi=rows.sensitivities.chi[0],
+        warnings=(*_target_cautions(experiment, rows, sharing.floor_nm), *rows.cautions),
+        floor_nm=sharing.floor_nm,
         is_set_by_noise=bool(np.all(seconds <= least_s)),
         compiled=programs,
     )
@@ -200,36 +243,41 @@ class _Rows(NamedTuple):
     """What a plan will measure, before its time is shared out."""
 
     settings: Settings
-    scores: Scores
+    sensitivities: Sensitivities
     fewest_shots: Array
     programs: Callable[[list[int]], Iterable[Program]]  # from each row's shots
     cautions: list[Notice]
 
 
 def _protocol_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
+    """The protocol at its best pulse counts, and its blanks.
+
+    A row that reads L with the variance v a shot needs v (SNR / L)² shots to reach a given SNR.
+    """
     planned = with_free_scale(experiment) if experiment.plays_programs else experiment
-    design, scores = design_for(planned, position_nm, progress)
-    (rungs,) = scores.rungs
-    protocol = design.choices.settings[rungs]
+    design, sensitivities = design_for(planned, position_nm, progress)
+    (chosen,) = sensitivities.chosen
+    protocol = design.choices.settings[chosen]
     blanks = _worthwhile(blanks_for(design, protocol), design, position_nm)
-    scores = design.scores_at(position_nm, blanks.settings)
+    sensitivities = design.sensitivities_at(position_nm, blanks.settings)
     settings = Settings.joined([protocol, blanks.settings]) if blanks.recipes else protocol
-    value = np.maximum(scores.value[0], 0.05)
+    value = np.maximum(sensitivities.value[0], _FAINTEST_COHERENCE)
     fewest = row_variance(experiment, settings, value) * (_LEAST_SIGNAL_TO_NOISE / value) ** 2
 
     def programs(shots: list[int]) -> Iterable[Program]:
-        of_protocol = map(design.choices.program, rungs.tolist(), shots)
-        return *of_protocol, *blanks.programs(shots[len(rungs) :])
+        of_protocol = map(design.choices.program, chosen.tolist(), shots)
+        return *of_protocol, *blanks.programs(shots[len(chosen) :])
 
-    return _Rows(settings, scores, fewest, programs, _protocol_cautions(design, settings))
+    return _Rows(settings, sensitivities, fewest, programs, _protocol_cautions(design, settings))
 
 
 def _echo_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
     """The protocol's echoes, and those others that the best split gives a fair share."""
     design = EchoDesign(experiment)
     progress(0.5)
-    every = EchoDesign(experiment, design.echoes + (others := design.other_echoes()))
-    shares = _sharing(every.scores_at(position_nm), experiment.plan.target_nm).shares
+    others = design.other_echoes()
+    every = EchoDesign(experiment, design.echoes + others)
+    shares = _sharing(every.sensitivities_at(position_nm), experiment.plan.target_nm).shares
     is_wanted = shares[len(design.echoes) :] > _WORTH_AN_ECHO
     design = design.with_echoes([others[k] for k in np.flatnonzero(is_wanted).tolist()])
     settings = design.settings
@@ -240,7 +288,7 @@ def _echo_rows(experiment: Experiment, position_nm: Array, progress: Progress) -
     def programs(shots: list[int]) -> Iterable[Program]:
         return itertools.starmap(design.program, enumerate(shots))
 
-    return _Rows(settings, design.scores_at(position_nm), fewest, programs, cautions)
+    return _Rows(settings, design.sensitivities_at(position_nm), fewest, programs, cautions)
 
 
 class _Sharing(NamedTuple):
@@ -250,16 +298,21 @@ class _Sharing(NamedTuple):
     shares: Array  # the best split
 
 
-def _sharing(scores: Scores, asked_nm: float, steps: int = 200) -> _Sharing:
-    floor_nm, rows = float(_floors_nm(scores)[0]), scores.per_second.shape[2]
-    target_nm, even = max(asked_nm, _NEAR_FLOOR * floor_nm), np.full(rows, 1 / rows)
-    if not (floor_nm < np.inf and (even_s := _seconds_needed(scores, even, target_nm)) < 1e13):
-        if np.max(scores.per_second[0, :3] ** 2) * _YEAR_S < ROUGH_FRACTION**-2:
+def _sharing(sensitivities: Sensitivities, asked_nm: float, steps: int = _FULL_STEPS) -> _Sharing:
+    """The best split of the time for one point. It raises an InputError if no time will do."""
+    floor_nm = float(_floors_nm(sensitivities)[0])
+    target_nm = max(asked_nm, _NEAR_FLOOR * floor_nm)
+    even = np.full(sensitivities.row_count, 1 / sensitivities.row_count)
+    even_s = _seconds_needed(sensitivities, even, target_nm) if floor_nm < np.inf else np.inf
+    if even_s >= _NEVER_S:
+        # A year on the most sensitive row gives one coordinate to 1/√(s² t) of the distance.
+        if np.max(sensitivities.slopes[0, :3] ** 2) * _YEAR_S < ROUGH_FRACTION**-2:
             raise TooFaint("the source is so faint here that a year would not place it")
         raise InputError(
             "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
         )
-    return _Sharing(floor_nm, target_nm, even_s, _best_shares(scores, even_s, target_nm, steps))
+    shares = _best_shares(sensitivities, even_s, target_nm, steps)
+    return _Sharing(floor_nm, target_nm, even_s, shares)
 
 
 def _worthwhile(blanks: Blanks, design: ProtocolDesign, position_nm: Array) -> Blanks:
@@ -267,8 +320,8 @@ def _worthwhile(blanks: Blanks, design: ProtocolDesign, position_nm: Array) -> B
     settings = blanks.settings
     if settings.is_gated.all():
         return blanks
-    scores = design.scores_at(position_nm, settings)
-    shares = _sharing(scores, design.experiment.plan.target_nm, _HASTY_STEPS).shares
+    sensitivities = design.sensitivities_at(position_nm, settings)
+    shares = _sharing(sensitivities, design.experiment.plan.target_nm, _HASTY_STEPS).shares
     is_wanted = shares[-len(settings) :] > 2 * _LEAST_SHARE / len(shares)
     return blanks.only(settings.is_gated | is_wanted)
 
@@ -286,44 +339,59 @@ def calibration_programs(experiment: Experiment) -> dict[str, Any]:
 
 @np.errstate(all="ignore")
 def estimated_hours(experiment: Experiment, position_nm: Array) -> float:
-    """For comparing setups: near to `time_budget`'s, but no program is played."""
+    """For comparing setups: near to `time_budget`'s hours, but no program is played.
+
+    If the floor raises the target, the time is scaled back to the plan's target as 1/error², so
+    that a setup gains nothing by a high floor.
+    """
     try:
-        scores = design_of(experiment).scores_at(position_nm)
-        _, target_nm, _, shares = _sharing(scores, experiment.plan.target_nm, _HASTY_STEPS)
+        sensitivities = design_of(experiment).sensitivities_at(position_nm)
+        sharing = _sharing(sensitivities, experiment.plan.target_nm, _HASTY_STEPS)
     except InputError:
         return np.inf
-    seconds = _seconds_needed(scores, shares, target_nm)
-    return seconds / 3600 * (target_nm / experiment.plan.target_nm) ** 2
+    seconds = _seconds_needed(sensitivities, sharing.shares, sharing.target_nm)
+    return seconds / 3600 * (sharing.target_nm / experiment.plan.target_nm) ** 2
 
 
 def _seconds_needed(
-    scores: Scores, shares: Array, target_nm: float, least_s: Array | float = 0.0
+    sensitivities: Sensitivities, shares: Array, target_nm: float, least_s: Array | float = 0.0
 ) -> float:
-    """The time to be shared out, if no row may get less than its `least_s`."""
-    low, high = np.log([1e-9, 1e14])
-    for _ in range(30):
-        middle = (low + high) / 2
-        is_enough = _errors_nm(scores, np.maximum(np.exp(middle) * shares, least_s))[0] <= target_nm
-        low, high = (low, middle) if is_enough else (middle, high)
-    return float(np.exp(high))
+    """The least T at which the times t_r = max(T shares_r, least_s_r) reach the target."""
+
+    def is_enough(log_s: float) -> bool:
+        seconds = np.maximum(np.exp(log_s) * shares, least_s)
+        return bool(_errors_nm(sensitivities, seconds)[0] <= target_nm)
+
+    low, high = np.log(_TIME_BRACKET_S)
+    return float(np.exp(least_sufficient(is_enough, low, high, _TIME_HALVINGS)))
 
 
-def _best_shares(scores: Scores, seconds: float, target_nm: float, steps: int) -> Array:
-    """The multiplicative algorithm for an A-optimal design."""
-    rows = scores.per_second.shape[2]
-    chosen = np.full(rows, 1 / rows)
+def _best_shares(
+    sensitivities: Sensitivities, seconds: float, target_nm: float, steps: int
+) -> Array:
+    """Each row's share of the time, by the multiplicative algorithm for an A-optimal design.
+
+    One more second on row r takes d_r = |the position's part of I⁻¹ s_r|² from the variance. Each
+    step multiplies the row's weight by √d_r, until all rows in use have the same d_r. See Yu,
+    Ann. Statist. 38, 1593 (2010). `seconds` is a first guess of the total time.
+    """
+    rows = sensitivities.row_count
+    weights = np.full(rows, 1 / rows)
     for step in range(steps):
-        shares = (1 - _LEAST_SHARE) * chosen + _LEAST_SHARE / rows
-        if step in (10, 50) and scores.prior.any():  # what is known counts for more in less time
-            seconds = _seconds_needed(scores, shares, target_nm)
-        moves = np.linalg.solve(_information(scores, seconds * shares)[0], scores.per_second[0])
-        chosen = chosen * np.sqrt(np.sum(moves[:3] ** 2, axis=0))
-        chosen /= chosen.sum()
+        shares = (1 - _LEAST_SHARE) * weights + _LEAST_SHARE / rows
+        # A better split needs less time, and in less time the prior counts for more.
+        if step in _RETIMED_STEPS and sensitivities.prior.any():
+            seconds = _seconds_needed(sensitivities, shares, target_nm)
+        (information,) = _information(sensitivities, seconds * shares)
+        moves = np.linalg.solve(information, sensitivities.slopes[0])  # (parameters, rows)
+        weights = weights * np.sqrt(np.sum(moves[:3] ** 2, axis=0))
+        weights /= weights.sum()
     return shares
 
 
 def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> list[Notice]:
-    plan, notices = experiment.plan, []
+    plan = experiment.plan
+    notices = []
     if plan.target_nm < _NEAR_FLOOR * floor_nm:
         message = (
             f"The target of {short(plan.target_nm, 3)} nm is "
@@ -332,7 +400,7 @@ def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> li
             "tenth of the floor. The error budget shows what to pin down."
         )
         notices.append(Notice("below_floor", message))
-    if plan.target_nm > ROUGH_FRACTION * rows.scores.scale_nm[0]:
+    if plan.target_nm > ROUGH_FRACTION * rows.sensitivities.scale_nm[0]:
         message = (
             "So loose a target is beyond this linear estimate, and mirror solutions may remain."
         )
@@ -344,7 +412,8 @@ def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> li
 
 
 def _protocol_cautions(design: ProtocolDesign, settings: Settings) -> list[Notice]:
-    experiment, notices = design.experiment, []
+    experiment = design.experiment
+    notices = []
     if len(left_out := design.choices.left_out):
         causes = setup_warnings(experiment, np.unique(left_out.field - 1))
         causes = [each for each in causes if each.code in ("nv_mixed", "transverse_field")]

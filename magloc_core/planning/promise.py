@@ -20,6 +20,11 @@ from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.result import Localization
 
+_ANY_COHERENCE = 0.5  # stands for the rows' values until the model can predict them
+#: The new rows agree with the best fit, so a short and loose polish is enough.
+_POLISH_ITERATIONS = 10
+_POLISH_TOLERANCE = 1e-3
+
 
 @np.errstate(all="ignore")
 def promised_error_nm(
@@ -29,7 +34,11 @@ def promised_error_nm(
     excess_noise: float,
     progress: Progress,
 ) -> float | None:
-    """`experiment` has the rows' field. None if the rows cannot join the data."""
+    """The posterior's √(σx² + σy² + σz²) in nm, if the rows read just what the best fit predicts.
+
+    `experiment` has the rows' field, and `excess_noise` multiplies their variance. The result is
+    None if the rows cannot join the data.
+    """
     fit = result.fit
 
     def with_rows(values: Array) -> Problem:
@@ -41,17 +50,17 @@ def promised_error_nm(
         return Problem(experiment, with_spectra(experiment, combined(blocks, False)[0])[0])
 
     try:
-        problem = with_rows(np.full(len(rows), 0.5))
-        if len(problem.observations) != len(fit.problem.observations) + len(
-            rows
-        ):  # some were merged
+        problem = with_rows(np.full(len(rows), _ANY_COHERENCE))
+        some_were_merged = len(problem.observations) != len(fit.problem.observations) + len(rows)
+        if some_were_merged:
             return None
         start = problem.carried_over(fit.problem, fit.solutions[0].theta)
         new = len(fit.problem.observations.rows.settings) + np.arange(len(rows))
         problem = with_rows(problem.forward.predict(problem.table.trials(start))[0, new])
     except InputError:
         return None
-    minima = distinct(problem, *polish(problem, start, iterations=10, tolerance=1e-3))
+    theta, chi2 = polish(problem, start, iterations=_POLISH_ITERATIONS, tolerance=_POLISH_TOLERANCE)
+    minima = distinct(problem, theta, chi2)
     if not len(minima.chi2):
         return None
     covariance = fit_of(problem, minima, True, progress).solutions[0].covariance

@@ -27,20 +27,28 @@ from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.readout import lab_times_s, shot_time_s, shot_variance, standard_errors
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.physics.validity import LEAST_BASELINE, SATURATED_CHI
+from magloc_core.physics.validity import LEAST_BASELINE
 from magloc_core.planning.forecast import CoherenceForecast, VarianceForecast
+from magloc_core.planning.precision import whole_shots
+from magloc_core.planning.protocol_design import MOST_PLANNED_CHI
 from magloc_core.pulses.catalogue import spreads
-from magloc_core.simulation.protocol import pulse_ladder, relative_errors
+from magloc_core.simulation.protocol import pulse_counts_on_offer, relative_errors
 from magloc_core.solve.result import Localization
 
-_SHIFTS_DEG = np.arange(0.0, 180.0, 15.0)
+_SHIFTS_DEG = np.arange(0.0, 180.0, 15.0)  # a further 180° only swaps GHZ and singlet
+_PLAYED_SHIFTS_DEG = np.array([0.0, 90.0])  # those that a real pair's catalogue has
+_PULSE_COUNTS = 24  # at most; more would refine the advice, and each is tried in every direction
 _SAFETY = 1.05  # keeps an advised direction usable when it is rounded to a degree
 _USUAL_BACKGROUND = 0.85  # of a quiet two-qubit row
-_BLOCK = 64  # directions at a time
+_LEAST_SIGNAL_TO_NOISE = 4  # or a coherence could not be told from a saturated one
+_BLOCK = 64  # directions at a time, which bounds the memory and lets progress be reported
 
 
 class Prospects:
-    """Variances have the shape (fields, choices). What MagLoc would warn of is infinite."""
+    """The variance of position in nm² that each possible measurement would leave.
+
+    Variances have the shape (fields, choices). A choice that MagLoc would warn of gets infinity.
+    """
 
     def __init__(
         self,
@@ -49,7 +57,8 @@ class Prospects:
         progress: Progress = no_progress,
     ) -> None:
         """A coherence gets `lab_time_s`, or the typical time so far."""
-        self.experiment, self.progress = result.experiment, progress
+        self.experiment = result.experiment
+        self.progress = progress
         self.forecast = VarianceForecast(result)
         #: None for a table of factors, which gains all four at once.
         self.choices: Settings | None = None
@@ -67,23 +76,27 @@ class Prospects:
                 self.choices, field=stated.field + len(self.experiment.fields)
             )
             if len(self.experiment.fields) == MAX_FIELDS:
-                in_new, new_field = self.choices, None
+                in_new = self.choices
+                new_field = None
             self._after_coherence = self.forecast.after_coherence(in_new, new_field)
 
     def in_field(self, index: int) -> tuple[Settings | None, Array]:
         """The choices in a field that the experiment has, at the τ where its dip has been seen,
         and the variance after each."""
-        sensor, indices = self.forecast.in_fields(np.array([index])), np.array([index])
+        indices = np.array([index])
+        sensor = self.forecast.in_fields(indices)
         conditions = field_conditions(with_measured_fields(self.experiment))
         if self.choices is None:
             return None, self._after_factors(sensor, conditions, indices, True)[0]
         choices = _coherence_choices(self.experiment, index + 1, self._resonances_ns[index])
         choices = with_shots_for(self.experiment.readout, choices, self.lab_time_s)
-        variances = self.of_rows(self.experiment, choices)
+        variances = self._in_known_field(index, choices)
         return choices, np.where(conditions.allow(choices.field - 1, choices), variances, np.inf)
 
     def in_directions(self, directions: Array, only_usable: bool = True) -> Array:
-        conditions, blocks = trial_conditions(self.experiment, directions, _SAFETY), []
+        """The variances in new fields along the directions (fields, 3), as strong as the first."""
+        conditions = trial_conditions(self.experiment, directions, _SAFETY)
+        blocks = []
         for rows in np.array_split(np.arange(len(directions)), 1 + len(directions) // _BLOCK):
             self.progress(rows[0] / len(directions))
             sensor = self.forecast.in_new_fields(directions[rows])
@@ -108,25 +121,23 @@ class Prospects:
             is_usable &= conditions.allow(rows[:, None], choices)
         return np.where(is_usable, variances, np.inf)
 
-    def of_rows(self, experiment: Experiment, choices: Settings, only_clear: bool = True) -> Array:
-        """For rows in one field of an experiment, which may have one field more."""
-        index, new_field = int(choices.field[0]) - 1, None
-        if index < len(self.experiment.fields):
-            sensor = self.forecast.in_fields(np.array([index]))
-        else:
-            new_field = experiment.fields[index]
-            sensor = self.forecast.in_new_fields(
-                experiment.field_directions[[index]], new_field.strength_mT
-            )
-        light = Light.of(experiment, field_conditions(experiment).contrast[choices.field - 1])
-        forecast = self.forecast.after_coherence(choices, new_field)
+    def _in_known_field(self, index: int, choices: Settings) -> Array:
+        sensor = self.forecast.in_fields(np.array([index]))
+        contrast = field_conditions(self.experiment).contrast[choices.field - 1]
+        light = Light.of(self.experiment, contrast)
+        forecast = self.forecast.after_coherence(choices)
         variances, is_clear = self._after(forecast, sensor, choices, light)
-        return np.where(is_clear | (not only_clear), variances, np.inf)[0]
+        return np.where(is_clear, variances, np.inf)[0]
 
     def _after(
         self, forecast: CoherenceForecast, sensor: Sensor, choices: Settings, light: Light
     ) -> tuple[Array, Array]:
-        """The variances, and whether each value would stand clear of its noise."""
+        """The variances, and whether each value would stand clear of its noise. If none would, the
+        shortest sequences count as clear.
+
+        A coherence L is measured with the variance v × excess noise / shots + (L × spread)², where
+        v is that of one shot, and the spread is the relative error that the bench's errors cause.
+        """
         of_bench = spreads(choices) ** 2
 
         def variance_of(value: Array) -> Array:
@@ -134,13 +145,19 @@ class Prospects:
             variance = one_shot * (self.excess_noise / choices.shots)
             return variance if choices.played is None else variance + value**2 * of_bench
 
-        variances, chi, value = forecast(sensor, variance_of)
-        is_clear = (chi < 0.9 * SATURATED_CHI) & (value**2 > 16 * variance_of(value))
-        return variances, is_clear | (choices.pulses == choices.pulses.min()) & ~is_clear.any()
+        after = forecast(sensor, variance_of)
+        is_clear = after.value**2 > _LEAST_SIGNAL_TO_NOISE**2 * variance_of(after.value)
+        is_clear &= after.chi < MOST_PLANNED_CHI
+        is_shortest = choices.pulses == choices.pulses.min()
+        return after.variance_nm2, is_clear | (is_shortest & ~is_clear.any())
 
 
 def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
-    """Errors for new factors (directions, 4), by whichever rule the errors so far follow best."""
+    """Errors for new factors (directions, 4), by whichever rule the errors so far follow best.
+
+    A rule gives the errors up to a common factor. The best one has the least scatter in ln(error /
+    rule), and the geometric mean of that ratio sets the factor.
+    """
     tables = [
         part
         for part in result.measurements.parts
@@ -155,17 +172,17 @@ def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
     eta = np.vstack([table.value[table.used] for table in tables])
     error = np.vstack([table.error[table.used] for table in tables if table.error is not None])
     rules: list[Callable[[Array], Array]] = [
-        np.ones_like,
-        one_by_one,
+        np.ones_like,  # all errors are equal
+        one_by_one,  # each follows its own factor's scale
+        # All four follow the scale of η_sym, or else the larger of η11 and η22.
         lambda eta: np.repeat(one_by_one(eta)[:, 2:3], 4, axis=1),
         lambda eta: np.repeat(one_by_one(eta)[:, :2].max(axis=1, keepdims=True), 4, axis=1),
-        lambda eta: relative_errors(eta[:, None], 1.0)[:, 0],
+        lambda eta: relative_errors(eta[:, None], 1.0)[:, 0],  # each follows its factor's size
     ]
     ratios = [np.log(error / rule(eta)) for rule in rules]
     best = int(np.argmin([ratio.std() for ratio in ratios]))
-    if (
-        len(eta) > 1 and np.log(error).std(axis=0).max() < 1e-9
-    ):  # each column has its own fixed error
+    is_fixed_by_column = len(eta) > 1 and np.log(error).std(axis=0).max() < 1e-9
+    if is_fixed_by_column:
         return lambda eta: np.broadcast_to(error[0], eta.shape)
     return lambda eta: np.exp(ratios[best].mean()) * rules[best](eta)
 
@@ -182,18 +199,18 @@ def _resonances_ns(result: Localization) -> Array:
 def _coherence_choices(experiment: Experiment, field: int, tau_ns: float) -> Settings:
     """Every coherence, shift and pulse count. On a real pair they only rank directions, so they
     stand for the quiet settings that tuning would find."""
-    shifts_deg = _SHIFTS_DEG[::6] if experiment.plays_programs else _SHIFTS_DEG
+    shifts_deg = _PLAYED_SHIFTS_DEG if experiment.plays_programs else _SHIFTS_DEG
     codes = np.array([Q1, Q2, *[GHZ] * len(shifts_deg), *[SINGLET] * len(shifts_deg)])
     shifts = np.concatenate([[0, 0], shifts_deg, shifts_deg])
-    ladder = pulse_ladder(experiment, 24)
-    choices = Settings.of(field, codes[:, None], ladder, tau_ns, shifts[:, None])
+    counts = pulse_counts_on_offer(experiment, _PULSE_COUNTS)
+    choices = Settings.of(field, codes[:, None], counts, tau_ns, shifts[:, None])
     if experiment.plays_programs:
         played = as_if_perfect(len(choices))
         played["branches"] = np.where(choices.coherence < GHZ, 2, 8)
         played["background"] = np.where(choices.coherence < GHZ, 1, _USUAL_BACKGROUND)
         choices = dataclasses.replace(choices, played=played)
     is_alive = baselines(experiment.with_surface(None), choices) >= LEAST_BASELINE
-    return choices[is_alive | (choices.pulses == ladder[0])]
+    return choices[is_alive | (choices.pulses == counts[0])]
 
 
 def _tables(result: Localization) -> list[CoherenceTable]:
@@ -203,14 +220,14 @@ def _tables(result: Localization) -> list[CoherenceTable]:
 def excess_noise(result: Localization) -> float:
     """The lab's own error bars say how noisy its readout really is: their variance, over that
     which the stated readout should give."""
-    data, tables = result.observations, _tables(result)
+    data = result.observations
     if data.rows.settings.played is not None:
         rows = data.rows.settings.is_played.nonzero()[0]
         expected = standard_errors(result.experiment, data.rows.settings[rows], data.value[rows])
         return float(np.median((data.error[rows] / expected) ** 2))
     excess = [
         (t.error / standard_errors(result.experiment, t.settings, t.value))[t.used] ** 2
-        for t in tables
+        for t in _tables(result)
         if t.error is not None
     ]
     return float(np.median(np.concatenate(excess))) if excess else 1.0
@@ -218,7 +235,8 @@ def excess_noise(result: Localization) -> float:
 
 def typical_time_s(result: Localization) -> float:
     """The median lab time of a row so far, or of a stated one if no row has a time."""
-    readout, rows = result.experiment.readout, result.observations.rows.settings
+    readout = result.experiment.readout
+    rows = result.observations.rows.settings
     if rows.played is not None:
         return float(np.median(lab_times_s(readout, rows[rows.is_played])))
     times = [lab_times_s(readout, table.settings[table.used]) for table in _tables(result)]
@@ -230,5 +248,5 @@ def typical_time_s(result: Localization) -> float:
 
 def with_shots_for(readout: Readout, choices: Settings, lab_time_s: float) -> Settings:
     """With the shots that fit into the same lab time."""
-    shots = np.clip(lab_time_s / shot_time_s(readout, choices), 10, 1e17).astype(np.int64)
+    shots = whole_shots(lab_time_s / shot_time_s(readout, choices))
     return dataclasses.replace(choices, shots=shots)

@@ -19,9 +19,17 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.response import Doubts
 from magloc_core.pulses.train_estimates import TrainEstimator
 
-_STRENGTHS, _SPACINGS, _BLOCK = 120, 280, 12
-_MARGIN = 1.06
+#: The map's pixels. More would show narrower resonances, and take longer.
+_STRENGTHS = 120
+_SPACINGS = 280
+_MARGIN = 1.06  # the map reaches this factor beyond the allowed strengths
+_HIGHEST_ORDER = 60  # of the nitrogen's resonances that are drawn
+#: So many strengths, or directions, are computed between two reports of progress.
+_STRENGTH_BLOCK = 12
+_DIRECTION_BLOCK = 48
+#: A direction counts as noisy if none of these counts is quiet at any of these spacings.
 _TYPICAL_COUNTS = np.array([32, 48, 64, 80, 96, 128])
+_STEPS_TRIED = np.arange(-4, 5, 2)  # of the clock, from the resonance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,9 @@ def map_survival(
     pulses: Sequence[int],
     progress: Progress = no_progress,
 ) -> SurvivalMap:
-    programmer, field = Programmer.of(experiment, field_index), experiment.fields[field_index]
+    """The coherence that each NV keeps alone after trains of so many `pulses`, against B and τ."""
+    programmer = Programmer.of(experiment, field_index)
+    field = experiment.fields[field_index]
     low, high = strength_range_mT(experiment, field)
     ends_mT = min(low, field.strength_mT) / _MARGIN, max(high, field.strength_mT) * _MARGIN
     strengths_mT = np.linspace(*ends_mT, _STRENGTHS)
@@ -54,9 +64,9 @@ def map_survival(
         for centre in programmer.pair.centres
     ]
     kept = np.empty((2, _STRENGTHS, _SPACINGS))
-    for start in range(0, _STRENGTHS, _BLOCK):
+    for start in range(0, _STRENGTHS, _STRENGTH_BLOCK):
         progress(start / _STRENGTHS)
-        rows = slice(start, start + _BLOCK)
+        rows = slice(start, start + _STRENGTH_BLOCK)
         for qubit, spectrum in enumerate(spectra):
             estimator = TrainEstimator(
                 spectrum[rows], spectrum[rows], programmer.pulser, programmer.doubts
@@ -70,30 +80,40 @@ def map_survival(
 
 
 def _resonances_ns(spectrum: Spectrum, longest_ns: float) -> Array:
-    """Where one of the nitrogen's transitions makes an odd number of turns in 2τ, half of it in
-    each level. Of its energy in level 0, only the part along its axis in level −1 counts."""
-    n = spectrum.nuclear_states
-    zero, minus = spectrum.energies_MHz[:, :n], spectrum.energies_MHz[:, n : 2 * n]
-    both = minus + (np.abs(spectrum.join) ** 2 @ zero[..., None])[..., 0]
-    upper, lower = np.triu_indices(n, 1)
-    first_ns = 1000 / np.maximum(np.abs(both[:, upper] - both[:, lower]).T, 1e-6)
-    orders = np.arange(1, min(longest_ns / first_ns.min(initial=np.inf), 60) + 1, 2)
-    return np.multiply.outer(orders, first_ns).reshape(-1, len(zero))
+    """The spacings at which the nitrogen takes the NV's coherence, shape (lines, strengths).
+
+    In 2τ the nitrogen spends τ with the NV in each level. A transition resonates if it makes an odd
+    number k of turns in that time:
+
+        τ = k / |f₋₁ + f₀|
+
+    Here f₋₁ is its frequency in level −1. Of its energy in level 0, only the part along its axis in
+    level −1 counts, and that gives f₀.
+    """
+    states = spectrum.nuclear_states
+    in_zero_MHz = spectrum.energies_MHz[:, :states]
+    in_minus_MHz = spectrum.energies_MHz[:, states : 2 * states]
+    overlaps = np.abs(spectrum.join) ** 2  # (strengths, states in level −1, states in level 0)
+    sums_MHz = in_minus_MHz + (overlaps @ in_zero_MHz[..., None])[..., 0]
+    one, other = np.triu_indices(states, 1)
+    first_ns = 1000 / np.maximum(np.abs(sums_MHz[:, one] - sums_MHz[:, other]).T, 1e-6)
+    orders = np.arange(1, min(longest_ns / first_ns.min(initial=np.inf), _HIGHEST_ORDER) + 1, 2)
+    return np.multiply.outer(orders, first_ns).reshape(-1, len(sums_MHz))
 
 
 def is_noisy_along(experiment: Experiment, directions: Array, progress: Progress) -> Array:
     """Whether no usual pulse count is quiet at the source's dip, at the first field's strength."""
-    programmer, strength_mT = Programmer.of(experiment, 0), experiment.fields[0].strength_mT
-    step_ns = programmer.pulser.step_ns
-    spacings_ns = step_ns * (
-        np.rint(resonant_tau_ns(experiment)[0] / step_ns) + np.arange(-4, 5, 2)
-    )
+    programmer = Programmer.of(experiment, 0)
+    pair = programmer.pair
+    pulser = programmer.pulser
+    strength_mT = experiment.fields[0].strength_mT
+    resonant_steps = np.rint(resonant_tau_ns(experiment)[0] / pulser.step_ns)
+    spacings_ns = tuple(pulser.step_ns * (resonant_steps + _STEPS_TRIED))
     found = [np.zeros(0, bool)]
-    for start in range(0, len(directions), 4 * _BLOCK):
+    for start in range(0, len(directions), _DIRECTION_BLOCK):
         progress(start / len(directions))
-        vectors_mT = tuple(map(tuple, strength_mT * directions[start : start + 4 * _BLOCK]))
-        own = programmer.pair.centres, programmer.pair.antenna, programmer.pulser
-        found.append(_is_noisy(*own, vectors_mT, tuple(spacings_ns)))
+        vectors_mT = tuple(map(tuple, strength_mT * directions[start : start + _DIRECTION_BLOCK]))
+        found.append(_is_noisy(pair.centres, pair.antenna, pulser, vectors_mT, spacings_ns))
     return np.concatenate(found)
 
 
@@ -105,6 +125,8 @@ def _is_noisy(
     vectors_mT: tuple[Vector, ...],
     spacings_ns: tuple[float, ...],
 ) -> Array:
+    """For each field, whether the product of the two NVs' backgrounds is too low at every spacing
+    and count. The limit is that for a row without gates."""
     both = np.ones(1)
     for centre in centres:
         spectrum = spectrum_of(centre, np.array(vectors_mT), antenna)

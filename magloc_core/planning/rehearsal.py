@@ -25,7 +25,7 @@ from magloc_core.simulation.counting import simulate_counts
 from magloc_core.simulation.protocol import simulate_coherences, simulate_factors
 from magloc_core.solve.locating import locate
 
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # over which the lab time grows some 4,000-fold
 _STEP_SHARE = 0.15  # of the time so far: small enough not to overshoot, and few steps suffice
 _ORIGIN = "Simulated, as advised"
 
@@ -116,6 +116,7 @@ def repeat_until_target(
         reached = result.status == "unique" and errors[-1] <= target_nm
         if reached or len(errors) > _MOST_STEPS:
             return Rehearsal(experiment, measurements, tuple(errors), tuple(times_s), reached)
+        # Progress is the share of the way from the first error to the target, on a log scale.
         done = np.log(errors[0] / errors[-1] + 1e-300) / max(np.log(errors[0] / target_nm), 1e-9)
         progress(float(np.clip(np.nan_to_num(done), 0, 1)))
         step_s = _STEP_SHARE * times_s[-1]

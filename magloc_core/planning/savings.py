@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,9 +22,15 @@ from magloc_core.planning.precision import time_budget
 from magloc_core.planning.tuning import tune_fields
 from magloc_core.simulation.lines import with_simulated_lines
 
-_SHORT_OVERHEAD_US = 3.0
-#: A lever, its change in words, and the work that gives the changed experiment.
-_Change = tuple[str, str, Callable[[], Experiment]]
+_SHORT_OVERHEAD_US = 3.0  # about what the laser needs to read an NV and reset it
+_SHALLOWER_SHARE = 0.2  # of the depth; a modest change, since the time falls steeply with it
+_TARGET_TOLERANCE = 1.05  # a change counts only if its floor raises the target by less than this
+
+
+class _Change(NamedTuple):
+    lever: str
+    words: str
+    make: Callable[[], Experiment]  # it may be slow, or raise an InputError
 
 
 @dataclass(frozen=True)
@@ -48,17 +54,20 @@ def rank_savings(
     is_at_floor = plan.target_nm > experiment.plan.target_nm  # a looser target is then no saving
     experiment = replaced(experiment, ("plan", "target_nm"), plan.target_nm)
     changes = list(_changes(experiment, position, within(progress, 0.5, 0.5)))
-    changes = [each for each in changes if not (is_at_floor and each[0] == "target")]
+    changes = [each for each in changes if not (is_at_floor and each.lever == "target")]
     found = []
-    for done, (lever, words, make) in enumerate(changes):
-        waiting = within(progress, *[0.1 + 0.8 * done / len(changes)] * 2)
+    for done, change in enumerate(changes):
+        fraction = 0.1 + 0.8 * done / len(changes)
+        waiting = within(progress, fraction, fraction)
         try:
-            changed = make()
+            changed = change.make()
             budget = time_budget(changed, position, progress=waiting)
         except InputError:  # such as a field in which the NVs are unusable
             continue
-        if budget.target_nm <= 1.05 * changed.plan.target_nm:
-            found.append(Saving(lever, words, budget.hours, plan.hours / budget.hours))
+        if budget.target_nm <= _TARGET_TOLERANCE * changed.plan.target_nm:
+            found.append(
+                Saving(change.lever, change.words, budget.hours, plan.hours / budget.hours)
+            )
     if not experiment.seeks_electron:
         found += _best_label(experiment, position, plan.hours, within(progress, 0.9, 1))
     best = {each.lever: each for each in sorted(found, key=lambda each: -each.hours)}
@@ -67,11 +76,14 @@ def rank_savings(
 
 def _changes(experiment: Experiment, position_nm: Array, progress: Progress) -> Iterator[_Change]:
     def change(lever: str, words: str, values: dict[Path, Any]) -> _Change:
-        return lever, words, lambda: all_replaced(experiment, values)
+        return _Change(lever, words, lambda: all_replaced(experiment, values))
 
-    qubits_nm, readout = experiment.qubit_positions_nm, experiment.readout
+    qubits_nm = experiment.qubit_positions_nm
+    readout = experiment.readout
     ceiling_nm = experiment.surface.z_nm if experiment.surface else position_nm[2]
-    if (rise_nm := float(f"{0.2 * (ceiling_nm - qubits_nm[:, 2].max()):.1g}")) > 0:
+    depth_nm = ceiling_nm - qubits_nm[:, 2].max()
+    rise_nm = float(f"{_SHALLOWER_SHARE * depth_nm:.1g}")  # rounded to one digit
+    if rise_nm > 0:
         raised: dict[Path, Any] = {
             ("qubits", index, "position_nm"): as_vector(place + np.array([0, 0, rise_nm]))
             for index, place in enumerate(qubits_nm)
@@ -100,16 +112,16 @@ def _changes(experiment: Experiment, position_nm: Array, progress: Progress) -> 
     unlined = [k for k, field in enumerate(experiment.fields) if field.odmr_MHz is None]
     if unlined and any(path[-1] in ("direction", "position_nm") for path in _doubted(experiment)):
         words = "Measuring each field's lines and pair coupling first"
-        yield "lines", words, lambda: with_simulated_lines(experiment, unlined, None)
+        yield _Change("lines", words, lambda: with_simulated_lines(experiment, unlined, None))
     if experiment.plays_programs:
-        yield (
+        yield _Change(
             "field",
             "Tuned fields",
             lambda: tune_fields(experiment, position_nm, progress=progress).experiment,
         )
         return
     spare = Field(as_vector(spare_direction(experiment)), experiment.fields[0].strength_mT)
-    yield "field", "One more field direction", lambda: experiment.with_field(spare)
+    yield _Change("field", "One more field direction", lambda: experiment.with_field(spare))
     for share, words in ((0.5, "Fields half as strong"), (2, "Fields twice as strong")):
         fields = tuple(
             dataclasses.replace(field, strength_mT=share * field.strength_mT, odmr_MHz=None)

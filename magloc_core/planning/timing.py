@@ -15,23 +15,17 @@ from magloc_core.planning.precision import TimeBudget
 _XY8_PHASES_DEG = [0, 90, 0, 90, 90, 0, 90, 0]
 LAB_MUST_ADD = (
     "The timings hold only the π pulses. Add initialisation, the π/2 pulses before and after, the "
-    "entangling "
-    "gates for GHZ and singlet, and readout."
+    "entangling gates for GHZ and singlet, and readout."
 )
 
 
 def phases_deg(count: int, has_end_pulses: bool) -> Array:
     """XY8 as far as it goes. What is left over multiplies to the identity too, where XY8 cut short
     could turn the coherence's sign. The two pulses at a shifted train's ends stand outside."""
-    inner = count - 2 * has_end_pulses
-    rest = _XY8_PHASES_DEG[:4] * (inner % 8 >= 4) + [0] * (inner % 4)
-    return np.array(
-        ([0] if has_end_pulses else [])
-        + _XY8_PHASES_DEG * (inner // 8)
-        + rest
-        + ([0] if has_end_pulses else []),
-        dtype=int,
-    )
+    blocks, left_over = divmod(count - 2 * has_end_pulses, 8)
+    xy4 = _XY8_PHASES_DEG[:4] if left_over >= 4 else []
+    end = [0] if has_end_pulses else []
+    return np.array(end + _XY8_PHASES_DEG * blocks + xy4 + [0] * (left_over % 4) + end, dtype=int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,17 +87,19 @@ def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> Clocke
     errors_ns = (starts + width / 2 - lead_in) * step_ns - centres_ns
     detuning_kHz = 0.0
     if len(starts) > 1:
+        # If the errors grow as ε t, then τ is longer by the share ε, and 1/(2τ) moves by −ε/(2τ).
         stretch = np.polyfit(centres_ns, errors_ns, 1)[0]
         detuning_kHz = float(-stretch * 0.5e6 / np.median(np.diff(centres_ns)))
+    has_end_pulses = len(starts) % 8 == 2 and bool(train.pulse_count < len(starts))
     return ClockedTrain(
-        starts,
-        phases_deg(len(starts), len(starts) % 8 == 2 and bool(train.pulse_count < len(starts))),
-        width,
-        total,
-        lead_in,
-        step_ns,
-        detuning_kHz,
-        float(np.abs(errors_ns).max(initial=0)),
+        starts=starts,
+        phases_deg=phases_deg(len(starts), has_end_pulses),
+        width=width,
+        total=total,
+        lead_in=lead_in,
+        step_ns=step_ns,
+        detuning_kHz=detuning_kHz,
+        worst_error_ns=float(np.abs(errors_ns).max(initial=0)),
     )
 
 

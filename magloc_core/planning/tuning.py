@@ -81,14 +81,18 @@ def tune_fields(
 ) -> Tuning:
     """Fields nearby in which the pulses are quiet, for a source at this place or at the stated one.
 
-    A field whose lines have been measured stays.
+    Each field first moves to the best one that `quiet_fields_near` finds. Then, one field at a
+    time, its runners-up are tried too, and the one with the shortest whole plan is kept. A field
+    whose lines have been measured stays, and all stay if the plan is no better for the moves.
     """
     if not experiment.plays_programs:
         raise InputError(NEEDS_A_BENCH)
     position = experiment.true_position_nm if position_nm is None else np.asarray(position_nm)
     expected = replaced(experiment, ("source", "position_nm"), as_vector(position))
     before = _budget_or_none(experiment, position, within(progress, 0, 0.15))
-    tuned, rivals, notices = experiment, {}, []
+    tuned = experiment
+    rivals = {}
+    notices = []
     for index, field in enumerate(experiment.fields):
         done = 0.15 + 0.65 * np.array([index, index + 1]) / len(experiment.fields)
         if field.odmr_MHz is None:
@@ -111,7 +115,8 @@ def tune_fields(
             raise InputError(notices[0].message.rstrip(".")) from None
         raise
     if before is not None and _is_as_good(experiment, before, budget):
-        tuned, budget = experiment, before
+        tuned = experiment
+        budget = before
     moves = (
         Move(k, *pair)
         for k, pair in enumerate(zip(experiment.fields, tuned.fields, strict=True), 1)
@@ -149,13 +154,13 @@ def _no_quiet_notice(
     experiment: Experiment, index: int, found: Found, progress: Progress
 ) -> Notice:
     """It names the first limit whose relaxing is seen to help."""
-    field, advice = experiment.fields[index], ""
+    field = experiment.fields[index]
+    advice = ""
     first = experiment.field_directions[0] if index else None
     for words, changes in _relaxations(experiment, field):
         relaxed = all_replaced(experiment, changes)
-        if quiet_fields_near(relaxed, field, first, progress, hasty=True)[0].quiet_rows == len(
-            KINDS
-        ):
+        best = quiet_fields_near(relaxed, field, first, progress, hasty=True)[0]
+        if best.quiet_rows == len(KINDS):
             advice = f"All are quiet if you {words}."
             break
     count = f"only {found.quiet_rows}" if found.quiet_rows else "none"
@@ -168,7 +173,10 @@ def _no_quiet_notice(
 
 
 def _relaxations(experiment: Experiment, field: Field) -> Iterator[tuple[str, dict[Path, Any]]]:
-    readout, control = experiment.readout, experiment.control
+    """Changes of one limit each, in words and as values. The numbers describe a good bench. Each is
+    only a suggestion, which is tried before it is named."""
+    readout = experiment.readout
+    control = experiment.control
     low, high = strength_range_mT(experiment, field)
     wider = [float(short(min(low / 1.5, 5.0), 2)), float(short(max(1.5 * high, 12.0), 2))]
     yield (

@@ -65,11 +65,11 @@ def quiet_choices(experiment: Experiment) -> list[tuple[Programmer, Array]]:
             best = (barred - efficiencies(measured, catalogue.settings).reshape(shape)).argmin(
                 axis=1
             )
-        rungs = [best]
+        count_indices = [best]
         if experiment.simulation.two_lengths:
-            rungs.append(nearest(catalogue.counts[best] / 2))
+            count_indices.append(nearest(catalogue.counts[best] / 2))
         rows = np.concatenate(
-            [each + len(catalogue.counts) * np.arange(len(KINDS)) for each in rungs]
+            [each + len(catalogue.counts) * np.arange(len(KINDS)) for each in count_indices]
         )
         chosen.append((programmer, rows[is_usable[rows]]))
     if not any(len(rows) for _, rows in chosen):

@@ -40,12 +40,12 @@ _SWEEP_POINTS = 41
 _FEWEST_SWEEP_PULSES = 8  # with fewer, a dip is as wide as the sweep and hides its baseline
 
 
-def pulse_ladder(experiment: Experiment, rungs: int = 48) -> Array:
-    """Pulse counts to choose from, up to the plan's limit."""
+def pulse_counts_on_offer(experiment: Experiment, most_counts: int = 48) -> Array:
+    """Playable pulse counts, spaced geometrically up to the limit of the plan."""
     step = experiment.pulse_step
     return np.unique(
         experiment.playable_pulses(
-            step * np.geomspace(1, max(experiment.plan.max_pulses // step, 1), rungs)
+            step * np.geomspace(1, max(experiment.plan.max_pulses // step, 1), most_counts)
         )
     )
 
@@ -104,13 +104,13 @@ def with_shorter_copies(experiment: Experiment, settings: Settings) -> Settings:
 
 def _with_trial_pulses(experiment: Experiment, settings: Settings) -> Settings:
     # Stop where T2 alone has taken 1/e, since longer sequences lose more than they gain.
-    counts = pulse_ladder(experiment, 40)
+    counts = pulse_counts_on_offer(experiment, 40)
     # With no source, the surface is the signal.
     quiet = experiment if experiment.source.position_nm else experiment.with_surface(None)
-    ladder = Settings.of(
+    at_each_count = Settings.of(
         settings.field[:, None], settings.coherence[:, None], counts, settings.tau_ns[:, None]
     )
-    alive = baselines(quiet, ladder).reshape(len(settings), -1) > np.exp(-1)
+    alive = baselines(quiet, at_each_count).reshape(len(settings), -1) > np.exp(-1)
     most = np.where(alive, counts, counts[0]).max(axis=1).astype(np.int64)
     settings = dataclasses.replace(settings, pulses=np.minimum(settings.pulses, most))
     for trial in range(5):

@@ -98,8 +98,10 @@ def entangled_gain():
     from magloc_core.planning.echo_design import EchoDesign
 
     def seconds(experiment, echoes, place_nm):
-        scores = EchoDesign(experiment, echoes).scores_at(place_nm)
-        return precision._seconds_needed(scores, precision._sharing(scores, 0.05).shares, 0.05)
+        sensitivities = EchoDesign(experiment, echoes).sensitivities_at(place_nm)
+        return precision._seconds_needed(
+            sensitivities, precision._sharing(sensitivities, 0.05).shares, 0.05
+        )
 
     known = edited(
         told_of_electron("15N"),
