@@ -20,20 +20,26 @@ class BudgetEntry:
 def error_budget(
     covariance: Array, position: Array, causes: dict[str, Array], total_nm: float
 ) -> dict[str, BudgetEntry]:
-    """`position` and `causes` name columns of the covariance. The result is largest first.
+    """How much of the position's variance each cause accounts for, largest first.
 
-    Shot noise gets the variance that is left when every cause is exact. Causes can stand in for
-    each other, so the rest is split by the mean of what each adds as the first and as the last.
+    `position` and `causes` name columns of `covariance`. `total_nm` is the root-mean-square error
+    that is shared out. Let V(S) be the trace of the position's covariance when the causes in the
+    set S are uncertain and all else is exact. Shot noise gets the share V(none) / V(all).
+
+    Causes can stand in for each other, so the rest is split in proportion to what each cause k
+    adds as the first and as the last: [V(k) − V(none)] + [V(all) − V(all but k)].
     """
-    sizes = np.sqrt(np.diag(covariance))
-    information = np.linalg.inv(covariance / np.outer(sizes, sizes))
+    # The columns have very different units, so it is the correlation matrix that is inverted.
+    sigmas = np.sqrt(np.diag(covariance))
+    information = np.linalg.inv(covariance / np.outer(sigmas, sigmas))
 
     def variance(free: list[str]) -> float:
         columns = np.concatenate([position, *(causes[key] for key in free)])
         inverse = np.linalg.inv(information[np.ix_(columns, columns)])
-        return float(np.diag(inverse)[: len(position)] @ sizes[position] ** 2)
+        return float(np.diag(inverse)[: len(position)] @ sigmas[position] ** 2)
 
-    whole, noise = variance(list(causes)), variance([])
+    whole = variance(list(causes))
+    noise = variance([])
     without = {key: variance([other for other in causes if other != key]) for key in causes}
     added = {key: max(variance([key]) - noise + whole - without[key], 0) for key in causes}
     part = max(1 - noise / whole, 0) / (sum(added.values()) or 1)
@@ -49,22 +55,30 @@ def error_budget(
 
 
 def with_bench_errors(problem: Problem, theta: Array) -> tuple[Array, dict[str, Array]]:
-    """The covariance with a column for each error of drive, line and coupling, which the fit
-    itself sums out; and those columns by their cause. Shared references count as shot noise."""
+    """The covariance at `theta` with a further column for each error of drive, line and coupling,
+    and those columns by their cause. Shared references count as shot noise.
+
+    The fit itself marginalises these errors. Here each is a parameter with a standard normal
+    prior. Let J and U be the rows' slopes in the parameters and in these errors, divided by each
+    row's own error. The joint information is then [J; U] [J; U]ᵀ plus that of priors and spectra.
+    """
     data = problem.observations
     assert data.shared_errors is not None
-    shared, size, rows = data.shared_errors, problem.size, len(data)
-    (slopes,), (scales,) = problem.linearise(theta[None])[1:]
+    shared = data.shared_errors
+    size = problem.size
+    _, (slopes,), (scales,) = problem.linearise(theta[None])
     (information,), _ = problem.scaled_information(theta[None])
-    mixed = slopes[:, :rows] / data.error
-    plain = np.linalg.solve(shared.decorrelation.T, slopes[:, :rows].T).T / data.error
-    every = np.vstack([plain, shared.columns.T / data.error])
-    whole = every @ every.T + np.eye(len(every))
-    whole[:size, :size] += information - mixed @ mixed.T
-    sizes = np.concatenate([scales, np.ones(len(every) - size)])
+    row_slopes = slopes[:, : len(data)]  # (parameters, rows)
+    decorrelated = row_slopes / data.error
+    of_parameters = np.linalg.solve(shared.decorrelation.T, row_slopes.T).T / data.error
+    jacobian = np.vstack([of_parameters, shared.columns.T / data.error])
+    # The identity is the errors' prior. It also limits the parameters as Problem.covariances does.
+    joint = jacobian @ jacobian.T + np.eye(len(jacobian))
+    joint[:size, :size] += information - decorrelated @ decorrelated.T  # priors and spectra
+    units = np.concatenate([scales, np.ones(len(jacobian) - size)])
     causes = np.array(shared.causes)
     columns = {
         key: size + np.flatnonzero(causes == key) for key in dict.fromkeys(shared.causes) if key
     }
     kept = np.arange(size + np.count_nonzero(causes))
-    return (np.linalg.inv(whole) * np.outer(sizes, sizes))[np.ix_(kept, kept)], columns
+    return (np.linalg.inv(joint) * np.outer(units, units))[np.ix_(kept, kept)], columns

@@ -1,11 +1,18 @@
 """The four factors of each field, fitted with no source in mind."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.physics.readout import coherence_of
+
+#: A singular value below this share of the largest is rounding, and not a measurement.
+_RANK_TOLERANCE = 1e-8
+#: Gauss–Newton ends after so many steps, or when a step gains less than this share of χ².
+_MOST_STEPS = 12
+_LEAST_GAIN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,9 +20,9 @@ class LinearRows:
     """With y = coefficients[i]·η, row i measures baseline·exp(−y) if it decays, and else
     baseline + y."""
 
-    coefficients: Array
-    baseline: Array
-    decays: Array
+    coefficients: Array  # (rows, 4), for η in nm⁻⁶
+    baseline: Array  # (rows,), as are the others: the value with no source
+    decays: Array  # true for a coherence, false for a sum of factors
     value: Array
     error: Array
 
@@ -23,16 +30,15 @@ class LinearRows:
         return LinearRows(*(column[rows] for column in vars(self).values()))
 
     def respond(self, y: Array) -> tuple[Array, Array]:
-        """The predicted values, and their slopes."""
+        """The predicted values at y (..., rows), and their derivatives with respect to y."""
         decayed = self.baseline * coherence_of(y)
-        return np.where(self.decays, decayed, self.baseline + y), np.where(
-            self.decays, -decayed, 1.0
-        )
+        values = np.where(self.decays, decayed, self.baseline + y)
+        return values, np.where(self.decays, -decayed, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class FactorEstimate:
-    """In nm⁻⁶, for each of the source's stated spins."""
+    """Each field's η11, η22, η_sym and η_anti, in nm⁻⁶, for each of the source's stated spins."""
 
     field_index: Array
     solution: Array  # (fields, 4); what the data leave open is zero here
@@ -41,29 +47,46 @@ class FactorEstimate:
 
     @property
     def eta(self) -> Array:
+        """The factors (fields, 4), with NaN where the data leave one open."""
         return np.where(np.isfinite(self.error), self.solution, np.nan)
 
     @property
     def complete(self) -> Array:
+        """For each field, whether the data determine all four factors."""
         return np.asarray(np.isfinite(self.error).all(axis=1))
 
     def of_rows(self, field_index: Array) -> Array:
+        """The factors of each row's field, shape (rows, 4)."""
         return self.solution[np.searchsorted(self.field_index, field_index)]
 
 
+class _FieldFit(NamedTuple):
+    eta: Array  # (4,)
+    information_root: Array  # (rank, 4)
+    error: Array  # (4,)
+
+
 def estimate_factors(field_index: Array, rows: LinearRows, has_errors: bool) -> FactorEstimate:
+    """The least-squares factors of each field. `field_index` gives each row's field."""
     fields = np.unique(field_index)
-    eta, roots, errors = zip(
-        *(_fit_one_field(rows[field_index == index], has_errors) for index in fields), strict=True
+    fits = [_fit_one_field(rows[field_index == index], has_errors) for index in fields]
+    return FactorEstimate(
+        field_index=fields,
+        solution=np.array([fit.eta for fit in fits]),
+        error=np.array([fit.error for fit in fits]),
+        information_roots=[fit.information_root for fit in fits],
     )
-    return FactorEstimate(fields, np.array(eta), np.array(errors), list(roots))
 
 
-def _fit_one_field(rows: LinearRows, has_errors: bool) -> tuple[Array, Array, Array]:
-    """The factors, the root of their information, and their errors."""
+def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
+    """The η that minimises Σ ((value − predicted) / error)² over one field's rows.
+
+    The start is a linear fit to y = −ln(value / baseline), whose error is error / value. The
+    logarithm of a noisy value is biased, so Gauss–Newton then fits the values themselves.
+    """
     if len(rows.value) == 4 and np.array_equal(rows.coefficients, np.eye(4)):
-        return rows.value - rows.baseline, np.diag(1 / rows.error), rows.error
-    # Logarithms give the start; Gauss–Newton on the values themselves removes their bias.
+        return _FieldFit(rows.value - rows.baseline, np.diag(1 / rows.error), rows.error)
+    # Noise can take a coherence to zero or below, where it has no logarithm.
     least = np.minimum(rows.error / 2, rows.baseline / 2) if has_errors else 1e-12
     seen = np.where(rows.decays, np.maximum(rows.value, least), 1.0)
     y = rows.value - rows.baseline
@@ -73,25 +96,37 @@ def _fit_one_field(rows: LinearRows, has_errors: bool) -> tuple[Array, Array, Ar
     # A column that is zero but for rounding must not be scaled up into a measurement.
     scale = np.maximum(scale, 1e-6 * scale.max() + 1e-300)
     design = rows.coefficients / scale
-    eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=1e-8)[0]
+    eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=_RANK_TOLERANCE)[0]
 
     def linearised(eta: Array) -> tuple[Array, Array]:
         predicted, slope = rows.respond(design @ eta)
         return (rows.value - predicted) / rows.error, design * (slope / rows.error)[:, None]
 
     residual, jacobian = linearised(eta)
-    for _ in range(12 if rows.decays.any() else 0):
-        trial = eta + np.linalg.lstsq(jacobian, residual, rcond=1e-8)[0]
+    for _ in range(_MOST_STEPS if rows.decays.any() else 0):
+        trial = eta + np.linalg.lstsq(jacobian, residual, rcond=_RANK_TOLERANCE)[0]
         new_residual, new_jacobian = linearised(trial)
         gain = 1 - new_residual @ new_residual / (residual @ residual + 1e-300)
         if gain > 0:
-            eta, residual, jacobian = trial, new_residual, new_jacobian
-        if not gain > 0.01:
+            eta = trial
+            residual = new_residual
+            jacobian = new_jacobian
+        if not gain > _LEAST_GAIN:
             break
-    _, singular, right = np.linalg.svd(jacobian, full_matrices=False)
-    seen_directions = singular > 1e-8 * singular[0]
-    singular, right = singular[seen_directions], right[seen_directions]
-    variance = np.sum((right / singular[:, None]) ** 2, axis=0)
-    is_open = np.sum(right**2, axis=0) < 1 - 1e-6
-    error = np.where(is_open, np.inf, np.sqrt(variance) / scale)
-    return eta / scale, singular[:, None] * right * scale, error
+    root, error = _information_and_errors(jacobian)
+    return _FieldFit(eta / scale, root * scale, error / scale)
+
+
+def _information_and_errors(jacobian: Array) -> tuple[Array, Array]:
+    """From the weighted Jacobian J = U S Vᵀ: the root S Vᵀ of the information JᵀJ, and each
+    factor's standard error √(Σ_k V_ik² / S_k²). Only the measured directions k count.
+
+    A factor that lies partly outside those directions has an infinite error.
+    """
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    is_measured = singular > _RANK_TOLERANCE * singular[0]
+    singular = singular[is_measured]
+    directions = directions[is_measured]
+    variance = np.sum((directions / singular[:, None]) ** 2, axis=0)
+    is_open = np.sum(directions**2, axis=0) < 1 - 1e-6
+    return singular[:, None] * directions, np.where(is_open, np.inf, np.sqrt(variance))

@@ -22,10 +22,16 @@ from magloc_core.solve.inference.statistics import (
 )
 
 _CERTAIN = 0.99  # the probability that makes one solution the answer
-_WORTH_LISTING = 1e-3
+_WORTH_LISTING = 1e-3  # a less probable solution is listed only if it fits about as well
 _EQUALLY_GOOD_CHI2 = 4.0  # a rival that fits this nearly is never dismissed on its volume alone
+#: Two minima are one solution if their sought values agree within so many standard errors. A poorly
+#: known value has huge errors, so they must also lie within a fraction of the step scales.
 _SAME_WITHIN_SIGMAS = 3.0
-_Z_95 = 1.959964
+_SAME_AT_MOST_APART = 0.2
+_SAME_ALWAYS_WITHIN = 1e-3  # of the step scales; this also serves data without errors
+_FEWEST_OWN_SAMPLES = 20  # effective ones; with fewer, the Gaussian estimate of a solution is used
+_STEP_SIGMAS = 1e-6  # of the difference quotient that carries a covariance into a value's own unit
+_Z_95 = 1.959964  # a Gaussian holds 95% within so many standard deviations
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,8 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """One distinct answer: its best parameter vector, and its share of the posterior."""
+
     theta: Array
     chi2: float
     probability: float
@@ -71,16 +79,18 @@ class Fit:
     def intervals(
         self, key: str, solution: Solution | None = None
     ) -> tuple[tuple[float, float], ...] | None:
-        """Over the whole posterior, or over one solution's part of it."""
+        """The central 95% interval (low, high) of each of a parameter's components, in its unit.
+
+        It is taken over the whole posterior, or over one solution's part of it.
+        """
         if self.posterior is None:
             return None
-        table, samples = self.problem.table, self.posterior
+        table = self.problem.table
+        samples = self.posterior
         if solution is not None and len(self.solutions) > 1:
             if solution.samples is None:  # too unlikely to have been sampled well
-                value, error = (
-                    table.values(key, solution.theta[None])[0],
-                    self.spread(key, solution),
-                )
+                value = table.values(key, solution.theta[None])[0]
+                error = self.spread(key, solution)
                 ends = value + _Z_95 * np.multiply.outer([-1, 1], error)  # type: ignore[arg-type]
                 return tuple((low, high) for low, high in ends.reshape(2, -1).T.tolist())
             samples = solution.samples
@@ -91,7 +101,11 @@ class Fit:
         return tuple((low, high) for low, high in limits.tolist())
 
     def spread(self, key: str, solution: Solution) -> Array | None:
-        """The standard deviation of one parameter, in its own unit."""
+        """The standard deviation of each of a parameter's components, in its own unit.
+
+        Without samples, the covariance L Lᵀ of the coordinates is propagated to first order:
+        σ² = Σ_k (∇value · L_k)², over the columns L_k.
+        """
         table = self.problem.table
         if solution.samples is not None:
             values = table.values(key, solution.samples.theta)
@@ -99,17 +113,19 @@ class Fit:
             return np.sqrt(solution.samples.weights @ offsets**2)
         if solution.local_covariance is None:
             return None
-        columns, step = table.indices([key]), 1e-6
+        columns = table.indices([key])
         root = np.linalg.cholesky(solution.local_covariance[np.ix_(columns, columns)])
         moved = np.tile(solution.theta, (len(columns) + 1, 1))
-        moved[1:, columns] += step * root.T
+        moved[1:, columns] += _STEP_SIGMAS * root.T
         values = table.values(key, moved)
-        return np.sqrt(np.sum((values[1:] - values[0]) ** 2, axis=0)) / step
+        return np.sqrt(np.sum((values[1:] - values[0]) ** 2, axis=0)) / _STEP_SIGMAS
 
     def estimate(self, key: str, solution_index: int = 0) -> Estimate:
         """The value is the median of the solution's samples, or without those its best fit."""
-        table, solution = self.problem.table, self.solutions[solution_index]
-        value, error = table.values(key, solution.theta[None])[0], self.spread(key, solution)
+        table = self.problem.table
+        solution = self.solutions[solution_index]
+        value = table.values(key, solution.theta[None])[0]
+        error = self.spread(key, solution)
         if solution.samples is not None:
             values = table.values(key, solution.samples.theta)
             value = weighted_quantiles(
@@ -130,27 +146,36 @@ def _plain(array: Array | None) -> Any:
 
 
 def fit_of(problem: Problem, minima: Minima, sample: bool, progress: Progress) -> Fit:
-    """The solutions among minima that fit the data, with the posterior if `sample`."""
-    has_errors, sampled = problem.observations.has_errors, None
+    """The solutions among minima that fit the data, with the posterior if `sample`.
+
+    A solution's probability is the weight of the samples that lie nearest to its minima. Without
+    sampling it comes from Laplace's approximation, and for data without errors from exp(−Δχ²/2).
+    """
+    has_errors = problem.observations.has_errors
+    sampled = None
     covariances = problem.covariances(minima.theta) if has_errors else None
-    leaders = _leaders(problem, minima, covariances)
+    representatives = _representatives(problem, minima, covariances)
     parts: dict[int, Posterior] = {}
     if not has_errors:
         probabilities = normalised(
-            np.where(leaders == np.arange(len(leaders)), -minima.excess / 2, -np.inf)
+            np.where(
+                representatives == np.arange(len(representatives)), -minima.excess / 2, -np.inf
+            )
         )
     elif not sample:
-        probabilities = np.bincount(leaders, laplace_probabilities(problem, minima), len(leaders))
+        probabilities = np.bincount(
+            representatives, laplace_probabilities(problem, minima), len(representatives)
+        )
     else:
         sampled = sample_posterior(problem, minima, progress)
-        owners = leaders[_nearest(problem, minima, sampled.theta)]
-        probabilities = np.bincount(owners, sampled.weights, len(leaders))
+        owners = representatives[_nearest_minimum(problem, minima, sampled.theta)]
+        probabilities = np.bincount(owners, sampled.weights, len(representatives))
         for index in np.flatnonzero(probabilities).tolist():
             own = owners == index
             part = Posterior(sampled.theta[own], sampled.weights[own] / probabilities[index])
-            if part.effective_samples > 20:
+            if part.effective_samples > _FEWEST_OWN_SAMPLES:
                 parts[index] = part
-    order = np.unique(leaders)
+    order = np.unique(representatives)
     order = order[np.argsort(-probabilities[order], kind="stable")]
     is_rival = minima.excess[order] < minima.excess[order[0]] + _EQUALLY_GOOD_CHI2
     solutions = [
@@ -167,24 +192,30 @@ def fit_of(problem: Problem, minima: Minima, sample: bool, progress: Progress) -
     return Fit(problem, solutions, bool(is_sure), sampled)
 
 
-def _leaders(problem: Problem, minima: Minima, covariances: Array | None) -> Array:
-    """For each minimum, the best one that differs from it only in what is not sought."""
-    leaders, sought = np.arange(len(minima.chi2)), problem.table.indices(problem.sought_keys)
+def _representatives(problem: Problem, minima: Minima, covariances: Array | None) -> Array:
+    """For each minimum, the index of the best one that differs from it only in what is not sought.
+
+    A gap d in the sought values is judged by its squared Mahalanobis distance dᵀ C⁻¹ d.
+    """
+    representatives = np.arange(len(minima.chi2))
+    sought = problem.table.indices(problem.sought_keys)
     if len(sought) == problem.size:
-        return leaders
-    for index in range(len(leaders)):
+        return representatives
+    for index in range(len(representatives)):
         gaps = (minima.theta - minima.theta[index])[:, sought]
-        sizes = length(gaps / problem.step_scales(minima.theta[[index]])[:, sought])
-        is_same = sizes < 1e-3
+        scaled_gaps = length(gaps / problem.step_scales(minima.theta[[index]])[:, sought])
+        is_same = scaled_gaps < _SAME_ALWAYS_WITHIN
         if covariances is not None:
-            steps = np.linalg.solve(covariances[index][np.ix_(sought, sought)], gaps.T).T
-            is_same |= (np.sum(gaps * steps, axis=1) < _SAME_WITHIN_SIGMAS**2) & (sizes < 0.2)
-        if leaders[index] == index:
-            leaders[is_same & (leaders > index)] = index
-    return leaders
+            weighted = np.linalg.solve(covariances[index][np.ix_(sought, sought)], gaps.T).T
+            is_within_errors = np.sum(gaps * weighted, axis=1) < _SAME_WITHIN_SIGMAS**2
+            is_same |= is_within_errors & (scaled_gaps < _SAME_AT_MOST_APART)
+        if representatives[index] == index:
+            representatives[is_same & (representatives > index)] = index
+    return representatives
 
 
-def _nearest(problem: Problem, minima: Minima, theta: Array) -> Array:
+def _nearest_minimum(problem: Problem, minima: Minima, theta: Array) -> Array:
+    """For each sample, the index of the minimum that is nearest in the sought values."""
     sought = problem.table.indices(problem.sought_keys)
     scales = problem.step_scales(minima.theta).mean(axis=0)[sought]
     return np.argmin(

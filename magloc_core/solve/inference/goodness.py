@@ -13,25 +13,41 @@ from magloc_core.solve.inference.statistics import is_improbable
 
 #: Data without errors are taken to be good to this relative misfit, or to their last digit.
 TOLERATED_MISFIT = 3e-3
+#: The p-value below which data contradict a model. It is small, so that sound data seldom do.
 INCONSISTENT_LEVEL = 1e-4
+_MOST_ROUNDING_MISFIT = 0.05  # few digits do not excuse a larger relative misfit than this
+_ROWS_FOR_DIGITS = 200  # enough to see how many digits a table has, and quick to format
+_ROUNDING = 1e-13  # a relative change of exact data below this is floating-point noise
+#: A source must lower χ² by this much to count as seen. Fitting a position to noise gains about 3,
+#: and more where the search has many places to choose from.
+_SIGNAL_CHI2 = 20
+_PLACED_WITHIN = 0.01  # of the distance from the source to the nearer qubit
 
 
 def _written_precision(data: Observations) -> float:
     """The relative misfit that rounding to the table's digits could leave."""
-    mantissas = (f"{abs(value):.14e}".partition("e")[0].rstrip("0") for value in data.value[:200])
+    first_values = data.value[:_ROWS_FOR_DIGITS]
+    mantissas = (f"{abs(value):.14e}".partition("e")[0].rstrip("0") for value in first_values)
     digits = max(max(len(mantissa) - 1 for mantissa in mantissas), 2)
     last_place = 10 ** (np.floor(np.log10(np.abs(data.value) + 1e-300)) + 1 - digits)
     return float(np.sqrt(np.mean((last_place / data.error) ** 2)) / 2)
 
 
 def misfit(problem: Problem, chi2: float) -> float:
-    """The root-mean-square relative misfit of data without errors."""
+    """The root-mean-square relative misfit √(χ² / degrees of freedom) of data without errors.
+
+    Rows that were merged away count in both.
+    """
     data = problem.observations
     freedom = max(problem.degrees_of_freedom + data.spare_rows, 1)
     return float(np.sqrt((chi2 + data.spare_chi2) / freedom))
 
 
 def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) -> bool:
+    """Whether the best minimum passes a χ² test at the p-value `level`.
+
+    Data without errors pass if their relative misfit is tolerable, or is explained by rounding.
+    """
     data = problem.observations
     if not len(minima.chi2):
         return False
@@ -42,15 +58,19 @@ def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) ->
             or is_improbable(data.spare_chi2, data.spare_rows, level)
         )
     seen = misfit(problem, minima.chi2[0])
-    return seen <= TOLERATED_MISFIT or seen <= min(_written_precision(data), 0.05)
+    return seen <= TOLERATED_MISFIT or seen <= min(_written_precision(data), _MOST_ROUNDING_MISFIT)
 
 
 def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
-    """Whether the data differ from those of no source at all. If `hasty`, with the stated decay."""
+    """Whether the data differ from those of no source at all.
+
+    They do if a source fits far better than none, or if having none fails a χ² test. The model with
+    no source may fit its decay and surface, unless `hasty` asks for the quick test without that.
+    """
     data = problem.observations
     nothing = data.as_compared(data.linear.respond(np.zeros((1, len(data))))[0])[0]
     if not data.has_errors:
-        return bool(np.any(np.abs(data.value - nothing) > 1e-13 * nothing))
+        return bool(np.any(np.abs(data.value - nothing) > _ROUNDING * nothing))
     chi2 = float(np.sum(((data.value - nothing) / data.error) ** 2))
     best = minima.chi2[0] if len(minima.chi2) else np.inf
     if data.spectra is not None and len(minima.chi2):  # they say nothing of a source
@@ -62,7 +82,7 @@ def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
         and not (hasty or _is_placed(problem, minima))
     ):
         chi2 = min(chi2, _chi2_without_source(problem))
-    return chi2 - best > 20 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
+    return chi2 - best > _SIGNAL_CHI2 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
 
 
 def _is_placed(problem: Problem, minima: Minima) -> bool:
@@ -71,12 +91,13 @@ def _is_placed(problem: Problem, minima: Minima) -> bool:
         return False
     theta = minima.theta[:1]
     errors = np.sqrt(np.diag(problem.covariances(theta)[0])[:3])
-    return bool(errors.max() < 0.01 * problem.step_scales(theta)[0, 0])
+    return bool(errors.max() < _PLACED_WITHIN * problem.step_scales(theta)[0, 0])
 
 
 def _chi2_without_source(problem: Problem) -> float:
-    """An uncertain decay may explain all that is seen."""
-    table, stated = problem.table, problem.forward.stated.experiment
+    """The least χ² that an uncertain decay and surface reach alone. It is infinite without them."""
+    table = problem.table
+    stated = problem.forward.stated.experiment
     has_decay = bool(len(problem.observations.rows.settings))
     keys = [
         key
@@ -87,4 +108,5 @@ def _chi2_without_source(problem: Problem) -> float:
         return np.inf
     data = dataclasses.replace(problem.observations, spectra=None)
     empty = Problem(problem.experiment, data, table.only(keys))
-    return float(polish(empty, empty.start[None], iterations=12, tolerance=1e-2)[1][0])
+    _, (chi2,) = polish(empty, empty.start[None], iterations=12, tolerance=1e-2)
+    return float(chi2)

@@ -11,9 +11,20 @@ from magloc_core.solve.inference.problem import Problem
 
 #: The relative misfit below which data without errors count as matched exactly.
 EXACT_MISFIT = 1e-8
-#: Minima this far above the best, in χ², still count.
+#: Minima this far above the best, in χ², still count. Their likelihood is 4e-6 of the best one's.
 KEPT_CHI2 = 25.0
-_MOST_MINIMA = 48
+_MOST_MINIMA = 48  # bounds the work where a continuum of points fits
+_SAME_POINT = 1e-4  # of the step scales; nearer points are merged without looking for a ridge
+#: Where χ² is probed on the line between two minima. The uneven spacing makes it unlikely that all
+#: the probes fall into other minima of a regular pattern.
+_RIDGE_PROBES = (0.29, 0.5, 0.77)
+_FLAT = 1e-6  # a singular value below this share of the largest marks a flat direction
+#: A flat direction is tested by a step along it, in step scales, and a new fit. It is free if the
+#: point keeps a part of that step, and χ² rises by no more than a relative plus an absolute amount.
+_FLAT_STEP = 0.05
+_LEAST_TRAVEL = _FLAT_STEP / 8
+_RELATIVE_RISE = 1e-4
+_ABSOLUTE_RISE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +35,21 @@ class Minima:
 
     @property
     def excess(self) -> Array:
+        """Each minimum's Δχ² above the best, in units of `noise`."""
         return np.asarray((self.chi2 - self.chi2[0]) / self.noise)
 
 
 def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
-    """One point for each valley that fits nearly as well as the best."""
+    """One point for each valley that fits nearly as well as the best.
+
+    It takes polished points (starts, size) and their χ². A point shares the valley of a better one
+    unless χ² on the line between them rises above its own by more than half a unit.
+    """
     if len(theta):  # data with no signal may offer no start at all
         chi2 = np.where(problem.allowed(theta), chi2, np.inf)
     order = np.argsort(chi2)
-    theta, chi2 = theta[order], chi2[order]
+    theta = theta[order]
+    chi2 = chi2[order]
     if not len(chi2) or not np.isfinite(chi2[0]):
         return Minima(theta[:0], chi2[:0], 1.0)
     noise = 1.0
@@ -40,34 +57,37 @@ def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
         # With few spare rows the best misfit can be small by luck, hence the margin.
         noise = max(EXACT_MISFIT**2, 2 * chi2[0] / max(problem.degrees_of_freedom, 1))
     close = chi2 <= chi2[0] + KEPT_CHI2 * noise
-    theta, chi2 = problem.relabelled(theta[close], problem.in_order(theta[0])), chi2[close]
+    theta = problem.relabelled(theta[close], problem.in_order(theta[0]))
+    chi2 = chi2[close]
     kept: list[int] = []
     left = np.arange(len(theta))
     while len(left) and len(kept) < _MOST_MINIMA:
-        leader, left = left[0], left[1:]
-        kept.append(leader)
-        left = left[
-            length((theta[left] - theta[leader]) / problem.step_scales(theta[[leader]])) > 1e-4
-        ]
+        best = left[0]
+        kept.append(best)
+        left = left[1:]
+        gaps = length((theta[left] - theta[best]) / problem.step_scales(theta[[best]]))
+        left = left[gaps > _SAME_POINT]
         if len(left):
-            left = left[
-                _ridge_between(problem, theta[leader], theta[left]) > chi2[left] + noise / 2
-            ]
+            ridges = _ridge_between(problem, theta[best], theta[left])
+            left = left[ridges > chi2[left] + noise / 2]
     return Minima(theta[kept], chi2[kept], noise)
 
 
-def _ridge_between(problem: Problem, leader: Array, others: Array) -> Array:
-    between = leader + np.multiply.outer([0.29, 0.5, 0.77], others - leader)
-    return problem.chi2(between.reshape(-1, problem.size)).reshape(3, -1).max(axis=0)
+def _ridge_between(problem: Problem, point: Array, others: Array) -> Array:
+    """The highest χ² that is seen on the line from one point to each of the others."""
+    between = point + np.multiply.outer(_RIDGE_PROBES, others - point)  # (probes, others, size)
+    chi2 = problem.chi2(between.reshape(-1, problem.size))
+    return chi2.reshape(len(_RIDGE_PROBES), -1).max(axis=0)
 
 
 def free_dimensions(problem: Problem, minima: Minima) -> int:
-    """The dimension of the set of sought values that fit as well as the best: 0 if it is
-    isolated."""
+    """The dimension of the set of sought values that fit as well as the best: 0 for a point.
+
+    It counts the directions in the Jacobian's null space along which the fit can really move.
+    """
     sought = problem.table.indices(problem.sought_keys)
-    if (
-        not problem.observations.has_errors
-    ):  # then nothing else says what a range does to the answer
+    if not problem.observations.has_errors:
+        # Without errors, nothing else says what a range does to the answer.
         sought = np.arange(problem.size)
     if not len(sought):
         return 0
@@ -79,14 +99,13 @@ def free_dimensions(problem: Problem, minima: Minima) -> int:
     jacobian = jacobian / (sizes + 1e-6 * sizes.max() + 1e-300)
     padded = np.vstack([jacobian, np.zeros((len(sought), len(sought)))])
     _, singular, right = np.linalg.svd(np.nan_to_num(padded), full_matrices=False)
-    is_flat = singular <= 1e-6 * singular[0]
+    is_flat = singular <= _FLAT * singular[0]
     if not is_flat.any():
         return 0
     # A double root is flat to first order too, but a step along it slides back.
-    step, flat = 0.05, right[is_flat] @ np.eye(problem.size)[sought] * scales
-    theta, chi2 = polish(problem, best + step * np.concatenate([flat, -flat]))
+    flat = right[is_flat] @ np.eye(problem.size)[sought] * scales  # (directions, size)
+    theta, chi2 = polish(problem, best + _FLAT_STEP * np.concatenate([flat, -flat]))
     travel = ((theta - best) / scales)[:, problem.table.indices(problem.sought_keys)]
-    stays = (length(travel) > step / 8) & (
-        chi2 <= minima.chi2[0] * (1 + 1e-4) + 1e-2 * minima.noise
-    )
-    return int(stays.reshape(2, -1).any(axis=0).sum())
+    highest_chi2 = minima.chi2[0] * (1 + _RELATIVE_RISE) + _ABSOLUTE_RISE * minima.noise
+    stays = (length(travel) > _LEAST_TRAVEL) & (chi2 <= highest_chi2)
+    return int(stays.reshape(2, -1).any(axis=0).sum())  # either sense of a direction will do

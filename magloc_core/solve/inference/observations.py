@@ -27,14 +27,22 @@ from magloc_core.solve.inference.factor_estimate import (
 from magloc_core.solve.inference.shared_errors import SharedErrors
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
-_MOST_CORRELATED_ROWS = 3000
-MOST_FITTED_ROWS = 20_000  # where there can be no summary
+_MOST_ROWS_PER_FIELD = 8  # a summary has four rows a field, so it must at least halve the data
+_MOST_UNMERGED_ROWS = 100  # with fewer rows, looking for repeats saves little
+_MOST_CORRELATED_ROWS = 3000  # their decorrelation is a dense matrix, of 72 MB at this size
+MOST_FITTED_ROWS = 20_000  # bounds the time of a fit where there can be no summary
+#: No exact coherence has a scale below this share of the largest, or a row that the source hardly
+#: touches would outweigh the rest.
+_LEAST_RELATIVE_SCALE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """Without error bars, `error` holds each row's natural scale, so residuals are relative
-    misfits."""
+    """Measured values and their standard errors, both of the shape (rows,).
+
+    Coherences come first, and then sums of factors. Without error bars, `error` holds each row's
+    natural scale, so residuals are relative misfits.
+    """
 
     experiment: Experiment  # whose stated values turn coherences into factors
     rows: Rows
@@ -44,15 +52,14 @@ class Observations:
     #: The first rows of τ sweeps, which stand together at the top, and the row after the last.
     #: Each sweep's baseline is fitted along with the rest.
     sweep_edges: tuple[int, ...] = ()
-    seen_strengths_mT: Mapping[int, float] = dataclasses.field(
-        default_factory=dict
-    )  # from dips or lines
+    #: By each field's index, the strength that dips or lines show.
+    seen_strengths_mT: Mapping[int, float] = dataclasses.field(default_factory=dict)
     seen_splittings: Mapping[Path, float] = dataclasses.field(default_factory=dict)
     seen_directions: Mapping[int, Vector] = dataclasses.field(default_factory=dict)  # from lines
     strength_bounds_mT: Mapping[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
     spectra: Spectra | None = None
     spare_chi2: float = 0.0  # the scatter of rows that were merged away
-    spare_rows: int = 0
+    spare_rows: int = 0  # the degrees of freedom of that scatter
     #: How one standard error of each reference that rows share moves them, (rows, references).
     reference_errors: Array | None = None
     programs: tuple[Program, ...] = ()  # of the rows that came from photon counts, in their order
@@ -61,7 +68,7 @@ class Observations:
     def of_factors(
         cls, experiment: Experiment, field_index: Array, eta: Array, error: Array | None
     ) -> Self:
-        """From a table of factors, shape (rows, 4)."""
+        """From a table of factors in nm⁻⁶, shape (rows, 4)."""
         return cls(
             experiment=experiment,
             rows=Rows.of_factors(field_index),
@@ -91,7 +98,7 @@ class Observations:
         if scale is None:
             # An exact coherence is judged by how much of it the source took, not by what is left.
             scale = np.abs(baselines(experiment, settings) - value)
-            scale = scale + 0.01 * scale.max() + 1e-12
+            scale = scale + _LEAST_RELATIVE_SCALE * scale.max() + 1e-12
         rows = Rows.of_coherences(settings)
         return cls(
             experiment=experiment, rows=rows, value=value, error=scale, has_errors=error is not None
@@ -99,6 +106,11 @@ class Observations:
 
     @classmethod
     def of_counts(cls, experiment: Experiment, table: CountTable, progress: Progress) -> Self:
+        """From photon counts, whose programs are played to find what each row measures.
+
+        A row's own variance is its stated one, less the part that comes from shared references,
+        plus the square of the model's error, which no shots remove.
+        """
         used = np.flatnonzero(table.used)
         assert table.error is not None
         programs = tuple(table.programs[row] for row in used)
@@ -113,7 +125,8 @@ class Observations:
     @classmethod
     def of_table(cls, experiment: Experiment, table: FactorTable | CoherenceTable) -> Self:
         used = table.used
-        value, error = table.value[used], None if table.error is None else table.error[used]
+        value = table.value[used]
+        error = None if table.error is None else table.error[used]
         field = (table.field if isinstance(table, FactorTable) else table.settings.field)[used]
         try:
             for number in (field.min(), field.max()):
@@ -130,13 +143,12 @@ class Observations:
 
     def only(self, rows: Array) -> "Observations":
         """Some rows by their indices, in rising order. Sweeps keep the baselines that they have."""
-        timed, own = len(self.rows.settings), self.rows
-        sums = rows[rows >= timed] - timed
+        coherence_count = len(self.rows.settings)
+        settings = self.rows.settings[rows[rows < coherence_count]]
+        sums = rows[rows >= coherence_count] - coherence_count
         return dataclasses.replace(
             self,
-            rows=Rows(
-                own.settings[rows[rows < timed]], own.sum_fields[sums], own.sum_coefficients[sums]
-            ),
+            rows=Rows(settings, self.rows.sum_fields[sums], self.rows.sum_coefficients[sums]),
             value=self.value[rows],
             error=self.error[rows],
             sweep_edges=(),
@@ -179,13 +191,12 @@ class Observations:
     @cached_property
     def linear(self) -> LinearRows:
         """The rows as functions of the source's factors."""
-        settings, coefficients = self.rows.settings, self.rows.sum_coefficients
+        settings = self.rows.settings
+        coefficients = self.rows.sum_coefficients
         baseline = np.zeros(len(self))
         if len(settings) or (len(self) and self.experiment.surface is not None):
-            coefficients, baseline = (
-                self.stated_model.sensitivities(),
-                self.stated_model.baselines(),
-            )
+            coefficients = self.stated_model.sensitivities()
+            baseline = self.stated_model.baselines()
             baseline[: len(settings)] = np.maximum(baseline[: len(settings)], 1e-150)
         decays = (np.arange(len(self)) < len(settings)) & (not self.is_deer)
         return LinearRows(coefficients, baseline, decays, self.value, self.error)
@@ -196,7 +207,11 @@ class Observations:
 
     @cached_property
     def shared_errors(self) -> SharedErrors | None:
-        """What moves several rows together: the bench's errors, and references."""
+        """What moves several rows together: the bench's errors, and references.
+
+        Their size depends on each row's χ. That is read from the data, as −ln(value) less the
+        decay, so that the covariance stays fixed during a fit.
+        """
         settings = self.rows.settings
         if settings.played is None:
             return None
@@ -216,31 +231,42 @@ class Observations:
         return np.concatenate([(tau - tau.min()) / np.ptp(tau) - 0.5 for tau in pieces])
 
     def as_compared(self, predicted: Array) -> Array:
-        """Predictions (trials, rows) whose misses are independent, each with its row's error."""
+        """Predictions (trials, rows), transformed so that their residuals are independent, each
+        with its row's error.
+        """
         predicted = self.levelled(predicted)
         if (shared := self.shared_errors) is None:
             return predicted
         return self.value + (predicted - self.value) @ shared.decorrelation
 
     def levelled(self, predicted: Array) -> Array:
-        """Predictions (trials, rows), with each sweep's times the straight line that suits it
-        best."""
+        """Predictions (trials, rows), with each sweep's times the straight line that suits it best.
+
+        For predictions p at the places x along a sweep, the line minimises
+        Σ (p (level + slope x) − value)² / error². With s_k = Σ p² xᵏ / error² and
+        t_k = Σ p value xᵏ / error², the normal equations are
+
+            s0 level + s1 slope = t0        s1 level + s2 slope = t1
+
+        Cramer's rule solves them for all trials and sweeps at once.
+        """
         if not self.sweep_edges:
             return predicted
         *firsts, end = self.sweep_edges
-        x, shape = self._along_sweep, predicted[:, :end]
-        weighted = shape / self.error[:end] ** 2
-        square, overlap = weighted * shape, weighted * self.value[:end]
+        x = self._along_sweep
+        swept = predicted[:, :end]
+        weighted = swept / self.error[:end] ** 2
+        square = weighted * swept
+        overlap = weighted * self.value[:end]
         s0, s1, s2, t0, t1 = (
-            np.add.reduceat(term, firsts, axis=1)
+            np.add.reduceat(term, firsts, axis=1)  # (trials, sweeps)
             for term in (square, square * x, square * x**2, overlap, overlap * x)
         )
         determinant = s0 * s2 - s1**2 + 1e-300
-        level, slope = (
-            np.repeat(numerator / determinant, np.diff(self.sweep_edges), axis=1)
-            for numerator in (s2 * t0 - s1 * t1, s0 * t1 - s1 * t0)
-        )
-        return np.hstack([shape * (level + slope * x), predicted[:, end:]])
+        lengths = np.diff(self.sweep_edges)
+        level = np.repeat((s2 * t0 - s1 * t1) / determinant, lengths, axis=1)
+        slope = np.repeat((s0 * t1 - s1 * t0) / determinant, lengths, axis=1)
+        return np.hstack([swept * (level + slope * x), predicted[:, end:]])
 
 
 def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observations, list[Notice]]:
@@ -265,9 +291,9 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
                 f"{_MOST_CORRELATED_ROWS:,}"
             )
         return data, []
-    if len(data) > _MOST_ROWS // 4:
+    if len(data) > _MOST_UNMERGED_ROWS:
         data = _repeats_merged(data)
-    if len(data) <= max(_MOST_ROWS, 8 * len(data.fields_used)):
+    if len(data) <= max(_MOST_ROWS, _MOST_ROWS_PER_FIELD * len(data.fields_used)):
         return data, []
     if can_summarise or not len(data.rows.settings):
         message = (
@@ -283,16 +309,20 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
 
 
 def _concatenated(blocks: list[Observations]) -> Observations:
+    """All blocks' coherences, and then all their sums. No reference is shared between blocks."""
+
     def joined(arrays: list[Array]) -> Array:
         pairs = zip(arrays, blocks, strict=True)
-        halves = [np.split(array, [len(block.rows.settings)]) for array, block in pairs]
-        return np.concatenate([half[k] for k in (0, 1) for half in halves])
+        coherences, sums = zip(
+            *(np.split(array, [len(block.rows.settings)]) for array, block in pairs), strict=True
+        )
+        return np.concatenate([*coherences, *sums])
 
     references = [
         np.zeros((len(b), 0)) if b.reference_errors is None else b.reference_errors for b in blocks
     ]
     edges = np.cumsum([0, *(each.shape[1] for each in references)])
-    apart = [
+    block_diagonal = [
         np.pad(each, [(0, 0), (edges[k], edges[-1] - edges[k + 1])])
         for k, each in enumerate(references)
     ]
@@ -306,21 +336,35 @@ def _concatenated(blocks: list[Observations]) -> Observations:
         rows=rows,
         value=joined([b.value for b in blocks]),
         error=joined([b.error for b in blocks]),
-        reference_errors=joined(apart),
+        reference_errors=joined(block_diagonal),
         programs=tuple(program for block in blocks for program in block.programs),
     )
 
 
-def _repeats_merged(data: Observations) -> Observations:
-    settings, keys = data.rows.settings, np.zeros((len(data), 7))
+def _row_keys(data: Observations) -> Array:
+    """For each row, bytes that are equal where two rows measure the same thing.
+
+    A coherence's key holds its settings. A sum's holds its field, made negative to tell it from a
+    coherence, and its four coefficients.
+    """
+    settings = data.rows.settings
+    keys = np.zeros((len(data), 7))
     keys[: len(settings), :6] = np.column_stack(settings.columns()[:6])
     keys[len(settings) :, 0] = -1 - data.rows.sum_fields
     keys[len(settings) :, 1:5] = data.rows.sum_coefficients
     swept = max(data.sweep_edges, default=0)
     keys[:swept, 6] = 1 + np.arange(swept)  # each has its own baseline, so none is a repeat
-    as_bytes = (keys + 0.0).view(f"V{keys.shape[1] * 8}").ravel()
-    _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
-    weight, order = data.error**-2, np.argsort(first)
+    return (keys + 0.0).view(f"V{keys.shape[1] * 8}").ravel()  # adding 0.0 turns −0.0 into 0.0
+
+
+def _repeats_merged(data: Observations) -> Observations:
+    """With repeated rows replaced by their mean Σ w value / Σ w ± 1/√(Σ w), where w = 1/error².
+
+    Their χ² about that mean depends on no parameter, and is kept as `spare_chi2`.
+    """
+    _, first, group = np.unique(_row_keys(data), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    weight = data.error**-2
     total = np.bincount(group, weight)
     mean = np.bincount(group, weight * data.value) / total
     return dataclasses.replace(
@@ -334,7 +378,13 @@ def _repeats_merged(data: Observations) -> Observations:
 
 
 def _summarised(data: Observations) -> Observations:
-    estimate, linear = data.factors, data.linear
+    """With each field's rows replaced by at most four that say the same of its factors.
+
+    For the fitted factors η̂ with the information RᵀR, the new rows are R η = R η̂ ± 1. Their χ²,
+    plus the scatter about η̂, is that of the old rows to second order in η − η̂.
+    """
+    estimate = data.factors
+    linear = data.linear
     y = np.sum(linear.coefficients * estimate.of_rows(data.field_index), axis=1)
     scatter = float(np.sum(((data.value - linear.respond(y)[0]) / data.error) ** 2))
     roots = estimate.information_roots

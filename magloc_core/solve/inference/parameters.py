@@ -23,10 +23,16 @@ POSITION, SHAPE = "source.position_nm", "source.shape"
 #: What each of several sources has of its own. They share a line.
 _OF_EACH_SOURCE = (POSITION, SPINS, RADIUS, SHAPE)
 _GEOMETRY = ("position_nm", "axis", "splitting_MHz", "direction", "strength_mT", "z_nm", "range_nm")
-MOST_UNCERTAIN = 120
-_MOST_SIGMAS = 7.0
+MOST_UNCERTAIN = 120  # bounds the time of a fit, and the dimension that the sampler must cover
+_MOST_SIGMAS = 7.0  # a Gaussian prior is cut off here, which loses 3e-12 of it
 _FREE_SPINS_RANGE = 1e8  # either way from the stated count
+#: The step scale of a value with an error, in standard errors. It is wider than the prior, so that
+#: limits in step scales do not hold such a value back.
 _BENDS_WITHIN_SIGMAS = 20.0
+_MOST_STRETCH = 3  # of a component of a molecule's shape, which is the logarithm of a stretch
+#: A positive value is kept above these shares of its range's top, or of its stated value.
+_LEAST_OF_RANGE = 1e-6
+_LEAST_OF_STATED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,10 @@ class Parameter:
     is_uniform_in_log: bool = False
 
     def values(self, coordinates: Array) -> Array:
-        """From (coordinates, trials) to (trials,), or (3, trials) for a vector."""
+        """From (coordinates, trials) to (trials,), or (3, trials) for a vector.
+
+        A direction with the tilts t is (origin + basis @ t) / √(1 + t²), which has unit length.
+        """
         if self.form in ("number", "log"):
             return np.exp(coordinates[0]) if self.form == "log" else coordinates[0]
         if self.basis is None or self.origin is None:
@@ -66,13 +75,9 @@ class Parameter:
         array = np.atleast_1d(np.array(value, dtype=float))
         if self.form == "direction":
             array = array / max(array @ self.origin, 1e-9)
-        return (
-            np.log(array)
-            if self.form == "log"
-            else array
-            if self.basis is None
-            else array @ self.basis
-        )
+        if self.form == "log":
+            return np.log(array)
+        return array if self.basis is None else array @ self.basis
 
     @property
     def is_unknown(self) -> bool:
@@ -80,7 +85,7 @@ class Parameter:
 
 
 class ParameterTable:
-    """Vectors have the shape (trials, size)."""
+    """The parameters' coordinates side by side, as vectors θ of the shape (trials, size)."""
 
     def __init__(
         self, parameters: Iterable[Parameter], sensor: CalibratedSensor | None = None
@@ -112,9 +117,11 @@ class ParameterTable:
             self.whitening = self.whitening @ np.linalg.inv(root).T
 
     def _correlations(self, sensor: CalibratedSensor) -> Array:
+        """The prior's correlations (size, size). Only the sensor's values have any."""
         found = [self.column_of(*SENSOR_NUMBERS[name]) for name in sensor.uncertain]
         rows = [row for row, column in enumerate(found) if column is not None]
-        columns, matrix = [column for column in found if column is not None], np.eye(self.size)
+        columns = [column for column in found if column is not None]
+        matrix = np.eye(self.size)
         matrix[np.ix_(columns, columns)] = sensor.correlations[np.ix_(rows, rows)]
         return matrix
 
@@ -160,6 +167,7 @@ class ParameterTable:
         )
 
     def trials(self, theta: Array) -> Trials:
+        """Every parameter in its own unit, as the forward model takes them."""
         coordinates = np.ascontiguousarray(theta.T)
         return {p.path: p.values(coordinates[self.columns[k]]) for k, p in self.parameters.items()}
 
@@ -169,6 +177,8 @@ class ParameterTable:
 
     @cached_property
     def ranges(self) -> Ranges:
+        """Each number's least and greatest value. A vector or a direction has None."""
+
         def extremes(parameter: Parameter) -> tuple[float, float] | None:
             if parameter.form in ("vector", "direction"):
                 return None
@@ -178,12 +188,15 @@ class ParameterTable:
         return {parameter.path: extremes(parameter) for parameter in self.parameters.values()}
 
     def log_jacobian(self, theta: Array) -> Array:
-        """What makes a range uniform in its value, where the coordinate is a logarithm."""
+        """ln |d value / dθ|, shape (trials,), which makes a range uniform in its value.
+
+        For a coordinate θ = ln(value) it is θ itself. Those that are uniform in θ add nothing.
+        """
         return theta @ self._jacobian
 
     @cached_property
     def range_information(self) -> Array:
-        """For each coordinate with a uniform prior, one over its variance."""
+        """For each coordinate with a uniform prior, one over its variance: 12 / width²."""
         return np.where(self.has_error, 0.0, 12 / (self.upper - self.lower) ** 2)
 
     def drawn(self, count: int, rng: np.random.Generator) -> Array:
@@ -208,7 +221,8 @@ def parameters_of(
     low, high = experiment.box_nm.copy()
     unknown, known = [], []
     if QUBIT_2_POSITION in experiment.free_keys:
-        first, reach = experiment.qubit_positions_nm[0], experiment.search.separation_nm[1]
+        first = experiment.qubit_positions_nm[0]
+        _, reach = experiment.search.separation_nm
         low[2] = max(low[2], first[2])
         if low[2] >= high[2]:
             raise InputError(
@@ -280,7 +294,7 @@ def narrowed(table: ParameterTable, key: str, low: float, high: float) -> Parame
 
 def _shape(spread: float) -> Parameter:
     error = np.full(SHAPE_COMPONENTS, spread)
-    reach = np.minimum(_MOST_SIGMAS * error, 3)
+    reach = np.minimum(_MOST_SIGMAS * error, _MOST_STRETCH)
     return Parameter(
         SHAPE,
         ("source", "shape"),
@@ -294,6 +308,7 @@ def _shape(spread: float) -> Parameter:
 
 
 def _in_box(key: str, path: Path, low: Array, high: Array) -> Parameter:
+    """A vector that is uniform between two corners. A component with no range is held fixed."""
     varies = high > low
     return Parameter(
         key,
@@ -322,32 +337,43 @@ def _within_range(uncertainty: Uncertainty, path: Path, spec: Param) -> Paramete
     if spec.kind == "vector":
         return _in_box(uncertainty.key, path, low, high)
     if spec.positive:
-        bounds = (max(low, 1e-6 * high), high)
+        bounds = (max(low, _LEAST_OF_RANGE * high), high)
         return _logarithmic(uncertainty.key, path, bounds, (low + high) / 2, False)
     lower, upper = np.array([[low], [high]])
     return Parameter(uncertainty.key, path, (lower + upper) / 2, lower, upper, upper - lower)
 
 
 def _with_error(uncertainty: Uncertainty, path: Path, spec: Param, stated: object) -> Parameter:
-    value, origin, basis = np.atleast_1d(np.array(stated, dtype=float)), None, None
+    """A Gaussian prior about the stated value. A direction's error is given in degrees."""
+    value = np.atleast_1d(np.array(stated, dtype=float))
     error = np.broadcast_to(np.array(uncertainty.error), value.shape)
     form: Literal["number", "vector", "direction"] = "number"
-    least, most, bends_within = spec.low, spec.high, np.inf
+    origin = basis = None
+    least = spec.low
+    bends_within = np.inf
     if spec.kind == "direction":
-        form, origin, basis = "direction", unit(value), normal_pair(unit(value)).T
-        value, error, bends_within = np.zeros(2), np.radians(error[:2]), 1.0
+        form = "direction"
+        origin = unit(value)
+        basis = normal_pair(origin).T
+        value = np.zeros(2)
+        error = np.radians(error[:2])
+        bends_within = 1.0  # radian
     elif spec.kind == "vector":
         varies = error > 0
-        form, origin, basis = "vector", value * ~varies, np.eye(3)[:, varies]
-        value, error = value[varies], error[varies]
+        form = "vector"
+        origin = value * ~varies
+        basis = np.eye(3)[:, varies]
+        value = value[varies]
+        error = error[varies]
     elif spec.positive:
-        least, bends_within = 1e-3 * value[0], value[0]
+        least = _LEAST_OF_STATED * value[0]
+        bends_within = value[0]
     return Parameter(
         uncertainty.key,
         path,
         start=value,
         lower=np.maximum(value - _MOST_SIGMAS * error, least),
-        upper=np.minimum(value + _MOST_SIGMAS * error, most),
+        upper=np.minimum(value + _MOST_SIGMAS * error, spec.high),
         scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, bends_within),
         error=error,
         form=form,

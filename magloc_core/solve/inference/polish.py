@@ -1,4 +1,14 @@
-"""Levenberg–Marquardt on many starting points at once, inside a box."""
+"""Levenberg–Marquardt on many starting points at once, inside a box.
+
+With the residuals r and their slopes J per step scale, a step δ solves
+
+    (JᵀJ + λ χ²) δ = −Jᵀr
+
+Damping in proportion to χ² fades near an exact root, which keeps convergence fast. SciPy's
+least_squares takes one start at a time, and is slow to import.
+
+In this file the axes are s for starts, p for parameters and m for rows.
+"""
 
 from typing import Any
 
@@ -10,6 +20,22 @@ from magloc_core.solve.inference.problem import Problem
 _LONGEST_STEP = 0.4  # as a fraction of the problem's own step scales
 _MANY = 200  # starts, from which einsum is the quicker
 _PATIENCE = 3  # how many more steps like its last a start is trusted with
+_SHORTEST_STEP = 1e-13  # of the step scales; a shorter one is lost in rounding
+#: λ starts small, which is nearly Gauss–Newton. It falls after a step that gains at least a quarter
+#: of the predicted fall in χ², and else it rises.
+_FIRST_DAMPING = 2e-3
+_GOOD_GAIN = 0.25
+_DAMPING_FALL = 0.2
+_DAMPING_RISE = 8
+_LINEAR_GAIN = 0.9  # a step that gains this share of its prediction needs no correction
+#: A start is near its minimum if the predicted fall is a small share of χ², and comes true within
+#: a relative mismatch.
+_NEAR_SHARE = 0.05
+_NEAR_MISMATCH = 0.1
+_CAUTION = 30  # the extrapolated gain is overstated by this factor, so that few fits stop early
+#: Elimination across a stack pays for at least so many matrices, of at most this size.
+_LEAST_STACK = 64
+_MOST_STACKED_SIZE = 8
 
 
 def polish(
@@ -24,22 +50,25 @@ def polish(
     apart: float = 0.0,
     progress: Progress = no_progress,
 ) -> tuple[Array, Array]:
-    """The local minimum of χ² reached from each start, and its χ².
+    """The local minimum of χ² reached from each of the starts (starts, size), and its χ².
 
     `value` and `error` replace the problem's own; with the shape (starts, rows), for each start.
     A start is done when a step gains less than `tolerance` of its χ². It is given up when it no
     longer promises to come within `margin` of the best. One that comes nearer to a better one
     than `apart`, as a fraction of the step scales, is left to that one, and gets an infinite χ².
     """
-    lower, upper = problem.lower, problem.upper
+    lower = problem.lower
+    upper = problem.upper
     theta = np.minimum(np.maximum(starts, lower), upper)
-    result, result_chi2 = theta.copy(), np.full(len(theta), np.inf)
+    result = theta.copy()
+    result_chi2 = np.full(len(theta), np.inf)
     if not len(theta):
         return result, result_chi2
     value = np.atleast_2d(problem.value if value is None else value)
     weight = 1 / np.atleast_2d(problem.error if error is None else error)
-    index, damping = np.arange(len(theta)), np.full(len(theta), 2e-3)
-    last_promise = np.full(len(theta), 1e-100)
+    index = np.arange(len(theta))  # of the starts that are still going
+    damping = np.full(len(theta), _FIRST_DAMPING)
+    last_expected = np.full(len(theta), 1e-100)
     dot: Any = np.vecdot if len(theta) < _MANY else _dot_of_many
 
     def evaluated(step: Array) -> tuple[Array, Array, Array]:
@@ -53,24 +82,26 @@ def polish(
         residual = (predicted - value) * weight
         chi2 = dot(residual, residual)
         slopes *= weight[:, None]
-        downhill = -dot(slopes, residual[:, None])
+        downhill = -dot(slopes, residual[:, None])  # −Jᵀr
+        # A coordinate that presses against a wall of the box is held there.
         pinned = theta == np.where(downhill < 0, lower, upper)
         if np.count_nonzero(pinned):
             slopes[pinned] = downhill[pinned] = 0
-        # Damping in proportion to χ² fades near an exact root, which keeps convergence fast.
         inverse = _damped_inverses(slopes, damping * chi2)
         step = dot(inverse, downhill[:, None])
-        reach = np.sqrt(dot(step, step))
-        step *= (_LONGEST_STEP / np.maximum(reach, _LONGEST_STEP))[:, None]
-        promised = dot(downhill, step)
+        step_length = np.sqrt(dot(step, step))
+        step *= (_LONGEST_STEP / np.maximum(step_length, _LONGEST_STEP))[:, None]
+        expected = dot(downhill, step)  # the fall in χ², for a linear model with no damping
         trial, trial_residual, trial_chi2 = evaluated(step)
         gain = chi2 - trial_chi2
-        # Near a minimum each gain is a like fraction of the last, so the next can be foreseen.
-        is_near = (promised < 0.05 * chi2) & (np.abs(gain - promised) < 0.1 * promised)
-        foreseen = promised * np.where(is_near, np.minimum(30 * promised / last_promise, 1), 1)
-        going, last_promise = (foreseen > tolerance * chi2) & (reach > 1e-13), promised + 1e-300
-        if np.count_nonzero(going > (gain > 0.9 * promised)):
-            # The valleys are narrow arcs. A second step with the same slopes follows their bend.
+        next_gain = _next_gain(chi2, gain, expected, last_expected)
+        going = (next_gain > tolerance * chi2) & (step_length > _SHORTEST_STEP)
+        last_expected = expected + 1e-300
+
+        is_linear = gain > _LINEAR_GAIN * expected
+        if np.count_nonzero(going & ~is_linear):
+            # The valleys are narrow arcs. A second step with the same slopes follows their bend,
+            # by cancelling the part r(θ + δ) − r(θ) − J δ of the residuals that is not linear.
             step = (trial - theta) / scales
             bend = trial_residual - residual - np.einsum("spm,sp->sm", slopes, step)
             step -= dot(inverse, dot(slopes, bend[:, None])[:, None])
@@ -78,26 +109,49 @@ def polish(
             np.copyto(trial, bent, where=(bent_chi2 < trial_chi2)[:, None])
             trial_chi2 = np.fmin(trial_chi2, bent_chi2)
             gain = chi2 - trial_chi2
+
         np.copyto(theta, trial, where=(gain > 0)[:, None])
         result[index] = theta
         result_chi2[index] = chi2 = np.fmin(trial_chi2, chi2)
-        damping *= np.where(gain > promised / 4, 0.2, 8)
+        damping *= np.where(gain > _GOOD_GAIN * expected, _DAMPING_FALL, _DAMPING_RISE)
+
         if margin < np.inf and iteration:
-            going &= trial_chi2 - _PATIENCE * promised < np.fmin.reduce(result_chi2) + margin
+            going &= trial_chi2 - _PATIENCE * expected < np.fmin.reduce(result_chi2) + margin
         if apart and iteration % 2:
-            is_near = np.abs(result[:, :1] - theta[:, 0]) < apart * scales[:, 0]
-            ahead, own = np.nonzero(is_near & (result_chi2[:, None] < chi2))
-            gaps = (result[ahead] - theta[own]) / scales[own]
-            is_behind = own[np.vecdot(gaps, gaps) < apart**2]
-            result_chi2[index[is_behind]] = np.inf
-            going[is_behind] = False
+            duplicates = _near_better_points(theta, chi2, scales, result, result_chi2, apart)
+            result_chi2[index[duplicates]] = np.inf
+            going[duplicates] = False
         if (left := np.count_nonzero(going)) < len(going):
             if not left:
                 break
-            theta, index, damping = theta[going], index[going], damping[going]
-            last_promise = last_promise[going]
+            theta = theta[going]
+            index = index[going]
+            damping = damping[going]
+            last_expected = last_expected[going]
             value, weight = (x if len(x) == 1 else x[going] for x in (value, weight))
     return result, np.where(np.isnan(result_chi2), np.inf, result_chi2)
+
+
+def _next_gain(chi2: Array, gain: Array, expected: Array, last_expected: Array) -> Array:
+    """A generous estimate of what one more step would take from χ².
+
+    Near a minimum the gains fall geometrically, so the next is expected² / last_expected.
+    Elsewhere it is taken to be as large as this step's.
+    """
+    is_small = expected < _NEAR_SHARE * chi2
+    is_near = is_small & (np.abs(gain - expected) < _NEAR_MISMATCH * expected)
+    return expected * np.where(is_near, np.minimum(_CAUTION * expected / last_expected, 1), 1)
+
+
+def _near_better_points(
+    theta: Array, chi2: Array, scales: Array, others: Array, others_chi2: Array, apart: float
+) -> Array:
+    """The indices of the points that lie within `apart` step scales of a better one of `others`."""
+    # The first coordinate alone rules out most pairs. The axes are (others, points).
+    may_be_near = np.abs(others[:, :1] - theta[:, 0]) < apart * scales[:, 0]
+    better, own = np.nonzero(may_be_near & (others_chi2[:, None] < chi2))
+    gaps = (others[better] - theta[own]) / scales[own]
+    return own[np.vecdot(gaps, gaps) < apart**2]
 
 
 def _dot_of_many(first: Array, second: Array) -> Array:
@@ -105,6 +159,7 @@ def _dot_of_many(first: Array, second: Array) -> Array:
 
 
 def _damped_inverses(slopes: Array, ridge: Array) -> Array:
+    """(JᵀJ + ridge)⁻¹ for each start. A further 1e-15 of the trace outweighs rounding errors."""
     count, size, _ = slopes.shape
     normal = slopes @ np.ascontiguousarray(slopes.swapaxes(1, 2))
     diagonal = normal.reshape(count, -1)[:, :: size + 1]
@@ -115,17 +170,20 @@ def _damped_inverses(slopes: Array, ridge: Array) -> Array:
 def symmetric_inverses(matrices: Array) -> Array:
     """Inverses of symmetric positive definite matrices, shape (count, n, n)."""
     count, size, _ = matrices.shape
-    if count < 64 or size > 8:
+    if count < _LEAST_STACK or size > _MOST_STACKED_SIZE:
         try:
             return np.asarray(np.linalg.inv(matrices))
         except np.linalg.LinAlgError:
             pass
     # Gauss–Jordan across the whole stack is several times quicker than LAPACK on each in turn.
-    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
-    floors = 1e-16 * np.einsum("pps->ps", work)
+    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))  # (n, n, count)
+    floors = 1e-16 * np.einsum("pps->ps", work)  # rounding must not make a pivot zero or negative
     for k in range(size):
-        pivot = 1 / np.maximum(work[k, k], floors[k])
-        row, column = work[k] * pivot, work[:, k].copy()
+        inverse_pivot = 1 / np.maximum(work[k, k], floors[k])
+        row = work[k] * inverse_pivot
+        column = work[:, k].copy()
         work -= column[:, None] * row
-        work[k], work[:, k], work[k, k] = row, -column * pivot, pivot
+        work[k] = row
+        work[:, k] = -column * inverse_pivot
+        work[k, k] = inverse_pivot
     return np.ascontiguousarray(work.transpose(2, 0, 1))

@@ -1,8 +1,14 @@
 """The posterior, by adaptive importance sampling.
 
-The likely region is a thin, bent valley, often in pieces. Each round draws from bent Gaussians at
-the minima and from needles laid along the samples so far, and gives more of the next round to
-whichever served best. The weights are exact, so a poor proposal costs samples but adds no bias.
+The likely region is a thin, bent valley, often in pieces. Each round draws from several proposals:
+a bent Gaussian at each likely minimum, a mixture of local Gaussians along the samples so far, and
+the prior. If n_k samples are drawn from the density q_k, a sample θ has the weight
+
+    w = exp(−χ²/2) × Jacobian / Σ_k n_k q_k(θ)
+
+These are the deterministic mixture weights of Owen and Zhou, J. Am. Stat. Assoc. 95, 135 (2000).
+They are exact, so a poor proposal costs samples but adds no bias. Whichever proposal served best
+gets more of the next round.
 """
 
 import math
@@ -13,7 +19,7 @@ import numpy as np
 from magloc_core.model.basics import Array, Progress, no_progress, stream
 from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.inference.proposals import BentGaussian, Needles, Prior, Proposal
+from magloc_core.solve.inference.proposals import BentGaussian, LocalGaussians, Prior, Proposal
 from magloc_core.solve.inference.statistics import (
     effective_count,
     log_sum,
@@ -22,16 +28,42 @@ from magloc_core.solve.inference.statistics import (
     tempered,
 )
 
-ENOUGH_SAMPLES = 1000
+ENOUGH_SAMPLES = 1000  # effective ones, which give a mean to 3% of its standard deviation
 _FEWEST_SAMPLES = 200  # with fewer, an interval's ends are not known to a tenth of its width
-_NEEDLE_LENGTHS = np.array([0.03, 0.1, 0.3])  # as fractions of the step scales
-_MOST_ANCHORS, _MOST_BENT = 16, 4
-_TRIAL_ROUNDS, _MOST_ROUNDS = 3, 20
-_SMALLEST_ROUND = 700
-_EFFICIENT = 0.3  # effective samples for each draw, from which a trial round counts too
-_NEEDLE_ENTRIES = 30_000  # of all their matrices; with many parameters a few needles must do
-_PRIOR_SHARE, _LEAST_NEEDLE_SHARE = 0.03, 0.2
+
+# The constants from here on trade time against the number of effective samples.
+#: The greatest widths of the local Gaussians, in step scales. Narrow ones follow a tight arc, and
+#: wide ones cover a straight valley.
+_LOCAL_WIDTHS = np.array([0.03, 0.1, 0.3])
+_MOST_ANCHORS = 16  # minima that keep local Gaussians in every round
+_MOST_BENT = 4  # minima that get a bent Gaussian
+#: Further local Gaussians lie at samples. Their number grows with each round, up to a limit.
+_FIRST_LOCALS = 24
+_MORE_LOCALS = 12
+_MOST_LOCALS = 150
+_MOST_LOCAL_ENTRIES = 30_000  # of all their matrices; with many parameters a few must do
+_TAIL_POWER = 0.4  # of the weights by which some of them are placed; 0 would ignore the weights
+
+_FIRST_GOOD_ROUND = 2  # earlier rounds only train the proposals, unless they are efficient
+_EFFICIENT = 0.3  # effective samples for each draw
+_MOST_ROUNDS = 20
+_RECENT_ROUNDS = 3  # the proposals learn from so many
+_SMALLEST_ROUND = 700  # draws; fewer would hardly be quicker, and would teach the proposals less
+_DRAWS_PER_PARAMETER = 60  # in the first rounds
+_DRAWS_GROWTH = 1000  # by which the largest round allowed grows each time
+_SURPLUS = 1.2  # a round aims at more samples than are missing, so that it is often the last
+
+#: Shares of a round's draws. No proposal may die out, since it may be alone in covering a region.
+_PRIOR_SHARE = 0.03
+_LEAST_BENT_SHARE = 0.03
+_LEAST_LOCAL_SHARE = 0.2
+_SAMPLES_FOR_SHARES = 30  # effective ones, so that no single heavy sample decides the shares
+_SAMPLES_PER_AXIS = 10  # that a bent Gaussian needs before its covariance is fitted again
+
+#: Samples this far above the least χ² are dropped. Typical samples lie one unit above it for each
+#: parameter, so two units for each are added.
 _NEGLIGIBLE_CHI2 = 60
+_WIDEST_VALLEY = 0.3  # in step scales; a flat direction gives a minimum no more volume than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +90,8 @@ class Posterior:
 class _Round:
     theta: Array
     residuals: Array
-    log_weights: Array  # whose mean over all draws is the evidence
-    credit: Array  # (samples, proposals): how much each proposal had to do with each sample
+    log_weights: Array  # the sum of the weights is the evidence, but for a constant
+    responsibilities: Array  # (samples, proposals): n_k q_k / Σ n q
 
     @property
     def weights(self) -> Array:
@@ -69,33 +101,43 @@ class _Round:
 def sample_posterior(
     problem: Problem, minima: Minima, progress: Progress = no_progress
 ) -> Posterior:
-    rng, prior = stream(0), Prior(problem)
+    """Weighted samples, drawn in rounds until they are enough or the rounds run out.
+
+    The same problem and minima always give the same samples.
+    """
+    rng = stream(0)
+    prior = Prior(problem)
     likeliest = minima.theta[np.argsort(-laplace_probabilities(problem, minima))]
-    anchors = np.repeat(likeliest[:_MOST_ANCHORS], len(_NEEDLE_LENGTHS), axis=0)
+    anchors = np.repeat(likeliest[:_MOST_ANCHORS], len(_LOCAL_WIDTHS), axis=0)
     bent = [BentGaussian(problem, minimum) for minimum in likeliest[:_MOST_BENT]]
-    shares = np.append(np.full(len(bent), 0.5 / len(bent)), 0.5)
+    shares = np.append(np.full(len(bent), 0.5 / len(bent)), 0.5)  # each bent one, then the locals
+    centres = anchors
+    count = max(_SMALLEST_ROUND, _DRAWS_PER_PARAMETER * problem.size)
+    most_locals = min(_MOST_LOCALS, 1 + _MOST_LOCAL_ENTRIES // problem.size**2)
     rounds: list[_Round] = []
-    points, posterior = anchors, Posterior(likeliest[:1], np.ones(1))
-    count, first_good = max(_SMALLEST_ROUND, 60 * problem.size), _MOST_ROUNDS
+    first_good = _MOST_ROUNDS
+    posterior = Posterior(likeliest[:1], np.ones(1))
     for number in range(_MOST_ROUNDS):
         progress(max(number / _MOST_ROUNDS, min(posterior.effective_samples / ENOUGH_SAMPLES, 1)))
-        needles = Needles(problem, points, np.resize(_NEEDLE_LENGTHS, len(points)))
+        local = LocalGaussians(problem, centres, np.resize(_LOCAL_WIDTHS, len(centres)))
         counts = np.ceil(count * np.append(shares, _PRIOR_SHARE)).astype(int)
-        if (latest := _draw(problem, minima, [*bent, needles, prior], counts, rng)) is None:
+        if (latest := _draw(problem, minima, [*bent, local, prior], counts, rng)) is None:
             continue
         rounds.append(latest)
         efficiency = effective_count(latest.weights) / count
-        if efficiency > _EFFICIENT or number >= _TRIAL_ROUNDS - 1:
+        if efficiency > _EFFICIENT or number >= _FIRST_GOOD_ROUND:
             first_good = min(first_good, len(rounds) - 1)
+            # The first third of the rounds had the least trained proposals, and is left out.
             posterior = _pooled(rounds[max(len(rounds) // 3, first_good) :])
             if posterior.effective_samples >= ENOUGH_SAMPLES:
                 break
-            wanted = 1.2 * (ENOUGH_SAMPLES - posterior.effective_samples)
-            count = int(np.clip(wanted / efficiency, _SMALLEST_ROUND, 1000 * (1 + number)))
-        recent = _pooled(rounds[-3:])
-        shares = _adapted(bent, latest, recent)
-        wanted_needles = min(24 + 12 * number, 150, 1 + _NEEDLE_ENTRIES // problem.size**2)
-        points = np.concatenate([anchors, _needle_points(recent, wanted_needles, rng)])
+            wanted = _SURPLUS * (ENOUGH_SAMPLES - posterior.effective_samples)
+            count = int(np.clip(wanted / efficiency, _SMALLEST_ROUND, _DRAWS_GROWTH * (1 + number)))
+        recent = _pooled(rounds[-_RECENT_ROUNDS:])
+        _train(bent, latest, recent)
+        shares = _next_shares(latest, len(bent))
+        wanted_locals = min(_FIRST_LOCALS + _MORE_LOCALS * number, most_locals)
+        centres = np.concatenate([anchors, _local_centres(recent, wanted_locals, rng)])
     return posterior
 
 
@@ -106,6 +148,7 @@ def _draw(
     counts: Array,
     rng: np.random.Generator,
 ) -> _Round | None:
+    """One round, with `counts` draws from the proposals. It is None if no sample has any weight."""
     theta = np.concatenate([p.draw(count, rng) for p, count in zip(proposals, counts, strict=True)])
     theta = theta[problem.allowed(theta)]
     if problem.sources > 1:  # swapped labels repeat the same posterior, so one copy is sampled
@@ -117,19 +160,21 @@ def _draw(
     matters = chi2 < np.nanmin(chi2, initial=np.inf) + _NEGLIGIBLE_CHI2 + 2 * problem.size
     if not matters.any():
         return None
-    theta, residuals, chi2 = theta[matters], residuals[matters], chi2[matters]
-    densities = np.array([p.log_density(theta) for p in proposals]) + np.log(counts)[:, None]
-    total = log_sum(densities)
-    log_weights = problem.table.log_jacobian(theta) - chi2 / 2 - total
+    theta = theta[matters]
+    residuals = residuals[matters]
+    chi2 = chi2[matters]
+    # This is ln(n_k q_k), with the axes (proposals, samples).
+    log_terms = np.array([p.log_density(theta) for p in proposals]) + np.log(counts)[:, None]
+    log_mixture = log_sum(log_terms)
+    log_weights = problem.table.log_jacobian(theta) - chi2 / 2 - log_mixture
     if not (kept := np.isfinite(log_weights)).any():
         return None
-    return _Round(
-        theta[kept], residuals[kept], log_weights[kept], np.exp(densities - total).T[kept]
-    )
+    responsibilities = np.exp(log_terms - log_mixture).T
+    return _Round(theta[kept], residuals[kept], log_weights[kept], responsibilities[kept])
 
 
 def _pooled(rounds: list[_Round]) -> Posterior:
-    """Each round counts by its effective samples."""
+    """The samples of several rounds. Each round counts in proportion to its effective samples."""
     shares = np.array([effective_count(each.weights) for each in rounds])
     shares /= shares.sum()
     weights = [each.weights * share for each, share in zip(rounds, shares, strict=True)]
@@ -141,47 +186,66 @@ def _pooled(rounds: list[_Round]) -> Posterior:
     )
 
 
-def _adapted(bent: list[BentGaussian], latest: _Round, recent: Posterior) -> Array:
-    """Fit each bent Gaussian to its part of the samples. Returns the next round's shares."""
-    credit = tempered(latest.weights, 30) @ latest.credit
-    owners = latest.credit[:, : len(bent)].argmax(axis=1)
+def _train(bent: list[BentGaussian], latest: _Round, recent: Posterior) -> None:
+    """Fit each bent Gaussian to the samples at which it has the highest density."""
+    owners = latest.responsibilities[:, : len(bent)].argmax(axis=1)
     recent_owners = np.zeros(len(recent.theta), dtype=int)
     if len(bent) > 1:
         recent_owners = np.argmax([each.log_density(recent.theta) for each in bent], axis=0)
     for index, each in enumerate(bent):
         each.learn_bends(latest.theta[owners == index], latest.residuals[owners == index])
         own = (recent_owners == index) & (recent.weights > 0)
-        if own.sum() > 10 * recent.theta.shape[1]:
+        if own.sum() > _SAMPLES_PER_AXIS * recent.theta.shape[1]:
             each.learn_spread(recent.theta[own], recent.weights[own])
-    shares = np.maximum(credit[:-1], np.append(np.full(len(bent), 0.03), _LEAST_NEEDLE_SHARE))
+
+
+def _next_shares(latest: _Round, bent_count: int) -> Array:
+    """The shares of the next round for each bent Gaussian, and then for the local ones.
+
+    Each is the posterior mean of that proposal's responsibility, but no less than a floor.
+    """
+    earned = tempered(latest.weights, _SAMPLES_FOR_SHARES) @ latest.responsibilities
+    floors = np.append(np.full(bent_count, _LEAST_BENT_SHARE), _LEAST_LOCAL_SHARE)
+    shares = np.maximum(earned[:-1], floors)  # the last is the prior, whose share is fixed
     return shares / shares.sum()
 
 
-def _needle_points(samples: Posterior, count: int, rng: np.random.Generator) -> Array:
+def _local_centres(samples: Posterior, count: int, rng: np.random.Generator) -> Array:
     """Mostly where the mass is; a third from flattened weights, to explore the tails."""
-    flattened = samples.weights**0.4
+    flattened = samples.weights**_TAIL_POWER
     mixed = tempered(samples.weights, count / 2) * 2 / 3 + flattened / flattened.sum() / 3
     return np.asarray(rng.permutation(samples.theta[resample(mixed, count, rng)]))
 
 
 def laplace_probabilities(problem: Problem, minima: Minima) -> Array:
-    """Each minimum's share of the posterior, from its depth and its Gaussian volume."""
+    """Each minimum's share of the posterior, by Laplace's approximation.
+
+    It is in proportion to exp(−χ²/2) × Jacobian / √(det I), for the information I at the minimum.
+    """
     if len(minima.chi2) == 1:
         return np.ones(1)
     information, scales = problem.scaled_information(minima.theta)
     log_volume = np.log(scales).sum(axis=1)
-    log_volume -= np.linalg.slogdet(information + np.eye(problem.size) / 0.3**2)[1] / 2
+    limited = information + np.eye(problem.size) / _WIDEST_VALLEY**2
+    log_volume -= np.linalg.slogdet(limited).logabsdet / 2
     return normalised(log_volume + problem.table.log_jacobian(minima.theta) - minima.excess / 2)
 
 
 def laplace_evidence(problem: Problem, minima: Minima) -> float:
-    """ln of the likelihood's mean over the prior, but for a constant, from a Gaussian at each
-    minimum."""
+    """ln of the likelihood's mean over the prior, but for a constant, by Laplace's approximation.
+
+    With the information I at a minimum and the prior's information P, the evidence is
+
+        Z = N! Σ exp(−χ²/2) √(det P / det I)
+
+    The sum is over the minima, and N! counts the ways to label N sources. A range counts as a
+    Gaussian of the same variance.
+    """
     table = problem.table
     information, scales = problem.scaled_information(minima.theta)
     prior = table.whitening @ table.whitening.T + np.diag(table.range_information)
-    log_volume = np.log(scales).sum(axis=1) - np.linalg.slogdet(information)[1] / 2
-    log_volume += np.linalg.slogdet(prior)[1] / 2 + math.lgamma(problem.sources + 1)
+    log_volume = np.log(scales).sum(axis=1) - np.linalg.slogdet(information).logabsdet / 2
+    log_volume += np.linalg.slogdet(prior).logabsdet / 2 + math.lgamma(problem.sources + 1)
     # A range that is uniform in a value is not uniform in that value's logarithm.
     for key, parameter in table.parameters.items():
         if parameter.form == "log" and not parameter.is_uniform_in_log:

@@ -23,15 +23,25 @@ from magloc_core.solve.inference.parameters import (
 )
 
 _BLOCK = 60_000  # predicted values at a time, which keeps the work in the cache
-_ONES = np.ones(3)
-_STEP = 3e-8  # of a difference quotient, as a fraction of the step scales
+_LEAST_BLOCK_TRIALS = 16  # with very many rows, the cost of each call would otherwise dominate
+_ONES = np.ones(3)  # a product with it is quicker than a sum over so short an axis
+#: Of a forward difference, as a fraction of the step scales. It is near the square root of the
+#: machine's precision, where the errors of rounding and of curvature balance.
+_STEP = 3e-8
+_PRECISE_STEP_FACTOR = 100  # a second-order difference balances them at a longer step
+#: Starts are scattered in a field's strength by its range over this. A Gaussian prior's range is 14
+#: standard errors, so that is one standard error.
+_RANGE_OVER_SCATTER = 14
 
 
 class Problem:
-    """Parameter vectors have the shape (trials, size).
+    """χ²(θ) = Σ ((predict(θ) − value) / error)², for θ between `lower` and `upper`.
 
-    The predictions are the data's rows, any lines and couplings, and then a row of 0 ± 1 for each
-    Gaussian prior.
+    Parameter vectors θ have the shape (trials, size), so that many are evaluated at once. The
+    predictions are the data's rows, any lines and couplings, and then a row of 0 ± 1 for each
+    Gaussian prior. So χ² includes those priors.
+
+    Coordinates have different units. Steps and distances are therefore measured in `step_scales`.
     """
 
     def __init__(
@@ -40,13 +50,16 @@ class Problem:
         observations: Observations,
         table: ParameterTable | None = None,
     ) -> None:
-        self.experiment, self.observations = experiment, observations
+        self.experiment = experiment
+        self.observations = observations
         table = table or parameters_of(experiment, observations.has_errors)
         for index, (low_mT, high_mT) in observations.strength_bounds_mT.items():
             if (key := f"field.{index + 1}.strength_mT") in table.parameters:
                 table = narrowed(table, key, low_mT, high_mT)
         self.table = table
-        self.size, self.lower, self.upper = table.size, table.lower, table.upper
+        self.size = table.size
+        self.lower = table.lower
+        self.upper = table.upper
         self.start = table.start.copy()
         seen_fields = observations.seen_fields
         for key, parameter in table.parameters.items():
@@ -66,7 +79,7 @@ class Problem:
         data += [observations.spectra] if observations.spectra else []
         self.value = np.concatenate([*(each.value for each in data), np.zeros(priors)])
         self.error = np.concatenate([*(each.error for each in data), np.ones(priors)])
-        self._block = max(16, _BLOCK // len(self.value))
+        self._block = max(_LEAST_BLOCK_TRIALS, _BLOCK // len(self.value))
         self.fits_qubit_2, self.fits_spins = (
             key in table.parameters and table.parameters[key].is_unknown
             for key in (QUBIT_2_POSITION, SPINS)
@@ -95,13 +108,14 @@ class Problem:
         # A field too strong looks much like one too weak, so the starts lie on both sides.
         for index in set(self.forward.fields.tolist()) - set(self.observations.seen_strengths_mT):
             if (columns := self.table.columns.get(f"field.{index + 1}.strength_mT")) is not None:
-                reach = (self.upper - self.lower)[columns] / 14
+                reach = (self.upper - self.lower)[columns] / _RANGE_OVER_SCATTER
                 theta[1:, columns] += reach * stream(2, index).standard_normal((len(theta[1:]), 1))
         return theta
 
     def carried_over(self, other: "Problem", theta: Array) -> Array:
         """One of another problem's vectors as a start for this one, shape (1, size)."""
-        start, old = self.start[None].copy(), other.table
+        start = self.start[None].copy()
+        old = other.table
         for key, parameter in self.table.parameters.items():
             if key in old.parameters and old.parameters[key].form == parameter.form:
                 start[0, self.table.columns[key]] = theta[old.columns[key]]
@@ -113,6 +127,7 @@ class Problem:
         return len(self.value) - self.size - self.observations.profiled_count
 
     def predict(self, theta: Array) -> Array:
+        """What the model gives for each entry of `value`, shape (trials, rows)."""
         if len(theta) > self._block:
             blocks = np.array_split(theta, 1 + len(theta) // self._block)
             return np.concatenate([self.predict(block) for block in blocks])
@@ -127,7 +142,11 @@ class Problem:
 
     def linearise(self, theta: Array, precise: bool = False) -> tuple[Array, Array, Array]:
         """Predictions (trials, rows), their change per step scale (trials, size, rows), and the
-        step scales. `precise` slopes are good to 1e-9 in place of 1e-7, at twice the cost."""
+        step scales (trials, size).
+
+        With Δ(h) = f(θ + h) − f(θ), a slope is Δ(h) / h, which is good to 1e-7. A `precise` one is
+        [2 Δ(h) − Δ(2h) / 2] / h, which is good to 1e-9 and costs twice as much.
+        """
         scales = self.step_scales(theta)
         steps = self._precise_steps if precise else self._steps
         moved = theta[:, None] + steps * scales[:, None]
@@ -135,16 +154,18 @@ class Problem:
         changes = predicted[:, 1:] - predicted[:, :1]
         if precise:
             changes = 2 * changes[:, : self.size] - changes[:, self.size :] / 2
-        changes *= 1 / steps[1, 0]
+        h = steps[1, 0]
+        changes *= 1 / h
         return predicted[:, 0], changes, scales
 
     @cached_property
     def _steps(self) -> Array:
+        """No step, and then one along each coordinate. Shape (1 + size, size)."""
         return _STEP * np.eye(self.size + 1, self.size, -1)
 
     @cached_property
     def _precise_steps(self) -> Array:
-        return 100 * np.vstack([self._steps, 2 * self._steps[1:]])
+        return _PRECISE_STEP_FACTOR * np.vstack([self._steps, 2 * self._steps[1:]])
 
     def residuals(self, theta: Array) -> Array:
         return (self.predict(theta) - self.value) / self.error
@@ -154,7 +175,8 @@ class Problem:
         return np.einsum("sm,sm->s", residuals, residuals)
 
     def scaled_information(self, theta: Array) -> tuple[Array, Array]:
-        """The information of data and prior in units of the step scales, and those scales.
+        """The Fisher information JᵀJ of data and prior, shape (trials, size, size), and the step
+        scales. J holds the slopes of the residuals per step scale.
 
         A range counts as a Gaussian of the same variance.
         """
@@ -162,14 +184,18 @@ class Problem:
         slopes /= self.error
         slopes[~np.isfinite(slopes)] = 0
         information = slopes @ slopes.swapaxes(1, 2)
-        np.einsum("spp->sp", information)[...] += self.table.range_information * scales**2
+        diagonal = np.einsum("spp->sp", information)  # a view
+        diagonal += self.table.range_information * scales**2
         return information, scales
 
     def covariances(self, theta: Array) -> Array:
-        """The Gaussian estimate at each point, no wider than the step scales."""
+        """The inverse information at each point, in the coordinates' units: (trials, size, size).
+
+        A Gaussian prior of one step scale is added, so that no error exceeds that scale.
+        """
         information, scales = self.scaled_information(theta)
         diagonal = np.einsum("spp->sp", information)
-        diagonal += 1 + 1e-14 * diagonal
+        diagonal += 1 + 1e-14 * diagonal  # the second term keeps a huge matrix invertible
         return np.linalg.inv(information) * scales[:, :, None] * scales[:, None]
 
     def qubits_nm(self, theta: Array) -> Array:
@@ -182,7 +208,11 @@ class Problem:
         return qubits
 
     def step_scales(self, theta: Array) -> Array:
-        """For each coordinate, the change over which the model bends appreciably."""
+        """For each coordinate, the change over which the model bends appreciably: (trials, size).
+
+        The couplings are powers of distance. So a source's scale is its distance to the nearer
+        qubit, and that of an unknown qubit 2 is its distance to the source, or else to qubit 1.
+        """
         scales = np.empty_like(theta)
         scales[:] = self.table.scale
         if self.fits_qubit_2 and not self.sources:
@@ -191,7 +221,7 @@ class Problem:
         for key in self.table.position_keys:
             columns = self.table.columns[key]
             offsets = theta[:, None, columns] - self.qubits_nm(theta)
-            distances = np.sqrt(offsets * offsets @ _ONES) + 1e-30
+            distances = np.sqrt(offsets * offsets @ _ONES) + 1e-30  # (trials, qubits)
             scales[:, columns] = np.minimum(distances[:, :1], distances[:, 1:])
             if self.fits_qubit_2:
                 scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]
@@ -205,7 +235,7 @@ class Problem:
             first, second = self.qubits_nm(theta).swapaxes(0, 1)
             separation = length(first - second)
             inside &= (separation >= least) & (separation <= most)
-            if self.sources:
+            if self.sources:  # the first source lies no lower than qubit 2
                 inside &= second[:, 2] <= theta[:, 2] + 1e-9 * most
         if self.experiment.surface is not None:
             inside &= self._respects_surface(theta)
@@ -225,6 +255,7 @@ class Problem:
         if self.sources < 2:
             return theta
         columns = self.table.source_columns
+        # Its axes are (permutations, sources, coordinates), and a position comes first in the last.
         orders = columns[list(map(list, permutations(range(self.sources))))]
         gaps = np.sum((theta[:, orders[..., :3]] - like[columns[:, :3]]) ** 2, axis=(2, 3))
         chosen = orders[gaps.argmin(axis=1)].reshape(len(theta), columns.size)
@@ -236,7 +267,8 @@ class Problem:
         """One vector, with its sources in order of x."""
         if self.sources < 2:
             return theta
-        columns, result = self.table.source_columns, theta.copy()
+        columns = self.table.source_columns
+        result = theta.copy()
         result[columns] = theta[columns[np.argsort(theta[columns[:, 0]])]]
         return result
 

@@ -1,6 +1,7 @@
 """Densities that are easy to draw from, and shaped like a posterior's pieces."""
 
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -8,64 +9,95 @@ from magloc_core.model.basics import Array
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import effective_count, log_sum, tempered
 
-_MOST_BENT_AXES, _FEW_AXES = 20, 12
-_TAIL_WIDTH, _TAIL_SHARE = 1.6, 0.1
+_MOST_BENT_AXES = 20  # the terms of a quadratic, and the samples to fit it, grow as its square
+_FEW_AXES = 12  # up to here a Gaussian's exponent is expanded into its (size + 1)²/2 terms
+#: A proposal that is narrower than the posterior gives rare, huge weights. So a share of a bent
+#: Gaussian's draws is wider by a factor.
+_TAIL_SHARE = 0.1
+_TAIL_WIDTH = 1.6
+#: For the same reason widths grow by 1 + this / size. Dividing by the size keeps the growth in
+#: volume bounded.
+_LOCAL_WIDENING = 0.7
+_BENT_WIDENING = 0.5
+_WIDEST_BENT = 0.5  # in step scales, before any samples are seen
+#: Against overfitting: samples for each term of the bends, and effective ones for each axis.
+_SAMPLES_PER_TERM = 3
+_SAMPLES_PER_AXIS = 4
+_RIDGE = 1e-9  # keeps the normal equations of the bends solvable
+_ADDED_VARIANCE = 0.1  # of the local estimate's, so that a few samples cannot collapse an axis
 
 
 class Proposal(Protocol):
+    """A normalised density over parameter vectors, which have the shape (samples, size)."""
+
     def draw(self, count: int, rng: np.random.Generator) -> Array: ...
     def log_density(self, theta: Array) -> Array: ...
 
 
-def _local_gaussians(problem: Problem, points: Array, caps: Array) -> tuple[Array, Array, Array]:
-    """Near each point: the valley's floor, a root of the covariance (points, size, axes) with the
-    widest axis first, and the whitened slopes along those axes.
+class _Linearised(NamedTuple):
+    centres: Array  # (points, size)
+    roots: Array  # (points, size, axes): R with the covariance R Rᵀ, the widest axis first
+    slopes: Array  # (points, axes, rows): of the residuals along those axes
 
-    `caps` limits the widths, as fractions of the step scales.
+
+def _linearised(problem: Problem, points: Array, widest: Array) -> _Linearised:
+    """The Gaussian that the linearised model gives near each point.
+
+    With the residuals r and their slopes J per step scale, its covariance is
+    C = (JᵀJ + the ranges' information + 1/widest²)⁻¹. Its centre lies one damped Gauss–Newton step
+    −C Jᵀr from the point, which is near the valley's floor. `widest` has the shape (points,).
     """
     predicted, slopes, scales = problem.linearise(points)
     slopes = np.nan_to_num(slopes / problem.error)
     information = slopes @ slopes.swapaxes(1, 2)
-    np.einsum("spp->sp", information)[...] += problem.table.range_information * scales**2
-    strengths, axes = np.linalg.eigh(information)
-    axes /= np.sqrt(np.maximum(strengths, 0) + caps[:, None] ** -2.0)[:, None]
-    slopes, roots = axes.swapaxes(1, 2) @ slopes, scales[:, :, None] * axes
+    diagonal = np.einsum("spp->sp", information)  # a view
+    diagonal += problem.table.range_information * scales**2
+    eigenvalues, axes = np.linalg.eigh(information)
+    axes /= np.sqrt(np.maximum(eigenvalues, 0) + widest[:, None] ** -2.0)[:, None]
+    slopes = axes.swapaxes(1, 2) @ slopes
+    roots = scales[:, :, None] * axes
     residuals = np.nan_to_num((predicted - problem.value) / problem.error)
-    floors = points - (roots @ (slopes @ residuals[..., None]))[..., 0]
-    return np.clip(floors, problem.lower, problem.upper), roots, slopes
+    centres = points - (roots @ (slopes @ residuals[..., None]))[..., 0]
+    return _Linearised(np.clip(centres, problem.lower, problem.upper), roots, slopes)
 
 
-class Needles:
-    """Many local Gaussians, short enough to lie along a thin arc."""
+class LocalGaussians:
+    """An equal mixture of Gaussians, one near each point, each short enough to lie along a thin
+    arc. `widest` limits the width of each, in step scales."""
 
-    def __init__(self, problem: Problem, points: Array, caps: Array) -> None:
-        self._centres, roots, _ = _local_gaussians(problem, points, caps)
-        self._roots = roots * (1 + 0.7 / problem.size)
+    def __init__(self, problem: Problem, points: Array, widest: Array) -> None:
+        local = _linearised(problem, points, widest)
+        self._centres = local.centres
+        self._roots = local.roots * (1 + _LOCAL_WIDENING / problem.size)
         self._whitening = np.linalg.inv(self._roots)
-        self._log_heights = -np.linalg.slogdet(self._roots)[1] - np.log(len(points))
+        self._log_heights = -np.linalg.slogdet(self._roots).logabsdet - np.log(len(points))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        needles, size = self._centres.shape
-        steps = rng.standard_normal((needles, -(-count // needles), size))
+        gaussians, size = self._centres.shape
+        steps = rng.standard_normal((gaussians, math.ceil(count / gaussians), size))
         theta = self._centres[:, None] + steps @ self._roots.swapaxes(1, 2)
         return rng.permutation(theta.reshape(-1, size))[:count]
 
     def log_density(self, theta: Array) -> Array:
-        needles, size = self._centres.shape
-        origin = self._centres[0]
+        """ln of the mean over k of |det W_k| exp(−|W_k (θ − centre_k)|²/2) / (2π)^(size/2).
+
+        W_k whitens Gaussian k. Below, p and q count parameters, and s counts samples.
+        """
+        gaussians, size = self._centres.shape
+        origin = self._centres[0]  # offsets from here are small, so little cancels
         shifts = np.einsum("kpq,kq->kp", self._whitening, self._centres - origin)
         offsets = (theta - origin).T
-        if size <= _FEW_AXES:  # one product of each exponent's terms with each sample's
-            first, second = np.triu_indices(size + 1)
-            rows = np.concatenate([self._whitening, -shifts[..., None]], axis=2)
-            forms = (rows.swapaxes(1, 2) @ rows)[:, first, second] * np.where(
-                first == second, -0.5, -1
-            )
-            forms[:, -1] += self._log_heights
-            offsets = np.vstack([offsets, np.ones(len(theta))])
-            exponent = forms @ (offsets[first] * offsets[second])
+        if size <= _FEW_AXES:
+            # With x = (offset, 1) and A = (W, −shift), an exponent is −xᵀ AᵀA x / 2. So all take
+            # one matrix product, of the upper triangle of each AᵀA with the products x_p x_q.
+            p, q = np.triu_indices(size + 1)
+            affine = np.concatenate([self._whitening, -shifts[..., None]], axis=2)
+            forms = (affine.swapaxes(1, 2) @ affine)[:, p, q] * np.where(p == q, -0.5, -1)
+            forms[:, -1] += self._log_heights  # the constant term
+            x = np.vstack([offsets, np.ones(len(theta))])
+            exponent = forms @ (x[p] * x[q])
         else:
-            along = (self._whitening.reshape(-1, size) @ offsets).reshape(needles, size, -1)
+            along = (self._whitening.reshape(-1, size) @ offsets).reshape(gaussians, size, -1)
             along -= shifts[..., None]
             exponent = self._log_heights[:, None] - np.einsum("kps,kps->ks", along, along) / 2
         return log_sum(exponent) - size / 2 * np.log(2 * np.pi)
@@ -74,23 +106,31 @@ class Needles:
 class BentGaussian:
     """A Gaussian in coordinates that straighten the valley around one minimum.
 
-    Each axis is shifted by a quadratic in the wider ones. Such a shear keeps volumes, so the
-    density stays exact however poorly the quadratic fits.
+    Let z = R⁻¹ (θ − minimum) be the local Gaussian's whitened coordinates, the widest axis first.
+    Each axis is shifted by a quadratic in the wider ones:
+
+        y_k = z_k + Σ bends[ij, k] z_i z_j        over j ≤ i < k
+
+    It is y that is Gaussian, with a wider tail mixed in. Such a shear keeps volumes, so the density
+    stays exact however poorly the quadratic fits.
     """
 
     def __init__(self, problem: Problem, minimum: Array) -> None:
-        self._problem, self._origin = problem, minimum
-        _, roots, slopes = _local_gaussians(problem, minimum[None], np.array([0.5]))
-        self._root, self._slopes = roots[0], slopes[0]
+        self._origin = minimum
+        local = _linearised(problem, minimum[None], np.array([_WIDEST_BENT]))
+        self._root = local.roots[0]
+        self._slopes = local.slopes[0]
         self._whitening = np.linalg.inv(self._root)
         # For each product of two axes, the later of them.
         self._later = np.tril_indices(min(problem.size - 1, _MOST_BENT_AXES))[0]
         self._bends = np.zeros((len(self._later), problem.size))
-        self._mean, self._spread = np.zeros(problem.size), np.eye(problem.size)
-        self._unspread = self._spread
-        self._log_volume = np.linalg.slogdet(self._root * np.sqrt(2 * np.pi))[1]
+        self._mean = np.zeros(problem.size)  # of y
+        self._spread = np.eye(problem.size)  # the Cholesky factor of its covariance
+        self._inverse_spread = self._spread
+        self._log_volume = np.linalg.slogdet(self._root * np.sqrt(2 * np.pi)).logabsdet
 
     def _products(self, z: Array) -> Array:
+        """Each z_i z_j with j ≤ i, in the order of np.tril_indices. Shape (samples, products)."""
         axes = np.ascontiguousarray(z.T)
         products = np.empty((len(self._later), len(z)))
         for axis in range(self._later.max(initial=-1) + 1):
@@ -106,29 +146,40 @@ class BentGaussian:
         return z + self._products(z) @ self._bends
 
     def learn_bends(self, theta: Array, residuals: Array) -> None:
-        """From the part of the residuals at these points that is not linear."""
+        """Fit the bends to the residuals (samples, rows) at these points.
+
+        For a linear model, the residuals projected on an axis's slopes are linear in z. So those
+        projections are regressed on 1, z and the products, and the products' coefficients are kept.
+        """
         z = self._local(theta)
-        if len(z) < 3 * (len(self._later) + z.shape[1] + 1):
+        if len(z) < _SAMPLES_PER_TERM * (len(self._later) + z.shape[1] + 1):
             return
         terms = np.hstack([np.ones((len(z), 1)), z, self._products(z)])
         gram = terms.T @ terms
-        gram += 1e-9 * np.diag(np.diag(gram)) + 1e-9 * np.eye(len(gram))
-        fitted = np.linalg.solve(gram, terms.T @ (residuals @ self._slopes.T))[1 + z.shape[1] :]
-        self._bends = fitted * (self._later[:, None] < np.arange(z.shape[1]))
+        gram += _RIDGE * np.diag(np.diag(gram)) + _RIDGE * np.eye(len(gram))
+        coefficients = np.linalg.solve(gram, terms.T @ (residuals @ self._slopes.T))
+        of_products = coefficients[1 + z.shape[1] :]  # (products, axes)
+        is_of_wider_axes = self._later[:, None] < np.arange(z.shape[1])
+        self._bends = of_products * is_of_wider_axes
 
     def learn_spread(self, theta: Array, weights: Array) -> None:
+        """Fit the mean and covariance of y to weighted samples.
+
+        The covariance is shrunk towards its diagonal, the more so the fewer the effective samples.
+        """
         size = theta.shape[1]
-        weights = tempered(weights, 4 * size)
+        weights = tempered(weights, _SAMPLES_PER_AXIS * size)
         straight = self._straightened(theta)
         self._mean = weights @ straight
         offsets = straight - self._mean
         covariance = (offsets.T * weights) @ offsets
-        doubt = min(1.0, size / effective_count(weights))
-        covariance += doubt * (np.diag(np.diag(covariance) + 0.1) - covariance)
-        self._spread = np.linalg.cholesky(covariance) * (1 + 0.5 / size)
-        self._unspread = np.linalg.inv(self._spread)
+        shrinkage = min(1.0, size / effective_count(weights))
+        covariance += shrinkage * (np.diag(np.diag(covariance) + _ADDED_VARIANCE) - covariance)
+        self._spread = np.linalg.cholesky(covariance) * (1 + _BENT_WIDENING / size)
+        self._inverse_spread = np.linalg.inv(self._spread)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw y, and undo the shear axis by axis, since each z_k needs only the z before it."""
         steps = rng.standard_normal((count, len(self._origin)))
         steps[: round(_TAIL_SHARE * count)] *= _TAIL_WIDTH
         z = np.ascontiguousarray((self._mean + steps @ self._spread.T).T)
@@ -142,23 +193,24 @@ class BentGaussian:
 
     def log_density(self, theta: Array) -> Array:
         size = theta.shape[1]
-        steps = (self._straightened(theta) - self._mean) @ self._unspread.T
+        steps = (self._straightened(theta) - self._mean) @ self._inverse_spread.T
         distance2 = np.einsum("sp,sp->s", steps, steps)
         core = np.log(1 - _TAIL_SHARE) - distance2 / 2
         tail = np.log(_TAIL_SHARE / _TAIL_WIDTH**size) - distance2 / (2 * _TAIL_WIDTH**2)
         volume = self._log_volume + np.log(np.diag(self._spread)).sum()
+        # The tail is never far below the core, so this form of np.logaddexp cannot overflow.
         return tail + np.log1p(np.exp(core - tail)) - volume
 
 
 class Prior:
-    """The whole prior, as a net for what the search has missed."""
+    """The whole prior as a proposal, which can reach a region that the search has missed."""
 
     def __init__(self, problem: Problem) -> None:
         self._table = table = problem.table
         self._root = np.linalg.inv(table.whitening[table.has_error])
         widths = (table.upper - table.lower)[~table.has_error]
         self._log_volume = (
-            np.log(widths).sum() + np.linalg.slogdet(self._root * np.sqrt(2 * np.pi))[1]
+            np.log(widths).sum() + np.linalg.slogdet(self._root * np.sqrt(2 * np.pi)).logabsdet
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:

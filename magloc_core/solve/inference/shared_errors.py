@@ -11,6 +11,9 @@ from magloc_core.model.measurements import DRIFT_CAUSES, LINE_ERROR, Settings
 def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, list[str]]:
     """How one standard error of each independent cause moves each row, and the causes.
 
+    A row's value is background × exp(−χ). A cause that changes the background by the share b and χ
+    by the share c moves it by value × (b − χ c). The result has the shape (rows, errors).
+
     Errors of line are new in each visit to a field, and reach a row by the share of its shots that
     was played in that visit. The other errors are new in each field.
     """
@@ -23,6 +26,7 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
     is_by_visit = np.array(DRIFT_CAUSES) == LINE_ERROR
     shares = np.where(is_by_visit, visit_shares[..., None], is_first_visit[:, None])
     is_in_field = settings.field[:, None] == np.unique(settings.field)
+    # The axes are r for rows, f for fields, v for visits and c for causes.
     columns = np.einsum("rf,rvc,rc->rfvc", is_in_field, shares, moves).reshape(len(moves), -1)
     is_felt = columns.any(axis=0)
     return columns[:, is_felt], np.resize(DRIFT_CAUSES, len(is_felt))[is_felt].tolist()
@@ -30,20 +34,27 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
 
 @dataclass(frozen=True, eq=False)
 class SharedErrors:
+    """The rows' covariance is diag(error²) + columns @ columnsᵀ."""
+
     columns: Array  # (rows, errors)
     causes: list[str]  # of each column; empty for a reference, and those come last
-    #: misses @ decorrelation are independent, each with its row's own error.
+    #: residuals @ decorrelation are independent, each with its row's own error.
     decorrelation: Array
 
     @classmethod
     def of(
         cls, settings: Settings, value: Array, chi: Array, error: Array, references: Array | None
     ) -> "SharedErrors":
-        """`error` and `references` may have further rows after those of the settings."""
+        """`error` and `references` may have further rows after those of the settings.
+
+        With columns / error = U S Vᵀ, the residuals over their errors have the covariance
+        1 + U S² Uᵀ. Its inverse square root, 1 − U [1 − (1 + S²)^(−1/2)] Uᵀ, whitens them.
+        """
         columns, causes = drift_columns(settings, value, chi)
         columns = np.pad(columns, [(0, len(error) - len(settings)), (0, 0)])
         if references is not None:
-            columns, causes = np.hstack([columns, references]), causes + [""] * references.shape[1]
-        modes, sizes, _ = np.linalg.svd(columns / error[:, None], full_matrices=False)
-        whitening = np.eye(len(error)) - (modes * (1 - (1 + sizes**2) ** -0.5)) @ modes.T
+            columns = np.hstack([columns, references])
+            causes = causes + [""] * references.shape[1]
+        modes, singular, _ = np.linalg.svd(columns / error[:, None], full_matrices=False)
+        whitening = np.eye(len(error)) - (modes * (1 - (1 + singular**2) ** -0.5)) @ modes.T
         return cls(columns, causes, whitening * error / error[:, None])
