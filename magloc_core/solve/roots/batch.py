@@ -15,8 +15,21 @@ from magloc_core.solve.roots.search import find_minima
 from magloc_core.solve.roots.starts import shared_moments
 
 _CHUNK = 16_384  # keeps the memory flat
-_EXACT_MISFIT = 1e-9
-_FEW_SPARE = 5
+_EXACT_MISFIT = 1e-9  # a root with a smaller relative misfit in every factor needs no fit
+_LEAST_RELATIVE_ERROR = 1e-9  # an error of zero would give its factor an infinite weight
+_FEW_SPARE = 5  # the degrees of freedom that two fields leave
+_ROOTS_TRIED = 3  # of the closed form's eight
+#: A fit ends the search if its χ² lies within so many standard deviations √(2ν) above its mean ν.
+#: A lower limit sends more sound fits on to a slower search, and lets fewer wrong ones through.
+_SIGMAS_WITH_FEW_SPARE = 1.5
+_SIGMAS_WITH_MANY_SPARE = 3
+#: A misfit is gross if χ² exceeds this multiple of that limit, plus a constant.
+_GROSS_FACTOR = 2
+_GROSS_CHI2 = 10
+_SHELL_DIRECTIONS = 400  # about 10° apart
+_SHELL_STARTS = 8  # the best of those directions that are polished
+_WIDE_SHELL_STARTS = 64
+_SHELL_BLOCK = 32  # sources at a time, which bounds the memory
 
 
 def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | None = None) -> Array:
@@ -41,7 +54,9 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
             values = eta[start : start + _CHUNK]
             errors = None
             if error is not None:
-                errors = np.maximum(error[start : start + _CHUNK], 1e-9 * factor_scales(values))
+                errors = np.maximum(
+                    error[start : start + _CHUNK], _LEAST_RELATIVE_ERROR * factor_scales(values)
+                )
             if pair and experiment.coupling.law == "dipole" and problem.size == 3:
                 positions = _locate_dipoles(problem, list(pair), values, errors)
             else:
@@ -81,77 +96,104 @@ def _locate_each(experiment: Experiment, eta: Array, error: Array | None) -> Arr
     return positions
 
 
-def _ranked_roots(problem: Problem, pair: list[int], eta: Array) -> tuple[Array, Array]:
-    """The closed form's positions (3, 8, sources), and how far the qubits disagree on each."""
+def _roots_and_gaps(problem: Problem, pair: list[int], eta: Array) -> tuple[Array, Array]:
+    """The closed form's positions (3, 8, sources), moved into the box, and their gaps in nm².
+
+    Qubit 1 gives each position. Its gap is the squared distance to where qubit 2 puts the source,
+    plus the squared distance to the box. The true root of exact data has none.
+    """
     experiment = problem.experiment
-    origin, other = experiment.qubit_positions_nm[:, :, None, None]
+    qubit_1, qubit_2 = experiment.qubit_positions_nm[:, :, None, None]
     first, second = offset_roots(
         experiment.field_directions[pair], shared_moments(experiment, np.array(pair)), eta[:, pair]
     )
-    first, second = (
-        np.concatenate([first, -first], axis=1),
-        np.concatenate([second, second], axis=1),
-    )
-    positions = origin + first
-    wanted = positions - other
-    second *= np.sign(np.einsum("irs,irs->rs", wanted, second))
+    # Each offset is known up to its sign. Qubit 1 tries both, and qubit 2 takes the one that suits.
+    positions = qubit_1 + np.concatenate([first, -first], axis=1)
+    second = np.concatenate([second, second], axis=1)
+    mismatch = positions - qubit_2
+    second *= np.sign(_dot(mismatch, second))
+    mismatch -= second
     inside = np.clip(positions, problem.lower[:, None, None], problem.upper[:, None, None])
-    wanted -= second
-    positions -= inside
-    gaps = np.einsum("irs,irs->rs", wanted, wanted) + np.einsum("irs,irs->rs", positions, positions)
-    return inside, gaps
+    overshoot = np.subtract(positions, inside, out=positions)
+    return inside, _dot(mismatch, mismatch) + _dot(overshoot, overshoot)
+
+
+def _dot(first: Array, second: Array) -> Array:
+    """Of vectors with the axes (components, roots, sources)."""
+    return np.einsum("irs,irs->rs", first, second)
 
 
 def _locate_dipoles(problem: Problem, pair: list[int], eta: Array, error: Array | None) -> Array:
+    """Positions (sources, 3) by ever slower means, each only for the sources that do not yet fit.
+
+    Those are the closed form, fits from its best roots, and fits from points on a shell.
+    """
     count = len(eta)
-    roots, gaps = _ranked_roots(problem, pair, eta)
+    roots, gaps = _roots_and_gaps(problem, pair, eta)
     best = roots[:, gaps.argmin(axis=0), np.arange(count)].T
-    value, scales = eta.reshape(count, -1), factor_scales(eta).reshape(count, -1)
-    left = np.flatnonzero(
-        ~(np.abs((problem.predict(best) - value) / scales).max(axis=1) < _EXACT_MISFIT)
-    )
+    value = eta.reshape(count, -1)
+    scales = factor_scales(eta).reshape(count, -1)
+    misfit = np.abs((problem.predict(best) - value) / scales).max(axis=1)
+    left = np.flatnonzero(~(misfit < _EXACT_MISFIT))  # written so that NaN counts as a misfit
     if not len(left):
         return np.asarray(best)
-    weights = scales if error is None else error.reshape(count, -1)
-    order = np.argsort(gaps[:, left], axis=0)[:3]
-    starts = roots[:, order, left].transpose(2, 1, 0)
-    spare = value.shape[1] - 3
-    limit = _EXACT_MISFIT**2 if error is None else spare + 1.5 * np.sqrt(2 * spare)
+
+    errors = scales if error is None else error.reshape(count, -1)
+    order = np.argsort(gaps[:, left], axis=0)[:_ROOTS_TRIED]
+    starts = roots[:, order, left].transpose(2, 1, 0)  # (sources, starts, 3)
+    spare = value.shape[1] - problem.size
+    chi2_spread = np.sqrt(2 * spare)
+    limit = _EXACT_MISFIT**2 if error is None else spare + _SIGMAS_WITH_FEW_SPARE * chi2_spread
     if error is not None and spare > _FEW_SPARE:
         # So many values leave no rival that fits, and one start is enough if it fits.
-        misses = (
-            problem.predict(starts.reshape(-1, 3)).reshape(len(left), 3, -1) - value[left, None]
-        )
-        nearest = np.abs(misses / scales[left, None]).sum(axis=2).argmin(axis=1)
-        first = starts[np.arange(len(left)), nearest]
-        first, _ = polish(problem, first, value[left], scales[left], iterations=3, tolerance=1e-2)
-        best[left], chi2 = polish(problem, first, value[left], weights[left])
-        limit = spare + 3 * np.sqrt(2 * spare)
-        left, starts = left[~(chi2 < limit)], starts[~(chi2 < limit)]
+        first = _likeliest_start(problem, starts, value[left], scales[left])
+        best[left], chi2 = polish(problem, first, value[left], errors[left])
+        limit = spare + _SIGMAS_WITH_MANY_SPARE * chi2_spread
+        is_poor = ~(chi2 < limit)
+        left = left[is_poor]
+        starts = starts[is_poor]
     if not len(left):
         return np.asarray(best)
-    best[left], chi2 = _best_polished(problem, starts, value[left], weights[left])
+    best[left], chi2 = _best_polished(problem, starts, value[left], errors[left])
+
     # Near a degenerate geometry the roots can all lie in the wrong valley.
-    left, chi2 = left[~(chi2 < limit)], chi2[~(chi2 < limit)]
-    if len(left):
-        starts = _shell_starts(problem, eta[left], scales[left])
-        found, found_chi2 = _best_polished(problem, starts, value[left], weights[left])
-        best[left[found_chi2 < chi2]] = found[found_chi2 < chi2]
+    shell_searches = [(limit, _SHELL_STARTS)]
+    if any(qubit.is_spin_1 for qubit in problem.experiment.qubits):
         # A real pair's roots are rough, so a gross misfit gets a wider search.
+        gross = limit if error is None else _GROSS_FACTOR * limit + _GROSS_CHI2
+        shell_searches.append((gross, _WIDE_SHELL_STARTS))
+    for highest_chi2, start_count in shell_searches:
+        is_poor = ~(chi2 < highest_chi2)
+        left = left[is_poor]
+        chi2 = chi2[is_poor]
+        if not len(left):
+            break
+        starts = _shell_starts(problem, eta[left], scales[left], start_count)
+        found, found_chi2 = _best_polished(problem, starts, value[left], errors[left])
+        is_better = found_chi2 < chi2
+        best[left[is_better]] = found[is_better]
         chi2 = np.fmin(chi2, found_chi2)
-        is_gross = ~(chi2 < (limit if error is None else 2 * limit + 10))
-        left, chi2 = left[is_gross], chi2[is_gross]
-    if len(left) and any(qubit.is_spin_1 for qubit in problem.experiment.qubits):
-        starts = _shell_starts(problem, eta[left], scales[left], 64)
-        found, found_chi2 = _best_polished(problem, starts, value[left], weights[left])
-        best[left[found_chi2 < chi2]] = found[found_chi2 < chi2]
     return np.asarray(best)
+
+
+def _likeliest_start(problem: Problem, starts: Array, value: Array, scales: Array) -> Array:
+    """Of each source's starts (sources, starts, 3), the one with the least sum of absolute relative
+    misfits, after a few steps that weigh all factors alike."""
+    count, each, _ = starts.shape
+    misses = problem.predict(starts.reshape(-1, 3)).reshape(count, each, -1) - value[:, None]
+    nearest = np.abs(misses / scales[:, None]).sum(axis=2).argmin(axis=1)
+    chosen = starts[np.arange(count), nearest]
+    theta, _ = polish(problem, chosen, value, scales, iterations=3, tolerance=1e-2)
+    return theta
 
 
 def _best_polished(
     problem: Problem, starts: Array, value: Array, error: Array
 ) -> tuple[Array, Array]:
-    """The best of each source's starts (sources, starts, 3): all get a short run, it a long one."""
+    """Each source's best position and its χ², from its starts (sources, starts, 3).
+
+    All starts get a short fit, and the best of them a long one.
+    """
     count, each, _ = starts.shape
     repeated = [np.repeat(array, each, axis=0) for array in (value, error)]
     theta, chi2 = polish(problem, starts.reshape(-1, 3), *repeated, iterations=8, tolerance=1e-2)
@@ -159,20 +201,24 @@ def _best_polished(
     return polish(problem, theta[winners], value, error, iterations=80, tolerance=1e-7)
 
 
-def _shell_starts(problem: Problem, eta: Array, scales: Array, count: int = 8) -> Array:
-    """For each source, the best few points on the shell that its η11 allows."""
+def _shell_starts(problem: Problem, eta: Array, scales: Array, count: int) -> Array:
+    """For each source, the best points (sources, count, 3) on the shell that its η11 allows.
+
+    η11 falls as r⁻⁶. So along each direction from qubit 1, r = (Σ η11 at 1 nm / Σ η11)^(1/6) nm,
+    with sums over the fields.
+    """
     origin = problem.experiment.qubit_positions_nm[0]
-    directions = even_directions(400)
-    at_unit_distance = problem.predict(origin + directions)[:, ::4].sum(axis=1)
+    directions = even_directions(_SHELL_DIRECTIONS)
+    eta_11 = problem.predict(origin + directions)[:, ::4]  # (directions, fields)
+    at_unit_distance = eta_11.sum(axis=1)
     starts = []
-    for block in np.array_split(np.arange(len(eta)), 1 + len(eta) // 32):
+    for block in np.array_split(np.arange(len(eta)), 1 + len(eta) // _SHELL_BLOCK):
         measured = np.abs(eta[block, :, 0]).sum(axis=1) + 1e-300
         radii = (at_unit_distance / measured[:, None]) ** (1 / 6)
         points = np.clip(origin + radii[..., None] * directions, problem.lower, problem.upper)
         predicted = problem.predict(points.reshape(-1, 3)).reshape(*radii.shape, -1)
         residuals = (predicted - eta[block].reshape(len(block), 1, -1)) / scales[block, None]
-        chosen = np.argpartition(np.einsum("sdm,sdm->sd", residuals, residuals), count, axis=1)[
-            :, :count
-        ]
+        misfits = np.einsum("sdm,sdm->sd", residuals, residuals)  # (sources, directions)
+        chosen = np.argpartition(misfits, count, axis=1)[:, :count]
         starts.append(np.take_along_axis(points, chosen[..., None], axis=1))
     return np.concatenate(starts)

@@ -10,7 +10,11 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.model.geometry import cross, length, normal_pair, unit
 
-PARALLEL_SINE = 1e-6
+PARALLEL_SINE = 1e-6  # fields at an angle with a smaller sine count as parallel
+_CLEARLY_APART_COSINE = 0.999  # two fields more than 2.6° apart need no cross product to tell
+#: The equations vanish where a coupling does, or both η_anti. These floors keep their limit.
+_LEAST_RELATIVE_SIZE = 1e-9
+_LEAST_SINE = 1e-7
 _SIGNS = np.array([[-1.0], [1.0]])
 
 
@@ -18,7 +22,7 @@ def widest_pair(directions: Array) -> tuple[int, int] | None:
     """The two field directions nearest to a right angle, or None if all are parallel."""
     if len(directions) < 2:
         return None
-    if len(directions) == 2 and abs(directions[0] @ directions[1]) < 0.999:
+    if len(directions) == 2 and abs(directions[0] @ directions[1]) < _CLEARLY_APART_COSINE:
         return 0, 1
     sines = length(cross(directions[:, None], directions[None]))
     first, second = np.unravel_index(sines.argmax(), sines.shape)
@@ -31,59 +35,89 @@ def _unit_pair(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def coupling_roots(directions: Array, eta: Array) -> Array:
-    """The couplings that give factors (sources, 2, 4) in two fields (2, 3).
+    """The couplings g, in nm⁻³, that give factors (sources, 2, 4) in two fields (2, 3).
 
     Shape (3 components, 2 qubits, 2 roots, sources). The negative of each root is one too.
+
+    In the plane normal to each field, write g⊥ as a complex number whose real axis is along
+    b1 × b2. Its length is √η11 or √η22, and g2⊥ leads g1⊥ by the angle δ of η_sym + i η_anti.
+    That leaves the phase of g1⊥ in each field, which `_phases` finds.
     """
-    eta = np.ascontiguousarray(eta.transpose(2, 1, 0))
-    sizes = np.sqrt(np.maximum(eta[:2], 0))  # (qubit, field, source)
-    per_qubit = np.maximum(sizes / (np.maximum(sizes[:, :1], sizes[:, 1:]) + 1e-150), 1e-9)
-    (a1, b1), (a2, b2) = per_qubit
-    cos, sin = _unit_pair(eta[2], eta[3])
-    # With both η_anti zero the equations below vanish; a nudge keeps their limit.
-    sin = np.where(np.abs(sin).max(axis=0) < 1e-7, 1e-7, sin)
-    # g_q·normal agrees between the fields: A u = B v, for the unit vectors u and v of their phases.
-    det_b = -b1 * b2 * sin[1]
-    m11, m21 = -b2 * sin[1] * a1, a2 * b1 * cos[0] - a1 * b2 * cos[1]
-    m22 = -a2 * b1 * sin[0]  # M = adj(B) A is lower triangular
-    q11, q12, q22 = m11**2 + m21**2 - det_b**2, m21 * m22, m22**2 - det_b**2
-    # uᵀQu = 0. Of each root's two equivalent forms, take the one without cancellation.
-    spread = np.sqrt(np.maximum(q12**2 - q11 * q22, 0))
-    big = -q12 - np.copysign(spread, q12)
-    u_cos, u_sin = _unit_pair(np.stack([big, q22]), np.stack([q11, big]))
-    flip = np.where(det_b < 0, -1.0, 1.0)
-    v_cos, v_sin = _unit_pair(flip * m11 * u_cos, flip * (m21 * u_cos + m22 * u_sin))
+    eta = np.ascontiguousarray(eta.transpose(2, 1, 0))  # (factor, field, source)
+    sizes = np.sqrt(np.maximum(eta[:2], 0))  # |g⊥|, with the axes (qubit, field, source)
+    eta_sym, eta_anti = eta[2:]
+    cos, sin = _unit_pair(eta_sym, eta_anti)  # of δ, with the axes (field, source)
+    sin = np.where(np.abs(sin).max(axis=0) < _LEAST_SINE, _LEAST_SINE, sin)
+    (u_cos, u_sin), (v_cos, v_sin) = _phases(sizes, cos, sin)
+    # The components are the real part, averaged over the fields, and each field's imaginary part.
     parts = np.empty((3, 2, *u_cos.shape))
+    first, second = sizes
     parts[:, 0] = (
-        (sizes[0, 0] * u_cos + sizes[0, 1] * v_cos) / 2,
-        sizes[0, 0] * u_sin,
-        sizes[0, 1] * v_sin,
+        (first[0] * u_cos + first[1] * v_cos) / 2,
+        first[0] * u_sin,
+        first[1] * v_sin,
     )
+    real_in_field_1 = second[0] * (u_cos * cos[0] - u_sin * sin[0])
+    real_in_field_2 = second[1] * (v_cos * cos[1] - v_sin * sin[1])
     parts[:, 1] = (
-        (
-            sizes[1, 0] * (u_cos * cos[0] - u_sin * sin[0])
-            + sizes[1, 1] * (v_cos * cos[1] - v_sin * sin[1])
-        )
-        / 2,
-        sizes[1, 0] * (u_sin * cos[0] + u_cos * sin[0]),
-        sizes[1, 1] * (v_sin * cos[1] + v_cos * sin[1]),
+        (real_in_field_1 + real_in_field_2) / 2,
+        second[0] * (u_sin * cos[0] + u_cos * sin[0]),
+        second[1] * (v_sin * cos[1] + v_cos * sin[1]),
     )
     return np.asarray((_to_lab(directions.tobytes()) @ parts.reshape(3, -1)).reshape(parts.shape))
 
 
+def _phases(
+    sizes: Array, cos: Array, sin: Array
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The unit vectors u and v of the phase of g1⊥ in the two fields, each as (cosine, sine).
+
+    Let a_q and b_q be |g_q⊥| in the first and the second field. Each qubit's real part is the same
+    component of g in both fields, so A u = B v, with
+
+        A = [[a1, 0], [a2 cos δ1, −a2 sin δ1]]        B = [[b1, 0], [b2 cos δ2, −b2 sin δ2]]
+
+    Then v = M u / det B, with M = adj(B) A. Its unit length gives the quadratic uᵀQu = 0, with
+    Q = MᵀM − (det B)². The arrays that are returned have the shape (2 roots, sources).
+    """
+    # Each qubit's equation may be scaled freely, so its larger coupling is made 1.
+    larger = np.maximum(sizes[:, :1], sizes[:, 1:]) + 1e-150
+    (a1, b1), (a2, b2) = np.maximum(sizes / larger, _LEAST_RELATIVE_SIZE)
+    det_b = -b1 * b2 * sin[1]
+    m11 = -b2 * sin[1] * a1
+    m21 = a2 * b1 * cos[0] - a1 * b2 * cos[1]
+    m22 = -a2 * b1 * sin[0]  # and m12 is zero
+    q11 = m11**2 + m21**2 - det_b**2
+    q12 = m21 * m22
+    q22 = m22**2 - det_b**2
+    # Of each root's two equivalent forms, take the one without cancellation. Noise can make the
+    # discriminant negative, and then it is taken as zero.
+    root_of_discriminant = np.sqrt(np.maximum(q12**2 - q11 * q22, 0))
+    big = -q12 - np.copysign(root_of_discriminant, q12)
+    u_cos, u_sin = _unit_pair(np.stack([big, q22]), np.stack([q11, big]))
+    sign = np.where(det_b < 0, -1.0, 1.0)
+    return (u_cos, u_sin), _unit_pair(sign * m11 * u_cos, sign * (m21 * u_cos + m22 * u_sin))
+
+
 def dipole_offsets(g: Array, moments: Array) -> Array:
-    """The offsets r with dipole(r) = +g and −g, each up to its sign.
+    """The offsets r, in nm, with dipole(r) = +g and −g, each up to its sign.
 
     For g (3, 2 qubits, n) and the qubits' moments (2, 3). Shape (2 qubits, 3, 2 signs, n).
+
+    It inverts g = (n − 3 (n·r̂) r̂) / r³. Let a = g·n, let c be the length of g across n, and let ψ
+    be twice the angle from n to r, towards that part of g. Then
+
+        r³ = (√(a² + 8g²) − a) / 2g²        (3/2) cos ψ = −a r³ − 1/2        (3/2) sin ψ = −c r³
     """
     frames, sizes = _frames_of(moments.tobytes())
+    # These are g's components in each qubit's frame, per unit moment: (qubit, 1 for the signs, n).
     x, y, along = (frames / sizes @ g.swapaxes(0, 1)).swapaxes(0, 1)[:, :, None]
     across = np.sqrt(x * x + y * y)
     size2 = across**2 + along**2 + 1e-290
     against = _SIGNS * along
     r3 = (np.sqrt(along**2 + 8 * size2) + against) / (2 * size2)
-    # ψ is twice the angle between r and the axis; its half comes from the better conditioned form.
     cos_psi, sin_psi = _unit_pair(against * r3 - 0.5, _SIGNS * across * r3)
+    # tan(ψ/2) is sin ψ / (1 + cos ψ) or (1 − cos ψ) / sin ψ. Take the one without cancellation.
     near_axis = cos_psi > 0
     cos, sin = _unit_pair(
         np.where(near_axis, 1 + cos_psi, sin_psi), np.where(near_axis, sin_psi, 1 - cos_psi)
@@ -103,16 +137,19 @@ def _frames_of(moments: bytes) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=16)
 def _to_lab(directions: bytes) -> Array:
-    """From components along b1 × b2, and across it in each field's plane."""
+    """The matrix that gives g from its components along e = b1 × b2 (normalised), b1 × e and
+    b2 × e.
+    """
     fields = np.frombuffer(directions).reshape(2, 3)
     normal = unit(cross(fields[0], fields[1]))
     return np.linalg.inv(np.vstack([normal, cross(fields, normal)]))
 
 
 def offset_roots(directions: Array, moments: Array, eta: Array) -> tuple[Array, Array]:
-    """The four pairs of vectors from each qubit to the source, each vector up to its sign.
+    """The four pairs of vectors from each qubit to the source, in nm, each vector up to its sign.
 
-    Both have the shape (3, 4, sources).
+    For two fields (2, 3), the qubits' moments (2, 3) and factors (sources, 2, 4) in nm⁻⁶. Both
+    results have the shape (3, 4, sources).
     """
     g = coupling_roots(directions, eta).reshape(3, 2, -1)
     first, second = dipole_offsets(g, moments).reshape(2, 3, 4, -1)

@@ -1,4 +1,14 @@
-"""Every minimum of χ² that matters, from as few starts as will do."""
+"""Every minimum of χ² that matters, from as few starts as will do.
+
+The search widens in stages, and ends at the first whose answer can be trusted:
+
+1. For exact data, the closed form's roots may need no fit at all.
+2. A few starts are enough if they lead to one minimum, and that fits well.
+3. If only one position is sought, many starts are thinned out as they are polished.
+4. The thorough search polishes all of those many starts.
+
+The counts of starts and of iterations trade time against the chance of missing a minimum.
+"""
 
 import dataclasses
 from functools import partial
@@ -23,13 +33,55 @@ from magloc_core.solve.roots.starts import (
 )
 
 _SHARP_ERROR = 0.03  # of each factor: below it the closed form's roots lie by every minimum
+#: Rivals are expected if most factors have a larger relative error than this, and the degrees of
+#: freedom are too few to rule them out.
 _BLURRED_ERROR = 0.08
-_SAME_START = 0.003  # of the step scales
+_AMPLE_FREEDOM = 12
+_SAME_START = 0.003  # of the step scales; nearer starts are taken to end in the same minimum
 _HOPELESS_MISFIT = 3.0  # in `rough_misfit`: a factor off by some 65%
+_GOOD_FIT_LEVEL = 0.002  # the p-value below which a wider search follows
+
+#: Starts of the quick search.
+_FEW_NOISY_COPIES = 6  # of the factors, for the closed form
+_FEW_ROOTS = 12
+_ROOTS_BESIDE_SHELLS = 4
+_FEW_SHELL_STARTS = 16
+_HASTY_SHELL_STARTS = 8
+_FEW_DIRECTIONS = 600
+_FEW_DIRECTIONS_OF_MANY_FIELDS = 500
+_HASTY_TUPLES = 40  # of several sources
+_LIKELY_TUPLES = 160
+
+#: Starts of the thorough search. A wide one also seeks qubit 2 or the spin count.
+_TUPLES_PER_SOURCE = 120
+_MANY_NOISY_COPIES = 24
+_MANY_ROOTS = 24
+_WIDE_ROOTS = 100
+_SHELL_STARTS_BESIDE_ROOTS = 48
+_SHELL_STARTS_ALONE = 300
+#: The best of so many scattered points join them: the more, the less else there is to go by.
+_SCATTERED_POINTS = 6000
+_SCATTERED_BESIDE_ROOTS = 40
+_SCATTERED_BESIDE_ROUGH_ROOTS = 160  # for real NVs the closed form is only a guide
+_SCATTERED_BESIDE_SHELLS = 60
+_SCATTERED_FOR_LOST_ROOTS = 100  # where no root and no shell lies in the box
+_SCATTERED_ALONE = 300
+_DRAWN_SURFACES = 2000
+_SURFACE_STARTS = 30
+
+#: After a short fit, a start is dropped if its χ² exceeds a multiple of the best plus a constant.
+#: Both are generous, since a start in a narrow valley may still be far from its minimum.
+_HOPELESS_FACTOR = 30
+_HOPELESS_CHI2 = 1000
+_HOPELESS_EXACT_CHI2 = 1e-3  # for data without errors
+_LEAST_LONG_FITS = 12
+
+_DEGENERATE_SINE = 1e-4  # of the angle between g1⊥ and g2⊥; below it the roots are ill-conditioned
+_NEAR_MISS_CHI2 = 1e-10  # a root of exact data that misses by less may be spoilt by rounding
 
 
 def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool = False) -> Minima:
-    """A `hasty` search may miss a rival."""
+    """The distinct minima, best first. A `hasty` search is quicker, but may miss a rival."""
     if problem.observations.is_deer:
         return electron_minima(problem, progress, hasty)
     has_errors = problem.observations.has_errors
@@ -64,16 +116,16 @@ def _with_rivals(problem: Problem, progress: Progress) -> Minima:
 
 
 def _is_blurred(problem: Problem) -> bool:
-    """Then there are rivals, as a rule, and a few starts would be spent in vain."""
+    """Whether the factors are so uncertain that a few starts would be spent in vain."""
     factors = problem.observations.factors
     is_blurred = factors.error > _BLURRED_ERROR * factor_scales(factors.solution)
-    return bool(problem.degrees_of_freedom < 12 and is_blurred.mean() > 0.5)
+    return bool(problem.degrees_of_freedom < _AMPLE_FREEDOM and is_blurred.mean() > 0.5)
 
 
 def _fits_well(problem: Problem, minima: Minima) -> bool:
     if not len(minima.chi2):
         return False
-    return not is_improbable(minima.chi2[0], problem.degrees_of_freedom, 0.002)
+    return not is_improbable(minima.chi2[0], problem.degrees_of_freedom, _GOOD_FIT_LEVEL)
 
 
 def minima_near(problem: Problem, theta: Array) -> Minima | None:
@@ -90,7 +142,7 @@ def likely_minima(problem: Problem, guess: Array, progress: Progress) -> Minima:
         return thorough_minima(problem, progress)
     few = _few_starts(problem.sought, hasty=True)
     if problem.sources > 1:
-        few = several_starts(problem.sought, 160)
+        few = several_starts(problem.sought, _LIKELY_TUPLES)
     starts = [guess, problem.extended(few)]
     theta, chi2 = polish(
         problem,
@@ -109,22 +161,26 @@ def _unknown_of_surface(problem: Problem) -> list[str]:
 
 
 def _few_starts(sought: Problem, hasty: bool) -> Array:
-    """Where two fields are complete and only the position is sought; else none."""
+    """The quick search's starts (starts, size), which may be none.
+
+    One source needs two complete fields. Only a hasty search gets any for more than one position.
+    """
     data = sought.observations
     if sought.sources > 1:
-        return several_starts(sought, 40) if hasty else np.empty((0, sought.size))
+        return several_starts(sought, _HASTY_TUPLES) if hasty else np.empty((0, sought.size))
     if sought.size > 3 and not hasty:
         return np.empty((0, sought.size))
+    shell_count = _HASTY_SHELL_STARTS if hasty else _FEW_SHELL_STARTS
     if _has_real_nvs(sought) and sought.size == 3 and data.factors.complete.sum() > 2:
-        return direction_starts(sought, 8 if hasty else 16, 500)
-    algebraic = algebraic_starts(sought, noisy_copies=6)
+        return direction_starts(sought, shell_count, _FEW_DIRECTIONS_OF_MANY_FIELDS)
+    algebraic = algebraic_starts(sought, _FEW_NOISY_COPIES)
     if not len(algebraic):
         return algebraic
     starts = algebraic[nearly_inside(sought, algebraic)]
     if (hasty and not _has_real_nvs(sought)) or _is_algebra_enough(sought):
-        return best_of(sought, starts, 12, _HOPELESS_MISFIT)
-    shell = direction_starts(sought, 8 if hasty else 16, 600)
-    return np.concatenate([best_of(sought, starts, 4), shell])
+        return best_of(sought, starts, _FEW_ROOTS, _HOPELESS_MISFIT)
+    shell = direction_starts(sought, shell_count, _FEW_DIRECTIONS)
+    return np.concatenate([best_of(sought, starts, _ROOTS_BESIDE_SHELLS), shell])
 
 
 def _has_real_nvs(problem: Problem) -> bool:
@@ -159,17 +215,20 @@ def thorough_minima(problem: Problem, progress: Progress = no_progress) -> Minim
 
 def _drawn_surfaces(problem: Problem, keys: list[str]) -> Array:
     """The best of many random sources, each above a surface of its own."""
-    table, count = problem.table, 2000
-    theta, drawn = np.tile(problem.start, (count, 1)), table.drawn(count, stream(4))
+    table = problem.table
+    theta = np.tile(problem.start, (_DRAWN_SURFACES, 1))
+    drawn = table.drawn(_DRAWN_SURFACES, stream(4))
     columns = table.indices([*problem.sought_keys, *keys])
     theta[:, columns] = drawn[:, columns]
     if problem.sources == 1:
-        theta[:, table.indices(problem.sought_keys)] = scattered_points(problem.sought, count)
+        scattered = scattered_points(problem.sought, _DRAWN_SURFACES)
+        theta[:, table.indices(problem.sought_keys)] = scattered
     theta = theta[problem.allowed(theta)]
-    return theta[np.argsort(problem.chi2(theta))[:30]] if len(theta) else theta
+    return theta[np.argsort(problem.chi2(theta))[:_SURFACE_STARTS]] if len(theta) else theta
 
 
 def _with_surface_of(problem: Problem, best: Array, keys: list[str]) -> Array:
+    """New starts, from the factors that are left once the surface of the vector `best` is known."""
     table = problem.table
     fitted = {table.parameters[key].path: float(table.values(key, best[None])[0]) for key in keys}
     experiment = all_replaced(problem.experiment, fitted)
@@ -180,37 +239,43 @@ def _with_surface_of(problem: Problem, best: Array, keys: list[str]) -> Array:
 
 
 def polished_minima(problem: Problem, starts: Array, progress: Progress) -> Minima:
+    """The distinct minima from these starts. Only those that may yet matter get a long fit."""
     theta, chi2 = polish(problem, starts, iterations=25, progress=progress)
-    # Only the starts that may yet matter get the long run.
-    hopeless = 30 * chi2.min() + (1000 if problem.observations.has_errors else 1e-3)
-    hopeful = np.argsort(chi2)[: max(12, np.count_nonzero(chi2 < hopeless))]
+    allowance = _HOPELESS_CHI2 if problem.observations.has_errors else _HOPELESS_EXACT_CHI2
+    hopeless = _HOPELESS_FACTOR * chi2.min() + allowance
+    hopeful = np.argsort(chi2)[: max(_LEAST_LONG_FITS, np.count_nonzero(chi2 < hopeless))]
     return distinct(problem, *polish(problem, theta[hopeful], iterations=150, progress=progress))
 
 
 def _many_starts(sought: Problem) -> Array:
+    """The thorough search's starts: roots, points on the shells, and points all over the box."""
     if sought.sources > 1:
-        return several_starts(sought, 120 * sought.sources)
-    algebraic = algebraic_starts(sought, noisy_copies=24)
+        return several_starts(sought, _TUPLES_PER_SOURCE * sought.sources)
+    algebraic = algebraic_starts(sought, _MANY_NOISY_COPIES)
     if len(algebraic):
+        is_wide = sought.size != 3
         algebraic = algebraic[nearly_inside(sought, algebraic)]
-        starts = [best_of(sought, algebraic, 24 if sought.size == 3 else 100)]
-        starts.append(direction_starts(sought, 48))
-        wanted = 0 if sought.size == 3 else 40
-        if _has_real_nvs(sought):
-            wanted *= 4  # the closed form is only a guide
+        starts = [best_of(sought, algebraic, _WIDE_ROOTS if is_wide else _MANY_ROOTS)]
+        starts.append(direction_starts(sought, _SHELL_STARTS_BESIDE_ROOTS))
+        if not is_wide:
+            scattered = 0 if any(map(len, starts)) else _SCATTERED_FOR_LOST_ROOTS
+        elif _has_real_nvs(sought):
+            scattered = _SCATTERED_BESIDE_ROUGH_ROOTS
+        else:
+            scattered = _SCATTERED_BESIDE_ROOTS
     else:
-        starts = [direction_starts(sought, 300)]
-        wanted = 60 if len(starts[0]) else 300
-    if wanted or not sum(map(len, starts)):
-        starts.append(best_of(sought, scattered_points(sought, 6000), wanted or 100))
+        starts = [direction_starts(sought, _SHELL_STARTS_ALONE)]
+        scattered = _SCATTERED_BESIDE_SHELLS if len(starts[0]) else _SCATTERED_ALONE
+    if scattered:
+        starts.append(best_of(sought, scattered_points(sought, _SCATTERED_POINTS), scattered))
     return np.concatenate(starts)
 
 
 def _exact_roots(problem: Problem) -> Minima | None:
     """The closed form's answer, if the data are exact and far from its degenerate cases."""
-    eta = problem.observations.factors.solution
-    is_flat = np.abs(eta[:, 3]) <= 1e-4 * np.sqrt(np.abs(eta[:, 0] * eta[:, 1]))
-    if is_flat.any() or problem.sought is not problem or _has_real_nvs(problem):
+    eta_11, eta_22, _, eta_anti = problem.observations.factors.solution.T
+    is_degenerate = np.abs(eta_anti) <= _DEGENERATE_SINE * np.sqrt(np.abs(eta_11 * eta_22))
+    if is_degenerate.any() or problem.sought is not problem or _has_real_nvs(problem):
         return None
     theta = algebraic_starts(problem)
     theta = theta[problem.allowed(theta)]
@@ -219,6 +284,6 @@ def _exact_roots(problem: Problem) -> Minima | None:
     chi2 = problem.chi2(theta)
     if not chi2.min() < (EXACT_MISFIT / 100) ** 2:
         return None
-    if np.any((chi2 > KEPT_CHI2 * EXACT_MISFIT**2) & (chi2 < 1e-10)):
-        return None  # a near miss may be a root that rounding has spoilt
+    if np.any((chi2 > KEPT_CHI2 * EXACT_MISFIT**2) & (chi2 < _NEAR_MISS_CHI2)):
+        return None
     return distinct(problem, theta, chi2)

@@ -1,6 +1,7 @@
 """Starting points for several sources. Their factors add, so tuples are built from a library."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,21 @@ from magloc_core.solve.inference.parameters import POSITION
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.roots.starts import scattered_points
 
-_LIBRARY, _TUPLES = 2000, 1000
+#: Each turn of the search compares every tuple with every point, so its time is their product.
+_LIBRARY = 2000
+_TUPLES = 1000
+_DRAWN_PER_KEPT = 3  # points are drawn in excess, since some are ruled out
+_TUPLES_PER_START = 3  # so many survive for each start wanted, since some turn out the same
 _COARSENESS = 0.05  # by how much the library's nearest point may miss a factor
+_TOO_STRONG_SIGMAS = 5  # a point whose η11 or η22 exceeds the measured one by more is ruled out
+
+
+class _Library(NamedTuple):
+    """The factors of all fields are flattened, and divided by their errors."""
+
+    places_nm: Array  # (points, 3)
+    factors: Array  # (points, factors), of a source with the stated spins at each place
+    measured: Array  # (factors,)
 
 
 def several_starts(sought: Problem, count: int) -> Array:
@@ -25,7 +39,13 @@ def several_starts(sought: Problem, count: int) -> Array:
 
 
 def _tuples(sought: Problem, turns: int, count: int) -> Array:
-    places_nm, vectors, wanted = _library(sought)
+    """Up to `count` starts, by coordinate descent on |measured − Σ s v|² from random tuples.
+
+    Each source has the factors v of a library point, and a strength s. A turn replaces one source.
+    If the others leave the rest r, a point lowers |r|² by s (2 r·v − s v·v), which is most at
+    s = r·v / v·v. After each turn the worse half of the tuples is dropped.
+    """
+    places_nm, vectors, measured = _library(sought)
     least = most = 1.0  # a source's strength, as a multiple of the stated one
     if sought.fits_spins:
         least, most = (
@@ -33,23 +53,28 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
         )
     squares = dot(vectors, vectors) + 1e-300
     chosen = stream(3).integers(len(vectors), size=(_TUPLES, sought.sources))
-    strengths = np.clip(np.sqrt(wanted @ wanted / squares[chosen]) / sought.sources, least, most)
+    equal_parts = np.sqrt(measured @ measured / squares[chosen]) / sought.sources
+    strengths = np.clip(equal_parts, least, most)
     for turn in range(turns):
         source = turn % sought.sources
         strengths[:, source] = 0
-        rest = wanted - np.einsum("ts,tsk->tk", strengths, vectors[chosen])
-        overlaps = rest @ vectors.T
+        # The axes are t for tuples, s for sources and k for factors.
+        rest = measured - np.einsum("ts,tsk->tk", strengths, vectors[chosen])
+        overlaps = rest @ vectors.T  # (tuples, points)
         best = np.clip(overlaps / squares, least, most) if sought.fits_spins else np.ones((1, 1))
         gains = best * (2 * overlaps - best * squares)
-        picks = np.arange(len(rest)), gains.argmax(axis=1)
-        chosen[:, source], strengths[:, source] = (
-            picks[1],
-            np.broadcast_to(best, gains.shape)[picks],
-        )
-        kept = np.argsort(dot(rest, rest) - gains[picks])[: max(len(rest) // 2, 3 * count)]
-        chosen, strengths = chosen[kept], strengths[kept]
-    distinct = np.sort(np.unique(np.sort(chosen), axis=0, return_index=True)[1])[:count]
-    theta, columns = np.tile(sought.start, (len(distinct), 1)), sought.table.source_columns
+        tuples = np.arange(len(rest))
+        points = gains.argmax(axis=1)
+        chosen[:, source] = points
+        strengths[:, source] = np.broadcast_to(best, gains.shape)[tuples, points]
+        misfits = dot(rest, rest) - gains[tuples, points]
+        kept = np.argsort(misfits)[: max(len(rest) // 2, _TUPLES_PER_START * count)]
+        chosen = chosen[kept]
+        strengths = strengths[kept]
+    _, first_of_each = np.unique(np.sort(chosen), axis=0, return_index=True)
+    distinct = np.sort(first_of_each)[:count]
+    theta = np.tile(sought.start, (len(distinct), 1))
+    columns = sought.table.source_columns  # of each source: x, y, z, and then any ln(spins)
     theta[:, columns[:, :3]] = places_nm[chosen[distinct]]
     if sought.fits_spins:
         theta[:, columns[:, 3]] = np.log(strengths[distinct] * sought.experiment.source.spins)
@@ -57,18 +82,20 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
 
 
 @lru_cache(maxsize=1)
-def _library(sought: Problem) -> tuple[Array, Array, Array]:
-    """Places, the factors of a source at each, and the measured ones; all weighed by the errors."""
-    data, estimate = sought.observations, sought.observations.factors
+def _library(sought: Problem) -> _Library:
+    data = sought.observations
+    estimate = data.factors
     alone = Problem(sought.experiment, data, sought.table.only([POSITION]))
-    places_nm, model = scattered_points(alone, 3 * _LIBRARY), alone.forward
+    places_nm = scattered_points(alone, _DRAWN_PER_KEPT * _LIBRARY)
+    model = alone.forward
     values = model.stated.trying({SOURCE_POSITION: places_nm.T})
     eta = model.lines[0].factors(values, model.sensor(values), qubit_positions_nm(values))
-    eta = np.moveaxis(eta, -1, 0) / sought.experiment.source.spins
+    eta = np.moveaxis(eta, -1, 0) / sought.experiment.source.spins  # (points, fields, 4)
     error = np.where(np.isfinite(estimate.error), estimate.error * data.has_errors, np.inf)
     error = np.hypot(error, _COARSENESS * factor_scales(estimate.solution))
     # A source of known strength cannot lie where it alone would outshine the data.
     excess = ((eta - estimate.solution) / error)[..., :2].max(axis=(1, 2))
-    kept = np.argsort((excess > 5) & (not sought.fits_spins), kind="stable")[:_LIBRARY]
+    is_ruled_out = (excess > _TOO_STRONG_SIGMAS) & (not sought.fits_spins)
+    kept = np.argsort(is_ruled_out, kind="stable")[:_LIBRARY]
     vectors = (eta[kept] / error).reshape(len(kept), -1)
-    return places_nm[kept], vectors, (estimate.solution / error).ravel()
+    return _Library(places_nm[kept], vectors, (estimate.solution / error).ravel())
