@@ -13,11 +13,12 @@ from magloc_core.solve.inference.goodness import fits
 from magloc_core.solve.inference.problem import Problem
 
 BLEACHED = "The label may have bleached"
-_BLIND_SIGMAS = 3.0  # a row this near to 1 shows no electron
-_FEWEST_BLIND_ROWS = 4
+_NO_SIGNAL_SIGMAS = 3.0  # a row this near to its baseline shows no electron
+_FEWEST_BLEACHED_ROWS = 4  # fewer may lie near their baselines by chance
+_BEFORE_BLEACHING_LEVEL = 0.01  # the p-value that the earlier rows must reach by themselves
 #: More dark spins than this halve an echo of 50 µs, and are no longer many weak ones.
 _MOST_DARK_KHZ = 7.5
-_LEAST_FLIP = 0.85
+_LEAST_FLIP = 0.85  # beside a second electron, a lower flip chance is put down to yet more of them
 
 NO_ELECTRON = Notice(
     "no_signal",
@@ -35,20 +36,22 @@ CROWDED = Notice(
 
 
 def is_crowded(stated: Experiment, fit: Fit, codes: set[str]) -> bool:
-    """Whether the fit shows the marks of further electrons. `codes` are its warnings'.
+    """Whether the fit shows signs of further electrons. `codes` are those of its warnings.
 
-    Those pass for strong dark spins. Beside a second electron they also pass for a radio that often
-    fails, or push that electron against the search box.
+    Further electrons pass for strong dark spins. Beside a second electron they also pass for a
+    radio that often fails, or push that electron against the search box.
     """
 
     def interval95(name: str) -> tuple[float, float]:
         is_fitted = f"source.{name}" in fit.problem.table.parameters
         return fit.estimate(f"source.{name}").interval95 if is_fitted else (0, np.inf)
 
-    if interval95("dark_spread_kHz")[0] > _MOST_DARK_KHZ:
+    least_dark_kHz, _ = interval95("dark_spread_kHz")
+    if least_dark_kHz > _MOST_DARK_KHZ:
         return True
-    has_marks = interval95("flip_chance")[1] < _LEAST_FLIP or codes & {"poor_fit", "on_boundary"}
-    return fit.problem.sources > stated.search.sources and bool(has_marks)
+    _, most_flip_chance = interval95("flip_chance")
+    has_signs = most_flip_chance < _LEAST_FLIP or codes & {"poor_fit", "on_boundary"}
+    return fit.problem.sources > stated.search.sources and bool(has_signs)
 
 
 def count_notices(stated: Experiment, problem: Problem) -> list[Notice]:
@@ -73,12 +76,15 @@ def misfit_causes(problem: Problem, progress: Progress) -> list[Notice]:
 
 
 def _rows_after_bleaching(problem: Problem, progress: Progress) -> int:
-    """Rows are taken to be in the order in which they were played."""
+    """How many rows at the end show no electron, provided that the rows before them fit. Else 0.
+
+    Rows are taken to be in the order in which they were played.
+    """
     data = problem.observations
-    is_blind = np.abs(data.value - data.linear.baseline) < _BLIND_SIGMAS * data.error
-    count = int(np.argmin(np.append(is_blind[::-1], False)))
-    if count < _FEWEST_BLIND_ROWS or len(data) - count <= problem.size:
+    is_at_baseline = np.abs(data.value - data.linear.baseline) < _NO_SIGNAL_SIGMAS * data.error
+    count = int(np.argmin(np.append(is_at_baseline[::-1], False)))
+    if count < _FEWEST_BLEACHED_ROWS or len(data) - count <= problem.size:
         return 0
     before = dataclasses.replace(data.only(np.arange(len(data) - count)), spectra=data.spectra)
     earlier = Problem(problem.experiment, before, problem.table)
-    return count * fits(earlier, electron_minima(earlier, progress), 0.01)
+    return count * fits(earlier, electron_minima(earlier, progress), _BEFORE_BLEACHING_LEVEL)

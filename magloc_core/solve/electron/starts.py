@@ -15,29 +15,48 @@ from magloc_core.physics import electron
 from magloc_core.physics.sensor import qubit_positions_nm
 from magloc_core.solve.inference.problem import Problem
 
-_LIBRARY = 20_000
+_LIBRARY = 20_000  # more points lie nearer to the true place, and take longer to look up
+_DRAWN_PER_KEPT = 12  # uniform points, from which the library is chosen
 _REACH_NM = 35.0  # from further away an electron turns no echo by a third of a radian
 #: The tables are even in asinh(a / this). Neighbouring points differ in a by about as much,
 #: relatively, and near a zero of a by a like share of this.
-_SCALE_KHZ, _STEP, _ENTRIES = 50.0, 0.01, 480
-#: By how many entries the library's nearest point may miss a coupling, and a point of the zoom.
-_COARSE_BLUR, _FINE_BLUR = 12, 3
-_ZOOMED, _AROUND_EACH, _ZOOM_SHARE = 250, 40, 0.04  # that share of the distance to the pair
+_SCALE_KHZ = 50.0
+_STEP = 0.01
+_ENTRIES = 480  # they reach 3 MHz
+#: By how many entries the library's nearest point may miss a coupling, and a point of the finer
+#: search around the best of those.
+_COARSE_TOLERANCE = 12
+_FINE_TOLERANCE = 3
+#: The finer search scatters points around the best of the library. Its reach is a share of the
+#: distance to the nearer qubit, and the scatter's standard deviation is a share of that reach.
+_REFINED = 250
+_AROUND_EACH = 40
+_REFINING_REACH = 0.04
+_REFINING_SCATTER = 0.6
+#: So many of the best are looked at for each start that is wanted, since many lie close together.
+_PLACES_PER_START = 40
+_PAIRS_PER_START = 10
 _APART_NM = 0.4  # nearer starts fall into the same minimum
 #: T1 in µs and the flip chance: a good label, and a poor one.
 _USUAL_ELECTRONS = ((150.0, 0.97), (25.0, 0.75))
-_PAIRED, _PAIR_PHASE_ERROR = 2500, 0.1  # points that are tried with each other; of each one's phase
+_PAIRED = 2500  # points that are tried with each other; time and memory grow as its square
+_PAIR_PHASE_ERROR = 0.1  # the share by which so few points may miss an echo's phase
 
 
 @lru_cache(maxsize=4)
 def _library_nm(low: Vector, high: Vector, qubits_nm: tuple[Vector, ...]) -> Array:
-    """Random points in the box. Their density falls as 1/r³, since the couplings change as 1/r."""
-    rng, pair_nm = stream(5), np.array(qubits_nm)
-    near = np.clip(pair_nm.mean(axis=0) + _REACH_NM * np.array([[-1], [1]]), low, high)
-    points = rng.uniform(near[0], near[1], (12 * _LIBRARY, 3))
+    """Random points in the box. Their density falls as 1/r³, since the couplings change by like
+    shares over distances in proportion to r."""
+    rng = stream(5)
+    pair_nm = np.array(qubits_nm)
+    near_low, near_high = np.clip(
+        pair_nm.mean(axis=0) + _REACH_NM * np.array([[-1], [1]]), low, high
+    )
+    points = rng.uniform(near_low, near_high, (_DRAWN_PER_KEPT * _LIBRARY, 3))
     distances_nm = np.maximum(_distances_nm(points, pair_nm), length(np.diff(pair_nm, axis=0)) / 2)
-    luck = rng.exponential(size=len(points)) * distances_nm**3
-    return points[np.argsort(luck)[:_LIBRARY]][rng.permutation(_LIBRARY)]
+    # The least of exponential variates over weights are a weighted sample without replacement.
+    keys = rng.exponential(size=len(points)) * distances_nm**3
+    return points[np.argsort(keys)[:_LIBRARY]][rng.permutation(_LIBRARY)]
 
 
 def _distances_nm(points_nm: Array, qubits_nm: Array) -> Array:
@@ -45,18 +64,23 @@ def _distances_nm(points_nm: Array, qubits_nm: Array) -> Array:
 
 
 class Starts:
-    """It holds the qubits and the fields where the problem starts them."""
+    """The tables of one problem, with the qubits and the fields held where the problem starts them.
+
+    A group is the rows of one field and coherence. An entry is an index into the grid of couplings.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._data, self._model = problem.observations, problem.observations.stated_model
+        self._data = problem.observations
+        self._model = problem.observations.stated_model
         self._rows = rows = self._data.rows.settings
         self._qubits_nm = problem.experiment.qubit_positions_nm
         self._box_nm = problem.lower[:3], problem.upper[:3]
         groups, self._group_of_row = np.unique(
             np.column_stack([rows.field - 1, rows.coherence]), axis=0, return_inverse=True
         )
-        self._fields = np.searchsorted(self._model.fields, groups[:, 0])
-        self._weights = WEIGHTS[groups[:, 1]]
+        field_indices, coherences = groups.T
+        self._fields = np.asarray(np.searchsorted(self._model.fields, field_indices))
+        self._weights = WEIGHTS[coherences]
         self._points_nm = _library_nm(
             *map(as_vector, self._box_nm), tuple(map(as_vector, self._qubits_nm))
         )
@@ -74,7 +98,10 @@ class Starts:
         )
 
     def _entries(self, points_nm: Array) -> Array:
-        """Of each group for each point, shape (groups, points)."""
+        """The entry nearest to |c1 a_1 + c2 a_2|, shape (groups, points).
+
+        Here a_q is qubit q's coupling in the group's field, and c_q its weight in the coherence.
+        """
         values = self._model.stated
         offsets_nm = points_nm.T - qubit_positions_nm(values)
         own_kHz = electron.couplings_kHz(values, self._model.sensor(values), offsets_nm)
@@ -82,28 +109,32 @@ class Starts:
         entries = np.arcsinh(sizes_kHz / _SCALE_KHZ, dtype=np.float32) / _STEP + 0.5
         return np.minimum(entries, _ENTRIES - 1).astype(np.intp)
 
-    def _misfits(self, points_nm: Array, others: Array, blur: int) -> Array:
-        """χ², with each group at its best within the blur. `others` is what any other electron
-        leaves of each row."""
-        misses = (self._ratios * others[:, None] - self._data.value[:, None]) ** 2
-        misses /= self._data.error[:, None] ** 2
+    def _misfits(self, points_nm: Array, others: Array, tolerance: int) -> Array:
+        """For each point, Σ ((ratio × others − value) / error)² over the rows.
+
+        `others` is what any other electron leaves of each row. Each group takes the usual electron
+        that suits it best, and its best entry within `tolerance` of the point's own.
+        """
+        squares = (self._ratios * others[:, None] - self._data.value[:, None]) ** 2
+        squares /= self._data.error[:, None] ** 2  # (usual electrons, rows, entries)
         is_in_group = self._group_of_row.ravel() == np.arange(len(self._fields))[:, None]
-        tables = np.pad((is_in_group @ misses).min(axis=0), [(0, 0), (blur, blur)], "edge")
-        tables = np.lib.stride_tricks.sliding_window_view(tables, 2 * blur + 1, 1).min(axis=2)
-        return np.take_along_axis(tables, self._entries(points_nm), 1).sum(axis=0)
+        chi2 = (is_in_group @ squares).min(axis=0)  # (groups, entries)
+        padded = np.pad(chi2, [(0, 0), (tolerance, tolerance)], "edge")
+        least = np.lib.stride_tricks.sliding_window_view(padded, 2 * tolerance + 1, 1).min(axis=2)
+        return np.take_along_axis(least, self._entries(points_nm), 1).sum(axis=0)
 
     def places_nm(self, count: int, beside_nm: Array | None = None) -> Array:
         """The best distinct places for one electron, (count, 3), or for one beside another."""
         others = np.ones(len(self._rows))
         if beside_nm is not None:
             others = self._values(beside_nm[None])[0]
-        order = np.argsort(self._misfits(self._points_nm, others, _COARSE_BLUR))
-        best_nm = self._points_nm[order[:_ZOOMED]]
-        reach_nm = _ZOOM_SHARE * _distances_nm(best_nm, self._qubits_nm)[:, None]
-        moves = stream(5, 1).normal(0, 0.6, (_AROUND_EACH, *best_nm.shape))
+        order = np.argsort(self._misfits(self._points_nm, others, _COARSE_TOLERANCE))
+        best_nm = self._points_nm[order[:_REFINED]]
+        reach_nm = _REFINING_REACH * _distances_nm(best_nm, self._qubits_nm)[:, None]
+        moves = stream(5, 1).normal(0, _REFINING_SCATTER, (_AROUND_EACH, *best_nm.shape))
         around_nm = np.clip((best_nm + reach_nm * moves).reshape(-1, 3), *self._box_nm)
-        order = np.argsort(self._misfits(around_nm, others, _FINE_BLUR))
-        return _thinned(around_nm[order[: 40 * count]], count)
+        order = np.argsort(self._misfits(around_nm, others, _FINE_TOLERANCE))
+        return _thinned(around_nm[order[: _PLACES_PER_START * count]], count)
 
     def _values(self, points_nm: Array) -> Array:
         """Of a good label at each point, shape (points, rows)."""
@@ -117,14 +148,15 @@ class Starts:
 
         so all pairs take one matrix product. Long echoes count for less, as the points are coarse.
         """
-        points_nm, data = self._points_nm[:_PAIRED], self._data
-        typical_phases = 1e-6 * np.pi * _SCALE_KHZ * self._rows.duration_ns
+        points_nm = self._points_nm[:_PAIRED]
+        data = self._data
+        typical_phases = 1e-6 * np.pi * _SCALE_KHZ * self._rows.duration_ns  # π a T, in radians
         weights = 1 / (data.error**2 + (_PAIR_PHASE_ERROR * typical_phases) ** 2)
         u = self._values(points_nm)
         left = np.hstack([weights * u**2, -2 * weights * data.value * u]).astype(np.float32)
         chi2 = left @ np.hstack([u**2, u]).astype(np.float32).T
         partners = chi2.argmin(axis=1)
-        order = np.argsort(chi2[np.arange(_PAIRED), partners])[: 10 * count]
+        order = np.argsort(chi2[np.arange(_PAIRED), partners])[: _PAIRS_PER_START * count]
         pairs = np.sort(np.column_stack([order, partners[order]]))
         return _thinned(points_nm[pairs].reshape(-1, 6), count)
 
