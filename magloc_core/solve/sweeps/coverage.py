@@ -7,6 +7,7 @@ from magloc_core.model.basics import Notice
 from magloc_core.model.measurements import COHERENCE_LABELS, Sweep
 from magloc_core.model.wording import listed
 
+#: The coherence and the shift φ, in degrees, of the six sweeps that each field should have.
 _PROTOCOL = (("q1", 0), ("q2", 0), ("ghz", 0), ("singlet", 0), ("ghz", 90), ("singlet", 90))
 
 

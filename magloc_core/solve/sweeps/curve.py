@@ -1,9 +1,17 @@
-"""A sweep as a smooth baseline times its dips, each with the exact line shape; and its fit."""
+"""A sweep as a smooth baseline times its dips, each with the exact line shape; and its fit.
+
+    signal(τ) = baseline(τ) · exp(−χ_extra(τ) − Σ_k χ_k L_k(τ))
+
+L_k is the `line_shape` of dip k, which is 1 at its centre, and χ_extra is known beforehand. The
+unit of width is the lobe: the width that a train of n pulses alone gives harmonic h, which is τ/(n
+h) in τ, or 1/(n τ) in frequency.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +19,17 @@ from magloc_core.model.basics import Array, InputError
 from magloc_core.model.measurements import Q1, Settings, Sweep
 from magloc_core.physics.sequence import overlaps
 
-_FEWEST_POINTS = 8
-_MOST_POINTS = 2000  # longer sweeps are averaged in bins
+_FEWEST_POINTS = 8  # one dip on its baseline has up to six parameters
+_MOST_POINTS = 2000  # longer sweeps are averaged in bins, for speed
+_TRIAL_CHIS = (0.1, 0.4, 1.2, 3.5, 10, 40)  # starts, from a faint dip to a saturated one
+_MOST_EXPONENT = 30  # keeps exp() finite wherever the fit strays
+#: χ may be somewhat negative, so that noise about χ = 0 is not biased upwards.
+_CHI_BOUNDS = (-1, 1e4)
+_POWER_BOUNDS = (0.2, 6)  # wide around the usual stretching exponents of 1 to 3
+#: A linewidth may be at most this many lobes, and at most this share of h/τ, which is twice the
+#: line's frequency. A wider dip could hardly be told from the baseline.
+_WIDEST_LOBES = 100
+_WIDEST_SHARE = 0.4
 
 
 def line_shape(
@@ -23,20 +40,32 @@ def line_shape(
     harmonic: int = 1,
     line: str = "gaussian",
 ) -> Array:
-    """χ(τ) over its value at the resonance, as far as half way to the next harmonics."""
-    is_own, shape = np.abs(harmonic * (tau_ns / resonance_ns - 1)) < 1, np.zeros(len(tau_ns))
+    """χ(τ) over its value at the resonance, as far as half way to the next harmonics.
+
+        L(τ) = ⟨|F_τ(Ω)|²⟩ / ⟨|F_τ₀(Ω)|²⟩
+
+    F_τ is the filter function of ideal CP pulses at the spacing τ, and τ₀ is `resonance_ns`. The
+    mean is over a line of full width `linewidth_kHz` about Ω = harmonic · π/τ₀. L is 0 beyond that
+    range, and has the shape of `tau_ns`.
+    """
+    is_own = np.abs(harmonic * (tau_ns / resonance_ns - 1)) < 1
+    shape = np.zeros(len(tau_ns))
     settings = Settings.of(1, Q1, pulses, np.append(tau_ns[is_own], resonance_ns))
     rate = np.full((len(settings), 1), harmonic * np.pi / (1e-9 * resonance_ns))
-    power = overlaps(settings, rate, np.array([linewidth_kHz]), line)[:, 0, 0]
+    power = overlaps(settings, rate, np.array([linewidth_kHz]), line)[:, 0, 0]  # η11's weight
     shape[is_own] = power[:-1] / power[-1]
     return shape
 
 
 def used_points(sweep: Sweep, most: int = _MOST_POINTS) -> tuple[Array, Array, Array | None]:
-    """The points that are switched on, in order of τ."""
+    """τ in ns, value and error of the points that are switched on, in order of τ.
+
+    More than `most` are averaged in bins with the weights 1/σ². A bin's error is (Σ 1/σ²)^−½.
+    """
     rows = np.flatnonzero(sweep.used)
     rows = rows[np.argsort(sweep.tau_ns[rows], kind="stable")]
-    tau, value = sweep.tau_ns[rows], sweep.value[rows]
+    tau = sweep.tau_ns[rows]
+    value = sweep.value[rows]
     error = None if sweep.error is None else sweep.error[rows]
     if len(np.unique(tau)) < _FEWEST_POINTS:
         raise InputError(
@@ -53,7 +82,7 @@ def used_points(sweep: Sweep, most: int = _MOST_POINTS) -> tuple[Array, Array, A
 
 @dataclass(frozen=True)
 class Notch:
-    """One dip of a curve."""
+    """One dip as a term χ L(τ) of the model. It is reported as a `Dip` only if the data show it."""
 
     chi: float
     centre_ns: float
@@ -64,17 +93,31 @@ class Notch:
     has_free_centre: bool = True
 
 
+class NotchErrors(NamedTuple):
+    """Standard errors, if χ² per degree of freedom is 1."""
+
+    chi: float
+    centre_ns: float
+    linewidth_kHz: float
+
+
+class _Parameter(NamedTuple):
+    value: float
+    lower: float
+    upper: float
+    is_free: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The baseline is level · exp(−slope x), where x is τ to a power, scaled to span about 1."""
+    """A model of a sweep: its dips, and the parameters of `CurveFitter.baseline`."""
 
     notches: tuple[Notch, ...]
     level: float = 1.0
     slope: float = 0.0
     power: float | None = None  # None holds it at 1
     chi2: float = np.inf
-    #: For each notch, the errors of its χ, centre and linewidth, if χ² per degree of freedom is 1.
-    errors: tuple[tuple[float, float, float], ...] = ()
+    errors: tuple[NotchErrors, ...] = ()  # for each notch
 
     @property
     def parameter_count(self) -> int:
@@ -83,7 +126,10 @@ class Curve:
 
 
 class CurveFitter:
-    """One sweep's points, scaled so that the largest is 1."""
+    """Fits curves to one sweep's points, which are divided by `size` so that the largest is 1.
+
+    `weight` is 1/σ on that scale, or 1 for a sweep without errors.
+    """
 
     def __init__(
         self,
@@ -95,10 +141,13 @@ class CurveFitter:
         self.sweep = sweep
         self.tau_ns, value, error = used_points(sweep, most_points)
         self.size = float(np.abs(value).max()) or 1.0
-        self.value, self.has_errors = value / self.size, error is not None
+        self.value = value / self.size
+        self.has_errors = error is not None
         self.weight = np.ones(len(value)) if error is None else self.size / error
-        self.pulses, self._extra_chi = pulses, extra_chi or np.zeros_like
-        self.first_ns, self.last_ns = self.tau_ns[self.tau_ns > 0][0], self.tau_ns[-1]
+        self.pulses = pulses
+        self._extra_chi = extra_chi or np.zeros_like
+        self.first_ns = self.tau_ns[self.tau_ns > 0][0]
+        self.last_ns = self.tau_ns[-1]
         self._own_extra = self._extra_chi(self.tau_ns)
         self._own_shape = lru_cache(maxsize=64)(partial(self._shape, self.tau_ns))
 
@@ -106,6 +155,7 @@ class CurveFitter:
         return len(self.value)
 
     def x(self, tau_ns: Array) -> Array:
+        """τ, scaled to run from −½ to ½ over the sweep."""
         return (tau_ns - self.tau_ns[0]) / (self.last_ns - self.tau_ns[0]) - 0.5
 
     def lobe_ns(self, notch: Notch) -> float:
@@ -113,6 +163,7 @@ class CurveFitter:
         return notch.centre_ns / (self.pulses * notch.harmonic)
 
     def lobe_kHz(self, notch: Notch) -> float:
+        """The linewidth at which the line begins to widen a dip: one over the train's length."""
         return 1e6 / (self.pulses * notch.centre_ns)
 
     def _shape(
@@ -125,6 +176,11 @@ class CurveFitter:
         return self._own_shape(*own) if tau_ns is None else self._shape(tau_ns, *own)
 
     def baseline(self, curve: Curve, tau_ns: Array) -> Array:
+        """level · exp(−slope · u), where u is τ^power, scaled to run from −½ to ½.
+
+        That is a stretched exponential decay, with the level taken inside the sweep so that it
+        hardly correlates with the slope.
+        """
         first, last, own = (
             np.power(tau / self.last_ns, curve.power or 1)
             for tau in (self.tau_ns[0], self.last_ns, tau_ns)
@@ -137,33 +193,46 @@ class CurveFitter:
         chi = self._own_extra if tau_ns is None else self._extra_chi(tau_ns)
         chi = sum((notch.chi * self.shape(notch, tau_ns) for notch in curve.notches), chi)
         return self.baseline(curve, self.tau_ns if tau_ns is None else tau_ns) * np.exp(
-            -np.maximum(chi, -30)
+            -np.maximum(chi, -_MOST_EXPONENT)
         )
 
     def residuals(self, curve: Curve) -> Array:
         return (self.signal(curve) - self.value) * self.weight
 
     def rough(self, like: Notch, centres_ns: Array) -> list[Curve]:
-        """The best two of a grid of centres and depths, each with a straight baseline."""
-        x, weight, depths = self.x(self.tau_ns), self.weight, np.array([0.1, 0.4, 1.2, 3.5, 10, 40])
+        """The best two of a grid of centres and depths, as starts for `refined`.
+
+        Each has a sharp line and a straight baseline, so the model (a + b x) exp(−χ L) is linear
+        in a and b. The normal equations are solved for all depths at once.
+        """
+        x = self.x(self.tau_ns)
+        weight = self.weight
+        depths = np.array(_TRIAL_CHIS)
+        target = self.value * weight
+        ridge = 1e-12 * (weight @ weight) * np.eye(2)  # for a dip that leaves no signal at all
         trials = []
         for centre_ns in centres_ns.tolist():
-            dips = np.exp(
-                -depths[:, None] * self._shape(self.tau_ns, centre_ns, 0, like.harmonic, like.line)
-            )
+            shape = self._shape(self.tau_ns, centre_ns, 0, like.harmonic, like.line)
+            dips = np.exp(-depths[:, None] * shape)
+            # The axes are (depths, points, 2), and the last holds the terms of a and b.
             design = (dips * weight)[..., None] * np.column_stack([np.ones_like(x), x])
-            normal = design.swapaxes(1, 2) @ design + 1e-12 * (weight @ weight) * np.eye(2)
-            lines = np.linalg.solve(normal, design.swapaxes(1, 2) @ (self.value * weight)[:, None])
-            misfits = np.sum(((design @ lines)[..., 0] - self.value * weight) ** 2, axis=1)
-            level, slope = lines[best := misfits.argmin(), :, 0]
-            notch = dataclasses.replace(like, chi=depths[best], centre_ns=centre_ns)
+            normal = design.swapaxes(1, 2) @ design + ridge
+            lines = np.linalg.solve(normal, design.swapaxes(1, 2) @ target[:, None])
+            misfits = np.sum(((design @ lines)[..., 0] - target) ** 2, axis=1)
+            best = misfits.argmin()
+            level, rise = lines[best, :, 0]
             level = max(level, 1e-3)
-            trials.append(
-                Curve((notch,), level, float(np.clip(-slope / level, -3, 3)), chi2=misfits[best])
-            )
+            slope = float(np.clip(-rise / level, -3, 3))  # a + b x ≈ a exp(b x / a), if b is small
+            notch = dataclasses.replace(like, chi=depths[best], centre_ns=centre_ns)
+            trials.append(Curve((notch,), level, slope, chi2=misfits[best]))
         return sorted(trials, key=lambda curve: curve.chi2)[:2]
 
     def refined(self, start: Curve, steps: int = 60) -> Curve:
+        """The bounded least-squares fit from that start, in at most `steps` evaluations.
+
+        The errors are √diag (JᵀJ)⁻¹, for the Jacobian J of the weighted residuals. They are put
+        into ns and kHz by moving each parameter up by its error.
+        """
         from scipy.optimize import least_squares
 
         numbers, lower, upper, free = self._table(start)
@@ -180,17 +249,20 @@ class CurveFitter:
             ftol=1e-7,
             gtol=1e-13,
         )
-        best, normal, errors = (
-            curve_of(solution.x),
-            solution.jac.T @ solution.jac,
-            np.zeros(len(free)),
-        )
+        best = curve_of(solution.x)
+        normal = solution.jac.T @ solution.jac
+        errors = np.zeros(len(free))
+        # The ridge gives a parameter that the data do not fix a huge error, and not a failure.
         ridge = (1e-14 * np.trace(normal) + 1e-200) * np.eye(len(normal))
         errors[free] = np.sqrt(np.abs(np.diag(np.linalg.inv(normal + ridge))))
         pairs = zip(self._curve(start, numbers + errors).notches, best.notches, strict=True)
         own = tuple(
-            (a.chi - b.chi, a.centre_ns - b.centre_ns, a.linewidth_kHz - b.linewidth_kHz)
-            for a, b in pairs
+            NotchErrors(
+                chi=moved.chi - fitted.chi,
+                centre_ns=moved.centre_ns - fitted.centre_ns,
+                linewidth_kHz=moved.linewidth_kHz - fitted.linewidth_kHz,
+            )
+            for moved, fitted in pairs
         )
         return dataclasses.replace(best, chi2=2 * solution.cost, errors=own)
 
@@ -198,28 +270,30 @@ class CurveFitter:
         """Each number, its bounds, and whether it is free. Centres and widths are in lobes, and a
         Gaussian's width is squared, so that the curve is smooth in all at a scale near 1."""
         rows = [
-            (curve.level, 0, np.inf, True),
-            (curve.slope, -30, 30, True),
-            (curve.power or 1, 0.2, 6, curve.power is not None),
+            _Parameter(curve.level, 0, np.inf, True),
+            _Parameter(curve.slope, -_MOST_EXPONENT, _MOST_EXPONENT, True),
+            _Parameter(curve.power or 1, *_POWER_BOUNDS, curve.power is not None),
         ]
         for notch in curve.notches:
-            lobe_ns, power = self.lobe_ns(notch), _width_power(notch)
+            lobe_ns = self.lobe_ns(notch)
+            power = _width_power(notch)
             width = (notch.linewidth_kHz / self.lobe_kHz(notch)) ** power
-            widest = min(100, 0.4 * self.pulses * notch.harmonic) ** power
+            widest = min(_WIDEST_LOBES, _WIDEST_SHARE * self.pulses * notch.harmonic) ** power
             rows += [
-                (notch.chi, -1, 1e4, True),
-                (
+                _Parameter(notch.chi, *_CHI_BOUNDS, True),
+                _Parameter(
                     notch.centre_ns / lobe_ns,
                     self.first_ns / lobe_ns,
                     self.last_ns / lobe_ns,
                     notch.has_free_centre,
                 ),
-                (width, 0, widest, notch.has_free_width),
+                _Parameter(width, 0, widest, notch.has_free_width),
             ]
         numbers, lower, upper, free = np.array(rows, dtype=float).T.copy()
         return numbers, lower, upper, free.astype(bool)
 
     def _curve(self, like: Curve, numbers: Array) -> Curve:
+        """The inverse of `_table`, in the lobes of `like`."""
         level, slope, power = numbers[:3].tolist()
         notches = tuple(
             dataclasses.replace(
@@ -236,4 +310,5 @@ class CurveFitter:
 
 
 def _width_power(notch: Notch) -> int:
+    """A small linewidth Δ changes a dip in proportion to Δ if Lorentzian, and to Δ² if Gaussian."""
     return 1 if notch.line == "lorentzian" else 2

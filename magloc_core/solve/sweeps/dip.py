@@ -19,14 +19,26 @@ from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch, line_shape
 from magloc_core.solve.sweeps.dip_search import (
     DETECTION_CHI2,
     best_curve,
-    caution,
     first_curve,
     point_noise,
+    threshold_factor,
     variance_of,
 )
 from magloc_core.solve.sweeps.unfitted import BATH, bath_notice, unfitted_notices
 
-_CLEAR_SIGMAS = 7.0  # by which a sweep must fall and rise again, to have a dip of any shape
+#: By so many errors a sweep must fall and rise again, to have a dip of any shape. It is high
+#: because the largest of many differences is taken.
+_CLEAR_SIGMAS = 7.0
+#: A coherence counts as negative if one point, or the mean of three, is so many errors below 0.
+#: Noise about 0 does that less than once in 100,000 points.
+_NEGATIVE_POINT_SIGMAS = 5
+_NEGATIVE_MEAN_SIGMAS = 4.5
+#: Residuals count as correlated beyond so many errors, which noise passes once in 4,000 sweeps,
+_CORRELATED_SIGMAS = 3.5
+#: unless their mean square is below this: a miss of 1% of the signal is not worth a warning.
+_NEGLIGIBLE_MEAN_SQUARE = 1e-4
+_LEAST_RISE = 0.1  # the share of its depth by which a dip must rise again on both sides
+_ON_BASELINE = 0.1  # a sweep's end counts as baseline if the line shape has fallen to this
 
 
 class HarmonicAssumed(Notice):
@@ -35,6 +47,10 @@ class HarmonicAssumed(Notice):
 
 @dataclass(frozen=True)
 class Dip:
+    """One fitted dip. At its centre the signal is exp(−χ) of the baseline. The linewidth is the
+    full width at half height, and all errors are standard errors.
+    """
+
     resonance_tau_ns: float
     resonance_error_ns: float
     chi: float
@@ -58,7 +74,9 @@ class Dip:
 
 @dataclass(frozen=True, eq=False)
 class DipFit:
-    """Its own numbers are those of the deepest dip; with a stated harmonic, of the first."""
+    """A sweep's fit. Its own numbers are those of the deepest dip, or of the first dip if a higher
+    harmonic was stated.
+    """
 
     status: Literal["dip", "no_dip"]
     resonance_tau_ns: float | None
@@ -110,6 +128,7 @@ def _numbers_of(dip: Dip | None) -> dict[str, Any]:
 
 
 def chi_of_dips(dips: Iterable[Dip], pulses: int, tau_ns: Array) -> Array:
+    """χ(τ) = Σ_k χ_k L_k(τ), where L_k is the `line_shape` of dip k."""
     shapes = (
         dip.chi
         * line_shape(
@@ -134,6 +153,9 @@ def fit_dip(
 ) -> DipFit:
     """Fit the baseline, and each dip's place and χ; its linewidth too if asked, or if need be.
 
+    The model is signal(τ) = baseline(τ) · exp(−χ_extra(τ) − Σ_k χ_k L_k(τ)). The baseline is a
+    decay, and L_k is the pulses' filter function averaged over line k, and is 1 at its centre.
+
     With `resonance_tau_ns` there is one dip of the stated shape at that place, and χ is reported
     even if it is not significant. `harmonic` is 3 if the first dip is at three times a line's first
     τ. Without `line`, the shape that fits clearly better is taken. `extra_chi(τ)` is a known part
@@ -145,7 +167,8 @@ def fit_dip(
         raise InputError(f"pulses: the fit needs the number of π pulses, from 1 to {MAX_PULSES:,}")
     if harmonic % 2 != 1 or not 1 <= harmonic <= 99:
         raise InputError(f"harmonic: must be odd and from 1 to 99, not {harmonic}")
-    fitter = CurveFitter(sweep := sweep.with_pulses(pulses), pulses, extra_chi)
+    sweep = sweep.with_pulses(pulses)
+    fitter = CurveFitter(sweep, pulses, extra_chi)
     is_free = resonance_tau_ns is None
     if is_free and (bath := sweep.other_kind or bath_notice(fitter, sweep.field_mT)) is not None:
         seen: Any = partial(np.interp, xp=fitter.tau_ns, fp=fitter.size * fitter.value)
@@ -158,13 +181,13 @@ def fit_dip(
             baseline=lambda tau_ns: np.full(len(tau_ns), fitter.size),
         )
     stated = Notch(
-        1,
-        resonance_tau_ns or 0,
-        harmonic,
-        line or "gaussian",
-        linewidth_kHz,
-        fit_linewidth,
-        is_free,
+        chi=1,
+        centre_ns=resonance_tau_ns or 0,
+        harmonic=harmonic,
+        line=line or "gaussian",
+        linewidth_kHz=linewidth_kHz,
+        has_free_width=fit_linewidth,
+        has_free_centre=is_free,
     )
     curve = first_curve(fitter, stated)
     is_negative = _goes_negative(fitter, curve)
@@ -173,7 +196,7 @@ def fit_dip(
     smooth, smooth_chi2 = _without_a_dip(fitter)
     dips = _dips_of(fitter, curve, stated, smooth_chi2)
     notices = [
-        *_flags(sweep, dips, is_negative),
+        *_signal_notices(sweep, dips, is_negative),
         *(unfitted_notices(fitter, curve, [d.resonance_tau_ns for d in dips]) if is_free else ()),
         *_shape_notices(fitter, curve, stated, bool(dips)),
     ]
@@ -202,10 +225,16 @@ def fit_dip(
 
 
 def _without_a_dip(fitter: CurveFitter) -> tuple[Callable[[Array], Array], float]:
-    """The best stretched decay, or parabola with no lowest point within the sweep; and its χ²."""
-    x, value, weight = fitter.x(fitter.tau_ns), fitter.value, fitter.weight
+    """The null hypothesis that a dip is tested against, as a function of τ; and its χ².
+
+    It is the better of a stretched decay and a parabola with no lowest point within the sweep.
+    """
+    x = fitter.x(fitter.tau_ns)
+    value = fitter.value
+    weight = fitter.weight
 
     def fitted(*terms: list[float]) -> tuple[float, Any]:
+        """χ² and the best sum of the terms, each given by its coefficients of 1, x and x²."""
         basis = np.array(terms)
         design = np.vander(x, 3, increasing=True) @ basis.T * weight[:, None]
         parabola = np.polynomial.Polynomial(
@@ -214,17 +243,19 @@ def _without_a_dip(fitter: CurveFitter) -> tuple[Callable[[Array], Array], float
         return float(np.sum(((parabola(x) - value) * weight) ** 2)), parabola
 
     chi2, parabola = fitted([1, 0, 0], [0, 1, 0], [0, 0, 1])
-    if parabola.coef[2] > abs(parabola.coef[1]):
-        chi2, parabola = min(
-            (fitted([1, 0, 0], [0, side, 1]) for side in (1, -1)), key=lambda each: each[0]
-        )
-    if (decay := fitter.refined(Curve((), power=1.0), 30)).chi2 < chi2:
+    _, slope, curvature = parabola.coef
+    if curvature > abs(slope):  # its minimum lies within |x| < ½, so it is moved to an end
+        at_ends = (fitted([1, 0, 0], [0, side, 1]) for side in (1, -1))
+        chi2, parabola = min(at_ends, key=lambda each: each[0])
+    if (decay := fitter.refined(Curve((), power=1.0), steps=30)).chi2 < chi2:
         return partial(fitter.baseline, decay), decay.chi2
     return (lambda tau_ns: parabola(fitter.x(tau_ns))), chi2
 
 
 def _dip(fitter: CurveFitter, curve: Curve, index: int) -> Dip:
-    notch, scale = curve.notches[index], math.sqrt(variance_of(fitter, curve))
+    """One notch as a result, with its errors scaled to the scatter."""
+    notch = curve.notches[index]
+    scale = math.sqrt(variance_of(fitter, curve))
     chi_error, centre_error, width_error = (scale * float(error) for error in curve.errors[index])
     return Dip(
         resonance_tau_ns=float(notch.centre_ns),
@@ -239,10 +270,16 @@ def _dip(fitter: CurveFitter, curve: Curve, index: int) -> Dip:
 
 
 def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: float) -> list[Dip]:
-    """Those of the curve's notches that the data really show."""
+    """Those of the curve's notches that the data really show, in order of τ.
+
+    The curve must beat the best one without a dip by Δχ²/s² > `DETECTION_CHI2` times the
+    `threshold_factor`, or the points must show a dip of some shape. If they do and no notch
+    describes it, its χ is read off as −ln(lowest point / 90th percentile), with an error of half
+    itself.
+    """
     gain = (smooth_chi2 - curve.chi2) / variance_of(fitter, curve)
     clear_ns = _clear_dip_ns(fitter)
-    is_significant = gain > DETECTION_CHI2 * caution(fitter, curve)
+    is_significant = gain > DETECTION_CHI2 * threshold_factor(fitter, curve)
     dips = [
         _dip(fitter, curve, index)
         for index, notch in enumerate(curve.notches)
@@ -257,33 +294,34 @@ def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: floa
 
 
 def _is_in_view(fitter: CurveFitter, curve: Curve, notch: Notch, stated: Notch) -> bool:
-    """A broad notch can mimic a decay, so the curve must also rise on both sides of it."""
+    """Whether a notch is a dip within the sweep, with at least three points near it.
+
+    A broad notch can mimic a decay. So unless it is the plain stated dip, with some baseline
+    beside it, the curve must also rise on both sides of it.
+    """
     lobes = 1 + notch.linewidth_kHz / fitter.lobe_kHz(notch)
     is_near = np.abs(fitter.tau_ns - notch.centre_ns) < 2 * lobes * fitter.lobe_ns(notch)
-    if (
-        notch.chi <= 0
-        or is_near.sum() < 3
-        or not 1.001 * fitter.first_ns < notch.centre_ns < 0.999 * fitter.last_ns
-    ):
+    # A centre within 0.1% of an end has run into the bound of the fit.
+    is_inside = 1.001 * fitter.first_ns < notch.centre_ns < 0.999 * fitter.last_ns
+    if notch.chi <= 0 or is_near.sum() < 3 or not is_inside:
         return False
-    if (
+    is_as_stated = (
         len(curve.notches) == 1
         and curve.power is None
         and notch.has_free_width == stated.has_free_width
-        and is_near.mean() < 1
-    ):
+    )
+    if is_as_stated and not is_near.all():
         return True
-    signal = fitter.signal(curve)
-    rises = (
-        np.minimum(np.maximum.accumulate(signal), np.maximum.accumulate(signal[::-1])[::-1])
-        - signal
-    )
-    return bool(
-        np.any(
-            rises[is_near]
-            > 0.1 * fitter.baseline(curve, fitter.tau_ns[is_near]) * -np.expm1(-notch.chi)
-        )
-    )
+    rises = _rises(fitter.signal(curve))[is_near]
+    baseline = fitter.baseline(curve, fitter.tau_ns[is_near])
+    return bool(np.any(rises > _LEAST_RISE * baseline * -np.expm1(-notch.chi)))
+
+
+def _rises(signal: Array) -> Array:
+    """How far each point lies below the lower of the highest points to its left and its right."""
+    highest_left = np.maximum.accumulate(signal)
+    highest_right = np.maximum.accumulate(signal[::-1])[::-1]
+    return np.minimum(highest_left, highest_right) - signal
 
 
 def _noise(fitter: CurveFitter) -> Array:
@@ -293,36 +331,35 @@ def _noise(fitter: CurveFitter) -> Array:
 
 
 def _clear_dip_ns(fitter: CurveFitter) -> float | None:
-    """Where the signal falls and rises again beyond any doubt, whatever the shape."""
-    noise = (
-        float(max(np.median(_noise(fitter)), point_noise(fitter.value)))
-        * caution(fitter, Curve(()))
-        / np.sqrt(3)
-    )
-    means = np.convolve(fitter.value, np.ones(3) / 3, mode="valid")
-    rises = (
-        np.minimum(np.maximum.accumulate(means), np.maximum.accumulate(means[::-1])[::-1]) - means
-    )
-    return (
-        float(fitter.tau_ns[1 + rises.argmax()])
-        if rises.max() > _CLEAR_SIGMAS * np.sqrt(2) * noise
-        else None
-    )
+    """Where the signal falls and rises again beyond any doubt, whatever the shape.
+
+    It compares means of three points, whose differences have the error √2 σ/√3.
+    """
+    noise = float(max(np.median(_noise(fitter)), point_noise(fitter.value)))
+    noise_of_mean = noise * threshold_factor(fitter, Curve(())) / np.sqrt(3)
+    rises = _rises(np.convolve(fitter.value, np.ones(3) / 3, mode="valid"))
+    if rises.max() > _CLEAR_SIGMAS * np.sqrt(2) * noise_of_mean:
+        return float(fitter.tau_ns[1 + rises.argmax()])
+    return None
 
 
 def _goes_negative(fitter: CurveFitter, curve: Curve) -> bool:
     noise = _noise(fitter)
     if not fitter.has_errors:
         noise = np.minimum(noise, math.sqrt(variance_of(fitter, curve)))
-    below = np.convolve(fitter.value / noise, np.ones(3) / np.sqrt(3), mode="valid")
-    return bool(below.min() < -4.5 or np.min(fitter.value / noise) < -5)
+    sigmas = fitter.value / noise
+    of_three = np.convolve(sigmas, np.ones(3) / np.sqrt(3), mode="valid")
+    return bool(of_three.min() < -_NEGATIVE_MEAN_SIGMAS or sigmas.min() < -_NEGATIVE_POINT_SIGMAS)
 
 
 def _residuals_wander(residuals: Array) -> bool:
-    """Whether neighbouring residuals are far more alike than noise would make them."""
+    """Whether neighbouring residuals are far more alike than noise would make them.
+
+    For N points of white noise, the autocorrelation Σ r[i] r[i+1] / Σ r² is about 0 ± 1/√N.
+    """
     power = residuals @ residuals
-    alike = residuals[1:] @ residuals[:-1] > 3.5 / np.sqrt(len(residuals)) * power
-    return bool(alike and power > 1e-4 * len(residuals))
+    alike = residuals[1:] @ residuals[:-1] > _CORRELATED_SIGMAS / np.sqrt(len(residuals)) * power
+    return bool(alike and power > _NEGLIGIBLE_MEAN_SQUARE * len(residuals))
 
 
 def _shape_notices(
@@ -359,14 +396,15 @@ def _shape_notices(
             f"taken as harmonic {first.harmonic}. If not, check the pulse count"
         )
         yield HarmonicAssumed("assumed", f"{fact}, or give --harmonic.", f"{fact}.")
-    if sum(fitter.shape(notch) for notch in curve.notches)[[0, -1]].min() > 0.1:  # type: ignore[index]
+    shapes = sum((fitter.shape(notch) for notch in curve.notches), np.zeros(len(fitter)))
+    if shapes[[0, -1]].min() > _ON_BASELINE:
         yield Notice(
             "no_baseline",
             "The sweep hardly reaches the baseline, so χ rests on the line shape. Widen it.",
         )
 
 
-def _flags(sweep: Sweep, dips: list[Dip], is_negative: bool) -> list[Notice]:
+def _signal_notices(sweep: Sweep, dips: list[Dip], is_negative: bool) -> list[Notice]:
     notices = []
     if is_negative:
         message = (

@@ -1,7 +1,12 @@
-"""The simplest curve that explains a sweep: one dip as stated, and then whatever else it takes."""
+"""The simplest curve that explains a sweep: one dip as stated, and then whatever else it takes.
+
+This is forward stepwise selection. Each added feature carries a penalty, and the curve with the
+least χ²/s² + Σ penalties is chosen, where s² is `variance_of` a point.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,54 +15,95 @@ from magloc_core.model.schema import replaced
 from magloc_core.solve.inference.statistics import is_improbable
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch
 
-DETECTION_CHI2 = 25.0  # what a dip must gain; it allows for looking at every τ of the sweep
-_SHAPE_CHI2 = 12.0  # and a width, a harmonic or a stretched decay
-_WORTH_A_LOOK = 3.3  # errors, by which some stretch of the residuals must stand out
-_MOST_DIPS = 6
+#: The penalty of a dip. It amounts to 5σ, which allows for looking at every τ of the sweep.
+DETECTION_CHI2 = 25.0
+#: The penalty of a free width, another harmonic or a stretched decay, about 3.5σ. These are not
+#: sought at every τ.
+_SHAPE_CHI2 = 12.0
+#: Unless some run of residuals stands out by so many errors, no feature is added. A lower value
+#: finds fainter features, but spends more fits on noise.
+_LEAST_RESIDUAL_SIGMAS = 3.3
+_POOR_FIT_LEVEL = 1e-3  # the chance that honest errors are taken as too small
+#: A dip within this share of a line's odd harmonic is taken as that harmonic. It is less than
+#: the 6% between ¹H and ¹⁹F.
 _SAME_LINE = 0.04
+_RESOLVED_LOBES = 0.3  # a line narrower than this hardly shows its shape
+_LEAST_FREEDOM = 5  # the degrees of freedom that a richer curve must leave, to be judged by
+_NORMAL_MAD = 0.6745  # the median of |x| for a standard normal x
+# These limits bound the time that a crowded or a long sweep takes.
+_MOST_DIPS = 6
 _MOST_TRIALS = 40
+_TRIAL_STEPS = 25
+_MANY_CENTRES = 300
+
+
+class _Trial(NamedTuple):
+    penalty: float  # the χ² that its added features must gain
+    curve: Curve
+
+
+class _Excursion(NamedTuple):
+    sigmas: float  # the most by which any run of residuals stands out, either way
+    centre_ns: float  # of the run where the data lie farthest below the curve
+    width_ns: float  # of that run
 
 
 def first_curve(fitter: CurveFitter, like: Notch) -> Curve:
-    """The best single dip of the stated shape."""
+    """The best single dip of the stated shape. A free centre is tried at two places a lobe."""
     centres_ns = np.array([like.centre_ns])
     if like.has_free_centre:
         steps = np.log(fitter.last_ns / fitter.first_ns) * fitter.pulses * like.harmonic * 2
         centres_ns = np.geomspace(
             fitter.first_ns, fitter.last_ns, int(np.clip(steps, 12, 3 * len(fitter)))
         )
-    if len(centres_ns) >= 300:  # only those where the signal lies farthest below its trend
-        tau, value = fitter.tau_ns, fitter.value
+    if len(centres_ns) >= _MANY_CENTRES:  # keep those where the signal is most below its trend
+        tau = fitter.tau_ns
+        value = fitter.value
         below = value - np.polynomial.Polynomial.fit(tau, value, 3)(tau)
-        centres_ns = centres_ns[np.argsort(np.interp(centres_ns, tau, below))[:150]]
+        centres_ns = centres_ns[np.argsort(np.interp(centres_ns, tau, below))[: _MANY_CENTRES // 2]]
     starts = fitter.rough(like, centres_ns)
     if like.has_free_width:
-        starts = [_widened(fitter, start, 0, like.line, 0.3) for start in starts]
+        starts = [_widened(fitter, start, 0, like.line, _RESOLVED_LOBES) for start in starts]
     return min(map(fitter.refined, starts), key=lambda curve: curve.chi2)
 
 
 def variance_of(fitter: CurveFitter, curve: Curve) -> float:
-    """Of one weighted point: 1, unless there are no errors or the scatter is clearly larger."""
+    """The variance s² of one weighted residual.
+
+    It is 1, or χ² per degree of freedom if the sweep has no errors or scatters clearly more.
+    """
     freedom = max(len(fitter) - curve.parameter_count, 1)
-    if fitter.has_errors and not is_improbable(curve.chi2, freedom, 1e-3):
+    if fitter.has_errors and not is_improbable(curve.chi2, freedom, _POOR_FIT_LEVEL):
         return 1.0
     return max(curve.chi2 / freedom, 1e-16)
 
 
-def caution(fitter: CurveFitter, curve: Curve) -> float:
-    """When the scatter sets the error, few points need a wider margin."""
+def threshold_factor(fitter: CurveFitter, curve: Curve) -> float:
+    """What a threshold is multiplied by, for a sweep without errors: 1 + 20/ν.
+
+    A variance that is estimated from ν degrees of freedom may be too small by chance. The factor is
+    a rule of thumb for that, and no exact F test.
+    """
     return 1.0 if fitter.has_errors else 1 + 20 / max(len(fitter) - curve.parameter_count, 1)
 
 
 def point_noise(value: Array) -> float:
-    """The noise of one point, from second differences, which a smooth curve hardly enters."""
-    return float(np.median(np.abs(np.diff(value, 2))) / (0.6745 * np.sqrt(6)) + 1e-9)
+    """The noise σ of one point, from second differences, which a smooth curve hardly enters.
+
+    For white noise, y[i−1] − 2 y[i] + y[i+1] has the variance 6σ². The median of its size ignores
+    the few points at a sharp dip.
+    """
+    return float(np.median(np.abs(np.diff(value, 2))) / (_NORMAL_MAD * np.sqrt(6)) + 1e-9)
 
 
 def best_curve(fitter: CurveFitter, first: Curve, lines: Sequence[str]) -> Curve:
-    """A sweep of higher harmonics alone is far from any first one, so it gets a start of its
-    own."""
-    curve, stated = _grown(fitter, first, lines), first.notches[0]
+    """The chosen curve, grown from `first` with any of the line shapes in `lines`.
+
+    A sweep that holds only higher harmonics is far from any first harmonic. So if one dip fits
+    poorly, the search starts again from a third harmonic.
+    """
+    curve = _grown(fitter, first, lines)
+    stated = first.notches[0]
     if (
         stated.harmonic > 1
         or not fitter.has_errors
@@ -73,32 +119,39 @@ def best_curve(fitter: CurveFitter, first: Curve, lines: Sequence[str]) -> Curve
 
 
 def _grown(fitter: CurveFitter, first: Curve, lines: Sequence[str]) -> Curve:
-    """Takes the most promising step while there is one, and then judges all that it has seen."""
-    seen = [(0.0, first)]  # each with the χ² that its additions must gain
+    """Takes the most promising step while there is one, and then judges all that it has seen.
+
+    A step need gain only half its penalty, since it may pay off together with the next one.
+    """
+    seen = [_Trial(0.0, first)]
     tried = 0
     while tried < _MOST_TRIALS:
-        cost, curve = seen[-1]
+        last = seen[-1]
         trials = [
-            (cost + price, fitter.refined(start, 25))
-            for price, start in _next_steps(fitter, curve, lines)
-            if start.parameter_count <= len(fitter) - 5
+            _Trial(last.penalty + penalty, fitter.refined(start, _TRIAL_STEPS))
+            for penalty, start in _next_steps(fitter, last.curve, lines)
+            if start.parameter_count <= len(fitter) - _LEAST_FREEDOM
         ]
         tried += len(trials)
-        trials = [
-            (price, trial) for price, trial in trials if all(n.chi > 0 for n in trial.notches)
-        ]
+        trials = [trial for trial in trials if all(n.chi > 0 for n in trial.curve.notches)]
         if not trials:
             break
-        variance = min(variance_of(fitter, trial) for _, trial in trials)
-        price, best = min(trials, key=lambda trial: trial[1].chi2 / variance + trial[0])
-        if (curve.chi2 - best.chi2) / variance < max(price - cost, _SHAPE_CHI2) / 2:
+        variance = min(variance_of(fitter, trial.curve) for trial in trials)
+        best = _least_penalised(trials, variance)
+        gain = (last.curve.chi2 - best.curve.chi2) / variance
+        if gain < max(best.penalty - last.penalty, _SHAPE_CHI2) / 2:
             break
-        seen.append((price, best))
-        seen += [(price - _SHAPE_CHI2, plain) for plain in _narrowed(fitter, best, variance)]
-    richest = min((curve for _, curve in seen), key=lambda curve: curve.chi2)
-    scale = variance_of(fitter, richest) * caution(fitter, richest)
-    chosen = min(seen, key=lambda each: each[1].chi2 / scale + each[0])[1]
+        seen.append(best)
+        for plain in _unstretched(fitter, best.curve, variance):
+            seen.append(_Trial(best.penalty - _SHAPE_CHI2, plain))
+    closest = min((trial.curve for trial in seen), key=lambda curve: curve.chi2)
+    scale = variance_of(fitter, closest) * threshold_factor(fitter, closest)
+    chosen = _least_penalised(seen, scale).curve
     return chosen if chosen is first else _pruned(fitter, fitter.refined(chosen), scale)
+
+
+def _least_penalised(trials: list[_Trial], variance: float) -> _Trial:
+    return min(trials, key=lambda trial: trial.curve.chi2 / variance + trial.penalty)
 
 
 def _pruned(fitter: CurveFitter, curve: Curve, scale: float) -> Curve:
@@ -107,7 +160,7 @@ def _pruned(fitter: CurveFitter, curve: Curve, scale: float) -> Curve:
     if len(curve.notches) == 1:
         return curve
     sigmas = [
-        notch.chi / (errors[0] + 1e-300)
+        notch.chi / (errors.chi + 1e-300)
         for notch, errors in zip(curve.notches, curve.errors, strict=True)
     ]
     fewer = tuple(np.delete(np.array(curve.notches), np.argmin(sigmas)))
@@ -138,12 +191,13 @@ def _harmonic_of(notch: Notch, centre_ns: float) -> int:
 def _next_steps(
     fitter: CurveFitter, curve: Curve, lines: Sequence[str]
 ) -> Iterator[tuple[float, Curve]]:
+    """Starts that have one feature more than the curve, each after the penalty that it adds."""
     for index, notch in enumerate(curve.notches):
-        if notch.has_free_width and notch.linewidth_kHz > 0.3 * fitter.lobe_kHz(notch):
+        if notch.has_free_width and notch.linewidth_kHz > _RESOLVED_LOBES * fitter.lobe_kHz(notch):
             for line in set(lines) - {notch.line}:
                 yield _SHAPE_CHI2, _widened(fitter, curve, index, line, 0)
-    strongest, centre_ns, width_ns = _stretches(fitter, curve)
-    if strongest < _WORTH_A_LOOK:
+    excursion = _largest_excursion(fitter, curve)
+    if excursion.sigmas < _LEAST_RESIDUAL_SIGMAS:
         return
     if curve.power is None:
         yield _SHAPE_CHI2, dataclasses.replace(curve, power=1.0)
@@ -158,21 +212,23 @@ def _next_steps(
         for harmonic in (3, 5):
             yield _SHAPE_CHI2, first_curve(fitter, dataclasses.replace(only, harmonic=harmonic))
     if len(curve.notches) < _MOST_DIPS:
-        yield from _with_another(fitter, curve, centre_ns, width_ns)
+        yield from _with_another(fitter, curve, excursion.centre_ns, excursion.width_ns)
 
 
 def _with_another(
     fitter: CurveFitter, curve: Curve, centre_ns: float, width_ns: float
 ) -> Iterator[tuple[float, Curve]]:
+    """Starts with one more dip: at the given place, or by splitting the deepest dip in two."""
     like = max(curve.notches, key=lambda notch: notch.chi)
     harmonic = _harmonic_of(like, centre_ns) or like.harmonic
     new = dataclasses.replace(like, chi=like.chi / 2, centre_ns=centre_ns, harmonic=harmonic)
-    price = DETECTION_CHI2 + _SHAPE_CHI2 * new.has_free_width
-    yield price, dataclasses.replace(curve, notches=(*curve.notches, new))
+    penalty = DETECTION_CHI2 + _SHAPE_CHI2 * new.has_free_width
+    yield penalty, dataclasses.replace(curve, notches=(*curve.notches, new))
     if not new.has_free_width and (lobes := width_ns / fitter.lobe_ns(new)) > 1:
         wide = dataclasses.replace(curve, notches=(*curve.notches, new))
-        yield price + _SHAPE_CHI2, _widened(fitter, wide, len(curve.notches), new.line, lobes)
-    if like.has_free_width:  # it may be two dips that overlap
+        yield penalty + _SHAPE_CHI2, _widened(fitter, wide, len(curve.notches), new.line, lobes)
+    if like.has_free_width:
+        # It may be two dips that overlap. The shares below only give the fit a start.
         apart_ns = 0.3 * fitter.lobe_ns(like) * (1 + like.linewidth_kHz / fitter.lobe_kHz(like))
         halves = (
             dataclasses.replace(
@@ -184,7 +240,7 @@ def _with_another(
             for side in (-1, 1)
         )
         yield (
-            price,
+            penalty,
             dataclasses.replace(
                 curve, notches=(*(n for n in curve.notches if n is not like), *halves)
             ),
@@ -192,38 +248,38 @@ def _with_another(
 
 
 def _widened(fitter: CurveFitter, curve: Curve, index: int, line: str, lobes: float) -> Curve:
+    """With one notch's linewidth set free, from a start of at least so many lobes."""
     notch = curve.notches[index]
     width_kHz = max(notch.linewidth_kHz, lobes * fitter.lobe_kHz(notch))
     wide = dataclasses.replace(notch, line=line, linewidth_kHz=width_kHz, has_free_width=True)
     return replaced(curve, ("notches", index), wide)
 
 
-def _narrowed(fitter: CurveFitter, curve: Curve, variance: float) -> Iterator[Curve]:
+def _unstretched(fitter: CurveFitter, curve: Curve, variance: float) -> Iterator[Curve]:
     """Without a stretched decay that the latest step has made needless."""
     if curve.power is not None:
-        straight = fitter.refined(dataclasses.replace(curve, power=None), 25)
+        straight = fitter.refined(dataclasses.replace(curve, power=None), _TRIAL_STEPS)
         if straight.chi2 - curve.chi2 < _SHAPE_CHI2 * variance:
             yield straight
 
 
-def _stretches(fitter: CurveFitter, curve: Curve) -> tuple[float, float, float]:
-    """By how many errors the residuals stand out at most, either way; and the centre and the width
-    of the stretch where the data lie farthest below the curve."""
-    residuals, sums = fitter.residuals(curve), np.append(0, np.cumsum(fitter.residuals(curve)))
+def _largest_excursion(fitter: CurveFitter, curve: Curve) -> _Excursion:
+    """A scan of the residuals r with windows of up to eight lengths, up to a third of the sweep.
+
+    A run of m points stands out by Σ r / (σ √m) errors, which is positive below the curve.
+    """
+    residuals = fitter.residuals(curve)
+    sums = np.append(0, np.cumsum(residuals))
     noise = (
         1.0 if fitter.has_errors else min(float(np.std(residuals)), point_noise(residuals)) + 1e-9
     )
-    strongest, deepest = 0.0, (-np.inf, 0.0, 0.0)
+    strongest = 0.0
+    deepest = _Excursion(-np.inf, 0.0, 0.0)
     for count in np.unique(np.geomspace(1, max(len(residuals) // 3, 1), 8).astype(int)).tolist():
         sigmas = (sums[count:] - sums[:-count]) / (noise * np.sqrt(count))
-        ends_ns = fitter.tau_ns[(start := int(sigmas.argmax())) : start + count][[0, -1]]
+        start = int(sigmas.argmax())
+        ends_ns = fitter.tau_ns[[start, start + count - 1]]
+        centre_ns = float(max(ends_ns.mean(), fitter.first_ns))
+        deepest = max(deepest, _Excursion(float(sigmas[start]), centre_ns, float(np.ptp(ends_ns))))
         strongest = max(strongest, float(np.abs(sigmas).max()))
-        deepest = max(
-            deepest,
-            (
-                float(sigmas[start]),
-                float(max(ends_ns.mean(), fitter.first_ns)),
-                float(np.ptp(ends_ns)),
-            ),
-        )
-    return strongest, *deepest[1:]
+    return deepest._replace(sigmas=strongest)

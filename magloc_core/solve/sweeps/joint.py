@@ -19,7 +19,12 @@ from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.sweeps.curve import line_shape, used_points
 from magloc_core.solve.sweeps.dip import Dip, DipFit, chi_of_dips, fit_dip
 
+#: The share of τ by which a dip may miss its expected place. It lets a field be slightly off, but
+#: is well below the 6% between ¹H and ¹⁹F.
 _OFF_RESONANCE = 0.02
+#: The line shape's relative accuracy. It keeps the errors of noiseless sweeps above zero.
+_SHAPE_ACCURACY = 1e-4
+_MOST_CHI_REMOVED = 30  # keeps exp(χ) finite where another spin's dip is saturated
 
 
 def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
@@ -46,7 +51,8 @@ def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
     require_zero_level(sweep)
     experiment.check_field_number(sweep.field or 0)
     first_ns = float(resonant_tau_ns(experiment)[(sweep.field or 0) - 1])
-    low, high = sweep.tau_ns[sweep.used].min(), sweep.tau_ns[sweep.used].max()
+    low = sweep.tau_ns[sweep.used].min()
+    high = sweep.tau_ns[sweep.used].max()
     for harmonic in (1, 3, 5, 7):
         if low / (1 + _OFF_RESONANCE) <= harmonic * first_ns <= high * (1 + _OFF_RESONANCE):
             return harmonic, harmonic * first_ns
@@ -64,22 +70,28 @@ def _nominal_dip(experiment: Experiment, sweep: Sweep) -> tuple[int, float]:
 
 @lru_cache(maxsize=128)
 def _free_fit(sweep: Sweep, linewidth_kHz: float, line: str, harmonic: int) -> DipFit:
-    """Kept, since each look at the same data starts from it."""
+    """The fit with the dip's place free. It is cached, since every refit of the data needs it."""
     return fit_dip(sweep, linewidth_kHz=linewidth_kHz, line=line, harmonic=harmonic)
 
 
 def fit_sweeps(
     experiment: Experiment, sweeps: list[Sweep], keep_points: bool, progress: Progress
 ) -> tuple[list[DipFit], Observations, list[Notice]]:
-    """Each sweep's fit, and the rows that they give together.
+    """Each sweep's fit, the rows that they give together, and the warnings.
 
-    The clear dips of a field settle its resonance, so that a shallow dip is measured in the right
-    place. The factors from that round then give the small skew of each two-qubit line.
+    First each sweep is fitted freely. The clear dips of a field settle its resonance, as `stretch`
+    times the expected τ, so that a shallow dip is measured in the right place. Then χ is fitted
+    there twice: the factors η from the first round give the small skew of each two-qubit line for
+    the second.
+
+    Each sweep gives one row, a·η = χ/stretch², where a are its weights at the expected τ. With
+    `keep_points` the rows are the sweeps' points instead.
     """
     source = experiment.source
     fit_line = partial(fit_dip, linewidth_kHz=source.linewidth_kHz, line=source.line)
     fitters: list[Callable[..., DipFit]] = []
-    nominal_ns, free_fits = np.zeros(len(sweeps)), []
+    nominal_ns = np.zeros(len(sweeps))
+    free_fits = []
     for index, sweep in enumerate(sweeps):
         progress(0.3 * index / len(sweeps))
         try:
@@ -120,19 +132,13 @@ def fit_sweeps(
                 fitter(resonance_tau_ns=nominal_ns[index] * stretch[index], extra_chi=known)
             )
         # χ grows as T², so a dip found at another τ is referred back to the stated one.
-        chi = (
-            np.array([(fit.chi, fit.chi_error) for fit in fits], dtype=float)
-            / stretch[:, None] ** 2
-        )
-        error = np.hypot(
-            chi[:, 1], 1e-4 * np.abs(chi[:, 0]) + 1e-9
-        )  # the line shape's own accuracy
-        return fits, Observations.of_sums(
-            experiment, settings.field - 1, coefficients, chi[:, 0], error
-        )
+        chi = np.array([fit.chi for fit in fits], dtype=float) / stretch**2
+        chi_error = np.array([fit.chi_error for fit in fits], dtype=float) / stretch**2
+        error = np.hypot(chi_error, _SHAPE_ACCURACY * np.abs(chi) + 1e-9)
+        return fits, Observations.of_sums(experiment, settings.field - 1, coefficients, chi, error)
 
-    estimate = fitted(None)[1].factors
-    fits, rows = fitted(estimate.of_rows(settings.field - 1))
+    _, unskewed = fitted(None)
+    fits, rows = fitted(unskewed.factors.of_rows(settings.field - 1))
     for sweep, fit in zip(sweeps, fits, strict=True):
         notices += [notice.at(sweep.origin) for notice in fit.warnings]
     if keep_points:
@@ -147,8 +153,15 @@ def fit_sweeps(
 def points_of(
     experiment: Experiment, sweeps: list[Sweep], fits: list[DipFit], neighbours: list[list[Dip]]
 ) -> Observations:
-    """Each sweep's points as coherences, scaled so that its baseline is near the expected one."""
-    settings, values, errors = [], [], []
+    """Each sweep's points as coherences, scaled so that its baseline is near the expected one.
+
+        coherence(τ) = value(τ) · expected decay(τ) / fitted baseline(τ) · exp(χ_neighbours(τ))
+
+    The last factor takes off the dips of other spins. The errors are scaled alike.
+    """
+    settings = []
+    values = []
+    errors = []
     for sweep, fit, others in zip(sweeps, fits, neighbours, strict=True):
         tau_ns, value, error = used_points(sweep)
         if error is None:
@@ -157,7 +170,9 @@ def points_of(
         settings.append(sweep.settings(tau_ns[used]))
         decayed = baselines(experiment.with_surface(None), settings[-1])
         scale = np.maximum(decayed, 1e-100) / fit.baseline(tau_ns[used])
-        scale *= np.exp(np.minimum(chi_of_dips(others, sweep.pulses or 1, tau_ns[used]), 30))
+        scale *= np.exp(
+            np.minimum(chi_of_dips(others, sweep.pulses or 1, tau_ns[used]), _MOST_CHI_REMOVED)
+        )
         values.append(value[used] * scale)
         errors.append(error[used] * np.abs(scale))
     points = Observations.of_coherences(
@@ -167,14 +182,17 @@ def points_of(
 
 
 def _scatter(sweep: Sweep, fit: DipFit, line: str) -> float:
-    """The noise of one point, for a sweep without errors. The line's width is not taken on
-    trust."""
+    """The noise of one point, √(Σ miss² / (N − 4)), for a sweep without errors.
+
+    Four parameters are fitted for a plain dip. The stated linewidth may be wrong, so a fit with a
+    free width is used if it misses less.
+    """
     tau_ns, value, _ = used_points(sweep)
     misses = (
         value - each.signal(tau_ns) for each in (fit, fit_dip(sweep, fit_linewidth=True, line=line))
     )
     squares = min(float(miss @ miss) for miss in misses)
-    return max(np.sqrt(squares / (len(value) - 4)), 1e-4 * np.abs(value).max())
+    return max(np.sqrt(squares / (len(value) - 4)), _SHAPE_ACCURACY * np.abs(value).max())
 
 
 def _known_chi(
@@ -187,10 +205,18 @@ def _known_chi(
     neighbours: list[Dip],
     tau_ns: Array,
 ) -> Array:
-    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift, and other dips."""
+    """What χ(τ) holds beside a Carr–Purcell line: the skew from the shift, and other dips.
+
+        χ_extra(τ) = χ_model(τ) − χ_model(τ₀) L(τ) + χ_neighbours(τ)
+
+    Here χ_model(τ) = stretch² a(τ/stretch)·η, for the four factors `eta` in nm⁻⁶, and L is the line
+    shape. The skew vanishes at the resonance τ₀, so the fitted χ is still the source's whole χ
+    there.
+    """
     settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
     chi = stretch**2 * sensitivities(experiment, settings) @ eta
-    source, pulses = experiment.source, sweep.pulses or 1
+    source = experiment.source
+    pulses = sweep.pulses or 1
     shape = line_shape(
         tau_ns / stretch, nominal_ns, pulses, source.linewidth_kHz, harmonic, source.line
     )
@@ -202,7 +228,10 @@ def _own_dip(fit: DipFit, nominal_ns: float) -> Dip | None:
 
 
 def neighbours_of(sweep: Sweep, fit: DipFit, own: Dip | None) -> list[Dip]:
-    """Dips of other spins. The source's own skew, side lobes and harmonics are not."""
+    """Dips of other spins. The source's own skew, side lobes and harmonics are not.
+
+    Those lie within two lobes of an odd multiple of the source's first resonance.
+    """
     if own is None or sweep.shift_deg or sweep.detuned_qubit:
         return []
     lobe = 1 / (own.harmonic * (sweep.pulses or 1))
@@ -213,8 +242,12 @@ def neighbours_of(sweep: Sweep, fit: DipFit, own: Dip | None) -> list[Dip]:
 def _measured_over_nominal(
     settings: Settings, fits: list[Dip | None]
 ) -> tuple[Array, list[Notice]]:
-    """For each sweep, where its field's dips lie, as a multiple of the expected τ."""
-    stretch, notices = np.ones(len(fits)), []
+    """For each sweep, where its field's dips lie, as a multiple of the expected τ.
+
+    It is the mean over the field's dips, weighted by one over each ratio's variance.
+    """
+    stretch = np.ones(len(fits))
+    notices = []
     for field in np.unique(settings.field):
         # A shifted two-qubit line is skewed, so only the others show the resonance.
         clear = [

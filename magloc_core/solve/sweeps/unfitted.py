@@ -11,14 +11,25 @@ from magloc_core.solve.sweeps.curve import Curve, CurveFitter
 from magloc_core.solve.sweeps.dip_search import point_noise
 
 BATH = "carbon_bath"
-_COLLAPSED, _REVIVED = 0.12, 0.35  # of the largest value
-_CLEAR_SIGMAS, _EDGE_SIGMAS = 6.0, 3.0
-_FEWEST_IN_A_DIP = 3
-_MOST_FINE_POINTS, _WIDEST_WINDOW = 30_000, 500  # for speed
-_LEAST_DEPTH = 0.05  # of the level around it
+#: As shares of the largest value, the coherence has collapsed below the first and revived above
+#: the second. They lie far enough apart that noise seldom carries a sweep from one to the other.
+_COLLAPSED = 0.12
+_REVIVED = 0.35
+#: A dip spans the points that are this many errors deep,
+_EDGE_SIGMAS = 3.0
+#: and one of them must be this deep, which noise does not reach even among all the fine points.
+_CLEAR_SIGMAS = 6.0
+_LEAST_DEPTH = 0.05  # of the level around it, so that precise data do not report every ripple
+_FEWEST_IN_A_DIP = 3  # points; fewer cannot give a depth, a centre and a width
+#: The level around a point is this percentile of a window. It is above the median because dips
+#: only ever pull the points down.
+_LEVEL_PERCENTILE = 60
+_MOST_FINE_POINTS = 30_000  # for speed
+_WIDEST_WINDOW = 500  # points, for speed
 
 
 def _stretches(is_in: Array) -> list[slice]:
+    """The runs of True."""
     edges = np.flatnonzero(np.diff(np.concatenate([[0], is_in, [0]]).astype(int)))
     return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
 
@@ -29,9 +40,13 @@ def _noise(fitter: CurveFitter) -> Array:
 
 
 def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
-    """A saturated dip has a flat bottom too, but is narrow beside its τ. A bath is gone for a
-    good part of each period, and comes back at τ = 2/f of its Larmor frequency."""
-    tau_ns, value = fitter.tau_ns, np.convolve(fitter.value, np.ones(3) / 3, "same")
+    """A warning if the sweep shows the collapses and revivals of a ¹³C bath.
+
+    A saturated dip has a flat bottom too, but is narrow beside its τ. A bath leaves no coherence
+    for a good part of each period, and revives it at τ = 2/f, where f is the Larmor frequency.
+    """
+    tau_ns = fitter.tau_ns
+    value = np.convolve(fitter.value, np.ones(3) / 3, "same")
     if np.median(_noise(fitter)) > _COLLAPSED:
         return None
     gone = [s for s in _stretches(value < _COLLAPSED) if s.stop - s.start >= _FEWEST_IN_A_DIP]
@@ -40,9 +55,11 @@ def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
     lengths_ns = [tau_ns[each.stop - 1] - tau_ns[each.start] for each in gone]
     revival_ns = float(tau_ns[gone[0].stop + value[gone[0].stop :].argmax()])
     is_wide = lengths_ns[0] > 0.5 * tau_ns[gone[0].start] or len(gone) > 1
-    if not is_wide or sum(lengths_ns) < 0.2 * np.ptp(tau_ns) or np.ptp(tau_ns) < 0.5 * tau_ns[-1]:
+    is_often_gone = sum(lengths_ns) >= 0.2 * np.ptp(tau_ns)
+    spans_an_octave = np.ptp(tau_ns) >= 0.5 * tau_ns[-1]
+    if not (is_wide and is_often_gone and spans_an_octave):
         return None
-    ns_mT = 4 * resonance_ns("13C", 1.0)
+    ns_mT = 4 * resonance_ns("13C", 1.0)  # the revival's τ times the field; a dip is at 1/(2f)
     if field_mT is None:
         place = (
             f"A first revival at {short(revival_ns / 1e3, 3)} µs means "
@@ -60,21 +77,27 @@ def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
 def unfitted_notices(
     fitter: CurveFitter, curve: Curve, fitted_ns: Sequence[float]
 ) -> Iterator[Notice]:
-    """Dips stand out below both the fitted curve and the points around them."""
+    """Warnings for dips other than those at `fitted_ns`.
+
+    To count, a dip must lie clearly below both the fitted curve and the points around it.
+    """
     from scipy.ndimage import percentile_filter
 
     # The fit averages a long sweep in bins. How narrow a dip is shows only in the file's own steps.
     fine = CurveFitter(fitter.sweep, fitter.pulses, most_points=_MOST_FINE_POINTS)
-    tau_ns, noise, is_binned = fine.tau_ns, _noise(fine), len(fine) < fitter.sweep.used.sum()
+    tau_ns = fine.tau_ns
+    noise = _noise(fine)
+    is_binned = len(fine) < fitter.sweep.used.sum()
     window = int(np.clip(len(fine) // 12, 15, _WIDEST_WINDOW))
-    around = percentile_filter(fine.value, 60, size=window, mode="nearest")
+    around = percentile_filter(fine.value, _LEVEL_PERCENTILE, size=window, mode="nearest")
     depth = around - fine.value
     fitted = fitter.signal(curve) * fitter.size / fine.size
     missed = np.minimum(
         depth, np.interp(tau_ns, fitter.tau_ns, fitted) - fine.value if fitted_ns else np.inf
     )
     step_ns = float(np.median(np.diff(np.unique(tau_ns))))
-    narrow, wide = list[str](), list[str]()
+    narrow = list[str]()
+    wide = list[str]()
     for own in _stretches(depth > _EDGE_SIGMAS * noise):
         low_ns, high_ns = tau_ns[own][[0, -1]] + np.array([-step_ns, step_ns])
         is_clear = (
@@ -82,9 +105,8 @@ def unfitted_notices(
         ).any()
         if is_clear and not any(low_ns <= each <= high_ns for each in fitted_ns):
             is_narrow = np.sum(depth[own] > depth[own].max() / 2) < _FEWEST_IN_A_DIP
-            (narrow if is_narrow and not is_binned else wide).append(
-                f"{tau_ns[own][depth[own].argmax()]:.0f}"
-            )
+            places = narrow if is_narrow and not is_binned else wide
+            places.append(f"{tau_ns[own][depth[own].argmax()]:.0f}")
     if wide:
         count = counted(len(wide), "further dip")
         yield Notice(
