@@ -1,4 +1,10 @@
-"""One NV's depth, from the dip that the nuclei above it leave in τ sweeps."""
+"""One NV's depth, from the dip that the nuclei above it leave in τ sweeps.
+
+For a thick layer of density ρ at the distance d, the dip's χ is proportional to B_rms² ∝ ρ/d³ (Pham
+et al., PRB 93, 045425). The sweeps' points are fitted with the same forward model as any other
+data. The parameters are the depth, the linewidth, each field's strength, and the density if it has
+an error.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,7 +28,7 @@ from magloc_core.solve.calibration.depth_by_pulses import depth_of_pulse_sweeps
 from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
 from magloc_core.solve.calibration.pair import calibration_problem
-from magloc_core.solve.calibration.whose_dip import Known, Owner, is_at, owner_of
+from magloc_core.solve.calibration.whose_dip import Assignment, Known, assignment_of, is_at
 from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.posterior import Posterior, sample_posterior
@@ -36,6 +42,11 @@ _SAME_FIELD = 0.02  # dips this close in τ are taken to share a field
 _MOST_SWEEPS = 50
 _ALIGNED_DEG = 10.0  # within which two lines cannot tell a tilt from a warm sample
 _LINEWIDTH = "surface.linewidth_kHz"
+_POOR_FIT_LEVEL = 1e-3  # the chance that honest errors are taken as too small
+_HIGHEST_COHERENCE = 1.3  # 1, with room for noise
+#: The depth is sought within this factor of its first estimate. For a thick layer that is a
+#: factor of 27 in χ.
+_DEPTH_FACTOR = 3
 
 
 def fit_depth(
@@ -58,7 +69,7 @@ def fit_depth(
 
 
 def with_facts_of(experiment: Experiment, sweep: Sweep) -> Sweep:
-    """With qubit 1's isotope, and the strength of the field that it names, if it states none."""
+    """With its qubit's isotope and its field's strength, where the sweep states none."""
     is_named = sweep.field is not None and sweep.field <= len(experiment.fields)
     field_mT = experiment.fields[(sweep.field or 1) - 1].strength_mT if is_named else None
     nitrogen = experiment.qubits[1 if sweep.coherence == "q2" else 0].nitrogen
@@ -81,6 +92,7 @@ def depth_in(
 def depth_of(
     sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup, progress: Progress = no_progress
 ) -> DepthFit:
+    """The depth from τ sweeps, or from sweeps of the pulse count if there are only those."""
     if not 1 <= len(sweeps) <= _MOST_SWEEPS:
         raise InputError(f"a depth needs 1 to {_MOST_SWEEPS} sweeps, not {len(sweeps)}")
     if of_other_kinds := tuple(filter(None, (sweep.other_kind for sweep in sweeps))):
@@ -90,7 +102,8 @@ def depth_of(
             require_zero_level(sweep, strictly=True)
             if np.quantile(sweep.value, 0.9) < 0:
                 raise InputError("it is negative, and so no coherence. Give its zero level")
-    known, notices = Known.of(sweeps[0], setup), list[Notice]()
+    known = Known.of(sweeps[0], setup)
+    notices: list[Notice] = []
     of_tau = [sweep for sweep in sweeps if sweep.pulse_counts is None]
     if 0 < len(of_tau) < len(sweeps):
         text = "A sweep of the pulse count is left out beside τ sweeps, which tell more."
@@ -100,7 +113,7 @@ def depth_of(
     else:
         found = depth_of_pulse_sweeps(sweeps, oil, setup)
     if found.status != "wrong_line":
-        notices += _doubts(sweeps, setup)
+        notices += _assumption_notices(sweeps, setup)
     return dataclasses.replace(
         found,
         warnings=tuple(dict.fromkeys([*found.warnings, *notices])),
@@ -110,8 +123,8 @@ def depth_of(
     )
 
 
-def _doubts(sweeps: Sequence[Sweep], setup: DepthSetup) -> Iterator[Notice]:
-    for sweep in (s for s in sweeps if s.may_have_offset and s.value.max() <= 1.3):
+def _assumption_notices(sweeps: Sequence[Sweep], setup: DepthSetup) -> Iterator[Notice]:
+    for sweep in (s for s in sweeps if s.may_have_offset and s.value.max() <= _HIGHEST_COHERENCE):
         fact = (
             f"The signal runs from {short(sweep.value.min(), 3)} to {short(sweep.value.max(), 3)}, "
             "and the depth takes 0 as no coherence. For a population, counts or one phase alone,"
@@ -132,66 +145,75 @@ def _doubts(sweeps: Sequence[Sweep], setup: DepthSetup) -> Iterator[Notice]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Look:
+class _AssignedSweep:
     """One sweep, with its axis as τ, and the dip that counts as the fit's own."""
 
     sweep: Sweep
     fit: DipFit
-    owner: Owner
+    assignment: Assignment
 
 
-def _look_at(sweep: Sweep, setup: DepthSetup) -> _Look:
+def _assigned(sweep: Sweep, setup: DepthSetup) -> _AssignedSweep:
+    """Fits the dips and assigns the main one, and fits again if that changes axis or harmonic."""
     fit = fit_dip(sweep, fit_linewidth=True, line=setup.line, harmonic=setup.harmonic)
-    sweep, known = sweep.with_pulses(sweep.pulses or 1), Known.of(sweep, setup)
+    known = Known.of(sweep, setup)
+    sweep = sweep.with_pulses(sweep.pulses or 1)
     if fit.resonance_tau_ns is None:
-        return _Look(sweep, fit, Owner())
+        return _AssignedSweep(sweep, fit, Assignment())
     if known.field_mT is not None:
         expected_ns = setup.harmonic * resonance_ns(setup.species, known.field_mT)
         fit = fit.about(next((d for d in fit.dips if is_at(d.resonance_tau_ns, expected_ns)), None))
-    owner = owner_of(fit.resonance_tau_ns or 0, sweep.pulses or 1, known, setup)
-    if owner.tau_factor != 1 or owner.tau_shift_ns or owner.harmonic:
-        sweep = dataclasses.replace(sweep, tau_ns=owner.as_tau_ns(sweep.tau_ns))
-        harmonic = owner.harmonic or setup.harmonic
+    assignment = assignment_of(fit.resonance_tau_ns or 0, sweep.pulses or 1, known, setup)
+    if assignment.tau_factor != 1 or assignment.tau_shift_ns or assignment.harmonic:
+        sweep = dataclasses.replace(sweep, tau_ns=assignment.as_tau_ns(sweep.tau_ns))
+        harmonic = assignment.harmonic or setup.harmonic
         fit = fit_dip(sweep, fit_linewidth=True, line=setup.line, harmonic=harmonic)
-    return _Look(sweep, fit, owner)
+    return _AssignedSweep(sweep, fit, assignment)
 
 
 def _of_tau_sweeps(
     sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup, progress: Progress
 ) -> DepthFit:
-    looks = {}
+    assigned = {}
     for index, sweep in enumerate(sweeps):
         progress(0.5 * index / len(sweeps))
         with naming(sweep.origin or f"sweep {index + 1}"):
-            looks[sweep] = _look_at(sweep, setup)
+            assigned[sweep] = _assigned(sweep, setup)
     notices = [
         notice.at(sweep.origin) if len(sweeps) > 1 else notice
-        for sweep, look in looks.items()
-        for notice in look.owner.notices
+        for sweep, each in assigned.items()
+        for notice in each.assignment.notices
     ]
-    own = {sweep: look for sweep, look in looks.items() if look.owner.is_species}
-    if len(own) < len(looks) and not any(look.fit.dips for look in own.values()):
+    own = {sweep: each for sweep, each in assigned.items() if each.assignment.is_species}
+    if len(own) < len(assigned) and not any(each.fit.dips for each in own.values()):
         return DepthFit("wrong_line", (*notices, *(n for s in sweeps for n in s.notices)))
-    harmonics = {look.owner.harmonic or setup.harmonic for look in own.values() if look.fit.dips}
+    harmonics = {
+        each.assignment.harmonic or setup.harmonic for each in own.values() if each.fit.dips
+    }
     if len(harmonics) > 1:
         raise InputError("these sweeps show different harmonics. Fit each kind by itself")
     setup = dataclasses.replace(setup, harmonic=max(harmonics, default=setup.harmonic))
-    found = _of_dips({look.sweep: look.fit for look in own.values()}, oil, setup, progress)
+    found = _of_dips({each.sweep: each.fit for each in own.values()}, oil, setup, progress)
     curves = {
-        sweep: partial(_on_own_axis, found.curves[look.sweep], look.owner)
-        for sweep, look in own.items()
-        if look.sweep in found.curves
+        sweep: partial(_on_own_axis, found.curves[each.sweep], each.assignment)
+        for sweep, each in own.items()
+        if each.sweep in found.curves
     }
     return dataclasses.replace(found, warnings=(*notices, *found.warnings), curves=curves)
 
 
-def _on_own_axis(curve: Callable[[Array], Array], owner: Owner, axis_ns: Array) -> Array:
-    return curve(owner.as_tau_ns(axis_ns))
+def _on_own_axis(curve: Callable[[Array], Array], assignment: Assignment, axis_ns: Array) -> Array:
+    return curve(assignment.as_tau_ns(axis_ns))
 
 
 def _of_dips(
     dips: Mapping[Sweep, DipFit], oil: Oil, setup: DepthSetup, progress: Progress
 ) -> DepthFit:
+    """The joint fit of all points, and the posterior's means and standard deviations.
+
+    If χ² is improbably large, the points' errors are first multiplied by √(χ²/ν), the Birge ratio,
+    for ν degrees of freedom.
+    """
     resonances_ns, fields, notices = _grouped(dips)
     notices = [notice for notice in notices if not isinstance(notice, HarmonicAssumed)]
     seen = {dip.dips[0].harmonic for dip in dips.values() if dip.dips} - {setup.harmonic}
@@ -220,7 +242,7 @@ def _of_dips(
     start = problem.table.stated(experiment)[None]
     theta, (chi2,) = polish(problem, start, progress=progress)
     reduced_chi2 = float(chi2 / max(problem.degrees_of_freedom, 1))
-    if is_improbable(chi2, problem.degrees_of_freedom, 1e-3):
+    if is_improbable(chi2, problem.degrees_of_freedom, _POOR_FIT_LEVEL):
         message = (
             f"The line fits poorly: χ² per degree of freedom is {short(reduced_chi2, 3)}. "
             "Check the pulse counts, the zero level, the line shape, and that all is of one NV. "
@@ -231,7 +253,7 @@ def _of_dips(
             experiment, dataclasses.replace(data, error=data.error * reduced_chi2**0.5)
         )
     posterior = sample_posterior(problem, Minima(theta, problem.chi2(theta), 1.0), progress)
-    (depth, depth_error), (width, width_error), (rms, rms_error) = _moments(problem, posterior)
+    (depth, width, rms), (depth_error, width_error, rms_error) = _moments(problem, posterior)
     fitted = problem.experiment_at(theta[0])
     has_errors = all(sweep.error is not None for sweep in placed)
     return DepthFit(
@@ -266,7 +288,8 @@ def _grouped(dips: Mapping[Sweep, DipFit]) -> tuple[list[float], dict[Sweep, int
     """The distinct resonances, and which of them each sweep has. One that shows no dip of its own
     still counts if it covers another's."""
     resonances_ns: list[float] = []
-    fields, notices = {}, []
+    fields = {}
+    notices = []
     for sweep, dip in sorted(dips.items(), key=lambda item: item[1].status != "dip"):
         own_ns = dip.resonance_tau_ns
         matches = [
@@ -298,15 +321,21 @@ def _grouped(dips: Mapping[Sweep, DipFit]) -> tuple[list[float], dict[Sweep, int
 def _experiment(
     oil: Oil, setup: DepthSetup, resonances_ns: list[float], dips: Mapping[Sweep, DipFit]
 ) -> Experiment:
-    """With ranges around what the deepest dip suggests."""
+    """The experiment to fit, with uniform priors around what the deepest dip suggests.
+
+    The first estimate of the depth inverts χ(depth) at that dip's centre, by interpolation. The
+    priors are meant to be wide enough that the data alone decide.
+    """
     sweep, dip = max(dips.items(), key=lambda item: item[1].chi or 0)
     width_kHz = dip.linewidth_kHz or 0.0
     experiment = one_nv_under(oil, setup, resonances_ns, width_kHz)
     strengths_mT = [field.strength_mT for field in experiment.fields]
-    depths_nm, path = np.geomspace(0.1, 3000, 400), ("surface", "z_nm")
+    depths_nm = np.geomspace(0.1, 3000, 400)
+    path = ("surface", "z_nm")
     model = ForwardModel(
         experiment, Rows.of_coherences(sweep.settings(dip.resonance_tau_ns or 0)), {path: None}
     )
+    # χ falls with the depth, and np.interp needs a rising table, so both are negated.
     depth_nm = float(
         np.interp(-(dip.chi or 0), -model.attenuations({path: depths_nm})[:, 0], depths_nm)
     )
@@ -314,9 +343,10 @@ def _experiment(
     lobe = 1 / (setup.harmonic * (sweep.pulses or 1))  # the filter's relative width
     frequency_kHz = 0.5e6 * setup.harmonic / (dip.resonance_tau_ns or 1)
     widest_kHz = 3 * width_kHz + 8 * (dip.linewidth_error_kHz or 0) + lobe * frequency_kHz
+    # A field may move the dip by part of its relative width, from the filter and from the line.
     reach = min(0.5 * lobe + 0.3 * width_kHz / frequency_kHz, 0.2)
     for key, given in {
-        SURFACE_HEIGHT: [depth_nm / 3, 3 * depth_nm],
+        SURFACE_HEIGHT: [depth_nm / _DEPTH_FACTOR, _DEPTH_FACTOR * depth_nm],
         _LINEWIDTH: [0, widest_kHz],
         "surface.density_per_nm3": oil.density_err_per_nm3,
         **{
@@ -328,8 +358,10 @@ def _experiment(
     return experiment
 
 
-def _moments(problem: Problem, posterior: Posterior) -> list[tuple[float, float]]:
-    """The mean and the standard deviation of the depth, the linewidth and B_rms."""
+def _moments(problem: Problem, posterior: Posterior) -> tuple[list[float], list[float]]:
+    """The means, and the standard deviations, of the depth in nm, the linewidth in kHz and B_rms in
+    nT.
+    """
     values = problem.forward.stated.trying(problem.table.trials(posterior.theta))
     samples = np.column_stack(
         [
@@ -339,12 +371,17 @@ def _moments(problem: Problem, posterior: Posterior) -> list[tuple[float, float]
         ]
     )
     errors = np.sqrt(np.diag(weighted_covariance(samples, posterior.weights)))
-    return list(zip((posterior.weights @ samples).tolist(), errors.tolist(), strict=True))
+    return (posterior.weights @ samples).tolist(), errors.tolist()
 
 
 def _curve(
     fitted: Experiment, sweep: Sweep, dip: DipFit, others: list[Dip]
 ) -> Callable[[Array], Array]:
+    """The fitted signal against τ in ns, on the sweep's own scale, for plotting.
+
+    It is the baseline times all dips, times the straight line that suits the points best.
+    """
+
     def unlevelled(tau_ns: Array) -> Array:
         own = baselines(fitted, sweep.settings(np.maximum(tau_ns, 1e-9)))
         return dip.baseline(tau_ns) * own * np.exp(-chi_of_dips(others, sweep.pulses or 1, tau_ns))

@@ -1,4 +1,10 @@
-"""One NV's depth, from sweeps of the pulse count with τ on the dip."""
+"""One NV's depth, from sweeps of the pulse count with τ on the dip.
+
+    signal(n) = level · exp(−χ(n; depth, linewidth) − rate · n τ / T)
+
+T is a typical T₂, so `rate` is the NV's own decay rate in units of 1/T. Each sweep has its own
+level. The priors are uniform in ln(depth) and in the linewidth, and exp(−rate) for the rate.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,13 +23,26 @@ from magloc_core.physics.spins import resonance_ns
 from magloc_core.physics.values import Trials
 from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
-from magloc_core.solve.calibration.whose_dip import Known, Owner, owner_of
+from magloc_core.solve.calibration.whose_dip import Assignment, Known, assignment_of
 from magloc_core.solve.inference.statistics import is_improbable
 
-_DEPTH, _WIDTH = ("surface", "z_nm"), ("surface", "linewidth_kHz")
-_FEWEST_POINTS, _MOST_POINTS, _STEPS, _ZOOMS = 5, 400, 26, 5
-_USUAL_T2_NS = 200e3  # the prior of the NV's own decay rate is exponential, with one over it
-_DETECTION_CHI2, _REACH_CHI2 = 25.0, 20.0
+_DEPTH = ("surface", "z_nm")
+_WIDTH = ("surface", "linewidth_kHz")
+_FEWEST_POINTS = 5  # one more than the parameters
+_MOST_POINTS = 400  # each point is computed on the whole grid
+#: The grid's points along each axis, and how often it is laid. They trade accuracy against time.
+_STEPS = 26
+_ZOOMS = 5
+_USUAL_T2_NS = 200e3  # T above
+#: The first grid's limits. The prior leaves only exp(−10) beyond that rate.
+_SHALLOWEST_NM = 0.5
+_DEEPEST_NM = 200
+_FASTEST_RATE = 10
+#: The next grid covers where −2 ln(posterior) is within this of its least value. For a Gaussian
+#: that is ±4.5σ.
+_REACH_CHI2 = 20.0
+_DETECTION_CHI2 = 25.0  # what the fit must gain over a constant signal: 5σ
+_POOR_FIT_LEVEL = 1e-3  # the chance that honest errors are taken as too small
 _OWN_DECAY = Notice(
     "assumed",
     "At one τ the NV's own decay looks much like the nuclei's. It is taken as exponential, with "
@@ -31,11 +50,13 @@ _OWN_DECAY = Notice(
 )
 
 
-def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Owner]:
+def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Assignment]:
+    """The sweep's τ in ns, as stated or from the known field, and which line lies there."""
+    assert sweep.pulse_counts is not None
     known = Known.of(sweep, setup)
     if tau_ns := float(sweep.tau_ns[0]):
-        owner = owner_of(tau_ns, int(np.median(sweep.pulse_counts)) or 1, known, setup)  # type: ignore[arg-type]
-        return owner.as_tau_ns(tau_ns), owner
+        assignment = assignment_of(tau_ns, int(np.median(sweep.pulse_counts)) or 1, known, setup)
+        return assignment.as_tau_ns(tau_ns), assignment
     if known.field_mT is None:
         cause = "it sweeps the number of pulses, but does not say at which τ"
         raise InputError(
@@ -43,11 +64,14 @@ def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Owner]:
             in_window=f"{cause}: give the known field in the Calibrate panel",
         )
     tau_ns = setup.harmonic * resonance_ns(setup.species, known.field_mT)
-    return tau_ns, Owner(notices=(Notice("assumed", f"τ is taken as the dip's, {tau_ns:.1f} ns."),))
+    return tau_ns, Assignment(
+        notices=(Notice("assumed", f"τ is taken as the dip's, {tau_ns:.1f} ns."),)
+    )
 
 
 def _why_no_decay(sweep: Sweep, tau_ns: float, setup: DepthSetup) -> Notice:
-    label, field_mT = SPECIES_LABELS[setup.species], Known.of(sweep, setup).field_mT
+    label = SPECIES_LABELS[setup.species]
+    field_mT = Known.of(sweep, setup).field_mT
     fact = f"More pulses at τ = {tau_ns:.0f} ns take no coherence beyond the NV's own decay."
     if field_mT is None:
         needed_mT = setup.harmonic * resonance_ns(setup.species, 1.0) / tau_ns
@@ -64,7 +88,7 @@ def _why_no_decay(sweep: Sweep, tau_ns: float, setup: DepthSetup) -> Notice:
 class _Points:
     counts: Array
     value: Array
-    weight: Array
+    weight: Array  # 1/σ
 
     @classmethod
     def of(cls, sweep: Sweep) -> "_Points":
@@ -75,7 +99,7 @@ class _Points:
         return cls(sweep.pulse_counts[used], sweep.value[used], np.ones(used.sum()) / error)
 
     def fitted(self, shapes: Array) -> Array:
-        """Each shape at its best level."""
+        """Each shape m, (..., points), times its best level Σ (m y / σ²) / Σ (m / σ)²."""
         weighted = shapes * self.weight**2
         levels = weighted @ self.value / (np.sum(weighted * shapes, axis=-1) + 1e-300)
         return np.asarray(levels[..., None] * shapes)
@@ -84,20 +108,73 @@ class _Points:
         return np.sum(((self.fitted(shapes) - self.value) * self.weight) ** 2, axis=-1)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Grid:
+    """The posterior on the last grid. Each array has one entry for each of the grid's points."""
+
+    trials: Trials  # the depths and the linewidths
+    shapes: list[Array]  # for each sweep the signal at a level of 1, (grid points, pulse counts)
+    chi2: Array
+    cost: Array  # −2 ln(posterior) = χ²/variance + 2 rate, apart from a constant
+    variance: float  # 1, or χ² per degree of freedom if the scatter sets the errors
+    is_poor: bool
+    reaches_deepest: bool  # so the data give only a lower bound on the depth
+
+
+def _zoomed_grid(
+    models: list[ForwardModel],
+    points: list[_Points],
+    spacings_ns: list[float],
+    widest_kHz: float,
+    freedom: int,
+    has_errors: bool,
+) -> _Grid:
+    """Lays a grid over ln(depth), linewidth and rate, and shrinks it around the likely region."""
+    low = np.array([np.log(_SHALLOWEST_NM), 0, 0])
+    high = np.array([np.log(_DEEPEST_NM), widest_kHz, _FASTEST_RATE])
+    for _ in range(_ZOOMS):
+        grid = np.reshape(np.meshgrid(*np.linspace(low, high, _STEPS).T, indexing="ij"), (3, -1))
+        log_depths, widths_kHz, rates = grid
+        trials: Trials = {_DEPTH: np.exp(log_depths), _WIDTH: widths_kHz}
+        # The rate runs fastest and does not enter χ, so χ is computed once for all rates.
+        distinct = {path: values[::_STEPS] for path, values in trials.items()}
+        shapes = [
+            np.exp(-model.attenuations(distinct).repeat(_STEPS, axis=0) * (own.counts > 0))
+            * np.exp(-np.outer(rates, own.counts * tau_ns / _USUAL_T2_NS))
+            for model, own, tau_ns in zip(models, points, spacings_ns, strict=True)
+        ]
+        chi2 = np.sum([own.chi2(each) for own, each in zip(points, shapes, strict=True)], axis=0)
+        is_poor = has_errors and is_improbable(chi2.min(), freedom, _POOR_FIT_LEVEL)
+        variance = max(chi2.min() / freedom, 1e-16) if is_poor or not has_errors else 1.0
+        cost = chi2 / variance + 2 * rates
+        near = grid[:, cost < cost.min() + _REACH_CHI2]
+        margin = 2 * (high - low) / _STEPS
+        low = np.maximum(near.min(axis=1) - margin, low)
+        high = np.minimum(near.max(axis=1) + margin, high)
+    reaches_deepest = bool(high[0] > np.log(_DEEPEST_NM - 1))
+    return _Grid(trials, shapes, chi2, cost, variance, is_poor, reaches_deepest)
+
+
 def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) -> DepthFit:
-    """The posterior on a grid of depths, linewidths and decay rates, which closes in on it."""
-    spacings_ns, points, notices = [], [], []
+    """The posterior's means and standard deviations, summed on a grid.
+
+    The density's error δρ adds d δρ/(3ρ) to the depth's, in quadrature. That holds for a thick
+    layer, where the data fix ρ/d³.
+    """
+    spacings_ns = []
+    points = []
+    notices = []
     for sweep in sweeps:
         with naming(sweep.origin):
-            tau_ns, owner = _spacing_of(sweep, setup)
+            tau_ns, assignment = _spacing_of(sweep, setup)
             points.append(_Points.of(sweep))
         spacings_ns.append(tau_ns)
-        notices += [*owner.notices, *sweep.notices]
-        if not owner.is_species:
+        notices += [*assignment.notices, *sweep.notices]
+        if not assignment.is_species:
             return DepthFit("wrong_line", tuple(notices))
-        setup = dataclasses.replace(setup, harmonic=owner.harmonic or setup.harmonic)
+        setup = dataclasses.replace(setup, harmonic=assignment.harmonic or setup.harmonic)
     experiment = one_nv_under(oil, setup, spacings_ns, 0.0)
-    widest_kHz = 0.5e6 / max(spacings_ns) / 4
+    widest_kHz = 0.5e6 / max(spacings_ns) / 4  # a quarter of the lowest 1/(2τ)
     models = [
         ForwardModel(
             experiment,
@@ -108,55 +185,38 @@ def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) 
     ]
     freedom = sum(len(own.value) - 1 for own in points) - 2
     has_errors = all(sweep.error is not None for sweep in sweeps)
-    low, high = np.array([np.log(0.5), 0, 0]), np.array([np.log(200), widest_kHz, 10])
-    for _ in range(_ZOOMS):
-        grid = np.reshape(np.meshgrid(*np.linspace(low, high, _STEPS).T, indexing="ij"), (3, -1))
-        trials: Trials = {_DEPTH: np.exp(grid[0]), _WIDTH: grid[1]}
-        distinct = {path: values[::_STEPS] for path, values in trials.items()}
-        shapes = [
-            np.exp(-model.attenuations(distinct).repeat(_STEPS, axis=0) * (own.counts > 0))
-            * np.exp(-np.outer(grid[2], own.counts * tau_ns / _USUAL_T2_NS))
-            for model, own, tau_ns in zip(models, points, spacings_ns, strict=True)
-        ]
-        chi2 = np.sum([own.chi2(each) for own, each in zip(points, shapes, strict=True)], axis=0)
-        is_poor = has_errors and is_improbable(chi2.min(), freedom, 1e-3)
-        variance = max(chi2.min() / freedom, 1e-16) if is_poor or not has_errors else 1.0
-        cost = chi2 / variance + 2 * grid[2]
-        near = grid[:, cost < cost.min() + _REACH_CHI2]
-        step = 2 * (high - low) / _STEPS
-        low, high = (
-            np.maximum(near.min(axis=1) - step, low),
-            np.minimum(near.max(axis=1) + step, high),
-        )
+    grid = _zoomed_grid(models, points, spacings_ns, widest_kHz, freedom, has_errors)
     flat_chi2 = sum(own.chi2(np.ones(len(own.value))) for own in points)
-    if flat_chi2 - chi2.min() < _DETECTION_CHI2 * variance or high[0] > np.log(199):
-        # The owner's warnings speak of a dip at τ, and there is none.
+    if flat_chi2 - grid.chi2.min() < _DETECTION_CHI2 * grid.variance or grid.reaches_deepest:
+        # The assignment's warnings speak of a dip at τ, and there is none.
         of_files = (notice for sweep in sweeps for notice in sweep.notices)
         return DepthFit("no_dip", (_why_no_decay(sweeps[0], spacings_ns[0], setup), *of_files))
-    if is_poor:
-        cause = f"The decay fits poorly: χ² per degree of freedom is {short(variance, 3)}."
+    if grid.is_poor:
+        cause = f"The decay fits poorly: χ² per degree of freedom is {short(grid.variance, 3)}."
         notices.append(Notice("poor_fit", f"{cause} Check the zero level and the line shape."))
-    weights = np.exp(-(cost - cost.min()) / 2)
-    rms_nT = rms_field_nT(models[0], models[0].stated.trying(trials))
-    samples = np.array([trials[_DEPTH], trials[_WIDTH], rms_nT])
+    weights = np.exp(-(grid.cost - grid.cost.min()) / 2)
+    rms_nT = rms_field_nT(models[0], models[0].stated.trying(grid.trials))
+    samples = np.array([grid.trials[_DEPTH], grid.trials[_WIDTH], rms_nT])
     means = np.average(samples, axis=1, weights=weights)
     errors = np.average((samples - means[:, None]) ** 2, axis=1, weights=weights) ** 0.5
-    errors[0] = np.hypot(errors[0], means[0] * oil.density_err_per_nm3 / oil.density_per_nm3 / 3)
+    depth, width, rms = means.tolist()
+    depth_error, width_error, rms_error = errors.tolist()
+    of_density = depth * oil.density_err_per_nm3 / oil.density_per_nm3 / 3
     curves: dict[Sweep, Any] = {}
-    for sweep, own, shape in zip(sweeps, points, shapes, strict=True):
+    for sweep, own, shape in zip(sweeps, points, grid.shapes, strict=True):
         order = np.argsort(own.counts)
-        best = own.fitted(shape[chi2.argmin()])
+        best = own.fitted(shape[grid.chi2.argmin()])
         curves[sweep] = partial(np.interp, xp=own.counts[order], fp=best[order])
     return DepthFit(
         "depth",
         (*notices, _OWN_DECAY),
-        depth_nm=float(means[0]),
-        depth_error_nm=float(errors[0]),
-        linewidth_kHz=float(means[1]),
-        linewidth_error_kHz=float(errors[1]),
-        b_rms_nT=float(means[2]),
-        b_rms_error_nT=float(errors[2]),
+        depth_nm=depth,
+        depth_error_nm=float(np.hypot(depth_error, of_density)),
+        linewidth_kHz=width,
+        linewidth_error_kHz=width_error,
+        b_rms_nT=rms,
+        b_rms_error_nT=rms_error,
         field_mT=experiment.fields[0].strength_mT,
-        reduced_chi2=float(chi2.min() / freedom) if has_errors else None,
+        reduced_chi2=float(grid.chi2.min() / freedom) if has_errors else None,
         curves=curves,
     )

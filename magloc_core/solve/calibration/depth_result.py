@@ -11,6 +11,12 @@ from magloc_core.model.wording import prints_anywhere, short, with_error
 
 @dataclass(frozen=True, eq=False)
 class DepthFit:
+    """Each value is the mean of its posterior, and each error the standard deviation.
+
+    They are None unless the status is "depth". "wrong_line" means that the dip is not that of the
+    stated nuclei.
+    """
+
     status: Literal["depth", "no_dip", "wrong_line"]
     warnings: tuple[Notice, ...]
     depth_nm: float | None = None

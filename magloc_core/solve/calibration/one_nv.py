@@ -22,9 +22,14 @@ _FAR_NM = 1e6  # where the second qubit is put, which no row involves
 def one_nv_under(
     oil: Oil, setup: DepthSetup, resonances_ns: Sequence[float], linewidth_kHz: float
 ) -> Experiment:
-    """1 nm deep, with a field for each place of the dip."""
-    polar_deg, at_1_mT_ns = CUTS[setup.cut][1], setup.harmonic * resonance_ns(setup.species, 1.0)
-    axis, direction = from_angles(polar_deg, 0), from_angles(polar_deg - setup.field_angle_deg, 0)
+    """An NV 1 nm below the layer, with one field for each place of the dip.
+
+    A dip at τ means the field B = harmonic · π / (|γ| τ).
+    """
+    _, polar_deg = CUTS[setup.cut]  # of the NV's axis from the surface's normal
+    at_1_mT_ns = setup.harmonic * resonance_ns(setup.species, 1.0)
+    axis = from_angles(polar_deg, 0)
+    direction = from_angles(polar_deg - setup.field_angle_deg, 0)
     surface = Surface(
         1,
         setup.species,
@@ -44,7 +49,10 @@ def one_nv_under(
 
 
 def rms_field_nT(model: ForwardModel, values: Values) -> Array:
-    """Along the NV's moment, for each trial."""
+    """The layer's oscillating field along the NV's moment, B_rms = κ √η11 / |γe|, shape (trials,).
+
+    κ is one nucleus's coupling, and η11 is summed over the layer, in the first field.
+    """
     line = model.lines[0]
     eta = line.factors(values, sensor_of(values, [0]), qubit_positions_nm(values))[0, 0]
     return np.asarray(1e9 * np.sqrt(line.power(values) * eta) / -GAMMA_RAD_PER_S_T["electron"])

@@ -19,15 +19,19 @@ from magloc_core.solve.inference.fit import Estimate, Fit
 from magloc_core.solve.judging.describing import parameter_rows
 from magloc_core.solve.judging.verdicts import Status
 
-_LONGEST_STRETCH = 1e6
+#: The multiples of the measuring time that are tried, in steps of 5%. A target that needs more
+#: counts as out of reach.
+_TIME_FACTORS = np.geomspace(1e-2, 1e6, 400)
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """The fitted values of the sensor, for each solution that fits, and the verdict on them."""
+
     status: Status
     summary: str
     warnings: tuple[Notice, ...]
-    advice: str  # what would part rival solutions
+    advice: str  # the measurement that would tell rival solutions apart
     experiment: Experiment = field(repr=False)
     measurements: Measurements = field(repr=False)
     fit: Fit = field(repr=False)  # the solver's own record; not a stable interface
@@ -55,7 +59,8 @@ class Calibration:
 
     def samples(self, key: str, count: int = 2500) -> Array:
         """Equally weighted values from the whole posterior; empty if that value was not fitted."""
-        table, posterior = self.fit.problem.table, self.fit.posterior
+        table = self.fit.problem.table
+        posterior = self.fit.posterior
         if posterior is None or key not in table.parameters:
             return np.empty((0, 3))
         return table.values(key, posterior.draw(count))
@@ -67,7 +72,8 @@ class Calibration:
         """One solution's mean and covariance, for `with_sensor` and `save_sensor`."""
         if not self.has_answer:
             raise InputError(f"there is no sensor to keep. {self.summary}")
-        problem, solution = self.fit.problem, self.fit.solutions[solution_index]
+        problem = self.fit.problem
+        solution = self.fit.solutions[solution_index]
         assert solution.covariance is not None
         samples = solution.samples
         fitted = problem.experiment_at(
@@ -75,7 +81,8 @@ class Calibration:
         )
         found = {name: problem.table.column_of(*place) for name, place in SENSOR_NUMBERS.items()}
         columns = {name: column for name, column in found.items() if column is not None}
-        covariance = solution.covariance[np.ix_(*[list(columns.values())] * 2)]
+        indices = list(columns.values())
+        covariance = solution.covariance[np.ix_(indices, indices)]
         names = dict.fromkeys(part.origin for part in self.measurements.parts)
         return CalibratedSensor(
             qubits=tuple(
@@ -103,20 +110,25 @@ class Calibration:
 
     @cached_property
     def time_to_target_s(self) -> float | None:
-        """With all shots scaled alike, until qubit 2 is known to the plan's target. Infinite if
-        no time does that; None if there is nothing to scale."""
-        problem, rows = self.fit.problem, len(self.fit.problem.observations)
+        """With all shots scaled alike, until qubit 2 is known to the plan's target.
+
+        With s times the shots, the Fisher information is I + (s − 1) I_c, where I_c is the
+        coherences' part of I. The answer is the least s at which qubit 2's three variances in the
+        inverse add up to at most target², times the lab time. It is infinite if no time does that,
+        and None if there is nothing to scale.
+        """
+        problem = self.fit.problem
+        rows = len(problem.observations)
         if not (self.has_answer and rows and QUBIT_2_POSITION in problem.table.parameters):
             return None
-        best, columns = self.fit.solutions[0].theta[None], problem.table.columns[QUBIT_2_POSITION]
+        best = self.fit.solutions[0].theta[None]
         (information,), (scales,) = problem.scaled_information(best)
-        slopes = (problem.linearise(best)[1][0] / problem.error)[:, :rows]
-        stretches = np.geomspace(1e-2, _LONGEST_STRETCH, 400)
-        stretched = information + (stretches[:, None, None] - 1) * (slopes @ slopes.T)
-        variances = (np.einsum("spp->sp", np.linalg.inv(stretched)) * scales**2)[:, columns].sum(
-            axis=1
-        )
-        enough = stretches[variances <= self.experiment.plan.target_nm**2]
+        _, (changes,), _ = problem.linearise(best)
+        slopes = (changes / problem.error)[:, :rows]  # (parameters, coherences)
+        longer = information + (_TIME_FACTORS[:, None, None] - 1) * (slopes @ slopes.T)
+        variances = np.einsum("spp->sp", np.linalg.inv(longer)) * scales**2  # (factors, parameters)
+        of_qubit_2 = variances[:, problem.table.columns[QUBIT_2_POSITION]].sum(axis=1)
+        enough = _TIME_FACTORS[of_qubit_2 <= self.experiment.plan.target_nm**2]
         return float(enough[0] * self.lab_time_s) if len(enough) else math.inf
 
     @property

@@ -26,10 +26,18 @@ from magloc_core.solve.pair_scale import with_scale_of_blanks
 from magloc_core.solve.replaying import replayed
 from magloc_core.solve.roots.search import polished_minima
 
-_SCATTERED, _STARTS = 4000, 120
+#: So many points are drawn from the prior, and so many of them are polished. More would miss
+#: fewer rival solutions, and take longer.
+_SCATTERED = 4000
+_STARTS = 120
+_SAME_START = 0.05  # points in one cell of this size, in step scales, count as one start
+#: The coherences are said to fit on their own only if they pass the χ² test at this level. It is
+#: stricter than the verdict's, so that the lines are not blamed lightly.
+_FITS_ALONE_LEVEL = 0.01
 
 
 def calibration_problem(experiment: Experiment, data: Observations) -> Problem:
+    """The least-squares problem for all uncertain values, with no source's position among them."""
     table = parameters_of(experiment, data.has_errors)
     keys = [key for key in table.parameters if key != POSITION]
     if not keys:
@@ -61,7 +69,8 @@ def calibrate(
         fit = fit_of(problem, minima, True, lambda part: progress(0.5 + 0.5 * part))
         verdict = _of_good_fit(fit, minima)
     else:
-        verdict = _inconsistent(fit := Fit.of_misfit(problem, minima), progress)
+        fit = Fit.of_misfit(problem, minima)
+        verdict = _inconsistent(fit, progress)
     if len(data):
         notices += setup_warnings(experiment, data.fields_used)
         notices += addressing_warnings(experiment, plain_settings(measurements))
@@ -101,10 +110,17 @@ def _data_of(
 
 
 def _minima(problem: Problem, progress: Progress) -> Minima:
-    """Couplings alone have many roots, so the starts are the points that suit the oil best."""
-    table, data = problem.table, problem.observations
+    """The minima of χ² over all data.
+
+    Couplings alone have many roots. So the unknown values are drawn from their prior, and the
+    points that suit the oil's coherences best are roughly polished on those alone. These, and a few
+    unpolished ones, start the whole fit.
+    """
+    table = problem.table
+    data = problem.observations
     keys = [key for key, parameter in table.parameters.items() if parameter.is_unknown]
-    theta, columns = np.tile(problem.start, (_SCATTERED, 1)), table.indices(keys)
+    theta = np.tile(problem.start, (_SCATTERED, 1))
+    columns = table.indices(keys)
     if not keys:
         return polished_minima(problem, theta[:1], progress)
     theta[:, columns] = table.drawn(_SCATTERED, stream(5))[:, columns]
@@ -125,12 +141,13 @@ def _minima(problem: Problem, progress: Progress) -> Minima:
 
 def _thinned(problem: Problem, theta: Array) -> Array:
     """The first of each group of points that lie together."""
-    cells = np.round(theta / problem.step_scales(theta).mean(axis=0) / 0.05)
+    cells = np.round(theta / problem.step_scales(theta).mean(axis=0) / _SAME_START)
     return theta[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
 
 
 def _of_good_fit(fit: Fit, minima: Minima) -> Verdict:
-    problem, best = fit.problem, fit.solutions[0].theta
+    problem = fit.problem
+    best = fit.solutions[0].theta
     cautions = fit_cautions(fit, minima)
     for key in problem.sought_keys:
         if np.any(((best <= problem.lower) | (best >= problem.upper))[problem.table.columns[key]]):
@@ -151,13 +168,14 @@ def _of_good_fit(fit: Fit, minima: Minima) -> Verdict:
 
 def _inconsistent(fit: Fit, progress: Progress) -> Verdict:
     """Says which kind of data is at odds with the rest."""
-    problem, data = fit.problem, fit.problem.observations
+    problem = fit.problem
+    data = fit.problem.observations
     message = (
         "Check the oil's density and linewidth, T₂, the fields, the sign of φ, and the ranges."
     )
     if len(data) and data.spectra is not None:
         alone = Problem(problem.experiment, dataclasses.replace(data, spectra=None), problem.table)
-        if fits(alone, _minima(alone, progress), 0.01):
+        if fits(alone, _minima(alone, progress), _FITS_ALONE_LEVEL):
             message = (
                 "The coherences fit on their own, but not with the lines and couplings. "
                 "Check those, "

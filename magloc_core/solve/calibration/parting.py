@@ -1,5 +1,7 @@
 """The one measurement that best tells rival sensors apart."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from magloc_core.model.basics import Array
@@ -26,13 +28,27 @@ from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.values import Trials, Values
 from magloc_core.solve.inference.fit import Fit
 
-_RIVALS, _DIRECTIONS = 4, 400
-_SHIFTS_DEG = (0, 45, 90, 135)
+_RIVALS = 4  # only the likeliest solutions are compared, for speed
+_DIRECTIONS = 400  # over the whole sphere, about 10° apart
+_SHIFTS_DEG = (0, 45, 90, 135)  # a further 180° would only swap GHZ and singlet
+
+
+class _Option(NamedTuple):
+    sigmas: float  # how far apart the solutions' predictions lie, in errors
+    direction: int  # an index into the usable directions
+    what: str
+    expected: str
 
 
 def parting_advice(fit: Fit, measurements: Measurements) -> str:
-    """The pair's coupling or an oil coherence, in any usable field within the magnet's reach."""
-    problem, experiment = fit.problem, fit.problem.experiment
+    """Which measurement to make: the pair's coupling or an oil coherence, and in which field.
+
+    Of all usable fields within the magnet's reach, it takes the one with the largest min_k |y_k −
+    y_0| / σ. Here y_0 is the best solution's prediction, y_k is a rival's, and σ is the coupling's
+    stated error or the coherence's shot noise.
+    """
+    problem = fit.problem
+    experiment = problem.experiment
     directions = even_directions(_DIRECTIONS)
     conditions = trial_conditions(experiment, directions, safety=1.05)
     is_usable = conditions.allow(np.arange(_DIRECTIONS), Settings.of(1, Q1, 2, 1.0))
@@ -41,7 +57,8 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
     )
     if not is_usable.any():
         return "Allow the magnet a wider reach: no usable field is left to measure in."
-    directions, rows = directions[is_usable], np.flatnonzero(is_usable)
+    directions = directions[is_usable]
+    rows = np.flatnonzero(is_usable)
     rivals = [problem.experiment_at(solution.theta) for solution in fit.solutions[:_RIVALS]]
     trials: Trials = {("fields", 0, "direction"): directions.T}
     tried = [Values(rival).trying(trials) for rival in rivals]
@@ -51,13 +68,13 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
     gaps = _least_gaps(couplings) / experiment.fields[0].pair_coupling_err_kHz
     best = int(gaps.argmax())
     expected = " or ".join(f"{value:.0f}" for value in couplings[:, best])
-    options = [(gaps[best], best, "the pair's coupling", f"{expected} kHz")]
+    options = [_Option(gaps[best], best, "the pair's coupling", f"{expected} kHz")]
     if experiment.surface is not None:
         choices = _choices(experiment, measurements)
         models = (
             ForwardModel(r, Rows.of_coherences(choices), dict.fromkeys(trials)) for r in rivals
         )
-        values = np.array([model.predict(trials) for model in models])
+        values = np.array([model.predict(trials) for model in models])  # (rivals, fields, rows)
         light = Light.of(experiment, conditions.contrast[rows[:, None]])
         variance = shot_variance(experiment.readout, choices, values[0], light)
         gaps = _least_gaps(values) / np.sqrt(variance / experiment.readout.shots)
@@ -66,14 +83,13 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
             f"the {COHERENCE_LABELS[COHERENCES[choices.coherence[row]]]} coherence "
             f"({choices.pulses[row]} pulses, φ = {choices.shift_deg[row]:g}°)"
         )
-        options.append(
-            (gaps[best, row], best, what, " or ".join(f"{v:.2f}" for v in values[:, best, row]))
-        )
-    sigmas, best, what, expected = max(options)
-    polar, azimuth = (rounded_to(angle, 10) for angle in to_angles(directions[best]))
+        expected = " or ".join(f"{value:.2f}" for value in values[:, best, row])
+        options.append(_Option(gaps[best, row], best, what, expected))
+    chosen = max(options)
+    polar, azimuth = (rounded_to(angle, 10) for angle in to_angles(directions[chosen.direction]))
     return (
-        f"Measure {what} in a field at θ = {polar}°, azimuth {azimuth}°. The solutions predict "
-        f"{expected}, {short(sigmas, 2)} errors apart."
+        f"Measure {chosen.what} in a field at θ = {polar}°, azimuth {azimuth}°. "
+        f"The solutions predict {chosen.expected}, {short(chosen.sigmas, 2)} errors apart."
     )
 
 
@@ -83,6 +99,7 @@ def _least_gaps(predictions: Array) -> Array:
 
 
 def _choices(experiment: Experiment, measurements: Measurements) -> Settings:
+    """GHZ and singlet on resonance, at each shift, with up to eight of the data's pulse counts."""
     used = np.unique(settings_in(measurements).pulses)
     pulses = used[:: 1 + len(used) // 8] if len(used) else np.array([8, 16, 32, 64])
     codes = np.repeat([GHZ, SINGLET], len(_SHIFTS_DEG))[:, None]
