@@ -1,10 +1,15 @@
-"""Which model the data ask for: a size, a surface layer, another source, a free T2 or linewidth."""
+"""Which model the data ask for: a size, a surface layer, another source, a free T2 or linewidth.
+
+Each extension of the stated model is fitted. It counts if it passes the χ² test, and beats the
+stated model in a likelihood-ratio test. Those that count are weighed by their Bayesian evidence, in
+Laplace's approximation and with equal prior odds.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,15 +31,21 @@ from magloc_core.solve.inference.statistics import is_improbable, normalised
 from magloc_core.solve.judging.verdicts import misfit_text
 from magloc_core.solve.roots.search import likely_minima
 
-_SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search
-_EXPLAINS_LEVEL, _IMPROVES_LEVEL = 1e-3, 2e-3
-_CLEAR_WINNER = 0.95
-_MOST_ROWS = 3000
-_LAYER_NM, _LAYER_KHZ = 1.0, 30.0
+# The three levels are p-values of χ² tests.
+_SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search; a false alarm costs only time
+_EXPLAINS_LEVEL = 1e-3  # an extension that fits worse than this is dropped
+_IMPROVES_LEVEL = 2e-3  # of the gain in χ²; it is low because several extensions are tried
+_CLEAR_WINNER = 0.95  # below this probability the user is told that the data cannot choose
+_MOST_ROWS = 3000  # for speed
+#: The trial layer's thickness and linewidth, as for a thin film of adsorbed water or hydrocarbons.
+_LAYER_NM = 1.0
+_LAYER_KHZ = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Addition:
+    """An extension of the model that the data ask for. `adopt` puts it into an experiment."""
+
     code: str
     name: str  # such as "a size"
     message: str
@@ -48,7 +59,9 @@ class Addition:
 
 
 @dataclass(frozen=True)
-class _Idea:
+class _Extension:
+    """A richer model to try. Calling it applies it to an experiment."""
+
     code: str
     name: str
     ranges: dict[str, Any]  # lines of [uncertain]
@@ -80,15 +93,29 @@ class _Idea:
         return "; ".join(parts)
 
 
+class _Explanation(NamedTuple):
+    log_evidence: float
+    extension: _Extension
+    fit: Fit
+
+
 def _rounded(*values: float) -> list[float]:
     return [float(f"{value:.3g}") for value in values]
 
 
-def _ideas(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[_Idea]:
-    source, qubits_nm = experiment.source, experiment.qubit_positions_nm
+def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[_Extension]:
+    """Each extension that the experiment does not have yet.
+
+    The ranges are uniform priors, scaled to the stated values or to the source's distance from the
+    nearer qubit. A wider range would catch more cases, but lower the extension's evidence.
+    `has_decay` is whether the data hold coherences, since a table of factors says nothing of T₂ or
+    of a linewidth.
+    """
+    source = experiment.source
+    qubits_nm = experiment.qubit_positions_nm
     distance_nm = float(length(best_nm - qubits_nm).min())
     if not experiment.is_unknown(RADIUS):
-        yield _Idea("has_size", "a size", {RADIUS: _rounded(0, 0.5 * distance_nm)})
+        yield _Extension("has_size", "a size", {RADIUS: _rounded(0, 0.5 * distance_nm)})
     top_nm = qubits_nm[:, 2].max()
     height_nm = min(1.5 * distance_nm, 0.9 * (experiment.box_nm[1, 2] - top_nm))
     if experiment.surface is None and height_nm > 0:
@@ -107,7 +134,7 @@ def _ideas(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[
         }
         if has_decay:
             ranges["surface.linewidth_kHz"] = [0, 3 * _LAYER_KHZ]
-        yield _Idea("surface_layer", "a surface layer", ranges, {("surface",): layer})
+        yield _Extension("surface_layer", "a surface layer", ranges, {("surface",): layer})
     if (sources := experiment.search.sources) < 3:
         counts = (
             {}
@@ -115,7 +142,7 @@ def _ideas(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[
             else {SPINS: _rounded(source.spins / 20, 2 * source.spins)}
         )
         name = "a second source" if sources == 1 else "a third source"
-        yield _Idea("several_sources", name, counts, {("search", "sources"): sources + 1})
+        yield _Extension("several_sources", name, counts, {("search", "sources"): sources + 1})
     if not has_decay:
         return
     times_us = {
@@ -124,18 +151,21 @@ def _ideas(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[
         if not experiment.is_unknown(key := f"qubit.{number}.t2_us")
     }
     if times_us:
-        yield _Idea("free_t2", "a free T₂", times_us)
+        yield _Extension("free_t2", "a free T₂", times_us)
     if not experiment.is_unknown(key := "source.linewidth_kHz"):
         widths_kHz = _rounded(0, max(4 * source.linewidth_kHz, 10))
         for line, label in LINE_SHAPES.items():
             if line == source.line or not source.linewidth_kHz:
                 name = f"a free {label} linewidth"
-                yield _Idea("free_linewidth", name, {key: widths_kHz}, {("source", "line"): line})
+                yield _Extension(
+                    "free_linewidth", name, {key: widths_kHz}, {("source", "line"): line}
+                )
 
 
 def additions_for(fit: Fit, measurements: Measurements, progress: Progress) -> list[Addition]:
     """Best first. For a good fit, only the size that the spin count implies."""
-    problem, data = fit.problem, fit.problem.observations
+    problem = fit.problem
+    data = fit.problem.observations
     if not fit.solutions or not data.has_errors or len(data) > _MOST_ROWS:
         return []
     found = []
@@ -145,34 +175,41 @@ def additions_for(fit: Fit, measurements: Measurements, progress: Progress) -> l
 
 
 def _explanations(fit: Fit, measurements: Measurements, progress: Progress) -> list[Addition]:
-    experiment, best = fit.problem.experiment, fit.solutions[0]
+    experiment = fit.problem.experiment
+    best = fit.solutions[0]
     has_decay = any(not isinstance(part, FactorTable) for part in measurements.parts)
-    ideas = list(_ideas(experiment, best.theta[:3], has_decay))
-    found: dict[str, tuple[float, _Idea, Fit]] = {}
-    for number, idea in enumerate(ideas):
+    extensions = list(_extensions(experiment, best.theta[:3], has_decay))
+    found: dict[str, _Explanation] = {}  # the best of each kind
+    for number, extension in enumerate(extensions):
 
-        def report(_: float, done: float = number / len(ideas)) -> None:
+        def report(_: float, done: float = number / len(extensions)) -> None:
             progress(done)
 
-        if (tried := _tried(fit, idea, measurements, report)) is not None:
-            found[idea.code] = max(found.get(idea.code, tried), tried, key=lambda each: each[0])
-    ranked = sorted(found.values(), key=lambda each: -each[0])
+        if (tried := _tried(fit, extension, measurements, report)) is not None:
+            earlier = found.get(extension.code, tried)
+            found[extension.code] = max(earlier, tried, key=lambda each: each.log_evidence)
+    ranked = sorted(found.values(), key=lambda each: -each.log_evidence)
     if not ranked:
         return []
-    chances = normalised(np.array([each[0] for each in ranked]))
+    chances = normalised(np.array([each.log_evidence for each in ranked]))
     return [
-        _worded(idea, other, float(chance))
-        for (_, idea, other), chance in zip(ranked, chances, strict=True)
+        _worded(each.extension, each.fit, float(chance))
+        for each, chance in zip(ranked, chances, strict=True)
     ]
 
 
 def _tried(
-    fit: Fit, idea: _Idea, measurements: Measurements, progress: Progress
-) -> tuple[float, _Idea, Fit] | None:
-    """With its log evidence, if it explains the data and does so clearly better."""
-    stated, best = fit.problem, fit.solutions[0].theta
+    fit: Fit, extension: _Extension, measurements: Measurements, progress: Progress
+) -> _Explanation | None:
+    """The extension's fit, if it explains the data and does so clearly better.
+
+    The gain in χ² is tested against a χ² law with one degree of freedom for each added parameter
+    (Wilks' theorem). That is only approximate where the stated model lies at the end of a range.
+    """
+    stated = fit.problem
+    best = fit.solutions[0].theta
     try:
-        experiment = idea(stated.experiment).without_truth()
+        experiment = extension(stated.experiment).without_truth()
         # Sweeps are compared point by point, since a dip's χ depends on the line that is assumed.
         data = dataset_of(experiment, measurements, progress, keep_points=True).observations
     except InputError:
@@ -184,26 +221,42 @@ def _tried(
     if problem.degrees_of_freedom < 1 or not fits(problem, minima, _EXPLAINS_LEVEL):
         return None
     plain = Problem(stated.experiment, dataclasses.replace(data, experiment=stated.experiment))
-    before = polish(plain, plain.carried_over(stated, best), tolerance=1e-4)[1][0]
-    if not is_improbable(before - minima.chi2[0], problem.size - stated.size, _IMPROVES_LEVEL):
+    _, (plain_chi2,) = polish(plain, plain.carried_over(stated, best), tolerance=1e-4)
+    if not is_improbable(plain_chi2 - minima.chi2[0], problem.size - stated.size, _IMPROVES_LEVEL):
         return None
-    return laplace_evidence(problem, minima), idea, fit_of(problem, minima, False, progress)
+    log_evidence = laplace_evidence(problem, minima)
+    return _Explanation(log_evidence, extension, fit_of(problem, minima, False, progress))
 
 
-def _worded(idea: _Idea, fit: Fit, probability: float) -> Addition:
-    problem, best = fit.problem, fit.solutions[0]
+def _worded(extension: _Extension, fit: Fit, probability: float) -> Addition:
+    problem = fit.problem
+    best = fit.solutions[0]
     places = " and ".join(
         point(problem.table.values(key, best.theta[None])[0].round(2))
         for key in problem.table.position_keys
     )
-    message = f"With {idea.name} the data fit, at {places} nm: {misfit_text(fit)}."
-    return Addition(idea.code, idea.name, message, idea.in_a_file, best.chi2, probability, idea)
+    message = f"With {extension.name} the data fit, at {places} nm: {misfit_text(fit)}."
+    return Addition(
+        extension.code,
+        extension.name,
+        message,
+        extension.in_a_file,
+        best.chi2,
+        probability,
+        extension,
+    )
 
 
 def _implied_size(fit: Fit) -> list[Addition]:
-    """So many spins take up room. Would the least of it move a good fit by more than its error?"""
-    problem, best = fit.problem, fit.solutions[0]
-    experiment, source = problem.experiment, problem.experiment.source
+    """A size, if the room that the spins must take up would move a point's fit by over its error.
+
+    N spins at the density ρ of protons in a protein fill a ball of radius (3N / 4πρ)^⅓. The source
+    is refitted as that ball, and its shift is compared with √(σx² + σy² + σz²).
+    """
+    problem = fit.problem
+    best = fit.solutions[0]
+    experiment = problem.experiment
+    source = problem.experiment.source
     if source.radius_nm is not None or source.species == "custom" or best.covariance is None:
         return []
     spins = source.spins
@@ -225,8 +278,20 @@ def _implied_size(fit: Fit) -> list[Addition]:
         f"{short(shift_nm, 2)} nm, "
         f"more than its error. Give it a radius, or a radius of 0 if it really is a point."
     )
-    idea = _Idea("point_assumed", "a size", {RADIUS: _rounded(0.8 * radius_nm, 2 * radius_nm)})
-    return [Addition(idea.code, idea.name, message, idea.in_a_file, float(chi2), 1.0, idea)]
+    extension = _Extension(
+        "point_assumed", "a size", {RADIUS: _rounded(0.8 * radius_nm, 2 * radius_nm)}
+    )
+    return [
+        Addition(
+            extension.code,
+            extension.name,
+            message,
+            extension.in_a_file,
+            float(chi2),
+            1.0,
+            extension,
+        )
+    ]
 
 
 def addition_notices(additions: list[Addition]) -> list[Notice]:

@@ -11,21 +11,28 @@ from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.solve.inference.fit import Fit
 from magloc_core.solve.judging.describing import parameter_name, spec_of
 
-_EDGE_SHARE = 0.1  # of a range
+#: A value presses against an end if its median is within the first share of the range from it,
+#: and its best fit is at that end to within the second.
+_EDGE_SHARE = 0.1
+_AT_END = 1e-3
 _MOST_DETUNING = 0.15  # in units of 1/n; there χ has lost 2%
+_HALF_TAU_TOLERANCE = 0.02  # a τ within this of 0.5 resonances suggests the convention τ/2
 
 
 def range_notices(fit: Fit) -> list[Notice]:
     """For each number whose posterior is piled against an end of its range, other than 0."""
-    experiment, table, notices = fit.problem.experiment, fit.problem.table, []
-    for key, doubt in experiment.uncertainties.items() if fit.posterior else ():
-        if doubt.bounds is None or isinstance(doubt.bounds[0], tuple):
+    experiment = fit.problem.experiment
+    table = fit.problem.table
+    notices = []
+    for key, uncertainty in experiment.uncertainties.items() if fit.posterior else ():
+        if uncertainty.bounds is None or isinstance(uncertainty.bounds[0], tuple):
             continue
-        (low, high), estimate = np.array(doubt.bounds), fit.estimate(key)
+        low, high = np.array(uncertainty.bounds)
+        estimate = fit.estimate(key)
         best = float(table.values(key, fit.solutions[0].theta[None])[0])
         for end, which in ((low, "lower"), (high, "upper")):
             is_piled = abs(estimate.value - end) < _EDGE_SHARE * (high - low)
-            if end and is_piled and abs(best - end) < 1e-3 * min(high - low, abs(end)):
+            if end and is_piled and abs(best - end) < _AT_END * min(high - low, abs(end)):
                 value = f"{short(end)} {spec_of(key).unit}".strip()
                 message = (
                     f"{parameter_name(experiment, key)} presses against the {which} end of its "
@@ -37,7 +44,11 @@ def range_notices(fit: Fit) -> list[Notice]:
 
 
 def detuning_notices(experiment: Experiment, measurements: Measurements) -> list[Notice]:
-    """If in some field no row of a table lies on the source's resonance, or on a harmonic."""
+    """A warning if in some field no row of a table lies on the resonance τ₀, or on a harmonic.
+
+    A row's detuning is the distance from τ/τ₀ to the nearest odd number. It is compared with the
+    dip's width 1/n + Δ τ₀, for n pulses and the linewidth Δ.
+    """
     # A program's τ is off the resonance on purpose, where that is quieter.
     tables = [part for part in measurements.parts if is_plain_table(part)]
     if not tables:
@@ -45,7 +56,8 @@ def detuning_notices(experiment: Experiment, measurements: Measurements) -> list
     settings = Settings.joined([table.settings[table.used] for table in tables])
     resonances_ns = resonant_tau_ns(with_measured_fields(experiment))
     for field in np.unique(settings.field).tolist():
-        own, resonance_ns = settings[settings.field == field], resonances_ns[field - 1]
+        own = settings[settings.field == field]
+        resonance_ns = resonances_ns[field - 1]
         ratios = own.tau_ns / resonance_ns
         gaps = np.abs(ratios - (2 * np.round((ratios - 1) / 2).clip(0) + 1))
         lobe = 1 / np.median(own.pulses) + 1e-6 * experiment.source.linewidth_kHz * resonance_ns
@@ -55,7 +67,7 @@ def detuning_notices(experiment: Experiment, measurements: Measurements) -> list
                 f"In field {field} τ is {short(ratio * resonance_ns, 6)} ns, but the resonance is "
                 f"at {short(resonance_ns, 6)} ns."
             )
-            if abs(ratio - 0.5) >= 0.02:
+            if abs(ratio - 0.5) >= _HALF_TAU_TOLERANCE:
                 advice = "Check the field's strength and the species, and that τ is not rounded."
                 return [Notice("off_resonance", f"{fact} {advice}")]
             fact += " If the table gives τ/2,"

@@ -46,6 +46,7 @@ def parameter_name(experiment: Experiment, key: str) -> str:
 
 
 def spec_of(key: str) -> Param:
+    """The label, unit and kind of the value that a key such as "qubit.1.t2_us" names."""
     owner, *_, name = key.split(".")
     return params_of(_SECTIONS[owner])[name]
 
@@ -54,6 +55,7 @@ def estimate_text(key: str, estimate: Estimate) -> str:
     spec = spec_of(key)
     errors = np.broadcast_to(estimate.error or 0.0, np.shape(estimate.value))
     if spec.kind == "direction":
+        # The components' variances add up to those of two angles, so this is the error of each.
         error_deg = float(np.degrees(np.sqrt(np.sum(errors**2) / 2)))
         polar, azimuth = (rounded_to(angle, error_deg) for angle in to_angles(estimate.value))
         within = f" ± {rounded_to(error_deg, error_deg)}°" if error_deg else ""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,25 @@ from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.inference.statistics import is_improbable
 from magloc_core.solve.roots.search import find_minima
 
-#: A code, the mistake in words, and the experiment and the data with that mistake mended.
-Mistake = tuple[str, str, Experiment, Observations]
+
+class _Mistake(NamedTuple):
+    """A possible mistake, and the experiment and the data with that mistake mended."""
+
+    code: str
+    words: str
+    experiment: Experiment
+    data: Observations
 
 
-_COSTLY = ("wrong_axis", "wrong_strength")  # and with several sources, almost anything would fit
-#: With a flag, and with a control.
+#: A mended fit must pass the χ² test at this level. It is stricter than the verdict's, because
+#: many mistakes are tried.
+_MENDED_LEVEL = 0.01
+#: A population (1 + coherence)/2 stays above ½, apart from noise.
+_LEAST_POPULATION = 0.4
+_SHORTFALL_SIGMAS = 3
+#: These are not tried for several sources: they are slow, and almost anything would fit.
+_COSTLY = ("wrong_axis", "wrong_strength")
+#: What to do about a mistake, on the command line and in the window.
 _MENDS = {
     "populations": (
         "Give --signal population.",
@@ -35,21 +49,21 @@ _MENDS = {
 
 def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> list[Notice]:
     """Name the mistakes that would make the data fit. With a `known` cause, guess at no other."""
-    data, causes = problem.observations, []
+    data = problem.observations
+    causes = []
     for code, words, experiment, mended in _mistakes(problem.experiment, data):
         if problem.sources > 1 and code in _COSTLY:
             continue
         progress(0.5)
         other = Problem(experiment, dataclasses.replace(mended, experiment=experiment))
         minima = find_minima(other)
-        if other.degrees_of_freedom > 0 and fits(other, minima, 0.01):
+        if other.degrees_of_freedom > 0 and fits(other, minima, _MENDED_LEVEL):
             if code == "wrong_strength":
                 words = f"it has {short(other.table.values(SPINS, minima.theta)[0], 3)} spins"
             place = point(minima.theta[0, :3], 3)
             fact = f"The data fit a source at {place} nm if {words}."
-            causes.append(
-                Notice(code, *([f"{fact} {each}" for each in _MENDS.get(code, ())] or [fact]))
-            )
+            texts = [f"{fact} {each}" for each in _MENDS.get(code, ())] or [fact]
+            causes.append(Notice(code, *texts))
     if known:
         return causes + known
     is_misread = any(cause.code == "populations" for cause in causes)
@@ -72,19 +86,19 @@ def likely_causes(problem: Problem, progress: Progress, known: list[Notice]) -> 
     return causes
 
 
-def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
-    yield (
+def _mistakes(experiment: Experiment, data: Observations) -> Iterator[_Mistake]:
+    yield _Mistake(
         "reversed_sign",
         "the sign of φ or of γ is reversed",
         experiment,
         _with_shift_reversed(data),
     )
     words = "one qubit's axis is reversed (its other transition), or GHZ and singlet are swapped"
-    yield "reversed_axis", words, experiment, _with_coherences_swapped(data)
+    yield _Mistake("reversed_axis", words, experiment, _with_coherences_swapped(data))
     is_table = len(data.rows.settings) == len(data) and data.rows.settings.played is None
-    if is_table and not data.sweep_edges and data.value.min() > 0.4:
+    if is_table and not data.sweep_edges and data.value.min() > _LEAST_POPULATION:
         words = "the values are populations"
-        yield (
+        yield _Mistake(
             "populations",
             words,
             experiment,
@@ -92,18 +106,18 @@ def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
         )
     for index, axis in _other_axes(experiment):
         changed = replaced(experiment, ("qubits", index, "axis"), axis)
-        yield "wrong_axis", f"qubit {index + 1}'s axis is {point(axis)}", changed, data
+        yield _Mistake("wrong_axis", f"qubit {index + 1}'s axis is {point(axis)}", changed, data)
     if (real := experiment.with_real_nvs()) != experiment:
-        yield "nv_tilt", "the qubits are real NVs", real, data
+        yield _Mistake("nv_tilt", "the qubits are real NVs", real, data)
     search = experiment.search
     if QUBIT_2_POSITION in experiment.free_keys:
         wide = replaced(experiment, ("search", "separation_nm"), (0, 10 * search.separation_nm[1]))
-        yield "outside_box", "the separation's bounds are widened", wide, data
+        yield _Mistake("outside_box", "the separation's bounds are widened", wide, data)
     elif not (experiment.fits_displacement or experiment.fits_strength):
         low, high = experiment.box_nm
         reach = 2 * length(high - low)
         box = dataclasses.replace(search, min_nm=low - reach, max_nm=high + reach)
-        yield (
+        yield _Mistake(
             "outside_box",
             "the search box is widened",
             replaced(experiment, ("search",), box),
@@ -112,10 +126,11 @@ def _mistakes(experiment: Experiment, data: Observations) -> Iterator[Mistake]:
         free = replaced(
             experiment.with_uncertainty(SPINS, None), ("search", "unknown"), ["strength"]
         )
-        yield "wrong_strength", "", free, data
+        yield _Mistake("wrong_strength", "", free, data)
 
 
 def _with_shift_reversed(data: Observations) -> Observations:
+    """φ → −φ, which reverses the weight of η_anti in (η11, η22, η_sym, η_anti)."""
     rows = data.rows
     settings = dataclasses.replace(rows.settings, shift_deg=-rows.settings.shift_deg)
     coefficients = rows.sum_coefficients * (1, 1, 1, -1)
@@ -123,7 +138,9 @@ def _with_shift_reversed(data: Observations) -> Observations:
 
 
 def _with_coherences_swapped(data: Observations) -> Observations:
-    rows, codes = data.rows, data.rows.settings.coherence
+    """GHZ ↔ singlet, which reverses the weights of both η_sym and η_anti."""
+    rows = data.rows
+    codes = data.rows.settings.coherence
     swapped = np.where(codes >= GHZ, GHZ + SINGLET - codes, codes)
     settings = dataclasses.replace(rows.settings, coherence=swapped)
     coefficients = rows.sum_coefficients * (1, 1, -1, -1)
@@ -135,25 +152,30 @@ def _other_axes(experiment: Experiment) -> Iterator[tuple[int, Array]]:
     transition is not quite a swap of GHZ and singlet, so that is tried too."""
     flips = np.array([[-1, -1, 1], [-1, 1, 1], [1, -1, 1]])
     for index, axis in enumerate(experiment.qubit_axes):
-        if np.ptp(np.abs(axis)) < 0.01:
+        if np.ptp(np.abs(axis)) < 0.01:  # three components of one size
             yield from ((index, np.sign(axis) * flip) for flip in (*flips, *-flips))
         if experiment.qubits[index].is_spin_1:
-            yield index, -np.array(experiment.qubits[index].axis) + 0.0
+            yield index, -np.array(experiment.qubits[index].axis) + 0.0  # which turns −0 into 0
 
 
 def _shortfall(data: Observations) -> list[Notice]:
-    """One source obeys η_sym² + η_anti² = η11 η22. Several fall short of it."""
+    """A warning for the first field whose factors cannot be those of one point source.
+
+    The gap η11 η22 − η_sym² − η_anti² is 0 for one source. It is positive for several, and never
+    negative, by the Cauchy–Schwarz inequality. Its error is propagated linearly, as |R⁻ᵀ ∇gap|,
+    where RᵀR is the factors' inverse covariance.
+    """
     estimate = data.factors
     for row in np.flatnonzero(estimate.complete):
         scales = factor_scales(estimate.solution)[row]
         first, second, sym, anti = estimate.solution[row] / scales
         gap = first * second - sym**2 - anti**2
-        error = 3 * TOLERATED_MISFIT
+        error = TOLERATED_MISFIT
         if data.has_errors:
             slopes = np.array([second, first, -2 * sym, -2 * anti]) / scales
             root = estimate.information_roots[row]
-            error = 3 * float(length(np.linalg.lstsq(root.T, slopes, rcond=None)[0]))
-        if abs(gap) > error:
+            error = float(length(np.linalg.lstsq(root.T, slopes, rcond=None)[0]))
+        if abs(gap) > _SHORTFALL_SIGMAS * error:
             where = f"In field {estimate.field_index[row] + 1} the qubits' signals are"
             if gap > 0:
                 return [

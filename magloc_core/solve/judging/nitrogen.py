@@ -13,12 +13,15 @@ from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.roots.search import find_minima
 
 NITROGEN_CODES = ("nitrogen", "nitrogen_unstated")
-_CLEARLY_BETTER = 0.5  # of χ²
-_MOST_TRIED_ROWS = 600
+#: The nitrogen is blamed if allowing for it leaves less than this share of χ². A good fit is not
+#: asked for, since the real pulses are only guessed.
+_CLEARLY_BETTER = 0.5
+_MOST_TRIED_ROWS = 600  # for speed
+_LEAST_BACKGROUND = 1e-3  # keeps the division by a background finite
 
 
 def plain_settings(measurements: Measurements) -> Settings:
-    """Of each row in use that came with no program."""
+    """The settings of the plain rows: those in use that came with no pulse program."""
     found = [Settings.none()]
     for part in measurements.parts:
         if isinstance(part, Sweep) and part.enabled:
@@ -42,8 +45,11 @@ def nitrogen_cause(misfit: Fit, notices: list[Notice]) -> list[Notice]:
 
 
 def _mends_much(misfit: Fit) -> bool:
-    """Whether the data fit far better with the backgrounds that plain XY8 would leave."""
-    experiment, data = misfit.problem.experiment, misfit.problem.observations
+    """Whether the data fit far better when divided by the backgrounds that the nitrogen would leave
+    under plain XY8.
+    """
+    experiment = misfit.problem.experiment
+    data = misfit.problem.observations
     settings = data.rows.settings
     if (
         not misfit.solutions
@@ -54,7 +60,7 @@ def _mends_much(misfit: Fit) -> bool:
     for isotope in guesses(experiment):
         kept = np.ones(len(data))
         kept[: len(settings)] = plain_backgrounds(experiment, settings, isotope)
-        kept = np.where(np.abs(kept) < 1e-3, 1e-3, kept)
+        kept = np.where(np.abs(kept) < _LEAST_BACKGROUND, _LEAST_BACKGROUND, kept)
         mended = dataclasses.replace(data, value=data.value / kept, error=data.error / np.abs(kept))
         chi2 = find_minima(Problem(experiment, mended), hasty=True).chi2
         if len(chi2) and chi2[0] < _CLEARLY_BETTER * misfit.solutions[0].chi2:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,11 +33,20 @@ from magloc_core.solve.judging.verdicts import misfit_text
 from magloc_core.solve.roots.search import likely_minima
 from magloc_core.solve.sweeps.dip import DipFit
 
-Label = dict[str, Any]
-_SUSPECT_LEVEL, _GOOD_LEVEL = 0.05, 2e-3
-_FALSE_ALARM = 2e-3  # for all files together
-_MOST_FILES, _MOST_SUSPECTS, _MOST_LABELS = 60, 3, 4
-_AS_GOOD_CHI2 = 6.0
+Label = dict[str, Any]  # some of a file's field, coherence and shift_deg
+
+# The two levels are p-values of χ² tests.
+_SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search
+_GOOD_LEVEL = 2e-3  # a refit that is poorer than this has mended nothing
+#: The chance of blaming a sound file, for all files together. Each is tested at this level over
+#: their number (the Bonferroni correction).
+_FALSE_ALARM = 2e-3
+# Each file, suspect and label costs a fit, so these limits bound the time.
+_MOST_FILES = 60
+_MOST_SUSPECTS = 3
+_MOST_LABELS = 4
+#: The penalty in χ² for each thing that makes a label implausible: odds of exp(−3), or 1 to 20.
+_IMPLAUSIBLE_CHI2 = 6.0
 _SHIFTS_DEG = (0.0, 90.0, 180.0, 270.0)
 
 
@@ -81,10 +90,23 @@ class _Refit:
         return f"at {point(self.minima.theta[0, :3].round(2))} nm, with {misfit_text(fit)}"
 
 
+class _Finding(NamedTuple):
+    file_index: int
+    without: _Refit  # the fit without that file
+    label: Label
+    mended: _Refit | None  # the fit with that label, if one fits
+
+
 def odd_one_out(
     fit: Fit, measurements: Measurements, dips: dict[Sweep, DipFit], progress: Progress
 ) -> OddOne | None:
-    problem, parts = fit.problem, measurements.parts
+    """The file whose removal mends a poor fit, by a leave-one-out test; None if there is none.
+
+    The other files must fit well, and χ² must fall by more than chance allows for the degrees of
+    freedom that go with the file.
+    """
+    problem = fit.problem
+    parts = measurements.parts
     files = [k for k, p in enumerate(parts) if p.used.any() and getattr(p, "enabled", True)]
     files = [k for k in files if not isinstance(parts[k], Sweep) or parts[k] in dips]
     if not (fit.solutions and problem.observations.has_errors and 1 < len(files) <= _MOST_FILES):
@@ -100,19 +122,21 @@ def odd_one_out(
         without = search.refit(index, None)
         if without is None or not without.is_good:
             continue
-        gain, rows = whole.chi2 - without.chi2, whole.freedom - without.freedom
+        gain = whole.chi2 - without.chi2
+        rows = whole.freedom - without.freedom
         if is_improbable(gain, rows, _FALSE_ALARM / len(files)):
-            found.append((index, without, *search.best_label(index, without)))
+            found.append(_Finding(index, without, *search.best_label(index, without)))
     if not found:
         return None
     # A label that mends the fit keeps every file, and so says more than leaving one out.
-    found.sort(key=lambda each: (each[3] is None, (each[3] or each[1]).chi2))
+    found.sort(key=lambda each: (each.mended is None, (each.mended or each.without).chi2))
     index, without, label, mended = found[0]
     name = measurements.names[index]
     message = f"Without {name} the data fit, {without.text}. Check that file."
     if mended is not None:
         message = f"{name} looks mislabelled. With {label_text(label)} all data fit, {mended.text}."
-    if rivals := [measurements.names[k] for k, _, _, m in found[1:] if (m is None) == (not label)]:
+    alike = [each for each in found[1:] if (each.mended is None) == (not label)]
+    if rivals := [measurements.names[each.file_index] for each in alike]:
         message += f" It could also be {listed(rivals, conjunction='or')}."
     return OddOne(index, name, label, message)
 
@@ -132,11 +156,19 @@ class _Search:
     def __init__(
         self, whole: _Refit, data: Measurements, files: list[int], dips: dict[Sweep, DipFit]
     ) -> None:
-        self._experiment, self._theta = whole.problem.experiment, whole.minima.theta
-        self._parts, self._files, self._dips = data.parts, files, dips
+        self._experiment = whole.problem.experiment
+        self._theta = whole.minima.theta
+        self._parts = data.parts
+        self._files = files
+        self._dips = dips
 
     def _rows(self, index: int, label: Label) -> Observations:
-        part, experiment = self._parts[index], self._experiment
+        """One file's rows under a label.
+
+        A sweep gives one row: its dip's χ, at the nearest multiple of the resonant τ.
+        """
+        part = self._parts[index]
+        experiment = self._experiment
         changed = relabelled(part, label) if label else part
         if isinstance(changed, CountTable):
             return Observations.of_counts(experiment, changed, no_progress)
@@ -147,7 +179,8 @@ class _Search:
         tau_ns = dip.resonance_tau_ns or resonant_tau_ns(experiment)[(part.field or 1) - 1]
         resonant_ns = resonant_tau_ns(experiment)[(changed.field or 1) - 1]
         settings = changed.settings(resonant_ns * max(round(tau_ns / resonant_ns), 1))
-        chi, error = np.array([[dip.chi or 0.0], [dip.chi_error or 1.0]])
+        chi = np.array([dip.chi or 0.0])
+        error = np.array([dip.chi_error or 1.0])
         weights = sensitivities(experiment, settings)
         return Observations.of_sums(experiment, settings.field - 1, weights, chi, error + 1e-9)
 
@@ -156,13 +189,17 @@ class _Search:
         return _Refit(problem, likely_minima(problem, self._theta, no_progress))
 
     def suspects(self, progress: Progress) -> list[int]:
-        blocks, scores = {index: self._rows(index, {}) for index in self._files}, {}
+        """The files without which the rest fit best, by χ² less its degrees of freedom."""
+        blocks = {index: self._rows(index, {}) for index in self._files}
+        excess = {}
         for done, index in enumerate(self._files):
             progress(done / len(self._files))
             others = [block for k, block in blocks.items() if k != index]
-            rest = self._fitted(with_spectra(self._experiment, combined(others, False)[0])[0])
-            scores[index] = rest.chi2 - rest.freedom
-        return sorted(scores, key=scores.__getitem__)[:_MOST_SUSPECTS]
+            data, _ = combined(others, can_summarise=False)
+            data, _ = with_spectra(self._experiment, data)
+            rest = self._fitted(data)
+            excess[index] = rest.chi2 - rest.freedom
+        return sorted(excess, key=excess.__getitem__)[:_MOST_SUSPECTS]
 
     def refit(self, index: int, label: Label | None) -> _Refit | None:
         """With a file relabelled, or without it."""
@@ -174,20 +211,27 @@ class _Search:
             return None
 
     def best_label(self, index: int, without: _Refit) -> tuple[Label, _Refit | None]:
-        """Of labels that fit alike, the least change to a usual one that no other file has."""
-        part, scores = self._parts[index], []
+        """The label with which the file agrees with the others, and that fit; else ({}, None).
+
+        Labels are ranked by the file's χ² at the position that the others give, plus penalties:
+        half a one for each change, one if another file has that label, and one if no other file has
+        such a setting in any field.
+        """
+        part = self._parts[index]
+        ranked = []
         taken = [_label_of(self._parts[k]) for k in self._files if k != index]
         for label in _other_labels(self._experiment, part):
             problem = Problem(self._experiment, self._rows(index, label), without.problem.table)
             misses = problem.residuals(without.minima.theta[:1])[0, : len(problem.observations)]
             new = _label_of(part) | label
             is_unusual = all(new | {"field": 0} != other | {"field": 0} for other in taken)
-            doubts = len(label) / 2 + (new in taken) + is_unusual
-            scores.append((misses @ misses + _AS_GOOD_CHI2 * doubts, label))
-        for _, label in sorted(scores, key=lambda each: each[0])[:_MOST_LABELS]:
+            penalties = len(label) / 2 + (new in taken) + is_unusual
+            ranked.append((misses @ misses + _IMPLAUSIBLE_CHI2 * penalties, label))
+        for _, label in sorted(ranked, key=lambda each: each[0])[:_MOST_LABELS]:
             mended = self.refit(index, label)
             if mended is not None and mended.is_good:
-                gain, rows = mended.chi2 - without.chi2, mended.freedom - without.freedom
+                gain = mended.chi2 - without.chi2
+                rows = mended.freedom - without.freedom
                 if not is_improbable(gain, rows, _GOOD_LEVEL / 10):
                     return label, mended
         return {}, None

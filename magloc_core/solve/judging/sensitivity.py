@@ -40,22 +40,30 @@ def sensitivities_of(fit: Fit, measurements: Measurements) -> dict[str, Sensitiv
 
 @np.errstate(all="ignore")
 def _sensitivities(fit: Fit, measurements: Measurements) -> dict[str, Sensitivity]:
-    """Each value is moved by its whole typical error, and the fit follows linearly."""
+    """Each value is moved by its whole typical error, and the fit follows linearly.
+
+        shift = |G Δr|
+
+    Δr is the change of the weighted residuals, and G is the position's `_response` to them. The
+    squares of the shifts are averaged over both signs of the error, and summed over a vector's
+    components.
+    """
     stated = fit.problem
     experiment = stated.experiment
     errors = typical_errors(experiment)
     if not errors or not fit.solutions:
         return {}
-    doubtful = experiment.with_uncertainties(errors)
-    assumed = parameters_of(doubtful, is_limited=False).parameters  # these are never sampled
+    with_errors = experiment.with_uncertainties(errors)
+    assumed = parameters_of(with_errors, is_limited=False).parameters  # these are never sampled
     table = ParameterTable(
         [*stated.table.parameters.values(), *(assumed[key] for key in errors)], experiment.sensor
     )
-    problem = Problem(experiment, _unsummarised(stated, doubtful, measurements), table)
+    problem = Problem(experiment, _unsummarised(stated, with_errors, measurements), table)
     theta = np.concatenate([fit.solutions[0].theta, problem.start[stated.size :]])
     sizes = np.concatenate([np.ravel(assumed[key].error) for key in errors])  # type: ignore[arg-type]
     steps = np.eye(table.size)[stated.size :] * sizes[:, None]
     moved = np.clip(theta + np.concatenate([steps, -steps]), problem.lower, problem.upper)
+    # The first axis of `moved` and `changes` runs over each step up, and then each step down.
     changes = problem.residuals(moved) - problem.residuals(theta[None])
     shifts_nm = length(changes @ _response(problem, theta, stated.size)).reshape(2, -1)
     # A value at the end of its range, such as a linewidth of 0, can be off only one way.
@@ -69,22 +77,31 @@ def _sensitivities(fit: Fit, measurements: Measurements) -> dict[str, Sensitivit
     return dict(sorted(finite, key=lambda item: -item[1].shift_nm))
 
 
-def _unsummarised(stated: Problem, doubtful: Experiment, data: Measurements) -> Observations:
-    """A dip's χ, or a summary of many rows, no longer knows what line and decay it assumed."""
+def _unsummarised(stated: Problem, with_errors: Experiment, data: Measurements) -> Observations:
+    """The measured points, where the fit used only their summary.
+
+    A dip's χ, or a summary of many rows, has the stated line and decay built in, and so cannot show
+    what an error in those would do.
+    """
     rows = stated.observations
     has_sums = len(rows.rows.settings) < len(rows)
     if has_sums and not all(isinstance(part, FactorTable) for part in data.parts):
         with suppress(InputError):  # too many rows
-            points = dataset_of(doubtful, data, no_progress, keep_points=True).observations
+            points = dataset_of(with_errors, data, no_progress, keep_points=True).observations
             return dataclasses.replace(points, experiment=stated.experiment)
     return rows
 
 
 def _response(problem: Problem, theta: Array, free: int) -> Array:
-    """How the position follows each residual, (rows, 3), if the first `free` coordinates are
-    fitted."""
+    """How the position follows each residual, in nm, shape (rows, 3), up to a common sign.
+
+    It is the position's part of the Gauss–Newton step (JᵀJ + P)⁻¹ Jᵀ. J is the Jacobian of the
+    weighted residuals in the first `free` coordinates, which are the fitted ones. P is the
+    information of their ranges.
+    """
     _, (slopes,), (scales,) = problem.linearise(theta[None])
-    slopes, scales = np.nan_to_num(slopes[:free] / problem.error), scales[:free]
+    slopes = np.nan_to_num(slopes[:free] / problem.error)  # Jᵀ, (free, rows)
+    scales = scales[:free]
     information = slopes @ slopes.T
     if problem.observations.has_errors:
         information += np.diag(problem.table.range_information[:free] * scales**2)

@@ -10,6 +10,7 @@ from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import unit
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.coupling import law_of
+from magloc_core.physics.validity import SATURATED_CHI
 from magloc_core.solve.electron.judging import NO_ELECTRON
 from magloc_core.solve.inference.fit import Fit
 from magloc_core.solve.inference.goodness import fits, misfit
@@ -20,6 +21,14 @@ from magloc_core.solve.inference.statistics import weighted_covariance
 from magloc_core.solve.roots.closed_form import widest_pair
 
 Status = Literal["unique", "ambiguous", "underdetermined", "inconsistent"]
+
+_POOR_FIT_LEVEL = 0.01  # the warning's "once in 100 times"
+_NOTABLE_MISFIT = 1e-4  # without errors, a smaller relative miss passes as rounding
+_NEGATIVE_SIGMAS = 4  # noise takes a coherence of 0 so far down once in 30,000 rows
+#: A posterior that is wider than this share of its distance from the nearer qubit is far from
+#: Gaussian, as dipolar factors fall with the sixth power of the distance.
+_BROAD_SHARE = 0.3
+_IN_PLANE = 0.02  # directions count as in one plane within about this angle, in radians
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,9 @@ def inconsistent(fit: Fit, causes: list[Notice]) -> Verdict:
 
 
 def misfit_text(fit: Fit) -> str:
-    problem, data, chi2 = fit.problem, fit.problem.observations, fit.solutions[0].chi2
+    problem = fit.problem
+    data = problem.observations
+    chi2 = fit.solutions[0].chi2
     if not data.has_errors:
         return f"a misfit of {short(100 * misfit(problem, chi2), 2)}%"
     freedom = counted(max(problem.degrees_of_freedom + data.spare_rows, 0), "degree")
@@ -66,7 +77,11 @@ def misfit_text(fit: Fit) -> str:
 
 
 def of_good_fit(fit: Fit, minima: Minima, free_dimensions: int) -> Verdict:
-    problem, data = fit.problem, fit.problem.observations
+    """The verdict where χ² is acceptable. `free_dimensions` is the dimension of the set of
+    solutions: 0 for isolated points, 1 for a curve, and so on.
+    """
+    problem = fit.problem
+    data = fit.problem.observations
     cautions = [
         *fit_cautions(fit, minima),
         *_place_cautions(fit, minima),
@@ -93,22 +108,28 @@ def of_good_fit(fit: Fit, minima: Minima, free_dimensions: int) -> Verdict:
 
 
 def _saturated_rows(data: Observations) -> Array:
+    """Which coherences are all but gone: below exp(−3) of their baseline, or below two errors.
+
+    A sweep's points are left out, since the flanks of its dip still measure χ.
+    """
     rows = data.linear
-    floor = np.maximum(rows.baseline * np.exp(-3), 2 * rows.error * data.has_errors)
+    floor = np.maximum(rows.baseline * np.exp(-SATURATED_CHI), 2 * rows.error * data.has_errors)
     is_in_sweep = np.arange(len(data)) < max(data.sweep_edges, default=0)
     return rows.decays & (rows.value < floor) & ~is_in_sweep
 
 
 def fit_cautions(fit: Fit, minima: Minima) -> list[Notice]:
     """What holds for any fit, with a source or without."""
-    problem, data, notices = fit.problem, fit.problem.observations, []
-    if data.has_errors and not fits(problem, minima, 0.01):
+    problem = fit.problem
+    data = fit.problem.observations
+    notices = []
+    if data.has_errors and not fits(problem, minima, _POOR_FIT_LEVEL):
         message = (
             "Chance gives so poor a fit less than once in 100 times. "
             "Check the setup and the errors."
         )
         notices.append(Notice("poor_fit", message))
-    if not data.has_errors and (miss := misfit(problem, minima.chi2[0])) > 1e-4:
+    if not data.has_errors and (miss := misfit(problem, minima.chi2[0])) > _NOTABLE_MISFIT:
         message = (
             f"The fit misses by {short(100 * miss, 2)}%. "
             "Add errors to learn what that does to the position."
@@ -120,7 +141,9 @@ def fit_cautions(fit: Fit, minima: Minima) -> list[Notice]:
             "Use fewer pulses."
         )
         notices.append(Notice("saturated", message))
-    if data.has_errors and np.any(data.linear.decays & (data.value < -4 * data.error)):
+    if data.has_errors and np.any(
+        data.linear.decays & (data.value < -_NEGATIVE_SIGMAS * data.error)
+    ):
         message = "A coherence is clearly negative, which no Gaussian source can cause."
         notices.append(Notice("negative_coherence", message))
     if fit.posterior is not None and not fit.posterior.has_converged:
@@ -134,13 +157,15 @@ def fit_cautions(fit: Fit, minima: Minima) -> list[Notice]:
 
 
 def _place_cautions(fit: Fit, minima: Minima) -> list[Notice]:
-    problem, best, notices = fit.problem, fit.solutions[0].theta, []
+    problem = fit.problem
+    best = fit.solutions[0].theta
+    notices = []
     places = problem.table.indices(problem.table.position_keys)
     if np.any(((best <= problem.lower) | (best >= problem.upper))[places]):
         notices.append(Notice("on_boundary", "The best position lies on a wall of the search box."))
     if (sampled := fit.posterior) is not None and len(minima.chi2) == 1:
         spread = np.sqrt(np.trace(weighted_covariance(sampled.theta[:, :3], sampled.weights)))
-        if spread > 0.3 * problem.step_scales(best[None])[0, 0]:
+        if spread > _BROAD_SHARE * problem.step_scales(best[None])[0, 0]:
             message = (
                 "The likely region is about as wide as it is far away. Trust the intervals, "
                 "not the best point."
@@ -156,6 +181,7 @@ def fields_are_parallel(problem: Problem) -> bool:
 
 
 def _is_isotropic(experiment: Experiment) -> bool:
+    """Whether the coupling g is the same in three unrelated directions at one distance."""
     offsets_nm = experiment.coupling.range_nm * unit([[1, 2, 3], [-3, 1, 1], [0, -5, 1]])
     g = law_of(experiment.coupling).g(offsets_nm, experiment.qubit_axes[0])
     return bool(np.abs(g - g[0]).max() <= 1e-9 * np.abs(g).max())
@@ -206,6 +232,9 @@ def parallel_fields(problem: Problem) -> Notice:
 
 
 def twin_notice(problem: Problem) -> Notice:
+    """With qubit 2's position unknown, (g1, g2) → (−g1, −g2) gives a second solution, because every
+    factor is quadratic in g.
+    """
     more = (
         "A third field direction removes all but one pair of these. "
         if len(problem.observations.fields_used) < 3
@@ -231,7 +260,8 @@ def mirror_notice(problem: Problem) -> list[Notice]:
             unit(np.diff(experiment.qubit_positions_nm, axis=0)),
         ]
     )
-    if np.linalg.eigvalsh(directions.T @ directions)[0] > 0.02**2:
+    # The least eigenvalue of Σ d dᵀ is Σ (d·n)², for the normal n of the plane that fits best.
+    if np.linalg.eigvalsh(directions.T @ directions)[0] > _IN_PLANE**2:
         return []
     message = (
         "Qubits, axes and fields lie in one plane, so a reversed sign of φ or γ would mirror "
