@@ -18,36 +18,51 @@ from magloc_core.solve.sweeps.joint import fit_sweeps
 
 #: The names of the values that leave alone how factors turn into coherences.
 _GEOMETRIC = ("splitting_MHz", "position_nm", "axis", "direction", "spins", "range_nm", "radius_nm")
-
-
+#: What must agree, beside the values, for two parts to be copies.
+_SETTING_NAMES = ("field", "coherence", "pulses", "tau_ns", "shift_deg", "detuned_qubit")
+#: A field's strength is sought within so many errors of what its ODMR lines give. That cuts off
+#: nothing likely, and keeps the range that the forward model must cover narrow.
 _BOUNDS_SIGMAS = 12
-_FACTS = ("field", "coherence", "pulses", "tau_ns", "shift_deg", "detuned_qubit")
+#: By how many errors a measurement must differ from a value stated as exact, for a warning.
+#: They are high because the warning stops the search for other causes of a misfit.
+_DIRECTION_SIGMAS = 5
+_STRENGTH_SIGMAS = 4
+_COUPLING_SIGMAS = 5
+#: This share of a coupling is added to its error, so that a rounded geometry draws no warning.
+_COUPLING_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """The rows to fit, the warnings from preparing them, and each τ sweep's own fit."""
+
     observations: Observations
     notices: list[Notice]
     sweep_fits: dict[Sweep, DipFit]
 
 
 def has_known_weights(experiment: Experiment) -> bool:
+    """Whether the weights a in each row's χ = a·η, and its baseline, are free of fitted values.
+
+    Only then can rows be reduced to factors, or a sweep to its dip's χ, before the fit.
+    """
     return experiment.uncertain_names <= set(_GEOMETRIC) and experiment.surface is None
 
 
 def _without_copies(parts: list[Part]) -> tuple[list[Part], list[Notice]]:
     """Noise never repeats itself, so the same numbers twice are one measurement."""
     seen: dict[tuple[object, ...], Part] = {}
-    kept, notices = [], []
+    kept = []
+    notices = []
     for part in parts:
         first = part
         if len(parts) > 1 and len(part) > 3 and getattr(part, "enabled", True):
             rows = part.settings if isinstance(part, CoherenceTable) else part
-            facts = (getattr(rows, name, None) for name in _FACTS)
+            settings = (getattr(rows, name, None) for name in _SETTING_NAMES)
             key = (
                 part.value.tobytes(),
                 part.rows_off,
-                *(x.tobytes() if isinstance(x, np.ndarray) else x for x in facts),
+                *(x.tobytes() if isinstance(x, np.ndarray) else x for x in settings),
             )
             first = seen.setdefault(key, part)
         if first is part:
@@ -64,6 +79,11 @@ def dataset_of(
     progress: Progress,
     keep_points: bool = False,
 ) -> Dataset:
+    """All measurements that are switched on, as one list of rows, with the stated ODMR lines.
+
+    Where the weights are known, a sweep gives one row, its χ at resonance, and very many rows are
+    reduced to four factors a field. `keep_points` forbids both.
+    """
     parts, notices = _without_copies([part for part in measurements.parts if part.used.any()])
     sweeps = [part for part in parts if isinstance(part, Sweep) and part.enabled]
     tables = [part for part in parts if not isinstance(part, Sweep)]
@@ -92,27 +112,28 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
     """With the stated lines and couplings, and with each uncertain field where its lines put it."""
     if not data.has_errors or (spectra := Spectra.of(experiment)) is None:
         return data, []
-    strengths_mT, bounds_mT, directions = {}, {}, {}
+    strengths_mT = {}
+    bounds_mT = {}
+    directions = {}
     notices: list[Notice] = []
     for fit in fields_from_lines(experiment):
-        index, stated = fit.field - 1, experiment.fields[fit.field - 1]
+        index = fit.field - 1
+        stated = experiment.fields[index]
         notices += fit.warnings
         if not fit.fits:
             continue
-        may_turn, may_grow = (
-            f"field.{fit.field}.{name}" in experiment.uncertainties
-            for name in ("direction", "strength_mT")
-        )
+        may_turn = f"field.{fit.field}.direction" in experiment.uncertainties
+        may_grow = f"field.{fit.field}.strength_mT" in experiment.uncertainties
         if may_turn:
             directions[index] = fit.direction
         if may_grow:
             strengths_mT[index] = fit.strength_mT
             reach_mT = min(_BOUNDS_SIGMAS * fit.strength_error_mT, fit.strength_mT / 2)
             bounds_mT[index] = (fit.strength_mT - reach_mT, fit.strength_mT + reach_mT)
-        is_turned = not may_turn and fit.off_by_deg > 5 * fit.direction_error_deg
-        if is_turned or (
-            not may_grow and abs(fit.strength_mT - stated.strength_mT) > 4 * fit.strength_error_mT
-        ):
+        is_turned = fit.off_by_deg > _DIRECTION_SIGMAS * fit.direction_error_deg
+        gap_mT = abs(fit.strength_mT - stated.strength_mT)
+        has_grown = gap_mT > _STRENGTH_SIGMAS * fit.strength_error_mT
+        if (is_turned and not may_turn) or (has_grown and not may_grow):
             message = (
                 f"The lines disagree with a field that is stated as exact. They say: {fit.summary} "
                 "Give its direction and its strength an error."
@@ -130,22 +151,20 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
 
 
 def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[Notice]:
+    """A warning if a measured coupling of the pair contradicts qubits that are stated as exact."""
     if spectra is None or not spectra.coupling_fields:
         return []
     if "position_nm" in experiment.uncertain_names:
         return []
-    rows = slice(4 * len(spectra.line_fields), None)
-    expected, stated = (
-        spectra.predict(Values(with_measured_fields(experiment)), 1)[0, rows],
-        spectra.value[rows],
-    )
-    worst = int(
-        np.argmax(gaps := np.abs(expected - stated) / (spectra.error[rows] + 0.01 * stated))
-    )
+    rows = slice(4 * len(spectra.line_fields), None)  # the couplings follow four lines a field
+    expected = spectra.predict(Values(with_measured_fields(experiment)), 1)[0, rows]
+    stated = spectra.value[rows]
+    sigmas = np.abs(expected - stated) / (spectra.error[rows] + _COUPLING_TOLERANCE * stated)
+    worst = int(np.argmax(sigmas))
     message = (
         f"In field {spectra.coupling_fields[worst] + 1} the pair's coupling is "
         f"{short(stated[worst])} kHz, but "
         f"the stated qubits would give {short(expected[worst], 3)}. Calibrate the pair, or "
         "give qubit 2's position an error."
     )
-    return [Notice("coupling_mismatch", message)] if gaps[worst] > 5 else []
+    return [Notice("coupling_mismatch", message)] if sigmas[worst] > _COUPLING_SIGMAS else []

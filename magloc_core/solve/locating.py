@@ -18,7 +18,7 @@ from magloc_core.solve.electron.judging import CROWDED, count_notices, is_crowde
 from magloc_core.solve.electron.search import as_the_data_ask
 from magloc_core.solve.inference.fit import Fit, Solution, fit_of
 from magloc_core.solve.inference.goodness import fits, has_signal
-from magloc_core.solve.inference.minima import free_dimensions
+from magloc_core.solve.inference.minima import Minima, free_dimensions
 from magloc_core.solve.inference.parameters import POSITION, key_for
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.judging import verdicts
@@ -35,7 +35,14 @@ from magloc_core.solve.result import Candidate, FoundSource, Localization
 from magloc_core.solve.review import SPECTRAL_FAULTS, reviewed, reviewed_when_read
 from magloc_core.solve.roots.search import find_minima, minima_near
 
+#: "hasty" is a short search with no diagnosis. "candidates" is the whole search, with Gaussian
+#: errors. "posterior" samples the posterior too.
 Effort = Literal["hasty", "candidates", "posterior"]
+
+_SEARCH_SHARE = 0.3  # of the progress bar; the sampling takes the rest
+#: A position whose errors are below this share of its distance from the nearer qubit is taken to
+#: be isolated, which saves the test for a continuum of solutions.
+_PINNED_ERROR = 0.01
 
 
 def locate(
@@ -88,46 +95,29 @@ def _locate(
     progress: Progress,
     near: Array | None = None,
 ) -> Localization:
-    experiment = with_scale_of_blanks(experiment.without_truth(), measurements, progress)
-    if experiment.seeks_electron and not any(map(is_played_table, measurements.parts)):
-        experiment = replaced(experiment, ("control", "pulses"), "ideal")  # as such tables assume
+    """Prepare the rows, find the minima of χ², judge them, and gather the warnings.
+
+    `near` is a parameter vector around which the search looks first.
+    """
+    experiment = _as_fitted(experiment, measurements, progress)
     dataset = dataset_of(experiment, measurements, progress)
     data = dataset.observations
-    problem = Problem(experiment, data)
-    minima = None if near is None else minima_near(problem, near)
-    minima = minima or find_minima(
-        problem, lambda part: progress(0.3 * part), hasty=effort == "hasty"
-    )
-    if effort != "hasty" and data.is_deer:
-        is_final = effort == "posterior"
-        problem, minima = as_the_data_ask(problem, minima, within(progress, 0.3, 0.3), is_final)
-    elif effort != "hasty":
-        problem, minima = replayed(problem, minima, within(progress, 0.3, 0.3))
+    problem, minima = _search(Problem(experiment, data), effort, progress, near)
+
+    # With the posterior, only a misfit needs these now. Otherwise the review adds them.
     of_nitrogen = plain_row_notices(experiment, measurements) if effort == "candidates" else []
     if not has_signal(problem, minima, effort == "hasty"):
-        fit, verdict = Fit(problem, [], False, None), verdicts.no_signal(experiment)
+        fit = Fit(problem, [], is_sure=False, posterior=None)
+        verdict = verdicts.no_signal(experiment)
     elif not fits(problem, minima):
         fit = Fit.of_misfit(problem, minima)
-        is_explained = any(notice.code in SPECTRAL_FAULTS for notice in dataset.notices)
-        causes = []
         if effort == "posterior":
             of_nitrogen = plain_row_notices(experiment, measurements)
-        if effort != "hasty" and data.is_deer:
-            causes = misfit_causes(problem, progress)
-        elif effort != "hasty" and not is_explained:
-            causes = likely_causes(problem, progress, nitrogen_cause(fit, of_nitrogen))
+        causes = [] if effort == "hasty" else _diagnosis(fit, dataset, of_nitrogen, progress)
         verdict = verdicts.inconsistent(fit, causes)
     else:
-        fit = fit_of(
-            problem, minima, effort == "posterior", lambda part: progress(0.3 + 0.7 * part)
-        )
-        verdict = verdicts.of_good_fit(
-            fit, minima, 0 if _is_pinned(fit) else free_dimensions(problem, minima)
-        )
-        codes = {notice.code for notice in verdict.notices}
-        if data.is_deer and effort != "hasty" and is_crowded(experiment, fit, codes):
-            fit = Fit.of_misfit(problem, minima)
-            verdict = verdicts.Verdict("inconsistent", "No position can be trusted.", [CROWDED])
+        fit, verdict = _judge_good_fit(experiment, problem, minima, effort, progress)
+
     if fit.solutions and effort != "hasty" and not (has_known_weights(experiment) or data.is_deer):
         dataset = _at_best_fit(fit, dataset, measurements, progress)
     notices = [*verdict.notices, *dataset.notices, *_setup_notices(problem, measurements)]
@@ -137,6 +127,7 @@ def _locate(
         notices = count_notices(experiment, problem) * is_fitted + notices
         notices = [*detuning_notices(seen, measurements), *notices, *range_notices(fit)]
         notices += [new for new in of_nitrogen if all(new.code != old.code for old in notices)]
+
     candidates = tuple(_candidate(fit, solution) for solution in fit.solutions)
     return Localization(
         status=verdict.status,
@@ -155,13 +146,70 @@ def _locate(
     )
 
 
+def _as_fitted(
+    experiment: Experiment, measurements: Measurements, progress: Progress
+) -> Experiment:
+    """Without a simulation's true values, and with what the kind of data implies."""
+    experiment = with_scale_of_blanks(experiment.without_truth(), measurements, progress)
+    if experiment.seeks_electron and not any(map(is_played_table, measurements.parts)):
+        return replaced(experiment, ("control", "pulses"), "ideal")  # as such tables assume
+    return experiment
+
+
+def _search(
+    problem: Problem, effort: Effort, progress: Progress, near: Array | None
+) -> tuple[Problem, Minima]:
+    """The minima of χ², and the problem that they belong to.
+
+    A first fit can change the problem: an electron's data choose their own model, and photon
+    counts are corrected by playing their programs with the fitted sample.
+    """
+    minima = None if near is None else minima_near(problem, near)
+    minima = minima or find_minima(
+        problem, within(progress, 0, _SEARCH_SHARE), hasty=effort == "hasty"
+    )
+    if effort == "hasty":
+        return problem, minima
+    standing = within(progress, _SEARCH_SHARE, _SEARCH_SHARE)
+    if problem.observations.is_deer:
+        return as_the_data_ask(problem, minima, standing, effort == "posterior")
+    return replayed(problem, minima, standing)
+
+
+def _diagnosis(
+    misfit: Fit, dataset: Dataset, of_nitrogen: list[Notice], progress: Progress
+) -> list[Notice]:
+    """The likely causes of a misfit, unless the ODMR lines or couplings already show one."""
+    if dataset.observations.is_deer:
+        return misfit_causes(misfit.problem, progress)
+    if any(notice.code in SPECTRAL_FAULTS for notice in dataset.notices):
+        return []
+    return likely_causes(misfit.problem, progress, nitrogen_cause(misfit, of_nitrogen))
+
+
+def _judge_good_fit(
+    experiment: Experiment, problem: Problem, minima: Minima, effort: Effort, progress: Progress
+) -> tuple[Fit, verdicts.Verdict]:
+    """The solutions and their verdict, where χ² is acceptable. An electron among too many other
+    spins still gets no position."""
+    fit = fit_of(problem, minima, effort == "posterior", within(progress, _SEARCH_SHARE, 1))
+    dimensions = 0 if _is_pinned(fit) else free_dimensions(problem, minima)
+    verdict = verdicts.of_good_fit(fit, minima, dimensions)
+    codes = {notice.code for notice in verdict.notices}
+    if problem.observations.is_deer and effort != "hasty" and is_crowded(experiment, fit, codes):
+        fit = Fit.of_misfit(problem, minima)
+        verdict = verdicts.Verdict("inconsistent", "No position can be trusted.", [CROWDED])
+    return fit, verdict
+
+
 def _is_pinned(fit: Fit) -> bool:
     """Whether all that is sought has so small an error that no direction can be free."""
-    problem, best = fit.problem, fit.solutions[0]
+    problem = fit.problem
+    best = fit.solutions[0]
     if best.local_covariance is None:
         return False
     errors = np.sqrt(np.diag(best.local_covariance)) / problem.step_scales(best.theta[None])[0]
-    return problem.sought_keys == [POSITION] and bool(errors[:3].max() < 0.01)
+    return problem.sought_keys == [POSITION] and bool(errors[:3].max() < _PINNED_ERROR)
 
 
 def _at_best_fit(
@@ -183,7 +231,8 @@ def _at_best_fit(
 
 
 def _setup_notices(problem: Problem, measurements: Measurements) -> list[Notice]:
-    experiment, data = problem.experiment, problem.observations
+    experiment = problem.experiment
+    data = problem.observations
     notices = setup_warnings(experiment, data.fields_used)
     notices += sensor_notices(experiment, measurements.simulated)
     if any(qubit.is_spin_1 for qubit in experiment.qubits):
@@ -197,10 +246,14 @@ def _setup_notices(problem: Problem, measurements: Measurements) -> list[Notice]
 
 
 def _candidate(fit: Fit, solution: Solution) -> Candidate:
-    problem, covariance = fit.problem, solution.covariance
-    theta, spins, spins_error = solution.theta[None], None, None
+    problem = fit.problem
+    covariance = solution.covariance
+    theta = solution.theta[None]
+    spins = None
+    spins_error = None
     if problem.fits_spins:
-        spins, spread = float(problem.table.values(SPINS, theta)[0]), fit.spread(SPINS, solution)
+        spins = float(problem.table.values(SPINS, theta)[0])
+        spread = fit.spread(SPINS, solution)
         spins_error = None if spread is None else float(spread)
     return Candidate(
         position_nm=as_vector(solution.theta[:3]),
@@ -224,8 +277,11 @@ def _candidate(fit: Fit, solution: Solution) -> Candidate:
 
 
 def _found_source(fit: Fit, solution: Solution, number: int) -> FoundSource:
-    table, theta, key = fit.problem.table, solution.theta[None], key_for(POSITION, number)
-    spins, spread = fit.problem.experiment.source.spins, fit.spread(key, solution)
+    table = fit.problem.table
+    theta = solution.theta[None]
+    key = key_for(POSITION, number)
+    spins = fit.problem.experiment.source.spins
+    spread = fit.spread(key, solution)
     if SPINS in table.parameters:
         spins = float(table.values(key_for(SPINS, number), theta)[0])
     return FoundSource(

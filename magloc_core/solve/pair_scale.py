@@ -1,4 +1,8 @@
-"""The scale of the two-qubit rows is fitted whenever the counts hold a blank that measures it."""
+"""The scale of the two-qubit rows is fitted whenever the counts hold a blank that measures it.
+
+Imperfect charge and spin preparation shrink a two-qubit coherence by a common factor, the pair's
+scale. A blank is a row with τ off the resonance, so the source leaves it alone.
+"""
 
 import dataclasses
 
@@ -15,7 +19,9 @@ from magloc_core.pulses.counts import played_rows
 
 #: Of the prior. It is so wide that the blanks alone decide.
 _PRIOR_ERROR = 0.2
-_LEAST, _MOST = 0.05, 1.5
+#: Noisy blanks could put the prior's centre anywhere, so it is kept within these limits.
+_LEAST_SCALE = 0.05
+_MOST_SCALE = 1.5
 
 
 def is_scale_stated(experiment: Experiment) -> bool:
@@ -24,7 +30,7 @@ def is_scale_stated(experiment: Experiment) -> bool:
 
 
 def with_free_scale(experiment: Experiment, near: float | None = None) -> Experiment:
-    """Without `near`, about the value that the experiment expects."""
+    """With a wide Gaussian prior on the scale, about `near` or else the expected value."""
     if is_scale_stated(experiment):
         return experiment
     value = float(pair_scale(Values(experiment))[0]) if near is None else near
@@ -35,10 +41,15 @@ def with_free_scale(experiment: Experiment, near: float | None = None) -> Experi
 def with_scale_of_blanks(
     experiment: Experiment, measurements: Measurements, progress: Progress
 ) -> Experiment:
-    """With the scale free, about what the two-qubit blanks read. Without any it is unchanged."""
+    """With the scale free, about what the two-qubit blanks read. Without any it is unchanged.
+
+    If the blanks read y ± σ, and would read m at a scale of 1, weighted least squares gives
+
+        scale = Σ (y m / σ²) / Σ (m / σ)²
+    """
     if is_scale_stated(experiment) or experiment.seeks_electron:
         return experiment
-    overlap = square = 0.0  # the sums of a weighted least-squares ratio
+    overlap = square = 0.0
     for table in measurements.parts:
         if not isinstance(table, CountTable) or not table.used.any():
             continue
@@ -52,4 +63,4 @@ def with_scale_of_blanks(
             square += float(np.sum((expected / error) ** 2))
     if not square:
         return experiment
-    return with_free_scale(experiment, float(np.clip(overlap / square, _LEAST, _MOST)))
+    return with_free_scale(experiment, float(np.clip(overlap / square, _LEAST_SCALE, _MOST_SCALE)))

@@ -15,7 +15,12 @@ from magloc_core.solve.inference.problem import Problem
 
 
 def replayed(problem: Problem, minima: Minima, progress: Progress) -> tuple[Problem, Minima]:
-    """Rival fits predict nearly the same factors, so the best one's remainders serve for all."""
+    """The problem with corrected data, and its minima, polished from the old ones.
+
+    The model takes a row as background × exp(−χ). A row's remainder is what a simulation of its
+    pulses with the fitted sample gives beyond that, and it is subtracted from the measured value.
+    Rival fits predict nearly the same factors, so the best one's remainders serve for all.
+    """
     data = problem.observations
     if not data.programs or not len(minima.chi2):
         return problem, minima
@@ -25,7 +30,8 @@ def replayed(problem: Problem, minima: Minima, progress: Progress) -> tuple[Prob
             fitted = replaced(fitted, SOURCE_POSITION, as_vector(minima.theta[0, :3]))
     except InputError:  # such as qubits that coincide
         return problem, minima
-    rows, value = np.flatnonzero(data.rows.settings.is_played), data.value.copy()
+    rows = np.flatnonzero(data.rows.settings.is_played)
+    value = data.value.copy()
     value[rows] -= remainders(
         problem.experiment, fitted, data.programs, data.rows.settings[rows], progress
     )

@@ -17,7 +17,8 @@ from magloc_core.solve.result import REVIEWED_FIELDS, Localization
 from magloc_core.solve.sweeps.coverage import clash_notices
 
 SPECTRAL_FAULTS = ("no_field", "field_mismatch", "coupling_mismatch")  # no sample mends these
-_GUESSES = ("unexplained", "several_sources", "over_correlated")  # which a cause replaces
+#: These warnings only guess at a cause, so a cause that is found replaces them.
+_GUESSES = ("unexplained", "several_sources", "over_correlated")
 
 
 def reviewed_when_read(result: Localization) -> Localization:
@@ -28,6 +29,9 @@ def reviewed_when_read(result: Localization) -> Localization:
 
 @np.errstate(all="ignore")
 def reviewed(result: Localization, progress: Progress = no_progress) -> Localization:
+    """With the review's warnings. A value that was taken as exact is named if its typical error
+    would move the position by more than the position's own error, √(σx² + σy² + σz²).
+    """
     is_explained = any(notice.code in SPECTRAL_FAULTS for notice in result.warnings) or (
         result.status == "inconsistent" and result.warnings[0].code in NITROGEN_CODES
     )
@@ -41,7 +45,8 @@ def reviewed(result: Localization, progress: Progress = no_progress) -> Localiza
     error_nm = result.candidates[0].error_nm if result.candidates else None
     if error_nm is None:
         return result
-    weighty = {k: v for k, v in result.sensitivity.items() if v.shift_nm > math.hypot(*error_nm)}
+    total_nm = math.hypot(*error_nm)
+    weighty = {key: each for key, each in result.sensitivity.items() if each.shift_nm > total_nm}
     if not weighty:
         return result
     warnings = (*result.warnings, exact_assumed(result.experiment, weighty))
@@ -49,7 +54,8 @@ def reviewed(result: Localization, progress: Progress = no_progress) -> Localiza
 
 
 def _with_causes(result: Localization, progress: Progress) -> Localization:
-    fit, data = result.fit, result.measurements
+    fit = result.fit
+    data = result.measurements
     odd = odd_one_out(fit, data, result.sweep_fits, within(progress, 0, 0.4))
     # A richer model would only stand in for a label that mends the fit.
     additions = [] if odd and odd.label else additions_for(fit, data, within(progress, 0.4, 1))

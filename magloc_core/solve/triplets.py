@@ -17,12 +17,28 @@ from magloc_core.solve.inference.statistics import is_improbable
 from magloc_core.solve.result import Localization
 from magloc_core.solve.roots.starts import direction_starts, scattered_points
 
+# These limits and counts trade time against the chance of missing a root.
 _MOST_ROOTS = 40
 _MOST_FIELDS = 6
+_DIRECTION_STARTS = 1200  # of which every third is used
+_SCATTERED_STARTS = 200
+
+_ROOT_CHI2 = 1e-18  # a root meets its three equations to 1e-9 of the factors' scales
+# The next three are lengths, as shares of the distance from the nearer qubit.
+_SAME_ROOT = 1e-3
+_SAME_MINIMUM = 0.01
+_MOST_NOISY_TRAVEL = 0.3  # noise moves a root, but one that slides farther is another solution
+_MOST_EXACT_CHI2 = 1e-4  # without errors, this allows relative misfits of about 1%
+_IMPLAUSIBLE_LEVEL = 1e-3  # the chance that the χ² test rejects the true position
 
 
 @dataclass(frozen=True, eq=False)
 class Triplet:
+    """The positions r that solve η_k(r) = measured η_k, for three of one field's four factors.
+
+    The Jacobian is ∂η_k/∂r. Where its rows are nearly dependent, noise moves a root far.
+    """
+
     field: int  # numbered from 1
     factors: tuple[int, ...]  # indices into FACTORS
     roots_nm: Array  # (roots, 3)
@@ -38,13 +54,15 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
     It is empty unless only one point's position is sought, with no surface: else three equations
     have no isolated roots. Whatever else was fitted is held at its best value.
     """
-    data, problem = result.observations, result.fit.problem
+    data = result.observations
+    problem = result.fit.problem
     is_lone_point = result.experiment.source.is_point and result.experiment.surface is None
     if problem.sought_keys != [POSITION] or not is_lone_point or not np.any(data.factors.solution):
         return []
     experiment = result.experiment
     if result.candidates:
         experiment = problem.experiment_at(result.fit.solutions[0].theta)
+    # The factors are for each stated spin, so they are rescaled to the fitted count.
     per_spin = result.experiment.source.spins / experiment.source.spins
 
     def posed(observations: Observations) -> Problem:
@@ -63,7 +81,10 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
             exact = Observations.of_factors(experiment, np.array([index]), eta[[row]], None)
             seeds = posed(exact)
             starts = np.concatenate(
-                [direction_starts(seeds, 1200)[::3], scattered_points(seeds, 200)]
+                [
+                    direction_starts(seeds, _DIRECTION_STARTS)[::3],
+                    scattered_points(seeds, _SCATTERED_STARTS),
+                ]
             )
             for factors in combinations(range(4), 3):
                 three = posed(exact.only(np.array(factors)))
@@ -73,7 +94,8 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
                     factor_scales(eta)[row, list(factors)],
                     lambda _: progress(len(triplets) / (4 * len(rows))),
                 )
-                jacobians, survives = _jacobians(three, roots), _survive(own, roots)
+                jacobians = _jacobians(three, roots)
+                survives = _survive(own, roots)
                 unit_rows = jacobians / (length(jacobians)[..., None] + 1e-300)
                 triplets.append(
                     Triplet(
@@ -90,6 +112,7 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
 
 
 def _jacobians(problem: Problem, roots: Array) -> Array:
+    """∂η/∂r in nm⁻⁷, shape (roots, 3 factors, 3 coordinates)."""
     if not len(roots):
         return np.empty((0, 3, 3))
     _, slopes, scales = problem.linearise(roots, precise=True)
@@ -97,12 +120,13 @@ def _jacobians(problem: Problem, roots: Array) -> Array:
 
 
 def _roots(problem: Problem, starts: Array, scales: Array, progress: Progress) -> Array:
+    """The distinct exact solutions that the starts lead to, in nm, shape (roots, 3)."""
     theta, chi2 = polish(problem, starts, error=scales, iterations=50, progress=progress)
-    left = theta[np.argsort(chi2)[: np.count_nonzero(chi2 < 1e-18)]]
+    left = theta[np.argsort(chi2)[: np.count_nonzero(chi2 < _ROOT_CHI2)]]
     roots: list[Array] = []
     while len(left) and len(roots) < _MOST_ROOTS:
         roots.append(left[0])
-        left = left[length(left - left[0]) > 1e-3 * problem.step_scales(left[:1])[0, 0]]
+        left = left[length(left - left[0]) > _SAME_ROOT * problem.step_scales(left[:1])[0, 0]]
     return np.array(sorted(roots, key=tuple)).reshape(-1, 3)
 
 
@@ -113,10 +137,16 @@ def _survive(problem: Problem, roots: Array) -> Array:
     moved, chi2 = polish(problem, roots, iterations=30)
     travel = length(moved - roots) / problem.step_scales(roots)[:, 0]
     if not problem.observations.has_errors:
-        return np.asarray((travel < 0.01) & (chi2 <= 10 * chi2.min() + 1e-14) & (chi2 < 1e-4))
-    plausible = np.array([not is_improbable(x, problem.degrees_of_freedom, 1e-3) for x in chi2])
+        # Rounded data fit nowhere exactly, so each root is also held against the best one.
+        is_near_best = chi2 <= 10 * chi2.min() + 1e-14
+        return np.asarray((travel < _SAME_MINIMUM) & is_near_best & (chi2 < _MOST_EXACT_CHI2))
+    plausible = np.array(
+        [not is_improbable(x, problem.degrees_of_freedom, _IMPLAUSIBLE_LEVEL) for x in chi2]
+    )
     # A triplet's root is noisier than the joint fit, so of the roots that slide into one
     # minimum the nearest stands for it.
-    same_minimum = length(moved[:, None] - moved) < 0.01 * problem.step_scales(moved)[:, :1]
+    same_minimum = (
+        length(moved[:, None] - moved) < _SAME_MINIMUM * problem.step_scales(moved)[:, :1]
+    )
     is_nearest = travel <= np.where(same_minimum, travel, np.inf).min(axis=1)
-    return np.asarray(plausible & is_nearest & (travel < 0.3))
+    return np.asarray(plausible & is_nearest & (travel < _MOST_NOISY_TRAVEL))
