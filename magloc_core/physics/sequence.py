@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.cache import BoundedCache
 from magloc_core.model.measurements import WEIGHTS, Settings
 from magloc_core.physics.filters import PulseTrain, qubit_timing, shifted_cp, shifted_cp_filter
 from magloc_core.physics.lorentzian import periodic_products, train_products
 from magloc_core.physics.spins import line_nodes
 from magloc_core.physics.values import Values, stacked
 
-_BLOCK = 20_000  # filter values at a time
+_BLOCK = 20_000  # filter values at a time, which bounds the size of the working arrays
+_MOST_REMEMBERED_ROWS = 1000  # a key holds all of its rows, so larger tables are not kept
+remembered_overlaps = BoundedCache[Array](size=64)
 
 
 def _overlaps(products: Array, coherence: Array) -> Array:
@@ -20,10 +23,6 @@ def _overlaps(products: Array, coherence: Array) -> Array:
     mixed = 2 * first * second * products[0, 1]
     powers = (first**2 * products[0, 0].real, second**2 * products[1, 1].real)
     return np.stack([*powers, mixed.real, -mixed.imag], axis=1)
-
-
-_MOST_REMEMBERED_ROWS = 1000
-remembered_overlaps: dict[tuple[object, ...], Array] = {}
 
 
 def _averaged(filters: Array, node_weights: Array) -> Array:
@@ -43,11 +42,9 @@ def overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -
         *(np.asarray(a, float).tobytes() for a in (*settings.columns(), rate, linewidth_kHz)),
         line,
     )
-    if (known := remembered_overlaps.get(key)) is None:
-        if len(remembered_overlaps) > 64:
-            remembered_overlaps.clear()
-        known = remembered_overlaps[key] = _computed_overlaps(settings, rate, linewidth_kHz, line)
-    return known.copy()
+    return remembered_overlaps.get(
+        key, lambda: _computed_overlaps(settings, rate, linewidth_kHz, line)
+    ).copy()
 
 
 def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -> Array:

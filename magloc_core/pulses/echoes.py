@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.cache import BoundedCache
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import COHERENCES, GHZ, WEIGHTS, Settings, as_if_perfect
 from magloc_core.model.programs import RADIO_TONE, Program
@@ -35,6 +36,7 @@ ECHO_PULSES = 2  # more would outlast T2, but each radio pulse that fails costs 
 _LENGTH_SLACK_NS, _TRIED_LENGTHS = 920.0, 61
 _USUAL_ECHO = 0.93  # what real pulses leave of an echo that the nitrogen spares
 _LEAST_ECHO = 1e-3
+remembered_echoes = BoundedCache[Array](size=4096)
 
 
 def nitrogen_echoes(spectrum: Spectrum, spacings_ns: Array) -> Array:
@@ -135,18 +137,11 @@ def with_decay(experiment: Experiment, echoes: Settings, fading: Fading = NO_FAD
     return replace(echoes, played=played)
 
 
-remembered_echoes: dict[tuple[object, ...], Array] = {}
-
-
 def deer_response(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:
     """One entry of the type PLAYED, from playing the program with no electron. `line_MHz` is the
     electron's."""
-    key = (pair, program.fingerprint, round(line_MHz, 3), *light.steps)
-    if (known := remembered_echoes.get(key)) is None:
-        if len(remembered_echoes) > 4096:
-            remembered_echoes.clear()
-        known = remembered_echoes[key] = _played(pair, program, line_MHz, light)
-    return known
+    key = (pair, program.fingerprint, line_MHz, *light.steps)
+    return remembered_echoes.get(key, lambda: _played(pair, program, line_MHz, light))
 
 
 def _played(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:

@@ -44,15 +44,10 @@ class Noise:
 
     @property
     def fingerprint(self) -> tuple[object, ...]:
-        """The sample, to as many digits as a remainder needs."""
-        return tuple(
-            (
-                line.shape,
-                f"{line.rate:.5g}",
-                *(f"{x:.3g}" for x in (line.linewidth_kHz, *line.power)),
-            )
-            for line in self._lines
-        )
+        """The sample's exact values, as a cache's key. The qubits' own decay is not in it."""
+        lines = ((line.shape, line.rate, line.linewidth_kHz, *line.power) for line in self._lines)
+        electrons = self._electrons and self._electrons.fingerprint
+        return (*lines, self._static.tobytes(), electrons)
 
     def level_zero(self, pair: Pair, program: Program, errors: Errors = NO_ERRORS) -> Array:
         """Each NV's chance of level 0 after each branch, averaged over the noise: (branches, 2)."""

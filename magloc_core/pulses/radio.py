@@ -71,6 +71,12 @@ class Electrons:
         strength_mT = experiment.fields[field_index].strength_mT
         self._line_MHz = electron.radio_MHz_per_mT(experiment.source) * strength_mT
 
+    @property
+    def fingerprint(self) -> tuple[object, ...]:
+        """Their exact values, as a cache's key."""
+        arrays = (self._couplings_kHz, self._t1_us, self._flip_chance, self._dark_kHz)
+        return (self._line_MHz, *(each.tobytes() for each in arrays))
+
     def trials(
         self, cycle: PhaseCycle, stretches: list[Stretch], decays: Array
     ) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress
+from magloc_core.model.cache import BoundedCache
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
 from magloc_core.model.programs import Program
@@ -20,7 +21,7 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import reference_weights
 
 _MOST_PHASES = 30.0  # in χ of both qubits; beyond it nothing is left, and playing takes long
-remembered_values: dict[tuple[object, ...], float] = {}
+remembered_values = BoundedCache[float](size=4096)
 
 
 def remainders(
@@ -56,11 +57,12 @@ def remainders(
 
 
 def _coherence(pair: Pair, program: Program, noise: Noise, light: Light) -> float:
-    key = (pair, program.fingerprint, noise.fingerprint, *light.steps)
-    if key not in remembered_values:
-        if len(remembered_values) > 4096:
-            remembered_values.clear()
+    """W = Σ weight × light / step, from playing the program with the sample's phases."""
+
+    def played() -> float:
         photons = light.photons(noise.level_zero(pair, program))
         signal = photons @ [branch.weight for branch in program.branches]
-        remembered_values[key] = float(signal / (photons @ reference_weights(program)))
-    return remembered_values[key]
+        return float(signal / (photons @ reference_weights(program)))
+
+    key = (pair, program.fingerprint, noise.fingerprint, *light.steps)
+    return remembered_values.get(key, played)

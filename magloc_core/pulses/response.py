@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.cache import BoundedCache
 from magloc_core.model.measurements import PLAYED_DRIFTS, WEIGHTS, as_if_perfect
 from magloc_core.model.programs import Program
 from magloc_core.physics.light import Light
@@ -26,7 +27,7 @@ _PROBE_TURNS = np.exp(1j * np.radians([90, 210, 330])) * _PROBE_PHASE / np.sqrt(
 _PROBE_SHARES = np.array([[0.5, 0.5], [1, 0], [0, 1], [0.5 + 0.5j, 0.5 - 0.5j]])
 SIGMAS = np.sqrt(3)  # with points this far out, a parabola's mean and variance are right
 _LEAST_BACKGROUND = 1e-3
-remembered_responses: dict[tuple[object, ...], Array] = {}
+remembered_responses = BoundedCache[Array](size=4096)
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,10 @@ def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts, light
 
     Both NVs are taken as negative and polarised, since the pair's scale is a factor of its own.
     """
-    key = (pair, program.fingerprint, float(f"{rate:.7g}"), doubts, *light.steps)
-    if (known := remembered_responses.get(key)) is None:
-        if len(remembered_responses) > 4096:
-            remembered_responses.clear()
-        known = remembered_responses[key] = _Probing(pair, program, rate, light).response(doubts)
-    return known
+    key = (pair, program.fingerprint, rate, doubts, *light.steps)
+    return remembered_responses.get(
+        key, lambda: _Probing(pair, program, rate, light).response(doubts)
+    )
 
 
 class _Probing:
