@@ -1,4 +1,11 @@
-"""The third link: pulses and a line shape give four weights for each row, with χ = weights·η."""
+"""Pulses and a line shape give four weights for each row, with 2χ/κ² = weights · η.
+
+A qubit's filter is F(ω) = ∫ f(t) exp(iωt) dt, in seconds, where f = ±1 changes sign at each π
+pulse. With ⟨ ⟩ for the mean over the source's line, and the signs (c₁, c₂) with which the qubits
+enter a coherence, the weights of η11, η22, η_sym and η_anti are
+
+    c₁² ⟨|F₁|²⟩,    c₂² ⟨|F₂|²⟩,    2 c₁c₂ Re⟨F₁F₂*⟩,    −2 c₁c₂ Im⟨F₁F₂*⟩
+"""
 
 from collections.abc import Sequence
 
@@ -17,8 +24,8 @@ _MOST_REMEMBERED_ROWS = 1000  # a key holds all of its rows, so larger tables ar
 remembered_overlaps = BoundedCache[Array](size=64)
 
 
-def _overlaps(products: Array, coherence: Array) -> Array:
-    """From ⟨F_p F_q*⟩ (2, 2, rows, trials) to what multiplies each factor, (rows, 4, trials)."""
+def _factor_weights(products: Array, coherence: Array) -> Array:
+    """The four weights (rows, 4, trials), from ⟨F_p F_q*⟩ of the shape (2, 2, rows, trials)."""
     first, second = WEIGHTS[coherence].T[..., None]
     mixed = 2 * first * second * products[0, 1]
     powers = (first**2 * products[0, 0].real, second**2 * products[1, 1].real)
@@ -26,14 +33,15 @@ def _overlaps(products: Array, coherence: Array) -> Array:
 
 
 def _averaged(filters: Array, node_weights: Array) -> Array:
-    """⟨F_p F_q*⟩ from filters (2, ..., nodes)."""
+    """⟨F_p F_q*⟩ = Σ_k w_k F_p(ω_k) F_q(ω_k)*, shape (2, 2, ...), from filters (2, ..., nodes)."""
     return (filters[:, None] * filters.conj()) @ node_weights
 
 
 def overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -> Array:
     """What multiplies each factor in 2χ/κ², in s², for ideal pulses. Shape (rows, 4, trials).
 
-    `rate` is the signed precession rate in rad/s, (rows, trials); `linewidth_kHz` is (trials,).
+    `rate` is the signed precession rate in rad/s, (rows, trials). `linewidth_kHz` (trials,) is the
+    full width at half height of a `line` that is "gaussian" or "lorentzian".
     """
     if rate.shape[1] > 1 or len(linewidth_kHz) > 1 or len(settings) > _MOST_REMEMBERED_ROWS:
         return _computed_overlaps(settings, rate, linewidth_kHz, line)
@@ -48,11 +56,13 @@ def overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -
 
 
 def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -> Array:
+    """A Gaussian line is averaged on nodes in frequency, and a Lorentzian is summed in time."""
     trials = max(rate.shape[1], len(linewidth_kHz))
     widest = float(linewidth_kHz.max())
     is_lorentzian = line == "lorentzian" and widest > 0
     longest_s = 1e-9 * settings.duration_ns.max(initial=0)
     offsets, node_weights = line_nodes(0 if is_lorentzian else widest, longest_s)
+    # The nodes of the widest line serve every trial, scaled to its width: (trials, nodes).
     offsets = np.outer(linewidth_kHz / (widest or 1), offsets)
     result = np.empty((len(settings), 4, trials))
     block = max(1, _BLOCK // (trials * len(node_weights)))
@@ -63,11 +73,12 @@ def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, li
             products = _lorentzian_products(own, 1j * rate[rows] - 1e3 * np.pi * linewidth_kHz)
         else:
             products = _averaged(_filters(own, rate[rows, :, None] + offsets), node_weights)
-        result[rows] = _overlaps(products, own.coherence)
+        result[rows] = _factor_weights(products, own.coherence)
     return result
 
 
 def _filters(settings: Settings, omega: Array) -> Array:
+    """F(ω) of both qubits in s, (2, rows, trials, nodes). It is 0 for one that no row uses."""
     filters = np.zeros((2, *omega.shape), dtype=complex)
     for qubit in (0, 1):
         if WEIGHTS[settings.coherence, qubit].any():
@@ -77,7 +88,13 @@ def _filters(settings: Settings, omega: Array) -> Array:
 
 
 def _lorentzian_products(settings: Settings, z_per_s: Array) -> Array:
+    """⟨F_p F_q*⟩ in s² for a Lorentzian of the full width Δ, shape (2, 2, rows, trials).
+
+    It is ∫∫ f_p(t) f_q(t') exp(iΩ (t − t') − πΔ |t − t'|) dt dt'. `z_per_s` is iΩ − πΔ, of the
+    shape (rows, trials).
+    """
     tau_s = 1e-9 * settings.tau_ns[:, None]
+    # (2 qubits, rows): a detuned qubit has two pulses in each τ.
     speeds = 1 + (settings.detuned_qubit == np.array([[1], [2]]))
     products = tau_s**2 * periodic_products(
         z_per_s * tau_s, settings.pulses, speeds, settings.shift_deg / 180
@@ -99,11 +116,14 @@ def train_overlaps(
         offsets, node_weights = line_nodes(linewidth_kHz, max(t.duration_s for t in trains))
         filters = np.array([train.filter(rate + offsets[None]) for train in trains])
         products = _averaged(filters, node_weights)
-    return _overlaps(products[:, :, None], np.arange(4))[..., 0]
+    return _factor_weights(products[:, :, None], np.arange(4))[..., 0]
 
 
 def as_played(settings: Settings, weights: Array) -> Array:
-    """Ideal weights (rows, 4, trials), times the gains of each row's own pulses."""
+    """Ideal weights (rows, 4, trials), times the gains of each row's own pulses.
+
+    Two real gains multiply w11 and w22, and a complex one multiplies w_sym − i w_anti.
+    """
     if settings.played is None:
         return weights
     first, second, real, imaginary = settings.played["gains"].T[..., None]
@@ -116,14 +136,18 @@ def as_played(settings: Settings, weights: Array) -> Array:
 
 
 def pulse_responses(values: Values, rate: Array) -> Array:
-    """What pulses of finite length leave of each qubit's filter. Shape (2, *rate.shape)."""
-    turns = np.abs(rate) * (1e-9 / np.pi) * values("readout", "pulse_length_ns")
-    # cos(πx/2) / (1 − x²), written so that it holds at x = 1.
-    finite = np.pi / 2 * np.sinc((1 - turns) / 2) / (1 + turns)
+    """What pulses of the length t leave of each qubit's filter. Shape (2, *rate.shape).
+
+    It is cos(πx/2) / (1 − x²) with x = |Ω| t/π, for the `rate` Ω in rad/s. An ideal qubit keeps 1.
+    """
+    x = np.abs(rate) * (1e-9 / np.pi) * values("readout", "pulse_length_ns")
+    # Written with a sinc, so that it holds at x = 1.
+    finite = np.pi / 2 * np.sinc((1 - x) / 2) / (1 + x)
     return stacked(finite**qubit.is_spin_1 for qubit in values.experiment.qubits)
 
 
 def factor_responses(values: Values, rate: Array) -> Array:
-    """The same for each factor, (fields, 4, trials), from rates (fields, trials)."""
+    """What such pulses leave of each factor's weight: r₁², r₂², r₁r₂ and r₁r₂, with the qubits'
+    `pulse_responses` r. Shape (fields, 4, trials), from rates (fields, trials)."""
     first, second = pulse_responses(values, rate)
     return np.stack([first**2, second**2, first * second, first * second], axis=1)
