@@ -1,4 +1,18 @@
-"""Pulses on a real NV pair: the player, the compiler, quiet settings, and photon counts."""
+"""Pulses on a real NV pair: the player, the compiler, quiet settings, and photon counts.
+
+These words are used throughout:
+
+    branch      one pulse sequence, from the laser to the photon count
+    program     the branches whose light, with weights and references, gives one coherence
+    row         that coherence, with the setting at which it is measured
+    train       n evenly spaced π pulses, τ apart
+    to play     to propagate both NVs and their nitrogen through a branch's pulses
+    background  the coherence that real pulses leave with no source
+    gain        the attenuation χ under real pulses, over that under perfect ones
+    quiet       of a setting whose background and gains are near 1, and stand the bench's errors
+    blank       a row whose τ is off the source's resonance
+    step        the photons a shot that a π pulse takes from one NV; also a tick of the clock
+"""
 
 from magloc_core.pulses.counts import played_rows
 from magloc_core.pulses.echoes import expected_echoes

@@ -13,13 +13,13 @@ LEAST_BLANK_BACKGROUND = 0.3
 def scale_recipes(
     programmers: Iterable[Programmer], rows: Settings
 ) -> list[tuple[Programmer, Recipe]]:
-    """The blank that measures the pair's scale, in each field where some row has gates."""
+    """The GHZ blank that measures the pair's scale, in each field where some row has gates."""
     found = []
     for programmer in programmers:
-        if programmer.number in rows.field[rows.is_gated] and (
-            recipe := programmer.blanks.recipes[-1]
-        ):
-            played = programmer.played(programmer.program(recipe)).played
+        if programmer.number not in rows.field[rows.is_gated]:
+            continue
+        if ghz_blank := programmer.blanks.recipes[-1]:
+            played = programmer.played(programmer.program(ghz_blank)).played
             if played is not None and played["background"][0] > LEAST_BLANK_BACKGROUND:
-                found.append((programmer, recipe))
+                found.append((programmer, ghz_blank))
     return found

@@ -6,6 +6,7 @@ trains on one NV at a time.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,21 +21,33 @@ from magloc_core.pulses.train_estimates import Survival, estimators_of
 
 #: The protocol's rows, each as its coherence and whether its trains are a quarter turn apart.
 KINDS = ((Q1, False), (Q2, False), (GHZ, False), (SINGLET, False), (GHZ, True), (SINGLET, True))
+#: The limits of a quiet row. Stricter ones would leave fewer settings, and looser ones would admit
+#: rows that depend more on the model of the bench. A row with gates has more pulses to lose by.
 LEAST_BACKGROUND = {False: 0.75, True: 0.55}  # by whether the row has gates
-LEAST_GAIN, MOST_SPREAD = 0.8, 0.06
-_MOST_RADIO_DISTURBANCE, _LEAST_ECHO = 0.05, 0.1
-_PLAYER_ERROR, _ECHO_ERROR, _GATED_ECHO_ERROR = 0.002, 0.007, 0.025
-MOST_DETUNING = 0.3  # of τ from the resonance, in units of 1/n
+LEAST_GAIN = 0.8  # and its inverse is the most
+MOST_SPREAD = 0.06
+_MOST_RADIO_DISTURBANCE = 0.05  # of a DEER row's background, from 1
+_LEAST_ECHO = 0.1  # a DEER row is divided by its echo, and so is its noise
+#: The errors that no shots remove: of a played row, a local DEER row, and a DEER row with gates.
+_PLAYER_ERROR = 0.002
+_ECHO_ERROR = 0.007
+_GATED_ECHO_ERROR = 0.025
+MOST_DETUNING = 0.3  # of τ from the resonance, relatively and in units of 1/n; it keeps 93% of χ
+#: The pulse counts on offer: one XY8, and then whole XY16 blocks.
 _COUNTS = np.array([8, 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 320, 384, 512, 768, 1024])
-_MOST_SPACINGS = 27
+_MOST_SPACINGS = 27  # that are tried; odd, so that the resonant one is among them
+_WIDEST_FILTER_PULSES = 16  # the tried spacings span MOST_DETUNING for a train of so many pulses
+_CROSSTALK_MARGIN = 4  # since the errors of several pulses may add in phase
 #: How far the trains may move from the middle, in spacings: together, or half a spacing apart.
 _COMMON_LAGS = np.array([0, 1, -1, 2, -2, 3, -3]) / 8
 _SHIFTED_LAGS = (np.arange(2, 7) - np.array([[0], [8]])) / 16
 #: A blank's τ as a share of the resonant one, so near that T2 is still nearly the same. At whole
-#: eighths, real pulses hear the source as a spurious harmonic (Loretz et al., Phys. Rev. X 5,
+#: eighths, real pulses sense the source at a spurious harmonic (Loretz et al., Phys. Rev. X 5,
 #: 021009). These lie halfway between them.
 _BLANK_SHARES = (np.array([[5.5], [6.5]]) + np.linspace(-0.15, 0.15, 5)).ravel() / 8
 _NOTHING = 1e-6  # the background of a row that cannot be played
+_LEAST_ESTIMATE = 1e-3  # of the background of a row that can
+_GAIN_RANGE = (0.01, 10)  # keeps the estimate of a useless row positive and finite
 
 
 class NoQuietSetting(InputError):
@@ -64,7 +77,11 @@ class Catalogue:
 
 
 def spreads(settings: Settings) -> Array:
-    """The relative error that the bench's errors give each row: at χ = 1, or a blank at 0."""
+    """The relative standard error that the bench's errors give each row, shape (rows,).
+
+    A row is W = b exp(−χ), so one cause moves ln W by δ ln b − χ δ ln χ. The causes add in
+    quadrature. This is taken at χ = 1, and for a blank at χ = 0.
+    """
     if settings.played is None:
         return np.zeros(len(settings))
     of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)
@@ -72,12 +89,13 @@ def spreads(settings: Settings) -> Array:
 
 
 def robustness(settings: Settings) -> Array:
-    """What the bench's errors leave of each row's worth."""
+    """The share of each row's information that the bench's errors leave: 1 / (1 + (spread /
+    TOLERATED_SPREAD)²)."""
     return 1 / (1 + (spreads(settings) / TOLERATED_SPREAD) ** 2)
 
 
 def worths(settings: Settings) -> Array:
-    """Beside that of perfect pulses."""
+    """Each row's information over that of perfect pulses: robustness × background²."""
     return (
         robustness(settings)
         * (1 if settings.played is None else settings.played["background"]) ** 2
@@ -89,7 +107,7 @@ def is_quiet(settings: Settings) -> Array:
     if (played := settings.played) is None:
         return np.ones(len(settings), bool)
     least = np.where(played["gate_ns"] > 0, LEAST_BACKGROUND[True], LEAST_BACKGROUND[False])
-    gains = played["gains"][:, :3]
+    gains = played["gains"][:, :3]  # without the imaginary part, which is ideally 0
     keeps_response = (gains.min(axis=1) > LEAST_GAIN) & (gains.max(axis=1) < 1 / LEAST_GAIN)
     keeps_response |= settings.is_blank
     is_good = (played["background"] > least) & keeps_response & (spreads(settings) < MOST_SPREAD)
@@ -113,7 +131,12 @@ def counts_up_to(most_pulses: int) -> Array:
 
 
 def on_resonance(spacings_ns: Array, counts: Array, resonant_ns: Array | float) -> Array:
-    """The share of χ that each spacing keeps with each count; 0 beyond MOST_DETUNING."""
+    """The share of χ that each spacing keeps with each count, shape (..., spacings, counts).
+
+    With the detuning x = n (τ/τ_resonant − 1), the filter's main lobe is [sin(πx/2) / (πx/2)]². The
+    share is set to 0 beyond MOST_DETUNING. If the clock offers no spacing so near, the nearest one
+    still counts, up to twice that far.
+    """
     detunings = (spacings_ns / resonant_ns - 1)[..., None] * counts
     nearest = np.abs(detunings).min(axis=-2, keepdims=True)
     is_near = np.abs(detunings) <= np.clip(nearest, MOST_DETUNING, 2 * MOST_DETUNING)
@@ -121,12 +144,13 @@ def on_resonance(spacings_ns: Array, counts: Array, resonant_ns: Array | float) 
 
 
 def merits(background: Array, gain: Array, spread: Array) -> Array:
-    """In proportion to what a row tells in a given time.
+    """In proportion to what a row tells in a given time: b² g⁴ / (1 + (s / b s₀)²).
 
-    Information goes as (background × gain)². The gain counts twice over, since a row that has lost
-    some also departs from the fit's form, and the last factor is `robustness`.
+    Here b is the background, g the `kept_gain`, s the absolute spread and s₀ TOLERATED_SPREAD.
+    Information goes as (b g)². The gain counts twice over, since a row that has lost some also
+    departs from the fit's form. The last factor is `robustness`.
     """
-    background = np.maximum(background, 1e-6)
+    background = np.maximum(background, _NOTHING)
     return (
         background**2 * kept_gain(gain) ** 4 / (1 + (spread / background / TOLERATED_SPREAD) ** 2)
     )
@@ -136,25 +160,30 @@ def merits(background: Array, gain: Array, spread: Array) -> Array:
 def catalogue_of(
     pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int
 ) -> Catalogue:
-    """For a source that precesses at `rate` in rad/s."""
+    """The best setting of each of KINDS and each count, for a source at `rate` in rad/s."""
     require_drive(pair)
     search = _Search(pair, pulser, doubts, counts_up_to(most_pulses), _resonant_steps(pulser, rate))
     gate = best_gate(search.estimators, pulser, pair.coupling_MHz, rate, search.is_shared)
     rows = [search.local(qubit) for qubit in (Q1, Q2)]
-    return search.catalogue([*rows, *(search.entangled(*kind, gate) for kind in KINDS[2:])], gate)
+    rows += [
+        search.entangled(coherence, is_shifted, gate)
+        for coherence, is_shifted in KINDS
+        if coherence >= GHZ
+    ]
+    return search.catalogue(rows, gate)
 
 
 @lru_cache(maxsize=64)
 def blanks_of(
     pair: Pair, pulser: Pulser, doubts: Doubts, rate: float, most_pulses: int
 ) -> Catalogue:
-    """Rows that do not hear the source. A local one measures T2, and the GHZ one, which has both
+    """Rows that do not sense the source. A local one measures T2, and the GHZ one, which has both
     gates and the shortest train, measures the pair's scale."""
     gate = catalogue_of(pair, pulser, doubts, rate, most_pulses).gate
-    counts, resonant = counts_up_to(most_pulses), _resonant_steps(pulser, rate)
-    local, short = (
-        _Search(pair, pulser, doubts, own, resonant, True) for own in (counts, counts[:1])
-    )
+    counts = counts_up_to(most_pulses)
+    resonant = _resonant_steps(pulser, rate)
+    local = _Search(pair, pulser, doubts, counts, resonant, is_for_blanks=True)
+    short = _Search(pair, pulser, doubts, counts[:1], resonant, is_for_blanks=True)
     found = local.catalogue(
         [local.local(Q1), local.local(Q2), short.entangled(GHZ, False, gate)], gate
     )
@@ -164,11 +193,23 @@ def blanks_of(
 
 
 def _resonant_steps(pulser: Pulser, rate: float) -> float:
+    """τ = π/|Ω| in steps of the clock. It is not rounded."""
     return 1e9 * np.pi / abs(rate) / pulser.step_ns
 
 
-#: For each pulse count its recipe, and its estimate of the type PLAYED.
-_Rows = tuple[list[Recipe], Array]
+class _Rows(NamedTuple):
+    """One kind of row, with an entry for each pulse count."""
+
+    recipes: list[Recipe]
+    played: Array  # estimates, of the type PLAYED
+
+
+class _Choice(NamedTuple):
+    """An index into arrays (spacings, counts, options of lag) that picks one entry a count."""
+
+    spacings: Array
+    counts: Array
+    options: Array
 
 
 class _Search:
@@ -191,16 +232,16 @@ class _Search:
         if is_for_blanks:
             wanted = _BLANK_SHARES * resonant_steps
             self._spacings = np.unique(np.maximum(np.rint(wanted), 1)).astype(int)
-            self._kept = np.ones((len(self._spacings), len(counts)))
+            self._resonant_share = np.ones((len(self._spacings), len(counts)))
         else:
             self._spacings = _spacings_near(resonant_steps)
-            self._kept = on_resonance(self._spacings, counts, resonant_steps)
-        self._kept *= pulser.most_lag(self._spacings[:, None]) >= 0
+            self._resonant_share = on_resonance(self._spacings, counts, resonant_steps)
+        self._resonant_share *= pulser.most_lag(self._spacings[:, None]) >= 0
         self._crosstalk = [float(estimator.crosstalk[0]) for estimator in self.estimators]
 
     def catalogue(self, rows: list[_Rows], gate: Gate | None) -> Catalogue:
         pulser = self._pulser
-        recipes = tuple(recipe for own, _ in rows for recipe in own)
+        recipes = tuple(recipe for kind in rows for recipe in kind.recipes)
         settings = Settings.of(
             field=1,
             coherence=[each.coherence for each in recipes],
@@ -211,18 +252,19 @@ class _Search:
                 for each in recipes
             ],
         )
-        played = np.concatenate([own for _, own in rows])
+        played = np.concatenate([kind.played for kind in rows])
         playable = tuple(
             r if b > _NOTHING else None for r, b in zip(recipes, played["background"], strict=True)
         )
         return Catalogue(self._counts, replace(settings, played=played), playable, gate)
 
     def _lags(self, shares: Array) -> Array:
+        """In steps of the clock, shape (spacings, options), from shares of a spacing."""
         return np.rint(np.outer(self._spacings, shares)).astype(int)
 
     def _survival(self, qubit: int, lags: Array, coupling_MHz: float | None) -> Survival:
-        step_ns, estimator = self._pulser.step_ns, self.estimators[qubit]
-        return estimator.survival(
+        step_ns = self._pulser.step_ns
+        return self.estimators[qubit].survival(
             step_ns * self._spacings, self._counts, step_ns * lags, coupling_MHz
         )
 
@@ -241,73 +283,91 @@ class _Search:
     @cached_property
     def _in_step(self) -> list[tuple[Survival, Survival]]:
         step_ns = self._pulser.step_ns
-        own = step_ns * self._spacings, self._counts, step_ns * self._lags(_COMMON_LAGS)
+        spacings_ns = step_ns * self._spacings
+        lags_ns = step_ns * self._lags(_COMMON_LAGS)
         return [
-            estimator.survival_in_step(*own, self._coupling_MHz) for estimator in self.estimators
+            estimator.survival_in_step(spacings_ns, self._counts, lags_ns, self._coupling_MHz)
+            for estimator in self.estimators
         ]
 
     def local(self, qubit: int) -> _Rows:
         found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
         # An idle NV that the pulses reach adds its own light, and brings the coupling back.
-        background = found.background * self._spared(self._crosstalk[1 - qubit])
+        background = found.background * self._left_by_crosstalk(self._crosstalk[1 - qubit])
         best, played = self._best(background, [found.gain] * 2, found.spread, True)
         played["branches"] = 2
-        trains = map(Train, self._counts.tolist(), self._spacings[best[0]].tolist())
-        return [Recipe(qubit, train) for train in trains], played
+        trains = map(Train, self._counts.tolist(), self._spacings[best.spacings].tolist())
+        return _Rows([Recipe(qubit, train) for train in trains], played)
 
     def entangled(self, coherence: int, is_shifted: bool, gate: Gate | None) -> _Rows:
-        both, own = self._of_both(coherence, is_shifted)
-        pulser, spacings = self._pulser, self._spacings
-        suits = np.abs(own).max(axis=0) <= pulser.most_lag(spacings[:, None])
+        """The background is the product of both trains' and the gate's, and the spreads add in
+        quadrature. NVs that share a line can only make GHZ, with their trains in step."""
+        both, lags = self._of_both(coherence, is_shifted)
+        pulser = self._pulser
+        spacings = self._spacings
+        suits = np.abs(lags).max(axis=0) <= pulser.most_lag(spacings[:, None])
         if gate is None or (self.is_shared and (is_shifted or coherence != GHZ)):
             suits[:] = False
         first, second = both
         background = np.maximum(first.background, 0) * np.maximum(second.background, 0)
         spread = np.hypot(first.spread, second.spread)
         if gate is not None:
-            background, spread = background * gate.background, np.hypot(spread, gate.spread)
+            background = background * gate.background
+            spread = np.hypot(spread, gate.spread)
         if not self.is_shared:
-            background = background * self._spared(sum(self._crosstalk))
+            background = background * self._left_by_crosstalk(sum(self._crosstalk))
         best, played = self._best(background, [first.gain, second.gain], spread, suits[:, None])
-        train = gate.train if gate else Train(8, 1)
+        train = gate.train if gate else Train(8, 1)  # a stand-in, since no row then suits
         played["branches"] = 4 if self.is_shared else 8
-        played["gate_ns"], played["gate_pulses"] = train.duration * pulser.step_ns, train.pulses
+        played["gate_ns"] = train.duration * pulser.step_ns
+        played["gate_pulses"] = train.pulses
         chosen = zip(
             self._counts.tolist(),
-            spacings[best[0]].tolist(),
-            own[:, best[0], best[2]].T.tolist(),
+            spacings[best.spacings].tolist(),
+            lags[:, best.spacings, best.options].T.tolist(),
             strict=True,
         )
-        return [
-            Recipe(coherence, Train(n, tau, (a, b)), train) for n, tau, (a, b) in chosen
-        ], played
+        recipes = [Recipe(coherence, Train(n, tau, (a, b)), train) for n, tau, (a, b) in chosen]
+        return _Rows(recipes, played)
 
-    def _spared(self, crosstalk: float) -> Array:
-        """What crosstalk leaves of each count. The 4 is a margin, as errors may add in phase."""
-        return np.exp(-4 * crosstalk * self._counts)[:, None]
+    def _left_by_crosstalk(self, crosstalk: float) -> Array:
+        """exp(−margin × p n), shape (counts, 1), if each of n pulses has the chance p to move the
+        other NV."""
+        return np.exp(-_CROSSTALK_MARGIN * crosstalk * self._counts)[:, None]
 
     def _best(
         self, background: Array, gains: list[Array], spread: Array, suits: Array | bool
-    ) -> tuple[tuple[Array, ...], Array]:
-        """For each count: where the best of (spacings, counts, options) is, and its estimates."""
+    ) -> tuple[_Choice, Array]:
+        """The spacing and lag of highest merit for each count, and their estimates as PLAYED.
+
+        The arrays have the shape (spacings, counts, options), and `gains` has one for each qubit.
+        """
         worst = np.where(np.abs(gains[0] - 1) > np.abs(gains[1] - 1), *gains)
-        merit = (merits(background, worst, spread) + 1e-30) * self._kept[..., None] * suits
+        # The tiny term keeps a useless setting ahead of one that cannot be played.
+        merit = (
+            (merits(background, worst, spread) + 1e-30) * self._resonant_share[..., None] * suits
+        )
         by_count = merit.swapaxes(0, 1).reshape(len(self._counts), -1)
         spacing, option = np.divmod(by_count.argmax(axis=1), merit.shape[2])
-        best, played = (spacing, np.arange(len(spacing)), option), as_if_perfect(len(spacing))
+        best = _Choice(spacing, np.arange(len(spacing)), option)
+        played = as_if_perfect(len(spacing))
         played["background"] = np.where(
-            merit[best] > 0, np.maximum(background[best], 1e-3), _NOTHING
+            merit[best] > 0, np.maximum(background[best], _LEAST_ESTIMATE), _NOTHING
         )
-        first, second = (np.clip(gain[best], 0.01, 10) for gain in gains)
+        first, second = (np.clip(gain[best], *_GAIN_RANGE) for gain in gains)
         played["gains"][:, :3] = np.column_stack([first, second, np.sqrt(first * second)])
+        # The whole spread is entered as the first cause's change of ln(background).
         played["drifts"][:, 0, 0] = np.minimum(spread[best] / played["background"], 1)
         return best, played
 
 
 def _spacings_near(resonant: float) -> Array:
-    """In steps of the clock: every step near the resonance, and fewer further out."""
+    """In steps of the clock: every step near the resonance, and fewer further out.
+
+    The offsets grow as a cube, since long trains have narrow filters and need the finest choice.
+    """
     even = np.linspace(-1, 1, _MOST_SPACINGS)
-    reach = MOST_DETUNING / 16 * resonant
+    reach = MOST_DETUNING / _WIDEST_FILTER_PULSES * resonant
     finest = np.arange(_MOST_SPACINGS) - _MOST_SPACINGS // 2
     offsets = np.where(np.abs(finest) > reach * np.abs(even) ** 3, finest, reach * even**3)
     return np.unique(np.maximum(round(resonant) + np.rint(offsets), 1)).astype(int)

@@ -6,16 +6,26 @@ the two halves of an echo unequal, and the hyperfine coupling would then not ref
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import SINGLET, WEIGHTS
-from magloc_core.model.programs import ANGLE_DEG, PHASE_DEG, QUBIT, RADIO, START_NS, Branch
+from magloc_core.model.programs import (
+    ANGLE_DEG,
+    LENGTH_NS,
+    PHASE_DEG,
+    QUBIT,
+    RADIO,
+    START_NS,
+    Branch,
+)
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.stretches import shares_line
 
+#: The phases of XY8 and XY16 (Gullion, Baker and Conradi, J. Magn. Reson. 89, 479).
 _XY8_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
 XY16_DEG = np.concatenate([_XY8_DEG, _XY8_DEG + 180])
 #: The steps (a, b) of the two qubits' phases in the gate that reads out.
@@ -23,11 +33,21 @@ _CYCLE_DEG = np.array([(a, b) for a in (0, 90, 180, 270) for b in (a % 180, a % 
 #: The phases of a DEER echo's two π pulses. Imperfect pulses give false echoes, which the electron
 #: turns by other angles. Stepping both by 90°, and the first by 180°, cancels those.
 _ECHO_CYCLE_DEG = np.array([(0, 0), (180, 0), (90, 90), (270, 90)])
+#: NVs that share a line get the same pulses, and so the same step.
 _SHARED_CYCLE_DEG = np.array([(a, a) for a in (0, 90, 180, 270)])
+
+
+class _WeightedPulses(NamedTuple):
+    """A branch whose times are still in steps of the clock."""
+
+    pulses: Array  # (pulses, 5), with the columns of a Branch
+    weight: float
 
 
 @dataclass(frozen=True)
 class Pulser:
+    """The lab's clock and pulses. Every length is a whole number of steps of `step_ns`."""
+
     step_ns: float
     pi_steps: int
     shape: str
@@ -36,7 +56,8 @@ class Pulser:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Pulser":
-        readout, shape = experiment.readout, experiment.control.shape
+        readout = experiment.readout
+        shape = experiment.control.shape
         # A square π/2 pulse is half as long, so that a plain switch can play it.
         unit = 2 if PULSE_SHAPES[shape].is_flat else 1
         steps, radio_steps = (
@@ -80,13 +101,19 @@ class Train:
 
 @dataclass(frozen=True)
 class Recipe:
+    """What to compile: a coherence, the train that senses, and for two qubits the gate's train."""
+
     coherence: int
     sensing: Train
     gate: Train | None = None
 
 
 def shift_deg(train: Train, pulser: Pulser) -> float:
-    """Qubit 1 plays one pulse later than qubit 2, which is itself a small shift."""
+    """By how much qubit 1's train follows qubit 2's, where τ is 180° of a resonant source.
+
+    It is 180° × (slot + lag₁ − lag₂) / τ. Pulses cannot overlap, so qubit 1 plays one slot later
+    than qubit 2 even with no lags.
+    """
     return 180 * (pulser.slot_steps + train.lags[0] - train.lags[1]) / train.spacing
 
 
@@ -98,7 +125,8 @@ def branches_of(
     if pulser.radio_steps:
         return _deer_branches(recipe, pulser)
     if recipe.gate is None:
-        qubits, signal = [recipe.coherence], _local(recipe, pulser)
+        qubits = [recipe.coherence]
+        signal = _local(recipe, pulser)
     else:
         qubits = [0] if shares_line(frequency_MHz) else [1, 0]
         signal = _entangled(recipe, recipe.gate, pulser, qubits)
@@ -110,18 +138,28 @@ def branches_of(
 def _deer_branches(recipe: Recipe, pulser: Pulser) -> tuple[Branch, ...]:
     """The weighted echoes with radio pulses, the same without them, and a bright reference."""
     if recipe.gate is None:
-        echoes = [(p, w / 4, steps) for steps in _ECHO_CYCLE_DEG for p, w in _local(recipe, pulser)]
+        echoes = [
+            (pulses, weight / len(_ECHO_CYCLE_DEG), steps_deg)
+            for steps_deg in _ECHO_CYCLE_DEG
+            for pulses, weight in _local(recipe, pulser)
+        ]
     else:
         gated = _entangled(recipe, recipe.gate, pulser, [1, 0])
-        echoes = [(p, w, _ECHO_CYCLE_DEG[k // 2]) for k, (p, w) in enumerate(gated)]
+        # The echo's four steps share the gate's eight branches, two to a step.
+        echoes = [
+            (pulses, weight, _ECHO_CYCLE_DEG[k // 2]) for k, (pulses, weight) in enumerate(gated)
+        ]
     start = recipe.gate.duration if recipe.gate else 0
-    with_radio, without = [], []
+    with_radio = []
+    without = []
     for pulses, weight, steps_deg in echoes:
         since = pulses[:, START_NS] - start
         is_sensing = (pulses[:, ANGLE_DEG] == 180) & (since > 0) & (since < recipe.sensing.duration)
-        cycles = (since[is_sensing] // recipe.sensing.spacing).astype(int)
-        pulses[is_sensing, PHASE_DEG] = steps_deg[cycles % 2]
-        radio = _radio_pulses(start, recipe.sensing, 1 + bool(recipe.gate), 2, pulser)
+        pulse_numbers = (since[is_sensing] // recipe.sensing.spacing).astype(int)
+        pulses[is_sensing, PHASE_DEG] = steps_deg[pulse_numbers % 2]
+        radio = _radio_pulses(
+            start, recipe.sensing, qubits=1 + bool(recipe.gate), quarter_turns=2, pulser=pulser
+        )
         with_radio.append(Branch(1, _in_ns(np.vstack([pulses, radio]), pulser), weight))
         without.append(Branch(1, _in_ns(pulses, pulser)))
     return (*with_radio, *without, Branch(1, np.zeros((0, 5))))
@@ -140,7 +178,8 @@ def radio_test_pulses(qubit: int, train: Train, quarter_turns: int, pulser: Puls
 def _radio_pulses(
     time: int, train: Train, qubits: int, quarter_turns: int, pulser: Pulser
 ) -> Array:
-    """They follow each of a train's π pulses, on so many qubits, at once."""
+    """A burst of radio pulses after each π pulse of a train that starts at `time`. It begins as
+    soon as so many `qubits` have had their π pulse."""
     burst = _turning(RADIO, quarter_turns, pulser.radio_steps, pulser)
     first = time + train.spacing // 2 + qubits * pulser.slot_steps
     pulses = np.tile(burst, (train.pulses, 1))
@@ -149,6 +188,7 @@ def _radio_pulses(
 
 
 def turning_pulses(qubit: int, quarter_turns: int, pulser: Pulser) -> Array:
+    """Pulses that turn one qubit by so many times 90° about one axis, to calibrate the drive."""
     return _in_ns(_turning(qubit + 1, quarter_turns, pulser.pi_steps, pulser), pulser)
 
 
@@ -176,21 +216,37 @@ def coupling_pulses(
     return _in_ns(np.vstack(pulses), pulser)
 
 
-def _local(recipe: Recipe, pulser: Pulser) -> list[tuple[Array, float]]:
-    qubit, train = recipe.coherence, recipe.sensing
+def _local(recipe: Recipe, pulser: Pulser) -> list[_WeightedPulses]:
+    """π/2, a train and ∓π/2 on one qubit.
+
+    The two branches end in level 0 with the chances (1 ± W)/2, so the weights ±1 give the coherence
+    W.
+    """
+    qubit = recipe.coherence
+    train = recipe.sensing
     start = np.vstack([_half_pi(qubit, 0, 90, pulser), _flips(qubit, 0, train, pulser)])
     return [
-        (np.vstack([start, _half_pi(qubit, train.duration, phase_deg, pulser)]), weight)
+        _WeightedPulses(
+            np.vstack([start, _half_pi(qubit, train.duration, phase_deg, pulser)]), weight
+        )
         for phase_deg, weight in ((270, 1.0), (90, -1.0))
     ]
 
 
 def _entangled(
     recipe: Recipe, gate: Train, pulser: Pulser, qubits: list[int]
-) -> list[tuple[Array, float]]:
-    """π/2, a train during which the coupling acts, and π/2: that makes the state and reads it."""
-    is_shared, opens = len(qubits) == 1, gate.duration + recipe.sensing.duration
-    making, reading = [], []
+) -> list[_WeightedPulses]:
+    """A gate that makes the state, the sensing train, and the same gate to read it out.
+
+    The gate is π/2, a train during which the coupling acts, and π/2. The phases of the second gate
+    are stepped by (a, b). Each of the N branches has the weight −cos(c₁a + c₂b)/N, which picks the
+    coherence with the signs (c₁, c₂) from the total light. `qubits` is in the order of playing, and
+    has one entry if the NVs share a line.
+    """
+    is_shared = len(qubits) == 1
+    sensing_ends = gate.duration + recipe.sensing.duration
+    making = []
+    reading = []
     for place, qubit in enumerate(qubits):
         zero = place * pulser.slot_steps
         inner_deg = 270 if recipe.coherence == SINGLET and qubit == 1 else 90
@@ -201,17 +257,19 @@ def _entangled(
             _flips(qubit, zero + gate.duration, recipe.sensing, pulser),
         ]
         reading += [
-            _half_pi(qubit, zero + opens, inner_deg, pulser),
-            _flips(qubit, zero + opens, gate, pulser),
-            _half_pi(qubit, zero + opens + gate.duration, 90, pulser),
+            _half_pi(qubit, zero + sensing_ends, inner_deg, pulser),
+            _flips(qubit, zero + sensing_ends, gate, pulser),
+            _half_pi(qubit, zero + sensing_ends + gate.duration, 90, pulser),
         ]
-    first, last = np.vstack(making), np.vstack(reading)
-    cycle, found = _SHARED_CYCLE_DEG if is_shared else _CYCLE_DEG, []
+    first = np.vstack(making)
+    last = np.vstack(reading)
+    cycle = _SHARED_CYCLE_DEG if is_shared else _CYCLE_DEG
+    found = []
     for steps_deg in cycle:
         stepped = last.copy()
         stepped[:, PHASE_DEG] += steps_deg[last[:, QUBIT].astype(int) - 1]
         weight = -round(np.cos(np.radians(WEIGHTS[recipe.coherence] @ steps_deg))) / len(cycle)
-        found.append((np.vstack([first, stepped]), weight))
+        found.append(_WeightedPulses(np.vstack([first, stepped]), weight))
     return found
 
 
@@ -222,6 +280,7 @@ def _half_pi(qubit: int, time: int, phase_deg: float, pulser: Pulser) -> Array:
 
 
 def _flips(qubit: int, time: int, train: Train, pulser: Pulser) -> Array:
+    """A train's π pulses, which start at time + (k + ½) τ + lag and have the phases of XY16."""
     pulses = np.empty((train.pulses, 5))
     pulses[:] = qubit + 1, 0, pulser.pi_steps, 180, 0
     first = time + train.spacing // 2 + train.lags[qubit]
@@ -231,8 +290,10 @@ def _flips(qubit: int, time: int, train: Train, pulser: Pulser) -> Array:
 
 
 def _in_ns(pulses: Array, pulser: Pulser) -> Array:
+    """The pulses in order of time, and in ns. It refuses pulses that come too close."""
     pulses = pulses[np.argsort(pulses[:, START_NS], kind="stable")]
-    _, starts, lengths, _, _ = pulses.T
+    starts = pulses[:, START_NS]
+    lengths = pulses[:, LENGTH_NS]
     if np.any(np.diff(starts) < lengths[:-1] + pulser.gap_steps):
         raise InputError(f"[readout]: pulses of {pulser.pi_ns:g} ns would overlap at this τ")
     pulses[:, PHASE_DEG] %= 360

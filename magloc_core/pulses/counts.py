@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,20 @@ from magloc_core.physics.light import Light
 from magloc_core.pulses.programmer import Programmer, field_index_of, require_field_index
 from magloc_core.pulses.reading import flipped_by, layout_of, reference_weights
 
-_IMPOSSIBLE_SIGMAS = 6.0
+_IMPOSSIBLE_SIGMAS = 6.0  # so many that shot noise all but never gets a file refused
+_CLEAR_STEP_SIGMAS = 3  # a step nearer to 0 than this cannot be divided by
 _SLACK = 0.35  # of one NV's step, for NVs that differ and references that flip imperfectly
-_MOST_DETUNING_MHZ = 5.0
-_LEAST_BACKGROUND = 0.05
+_MOST_DETUNING_MHZ = 5.0  # beyond the hyperfine splitting, so the tone is for another line
+_LEAST_BACKGROUND = 0.05  # with less, the pulses are taken not to suit the stated pair
 _NO_INFORMATION = 10.0  # as the error of a ratio, which lies between −1 and 1
 _LIGHT_PRIOR = 0.5  # the relative error of the stated light
+_LEAST_STEP = 1e-3  # of the pair's light; it keeps a fitted step positive
+_MOST_FIELD_NUMBER = 1e6  # a larger label is not taken for a field's number
+
+
+class _Coherence(NamedTuple):
+    value: float
+    error: float
 
 
 def count_table(programs: Sequence[Program], origin: str, simulated: bool = False) -> CountTable:
@@ -36,7 +45,10 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
         with naming(f"program {index + 1}"):
             programs[index] = as_meant(program)
     fields = list(dict.fromkeys(program.field_mT for program in programs))
-    whole, numbers, rows, values = [], [], [], []
+    whole = []  # the programs, each with its references
+    numbers = []
+    rows = []
+    values = []
     for number, program in enumerate(programs, 1):
         if not any(branch.weight for branch in program.branches):
             continue
@@ -45,7 +57,7 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
             numbers.append(number)
             values.append(_coherence(program))
             field = program.other_keys.get("field")
-            is_named = isinstance(field, int) and 0 < field < 1e6
+            is_named = isinstance(field, int) and 0 < field < _MOST_FIELD_NUMBER
             field = field if is_named else fields.index(program.field_mT) + 1
             shots = sum(branch.shots for branch in program.branches if branch.weight)
             rows.append(layout_of(program).settings(int(field or 1), shots))
@@ -55,7 +67,8 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
             "The lab must pass every key back"
         )
     value, error = np.array(values).T
-    faint, notices = np.flatnonzero(error == _NO_INFORMATION).tolist(), []
+    faint = np.flatnonzero(error == _NO_INFORMATION).tolist()
+    notices = []
     if faint:
         message = (
             f"Without the radio, the echo of program {listed([numbers[k] for k in faint], 6)} is "
@@ -87,6 +100,7 @@ def _check_counted(branch: Branch) -> None:
 
 
 def _with_references(program: Program, programs: Sequence[Program]) -> Program:
+    """The program, with the references of others in its field if it has none of its own."""
     if reference_weights(program).any():
         return program
     if program.has_radio:
@@ -113,21 +127,32 @@ def _with_references(program: Program, programs: Sequence[Program]) -> Program:
 
 
 def light_of(program: Program) -> tuple[Array, Array]:
-    """Each branch's photons a shot, and their error."""
+    """Each branch's photons a shot, counts/shots, and their Poisson error √counts/shots."""
     counts = np.array([branch.counts for branch in program.branches], dtype=float)
     shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
     return counts / shots, np.sqrt(np.maximum(counts, 1)) / shots
 
 
-def _coherence(program: Program) -> tuple[float, float]:
-    """Σ weight × light over one NV's step from bright to dark, and its error."""
+def _coherence(program: Program) -> _Coherence:
+    """The coherence W = Σ w L / S, and its standard error.
+
+    A branch has the weight w, N shots, and the light L ± σ in photons a shot. S ± σ_S is one NV's
+    step from bright to dark, from the references. With q sensing qubits, the variance is
+
+        [Σ (w σ)² + (W σ_S)²] / S²  +  (1 − W²) (q²/4) Σ w²/N  +  excess²
+
+    These are the photons' shot noise, the spins' projection noise, and any scatter between repeats.
+    """
     weights = np.array([branch.weight for branch in program.branches])
-    (light, error), references = light_of(program), reference_weights(program)
-    step, step_error = float(references @ light), float(np.linalg.norm(references * error))
-    if program.has_radio and not step > 3 * step_error:
-        return 0.0, _NO_INFORMATION
-    if not step > 3 * step_error:
-        dark, bright = references.argmin(), references.argmax()
+    light, error = light_of(program)
+    references = reference_weights(program)
+    step = float(references @ light)
+    step_error = float(np.linalg.norm(references * error))
+    if program.has_radio and not step > _CLEAR_STEP_SIGMAS * step_error:
+        return _Coherence(0.0, _NO_INFORMATION)
+    if not step > _CLEAR_STEP_SIGMAS * step_error:
+        dark = references.argmin()
+        bright = references.argmax()
         raise InputError(
             f"branch {dark + 1}: the dark reference has {short(light[dark])} photons a shot, and "
             f"the bright one {short(light[bright])} ± {short(error[bright], 2)}. With no clear "
@@ -136,21 +161,30 @@ def _coherence(program: Program) -> tuple[float, float]:
         )
     if not program.has_radio:
         _check_possible(weights != 0, light, error, references, step, step_error)
-    value, qubits = weights @ light / step, len(layout_of(program).sensing)
+    value = weights @ light / step
+    qubits = len(layout_of(program).sensing)
     shots = np.array([max(branch.shots, 1) for branch in program.branches], dtype=float)
     projection = max(1 - value**2, 0) * qubits**2 / 4 * np.sum(weights**2 / shots)
     of_photons = (np.sum((weights * error) ** 2) + (value * step_error) ** 2) / step**2
     excess = corrections.excess_err if (corrections := corrections_of(program)) else 0.0
-    return value, float(np.sqrt(of_photons + projection + excess**2))
+    return _Coherence(value, float(np.sqrt(of_photons + projection + excess**2)))
 
 
 def _check_possible(
-    is_weighted: Array, light: Array, error: Array, references: Array, step: float, doubt: float
+    is_weighted: Array,
+    light: Array,
+    error: Array,
+    references: Array,
+    step: float,
+    step_error: float,
 ) -> None:
-    """No state is brighter than both NVs in level 0, or darker than neither."""
+    """No state is brighter than both NVs in level 0, or darker than neither.
+
+    So a branch's light must lie between bright − 2 step and bright, within a margin.
+    """
     brights = np.maximum(references, 0)
     bright = brights @ light / brights.sum()
-    margin = _SLACK * step + _IMPOSSIBLE_SIGMAS * np.hypot(error, 2 * doubt)
+    margin = _SLACK * step + _IMPOSSIBLE_SIGMAS * np.hypot(error, 2 * step_error)
     is_impossible = is_weighted & (np.abs(light - (bright - step)) > step + margin)
     if is_impossible.any():
         index = int(is_impossible.argmax())
@@ -164,11 +198,13 @@ def _check_possible(
 def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
     """How one standard error of each reference that several rows share moves each row.
 
-    Shape (rows, references).
+    A row is W = signal / S with the step S = Σ r L, so a reference's error σ moves it by −W r σ /
+    S. `value` is W, shape (rows,). The result has the shape (rows, references).
     """
     columns: dict[tuple[object, ...], Array] = {}
     for row, program in enumerate(programs):
-        (light, error), references = light_of(program), reference_weights(program)
+        light, error = light_of(program)
+        references = reference_weights(program)
         moves = -value[row] * references * error / (references @ light)
         for index in np.flatnonzero(references):
             key = (program.field_mT, *program.branches[index].identity)
@@ -183,9 +219,13 @@ def measured_light(experiment: Experiment, programs: Sequence[Program]) -> Light
     A reference has bright − Σ step × kept photons, summed over the NVs that it flips. That is
     fitted by least squares, with the stated light as a loose prior.
     """
-    stated, contrast = Light.of(experiment), field_conditions(experiment).contrast
+    stated = Light.of(experiment)
+    contrast = field_conditions(experiment).contrast
+    # The unknowns are the pair's bright light and each NV's step. Each equation is divided by its
+    # error, and the first three are the prior.
     guess = np.array([stated.bright.sum(), *stated.full_steps])
-    rows, values = [np.diag(1 / (_LIGHT_PRIOR * guess))], [np.full(3, 1 / _LIGHT_PRIOR)]
+    rows = [np.diag(1 / (_LIGHT_PRIOR * guess))]
+    values = [np.full(3, 1 / _LIGHT_PRIOR)]
     for program in programs:
         kinds = [flipped_by(branch, program.frequency_MHz) for branch in program.branches]
         if frozenset() not in kinds or (index := field_index_of(experiment, program)) is None:
@@ -201,13 +241,14 @@ def measured_light(experiment: Experiment, programs: Sequence[Program]) -> Light
         values.append(photons[bright] / error[bright])
     total, *steps = np.linalg.lstsq(np.vstack(rows), np.hstack(values), rcond=None)[0]
     bright_each = stated.bright * total / stated.bright.sum()
-    full_steps = np.clip(steps, 1e-3 * total, total / 2)
+    full_steps = np.clip(steps, _LEAST_STEP * total, total / 2)
     return replace(stated, bright=bright_each, full_steps=full_steps)
 
 
 def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -> Settings:
     """The rows in use, each in its field of the experiment and with what its own pulses do."""
-    rows, programmers = [], dict[int, Programmer]()
+    rows = []
+    programmers: dict[int, Programmer] = {}
     for count, row in enumerate(used := np.flatnonzero(table.used).tolist()):
         progress(count / len(used))
         program = table.programs[row]
@@ -219,6 +260,7 @@ def played_rows(experiment: Experiment, table: CountTable, progress: Progress) -
 
 
 def _played_row(programmer: Programmer, program: Program) -> Settings:
+    """The program's row. It refuses a program that does not suit the experiment's pair."""
     layout = layout_of(program)
     branch = f"branch {layout.cycle.branch_indices[0] + 1}"
     if bool(layout.bursts) != programmer.experiment.seeks_electron:
@@ -227,7 +269,8 @@ def _played_row(programmer: Programmer, program: Program) -> Settings:
             cause = 'its radio pulses are for one electron: species = "electron" and spins = 1'
         raise InputError(f"{branch}: {cause}")
     for qubit in (stretch.qubit for stretch in layout.sensing):
-        own_MHz, line_MHz = program.frequency_MHz[qubit], programmer.pair.lines_MHz[qubit]
+        own_MHz = program.frequency_MHz[qubit]
+        line_MHz = programmer.pair.lines_MHz[qubit]
         if abs(own_MHz - line_MHz) > _MOST_DETUNING_MHZ:
             raise InputError(
                 f"{branch}: it drives NV {qubit + 1} at {own_MHz:.1f} MHz, but in field "

@@ -33,24 +33,30 @@ ECHO_LENGTHS_US = np.array([2.7, 4, 5.5, 7.5, 10, 12.5, 15.5, 19, 23, 28, 34, 42
 LARGEST_ECHO_ERROR = 0.12
 ECHO_PULSES = 2  # more would outlast T2, but each radio pulse that fails costs signal
 #: An echo may be this much longer or shorter. That is a whole period of the slowest revival, ¹⁴N's.
-_LENGTH_SLACK_NS, _TRIED_LENGTHS = 920.0, 61
+_LENGTH_SLACK_NS = 920.0
+_TRIED_LENGTHS = 61  # within that slack, and so about 30 ns apart
 _USUAL_ECHO = 0.93  # what real pulses leave of an echo that the nitrogen spares
-_LEAST_ECHO = 1e-3
+_LEAST_ECHO = 1e-3  # keeps a division by the echo finite
 remembered_echoes = BoundedCache[Array](size=4096)
 
 
 def nitrogen_echoes(spectrum: Spectrum, spacings_ns: Array) -> Array:
     """What the nitrogen leaves of a two-pulse echo with perfect pulses: Re Tr[A† B] / states.
 
-    A is the nitrogen's propagator for the path through the levels 0, −1, 0, and B for −1, 0, −1.
+    This is the echo's envelope modulation (ESEEM). With the nitrogen's propagators U₀ and U₋ for a
+    time τ/2 in the levels 0 and −1, the two paths give A = U₀ U₋ U₋ U₀ and B = U₋ U₀ U₀ U₋. The
+    result has the shape of `spacings_ns`, which holds τ, and is for the spectrum's first field.
     """
-    n, join = spectrum.nuclear_states, spectrum.join[0]
+    n = spectrum.nuclear_states
+    overlap = spectrum.join[0]
     energies_MHz = spectrum.energies_MHz[0].reshape(3, n)[:2]
     energies_MHz = energies_MHz - energies_MHz.mean(axis=1, keepdims=True)
+    # exp(−2πi E τ/2), shape (..., 2 levels, nuclear states).
     phases = np.exp(-1e-3j * np.pi * spacings_ns[..., None, None] * energies_MHz)
-    in_zero = phases[..., 0, :, None] * np.eye(n)  # each for τ/2, in the states of level 0
-    in_minus = join.conj().T @ (phases[..., 1, :, None] * join)
-    first, second = in_zero @ in_minus @ in_minus @ in_zero, in_minus @ in_zero @ in_zero @ in_minus
+    in_zero = phases[..., 0, :, None] * np.eye(n)  # both in the nuclear states of level 0
+    in_minus = overlap.conj().T @ (phases[..., 1, :, None] * overlap)
+    first = in_zero @ in_minus @ in_minus @ in_zero
+    second = in_minus @ in_zero @ in_zero @ in_minus
     return np.sum(first.conj() * second, axis=(-1, -2)).real / n
 
 
@@ -59,21 +65,20 @@ def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
     """A row for each coherence and each of ECHO_LENGTHS_US, in that order. Each has the τ nearby
     at which the nitrogen leaves most. Their `echo` does not hold T2 or the pair's scale."""
     require_drive(pair)
-    tried_ns = 1e3 * ECHO_LENGTHS_US[:, None] + _LENGTH_SLACK_NS * np.linspace(
-        -1, 1, _TRIED_LENGTHS
-    )
-    spacings = 2 * np.rint(tried_ns / ECHO_PULSES / pulser.step_ns / 2).astype(int)
-    spacings = np.maximum(spacings, 2)
+    spacings = _tried_spacings(pulser)
     kept = [nitrogen_echoes(each, pulser.step_ns * spacings).clip(0) for each in pair.spectra]
-    # The gate should not hear the protons that every surface has.
+    # The gate should not sense the protons that every surface has.
     rate = -1e-3 * GAMMA_RAD_PER_S_T["1H"] * float(np.linalg.norm(pair.field_mT))
     gate = best_gate(estimators_of(pair, pulser, doubts), pulser, pair.coupling_MHz, rate, False)
+    # The last τ/2 must hold both NVs' π pulses and the radio's, with a slot to spare.
     has_room = spacings // 2 >= 3 * pulser.slot_steps + pulser.radio_steps
     has_room &= not shares_line(pair.lines_MHz)
     recipes: list[Recipe | None] = []
-    chosen, echoes = [], []
+    chosen = []
+    echoes = []
     for coherence in range(len(COHERENCES)):
-        takes_part, is_gated = np.flatnonzero(WEIGHTS[coherence]), coherence >= GHZ
+        takes_part = np.flatnonzero(WEIGHTS[coherence])
+        is_gated = coherence >= GHZ
         echo = has_room * np.prod([_USUAL_ECHO * kept[qubit] for qubit in takes_part], axis=0)
         if is_gated:
             echo = echo * (gate.background if gate else 0)
@@ -92,11 +97,21 @@ def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
     return Catalogue(np.array([ECHO_PULSES]), rows, tuple(recipes), gate)
 
 
+def _tried_spacings(pulser: Pulser) -> Array:
+    """τ in steps of the clock, shape (ECHO_LENGTHS_US, tried). It is even, so that τ/2 is whole."""
+    slack_ns = _LENGTH_SLACK_NS * np.linspace(-1, 1, _TRIED_LENGTHS)
+    tried_ns = 1e3 * ECHO_LENGTHS_US[:, None] + slack_ns
+    spacings = 2 * np.rint(tried_ns / ECHO_PULSES / pulser.step_ns / 2).astype(int)
+    return np.maximum(spacings, 2)
+
+
 def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
-    """In field 1, for spacings of the shape (coherences, lengths)."""
+    """DEER rows with perfect radio pulses in field 1, for τ of the shape (coherences, lengths)."""
     rows = Settings.of(1, np.arange(len(tau_ns))[:, None], ECHO_PULSES, tau_ns)
     played = as_if_perfect(len(rows))
-    played["branches"], played["radio_flip"], played["echo"] = 8, 1, _USUAL_ECHO
+    played["branches"] = 8
+    played["radio_flip"] = 1
+    played["echo"] = _USUAL_ECHO
     played["radio_delay_ns"] = pulser.step_ns * (
         pulser.slot_steps + (pulser.radio_steps - pulser.pi_steps) / 2
     )
@@ -119,6 +134,8 @@ class Fading(NamedTuple):
     gated_share: float = 1.0  # what is left of a two-qubit row
 
     def exponents(self, echoes: Settings) -> Array:
+        """−ln of what each row keeps: (T + t_gate) Σ_q |c_q| loss_q, less ln(gated_share) for a row
+        with gates."""
         assert echoes.played is not None
         times_us = 1e-3 * (echoes.duration_ns + echoes.played["gate_ns"])
         rates_per_us = np.abs(WEIGHTS[echoes.coherence]) @ self.losses_per_us
@@ -131,7 +148,8 @@ NO_FADING = Fading()
 def with_decay(experiment: Experiment, echoes: Settings, fading: Fading = NO_FADING) -> Settings:
     """With T2, the pair's scale and any further fading taken into the rows' `echo`."""
     assert echoes.played is not None
-    values, played = Values(experiment), echoes.played.copy()
+    values = Values(experiment)
+    played = echoes.played.copy()
     exponents = Decay.of_rows(values, echoes).exponents(values)[:, 0] + fading.exponents(echoes)
     played["echo"] = np.clip(played["echo"] * np.exp(-exponents), _LEAST_ECHO, 1)
     return replace(echoes, played=played)
@@ -145,7 +163,10 @@ def deer_response(pair: Pair, program: Program, line_MHz: float, light: Light) -
 
 
 def _played(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:
-    layout, photons = layout_of(program), np.empty(len(program.branches))
+    """The echo is the coherence without the radio pulses. The background is the coherence with
+    them, over the echo: it differs from 1 where the radio drives the NVs themselves."""
+    layout = layout_of(program)
+    photons = np.empty(len(program.branches))
     for cycle in phase_cycles_of(program):
         photons[list(cycle.branch_indices)] = light.photons(play(pair, cycle)[0])
     weights = np.array([branch.weight for branch in program.branches])
@@ -153,9 +174,11 @@ def _played(pair: Pair, program: Program, line_MHz: float, light: Light) -> Arra
     step = light.steps[qubits].mean()
     echo = max(float(reference_weights(program) @ photons / step), _LEAST_ECHO)
     (row,) = entry = as_if_perfect(1)
-    row["branches"], row["echo"] = np.count_nonzero(weights), echo
+    row["branches"] = np.count_nonzero(weights)
+    row["echo"] = echo
     row["background"] = max(weights @ photons / step / echo, _LEAST_ECHO)
-    row["gate_ns"], row["gate_pulses"] = layout.gate_ns, layout.gate_pulses
+    row["gate_ns"] = layout.gate_ns
+    row["gate_pulses"] = layout.gate_pulses
     delays_ns = layout.radio_delays_ns.mean(axis=1)
     row["radio_delay_ns"] = delays_ns.mean()
     # Until the radio has followed, a qubit's phase runs backwards. So the coupling acts for τ − 2δ.

@@ -9,12 +9,18 @@ from magloc_core.physics.forward import baselines, expected_coherences
 from magloc_core.physics.readout import row_variance, shot_time_s
 from magloc_core.pulses.catalogue import robustness
 
+_TINY = 1e-300  # keeps the logarithm of a vanished coherence finite
+
 
 def efficiencies(experiment: Experiment, settings: Settings) -> Array:
-    """The information about ln χ in a second, less for a row that the bench's errors move."""
+    """Each row's Fisher information about ln χ in a second of lab time, shape (rows,).
+
+    A coherence W = W₀ exp(−χ) has dW/d ln χ = −χW. If one shot has the variance σ² and takes the
+    time t, the information is (χW)² / (σ² t). That is multiplied by the row's `robustness`.
+    """
     # With no source, the surface is the signal.
-    quiet = experiment if experiment.source.position_nm else experiment.with_surface(None)
-    value = np.maximum(expected_coherences(experiment, settings), 1e-300)
-    chi = np.log(np.maximum(baselines(quiet, settings), 1e-300) / value)
+    without_signal = experiment if experiment.source.position_nm else experiment.with_surface(None)
+    value = np.maximum(expected_coherences(experiment, settings), _TINY)
+    chi = np.log(np.maximum(baselines(without_signal, settings), _TINY) / value)
     cost_s = row_variance(experiment, settings, value) * shot_time_s(experiment.readout, settings)
     return (chi * value) ** 2 / cost_s * robustness(settings)

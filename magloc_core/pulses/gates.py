@@ -1,6 +1,7 @@
 """The entangling gate: a spacing at which the nitrogen is quiet, and lags to suit the coupling."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +12,36 @@ from magloc_core.pulses.train_estimates import TrainEstimator
 
 #: A background that varies by this much, relatively, counts as much as shot noise does in a plan.
 TOLERATED_SPREAD = 0.015
-_SPACINGS = 160
+_SPACINGS = 160  # that are tried; more would find narrower quiet gaps, and take longer
+_SHORTEST_SPACING_SLOTS = 5  # leaves each half of τ the two slots that `Pulser.most_lag` needs
+#: A longer τ needs fewer pulses, but decouples less well.
 _LONGEST_SPACING_NS = 1300.0
 _LENGTH_SCALE_NS = 100_000.0  # a gate this long is taken to lose 1/e to T2 and lab time
-_WEAKEST_COUPLING_MHZ = 1e-3
-_MOST_HEARD = 1.2  # the gate's filter at the source's line, in the source's half periods
+_WEAKEST_COUPLING_MHZ = 1e-3  # at which one gate takes 500 µs
+#: A gate's merit is halved if its filter |F(Ω)| at the source's line is so many half periods π/|Ω|.
+_TOLERATED_FILTER = 1.2
+#: With the fewest pulses and the longest τ, the coupling need act for at most this share of a gate.
+_MOST_ACTING_SHARE = 0.8
+#: NVs that share a line set the gate's angle by its length alone. These are its relative limits.
+_SHARED_LENGTH_RANGE = (0.85, 1.15)
 
 
 @dataclass(frozen=True)
 class Gate:
     train: Train
     background: float  # of making the state and reading it
-    spread: float
+    spread: float  # the standard error that the bench's errors give it
+
+
+class _Timing(NamedTuple):
+    """Of the trains that are tried, in steps of the clock."""
+
+    lags: Array  # (2 qubits, spacings, counts)
+    acting: Array  # (spacings, counts): the time for which the coupling acts
 
 
 def kept_gain(gain: Array) -> Array:
-    """A gain above 1 is as much a fault as one below."""
+    """min(g, 1/g), since a gain above 1 is as much a fault as one below."""
     return np.minimum(gain, 1 / np.maximum(gain, 1e-6))
 
 
@@ -37,58 +52,74 @@ def best_gate(
     rate: float,
     is_shared: bool,
 ) -> Gate | None:
-    """In one field, for a source at `rate` in rad/s. None if the coupling is too weak.
+    """The gate of highest merit in one field, for a source at `rate` in rad/s.
 
-    Trains that are δ apart let the coupling act for a share 1 − 2δ/τ of the time, which must come
-    to 1/(2J). NVs that share a line cannot have their trains apart.
+    The coupling J must act for the time 1/(2J). If it acts for t, making the state and reading it
+    leave the background b = sin²(πJt) b₁ b₂, where b₁ and b₂ are what each NV keeps of its train.
+    With the gate's length T, spread s and filter F, the merit is
+
+        b² exp(−T/T₀) / [1 + (s/s₀)²] / [1 + (|F(Ω)|/F₀)⁴]
+
+    The scales T₀, s₀ and F₀ are the constants above. None if the coupling is too weak, or no train
+    has room for its lags.
     """
     if abs(coupling_MHz) < _WEAKEST_COUPLING_MHZ:
         return None
-    step_ns, width = pulser.step_ns, pulser.slot_steps
-    needed = 500 / abs(coupling_MHz) / step_ns
+    step_ns = pulser.step_ns
+    needed = 500 / abs(coupling_MHz) / step_ns  # 1/(2J), in steps of the clock
     spacings, counts = _candidates(needed, pulser, is_shared)
     durations = spacings[:, None] * counts
-    apart = np.zeros_like(durations)
-    if not is_shared:
-        apart = np.maximum(np.rint((durations - width - needed) / (2 * counts)), width).astype(int)
-    acting = durations - 2 * counts * apart - (0 if is_shared else width)
-    lags = np.zeros((2, *apart.shape), int)
-    if not is_shared:
-        lags[:] = (apart - width + 1) // 2, -((apart - width) // 2)
+    lags, acting = _timing(durations, counts, needed, pulser.slot_steps, is_shared)
+    # Each count has a lag of its own, which is the diagonal of the axes (counts, lags).
     own_lag = np.s_[:, np.arange(len(counts)), np.arange(len(counts))]
     first, second = (
         estimator.survival(step_ns * spacings, counts, step_ns * lag, coupling_MHz)[own_lag]
         for estimator, lag in zip(estimators, lags, strict=True)
     )
     # The coupling acts on each qubit as a source would, so the gate also loses what the gain does.
-    a, b = (each.background.clip(0, 1) * kept_gain(each.gain) for each in (first, second))
-    background = np.sin(np.pi / 2 * np.minimum(acting / needed, 2)) ** 2 * a * b
+    b1, b2 = (each.background.clip(0, 1) * kept_gain(each.gain) for each in (first, second))
+    background = np.sin(np.pi / 2 * np.minimum(acting / needed, 2)) ** 2 * b1 * b2
     spread = np.hypot(first.spread, second.spread)
-    heard_s = np.abs(
+    filter_s = np.abs(
         shifted_cp_filter(np.array(rate), counts, 1e-9 * step_ns * spacings[:, None], np.zeros(1))
     )
-    # What a row tells goes as background². Length, spread and hearing the source each cost some.
     merit = background**2
     merit *= np.exp(-step_ns * durations / _LENGTH_SCALE_NS) / (
         1 + (spread / TOLERATED_SPREAD) ** 2
     )
-    merit /= 1 + (heard_s * abs(rate) / np.pi / _MOST_HEARD) ** 4
+    merit /= 1 + (filter_s * abs(rate) / np.pi / _TOLERATED_FILTER) ** 4
     merit *= lags[0] <= pulser.most_lag(spacings[:, None])
     if not merit.max() > 0:
         return None
     best = np.unravel_index(merit.argmax(), merit.shape)
-    own = lags[0][best].item(), lags[1][best].item()
-    train = Train(counts[best[1]].item(), spacings[best[0]].item(), own)
+    best_spacing, best_count = best
+    best_lags = (lags[0][best].item(), lags[1][best].item())
+    train = Train(counts[best_count].item(), spacings[best_spacing].item(), best_lags)
     return Gate(train, float(background[best]), float(spread[best]))
 
 
+def _timing(durations: Array, counts: Array, needed: float, slot: int, is_shared: bool) -> _Timing:
+    """The lags that bring the coupling's time nearest to `needed`.
+
+    Trains of n pulses that are δ apart let it act for nτ − 2nδ, less the slot between the two NVs'
+    π/2 pulses. δ is at least one slot. NVs that share a line cannot have their trains apart.
+    """
+    lags = np.zeros((2, *durations.shape), int)
+    if is_shared:
+        return _Timing(lags, durations)
+    apart = np.maximum(np.rint((durations - slot - needed) / (2 * counts)), slot).astype(int)
+    lags[0] = (apart - slot + 1) // 2
+    lags[1] = -((apart - slot) // 2)
+    return _Timing(lags, durations - 2 * counts * apart - slot)
+
+
 def _candidates(needed: float, pulser: Pulser, is_shared: bool) -> tuple[Array, Array]:
-    """Spacings in steps of the clock, and pulse counts."""
-    shortest = 5 * pulser.slot_steps
+    """The spacings to try, in steps of the clock, and the pulse counts, which are 8 × 2ᵏ."""
+    shortest = _SHORTEST_SPACING_SLOTS * pulser.slot_steps
     longest = max(_LONGEST_SPACING_NS / pulser.step_ns, 3 * shortest)
-    fewest = 8 * 2 ** max(int(np.ceil(np.log2(needed / (0.8 * 8 * longest)))), 0)
+    fewest = 8 * 2 ** max(int(np.ceil(np.log2(needed / (_MOST_ACTING_SHARE * 8 * longest)))), 0)
     counts = fewest * np.array([1, 2, 4] if is_shared else [1, 2])
     spacings = np.linspace(max(shortest, needed / counts[-1]), longest, _SPACINGS)
     if is_shared:
-        spacings = np.outer(needed / counts, np.linspace(0.85, 1.15, _SPACINGS // 3))
+        spacings = np.outer(needed / counts, np.linspace(*_SHARED_LENGTH_RANGE, _SPACINGS // 3))
     return np.unique(np.maximum(np.rint(spacings), shortest)).astype(int), counts

@@ -6,6 +6,7 @@ grid, on which a cosine averages exactly. The small ones get ±1, which is right
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +22,45 @@ from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycle
 from magloc_core.pulses.radio import Electrons
 from magloc_core.pulses.stretches import Stretch, stretches_of, wave_integrals
 
-_SMALL_PHASE, _SMALL_TOTAL = 0.5, 0.9  # on one path, and on the worst
-#: A grid's reach in standard deviations, and its margin in their inverse. The coarse one puts a
-#: coherence 0.001 too high, so it serves only where the fine one would be slow.
-_FINE_GRID, _COARSE_GRID, _MOST_FINE_AXES = (4.3, 4.7), (3.7, 3.7), 2
-_MOST_NODES, _MOST_GRID_AXES = 512, 4
-_MOST_FLIPPED_STRETCHES = 6  # a two-qubit row's
-_MOST_LOBES = 300
+
+class _Grid(NamedTuple):
+    """An even grid for the mean of cos(φx) over a standard normal number x.
+
+    With the spacing 2π/(φ + margin), aliasing puts that mean about exp(−margin²/2) too high.
+    """
+
+    reach: float  # in standard deviations
+    margin: float  # in their inverse
+
+
+class _Nodes(NamedTuple):
+    points: Array  # (nodes, axes), in standard deviations
+    weights: Array  # (nodes,)
+
+
+#: A principal axis needs a grid if one standard deviation along it gives more phase than this, in
+#: radians: in quadrature over the stretches, or with all their phases adding up.
+_SMALL_PHASE = 0.5
+_SMALL_TOTAL = 0.9
+_NEGLIGIBLE_PHASE = 0.05  # an axis with less is not worth the extra trials of _SIGN_SETS
+_LEAST_PHASE = 1e-3  # keeps a division by an axis's phase finite
+#: The coarse grid puts a coherence 0.001 too high, so it serves only where the fine one would be
+#: slow.
+_FINE_GRID = _Grid(reach=4.3, margin=4.7)
+_COARSE_GRID = _Grid(reach=3.7, margin=3.7)
+_MOST_FINE_AXES = 2
+_REACH_PER_AXIS = 0.25  # with more axes, more of a Gaussian's weight lies far from its centre
+#: Each node is played, so these bound the time. Beyond them, quasi-random points replace the grid.
+_MOST_NODES = 512
+_MOST_GRID_AXES = 4
+_MOST_SOBOL_AXES = 64  # any further ones are the smallest, and get plain random numbers
+_MOST_FLIPPED_STRETCHES = 6  # a two-qubit row's: two gates and a train on each qubit
+_MOST_LOBES = 300  # of the filter, out to which a Lorentzian's tails are followed
+#: A Hadamard matrix. Its columns are orthogonal, so as signs they are exactly uncorrelated.
 _SIGN_SETS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+#: Fixed seeds, so that a program always plays alike.
+_SIGNS_SEED = 6
+_SOBOL_SEED = 7
 
 
 class Noise:
@@ -59,26 +91,31 @@ class Noise:
         return found
 
     def trials(self, cycle: PhaseCycle) -> tuple[Array, Array]:
-        """The player's `sample`, and each trial's weight."""
+        """The player's `sample` in radians (trials, 2, slices), and the trials' weights, which add
+        up to 1."""
         stretches = [each for qubit in (0, 1) for each in stretches_of(cycle, qubit)]
         if not stretches:
             return np.zeros((1, 2, len(cycle.times_ns))), np.ones(1)
         exponents = self._decay_exponents(stretches)
-        # Beside electrons, whose trials multiply these, T2 is quicker in their way.
-        is_theirs = self._electrons is not None and len(stretches) <= _MOST_FLIPPED_STRETCHES
-        steps = self._steps(cycle, stretches, exponents * (not is_theirs))
+        # The electrons' trials multiply these. They can include T2 with fewer trials than a grid.
+        electrons_hold_t2 = (
+            self._electrons is not None and len(stretches) <= _MOST_FLIPPED_STRETCHES
+        )
+        steps = self._steps(cycle, stretches, exponents * (not electrons_hold_t2))
+        # The phase Σ f × step of each stretch for each normal number: (stretches, numbers).
         collected = np.array([steps[:, each.qubit] @ each.signs for each in stretches])
         normals, weights = _nodes(collected)
         steps = np.tensordot(normals, steps, 1)
         if self._electrons is not None:
             own_steps, own_weights = self._electrons.trials(
-                cycle, stretches, np.exp(-exponents * is_theirs)
+                cycle, stretches, np.exp(-exponents * electrons_hold_t2)
             )
             steps = (steps[:, None] + own_steps).reshape(-1, *steps.shape[1:])
             weights = np.outer(weights, own_weights).ravel()
         return np.cumsum(steps, axis=2), weights
 
     def _decay_exponents(self, stretches: list[Stretch]) -> Array:
+        """−ln of what T2 leaves of each stretch."""
         if self._values is None:
             return np.zeros(len(stretches))
         return np.array(
@@ -94,7 +131,11 @@ class Noise:
         )
 
     def _steps(self, cycle: PhaseCycle, stretches: list[Stretch], exponents: Array) -> Array:
-        """The phase in each wait for each independent normal number, (numbers, 2, slices)."""
+        """The phase in each wait for each independent normal number, (numbers, 2, slices).
+
+        The numbers stand for each source's static moment, each line's waves, and each stretch's T2.
+        A Gaussian phase of the width √(2x) leaves exp(−x), which is how T2's exponent x enters.
+        """
         times_ns = cycle.times_ns
         waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
         parts = [np.zeros((1, 2, len(times_ns))), self._static[..., None] * waits_s]
@@ -108,52 +149,84 @@ class Noise:
 
 
 def _line_steps(line: HeardLine, times_ns: Array) -> Array:
+    """The phase that one line of the sample puts into each wait, (numbers, 2 qubits, slices).
+
+    The qubits' complex amplitudes have the covariance κ² [[η11, z], [z*, η22]] with z = η_sym + i
+    η_anti. Its two eigenvectors, scaled to a, are independent modes. A mode and a frequency ω with
+    the share w of the line give a √w ∫ exp(iωt) dt. The real and the imaginary part of that each
+    get one normal number.
+    """
     first, second, symmetric, antisymmetric = line.power
     cross = symmetric + 1j * antisymmetric
     powers, modes = np.linalg.eigh(np.array([[first, cross], [cross.conjugate(), second]]))
     amplitudes = (modes * np.sqrt(np.maximum(powers, 0))).T  # (2 modes, 2 qubits)
-    duration_s, lobes = 1e-9 * np.ptp(times_ns), min(len(times_ns), _MOST_LOBES)
+    duration_s = 1e-9 * np.ptp(times_ns)
+    lobes = min(len(times_ns), _MOST_LOBES)
     offsets, shares = windowed_line_nodes(line.linewidth_kHz, line.shape, duration_s, lobes)
     waves = np.sqrt(np.maximum(shares, 0))[:, None] * wave_integrals(times_ns, line.rate + offsets)
+    # The axes are (modes, frequencies, qubits, slices), of which the first two are then merged.
     steps = (amplitudes[:, None, :, None] * waves[:, None]).reshape(-1, 2, len(times_ns))
     return np.concatenate([steps.real, steps.imag])
 
 
-def _nodes(collected: Array) -> tuple[Array, Array]:
-    """Normal numbers (trials, numbers) and weights, from each stretch's phase per number."""
-    paths, sizes, axes = np.linalg.svd(collected, full_matrices=False)
-    most_phase = sizes * np.abs(paths).sum(axis=0)
+def _nodes(collected: Array) -> _Nodes:
+    """Values of the normal numbers (trials, numbers), with weights that average over them.
+
+    `collected` (stretches, numbers) is each stretch's phase per number. Its singular value
+    decomposition gives the principal axes, which alone reach the result. The large ones get a grid.
+    Each point of it is taken twice, with opposite signs of all else, so that odd orders cancel.
+    """
+    of_stretches, sizes, axes = np.linalg.svd(collected, full_matrices=False)
+    most_phase = sizes * np.abs(of_stretches).sum(axis=0)
     is_large = (sizes > _SMALL_PHASE) | (most_phase > _SMALL_TOTAL)
-    large, small, rng = axes[is_large], axes[~is_large], stream(6)
-    sets = len(_SIGN_SETS) if np.count_nonzero(sizes[~is_large] > 0.05) > 1 else 1
-    grid = _grid(most_phase[is_large], *_FINE_GRID) if len(large) <= _MOST_FINE_AXES else None
-    if (grid := grid or _grid(most_phase[is_large], *_COARSE_GRID)) is None:
-        grid, sets = _scattered(len(large)), 1
-    points, weights = (np.repeat(each, sets, axis=0) for each in grid)
-    signs = rng.choice([-1.0, 1.0], (len(points), len(small)))
-    if sets > 1:  # at every point, the largest of them are uncorrelated
-        signs[:, :sets] = np.tile(_SIGN_SETS, (len(grid[0]), 1))[:, : len(small)]
-    own = np.maximum(sizes[~is_large], 1e-3)
-    rest = rng.choice([-1.0, 1.0], (len(points), axes.shape[1]))
-    rest += (signs * np.arccos(np.exp(-(own**2) / 2)) / own) @ small - rest @ axes.T @ axes
+    large = axes[is_large]
+    sets = len(_SIGN_SETS) if np.count_nonzero(sizes[~is_large] > _NEGLIGIBLE_PHASE) > 1 else 1
+    grid = _grid(most_phase[is_large], _FINE_GRID) if len(large) <= _MOST_FINE_AXES else None
+    if (grid := grid or _grid(most_phase[is_large], _COARSE_GRID)) is None:
+        grid = _scattered(len(large))
+        sets = 1
+    points = np.repeat(grid.points, sets, axis=0)
+    weights = np.repeat(grid.weights, sets, axis=0)
+    rest = _small_parts(axes, sizes, ~is_large, len(grid.points), sets)
     normals = np.concatenate([points @ large + rest, points @ large - rest])
-    return normals, np.tile(weights, 2) / (2 * weights.sum())
+    return _Nodes(normals, np.tile(weights, 2) / (2 * weights.sum()))
 
 
-def _scattered(axes: int) -> tuple[Array, Array]:
+def _small_parts(axes: Array, sizes: Array, is_small: Array, points: int, sets: int) -> Array:
+    """The normal numbers' part outside the large axes, shape (points × sets, numbers).
+
+    A small axis with the phase s gets ±a with cos(as) = exp(−s²/2), which is the Gaussian's own
+    mean of that cosine. The directions outside all principal axes get random signs.
+    """
+    rng = stream(_SIGNS_SEED)
+    small = axes[is_small]
+    signs = rng.choice([-1.0, 1.0], (points * sets, len(small)))
+    if sets > 1:  # at every point, the largest of them are uncorrelated
+        signs[:, :sets] = np.tile(_SIGN_SETS, (points, 1))[:, : len(small)]
+    phases = np.maximum(sizes[is_small], _LEAST_PHASE)
+    rest = rng.choice([-1.0, 1.0], (points * sets, axes.shape[1]))
+    along_small = (signs * np.arccos(np.exp(-(phases**2) / 2)) / phases) @ small
+    return rest + (along_small - rest @ axes.T @ axes)
+
+
+def _scattered(axes: int) -> _Nodes:
+    """Normal points of equal weight, from a scrambled Sobol sequence (quasi-Monte Carlo)."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
-    rng = stream(7)
-    even = qmc.Sobol(min(axes, 64), seed=rng).random(_MOST_NODES)
+    rng = stream(_SOBOL_SEED)
+    even = qmc.Sobol(min(axes, _MOST_SOBOL_AXES), seed=rng).random(_MOST_NODES)
     points = np.hstack([ndtri(even), rng.standard_normal((_MOST_NODES, axes - even.shape[1]))])
-    return points, np.ones(_MOST_NODES)
+    return _Nodes(points, np.ones(_MOST_NODES))
 
 
-def _grid(phases: Array, reach: float, margin: float) -> tuple[Array, Array] | None:
-    """Points within a ball, and their weights; None if there would be too many."""
-    spacings = 2 * np.pi / (phases + margin)
-    halves = np.floor(reach / spacings)
+def _grid(phases: Array, grid: _Grid) -> _Nodes | None:
+    """Points x within a ball, with the weights exp(−x²/2); None if there would be too many.
+
+    `phases` (axes,) is the most that one standard deviation along each axis gives, in radians.
+    """
+    spacings = 2 * np.pi / (phases + grid.margin)
+    halves = np.floor(grid.reach / spacings)
     if len(phases) > _MOST_GRID_AXES or np.prod(2 * halves + 1) > _MOST_NODES:
         return None
     points = np.zeros((1, 0))
@@ -161,5 +234,5 @@ def _grid(phases: Array, reach: float, margin: float) -> tuple[Array, Array] | N
         along = spacing * np.arange(-half, half + 1)
         points = np.column_stack([np.repeat(points, len(along), 0), np.tile(along, len(points))])
     squares = np.sum(points**2, axis=1)
-    inside = squares < (reach + 0.25 * len(phases)) ** 2
-    return points[inside], np.exp(-squares[inside] / 2)
+    inside = squares < (grid.reach + _REACH_PER_AXIS * len(phases)) ** 2
+    return _Nodes(points[inside], np.exp(-squares[inside] / 2))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from magloc_core.physics.splitting import fitted_qubits
 
 _NO_NITROGEN = Nitrogen(0.0, 0.0, 0.0, 0.0, 0.0)
 _WEAKEST_DRIVE = 0.02  # of the antenna's matrix element, which is 0.71 at best
+_PARALLEL_SINE = 1e-3  # axes at a smaller angle define no normal
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,10 @@ class Centre:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One NV's eigenstates in some fields: those of level 0, then of −1, then of +1."""
+    """One NV's eigenstates in some fields: those of level 0, then of −1, then of +1.
+
+    A level is a state of the electron spin. It has one eigenstate for each state of the nitrogen.
+    """
 
     energies_MHz: Array  # (fields, states), from the middle of level 0
     drive: Array  # (fields, states, states): the antenna's a·S, between level 0 and the others
@@ -53,15 +58,21 @@ class Spectrum:
 
     @cached_property
     def levels_MHz(self) -> Array:
+        """(fields, 3 levels): each level's mean energy."""
         return self.energies_MHz.reshape(len(self.drive), 3, -1).mean(axis=2)
 
     @property
     def line_MHz(self) -> Array:
+        """(fields,): the qubit's line, from level 0 to the middle of level −1."""
         return np.abs(self.levels_MHz[:, 1])
 
     @cached_property
     def photons(self) -> Array:
-        """(fields, states): how many each state has absorbed. Beyond 102 mT one level has −1."""
+        """(fields, states): the microwave photons that take level 0 to each state.
+
+        The frame of a tone f lowers a state by this times f. It is 0 in level 0 and otherwise 1,
+        but −1 for a level that has crossed below level 0, as one does beyond 102 mT.
+        """
         signs = np.sign(self.levels_MHz) * (0, 1, 1)
         return np.repeat(signs, self.nuclear_states, axis=1)
 
@@ -73,24 +84,34 @@ class Spectrum:
 
     @cached_property
     def drive_strength(self) -> Array:
-        """(fields,): the Rabi frequency of the qubit's own line, for an amplitude of 1."""
+        """(fields,): the matrix element |⟨−1| a·S |0⟩|, as a root mean square over the nitrogen."""
         n = self.nuclear_states
         return np.linalg.norm(self.drive[:, :n, n : 2 * n], axis=(1, 2)) / np.sqrt(n)
 
     @cached_property
     def join(self) -> Array:
-        """How a pulse takes the nitrogen's states in level 0 to those in level −1."""
+        """The overlap of the nitrogen's eigenstates in level −1 (rows) with those in level 0.
+
+        It is the unitary factor in the polar decomposition of the block ⟨−1| a·S |0⟩, and so says
+        how a short pulse maps the one set onto the other. Shape (fields, nuclear states, nuclear
+        states).
+        """
         n = self.nuclear_states
         left, _, right = np.linalg.svd(self.drive[:, n : 2 * n, :n])
         return (left @ right).astype(np.complex64)
 
     @property
     def moment(self) -> Array:
+        """(fields, 3): m = ⟨S⟩₀ − ⟨S⟩₋₁, through which the qubit couples to a field."""
         return self.spins[:, 0] - self.spins[:, 1]
 
     @cached_property
-    def hearing(self) -> Array:
-        """(fields, states): each one's shift, where the sample moves level 0 by 1 against −1."""
+    def sensitivity(self) -> Array:
+        """(fields, states): each state's shift in a weak field that moves level 0 by 1 against −1.
+
+        For a field along the moment m it is (⟨S⟩ − ⟨S⟩₀)·m / |m|². That is 0 in level 0, −1 in
+        level −1, and about 1 in level +1.
+        """
         moment = self.moment
         along = np.einsum("fli,fi->fl", self.spins - self.spins[:, :1], moment)
         return np.repeat(along / (length(moment)[:, None] ** 2 + 1e-30), self.nuclear_states, 1)
@@ -104,47 +125,75 @@ class Spectrum:
         )
 
 
+class _Operators(NamedTuple):
+    """Matrices on the product of the electron's and the nitrogen's states."""
+
+    spin: Array  # S, (3, states, states)
+    zero_field_MHz: Array  # H in no field
+    zeeman_MHz_per_mT: Array  # dH/dB, (3, states, states)
+    along_squared: Array  # (n·S)²
+
+
 def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
-    """H = D (n·S)² + γe B·S + A∥ (n·S)(n·I) + A⊥ [S·I − (n·S)(n·I)] + Q (n·I)² − γn B·I."""
-    spin, fixed, zeeman, along_squared = _operators(centre)
-    energies, states = np.linalg.eigh(fixed + np.tensordot(fields_mT, zeeman, 1))
-    count, n = len(fields_mT), len(fixed) // 3
-    operators = np.concatenate([spin, along_squared[None]])
-    means = (states.conj()[:, None] * (operators @ states[:, None])).real.sum(axis=2)
+    """The eigenstates in each of the fields (fields, 3), for an antenna along the unit vector a.
+
+        H = D (n·S)² + γe B·S + A∥ (n·S)(n·I) + A⊥ [S·I − (n·S)(n·I)] + Q (n·I)² − γn B·I
+
+    In order of energy the states fall into three levels. Level 0 is the one of least ⟨(n·S)²⟩, and
+    of the other two, level −1 has the lower ⟨n·S⟩.
+    """
+    operators = _operators(centre)
+    hamiltonian = operators.zero_field_MHz + np.tensordot(fields_mT, operators.zeeman_MHz_per_mT, 1)
+    energies, states = np.linalg.eigh(hamiltonian)
+    count = len(fields_mT)
+    n = energies.shape[1] // 3
+    # ⟨ψ|O|ψ⟩ for O = Sx, Sy, Sz and (n·S)², as (fields, 4, states) and then (fields, 3 levels, 4).
+    observed = np.concatenate([operators.spin, operators.along_squared[None]])
+    means = (states.conj()[:, None] * (observed @ states[:, None])).real.sum(axis=2)
     means = means.reshape(count, 4, 3, n).mean(axis=3).swapaxes(1, 2)
-    projection = means[..., :3] @ np.array(centre.axis)
-    is_zero = np.arange(3) == means[..., 3].argmin(axis=1)[:, None]
+    spins = means[..., :3]
+    along_squared = means[..., 3]
+
+    projection = spins @ np.array(centre.axis)
+    is_zero = np.arange(3) == along_squared.argmin(axis=1)[:, None]
+    # −2 is below any projection, so level 0 comes first.
     levels = np.argsort(np.where(is_zero, -2, projection), axis=1, kind="stable")
     order = (n * levels[..., None] + np.arange(n)).reshape(count, -1)
     energies = np.take_along_axis(energies, order, 1)
     states = np.take_along_axis(states, order[:, None], 2)
-    drive = states.conj().swapaxes(1, 2) @ np.tensordot(antenna, spin, 1) @ states
+
+    drive = states.conj().swapaxes(1, 2) @ np.tensordot(antenna, operators.spin, 1) @ states
     level = np.arange(3 * n) // n
-    radio_drive = drive * (level[:, None] + level == 3)
-    drive[:, :n, :n] = drive[:, n:, n:] = 0  # the rotating wave
-    spins = np.take_along_axis(means[..., :3], levels[..., None], 1)
+    radio_drive = drive * (level[:, None] + level == 3)  # between the second level and the third
+    drive[:, :n, :n] = drive[:, n:, n:] = 0  # the rotating-wave approximation
     return Spectrum(
-        energies - energies[:, :n].mean(axis=1, keepdims=True), drive, spins, radio_drive
+        energies_MHz=energies - energies[:, :n].mean(axis=1, keepdims=True),
+        drive=drive,
+        spins=np.take_along_axis(spins, levels[..., None], 1),
+        radio_drive=radio_drive,
     )
 
 
 @lru_cache(maxsize=32)
-def _operators(centre: Centre) -> tuple[Array, Array, Array, Array]:
-    """S; H in no field; its change per mT; and (n·S)²."""
-    nitrogen, electron, nucleus = centre.nitrogen, _spin(1.0), _spin(centre.nitrogen.spin)
+def _operators(centre: Centre) -> _Operators:
+    nitrogen = centre.nitrogen
+    electron = _spin(1.0)
+    nucleus = _spin(nitrogen.spin)
     s = np.array([np.kron(each, np.eye(len(nucleus[0]))) for each in electron])
     i = np.array([np.kron(np.eye(3), each) for each in nucleus])
     s_along, i_along = (np.tensordot(centre.axis, each, 1) for each in (s, i))
-    fixed = (
+    zero_field = (
         centre.splitting_MHz * s_along @ s_along
         + (nitrogen.along_MHz - nitrogen.across_MHz) * s_along @ i_along
         + nitrogen.across_MHz * (s @ i).sum(axis=0)
         + nitrogen.quadrupole_MHz * i_along @ i_along
     )
-    return s, fixed, MHZ_PER_MT * s - nitrogen.gamma_MHz_per_mT * i, s_along @ s_along
+    zeeman = MHZ_PER_MT * s - nitrogen.gamma_MHz_per_mT * i
+    return _Operators(s, zero_field, zeeman, s_along @ s_along)
 
 
 def _spin(size: float) -> Array:
+    """The matrices Sx, Sy and Sz of a spin of this size, with m in falling order."""
     m = np.arange(size, -size - 1, -1)
     raising = np.diag(np.sqrt(size * (size + 1) - m[1:] * (m[1:] + 1)), 1)
     return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
@@ -168,7 +217,11 @@ class Pair:
 
     @cached_property
     def couplings_MHz(self) -> Array:
-        """The energy of each pair of levels, shape (3, 3)."""
+        """The coupling's energy for each level of NV 1 (rows) and of NV 2, shape (3, 3).
+
+        It is the dipolar one, scaled to the measured J if there is one. Without a geometry that
+        gives at least half of that J, it is J m₁ m₂, with the levels' quantum numbers m.
+        """
         measured_MHz = 1e-3 * (self.measured_coupling_kHz or 0)
         if self.offset_nm is not None:
             energies = level_couplings_MHz(self.spectra[0], self.spectra[1], self.offset_nm)[0]
@@ -198,21 +251,26 @@ def spectrum_in(centre: Centre, field_mT: Vector, antenna: Vector) -> Spectrum:
 
 
 def level_couplings_MHz(first: Spectrum, second: Spectrum, offset_nm: Vector) -> Array:
-    """Shape (fields, 3 levels, 3 levels)."""
+    """The secular dipolar energy of each pair of levels, shape (fields, 3 levels, 3 levels).
+
+    E = 52.04 MHz nm³ × [⟨S₁⟩·⟨S₂⟩ − 3 (⟨S₁⟩·r̂)(⟨S₂⟩·r̂)] / r³
+    """
     g = dipole(np.array(offset_nm), first.spins)
     return 1e-3 * PAIR_COUPLING_KHZ_NM3 * g @ second.spins.swapaxes(1, 2)
 
 
 def qubit_coupling_MHz(energies_MHz: Array) -> Array:
+    """J = E(0, 0) − E(0, −1) − E(−1, 0) + E(−1, −1), from energies (..., 3 levels, 3 levels)."""
     e = energies_MHz
     return e[..., 0, 0] - e[..., 0, 1] - e[..., 1, 0] + e[..., 1, 1]
 
 
 def antenna_of(experiment: Experiment) -> Vector:
+    """The microwave field's direction. If none is stated, it is normal to both NVs' axes."""
     if experiment.control.antenna is not None:
         return as_vector(unit(experiment.control.antenna))
     normal = cross(*experiment.qubit_axes)
-    is_defined = length(normal) > 1e-3
+    is_defined = length(normal) > _PARALLEL_SINE
     return as_vector(unit(normal) if is_defined else normal_pair(experiment.qubit_axes[0])[0])
 
 

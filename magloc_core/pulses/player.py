@@ -35,6 +35,7 @@ from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turn
 #: A trial's errors: each tone's relative drive, and each NV's line in MHz.
 Errors = tuple[float, float, float, float]
 NO_ERRORS: Errors = (0.0, 0.0, 0.0, 0.0)
+_FIRST_LINE_ERROR = 2  # its place in Errors
 _LONGEST_SLICE_NS = 100.0  # the sample may change during a longer pulse
 # These two keep the working arrays within the processor's cache.
 _TRIALS_AT_A_TIME = 64
@@ -79,7 +80,8 @@ class PhaseCycle:
     @cached_property
     def times_ns(self) -> Array:
         """Each slice's centre."""
-        own, counts = self.pulses[self.owners], self._slices_a_pulse[self.owners]
+        own = self.pulses[self.owners]
+        counts = self._slices_a_pulse[self.owners]
         return own[:, START_NS] + own[:, LENGTH_NS] * (self._places + 0.5) / counts
 
     @cached_property
@@ -94,6 +96,7 @@ class PhaseCycle:
 
 
 def phase_cycles_of(program: Program) -> list[PhaseCycle]:
+    """The program's branches, grouped by all that their pulses have in common but the phases."""
     groups: dict[bytes, list[int]] = {}
     for index, branch in enumerate(program.branches):
         groups.setdefault(branch.pulses[:, :PHASE_DEG].tobytes(), []).append(index)
@@ -117,8 +120,8 @@ def play(
 ) -> Array:
     """Each NV's chance of level 0 at the end, shape (trials, branches, 2). Both start in level 0.
 
-    `sample` (trials, 2, slices) is the phase that the sample has put between each qubit's levels
-    by the time of each slice. With it, one entry of `errors` serves all trials.
+    `sample` (trials, 2, slices) is the phase in radians that the sample has put between each
+    qubit's levels by the time of each slice. With it, one entry of `errors` may serve all trials.
     """
     count = len(errors) if sample is None else len(sample)
     if not len(cycle.pulses):
@@ -145,7 +148,7 @@ class _Evolution:
         self._spectra = pair.spectra
         self._sample = sample
         self._nuclear_states = [each.nuclear_states for each in self._spectra]
-        self._line_errors_MHz = np.array(errors)[:, 2:]
+        self._line_errors_MHz = np.array(errors)[:, _FIRST_LINE_ERROR:]
         kinds, self._kind_of_slice = cycle.kinds
         distinct = {each: index for index, each in enumerate(dict.fromkeys(errors))}
         of_trial = [distinct[each] for each in errors]
@@ -161,11 +164,14 @@ class _Evolution:
         #: For each entry of one trial's state, which of the nine pairs of levels it belongs to.
         self._levels = np.broadcast_to(levels, (3, first, first * second, 3, second)).ravel()
         waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
+        #: exp(−2πi J Δt) for the wait before each slice, shape (slices, 9 pairs of levels).
         self._coupling = turns(-2 * np.pi * np.outer(waits_us, pair.couplings_MHz))
 
     def level_zero(self) -> Array:
+        """Each NV's chance of level 0, Σ|ψ|² over that level's states: (trials, branches, 2)."""
         first, second = self._nuclear_states
         state = np.zeros((len(self._sample), 3 * first, first * second, 3 * second), np.complex64)
+        # Each start has both NVs in level 0, and the nitrogens in one pair of their states.
         state[:, :first, :, :second] = (
             np.eye(first * second).reshape(first, second, -1).swapaxes(1, 2)
         )
@@ -174,6 +180,7 @@ class _Evolution:
         shared = int(np.argmax(np.append(np.ptp(phases, axis=0) > 0, True)))
         state = self._advanced(state, phases[0], 0, shared)
         ends = np.stack([self._advanced(state, own, shared, len(own)) for own in phases], axis=1)
+        # The sum over the starts leaves (trials, branches, states of NV 1, states of NV 2).
         chances = (ends.real**2 + ends.imag**2).sum(axis=3, dtype=float)
         zeros = [chances[:, :, :first].sum(axis=(2, 3)), chances[..., :second].sum(axis=(2, 3))]
         return np.stack(zeros, axis=-1) / chances.sum(axis=(2, 3))[..., None]
@@ -183,14 +190,16 @@ class _Evolution:
         if start == end:
             return state
         trials, rows, _, columns = state.shape
-        state, half = state.copy(), np.empty_like(state)
+        state = state.copy()
+        half = np.empty_like(state)  # after U₁, and before U₂ᵀ
         # For one trial, plain matrices spare half of NumPy's overhead.
-        batch, times = ((trials,), np.matmul) if trials > 1 else ((), np.dot)
+        batch, multiply = ((trials,), np.matmul) if trials > 1 else ((), np.dot)
         # Views of the same numbers: for the coupling, for U₁ from the left, for U₂ᵀ from the right.
         flat = state.reshape(*batch, -1)
         wide = state.reshape(*batch, rows, -1)
         tall = state.reshape(*batch, -1, columns)
-        half_wide, half_tall = half.reshape(wide.shape), half.reshape(tall.shape)
+        half_wide = half.reshape(wide.shape)
+        half_tall = half.reshape(tall.shape)
         step = max(1, _MATRICES_AT_A_TIME // trials)
         for first in range(start, end, step):
             slices = slice(first, min(first + step, end))
@@ -201,15 +210,20 @@ class _Evolution:
             couplings = self._coupling[slices].take(self._levels, axis=1)
             for coupling, left, right in zip(couplings, lefts, rights, strict=True):
                 flat *= coupling
-                times(left, wide, out=half_wide)
-                times(half_tall, right, out=tall)
+                multiply(left, wide, out=half_wide)
+                multiply(half_tall, right, out=tall)
         return state
 
     def _matrices(self, nv: int, phases: Array, slices: slice) -> Array:
         """U = D P D† for each slice, shape (slices, trials, states, states); NV 2's transposed.
 
-        P is the propagator of the slice's kind. The diagonal D holds each state's phase against
-        the tone by then: from its energy, the pulse's phase, the line's error and the sample.
+        P is the propagator of the slice's kind. The diagonal D = exp(iθ) holds each state's phase
+        against the tone at the slice's time t:
+
+            θ = 2π E t − k (2π f t + pulse's phase) + 2π k δ t + h φ
+
+        The state has the energy E, k `photons` and the `sensitivity` h. The tone has the frequency
+        f, δ is the line's error, and φ is the sample's phase.
         """
         spectrum = self._spectra[nv]
         radians_per_MHz = 2e-3 * np.pi * self._cycle.times_ns[slices]
@@ -217,13 +231,15 @@ class _Evolution:
         of_energies = np.outer(radians_per_MHz, spectrum.energies_MHz)
         photons = np.where(self._is_radio[slices, None], spectrum.radio_photons, spectrum.photons)
         diagonal = turns(of_energies - of_tone[:, None] * photons)[:, None]
-        n, line_errors_MHz = self._nuclear_states[nv], self._line_errors_MHz[:, nv]
+        n = self._nuclear_states[nv]
+        line_errors_MHz = self._line_errors_MHz[:, nv]
         if len(self._sample) > 1 or line_errors_MHz.any() or self._sample.any():
+            # These are the same for all states of a level: (slices, trials, 3 levels).
             of_lines = np.outer(radians_per_MHz, line_errors_MHz)[..., None]
-            of_sample = self._sample[:, nv, slices].T[..., None] * spectrum.hearing[0, ::n]
+            of_sample = self._sample[:, nv, slices].T[..., None] * spectrum.sensitivity[0, ::n]
             of_levels = turns(of_lines * spectrum.photons[0, ::n] + of_sample)
             diagonal = np.repeat(of_levels, n, axis=2) * diagonal
-        if nv:
+        if nv:  # Uᵀ = D* Pᵀ D, and P is stored transposed
             diagonal = diagonal.conj()
         matrices = self._propagators[nv][self._kind_of_slice[slices]]
         matrices *= diagonal[..., None] * diagonal.conj()[..., None, :]
@@ -234,16 +250,21 @@ def _propagator(pair: Pair, nv: int, cycle: PhaseCycle, kind: SliceKind, errors:
     if kind.qubit == RADIO:
         return _radio_propagator(pair, nv, cycle.frequency_MHz[RADIO_TONE], cycle.shape, kind)
     tone = int(kind.qubit) - 1
-    frequency_MHz, drive, line_MHz = cycle.frequency_MHz[tone], errors[tone], errors[2 + nv]
-    return slice_propagator(pair, nv, frequency_MHz, cycle.shape, kind, drive, line_MHz)
+    frequency_MHz = cycle.frequency_MHz[tone]
+    drive_error = errors[tone]
+    line_error_MHz = errors[_FIRST_LINE_ERROR + nv]
+    return slice_propagator(pair, nv, frequency_MHz, cycle.shape, kind, drive_error, line_error_MHz)
 
 
 @lru_cache(maxsize=256)
 def _radio_propagator(
     pair: Pair, nv: int, frequency_MHz: float, shape: str, kind: SliceKind
 ) -> Array:
-    """A pulse that turns an electron by θ has the area θ/a⊥, with the antenna's part a⊥ across the
-    field. It reaches an NV between its levels −1 and +1, which a tilted field joins weakly."""
+    """What a slice of a radio pulse does to an NV.
+
+    A pulse that turns an electron by θ has the area θ/a⊥, with the antenna's part a⊥ across the
+    field. It drives an NV between its levels −1 and +1, which a tilted field weakly allows.
+    """
     spectrum = pair.spectra[nv]
     detunings = (spectrum.energies_MHz - frequency_MHz * spectrum.radio_photons)[0]
     upper = slice(spectrum.nuclear_states, None)
@@ -253,6 +274,7 @@ def _radio_propagator(
 
 
 def _windowed(nv: int, detunings: Array, turning: Array, shape: str, kind: SliceKind) -> Array:
+    """The propagator of a slice's own part of its pulse. It is transposed for NV 2."""
     window = (kind.place / kind.slices, (kind.place + 1) / kind.slices)
     matrix = pulse_propagator(detunings, turning, kind.length_ns, shape, window)
     return np.ascontiguousarray(matrix.T if nv else matrix, dtype=np.complex64)
@@ -268,8 +290,13 @@ def slice_propagator(
     drive_error: float,
     line_error_MHz: float,
 ) -> Array:
-    """On either NV. The pulse's area is that which turns the addressed NV by the angle."""
-    spectrum, addressed = pair.spectra[nv], pair.spectra[int(kind.qubit) - 1]
+    """What a slice of a microwave pulse does to NV `nv`, shape (states, states).
+
+    The pulse may be meant for either NV. Its area θ (1 + drive_error) / (2 |⟨−1| a·S |0⟩|) is the
+    one that turns the addressed NV by the angle θ, if the drive has no error.
+    """
+    spectrum = pair.spectra[nv]
+    addressed = pair.spectra[int(kind.qubit) - 1]
     area = math.radians(kind.angle_deg) * (1 + drive_error) / (2 * addressed.drive_strength[0])
     detunings = detunings_MHz(spectrum, frequency_MHz - line_error_MHz)[0]
     return _windowed(nv, detunings, area * spectrum.drive[0], shape, kind)

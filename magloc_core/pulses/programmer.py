@@ -41,6 +41,8 @@ _SCALE_SPREAD = 0.01
 
 @dataclass(frozen=True)
 class Programmer:
+    """One field of an experiment: its pair, its pulser, and the settings that it offers."""
+
     experiment: Experiment
     number: int  # of the field, from 1
     pair: Pair
@@ -52,7 +54,8 @@ class Programmer:
 
     @classmethod
     def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
-        pair, field = pair_in(experiment, field_index), experiment.fields[field_index]
+        pair = pair_in(experiment, field_index)
+        field = experiment.fields[field_index]
         if experiment.fits_displacement:  # then the stated place is only the simulation's
             pair = replace(pair, offset_nm=None)
         control = experiment.control
@@ -76,6 +79,7 @@ class Programmer:
 
     @property
     def radio_MHz(self) -> float:
+        """The sought electron's line in this field."""
         strength_mT = float(length(np.array(self.pair.field_mT)))
         return round(radio_MHz_per_mT(self.experiment.source) * strength_mT, 4)
 
@@ -86,38 +90,43 @@ class Programmer:
     @property
     def catalogue(self) -> Catalogue:
         if self.experiment.seeks_electron:
-            echoes = self._own(echoes_of(self.pair, self.pulser, self.doubts))
+            echoes = self._in_this_field(echoes_of(self.pair, self.pulser, self.doubts))
             return replace(
                 echoes,
                 settings=with_decay(self.experiment, echoes.settings, self.fading),
             )
         most_pulses = self.experiment.plan.max_pulses
-        return self._own(catalogue_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
+        return self._in_this_field(
+            catalogue_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses)
+        )
 
     @property
     def blanks(self) -> Catalogue:
         if self.experiment.seeks_electron:  # each of whose rows has its own
             return Catalogue(np.zeros(0), self.catalogue.settings[:0], (), None)
         most_pulses = self.experiment.plan.max_pulses
-        return self._own(blanks_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses))
+        return self._in_this_field(
+            blanks_of(self.pair, self.pulser, self.doubts, self.rate, most_pulses)
+        )
 
-    def _own(self, catalogue: Catalogue) -> Catalogue:
+    def _in_this_field(self, catalogue: Catalogue) -> Catalogue:
         fields = np.full(len(catalogue.settings), self.number)
         return replace(catalogue, settings=replace(catalogue.settings, field=fields))
 
     @property
     def has_doubtful_coupling(self) -> bool:
-        """So doubtful that no gate would turn out quiet."""
+        """Whether the coupling's error is so large that no gate would turn out quiet."""
         return self.doubts.coupling_MHz > _MOST_COUPLING_ERROR * abs(self.pair.coupling_MHz) > 0
 
     def program(self, recipe: Recipe, shots: int = 0) -> Program:
         """With about so many shots over the branches that are not references."""
-        frequency_MHz, readout = self.tones_MHz, self.experiment.readout
+        frequency_MHz = self.tones_MHz
+        readout = self.experiment.readout
         branches = branches_of(recipe, self.pulser, frequency_MHz)
         program = Program(self.asked_mT, frequency_MHz, self.pulser.shape, branches)
         about = self._row(program).describe(0)
         count = sum(bool(branch.weight) for branch in branches)
-        each = -(-(shots or readout.shots) // count)
+        each = -(-(shots or readout.shots) // count)  # rounded up
         of_reference = each * int(reference_repeats(readout, branches[0].duration_ns, count))
         if program.has_radio:
             of_reference = math.ceil(each * RADIO_OFF_SHARE)
@@ -129,7 +138,8 @@ class Programmer:
 
     def _row(self, program: Program) -> Settings:
         """As if its pulses were perfect."""
-        layout, played = layout_of(program), as_if_perfect(1)
+        layout = layout_of(program)
+        played = as_if_perfect(1)
         if layout.bursts:
             played["radio_delay_ns"] = layout.radio_delays_ns.mean()
         else:
@@ -139,7 +149,8 @@ class Programmer:
 
     def played(self, program: Program) -> Settings:
         """The program's row, with its background and gains from playing it."""
-        row, corrections = self._row(program), corrections_of(program)
+        row = self._row(program)
+        corrections = corrections_of(program)
         doubts = replace(self.doubts, drive=corrections.drive_err) if corrections else self.doubts
         light = Light.of(self.experiment)
         if row.is_deer[0]:
@@ -159,10 +170,15 @@ class Programmer:
         return replace(row, played=played)
 
     def _strength_drifts(self, row: Settings) -> Array:
-        """The slope and the parabola of ln χ, for one error of the strength that a visit's lines
-        give. That error moves the source's line across the train's filter."""
-        source, strength_mT = self.experiment.source, length(np.array(self.pair.field_mT))
-        error = self.doubts.line_MHz / (MHZ_PER_MT * strength_mT) / np.sqrt(2)  # from both NVs
+        """How one standard error of the field's strength changes χ, relatively: (b, √2 c).
+
+        The two NVs' lines give the strength to σ_B = σ_line / (√2 γe). An error of x σ_B moves the
+        source's line across the train's filter, and multiplies χ by 1 + b x + c x². That has the
+        variance b² + 2c². Here χ is taken as the sum of the weights of η11 and η22.
+        """
+        source = self.experiment.source
+        strength_mT = length(np.array(self.pair.field_mT))
+        error = self.doubts.line_MHz / (MHZ_PER_MT * strength_mT) / np.sqrt(2)
         rates = self.rate * (1 + SIGMAS * error * np.array([[0, 1, -1]]))
         weights = overlaps(row, rates, np.array([source.linewidth_kHz]), source.line)
         middle, up, down = weights[0, :2].sum(axis=0)
@@ -171,11 +187,11 @@ class Programmer:
 
 
 def _coupling_error_MHz(experiment: Experiment, pair: Pair) -> float:
-    """From the errors of the qubits' positions."""
-    doubts = (
+    """The coupling's standard error from those of the qubits' coordinates x: √Σ (σ ∂J/∂x)²."""
+    uncertainties = (
         experiment.uncertainties.get(key) for key in ("qubit.1.position_nm", QUBIT_2_POSITION)
     )
-    errors_nm = [np.broadcast_to(each.error, 3) for each in doubts if each and each.error]
+    errors_nm = [np.broadcast_to(each.error, 3) for each in uncertainties if each and each.error]
     if not errors_nm or pair.offset_nm is None:
         return 0.0
     moved = (replace(pair, offset_nm=tuple(pair.offset_nm + _STEP_NM * axis)) for axis in np.eye(3))
@@ -229,8 +245,7 @@ def unmeasured_field_notices(experiment: Experiment, field_numbers: Array) -> li
         return []
     message = (
         f"No ODMR lines settle the error of field {', '.join(doubtful)}. A field that is 1° "
-        "off moves "
-        "a line by several MHz, which ruins the pulses. Set the field, enter its lines, and only "
-        "then take the programs."
+        "off moves a line by several MHz, which ruins the pulses. Set the field, enter its lines, "
+        "and only then take the programs."
     )
     return [Notice("lines_unmeasured", message)]

@@ -11,7 +11,12 @@ from magloc_core.model.basics import Array
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.pair import Spectrum
 
-_FEWEST_STEPS, _MOST_STEPS = 12, 400
+#: The steps of the staircase that stands for a shaped pulse. More follow the envelope better, and
+#: each costs one diagonalisation.
+_FEWEST_STEPS = 12
+_MOST_STEPS = 400
+_SPARE_STEPS = 6  # beyond one for each turn of the most detuned state
+_DEG_PER_MHZ_NS = 0.36
 FEWEST_SAMPLES = 8  # with fewer, an AWG does not play the envelope that the player does
 
 
@@ -21,11 +26,12 @@ def envelope(shape: str, part: Array) -> Array:
 
 
 def peak_rabi_MHz(shape: str, length_ns: float, angle_deg: float) -> float:
-    return round(float(envelope(shape, np.array(0.5))) * angle_deg / 0.36 / length_ns, 9)
+    """The Rabi frequency at the pulse's middle: envelope(½) × angle / (360° × length)."""
+    return round(float(envelope(shape, np.array(0.5))) * angle_deg / _DEG_PER_MHZ_NS / length_ns, 9)
 
 
 def detunings_MHz(spectrum: Spectrum, frequency_MHz: Array | float) -> Array:
-    """Each state's energy in the frame of a tone, shape (fields, states)."""
+    """Each state's energy E − photons × f in the frame of a tone f, shape (fields, states)."""
     return spectrum.energies_MHz - spectrum.photons * np.reshape(frequency_MHz, (-1, 1))
 
 
@@ -36,27 +42,34 @@ def pulse_propagator(
     shape: str,
     window: tuple[float, float] = (0.0, 1.0),
 ) -> Array:
-    """The propagator without the free evolution, for detunings (..., states) in MHz.
+    """A pulse's propagator without the free evolution, shape (..., states, states).
 
-    It is the ordered product of exp(−i (2π detunings × length + envelope × turning) / steps).
-    `turning` (..., states, states) is the drive's integral over the whole pulse, in radians: π/2
-    between the two levels of a π pulse. `window` takes a part of the pulse.
+    `detunings` (..., states) is in MHz, and gives the diagonal Φ = 2π × detunings × length.
+    `turning` (..., states, states) is the drive's integral A over the whole pulse, in radians: π/2
+    between the two levels of a π pulse. `window` takes a part of the pulse, of the share w. With N
+    steps, whose middles are at the fractions x of the pulse,
+
+        U = exp(iwΦ/2) Π exp(−i (Φ + envelope(x) A) w/N) exp(iwΦ/2)
+
+    The product is ordered in time. The outer factors undo the free evolution on either side of the
+    centre.
     """
     free = 2e-3 * np.pi * length_ns * detunings
     first, last = window
     steps = 1
     if not PULSE_SHAPES[shape].is_flat:
         # A staircase drives whatever lies at the rate of its steps, so that must be beyond all.
-        turns = (last - first) * np.abs(free).max() / (2 * np.pi)
-        steps = 2 * math.ceil(np.clip(turns + 6, _FEWEST_STEPS, _MOST_STEPS) / 2)
+        most_turns = (last - first) * np.abs(free).max() / (2 * np.pi)
+        steps = 2 * math.ceil(np.clip(most_turns + _SPARE_STEPS, _FEWEST_STEPS, _MOST_STEPS) / 2)
     width = (last - first) / steps
+    # The envelope is symmetric, so the second half of a whole pulse mirrors the first.
     is_symmetric = steps > 1 and window == (0.0, 1.0)
     parts = first + width * (np.arange(steps // 2 if is_symmetric else steps) + 0.5)
     heights = envelope(shape, parts).reshape(-1, *[1] * turning.ndim)
     values, vectors = np.linalg.eigh(free[..., None] * np.eye(free.shape[-1]) + heights * turning)
-    pieces = (vectors * np.exp(-1j * width * values)[..., None, :]) @ vectors.conj().swapaxes(
-        -1, -2
-    )
+    # Each step's exponential is V exp(−i width λ) V†, shape (steps, ..., states, states).
+    phases = np.exp(-1j * width * values)
+    pieces = (vectors * phases[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
     whole = in_order(np.concatenate([pieces, pieces[::-1]]) if is_symmetric else pieces)
     back = np.exp(0.5j * (last - first) * free)
     return back[..., None] * whole * back[..., None, :]

@@ -17,9 +17,10 @@ from magloc_core.pulses.stretches import Stretch
 
 _COHERENT_GAP_NS = 250.0  # an electron at room temperature keeps its phase for about so long
 _HALF_PAULI_X = np.array([[0, 0.5], [0.5, 0]])
+#: The phases 0 and ±120°, which are indexed by 0, 1 and −1.
 _THIRDS = 2 * np.pi / 3 * np.array([0, 1, -1])
 _MOST_RELAXATIONS = 300.0  # in one wait; with more, a hyperbolic cosine would overflow
-_NOTICEABLE = 1e-3  # of a stretch's coherence
+_NOTICEABLE = 1e-3  # the electrons are left out of a stretch that loses less to them
 _MOST_STRETCHES = 3  # that the electrons reach, since each triples the trials
 
 
@@ -30,8 +31,13 @@ class Burst(NamedTuple):
     pulses: Array
 
     def flip_chance(self, shape: str, detuning_MHz: float) -> float:
-        """|⟨↑|U|↓⟩|² of an electron whose line lies so far above the tone."""
-        energies_MHz, matrices = np.array([0, detuning_MHz]), []
+        """|⟨↑|U|↓⟩|² of an electron whose line lies δ = `detuning_MHz` above the tone.
+
+        U is the product of the pulses' propagators, each turned about z by 2πδt less its own phase,
+        where t is the pulse's centre.
+        """
+        energies_MHz = np.array([0, detuning_MHz])
+        matrices = []
         for _, start_ns, length_ns, angle_deg, phase_deg in self.pulses.tolist():
             turning = np.radians(angle_deg) * _HALF_PAULI_X
             matrix = pulse_propagator(energies_MHz, turning, length_ns, shape)
@@ -82,19 +88,23 @@ class Electrons:
     ) -> tuple[Array, Array]:
         """The phase in each wait (trials, 2, slices), and each trial's weight.
 
-        `decays` is what T2 leaves of each stretch. Where no electron reaches, that is the same as a
-        phase of π with the chance (1 − decay)/2, which takes only two trials.
+        For k stretches that the electrons reach, the trial with the phases φ has the weight
+
+            3⁻ᵏ Σ_c cos(c·φ) ⟨exp(i c·φ')⟩
+
+        The sum is over the orders c in {0, 1, −1}ᵏ, and φ' are the true, random phases. `decays` is
+        what T2 leaves of each stretch. Where no electron reaches, that is the same as a phase of π
+        with the chance (1 − decay)/2, which takes only two trials.
         """
-        flips = self._flips(cycle)
-        losses = 1 - self._kept(cycle, stretches, flips, np.eye(len(stretches)))
+        flips = self._flip_chances(cycle)
+        losses = 1 - self._mean_phase_factors(cycle, stretches, flips, np.eye(len(stretches)))
         reached = [
             k for k in np.argsort(-losses)[:_MOST_STRETCHES].tolist() if losses[k] > _NOTICEABLE
         ]
         orders = np.zeros((3 ** len(reached), len(stretches)), int)
         orders[:, reached] = list(itertools.product((0, 1, -1), repeat=len(reached)))
-        kept = self._kept(cycle, stretches, flips, orders) * np.prod(
-            decays ** np.abs(orders), axis=1
-        )
+        of_t2 = np.prod(decays ** np.abs(orders), axis=1)
+        kept = self._mean_phase_factors(cycle, stretches, flips, orders) * of_t2
         phases = _THIRDS[orders]
         weights = np.cos(phases @ orders.T) @ kept / len(orders)
         for k in set(np.flatnonzero(decays < 1).tolist()) - set(reached):
@@ -106,7 +116,7 @@ class Electrons:
             steps[:, stretch.qubit, last] = own * stretch.signs[last]
         return steps, weights
 
-    def _flips(self, cycle: PhaseCycle) -> Array:
+    def _flip_chances(self, cycle: PhaseCycle) -> Array:
         """At each slice, the chance that the electron is flipped."""
         flips = np.zeros(len(cycle.times_ns))
         for burst in bursts_of(cycle.pulses):
@@ -115,23 +125,36 @@ class Electrons:
             flips[np.abs(cycle.times_ns - burst.centre_ns).argmin()] = chance
         return flips
 
-    def _kept(
+    def _mean_phase_factors(
         self, cycle: PhaseCycle, stretches: list[Stretch], flips: Array, orders: Array
     ) -> Array:
-        """The mean of exp(i Σ c φ) for each row of the orders c, (rows, stretches)."""
+        """The mean of exp(i Σ c φ) for each row of the orders c (rows, stretches). Shape (rows,).
+
+        Each electron has a coherence x, and its correlation y with the electron's spin. From (1,
+        0),
+
+            x' = −ω y,    y' = ω x − 2γ y,    with ω = π Σ c f a and γ = 1/(2 T₁)
+
+        A stretch has the sign f, and a is its qubit's coupling. A burst with the flip chance r
+        multiplies y by 1 − 2r. The result is the product of all electrons' x and the dark spins'
+        decay.
+        """
         signs = np.zeros((len(stretches), 2, len(flips)))
         for own, stretch in zip(signs, stretches, strict=True):
             own[stretch.qubit] = stretch.signs
         filters = np.tensordot(orders, signs, 1)  # (rows, 2, slices)
         waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
+        # In rad/µs, with the axes (slices, rows, electrons).
         omega = 1e-3 * np.pi * np.einsum("rqs,qe->sre", filters, self._couplings_kHz)
         gamma = 0.5 / self._t1_us
         waits_us = np.minimum(waits_us, _MOST_RELAXATIONS / gamma)
         waits = electron.Wait.of(omega, gamma, waits_us[:, None, None])
-        x, y = np.ones(omega.shape[1:]), np.zeros(omega.shape[1:])
+        x = np.ones(omega.shape[1:])
+        y = np.zeros(omega.shape[1:])
         for *wait, flip, damping in zip(*waits, flips, np.exp(-gamma * waits_us), strict=True):
             x, y = electron.Wait(*wait).on(damping * x, damping * y)
             y *= 1 - 2 * flip
+        # The dark spins' mean sign in each wait. They count only in a branch with radio pulses.
         dark_signs = np.cumprod(np.append(1, 1 - 2 * flips[:-1])) * flips.any()
         dark = electron.dark_exponent(self._dark_kHz, filters @ (dark_signs * waits_us))
         return x.prod(axis=1) * np.exp(-dark.sum(axis=1))

@@ -12,17 +12,21 @@ from magloc_core.pulses.player import PhaseCycle, phase_cycles_of
 from magloc_core.pulses.radio import Burst, bursts_of
 from magloc_core.pulses.stretches import Stretch, is_pi, shares_line, stretches_of
 
-_EVEN_WITHIN = 0.02  # of τ
+_EVEN_WITHIN = 0.02  # of τ; it allows for a lab that rounds each pulse to its clock
+_WEIGHTS_CANCEL_WITHIN = 1e-6  # relatively; it allows for rounding in a file
+_MOST_OTHER_COHERENCE = 0.5  # that a phase cycle may pass, over the one that it picks
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The coherence that a program measures, and the timing of its trains and gates."""
+
     coherence: int
     cycle: PhaseCycle  # of the first weighted branch
     sensing: tuple[Stretch, ...]  # one for each qubit that takes part
     tau_ns: float
     shift_deg: float
-    gate_ns: float
+    gate_ns: float  # of one gate; 0 for a local row
     gate_pulses: int
 
     @cached_property
@@ -61,7 +65,7 @@ def layout_of(program: Program) -> Layout:
 
 def _layout_of(program: Program) -> Layout:
     weights = np.array([branch.weight for branch in program.branches])
-    if abs(weights.sum()) > 1e-6 * np.abs(weights).sum():
+    if abs(weights.sum()) > _WEIGHTS_CANCEL_WITHIN * np.abs(weights).sum():
         raise InputError(f"its branches' weights must add up to 0, not {weights.sum():g}")
     cycle = next(
         each for each in phase_cycles_of(program) if weights[list(each.branch_indices)].any()
@@ -77,15 +81,18 @@ def _layout_of(program: Program) -> Layout:
     sensing = tuple(each[len(each) // 2] for each in trains if each)
     tau_ns = _spacing_ns(sensing, cycle.branch_indices[0])
     if len(sensing) == 1:
-        return Layout(sensing[0].qubit, cycle, sensing, tau_ns, 0.0, 0.0, 0)
+        return Layout(
+            sensing[0].qubit, cycle, sensing, tau_ns, shift_deg=0.0, gate_ns=0.0, gate_pulses=0
+        )
     shift_deg = round(180 * float(sensing[0].flips_ns[0] - sensing[1].flips_ns[0]) / tau_ns, 6)
-    gates = trains[0][::2]
+    gates = trains[0][::2]  # qubit 1's first train and its last
     gate_ns = sum(gate.duration_ns for gate in gates) / 2
     coherence = _cycled_coherence(program)
     return Layout(coherence, cycle, sensing, tau_ns, shift_deg, gate_ns, len(gates[0].flips_ns))
 
 
 def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:
+    """τ, as the train's length over its pulse count. It refuses a train that is not even."""
     first = sensing[0]
     tau_ns = round(first.duration_ns / len(first.flips_ns), 6)
     for each in sensing:
@@ -99,8 +106,11 @@ def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:
 
 
 def _cycled_coherence(program: Program) -> int:
-    """GHZ follows the sum of the phases of the qubits' last pulses, and the singlet their
-    difference."""
+    """GHZ or the singlet, whichever the phase cycle passes more of.
+
+    With the phases a and b of the qubits' last pulses, the branches' weights w pass |Σ w exp(i (a +
+    b))| of GHZ, and |Σ w exp(i (a − b))| of the singlet.
+    """
     if shares_line(program.frequency_MHz):
         return GHZ
     weighted = [branch for branch in program.branches if branch.weight]
@@ -112,7 +122,7 @@ def _cycled_coherence(program: Program) -> int:
     )
     turns = np.exp(1j * np.radians(last_deg @ WEIGHTS[[GHZ, SINGLET]].T))
     ghz, singlet = np.abs(np.array([branch.weight for branch in weighted]) @ turns)
-    if min(ghz, singlet) > 0.5 * max(ghz, singlet):
+    if min(ghz, singlet) > _MOST_OTHER_COHERENCE * max(ghz, singlet):
         raise InputError("its phase cycle does not tell GHZ from the singlet")
     return GHZ if ghz > singlet else SINGLET
 
@@ -132,10 +142,11 @@ def flipped_by(branch: Branch, frequency_MHz: tuple[float, ...]) -> frozenset[in
 
 
 def reference_weights(program: Program) -> Array:
-    """For each branch, what multiplies its light in one NV's step from bright to dark.
+    """The weights r that give one NV's step from the branches' light L, as Σ r L: (branches,).
 
-    Like references count by their shots. Zeros if those that the row needs are not all there.
-    A program with radio pulses is divided by its own branches without them instead.
+    For one qubit the step is bright − dark, and for two it is the mean of their steps. Like
+    references count by their shots. All r are 0 if a reference that the row needs is missing. A
+    program with radio pulses is divided by its own branches without them instead.
     """
     if layout_of(program).bursts:
         return _radio_off_weights(program)
@@ -146,7 +157,9 @@ def reference_weights(program: Program) -> Array:
         own = shots * [kind == frozenset(qubits) for kind in kinds]
         return own / (own.sum() or 1)
 
-    qubits, bright = [each.qubit for each in layout_of(program).sensing], mean_of()
+    qubits = [each.qubit for each in layout_of(program).sensing]
+    bright = mean_of()
+    # One reference may darken all the row's qubits, or each qubit may have its own.
     for darks in ([mean_of(*qubits)], [mean_of(qubit) for qubit in qubits]):
         if bright.any() and all(dark.any() for dark in darks):
             return (len(darks) * bright - np.sum(darks, axis=0)) / len(qubits)

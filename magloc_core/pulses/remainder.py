@@ -20,7 +20,8 @@ from magloc_core.pulses.pair import Pair
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import reference_weights
 
-_MOST_PHASES = 30.0  # in χ of both qubits; beyond it nothing is left, and playing takes long
+#: The part of χ from η11 and η22. Beyond it the phases need so fine a grid that playing takes long.
+_MOST_LOCAL_CHI = 30.0
 remembered_values = BoundedCache[float](size=4096)
 
 
@@ -31,26 +32,32 @@ def remainders(
     rows: Settings,
     progress: Progress,
 ) -> Array:
-    """To be added to each row's prediction. `rows` were played on the pair of `stated`, and
-    `sample` has the sources and the decay."""
+    """What must be added to each row's prediction, shape (rows,).
+
+        remainder = (W_played − b₀ exp(−χ₀)) exp(−decay) / b
+
+    W_played comes from playing the row's program with the sample, and b is the row's background.
+    That playing has no errors of the bench, so b₀ and χ₀ are without the mean effect of those.
+    `rows` were played on the pair of `stated`, and `sample` has the sources and the decay.
+    """
     assert rows.played is not None
     played = rows.played.copy()
     played["strength_ratio"] = 1  # as the player has it, below
     model = ForwardModel(sample, Rows.of_coherences(replace(rows, played=played)))
-    terms, factors = model.terms(model.stated)[:, :-1, 0], model.factors(model.stated)[:, :-1, 0]
-    parts = (terms * factors[np.searchsorted(model.fields, rows.field - 1)]).reshape(
-        len(rows), -1, 4
-    )
+    # Without the last term, which is the decay, and for the only trial.
+    terms = model.terms(model.stated)[:, :-1, 0]
+    factors = model.factors(model.stated)[:, :-1, 0]
+    own_factors = factors[np.searchsorted(model.fields, rows.field - 1)]
+    parts = (terms * own_factors).reshape(len(rows), -1, 4)  # of χ: (rows, lines, factors)
     of_background, of_chi = np.exp(-rows.played["mean_drifts"].T)
     background = rows.played["background"]
     values = background * of_background * np.exp(-parts.sum(axis=(1, 2)) * of_chi)
-    found, is_alive = values.copy(), parts[..., :2].sum(axis=(1, 2)) < _MOST_PHASES
+    found = values.copy()
+    is_worth_playing = parts[..., :2].sum(axis=(1, 2)) < _MOST_LOCAL_CHI
     for number in np.unique(rows.field).tolist():
-        pair, noise = (
-            Programmer.of(stated, number - 1).pair,
-            Noise(sample, number - 1, with_decay=False),
-        )
-        for row in np.flatnonzero((rows.field == number) & is_alive).tolist():
+        pair = Programmer.of(stated, number - 1).pair
+        noise = Noise(sample, number - 1, with_decay=False)
+        for row in np.flatnonzero((rows.field == number) & is_worth_playing).tolist():
             progress(row / len(rows))
             found[row] = _coherence(pair, programs[row], noise, Light.of(stated))
     return (found - values) * np.exp(-model.decay) / background

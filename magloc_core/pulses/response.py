@@ -5,6 +5,7 @@ the pulses, and neither depends on where the source is.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,24 +20,44 @@ from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycle
 from magloc_core.pulses.reading import Layout, layout_of, reference_weights
 from magloc_core.pulses.stretches import wave_integrals
 
-#: The phase that a probing source gives. At this one the gains suit χ ≈ 1, where plans sit.
+#: The phase in radians that a probing source gives. At this one the gains suit χ ≈ 1, where plans
+#: sit.
 _PROBE_PHASE = 2.0
-#: Three source phases average out all of first order. One lies where the row is blind.
+#: Three complex amplitudes, 120° apart, whose mean cancels all of first order. Their real parts are
+#: the phases that an ideal train collects: 0 and ∓_PROBE_PHASE.
 _PROBE_TURNS = np.exp(1j * np.radians([90, 210, 330])) * _PROBE_PHASE / np.sqrt(0.75)
 #: What each qubit adds to that phase: both alike, each alone, and a quarter turn apart.
 _PROBE_SHARES = np.array([[0.5, 0.5], [1, 0], [0, 1], [0.5 + 0.5j, 0.5 - 0.5j]])
-SIGMAS = np.sqrt(3)  # with points this far out, a parabola's mean and variance are right
+#: Errors are played at 0 and ± so many standard errors, the nodes of three-point Gauss–Hermite
+#: quadrature. With those, a parabola's mean and variance are right.
+SIGMAS = np.sqrt(3)
+#: These floors keep the divisions and logarithms finite for a row whose pulses fail.
 _LEAST_BACKGROUND = 1e-3
+_LEAST_RELATIVE_CHI = 0.05
+_LEAST_MEAN_FACTOR = 0.05
+_LEAST_STEP = 1e-3  # of the smaller of the NVs' stated steps
 remembered_responses = BoundedCache[Array](size=4096)
 
 
 @dataclass(frozen=True)
 class Doubts:
-    """Standard errors: of each drive, relatively; of each line; and of the pair's coupling."""
+    """The bench's standard errors: of each drive, relatively; of each line; and of the coupling."""
 
     drive: float
     line_MHz: float
     coupling_MHz: float
+
+
+class _Probed(NamedTuple):
+    background: Array  # (errors,): the coherence with no source
+    relative_chi: Array  # (errors, shares): χ over that of perfect pulses at the same times
+
+
+class _Drifts(NamedTuple):
+    """What the bench's errors do. The first axis has ln(background), and then ln χ."""
+
+    mean: Array  # (2,)
+    parts: Array  # (2, causes), which add in quadrature; in the order of DRIFT_CAUSES
 
 
 def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts, light: Light) -> Array:
@@ -58,7 +79,8 @@ class _Probing:
     """
 
     def __init__(self, pair: Pair, program: Program, rate: float, light: Light) -> None:
-        self._pair, self._light = pair, light
+        self._pair = pair
+        self._light = light
         self._layout = layout_of(program)
         self._cycles = phase_cycles_of(program)
         self._weights = np.array([branch.weight for branch in program.branches])
@@ -68,97 +90,139 @@ class _Probing:
             self._rate = float(np.copysign(1e9 * np.pi / self._layout.tau_ns, rate))
         self._signs = WEIGHTS[self._layout.coherence]
         waves = wave_integrals(self._layout.cycle.times_ns, np.array([self._rate]))[0]
+        #: c F(Ω) of each qubit in seconds, from the times of its own π pulses.
         self._filters = np.zeros(2, dtype=complex)
         for stretch in self._layout.sensing:
             self._filters[stretch.qubit] = self._signs[stretch.qubit] * stretch.signs @ waves
 
     def response(self, doubts: Doubts) -> Array:
-        layout, is_local = self._layout, not self._signs.all()
+        layout = self._layout
+        is_local = not self._signs.all()
         shares = np.abs(self._signs)[None] if is_local else _PROBE_SHARES
-        plain, powers = self._played(self._pair, [NO_ERRORS], shares)
+        probed = self._played(self._pair, [NO_ERRORS], shares)
+        (background,) = probed.background
+        (relative_chi,) = probed.relative_chi
         (row,) = entry = as_if_perfect(1)
         row["branches"] = np.count_nonzero(self._weights)
-        row["gate_ns"], row["gate_pulses"] = layout.gate_ns, layout.gate_pulses
-        row["background"] = max(plain[0], _LEAST_BACKGROUND)
-        if plain[0] > _LEAST_BACKGROUND:
-            mean, drifts = self._drifts(doubts, shares[:1], plain[0], powers[0, 0])
-            row["drifts"][:, PLAYED_DRIFTS] = drifts
-            row["mean_drifts"] = mean
-            row["background"] *= np.exp(mean[0])
-            row["gains"] = self._gains(powers[0]) * np.exp(mean[1])
+        row["gate_ns"] = layout.gate_ns
+        row["gate_pulses"] = layout.gate_pulses
+        row["background"] = max(background, _LEAST_BACKGROUND)
+        if background > _LEAST_BACKGROUND:
+            drifts = self._drifts(doubts, shares[:1], background, relative_chi[0])
+            row["drifts"][:, PLAYED_DRIFTS] = drifts.parts
+            row["mean_drifts"] = drifts.mean
+            of_background, of_chi = drifts.mean
+            row["background"] *= np.exp(of_background)
+            row["gains"] = self._gains(relative_chi) * np.exp(of_chi)
         return entry
 
-    def _gains(self, powers: Array) -> Array:
-        """Relative to the ideal trains that the row's setting names."""
-        rate, first, second = np.array([[self._rate]]), *self._filters
+    def _gains(self, relative_chi: Array) -> Array:
+        """The four gains, relative to the ideal trains that the row's setting names.
+
+        A probe of which the qubits take the shares (s₁, s₂) has the relative χ
+
+            p₁ |s₁|² + p₂ |s₂|² + 2 Re(X s₁ s₂*)
+
+        The four _PROBE_SHARES give p₁, p₂ and X. With each qubit's own filter A = c F, the gains
+        are p₁ |A₁|² / w11, p₂ |A₂|² / w22, and the two parts of 2 X A₁ A₂* / (w_sym − i w_anti).
+        """
+        first, second = self._filters
+        rate = np.array([[self._rate]])
         ideal = overlaps(self._layout.settings(1), rate, np.zeros(1), "gaussian")[0, :, 0]
-        if len(powers) == 1:
-            gain = powers[0] * (abs(first) ** 2 + abs(second) ** 2) / ideal[:2].sum()
+        w11, w22, w_sym, w_anti = ideal
+        if len(relative_chi) == 1:  # a local row, in which one qubit's terms are 0
+            gain = relative_chi[0] * (abs(first) ** 2 + abs(second) ** 2) / (w11 + w22)
             return np.array([gain, gain, gain, 0])
-        both, of_first, of_second, crossed = powers
-        cross = (4 * both - of_first - of_second) / 2 - 1j * (crossed - (of_first + of_second) / 2)
-        cross *= 2 * first * np.conj(second) / (ideal[2] - 1j * ideal[3])
-        own = np.array([of_first, of_second]) * np.abs(self._filters) ** 2 / ideal[:2]
-        return np.array([*own, cross.real, cross.imag])
+        alike, p1, p2, quarter_apart = relative_chi
+        cross = (4 * alike - p1 - p2) / 2 - 1j * (quarter_apart - (p1 + p2) / 2)
+        cross *= 2 * first * np.conj(second) / (w_sym - 1j * w_anti)
+        local = np.array([p1, p2]) * np.abs(self._filters) ** 2 / (w11, w22)
+        return np.array([*local, cross.real, cross.imag])
 
     def _drifts(
-        self, doubts: Doubts, shares: Array, background: float, power: float
-    ) -> tuple[Array, Array]:
-        """The mean change of ln(background) and ln χ under the errors, and its parts (2, causes).
+        self, doubts: Doubts, shares: Array, background: float, relative_chi: float
+    ) -> _Drifts:
+        """How the bench's errors change the background and χ, from their values without errors.
 
-        Each error gives a slope and a parabola, and each qubit's drive and line a product.
+        An error of x standard errors changes either by b x + c x², relatively. A qubit's drive
+        error x and line error y together add d x y. So the mean change is Σ c, and the variance is
+        the sum of the squares of all b, √2 c and d. Those are the parts.
         """
 
         def changes(pair: Pair, errors: list[Errors]) -> Array:
-            plain, powers = self._played(pair, errors, shares)
-            return np.array([plain / background - 1, powers[:, 0] / max(power, 0.05) - 1])
+            """Relative, of the background and of χ: shape (2, errors)."""
+            probed = self._played(pair, errors, shares)
+            of_chi = probed.relative_chi[:, 0] / max(relative_chi, _LEAST_RELATIVE_CHI) - 1
+            return np.array([probed.background / background - 1, of_chi])
 
+        # One row for each of the four Errors. Those of a qubit that takes no part stay 0.
         steps = SIGMAS * np.diag([doubts.drive] * 2 + [doubts.line_MHz] * 2)
         steps *= np.tile(np.abs(self._signs), 2)[:, None]
-        points = np.vstack([steps, -steps, steps[:2] + steps[2:]]) + 0.0
-        is_moved, seen = points.any(axis=1), np.zeros((2, len(points)))
+        drives = slice(0, 2)
+        lines = slice(2, 4)
+        points = np.vstack([steps, -steps, steps[drives] + steps[lines]]) + 0.0  # no −0.0
+        is_moved = points.any(axis=1)
+        seen = np.zeros((2, len(points)))
         if is_moved.any():
             seen[:, is_moved] = changes(self._pair, list(map(tuple, points[is_moved].tolist())))
-        up, down, both = np.split(seen, [4, 8], axis=1)
-        products = (both - up[:, :2] - up[:, 2:]) / SIGMAS**2
+        up, down, both = np.split(seen, [len(steps), 2 * len(steps)], axis=1)
+        products = (both - up[:, drives] - up[:, lines]) / SIGMAS**2
+
         coupled = np.zeros((2, 2))
         if doubts.coupling_MHz and self._layout.gate_ns:
-            sizes_MHz = abs(self._pair.coupling_MHz) + SIGMAS * doubts.coupling_MHz * np.array(
-                [1, -1]
-            )
-            if self._pair.offset_nm is None:  # a lab measures the size only
-                sizes_MHz = -sizes_MHz
-            pairs = (replace(self._pair, measured_coupling_kHz=1e3 * x) for x in sizes_MHz.tolist())
+            pairs = self._miscoupled_pairs(doubts.coupling_MHz)
             coupled = np.hstack([changes(pair, [NO_ERRORS]) for pair in pairs])
-        up, down = np.hstack([up, coupled[:, :1]]), np.hstack([down, coupled[:, 1:]])
-        slopes, means = (up - down) / (2 * SIGMAS), (up + down) / (2 * SIGMAS**2)
-        parts = np.stack([slopes, np.sqrt(2) * means], axis=2).reshape(2, -1)
-        drifts = np.hstack([parts[:, :8], products, parts[:, 8:]])
-        return np.log(np.maximum(1 + means.sum(axis=1), 0.05)), drifts
+        up = np.hstack([up, coupled[:, :1]])
+        down = np.hstack([down, coupled[:, 1:]])
 
-    def _played(self, pair: Pair, errors: list[Errors], shares: Array) -> tuple[Array, Array]:
-        """The coherence with no source (errors,), and χ over its ideal value (errors, shares)."""
+        slopes = (up - down) / (2 * SIGMAS)
+        parabolas = (up + down) / (2 * SIGMAS**2)
+        parts = np.stack([slopes, np.sqrt(2) * parabolas], axis=2).reshape(2, -1)
+        of_errors, of_coupling = np.split(parts, [2 * len(steps)], axis=1)
+        return _Drifts(
+            mean=np.log(np.maximum(1 + parabolas.sum(axis=1), _LEAST_MEAN_FACTOR)),
+            parts=np.hstack([of_errors, products, of_coupling]),
+        )
+
+    def _miscoupled_pairs(self, error_MHz: float) -> list[Pair]:
+        """The pair with its coupling SIGMAS errors too strong, and as much too weak."""
+        sizes_MHz = abs(self._pair.coupling_MHz) + SIGMAS * error_MHz * np.array([1, -1])
+        # A lab measures only the size. With no geometry, the other sign counts as an error too.
+        if self._pair.offset_nm is None:
+            sizes_MHz = -sizes_MHz
+        return [replace(self._pair, measured_coupling_kHz=1e3 * x) for x in sizes_MHz.tolist()]
+
+    def _played(self, pair: Pair, errors: list[Errors], shares: Array) -> _Probed:
+        """Plays each of `errors` with no source, and with three probes for each of `shares`.
+
+        A qubit's amplitude is its share of the phase over its filter c F. If the three probes leave
+        K of the background, then cos φ' = (3K − 1)/2.
+        """
         amplitudes = np.divide(
             shares, self._filters, where=self._signs != 0, out=np.zeros(shares.shape, complex)
         )
+        # In rad/s, with the shape (1 + 3 × shares, 2 qubits). The first is no source.
         probes = np.vstack(
             [np.zeros(2), (amplitudes[:, None] * _PROBE_TURNS[:, None]).reshape(-1, 2)]
         )
-        signal, full = np.zeros((2, len(errors), len(probes)))
+        signal, step = np.zeros((2, len(errors), len(probes)))
         for cycle in self._cycles:
             weights = self._weights[list(cycle.branch_indices)]
             references = self._references[list(cycle.branch_indices)]
             if weights.any():
                 signal += self._photons(pair, cycle, errors, probes) @ weights
             if references.any():
-                full += (self._light.photons(play(pair, cycle, errors)) @ references)[:, None]
-        values = signal / np.maximum(full, 1e-3 * self._light.steps.min())
-        plain = values[:, 0]
-        kept = values[:, 1:].reshape(len(errors), -1, 3).mean(axis=2)
-        kept /= np.maximum(plain, _LEAST_BACKGROUND)[:, None]
-        return plain, (np.arccos(np.clip((3 * kept - 1) / 2, -1, 1)) / _PROBE_PHASE) ** 2
+                step += (self._light.photons(play(pair, cycle, errors)) @ references)[:, None]
+        values = signal / np.maximum(step, _LEAST_STEP * self._light.steps.min())
+        background = values[:, 0]
+        kept = values[:, 1:].reshape(len(errors), -1, len(_PROBE_TURNS)).mean(axis=2)
+        kept /= np.maximum(background, _LEAST_BACKGROUND)[:, None]
+        phases = np.arccos(np.clip((3 * kept - 1) / 2, -1, 1))
+        return _Probed(background, (phases / _PROBE_PHASE) ** 2)
 
     def _photons(self, pair: Pair, cycle: PhaseCycle, errors: list[Errors], probes: Array) -> Array:
+        """The light (errors, probes, branches). A probe of the amplitude a has given the phase Re[a
+        ∫ exp(iΩt) dt] by each slice."""
         waves = np.cumsum(wave_integrals(cycle.times_ns, np.array([self._rate]))[0])
         sample = np.tile((probes[..., None] * waves).real, (len(errors), 1, 1))
         bright = play(pair, cycle, [each for each in errors for _ in probes], sample)
@@ -166,7 +230,7 @@ class _Probing:
 
 
 def is_blank(layout: Layout, rate: float) -> bool:
-    """Whether the train lies more than 1/n off each odd harmonic of a source at `rate` in rad/s."""
-    turns = abs(rate) * 1e-9 * layout.tau_ns / np.pi
-    off_by = abs(turns - (2 * max(round((turns - 1) / 2), 0) + 1))
-    return bool(off_by * layout.pulses >= 1)
+    """Whether |Ω|τ/π lies at least 1/n off every odd number, for the `rate` Ω in rad/s."""
+    harmonic = abs(rate) * 1e-9 * layout.tau_ns / np.pi  # τ over the resonant π/|Ω|
+    nearest_odd = 2 * max(round((harmonic - 1) / 2), 0) + 1
+    return bool(abs(harmonic - nearest_odd) * layout.pulses >= 1)

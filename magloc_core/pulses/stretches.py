@@ -10,7 +10,7 @@ from magloc_core.pulses.player import PhaseCycle
 
 #: Lines as near as this are driven by the same pulses.
 SAME_LINE_MHZ = 1.0
-_PI_WITHIN_DEG = 20.0
+_PI_WITHIN_DEG = 20.0  # allows for an angle that a lab has corrected for its drive
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Stretch:
     qubit: int  # from 0
     start_ns: float
     end_ns: float
-    flips_ns: Array
+    flips_ns: Array  # the centres of its π pulses
     #: f = ±1 in the wait before each slice of the cycle, and 0 outside the stretch.
     signs: Array
 
@@ -36,18 +36,18 @@ def is_pi(angle_deg: Array) -> Array:
 
 
 def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
-    """In order of time. Before its first such pulse, and after its last, a qubit has no phase."""
-    pulses, times_ns = cycle.pulses[cycle.owners], cycle.times_ns
+    """In order of time. Before its first stretch, and after its last, a qubit has no phase."""
+    pulses = cycle.pulses[cycle.owners]  # one for each slice
+    times_ns = cycle.times_ns
     is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(cycle.frequency_MHz)
     is_own &= pulses[:, QUBIT] != RADIO
-    is_whole = np.bincount(cycle.owners)[cycle.owners] == 1
     is_flip = is_own & is_pi(pulses[:, ANGLE_DEG])
     # A π pulse in several slices flips at its middle one.
-    middles = (
-        np.searchsorted(cycle.owners, cycle.owners) + np.bincount(cycle.owners)[cycle.owners] // 2
-    )
-    flips = is_flip & (is_whole | (np.arange(len(pulses)) == middles))
-    bounds, passed = np.flatnonzero(is_own & ~is_flip), np.cumsum(flips)
+    slices_a_pulse = np.bincount(cycle.owners)[cycle.owners]
+    middles = np.searchsorted(cycle.owners, cycle.owners) + slices_a_pulse // 2
+    flips = is_flip & (np.arange(len(pulses)) == middles)
+    bounds = np.flatnonzero(is_own & ~is_flip)
+    passed = np.cumsum(flips)  # the flips up to and with each slice
     found = []
     for first, last in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
         signs = np.zeros(len(times_ns))
@@ -58,7 +58,10 @@ def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
 
 
 def wave_integrals(times_ns: Array, omega: Array) -> Array:
-    """∫ exp(iωt) dt in seconds over the wait before each slice, shape (omegas, slices)."""
+    """∫ exp(iωt) dt in seconds over the wait before each slice, shape (omegas, slices).
+
+    For a wait of the length Δ about the time t it is exp(iωt) sin(ωΔ/2) / (ω/2), with ω in rad/s.
+    """
     waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
     omega = np.reshape(omega, (-1, 1))
     middles_s = 1e-9 * times_ns - waits_s / 2

@@ -17,12 +17,17 @@ from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turn
 from magloc_core.pulses.response import SIGMAS, Doubts
 from magloc_core.pulses.stretches import shares_line
 
-_PROBE_PHASE = 0.3  # after the longest train
+#: What a probing source gives after the longest train, in radians. It is small, so that the
+#: response is nearly linear, but far above the rounding of single precision.
+_PROBE_PHASE = 0.3
+#: The line's error in the five cases that are tried, in units of SIGMAS standard errors. The first
+#: case has no error, and the last two have the drive too strong and too weak.
+_LINE_ERRORS = (0, 1, -1, 0, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Survival:
-    """Arrays have the shape (spacings, counts, lags)."""
+    """What a train leaves of one NV's coherence. Arrays have the shape (spacings, counts, lags)."""
 
     background: Array
     gain: Array  # χ over that of perfect pulses
@@ -36,36 +41,43 @@ class TrainEstimator:
     """One NV in some fields, driven on its own line.
 
     A train's propagator has a block Z for level 0 and a block M for level −1, each on the
-    nitrogen's states. With J for the way in which a pulse joins the two, the coherence that the
-    train leaves is Tr[M J Z† J†] / states.
+    nitrogen's states. With J for the overlap of those states in the two levels (`Spectrum.join`),
+    the coherence that the train leaves is Tr[M J Z† J†] / states.
     """
 
     def __init__(self, own: Spectrum, other: Spectrum, pulser: Pulser, doubts: Doubts) -> None:
-        self._own, self._other, self._pulser, self._doubts = own, other, pulser, doubts
+        self._own = own
+        self._other = other
+        self._pulser = pulser
+        self._doubts = doubts
         self._detunings_MHz = detunings_MHz(own, own.line_MHz)
         self._n = own.nuclear_states
         self._shares_line = shares_line((own.line_MHz[0], other.line_MHz[0]))
 
     def _pi_pulse_on(self, addressed: Spectrum, drive: float = 1.0) -> Array:
+        """What a π pulse for the addressed NV does to this one, (fields, states, states). `drive`
+        is its amplitude over the right one."""
         turning = self._own.drive * (drive * np.pi / 2 / addressed.drive_strength)[:, None, None]
         detunings = detunings_MHz(self._own, addressed.line_MHz)
-        return pulse_propagator(detunings, turning, self._pulser.pi_ns, self._pulser.shape).astype(
-            np.complex64
-        )
+        matrices = pulse_propagator(detunings, turning, self._pulser.pi_ns, self._pulser.shape)
+        return matrices.astype(np.complex64)
 
     @cached_property
     def _pi_pulse(self) -> Array:
         return self._pi_pulse_on(self._own)
 
     @cached_property
-    def _overheard(self) -> Array:
+    def _crosstalk_diagonal(self) -> Array:
         """The diagonal of the other NV's π pulse, (fields, states)."""
         return np.einsum("fss->fs", self._pi_pulse_on(self._other))
 
     @property
     def crosstalk(self) -> Array:
-        """(fields,): the chance that one of the other NV's π pulses moves this one."""
-        return np.maximum(1 - np.mean(np.abs(self._overheard[:, : 2 * self._n]) ** 2, axis=1), 0)
+        """(fields,): the chance that one of the other NV's π pulses moves this one. It is 1 −
+        |U_ss|², averaged over the states s of the levels 0 and −1."""
+        return np.maximum(
+            1 - np.mean(np.abs(self._crosstalk_diagonal[:, : 2 * self._n]) ** 2, axis=1), 0
+        )
 
     def backgrounds(self, spacings_ns: Array, counts: Array, lags_ns: Array) -> Array:
         """With no errors and no neighbour, shape (fields, spacings, counts, lags).
@@ -86,50 +98,61 @@ class TrainEstimator:
     ) -> Survival:
         """In the first field. With the pair's coupling, the other NV's pulses fall midway between
         this one's."""
-        trains = self._on_benches(spacings_ns, counts, coupling_MHz, 0.0)
+        trains = self._trains_with_errors(spacings_ns, counts, coupling_MHz, 0.0)
         return self._survival(trains, trains, counts, lags_ns)
 
     def survival_in_step(
         self, spacings_ns: Array, counts: Array, lags_ns: Array, coupling_MHz: float
     ) -> tuple[Survival, Survival]:
-        """Of GHZ and of the singlet, where both NVs flip together. Each then hears the other as a
-        strong source, with opposite signs in the two halves of the state."""
-        heard = 1e-3 * np.pi * coupling_MHz * spacings_ns[:, None]
+        """The survivals of GHZ and of the singlet, where both NVs flip together.
+
+        The other NV shifts this one's line by ±J/2, and so acts as a resonant source with the phase
+        ±πJτ in each wait. The sign is opposite in the two halves of the entangled state.
+        """
+        phase = 1e-3 * np.pi * coupling_MHz * spacings_ns[:, None]
         beside_0, beside_1 = (
-            self._on_benches(spacings_ns, counts, coupling_MHz, each) for each in (heard, -heard)
+            self._trains_with_errors(spacings_ns, counts, coupling_MHz, each)
+            for each in (phase, -phase)
         )
         return (
             self._survival(beside_0, beside_1, counts, lags_ns),
             self._survival(beside_1, beside_0, counts, lags_ns),
         )
 
-    def _on_benches(
-        self, spacings_ns: Array, counts: Array, coupling_MHz: float | None, heard: Array | float
+    def _trains_with_errors(
+        self,
+        spacings_ns: Array,
+        counts: Array,
+        coupling_MHz: float | None,
+        source_phase: Array | float,
     ) -> Array:
-        """On five benches: the stated one, with the line too high and too low, and with the drive
-        too strong and too weak. Then on the same five with a weak source."""
-        line_MHz = SIGMAS * self._doubts.line_MHz * np.array([0, 1, -1, 0, 0] * 2)[:, None, None]
+        """`_trains` in the five cases of _LINE_ERRORS, and then in the same five with the probe."""
+        line_MHz = SIGMAS * self._doubts.line_MHz * np.array(_LINE_ERRORS * 2)[:, None, None]
         waits = self._waits(spacings_ns[None], line_MHz + (coupling_MHz or 0) / 2)
         if coupling_MHz is not None and not self._shares_line:
-            waits = waits - np.angle(self._overheard)[:, None]
+            # The other NV's pulse in each wait shifts this one's phases (the AC Zeeman shift).
+            waits = waits - np.angle(self._crosstalk_diagonal)[:, None]
         pi_pulses = np.array([*[self._pi_pulse] * 3, *self._misdriven] * 2)
-        probe = np.repeat([0, _PROBE_PHASE / counts.max()], 5)[:, None, None, None]
-        return self._trains(pi_pulses, waits, probe + heard, counts)
+        probe = np.repeat([0, _PROBE_PHASE / counts.max()], len(_LINE_ERRORS))[:, None, None, None]
+        return self._trains(pi_pulses, waits, probe + source_phase, counts)
 
     def _survival(self, kets: Array, bras: Array, counts: Array, lags_ns: Array) -> Survival:
+        """The gain is (φ'/φ)², where the probe turns the coherence by φ' and should do so by φ."""
         plain, probed = np.split(self._coherences(kets, bras, lags_ns[None])[:, 0], 2)
         phases = _PROBE_PHASE * counts[:, None] / counts.max()
         gains = (np.angle(probed * plain.conj()) / phases) ** 2
-        (background, of_background), (gain, of_gain) = map(_mean_and_spread, (plain.real, gains))
+        background, of_background = _mean_and_spread(plain.real)
+        gain, of_gain = _mean_and_spread(gains)
         return Survival(background, gain, np.hypot(of_background, of_gain))
 
     @cached_property
     def _misdriven(self) -> tuple[Array, Array]:
+        """π pulses that are too strong and too weak. To first order in the error, U₋ = U U₊† U."""
         stronger = self._pi_pulse_on(self._own, 1 + SIGMAS * self._doubts.drive)
         return stronger, self._pi_pulse @ stronger.conj().swapaxes(1, 2) @ self._pi_pulse
 
     def _waits(self, spacings_ns: Array, line_MHz: Array | float) -> Array:
-        """Each state's phase from one pulse to the next, (benches, fields, spacings, states)."""
+        """Each state's phase 2πEτ between two pulses, (cases, fields, spacings, states)."""
         energies_MHz = self._detunings_MHz[None] + line_MHz * self._own.photons
         return 2e-3 * np.pi * spacings_ns[..., None] * energies_MHz[:, :, None]
 
@@ -137,44 +160,55 @@ class TrainEstimator:
         self,
         pi_pulses: Array,
         waits: Array,
-        heard: Array | float,
+        source_phase: Array | float,
         counts: Array,
         second_deg: float = 180,
     ) -> Array:
-        """Propagators, shape (benches, fields, spacings, counts, states, states).
+        """Propagators on the levels 0 and −1: (cases, fields, spacings, counts, states, states).
 
-        A resonant source gives the phase `heard` in each wait. Every second XY8 is turned by
-        `second_deg`.
+        Two pulses a and b make the block (τ/2, a, τ, b, τ/2), and four blocks make XY XY YX YX. A
+        resonant source gives `source_phase` in each τ, with a sign that changes at each pulse.
+        Every second XY8 has its phases turned by `second_deg`.
         """
-        photons, heard = self._own.photons[:, None], heard * self._own.hearing[:, None]
-        outer, inner = turns(-(waits + heard) / 2), turns(heard - waits)
+        photons = self._own.photons[:, None]
+        of_source = source_phase * self._own.sensitivity[:, None]
+        # The diagonal propagators of a block's outer waits and of its inner one.
+        outer = turns(-(waits + of_source) / 2)
+        inner = turns(of_source - waits)
 
         def turned(matrices: Array, phase_deg: float) -> Array:
             turn = turns(np.radians(phase_deg) * photons)
             return matrices * (turn.conj()[..., None] * turn[..., None, :])
 
         x = pi_pulses[:, :, None]
-        y, ends = turned(x, 90), outer[..., None] * outer[..., None, :]
-        xy, yx = ((b * inner[..., None, :]) @ a * ends for a, b in ((x, y), (y, x)))
+        y = turned(x, 90)
+        ends = outer[..., None] * outer[..., None, :]
+        xy = (y * inner[..., None, :]) @ x * ends
+        yx = (x * inner[..., None, :]) @ y * ends
         eight = (yx @ yx) @ (xy @ xy)
         powers = {8: eight, 16: turned(eight, second_deg) @ eight}
         qubit = slice(0, 2 * self._n)
         return np.stack([_power(powers, n)[..., qubit, qubit] for n in counts.tolist()], axis=3)
 
     def _coherences(self, kets: Array, bras: Array, lags_ns: Array) -> Array:
-        """Between level 0 under one train and level −1 under another. They are complex, with the
-        shape (benches, fields, spacings, counts, lags)."""
+        """Tr[M J Z† J†] / states, with Z from the trains `kets` and M from the trains `bras`.
+
+        A lag δ of the train multiplies J_bc by exp(−2πi δ (E_b − E_c)). The result is complex, with
+        the shape (cases, fields, spacings, counts, lags).
+        """
         n = self._n
         lag = turns(-2e-3 * np.pi * lags_ns[..., None] * self._detunings_MHz[:, None, None])
-        joined = (
+        # J, with the axes (fields, spacings, lags, states of level −1, states of level 0).
+        overlap = (
             lag[..., n : 2 * n, None] * self._own.join[:, None, None] * lag[..., None, :n].conj()
         )
         # Tr[M J Z† J†] = Σ (M_ab Z*_dc) (J_bc J*_ad). The first bracket serves all lags.
-        of_lags = np.einsum("...bc,...ad->...abdc", joined, joined.conj()) / n
+        of_lags = np.einsum("...bc,...ad->...abdc", overlap, overlap.conj()) / n
         zero, minus = (
             block.reshape(*block.shape[:4], -1) for block in (kets[..., :n, :n], bras[..., n:, n:])
         )
         products = (minus[..., None] * zero.conj()[..., None, :]).reshape(*zero.shape[:4], -1)
+        # (cases, fields, spacings, counts, abdc) @ (fields, spacings, abdc, lags)
         return products @ of_lags.reshape(*of_lags.shape[:3], -1).swapaxes(2, 3)
 
 
@@ -184,18 +218,24 @@ def estimators_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> list[TrainEstim
     return [TrainEstimator(a, b, pulser, doubts) for a, b in ((first, second), (second, first))]
 
 
-def _mean_and_spread(benches: Array) -> tuple[Array, Array]:
+def _mean_and_spread(cases: Array) -> tuple[Array, Array]:
     """Of a value that is a + b x + c x² in each of two standard normal errors x.
 
-    Each error adds c to the mean, and b² + 2c² to the variance.
+    Each error adds c to the mean, and b² + 2c² to the variance. The first axis of `cases` is that
+    of _LINE_ERRORS.
     """
-    changes = (benches[1:] - benches[0]).reshape(2, 2, *benches.shape[1:])
-    slopes, means = np.diff(changes, axis=1)[:, 0] / (2 * SIGMAS), changes.mean(axis=1) / SIGMAS**2
-    return benches[0] + means.sum(axis=0), np.sqrt(np.sum(slopes**2 + 2 * means**2, axis=0))
+    # The axes are (line or drive, up or down, ...).
+    changes = (cases[1:] - cases[0]).reshape(2, 2, *cases.shape[1:])
+    slopes = np.diff(changes, axis=1)[:, 0] / (2 * SIGMAS)
+    parabolas = changes.mean(axis=1) / SIGMAS**2
+    return cases[0] + parabolas.sum(axis=0), np.sqrt(np.sum(slopes**2 + 2 * parabolas**2, axis=0))
 
 
 def _power(known: dict[int, Array], count: int) -> Array:
-    """A train of so many pulses, from shorter ones, which are kept."""
+    """The propagator of `count` pulses, as a product of shorter trains. `known` gains them all.
+
+    The earlier factor has whole XY16 blocks, so that the later one starts with the right phases.
+    """
     if count not in known:
         longest = max(each for each in known if each < count and each % 16 == 0)
         first = max(longest, count // 32 * 16)

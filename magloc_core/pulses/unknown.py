@@ -17,11 +17,12 @@ from magloc_core.pulses.pair import Centre, pair_in, spectrum_of
 from magloc_core.pulses.response import Doubts
 from magloc_core.pulses.train_estimates import TrainEstimator
 
-_MATTERS = 0.05
-_MOST_ROWS = 600
+_NOTICEABLE_LOSS = 0.05  # of a coherence; a lower limit would warn of more tables
+_MOST_ROWS = 600  # a longer table is thinned evenly, to keep this check quick
 
 
 def nitrogen_notices(experiment: Experiment, settings: Settings) -> list[Notice]:
+    """A warning about the row from which the nitrogen would take most, if that is noticeable."""
     if not len(settings) or not all(qubit.is_spin_1 for qubit in experiment.qubits):
         return []
     settings = settings[:: 1 + len(settings) // _MOST_ROWS]
@@ -32,7 +33,7 @@ def nitrogen_notices(experiment: Experiment, settings: Settings) -> list[Notice]
         return []
     isotope = min(kept, key=lambda name: kept[name].min())
     row = int(kept[isotope].argmin())
-    if kept[isotope][row] > 1 - _MATTERS:
+    if kept[isotope][row] > 1 - _NOTICEABLE_LOSS:
         return []
     loss = f"{min(1 - kept[isotope][row], 1):.0%} of the coherence"
     setting = f"{settings.describe(row)}, τ = {settings.tau_ns[row]:.0f} ns"
@@ -58,9 +59,13 @@ def guesses(experiment: Experiment) -> list[str]:
 
 
 def plain_backgrounds(experiment: Experiment, settings: Settings, guess: str) -> Array:
-    """What each row keeps, if an NV that names no nitrogen has this one."""
+    """What each row keeps under plain XY8, as the product over its qubits. Shape (rows,).
+
+    An NV that names no nitrogen is given the isotope `guess`.
+    """
     shape = experiment.control.shape if experiment.plays_programs else "square"
-    pulser, kept = Pulser(experiment.readout.pulse_length_ns, 1, shape), np.ones(len(settings))
+    pulser = Pulser(step_ns=experiment.readout.pulse_length_ns, pi_steps=1, shape=shape)
+    kept = np.ones(len(settings))
     centres = [Centre.of(replace(q, nitrogen=q.nitrogen or guess)) for q in experiment.qubits]
     for field in np.unique(settings.field).tolist():
         pair = pair_in(experiment, field - 1)
@@ -71,18 +76,19 @@ def plain_backgrounds(experiment: Experiment, settings: Settings, guess: str) ->
             trains = tuple(
                 zip(settings.tau_ns[rows].tolist(), settings.pulses[rows].tolist(), strict=True)
             )
-            kept[rows] *= _kept(centre, pair.field_mT, pair.antenna, pulser, trains)
+            kept[rows] *= _xy8_backgrounds(centre, pair.field_mT, pair.antenna, pulser, trains)
     return kept
 
 
 @lru_cache(maxsize=512)
-def _kept(
+def _xy8_backgrounds(
     centre: Centre,
     field_mT: Vector,
     antenna: Vector,
     pulser: Pulser,
     trains: tuple[tuple[float, int], ...],
 ) -> Array:
+    """For each train (τ in ns, pulses), whose count is rounded to whole XY8 blocks."""
     if not trains:
         return np.ones(0)
     tau_ns, pulses = np.array(trains).T
@@ -90,12 +96,11 @@ def _kept(
     counts, of_count = np.unique(
         8 * np.maximum(np.rint(pulses / 8), 1).astype(int), return_inverse=True
     )
-    return _estimator(centre, field_mT, antenna, pulser).xy8_backgrounds(spacings_ns, counts)[
-        of_tau, of_count
-    ]
+    estimator = _estimator(centre, field_mT, antenna, pulser)
+    return estimator.xy8_backgrounds(spacings_ns, counts)[of_tau, of_count]
 
 
 @lru_cache(maxsize=64)
 def _estimator(centre: Centre, field_mT: Vector, antenna: Vector, pulser: Pulser) -> TrainEstimator:
     spectrum = spectrum_of(centre, np.array([field_mT]), antenna)
-    return TrainEstimator(spectrum, spectrum, pulser, Doubts(0, 0, 0))
+    return TrainEstimator(spectrum, spectrum, pulser, Doubts(drive=0, line_MHz=0, coupling_MHz=0))
