@@ -6,7 +6,7 @@ import numpy as np
 from PySide6.QtCore import QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
 from PySide6.QtGui import QAction, QDragEnterEvent, QDropEvent
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication, QFileDialog, QMessageBox
+from PySide6.QtWidgets import QApplication, QDialog, QFileDialog, QMessageBox
 
 from magloc_app.dialogs.columns import ColumnDialog
 from magloc_app.dialogs.new_experiment import NewExperimentDialog
@@ -52,7 +52,7 @@ class Driver:
         dialog = QApplication.activeModalWidget()
         if dialog in self._answering:  # an answer that waits lets the timer tick again
             return
-        if not isinstance(dialog, ANSWERED) or dialog.parent().window() is not self.window:
+        if not isinstance(dialog, ANSWERED) or dialog not in self.window.findChildren(QDialog):
             return
         self.asked.append(
             dialog.text() if isinstance(dialog, QMessageBox) else dialog.windowTitle()

@@ -35,7 +35,9 @@ Of a result, only the attributes that are listed here are stable. The examples r
 
 def parts_of(name):
     """The text, and the lines under each of Args, Attributes and Example."""
-    text, *rest = re.split(r"^(Args|Attributes|Example):\n", inspect.getdoc(getattr(ml, name)), flags=re.M)
+    text, *rest = re.split(
+        r"^(Args|Attributes|Example):\n", inspect.getdoc(getattr(ml, name)), flags=re.M
+    )
     blocks = zip(rest[::2], rest[1::2], strict=True)
     return text.strip(), {title: textwrap.dedent(body).strip() for title, body in blocks}
 
@@ -51,7 +53,9 @@ def is_section(value):
 def _call(name, value):
     shown = inspect.signature(value)
     kept = [
-        each.replace(annotation=each.empty, default=each.default if not callable(each.default) else None)
+        each.replace(
+            annotation=each.empty, default=each.default if not callable(each.default) else None
+        )
         for each in shown.parameters.values()
         if each.name != "progress"
     ]
@@ -62,7 +66,9 @@ def _declared(section):
     defaults = {each.name: each.default for each in dataclasses.fields(section)}
     for name, spec in params_of(section).items():
         default = "needed" if defaults[name] is dataclasses.MISSING else f"`{defaults[name]!r}`"
-        choices = f" One of {', '.join(f'`{key}`' for key in spec.choices)}." if spec.choices else ""
+        choices = (
+            f" One of {', '.join(f'`{key}`' for key in spec.choices)}." if spec.choices else ""
+        )
         if "Format 1" not in spec.help:
             yield f"| `{name}` | {spec.unit} | {default} | {spec.help or spec.label}{choices} |"
 
@@ -74,7 +80,12 @@ def _entry(name):
         lines += [_call(name, value), ""]
     lines += [text, ""]
     if is_section(value):
-        lines += ["| Argument | Unit | Default | Meaning |", "|---|---|---|---|", *_declared(value), ""]
+        lines += [
+            "| Argument | Unit | Default | Meaning |",
+            "|---|---|---|---|",
+            *_declared(value),
+            "",
+        ]
     for title, heading in (("Args", "Argument"), ("Attributes", "Attribute")):
         if title in blocks:
             rows = (f"| `{key}` | {text} |" for key, text in entries_of(blocks[title]).items())
@@ -85,7 +96,9 @@ def _entry(name):
 def page():
     types = [name for name in ml.__all__ if name[0].isupper()]
     calls = [name for name in ml.__all__ if name not in types]
-    return "\n".join([_HEAD, "## Functions\n", *map(_entry, calls), "## Types\n", *map(_entry, types)])
+    return "\n".join(
+        [_HEAD, "## Functions\n", *map(_entry, calls), "## Types\n", *map(_entry, types)]
+    )
 
 
 if __name__ == "__main__":

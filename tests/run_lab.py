@@ -10,8 +10,8 @@ from pulse_lab import InField, PulseLab, bench_pair
 from support import edited
 
 import magloc_core as ml
+from magloc_core.model.field import Field
 from magloc_core.model.programs import programs_dict
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.scanning.reads import quiet_counts, read_program
 from magloc_core.scanning.stage import SimulatedStage

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 import magloc_core as ml
+from magloc_core.model.control import Control
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import from_angles
 from magloc_core.model.measurements import FactorTable
 from magloc_core.model.procedure import Scan, Simulation, View
+from magloc_core.model.qubit import Qubit
 from magloc_core.model.sample import Coupling, Source
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Control, Field, Qubit
 from magloc_core.pulses import catalogue, pair, player, remainder, response
 from magloc_core.pulses.pair import pair_in
 from magloc_core.simulation.protocol import relative_errors

@@ -7,17 +7,17 @@ import numpy as np
 from magloc_core.campaign.fields import LINES_KEYS, in_fields
 from magloc_core.model.basics import Array, Progress, Vector, no_progress, stream
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, length, normal_pair, unit
 from magloc_core.model.requests import Message, field_of
 from magloc_core.model.schema import all_replaced
-from magloc_core.model.setup import Field
 from magloc_core.pulses.pair import pair_in
 from magloc_core.simulation.lines import with_simulated_lines
 from magloc_core.simulation.playing import errors_in, play_with_errors
 
 _MAGNET, _LINES, _RETURN, _ROOM = range(32, 36)  # keys of the random streams
 _ROOM_PERIOD_S = 4 * 3600.0  # of the temperature's swing: slower than a batch, faster than a run
-_SPLITTING_MHZ_PER_K = -0.074  # dD/dT at room temperature (Acosta et al., PRL 104, 070801)
+_SPLITTING_MHZ_PER_K = -0.074  # dD/dT at room temperature
 _ANTENNA_SPAN_MHZ = 100  # over which the drive changes by the bench's `antenna_slope`
 _MAGNET_PER_K = -0.0011  # of an NdFeB magnet's strength
 

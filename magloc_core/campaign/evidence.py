@@ -16,6 +16,7 @@ from magloc_core.campaign.rows import Row, excess_scatter
 from magloc_core.model.basics import InputError, Notice
 from magloc_core.model.corrections import Corrections, as_meant, corrections_of
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import Measurements
 from magloc_core.model.programs import Program, lab_time_s
@@ -28,7 +29,6 @@ from magloc_core.model.requests import (
     own_duration_s,
 )
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.light import Light
 from magloc_core.physics.nv import MHZ_PER_MT

@@ -14,9 +14,9 @@ from magloc_core.model.basics import Array
 from magloc_core.model.calibrated import with_doubtful_field
 from magloc_core.model.corrections import Corrections, in_visit
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import length
 from magloc_core.model.programs import Program
-from magloc_core.model.setup import Field
 from magloc_core.pulses.pair import pair_in
 
 LINES_KEYS = ("odmr_MHz", "odmr_err_MHz", "pair_coupling_kHz", "pair_coupling_err_kHz")

@@ -22,10 +22,10 @@ from magloc_core.campaign.fields import DRIVE_ERROR
 from magloc_core.campaign.upkeep import COUPLING_AIM, LONGEST_COUPLING_S, LONGEST_DRIVES_S
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, even_directions, normal_pair
 from magloc_core.model.measurements import Q1, Settings
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions, is_in_axes_plane, trial_conditions
 from magloc_core.physics.light import Light
 from magloc_core.planning.electron_fields import best_strengths_mT

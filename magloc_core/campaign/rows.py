@@ -130,7 +130,7 @@ class Row:
 def excess_scatter(rows: Iterable[Row], level: float = _SCATTER_LEVEL) -> float:
     """The standard deviation by which each repeat's coherence wanders beyond its counts' error.
 
-    It is DerSimonian and Laird's estimate (Control. Clin. Trials 7, 177), pooled over the rows.
+    It is DerSimonian and Laird's estimate, pooled over the rows.
     With Cochran's Q = Σ w (value − mean)², its square is
 
         (Q − degrees of freedom) / Σ_rows (Σw − Σw²/Σw)

@@ -18,10 +18,10 @@ from magloc_core.campaign.rows import Row
 from magloc_core.campaign.upkeep import RADIO_PURPOSES, Upkeep
 from magloc_core.model.basics import Array, Progress
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import PAIR_SCALE
 from magloc_core.model.requests import Message, field_of
-from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, short
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.field_map import spare_direction

@@ -12,9 +12,9 @@ from magloc_core.campaign.evidence import Evidence
 from magloc_core.campaign.fields import DRIVE_ERROR, MeasuredField, in_fields
 from magloc_core.model.corrections import as_asked
 from magloc_core.model.experiment import QUBIT_2_POSITION, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.programs import Program, lab_time_s, programs_dict
 from magloc_core.model.requests import Message
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
 from magloc_core.planning.next_step.offers import Offer

@@ -22,7 +22,9 @@ from magloc_core.model.calibrated import (
     with_sensor,
 )
 from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
+from magloc_core.model.control import MAX_PULSES, Control, PulseSequence
 from magloc_core.model.experiment import QUBIT_2_POSITION, SURFACE_HEIGHT, UNKNOWN_NAMES, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, dot, from_angles, length, to_angles, unit
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
@@ -41,6 +43,8 @@ from magloc_core.model.measurements import (
 from magloc_core.model.procedure import Plan, Scan, Stage, View
 from magloc_core.model.programs import RADIO, Program
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
+from magloc_core.model.qubit import NITROGEN_LABELS, NV_AXES, Qubit
+from magloc_core.model.readout import Readout
 from magloc_core.model.sample import (
     LINE_SHAPES,
     PROTONS_PER_NM3,
@@ -57,16 +61,6 @@ from magloc_core.model.schema import (
     replaced,
     spec_at,
     value_at,
-)
-from magloc_core.model.setup import (
-    MAX_PULSES,
-    NITROGEN_LABELS,
-    NV_AXES,
-    Control,
-    Field,
-    PulseSequence,
-    Qubit,
-    Readout,
 )
 from magloc_core.model.typical import typical_errors, with_typical_errors_following
 from magloc_core.model.uncertainty import Uncertainty

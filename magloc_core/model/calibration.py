@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Vector
+from magloc_core.model.qubit import NITROGEN_LABELS, Qubit
 from magloc_core.model.sample import LINE_SHAPES, PROTONS_PER_NM3, SPECIES_LABELS
 from magloc_core.model.schema import Section, param, params_of, suggestion, tables
-from magloc_core.model.setup import NITROGEN_LABELS, Qubit
 
 #: The surface's orientation, and the angle in degrees between its normal and the NV's axis.
 CUTS = {

@@ -13,8 +13,12 @@ from numpy.typing import ArrayLike
 from magloc_core.model.basics import Array, InputError, Vector, naming
 from magloc_core.model.bench import Bench
 from magloc_core.model.calibration import CalibratedSensor, DepthSetup, Oil
+from magloc_core.model.control import Control, PulseSequence
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import length, unit
 from magloc_core.model.procedure import Plan, Scan, Search, Simulation, Stage
+from magloc_core.model.qubit import Qubit
+from magloc_core.model.readout import Readout
 from magloc_core.model.sample import Coupling, Source, Surface
 from magloc_core.model.schema import (
     Param,
@@ -27,7 +31,6 @@ from magloc_core.model.schema import (
     tables,
     value_at,
 )
-from magloc_core.model.setup import Control, Field, PulseSequence, Qubit, Readout
 from magloc_core.model.uncertainty import Uncertainty, checked, physical_values
 from magloc_core.model.wiring import Wiring
 

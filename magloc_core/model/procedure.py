@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from magloc_core.model.basics import InputError, Vector
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.schema import Section, param, tables
-from magloc_core.model.setup import MAX_PULSES
 
 MAX_SEED = 2**63 - 1
 

@@ -11,8 +11,8 @@ import numpy as np
 from magloc_core.model.atoms import Atoms
 from magloc_core.model.basics import Array, InputError, Vector
 from magloc_core.model.geometry import rotation
+from magloc_core.model.qubit import other_spelling
 from magloc_core.model.schema import Section, param
-from magloc_core.model.setup import other_spelling
 
 #: Signed gyromagnetic ratios in rad s⁻¹ T⁻¹. All of these species but ²H have J = ½.
 GAMMA_RAD_PER_S_T = {

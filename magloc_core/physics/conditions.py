@@ -7,9 +7,10 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import cross, dot, length, unit
 from magloc_core.model.measurements import GHZ, Settings
-from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
+from magloc_core.model.qubit import SPLITTING_MHZ, Qubit
 from magloc_core.physics.contrast import contrasts
 from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.sensor import Sensor

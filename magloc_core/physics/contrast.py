@@ -7,7 +7,7 @@ spin states of the ground and the excited triplet, and the mixed levels share th
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.setup import SPLITTING_MHZ
+from magloc_core.model.qubit import SPLITTING_MHZ
 from magloc_core.physics.nv import MHZ_PER_MT
 
 _EXCITED_SPLITTING_MHZ = 1420.0

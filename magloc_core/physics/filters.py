@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array
+from magloc_core.model.control import PulseSequence
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import Settings
-from magloc_core.model.setup import PulseSequence
 from magloc_core.physics.spins import resonant_tau_ns
 
 _LINEAR_PHASE = 1e-6  # below this ωτ the closed form loses its digits to cancellation

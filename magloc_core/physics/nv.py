@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
+from magloc_core.model.qubit import SPLITTING_MHZ
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T
-from magloc_core.model.setup import SPLITTING_MHZ
 
 MHZ_PER_MT = -GAMMA_RAD_PER_S_T["electron"] / (2e9 * np.pi)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Notice, Vector
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import (
     angle_between_deg,
     as_vector,
@@ -24,8 +25,8 @@ from magloc_core.model.geometry import (
     to_angles,
     unit,
 )
+from magloc_core.model.qubit import SPLITTING_MHZ, Qubit
 from magloc_core.model.schema import Path, all_replaced
-from magloc_core.model.setup import SPLITTING_MHZ, Field, Qubit
 from magloc_core.model.wording import point, rounded_to, short, with_error
 from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spectra import odmr_lines_MHz

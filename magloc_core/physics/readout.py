@@ -21,7 +21,7 @@ from magloc_core.model.measurements import (
     Sweep,
 )
 from magloc_core.model.programs import lab_time_s
-from magloc_core.model.setup import Readout
+from magloc_core.model.readout import Readout
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.filters import qubit_timing
 from magloc_core.physics.light import Light

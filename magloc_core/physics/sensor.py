@@ -8,8 +8,9 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import unit
-from magloc_core.model.setup import Field, Qubit
+from magloc_core.model.qubit import Qubit
 from magloc_core.physics.nv import Levels, levels
 from magloc_core.physics.values import Values, stacked
 
@@ -55,8 +56,7 @@ class Sensor:
     def frames(self) -> Array:
         """Two unit vectors with e1 × e2 = b for each field, (fields, 2, 3, trials).
 
-        The formula is that of Duff et al., "Building an orthonormal basis, revisited" (2017), which
-        has no singular direction.
+        The formula has no singular direction.
         """
         x, y, z = self.directions.swapaxes(0, 1)
         side = np.where(z < 0, -1.0, 1.0)

@@ -7,8 +7,8 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import dot
+from magloc_core.model.qubit import SPLITTING_MHZ
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T
-from magloc_core.model.setup import SPLITTING_MHZ
 from magloc_core.physics.coupling import dipole
 from magloc_core.physics.sensor import Sensor, qubit_positions_nm, sensor_of
 from magloc_core.physics.spins import COUPLING_PER_GAMMA

@@ -9,7 +9,7 @@ import numpy as np
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import unit
-from magloc_core.model.setup import Qubit
+from magloc_core.model.qubit import Qubit
 from magloc_core.physics.nv import MHZ_PER_MT
 
 SPLITTING_KEYS = ("qubit.1.splitting_MHz", "qubit.2.splitting_MHz")

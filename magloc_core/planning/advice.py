@@ -9,6 +9,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice, Progress, Vector, no_progress
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, even_directions, normal_pair, to_angles, unit
 from magloc_core.model.measurements import (
     COHERENCE_LABELS,
@@ -20,7 +21,6 @@ from magloc_core.model.measurements import (
 )
 from magloc_core.model.programs import RADIO_TONE, programs_dict
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import Field
 from magloc_core.model.wording import counted, duration, prints_anywhere, short
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.planning.advised_batch import advised_batch

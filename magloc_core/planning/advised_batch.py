@@ -8,10 +8,10 @@ import numpy as np
 from magloc_core.model.basics import Array, Progress, within
 from magloc_core.model.corrections import as_meant
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import CountTable, Settings
 from magloc_core.model.programs import Program, lab_time_s
-from magloc_core.model.setup import Field
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.planning.field_search import quiet_fields_near
 from magloc_core.planning.next_step.belief import Belief, belief_of

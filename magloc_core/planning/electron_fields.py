@@ -7,8 +7,8 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, cross, length, unit
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import is_in_axes_plane, trial_conditions
 from magloc_core.planning.directions import allows_local_rows, directions_around
 from magloc_core.pulses.pair import antenna_of

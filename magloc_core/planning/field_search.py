@@ -13,9 +13,9 @@ import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, normal_pair, unit
 from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import FieldConditions, field_conditions
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.directions import allows_local_rows

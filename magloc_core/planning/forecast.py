@@ -20,9 +20,9 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import normal_pair, unit
 from magloc_core.model.measurements import Settings
-from magloc_core.model.setup import Field
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.readout import coherence_of
 from magloc_core.physics.sensor import Sensor, sensor_of

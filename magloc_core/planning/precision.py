@@ -372,8 +372,8 @@ def _best_shares(
     """Each row's share of the time, by the multiplicative algorithm for an A-optimal design.
 
     One more second on row r takes d_r = |the position's part of I⁻¹ s_r|² from the variance. Each
-    step multiplies the row's weight by √d_r, until all rows in use have the same d_r. See Yu,
-    Ann. Statist. 38, 1593 (2010). `seconds` is a first guess of the total time.
+    step multiplies the row's weight by √d_r, until all rows in use have the same d_r.
+    `seconds` is a first guess of the total time.
     """
     rows = sensitivities.row_count
     weights = np.full(rows, 1 / rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.measurements import (
     GHZ,
     Q1,
@@ -17,8 +18,8 @@ from magloc_core.model.measurements import (
     Settings,
     as_if_perfect,
 )
+from magloc_core.model.readout import Readout
 from magloc_core.model.schema import all_replaced
-from magloc_core.model.setup import Field, Readout
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import baselines

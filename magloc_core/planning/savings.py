@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress, within
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.sample import SPECIES_LABELS
 from magloc_core.model.schema import Path, all_replaced, replaced
-from magloc_core.model.setup import Field
 from magloc_core.model.wording import duration, short
 from magloc_core.planning.field_map import spare_direction
 from magloc_core.planning.labels import compare_labels

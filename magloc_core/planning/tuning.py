@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import InputError, Notice, Progress, no_progress, within
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import angle_between_deg, as_vector, unit
 from magloc_core.model.schema import Path, all_replaced, replaced
-from magloc_core.model.setup import Field
 from magloc_core.model.wording import duration, short
 from magloc_core.planning.field_search import Found, quiet_fields_near, strength_range_mT
 from magloc_core.planning.precision import NEEDS_A_BENCH, TimeBudget, estimated_hours, time_budget

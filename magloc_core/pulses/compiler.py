@@ -25,7 +25,7 @@ from magloc_core.model.programs import (
 from magloc_core.model.pulse_shapes import PULSE_SHAPES
 from magloc_core.pulses.stretches import shares_line
 
-#: The phases of XY8 and XY16 (Gullion, Baker and Conradi, J. Magn. Reson. 89, 479).
+#: The phases of XY8 and XY16.
 _XY8_DEG = np.array([0, 90, 0, 90, 90, 0, 90, 0])
 XY16_DEG = np.concatenate([_XY8_DEG, _XY8_DEG + 180])
 #: The steps (a, b) of the two qubits' phases in the gate that reads out.

@@ -9,7 +9,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Vector
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import as_vector, cross, length, normal_pair, unit
-from magloc_core.model.setup import NITROGEN, Nitrogen, Qubit
+from magloc_core.model.qubit import NITROGEN, Nitrogen, Qubit
 from magloc_core.physics.coupling import dipole
 from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.odmr import fields_from_lines

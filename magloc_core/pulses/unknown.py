@@ -11,7 +11,7 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Notice, Vector
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.measurements import WEIGHTS, Settings
-from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS
+from magloc_core.model.qubit import NITROGEN, NITROGEN_LABELS
 from magloc_core.pulses.compiler import Pulser
 from magloc_core.pulses.pair import Centre, pair_in, spectrum_of
 from magloc_core.pulses.response import Doubts

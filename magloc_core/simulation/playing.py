@@ -9,10 +9,10 @@ import numpy as np
 from magloc_core.model.basics import Array, InputError, Progress, naming, no_progress, stream
 from magloc_core.model.bench import Bench
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import length
 from magloc_core.model.measurements import COHERENCES, GHZ
 from magloc_core.model.programs import QUBIT, RADIO, Program, programs_of
-from magloc_core.model.setup import Field
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.light import Light
 from magloc_core.physics.odmr import with_measured_fields

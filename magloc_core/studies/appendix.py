@@ -4,9 +4,10 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.procedure import Simulation
+from magloc_core.model.qubit import NV_AXES, Qubit
 from magloc_core.model.sample import Source
-from magloc_core.model.setup import NV_AXES, Field, Qubit
 
 
 def appendix_experiment(nv_axes: bool = False, separation_nm: float = 1.0) -> Experiment:

@@ -84,7 +84,9 @@ def test_the_reference_is_up_to_date_and_names_every_argument():
 
 def test_every_link_and_picture_is_there():
     for page in [*PAGES, *DOCS.parent.glob("*.md")]:
-        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        for path, anchor in re.findall(
+            r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        ):
             assert (target := page.parent / path if path else page).exists(), f"{page.name}: {path}"
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else [""]
             slugs = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]

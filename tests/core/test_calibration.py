@@ -19,8 +19,8 @@ from support import DATA, codes, edited, miss_nm
 import magloc_core as ml
 from magloc_core.files.formats.experiment_file import experiment_text
 from magloc_core.model.basics import stream
+from magloc_core.model.field import Field
 from magloc_core.model.measurements import Settings, Sweep
-from magloc_core.model.setup import Field
 from magloc_core.physics.sensor import stated_sensor
 from magloc_core.physics.spectra import pair_couplings_kHz
 from magloc_core.simulation.protocol import simulate_coherences

@@ -12,9 +12,11 @@ from scipy.spatial.transform import Rotation
 from support import CASE, case, edited, with_fields
 
 import magloc_core as ml
+from magloc_core.model.control import PulseSequence
+from magloc_core.model.field import Field
 from magloc_core.model.measurements import GHZ, SINGLET, WEIGHTS, Settings
+from magloc_core.model.qubit import Qubit
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Source
-from magloc_core.model.setup import Field, PulseSequence, Qubit
 from magloc_core.physics import spins
 from magloc_core.physics.coupling import dipole
 from magloc_core.physics.factors import couplings

@@ -9,9 +9,9 @@ from support import case, codes, edited, factor_table, with_fields
 import magloc_core as ml
 from magloc_core.files.datasets.writing import blank_table_text
 from magloc_core.files.formats.timings import run_lengths_json, timings_csv
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import angle_between_deg, even_directions
 from magloc_core.model.measurements import Measurements, Settings
-from magloc_core.model.setup import Field
 from magloc_core.physics.filters import shifted_cp
 from magloc_core.planning.advice import advise_on
 from magloc_core.planning.field_map import map_field_directions, places_of

@@ -23,9 +23,10 @@ from scipy import linalg
 from support import case, codes, edited, factor_table, miss_nm, scan_experiment
 
 import magloc_core as ml
+from magloc_core.model.field import Field
 from magloc_core.model.measurements import Q1, Settings
+from magloc_core.model.qubit import Qubit
 from magloc_core.model.sample import Source
-from magloc_core.model.setup import Field, Qubit
 from magloc_core.physics.conditions import field_conditions
 from magloc_core.physics.filters import qubit_timing, shifted_cp
 from magloc_core.physics.forward import expected_coherences

@@ -30,6 +30,7 @@ from magloc_core.files.grids.workbook import grid_of_workbook
 from magloc_core.files.sweeps.repeats import are_repeats, averaged
 from magloc_core.files.sweeps.sweep_file import MOST_SWEEPS, read_sweeps_grid
 from magloc_core.model.basics import InputError, Notice, naming
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.measurements import (
     COHERENCES,
     FACTORS,
@@ -39,7 +40,6 @@ from magloc_core.model.measurements import (
     Settings,
     Sweep,
 )
-from magloc_core.model.setup import MAX_PULSES
 
 DATA_SUFFIXES = (
     ".csv",

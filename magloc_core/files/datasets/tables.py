@@ -13,6 +13,7 @@ from magloc_core.files.grids.columns import HZ_PER_UNIT, NS_PER_UNIT, kind_of
 from magloc_core.files.grids.grid import Account, Grid
 from magloc_core.files.grids.options import AmbiguousInput, UnclearColumns, only
 from magloc_core.model.basics import Array, InputError
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.measurements import (
     COHERENCES,
     FACTORS,
@@ -22,7 +23,6 @@ from magloc_core.model.measurements import (
     Settings,
 )
 from magloc_core.model.schema import suggestion
-from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import listed
 
 _FACTOR_ERRORS = tuple(f"{name}_err" for name in FACTORS)

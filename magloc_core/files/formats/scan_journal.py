@@ -12,8 +12,8 @@ from magloc_core.files.disk import PathLike, decode, read_bytes, require_regular
 from magloc_core.files.formats.experiment_file import experiment_text, parse_experiment
 from magloc_core.files.grids.options import MAX_BYTES
 from magloc_core.model.basics import InputError
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.experiment import Experiment
-from magloc_core.model.setup import MAX_PULSES
 from magloc_core.scanning.instrument import Read, Request
 
 HEADER = "view,u_nm,v_nm,back_nm,pulses,manual,x_nm,y_nm,z_nm,value,error,lab_time_s\n"

@@ -8,7 +8,7 @@ from magloc_core.files.grids.columns import HZ_PER_UNIT, Heading
 from magloc_core.files.grids.grid import Grid
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.measurements import DOUBTFUL_KIND, OTHER_KIND, Sweep
-from magloc_core.model.setup import SPLITTING_MHZ
+from magloc_core.model.qubit import SPLITTING_MHZ
 from magloc_core.solve.traces.fitting import Points
 from magloc_core.solve.traces.odmr import fit_spectrum, transitions_of
 from magloc_core.solve.traces.recognising import FEWEST_POINTS, recognised

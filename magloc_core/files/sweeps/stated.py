@@ -8,8 +8,8 @@ from magloc_core.files.grids import qudi
 from magloc_core.files.grids.columns import NS_PER_UNIT, heading_of
 from magloc_core.files.grids.numbers import parse_number
 from magloc_core.model.basics import InputError
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.measurements import COHERENCES
-from magloc_core.model.setup import MAX_PULSES
 
 BOUNDS = {"field": (1, 10**6), "pulses": (1, MAX_PULSES), "detuned_qubit": (0, 2)}
 PULSES_SWEPT = "# swept: the pulse count"

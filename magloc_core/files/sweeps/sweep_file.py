@@ -33,9 +33,9 @@ from magloc_core.files.sweeps.stated import (
 from magloc_core.files.sweeps.sweep_signal import signal_of
 from magloc_core.files.sweeps.traces import FACT_COLUMNS, Trace, traces_of
 from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.measurements import COHERENCES, DOUBTFUL_KIND, Sweep
 from magloc_core.model.schema import replaced
-from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import counted, listed
 
 MOST_SWEEPS = 1000

@@ -173,7 +173,7 @@ class Design:
     def allocate(self, options: Options, seconds: float) -> Allocation:
         """The split of `seconds` over the rows that leaves the position the least variance.
 
-        It uses the multiplicative algorithm (see Yu, Ann. Statist. 38, 1593 (2010)). Each row's
+        It uses the multiplicative algorithm. Each row's
         time is multiplied by a power of its rate, and the total is restored, until all rows in use
         have the same rate.
         """

@@ -8,9 +8,11 @@ from magloc_core.model.basics import Array
 from magloc_core.model.calibrated import for_calibration
 from magloc_core.model.calibration import CUTS, DepthSetup, Oil
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import from_angles
+from magloc_core.model.qubit import Qubit
+from magloc_core.model.readout import Readout
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T, Surface
-from magloc_core.model.setup import Field, Qubit, Readout
 from magloc_core.physics.forward import ForwardModel
 from magloc_core.physics.sensor import qubit_positions_nm, sensor_of
 from magloc_core.physics.spins import resonance_ns

@@ -10,8 +10,8 @@ import numpy as np
 from magloc_core.model.basics import InputError, Notice
 from magloc_core.model.calibration import DepthSetup
 from magloc_core.model.measurements import Sweep
+from magloc_core.model.qubit import NITROGEN, NITROGEN_LABELS, SPLITTING_MHZ
 from magloc_core.model.sample import SPECIES_LABELS
-from magloc_core.model.setup import NITROGEN, NITROGEN_LABELS, SPLITTING_MHZ
 from magloc_core.model.wording import short
 from magloc_core.physics.nv import MHZ_PER_MT
 from magloc_core.physics.spins import resonance_ns

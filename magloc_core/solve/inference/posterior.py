@@ -6,7 +6,7 @@ the prior. If n_k samples are drawn from the density q_k, a sample θ has the we
 
     w = exp(−χ²/2) × Jacobian / Σ_k n_k q_k(θ)
 
-These are the deterministic mixture weights of Owen and Zhou, J. Am. Stat. Assoc. 95, 135 (2000).
+These are called deterministic mixture weights.
 They are exact, so a poor proposal costs samples but adds no bias. Whichever proposal served best
 gets more of the next round.
 """

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from magloc_core.model.experiment import Experiment
+from magloc_core.model.field import Field
 from magloc_core.model.geometry import to_angles
 from magloc_core.model.measurements import COUPLING_ERROR, DRIVE_ERROR, LINE_ERROR
+from magloc_core.model.qubit import Qubit
+from magloc_core.model.readout import Readout
 from magloc_core.model.sample import Coupling, Source, Surface
 from magloc_core.model.schema import Param, params_of
-from magloc_core.model.setup import Field, Qubit, Readout
 from magloc_core.model.wording import rounded_to, short, with_error
 from magloc_core.solve.inference.budget import SHOT_NOISE, BudgetEntry
 from magloc_core.solve.inference.fit import Estimate

@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Notice
+from magloc_core.model.control import MAX_PULSES
 from magloc_core.model.measurements import OTHER_KIND, Sweep
 from magloc_core.model.sample import LINE_SHAPES
-from magloc_core.model.setup import MAX_PULSES
 from magloc_core.model.wording import prints_anywhere, short, with_error
 from magloc_core.physics.validity import SATURATED_CHI
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch, line_shape

@@ -118,7 +118,7 @@ def shape_fit(
     """Fit y = Σ amplitude_k × basis_k(x, p), with p between `low` and `high`.
 
     `basis(x, p)` has the shape (points, functions). For each p the amplitudes follow by linear
-    least squares, so only p is searched: variable projection, after Golub and Pereyra (1973). The
+    least squares, so only p is searched, which is called variable projection. The
     errors come from (JᵀJ)⁻¹, times χ² per degree of freedom if that is over 1 or the points have
     no errors of their own.
     """

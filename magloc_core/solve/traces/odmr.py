@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.setup import NITROGEN
+from magloc_core.model.qubit import NITROGEN
 from magloc_core.solve.traces.fitting import Points, ShapeFit, polynomial_chi2, shape_fit
 
 _MOST_LINES = 24  # four NV axes, with two triplets each

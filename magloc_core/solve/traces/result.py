@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magloc_core.model.basics import Array, Notice
-from magloc_core.model.setup import NITROGEN_LABELS
+from magloc_core.model.qubit import NITROGEN_LABELS
 from magloc_core.model.wording import counted, prints_anywhere, with_error
 from magloc_core.solve.traces.fitting import Curve, Points, ShapeFit
 from magloc_core.solve.traces.odmr import fit_spectrum, transitions_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.setup import NITROGEN
+from magloc_core.model.qubit import NITROGEN
 from magloc_core.solve.traces.fitting import Points, ShapeFit, scanned_fit, shape_fit
 
 _FEWEST_PERIODS = 0.4  # in the whole sweep
