@@ -23,11 +23,20 @@ _MAGNET_PER_K = -0.0011  # of an NdFeB magnet's strength
 
 
 class SimulatedBench:
-    """A lab with the faults of [bench].
+    """A simulated lab, with the faults of [bench]. Its magnet, drives and lines are also off as
+    [control] says, in the same way for one setting.
 
-    Its magnet, drives and lines are also off as [control] says, always alike for one setting. It
-    keeps no state, so that a run can be resumed. Each request tells it the lab time so far, and how
-    often the magnet has turned.
+    It keeps no state, so that a run can be resumed. Each request tells it the lab time so far,
+    and how often the magnet has turned.
+
+    Args:
+        experiment: The setup.
+
+    Attributes:
+        answer(request): The result that a lab would give.
+
+    Example:
+        result = ml.SimulatedBench(experiment).answer(ml.Campaign(experiment).ask())
     """
 
     def __init__(self, experiment: Experiment) -> None:

@@ -61,9 +61,25 @@ class Details:
 
 
 class Campaign:
-    """It depends on the experiment and the results alone, and never sees the source's position.
+    """A run, as a series of requests to a lab and their results.
 
-    To go on from earlier work, pass its `steps`: each request with its result, or with None.
+    It depends on the experiment and the results alone, and never sees the source's position.
+
+    Args:
+        experiment: The setup.
+        steps: Earlier requests, each with its result.
+
+    Attributes:
+        ask(): The next request, or None once it has ended or is paused.
+        tell(result): Takes the answer to the last request.
+        resume(): Goes on after a pause.
+        status: Its `state`, `ending`, `lab_time_s`, `warnings` and `summary`.
+        result(): The `Localization` of the counts so far.
+
+    Example:
+        campaign = ml.Campaign(experiment)
+        campaign.tell(ml.SimulatedBench(experiment).answer(campaign.ask()))
+        print(campaign.status.summary)
     """
 
     def __init__(self, experiment: Experiment, steps: Iterable[tuple[Message, Any]] = ()) -> None:

@@ -49,7 +49,19 @@ class Remedy:
 
 @dataclass(frozen=True)
 class Feasibility:
-    """The verdict on a whole run, against the plan's target and lab time."""
+    """The verdict on a whole run, against the plan's target and lab time.
+
+    Attributes:
+        verdict: "within_reach", "marginal" or "out_of_reach".
+        hours_low: With `hours_high`, the range of lab time to the target. None if there is none.
+        best_nm: The error after the lab time, in nm.
+        because: The main reason, as a sentence.
+        remedies: Each has `lever`, `change`, `hours_low` and `hours_high`.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        print(ml.feasibility(experiment, with_remedies=False).verdict)
+    """
 
     verdict: Verdict
     hours_low: float | None  # to the target; None if no time reaches it
@@ -93,6 +105,15 @@ def feasibility(
 
     The forecast counts calibrations, turns of the magnet and gates, and the faults of [bench].
     An experiment that no run can take, as with ideal pulses, is judged by its fixed plan.
+
+    Args:
+        experiment: The setup.
+        position_nm: Where the source is expected, as x, y and z in nm.
+        with_remedies: Whether to try each change that might help, which takes several times as
+            long.
+
+    Example:
+        print(ml.feasibility(experiment))
     """
     place_nm = experiment.true_position_nm if position_nm is None else np.array(position_nm, float)
     found, plan = _forecast(experiment, place_nm), experiment.plan

@@ -38,6 +38,12 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the place and the cause.
 
     Where it names a flag, `in_window` says the same with a control.
+
+    Example:
+        try:
+            ml.load_experiment("missing.toml")
+        except ml.InputError as error:
+            print(error)
     """
 
     def __init__(self, *args: object, in_window: str | None = None) -> None:
@@ -81,7 +87,15 @@ def naming(place: object) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning: a stable code for programs and a sentence for people."""
+    """A warning: a stable code for programs and a sentence for people.
+
+    Attributes:
+        code: It stays the same between releases.
+        message: A sentence, whose wording may change.
+
+    Example:
+        codes = {notice.code for notice in ml.locate(ideal, data).warnings}
+    """
 
     code: str
     message: str

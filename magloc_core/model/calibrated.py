@@ -57,7 +57,14 @@ def is_set_up_for_calibration(experiment: Experiment) -> bool:
 
 
 def under_oil(experiment: Experiment) -> Experiment:
-    """With [oil] in place of the sample, and with qubit 2 and the surface unknown."""
+    """With [oil] in place of the sample, and with qubit 2 and the surface unknown.
+
+    Args:
+        experiment: The setup.
+
+    Example:
+        oiled = ml.under_oil(experiment)
+    """
     oil, first = experiment.oil, experiment.qubit_positions_nm[0]
     surface = Surface(
         z_nm=first[2] + oil.depth_nm,
@@ -93,7 +100,18 @@ def with_doubtful_field(experiment: Experiment, index: int) -> Experiment:
 
 
 def with_sensor(experiment: Experiment, sensor: CalibratedSensor) -> Experiment:
-    """With a calibrated sensor's qubits and surface, and their errors. T2 stays as it is."""
+    """With a calibrated sensor's qubits and surface, and their errors. T2 stays as it is.
+
+    Args:
+        experiment: The setup.
+        sensor: What `calibrate(...).sensor()` or `load_sensor` gives.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        oil = ml.read_measurements("tutorial/oil.json")
+        sensor = ml.calibrate(ml.under_oil(bench), oil).sensor()
+        calibrated = ml.with_sensor(bench, sensor)
+    """
     _check_axes(experiment, sensor)
     qubits = tuple(
         dataclasses.replace(qubit, **vars(own))

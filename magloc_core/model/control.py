@@ -73,7 +73,11 @@ class PulseSequence(Section):
 
 @dataclass(frozen=True)
 class Control(Section):
-    """The microwaves and the magnet."""
+    """The microwaves and the magnet.
+
+    Example:
+        square = dataclasses.replace(experiment, control=ml.Control(shape="square"))
+    """
 
     shape: str = param(
         "choice",

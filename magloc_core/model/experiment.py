@@ -56,6 +56,18 @@ class Experiment(Section):
 
     It is what an experiment file holds. `qubits` takes two `Qubit`, and `fields` any number of
     `Field`. Change a part with `dataclasses.replace`, and an error with `with_uncertainty`.
+
+    Attributes:
+        with_uncertainty(key, given): With a standard error, or a pair of bounds, for one value.
+        with_surface(surface): With that layer of spins, or with none.
+
+    Example:
+        own = ml.Experiment(
+            qubits=(ml.Qubit((0, 0, 0), (1, 1, 1)), ml.Qubit((6, 0, 0), (-1, -1, 1))),
+            fields=(ml.Field((0, 0, 1), 10), ml.Field((0.5, 0, 1), 10), ml.Field((0, 0.5, 1), 10)),
+            source=ml.Source(species="1H", spins=1000, position_nm=(2, 1, 5)),
+        )
+        print(ml.locate(own, ml.simulate(own)))
     """
 
     qubits: tuple[Qubit, ...] = tables(Qubit, "qubit")

@@ -10,6 +10,12 @@ from magloc_core.model.schema import Section, param
 
 @dataclass(frozen=True)
 class Field(Section):
+    """One setting of the magnetic field.
+
+    Example:
+        field = ml.Field((0.4, 0, 0.9), strength_mT=6)
+    """
+
     direction: Vector = param(
         "direction",
         "Direction",

@@ -229,7 +229,17 @@ class CountTable(CoherenceTable):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sweep(_Data):
-    """A signal proportional to one coherence, against τ. None marks what the file did not say."""
+    """A signal proportional to one coherence, against τ. None marks what the file did not say.
+
+    Attributes:
+        tau_ns: Each spacing of the pulses, in ns.
+        value: The signal, which is proportional to the coherence.
+        error: Its standard error, or None.
+        pulses: The number of π pulses, or None if the file does not say.
+
+    Example:
+        print(ml.read_sweep("tutorial/depth-64.csv").tau_ns)
+    """
 
     tau_ns: Array
     field: int | None = None
@@ -317,7 +327,14 @@ def relabelled(part: Part, label: Mapping[str, Any]) -> Part:
 
 @dataclass(frozen=True)
 class Measurements:
-    """One dataset: any number of tables and sweeps of the same source."""
+    """One dataset: any number of tables and sweeps of the same source.
+
+    Args:
+        parts: Its tables and sweeps.
+
+    Example:
+        both = ml.Measurements(data.parts + ml.simulate(ideal).parts)
+    """
 
     parts: tuple[Part, ...] = ()
 

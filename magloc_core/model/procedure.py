@@ -11,6 +11,12 @@ MAX_SEED = 2**63 - 1
 
 @dataclass(frozen=True)
 class Search(Section):
+    """Where sources are sought, and how many.
+
+    Example:
+        boxed = dataclasses.replace(ideal, search=ml.Search(min_nm=(-9, -9, 0), max_nm=(9, 9, 9)))
+    """
+
     min_nm: Vector | None = param(
         "vector",
         "Box from",
@@ -215,6 +221,12 @@ class Stage(Section):
 
 @dataclass(frozen=True)
 class Plan(Section):
+    """The target, the lab time, and the lab's limits.
+
+    Example:
+        longer = dataclasses.replace(experiment, plan=ml.Plan(hours=24, target_nm=0.1))
+    """
+
     hours: float = param(
         "number",
         "Lab time",

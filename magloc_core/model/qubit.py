@@ -42,6 +42,12 @@ def other_spelling(label: str, unit: str, high: float) -> Any:
 
 @dataclass(frozen=True)
 class Qubit(Section):
+    """One of the two spin qubits.
+
+    Example:
+        nv = ml.Qubit((0, 0, 0), (1, 1, 1), kind="nv", nitrogen="15N", t2_us=100)
+    """
+
     position_nm: Vector = param(
         "vector",
         "Position",

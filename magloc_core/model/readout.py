@@ -23,6 +23,12 @@ def _normalisation(label: str) -> Any:
 
 @dataclass(frozen=True)
 class Readout(Section):
+    """The light that a shot gives, and what a shot costs.
+
+    Example:
+        light = ml.Readout(photons_per_shot=0.03, contrast=0.25, overhead_us=3)
+    """
+
     initial_state: str = param(
         "choice",
         "Initial state",

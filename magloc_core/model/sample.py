@@ -131,6 +131,12 @@ class _Precessing(Section):
 
 @dataclass(frozen=True)
 class Source(_Precessing):
+    """The spins that are sought.
+
+    Example:
+        label = ml.Source(species="electron", spins=1, position_nm=(2, 1, 9))
+    """
+
     species: str = _species()
     spins: float = param(
         "number",
@@ -280,7 +286,11 @@ class Source(_Precessing):
 
 @dataclass(frozen=True)
 class Surface(_Precessing):
-    """Spins spread evenly above a plane. They always couple by the dipole law."""
+    """Spins spread evenly above a plane. They always couple by the dipole law.
+
+    Example:
+        layered = experiment.with_surface(ml.Surface(z_nm=4, thickness_nm=1))
+    """
 
     z_nm: float = param(
         "number",

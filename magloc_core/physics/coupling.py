@@ -29,6 +29,13 @@ def register_coupling_law(name: str, function: LawFunction) -> None:
 
     `function(offsets_nm, axes)` takes two arrays of shape (n, 3), the vectors from qubit to source
     and the qubit's unit axis, and returns g in nm⁻³ with the same shape.
+
+    Args:
+        name: For `law` in [coupling].
+        function: The law.
+
+    Example:
+        ml.register_coupling_law("contact", lambda r, n: n / (r**2).sum(axis=1)[:, None] ** 3)
     """
     if name in BUILT_IN_LAWS:
         raise InputError(f"'{name}' is a built-in coupling law; choose another name")

@@ -97,7 +97,15 @@ def _across(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
 
 
 def attenuation_factors(experiment: Experiment, positions_nm: ArrayLike) -> Array:
-    """The factors, in nm⁻⁶, of points at (..., 3) in every field. Shape (..., fields, 4)."""
+    """The factors, in nm⁻⁶, of points at (..., 3) in every field. Shape (..., fields, 4).
+
+    Args:
+        experiment: The setup.
+        positions_nm: Places of the shape (..., 3), in nm.
+
+    Example:
+        eta = ml.attenuation_factors(ideal, [[1, 2, 5], [0, 0, 6]])
+    """
     return factors_in(experiment, stated_sensor(experiment), positions_nm)
 
 

@@ -81,7 +81,14 @@ class FieldFit:
 
 
 def fields_from_lines(experiment: Experiment) -> list[FieldFit]:
-    """For each field that has `odmr_MHz`, the solution nearest to its stated direction."""
+    """For each field that has `odmr_MHz`, the solution nearest to its stated direction.
+
+    Args:
+        experiment: The setup.
+
+    Example:
+        print(ml.fields_from_lines(ml.load_experiment("tutorial/bench.toml"))[0].summary)
+    """
     qubits, splitting_errors = fitted_qubits(experiment)
     fits = []
     for number, field in enumerate(experiment.fields, 1):

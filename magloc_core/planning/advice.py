@@ -144,7 +144,16 @@ class Advice:
 def advise(
     experiment: Experiment, measurements: Measurements | Part, max_tilt_deg: float | None = None
 ) -> Advice:
-    """The best next measurement, with the field within `max_tilt_deg` of the first."""
+    """The best next measurement, with the field within `max_tilt_deg` of the first.
+
+    Args:
+        experiment: The setup.
+        measurements: The data, as `read_measurements` or `simulate` gives them.
+        max_tilt_deg: In degrees. Left out, it is the plan's.
+
+    Example:
+        print(ml.advise(ideal, data).summary)
+    """
     if max_tilt_deg is not None:
         plan = dataclasses.replace(experiment.plan, max_tilt_deg=max_tilt_deg)
         experiment = dataclasses.replace(experiment, plan=plan)

@@ -46,6 +46,13 @@ def compare_labels(
     Each label would need its own tuned fields, so the NVs' nitrogen is left out. With
     programs, one electron at the same place comes last. If the source is that electron, the nuclei
     are those of a small protein.
+
+    Args:
+        experiment: The setup.
+        position_nm: Where the source is expected, as x, y and z in nm.
+
+    Example:
+        hours = {each.species: each.hours for each in ml.compare_labels(experiment, (1, 0, 6))}
     """
     position_nm = np.asarray(position_nm, float)
     of_electron = []

@@ -121,6 +121,14 @@ def expected_error_nm(
 
     The time is split evenly between the protocol's settings. Blind spots give infinity. With
     `floor` it is the error that the uncertain values leave after any time.
+
+    Args:
+        experiment: The setup.
+        positions_nm: Places of the shape (..., 3), in nm.
+        floor: Whether to give the error after any time instead.
+
+    Example:
+        errors_nm = ml.expected_error_nm(experiment, [[1, 2, 5], [0, 0, 6]])
     """
     positions = np.asarray(positions_nm, dtype=float)
     flat = positions.reshape(-1, 3)
@@ -146,6 +154,19 @@ def is_rough(experiment: Experiment, positions_nm: Array, errors_nm: Array) -> A
 
 @dataclass(frozen=True, eq=False)
 class TimeBudget:
+    """A fixed plan: what to measure, and for how long.
+
+    Attributes:
+        hours: Of measuring, to `target_nm`.
+        floor_nm: The error that no lab time beats, in nm.
+        programs(): The plan, as the dictionary that a programs file holds.
+        warnings: Each is a `Notice`.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        print(ml.time_budget(ideal, (1, 2, 5)).hours)
+    """
+
     hours: float
     even_split_hours: float  # with the same time for every setting
     target_nm: float  # what those hours reach: the plan's target, unless that is below the floor
@@ -203,6 +224,13 @@ def time_budget(
     The rows share the time by an A-optimal design, and the total is that at which the Cramér–Rao
     bound equals the target. Each row gets at least the shots that lift it clear of its noise. A
     target below 1.1 times the floor is raised to that.
+
+    Args:
+        experiment: The setup.
+        position_nm: Where the source is expected, as x, y and z in nm.
+
+    Example:
+        print(ml.time_budget(experiment, (1.5, -1, 6)).summary)
     """
     choose = _echo_rows if experiment.seeks_electron else _protocol_rows
     with np.errstate(all="ignore"):
@@ -328,7 +356,15 @@ def _worthwhile(blanks: Blanks, design: ProtocolDesign, position_nm: Array) -> B
 
 def calibration_programs(experiment: Experiment) -> dict[str, Any]:
     """For a pair under oil: the protocol at quiet settings and two lengths, as the content of a
-    programs file. The pulse counts suit the stated guess of the pair and its depth."""
+    programs file. The pulse counts suit the stated guess of the pair and its depth.
+
+    Args:
+        experiment: The setup.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        programs = ml.calibration_programs(ml.under_oil(bench))
+    """
     if not experiment.plays_programs:
         raise InputError(NEEDS_A_BENCH)
     if experiment.surface is None:

@@ -48,7 +48,15 @@ def rank_savings(
     experiment: Experiment, position_nm: ArrayLike, *, progress: Progress = no_progress
 ) -> list[Saving]:
     """The plan made again with one thing improved at a time, the best of each lever, best first.
-    Each reaches the same error as the plan itself, except the looser target."""
+    Each reaches the same error as the plan itself, except the looser target.
+
+    Args:
+        experiment: The setup.
+        position_nm: Where the source is expected, as x, y and z in nm.
+
+    Example:
+        print(ml.rank_savings(ideal, (1, 2, 5))[0].change)
+    """
     position = np.asarray(position_nm, dtype=float)
     plan = time_budget(experiment, position, progress=within(progress, 0, 0.1))
     is_at_floor = plan.target_nm > experiment.plan.target_nm  # a looser target is then no saving

@@ -84,6 +84,13 @@ def tune_fields(
     Each field first moves to the best one that `quiet_fields_near` finds. Then, one field at a
     time, its runners-up are tried too, and the one with the shortest whole plan is kept. A field
     whose lines have been measured stays, and all stay if the plan is no better for the moves.
+
+    Args:
+        experiment: The setup.
+        position_nm: Where the source is expected, as x, y and z in nm.
+
+    Example:
+        tuned = ml.tune_fields(experiment).experiment
     """
     if not experiment.plays_programs:
         raise InputError(NEEDS_A_BENCH)

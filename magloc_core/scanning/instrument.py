@@ -11,6 +11,17 @@ class Instrument(Protocol):
     """A stage with a two-qubit sensor. It is all that a scan learns of the source.
 
     One that knows where it really went says so in `actual_midpoint_nm`, after each read.
+
+    Attributes:
+        select_view(index): Turns sensor and field to that view, counted from 0.
+        move_to(midpoint_nm): Moves the point between the qubits there, in nm.
+        read(pulses): The normalised coherence after so many π pulses, and its standard error.
+
+    Example:
+        class Stage:
+            def select_view(self, index): ...
+            def move_to(self, midpoint_nm): ...
+            def read(self, pulses): return 0.9, 0.02
     """
 
     def select_view(self, index: int) -> None:

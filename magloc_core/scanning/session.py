@@ -28,6 +28,19 @@ class ScanSession:
     """Steps an instrument through the experiment's [scan].
 
     `on_read` gets each read as it arrives. To resume, pass the `reads` so far.
+
+    Args:
+        experiment: The setup.
+        instrument: An `Instrument`.
+        reads: The reads so far.
+        on_read: Is called with each new read.
+
+    Attributes:
+        run(): Takes all remaining reads, and gives the result.
+
+    Example:
+        def scanned(setup, stage):
+            return ml.ScanSession(setup, stage, on_read=print).run()
     """
 
     def __init__(
@@ -189,7 +202,15 @@ def scan(
     *,
     progress: Progress = no_progress,
 ) -> ScanResult:
-    """Run a whole scan session, on the simulated stage if no instrument is given."""
+    """Run a whole scan session, on the simulated stage if no instrument is given.
+
+    Args:
+        experiment: The setup.
+        instrument: An `Instrument`.
+
+    Example:
+        print(ml.scan(ml.load_experiment("volcano.toml")))
+    """
     return ScanSession(
         experiment, SimulatedStage(experiment) if instrument is None else instrument
     ).run(progress)

@@ -40,6 +40,16 @@ def play_programs(
     The NVs have the faults of [bench], and the drives and lines are off as [control] says. If
     `exact` those two are not, there is no shot noise, and each branch also gets `bright`: both
     NVs' chance of level 0, if both start there. Each `draw` has its own shot noise.
+
+    Args:
+        experiment: The setup.
+        programs: The dictionary that a programs file holds.
+        exact: Whether to leave out all noise.
+        draw: Another number gives other shot noise.
+
+    Example:
+        plan = ml.time_budget(experiment, (1.5, -1, 6)).programs()
+        counted = ml.play_programs(experiment, plan)
     """
     if exact:
         return play_with_errors(experiment, programs, lambda _: NO_ERRORS, None, progress)

@@ -189,7 +189,14 @@ def simulates_counts(experiment: Experiment) -> bool:
 
 def simulate(experiment: Experiment, *, progress: Progress = no_progress) -> Measurements:
     """The data that the experiment's [simulation] asks for. On a bench that plays programs,
-    coherences come from photon counts."""
+    coherences come from photon counts.
+
+    Args:
+        experiment: The setup.
+
+    Example:
+        data = ml.simulate(ideal)
+    """
     experiment.require_position()
     if experiment.separation_nm == 0:
         raise InputError("qubit 2: position_nm: the two qubits coincide, so there is no sensor")
@@ -215,7 +222,15 @@ def simulate_calibration(
     experiment: Experiment, *, progress: Progress = no_progress
 ) -> tuple[Experiment, Measurements]:
     """The experiment with simulated lines and couplings in every field, and the coherences that
-    its surface alone gives, at two lengths."""
+    its surface alone gives, at two lengths.
+
+    Args:
+        experiment: The setup.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        lined, oil = ml.simulate_calibration(ml.under_oil(bench))
+    """
     if experiment.surface is None:
         raise NoSurface
     if (

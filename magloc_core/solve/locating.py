@@ -57,6 +57,14 @@ def locate(
     With `posterior=False` there are no intervals, probabilities and errors are Gaussian estimates,
     and it is not checked for a wrong file, a richer model or values taken as exact. Those checks
     are made when `warnings` or `additions` is first read, or at once if `progress` is given.
+
+    Args:
+        experiment: The setup.
+        measurements: The data, as `read_measurements` or `simulate` gives them.
+        posterior: Whether to sample it.
+
+    Example:
+        print(ml.locate(ideal, data))
     """
     if not isinstance(measurements, Measurements):
         measurements = Measurements((measurements,))

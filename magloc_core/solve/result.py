@@ -64,7 +64,18 @@ class FoundSource:
 
 @dataclass(frozen=True)
 class Candidate:
-    """With several sources, its own values are those of the first."""
+    """With several sources, its own values are those of the first.
+
+    Attributes:
+        position_nm: x, y and z, in nm.
+        error_nm: Their standard errors in nm, or None if the data have no errors.
+        probability: Among the candidates.
+        chi2: Of its fit.
+
+    Example:
+        best = ml.locate(ideal, data).candidates[0]
+        print(best.position_nm, best.error_nm)
+    """
 
     position_nm: Vector
     probability: float
@@ -101,6 +112,26 @@ class Candidate:
 @may_come_later(*REVIEWED_FIELDS)
 @dataclass(frozen=True, eq=False)
 class Localization:
+    """The answer of `locate`.
+
+    Attributes:
+        status: "unique", "ambiguous", "underdetermined" or "inconsistent".
+        summary: The verdict, as a sentence.
+        candidates: Each is a `Candidate`, the likeliest first.
+        interval95_nm: For x, y and z, over all candidates, in nm.
+        warnings: Each is a `Notice`.
+        parameters: Each other fitted value, with its error.
+        error_budget: What each cause adds to the error.
+        sensitivity: How far each value that was taken as exact would move the answer.
+        additions: Richer models that the data ask for. `adopt(experiment)` takes one.
+        samples_nm(count): Places from the posterior, of the shape (count, 3), in nm.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        result = ml.locate(ideal, data)
+        print(result.status, result.candidates[0].position_nm)
+    """
+
     status: Status
     summary: str  # the verdict as a sentence
     candidates: tuple[Candidate, ...]  # best first

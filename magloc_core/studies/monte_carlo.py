@@ -146,7 +146,18 @@ def study_sources(
     executor: Executor | None = None,
     progress: Progress = no_progress,
 ) -> Study:
-    """Localize sources drawn evenly from the search box."""
+    """Localize sources drawn evenly from the search box.
+
+    Args:
+        experiment: The setup.
+        sources: How many to draw.
+        noise_percent: The noise on each factor, in per cent.
+        seed: Of the random numbers.
+        executor: Any `concurrent.futures.Executor`, to spread the work.
+
+    Example:
+        print(ml.study_sources(ideal, 20).summary)
+    """
     _check(sources, "sources", seed)
     if not 0 <= noise_percent <= 100:
         raise InputError(f"noise_percent: must be from 0 to 100, not {noise_percent}")
@@ -205,7 +216,17 @@ def study_noise(
     progress: Progress = no_progress,
 ) -> Study:
     """Fit the experiment's source in each field alone and in all: half the runs at 1%, half at
-    10%."""
+    10%.
+
+    Args:
+        experiment: The setup.
+        runs: How many to fit.
+        seed: Of the random numbers.
+        executor: Any `concurrent.futures.Executor`, to spread the work.
+
+    Example:
+        print(ml.study_noise(ideal, 200).summary)
+    """
     _check(runs, "runs", seed)
     shares = ((runs + 1) // 2, runs // 2)
     tasks = [

@@ -28,6 +28,13 @@ def inspect(path: PathLike, options: ReadOptions | None = None) -> Inspection:
     """What a file holds: an ODMR spectrum with its lines, a Rabi period, an echo's T₂, and so on.
 
     Where the kind is in doubt it raises AmbiguousInput, which `options.kind` settles.
+
+    Args:
+        path: The file.
+        options: Answers to what a file leaves open, as `ReadOptions`.
+
+    Example:
+        print(ml.inspect("tutorial/depth-64.csv"))
     """
     options, name = options or ReadOptions(), Path(path).name
     with naming(path):

@@ -172,7 +172,15 @@ def _of_file(parts: Sequence[Part], path: PathLike) -> list[Part]:
 
 def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> Measurements:
     """One dataset from tables of factors or coherences, τ sweeps, lists of sweeps, or programs
-    with their counts."""
+    with their counts.
+
+    Args:
+        paths: One or more files.
+        options: Answers to what a file leaves open, as `ReadOptions`.
+
+    Example:
+        counts = ml.read_measurements("tutorial/sample.json")
+    """
     parts: list[Part] = []
     for path in paths:
         with naming(path):
@@ -193,7 +201,16 @@ def read_measurements(*paths: PathLike, options: ReadOptions | None = None) -> M
 def parse_measurements(
     text: str, origin: str = "Pasted text", options: ReadOptions | None = None
 ) -> Measurements:
-    """A dataset from the text of a table, as on the clipboard."""
+    """A dataset from the text of a table, as on the clipboard.
+
+    Args:
+        text: The file's content.
+        origin: The name that messages give these data.
+        options: Answers to what a file leaves open, as `ReadOptions`.
+
+    Example:
+        table = ml.parse_measurements("field,eta_11,eta_22\\n1,2e-5,1e-5")
+    """
     with naming(origin):
         if is_programs_text(text):
             return Measurements((counts_of(parse_programs(text), origin),))
@@ -203,13 +220,29 @@ def parse_measurements(
 
 
 def measurements_of_programs(content: Any, origin: str = "Programs") -> Measurements:
-    """A dataset from the content of a programs file whose branches have their counts."""
+    """A dataset from the content of a programs file whose branches have their counts.
+
+    Args:
+        content: The dictionary that a programs file holds.
+        origin: The name that messages give these data.
+
+    Example:
+        counts = ml.measurements_of_programs(ml.load_programs("tutorial/sample.json"))
+    """
     with naming(origin):
         return Measurements((counts_of(content, origin),))
 
 
 def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Sweep]:
-    """Every τ sweep in a file. A table of coherences in which only τ varies is one too."""
+    """Every τ sweep in a file. A table of coherences in which only τ varies is one too.
+
+    Args:
+        path: The file.
+        options: Answers to what a file leaves open, as `ReadOptions`.
+
+    Example:
+        (sweep,) = ml.read_sweeps("tutorial/depth-64.csv")
+    """
     with naming(path):
         parts = _parts_of(
             _grids_of(_content_of(path), path, options or ReadOptions()), Path(path).name
@@ -218,7 +251,15 @@ def read_sweeps(path: PathLike, options: ReadOptions | None = None) -> list[Swee
 
 
 def read_sweep(path: PathLike, options: ReadOptions | None = None) -> Sweep:
-    """One τ sweep. Of several it is the first, with a warning, unless `options.trace` chooses."""
+    """One τ sweep. Of several it is the first, with a warning, unless `options.trace` chooses.
+
+    Args:
+        path: The file.
+        options: Answers to what a file leaves open, as `ReadOptions`.
+
+    Example:
+        sweep = ml.read_sweep("tutorial/depth-64.csv")
+    """
     first, *others = read_sweeps(path, options)
     if not others:
         return first

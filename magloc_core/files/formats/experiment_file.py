@@ -17,6 +17,14 @@ _LIMIT_BYTES = 30_000_000
 
 
 def load_experiment(path: PathLike) -> Experiment:
+    """The experiment that a TOML file describes.
+
+    Args:
+        path: The file.
+
+    Example:
+        experiment = ml.load_experiment("nv-protein.toml")
+    """
     try:
         return _experiment_of(decode(read_bytes(path, _LIMIT_BYTES)), Path(path).parent)
     except InputError as error:
@@ -24,7 +32,14 @@ def load_experiment(path: PathLike) -> Experiment:
 
 
 def parse_experiment(text: str) -> Experiment:
-    """An experiment from the text of its file. It reads no other file."""
+    """An experiment from the text of its file. It reads no other file.
+
+    Args:
+        text: The file's content.
+
+    Example:
+        ideal = ml.parse_experiment(pathlib.Path("appendix.toml").read_text("utf-8"))
+    """
     return _experiment_of(text, None)
 
 
@@ -97,4 +112,13 @@ def experiment_text(experiment: Experiment, *, brief: bool = False) -> str:
 
 
 def save_experiment(experiment: Experiment, path: PathLike) -> None:
+    """Write an experiment as TOML. The old file is replaced only when the new one is whole.
+
+    Args:
+        experiment: The setup.
+        path: The file.
+
+    Example:
+        ml.save_experiment(experiment, "mine.toml")
+    """
     write_atomically(path, experiment_text(experiment))

@@ -31,7 +31,14 @@ def parse_programs(text: str) -> Any:
 
 
 def load_programs(path: PathLike) -> dict[str, Any]:
-    """The content of a programs file, checked."""
+    """The content of a programs file, checked.
+
+    Args:
+        path: The file.
+
+    Example:
+        print(len(ml.load_programs("tutorial/sample.json")["programs"]))
+    """
     with naming(path):
         content = parse_programs(decode(read_bytes(path, MAX_BYTES)))
         programs_of(content)

@@ -65,7 +65,15 @@ def parse_reads(text: str, views: int) -> list[Read]:
 
 
 def read_journal(path: PathLike) -> tuple[Experiment, list[Read], bool]:
-    """The experiment, every complete read, and whether the scan was blind."""
+    """The experiment, every complete read, and whether the scan was blind.
+
+    Args:
+        path: The file.
+
+    Example:
+        ml.ScanJournal("empty.csv", ideal).close()
+        setup, reads, is_blind = ml.read_journal("empty.csv")
+    """
     try:
         text = decode(read_bytes(path, MAX_BYTES))
         if not text.startswith((_MARK + "\n", _MARK + ", blind\n")):
@@ -84,7 +92,21 @@ def read_journal(path: PathLike) -> tuple[Experiment, list[Read], bool]:
 
 
 class ScanJournal:
-    """Appends reads to a file that starts out holding the experiment and the reads so far."""
+    """Appends reads to a file that starts out holding the experiment and the reads so far.
+
+    Args:
+        path: The file.
+        experiment: The setup.
+        reads: The reads so far.
+        blind: Whether the source is hidden from the user.
+
+    Attributes:
+        append(read): Writes one read to the disk.
+
+    Example:
+        with ml.ScanJournal("reads.csv", ideal) as journal:
+            print(journal.append)  # give this to a ScanSession as on_read
+    """
 
     def __init__(
         self,

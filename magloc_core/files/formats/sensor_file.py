@@ -18,6 +18,18 @@ def sensor_text(sensor: CalibratedSensor) -> str:
 
 
 def save_sensor(sensor: CalibratedSensor, path: PathLike) -> None:
+    """Write a calibrated sensor as TOML.
+
+    Args:
+        sensor: What `calibrate(...).sensor()` or `load_sensor` gives.
+        path: The file.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        oil = ml.read_measurements("tutorial/oil.json")
+        sensor = ml.calibrate(ml.under_oil(bench), oil).sensor()
+        ml.save_sensor(sensor, "sensor.toml")
+    """
     write_atomically(path, sensor_text(sensor))
 
 
@@ -29,6 +41,18 @@ def is_sensor_file(path: PathLike) -> bool:
 
 
 def load_sensor(path: PathLike) -> CalibratedSensor:
+    """The calibrated sensor that `save_sensor` wrote.
+
+    Args:
+        path: The file.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        oil = ml.read_measurements("tutorial/oil.json")
+        sensor = ml.calibrate(ml.under_oil(bench), oil).sensor()
+        ml.save_sensor(sensor, "sensor.toml")
+        sensor = ml.load_sensor("sensor.toml")
+    """
     with naming(path):
         content = parse_toml(decode(read_bytes(path, _LIMIT_BYTES)))
         if (version := content.pop(SENSOR_MARK, None)) is None:

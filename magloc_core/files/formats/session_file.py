@@ -131,7 +131,15 @@ def _check_size(entries: int, unpacked_bytes: int) -> None:
 
 def load_session(path: PathLike) -> Session:
     """Everything in a .magloc file: `experiment`, `measurements`, `notes` and `result`, and
-    more."""
+    more.
+
+    Args:
+        path: The file.
+
+    Example:
+        for path in pathlib.Path().glob("*.magloc"):
+            print(ml.load_session(path).notes)
+    """
     with naming(path):
         content = read_bytes(path, MAX_UNPACKED_BYTES)
         try:

@@ -70,7 +70,27 @@ ROLES = {
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Answers for ambiguous files. None leaves it to the file."""
+    """Answers for ambiguous files. None leaves it to the file.
+
+    Attributes:
+        decimal: "point" or "comma".
+        tau_unit: "ns", "us", "ms" or "s".
+        tau_convention: "full", "half", "total", "edge" or "frequency".
+        pulse_length_ns: Of a π pulse in ns, for "edge".
+        kind: "decoupling", "odmr", "rabi", "ramsey" or "echo".
+        signal: "coherence", "population", "transition" or "counts".
+        zero_level: The signal of a single trace at zero coherence.
+        third_column: "error", "alternating", "reference", "separate", "average" or "unused".
+        columns: A mapping from a role, such as "tau", to a column's heading or its number from 1.
+        formula: The coherence, as arithmetic over the columns' names.
+        sheet: A workbook's sheet.
+        trace: Which of several sweeps, from 1.
+        tau_ns: The spacing in ns, for a sweep of the pulse count.
+        ask: Whether to raise `AmbiguousInput` in place of a weighty assumption.
+
+    Example:
+        sweep = ml.read_sweep("tutorial/depth-64.csv", ml.ReadOptions(tau_convention="half"))
+    """
 
     decimal: str | None = None
     tau_unit: str | None = None
@@ -119,7 +139,18 @@ def flag_of(option: str) -> str:
 
 
 class AmbiguousInput(InputError):
-    """A file that can be read in more than one way. `option` names the ReadOptions field to set."""
+    """A file that can be read in more than one way. `option` names the ReadOptions field to set.
+
+    Attributes:
+        option: The name of the `ReadOptions` argument that settles it.
+        choices: Its possible values, each with a label.
+
+    Example:
+        try:
+            ml.parse_measurements("400,0.9\\n410,0.7\\n420,0.9")
+        except ml.AmbiguousInput as doubt:
+            print(doubt.option, list(doubt.choices))
+    """
 
     def __init__(self, message: str, option: str, choices: dict[str, str] | None = None) -> None:
         super().__init__(message)

@@ -35,6 +35,15 @@ def run(
 
     `lab` is a function from a request to its result, or a folder, or None for the simulated
     bench. A folder's run goes on from where it was.
+
+    Args:
+        experiment: The setup.
+        lab: A function, a folder, or None.
+        on_status: Is called with the status before each request.
+        on_trouble: Is called with a `Notice` when a folder's lab is late or lost.
+
+    Example:
+        print(ml.run(ml.load_experiment("electron.toml")).result())
     """
     check_runnable(experiment)
     if lab is None or callable(lab):

@@ -263,7 +263,21 @@ def with_structure(
     atoms: str = "",
     assembly: str | None = None,
 ) -> Experiment:
-    """With a molecule from a PDB or mmCIF file as the source: its spins, radius and atoms."""
+    """With a molecule from a PDB or mmCIF file as the source: its spins, radius and atoms.
+
+    Args:
+        experiment: The setup.
+        path: The file.
+        species: The nuclei that count, such as "1H".
+        model: The number of the file's model.
+        chains: Those to keep, by their names. Empty keeps all.
+        residues: Likewise, by their names or numbers.
+        atoms: Likewise, by their names.
+        assembly: The name of a biological assembly to build.
+
+    Example:
+        labelled = ml.with_structure(ideal, "protein.pdb", "13C")  # your own file
+    """
     structure = path if isinstance(path, Structure) else Structure(path)
     values = source_values(
         structure,

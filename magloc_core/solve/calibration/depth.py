@@ -58,7 +58,18 @@ def fit_depth(
 ) -> DepthFit:
     """From one or more sweeps of one NV. `setup` takes the keys of an experiment's [depth]:
     cut, field_angle_deg, thickness_nm, species, line, harmonic, pulse_length_ns, field_mT,
-    odmr_MHz and nitrogen."""
+    odmr_MHz and nitrogen.
+
+    Args:
+        sweeps: One `Sweep`, or several of the same NV.
+        pulses: The number of π pulses, if the file does not say.
+        density_per_nm3: Of the nuclei on the surface, in nm⁻³.
+        density_err_per_nm3: Its standard error, in nm⁻³.
+        setup: Any keys of an experiment's [depth], such as `field_mT`.
+
+    Example:
+        print(ml.fit_depth(ml.read_sweep("tutorial/depth-64.csv"), 64, 60))
+    """
     sweeps = [sweeps] if isinstance(sweeps, Sweep) else list(sweeps)
     if pulses is not None:
         counts = np.ravel(pulses).tolist()

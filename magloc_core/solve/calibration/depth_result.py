@@ -15,6 +15,17 @@ class DepthFit:
 
     They are None unless the status is "depth". "wrong_line" means that the dip is not that of the
     stated nuclei.
+
+    Attributes:
+        status: "depth", "no_dip" or "wrong_line".
+        depth_nm: In nm, with `depth_error_nm`.
+        linewidth_kHz: The full width of the line, in kHz.
+        b_rms_nT: The field of the nuclei at the NV, in nT.
+        warnings: Each is a `Notice`.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        print(ml.fit_depth(ml.read_sweep("tutorial/depth-64.csv")).depth_nm)
     """
 
     status: Literal["depth", "no_dip", "wrong_line"]

@@ -56,7 +56,16 @@ def calibrate(
     *,
     progress: Progress = no_progress,
 ) -> Calibration:
-    """Fit all that is uncertain to coherences of the surface's spins, ODMR lines and couplings."""
+    """Fit all that is uncertain to coherences of the surface's spins, ODMR lines and couplings.
+
+    Args:
+        experiment: The setup.
+        measurements: The data, as `read_measurements` or `simulate` gives them.
+
+    Example:
+        bench = ml.load_experiment("tutorial/bench.toml")
+        print(ml.calibrate(ml.under_oil(bench), ml.read_measurements("tutorial/oil.json")))
+    """
     if not isinstance(measurements, Measurements):
         measurements = Measurements(() if measurements is None else (measurements,))
     experiment = for_calibration(experiment).without_truth()

@@ -38,6 +38,14 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
     It gives no verdict: where several positions fit, one of them is returned. A source whose
     factors are all zero gets NaN. Only what has no value to start from is fitted: the position, and
     qubit 2 or the spin count if unknown.
+
+    Args:
+        experiment: The setup.
+        eta: The factors, of the shape (sources, fields, 4), in nm⁻⁶.
+        eta_err: Their standard errors, likewise.
+
+    Example:
+        places_nm = ml.locate_many(ideal, ml.attenuation_factors(ideal, [[1, 2, 5], [3, 1, 6]]))
     """
     experiment = experiment.without_truth()
     eta = _checked(experiment, eta, "eta")

@@ -74,8 +74,20 @@ class Dip:
 
 @dataclass(frozen=True, eq=False)
 class DipFit:
-    """A sweep's fit. Its own numbers are those of the deepest dip, or of the first dip if a higher
-    harmonic was stated.
+    """The dips of a τ sweep. Its own numbers are those of the deepest; with a stated harmonic, of
+    the first.
+
+    Attributes:
+        status: "dip" or "no_dip".
+        resonance_tau_ns: The place of the deepest dip, in ns.
+        chi: Its attenuation, with `chi_error`.
+        linewidth_kHz: Its full width in kHz, if that was fitted.
+        dips: All of them, in order of τ.
+        warnings: Each is a `Notice`.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        print(ml.fit_dip(ml.read_sweep("tutorial/depth-64.csv")).chi)
     """
 
     status: Literal["dip", "no_dip"]
@@ -160,6 +172,19 @@ def fit_dip(
     even if it is not significant. `harmonic` is 3 if the first dip is at three times a line's first
     τ. Without `line`, the shape that fits clearly better is taken. `extra_chi(τ)` is a known part
     of χ.
+
+    Args:
+        sweep: A `Sweep` of τ.
+        pulses: The number of π pulses, if the file does not say.
+        fit_linewidth: Whether to fit the line's width in any case.
+        linewidth_kHz: Its full width at half height, in kHz, if it is known.
+        resonance_tau_ns: The dip's place in ns, if it is known.
+        harmonic: Which odd harmonic the first dip is.
+        line: "gaussian" or "lorentzian".
+        extra_chi: A function from τ in ns to a known part of χ.
+
+    Example:
+        print(ml.fit_dip(ml.read_sweep("tutorial/depth-64.csv"), 64))
     """
     sweep.require_tau_sweep()
     pulses = sweep.pulses if pulses is None else pulses

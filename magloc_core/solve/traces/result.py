@@ -30,7 +30,22 @@ _POOR_CHI2 = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    """Each value that a kind does not have is None. Each `…_error` is a standard error."""
+    """What a file holds. A value that its kind does not have is None, and each value has a twin
+    that ends in `_error`.
+
+    Attributes:
+        kind: "decoupling", "odmr", "rabi", "ramsey", "echo", "table", "programs" or "unknown".
+        lines_MHz: Every resolved ODMR line, in MHz.
+        centres_MHz: The same, with hyperfine lines taken together.
+        nitrogen: "14N" or "15N", if the lines show it.
+        rabi_period_ns: In ns.
+        t2_us: In µs, with `t2_exponent`.
+        warnings: Each is a `Notice`.
+        to_dict(): What the command prints with --json.
+
+    Example:
+        print(ml.inspect("tutorial/depth-64.csv").kind)
+    """
 
     kind: str  # "decoupling", "odmr", "rabi", "ramsey", "echo", "table", "programs" or "unknown"
     warnings: tuple[Notice, ...] = ()
