@@ -84,7 +84,7 @@ class FieldConditions:
         if not self.is_spin_1.any():
             return np.ones((len(self.directions), 2))
         cosines = self.directions @ self._sensor.axes[..., 0].T
-        if len(cosines) > MAX_FIELDS:  # trial directions, which share one strength
+        if len(cosines) > MAX_FIELDS and not np.ptp(self.strengths_mT):  # a table is quicker
             angles = np.linspace(0, np.pi, _CONTRAST_TABLE_ANGLES)
             table = contrasts(*self.strengths_mT[0] * np.array([np.cos(angles), np.sin(angles)]))
             kept = np.interp(np.arccos(np.clip(cosines, -1, 1)), angles, table)

@@ -220,7 +220,7 @@ class ProtocolDesign:
 
         value = coherence_of(np.einsum("krp,rkp->pr", terms, factors))
         variance = row_variance(self.experiment, self.settings, value)
-        slopes *= (value / np.sqrt(variance * self._cost_s[chosen.T]) / STEP).T
+        slopes *= (-value / np.sqrt(variance * self._cost_s[chosen.T]) / STEP).T
         slopes[~np.isfinite(slopes)] = 0
         return Sensitivities(
             slopes=np.ascontiguousarray(slopes.transpose(2, 0, 1)),

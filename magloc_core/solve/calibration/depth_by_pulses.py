@@ -201,7 +201,10 @@ def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) 
     errors = np.average((samples - means[:, None]) ** 2, axis=1, weights=weights) ** 0.5
     depth, width, rms = means.tolist()
     depth_error, width_error, rms_error = errors.tolist()
-    of_density = depth * oil.density_err_per_nm3 / oil.density_per_nm3 / 3
+    # χ goes as ρ (d⁻³ − (d + h)⁻³) for a layer of the thickness h, and so as ρ/d^power nearby.
+    ratio = depth / (depth + (setup.thickness_nm or np.inf))
+    power = 3 * (1 - ratio**4) / (1 - ratio**3)
+    of_density = depth * oil.density_err_per_nm3 / oil.density_per_nm3 / power
     curves: dict[Sweep, Any] = {}
     for sweep, own, shape in zip(sweeps, points, grid.shapes, strict=True):
         order = np.argsort(own.counts)
