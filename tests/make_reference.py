@@ -22,11 +22,14 @@ data = ml.simulate(ideal)
 """
 _HEAD = f"""# Reference
 
-Use this page to look up a stable name of `magloc_core`. It is made from the docstrings, so edit those and not this page.
+Use this page to look up a stable name of `magloc_core`.
+It is made from the docstrings, so edit those and not this page.
 [Python](python.md) shows the names at work together.
 
-A name carries its unit, as in `position_nm`. A slow call also takes `progress`, which is a function that gets the share that is done, and may raise to cancel.
-Of a result, only the attributes that are listed here are stable. The examples run in the folder of Help ▸ Copy the example files, after these lines.
+A name carries its unit, as in `position_nm`. A slow call also takes `progress`, which is a
+function that gets the share that is done, and may raise to cancel.
+Of a result, only the attributes that are listed here are stable.
+The examples run in the folder of Help ▸ Copy the example files, after these lines.
 
 ```python
 {PRELUDE}```
@@ -50,12 +53,15 @@ def is_section(value):
     return isinstance(value, type) and issubclass(value, Section) and value is not ml.Experiment
 
 
+def _shown_default(parameter):
+    is_function = callable(parameter.default) and parameter.default is not parameter.empty
+    return None if is_function else parameter.default
+
+
 def _call(name, value):
     shown = inspect.signature(value)
     kept = [
-        each.replace(
-            annotation=each.empty, default=each.default if not callable(each.default) else None
-        )
+        each.replace(annotation=each.empty, default=_shown_default(each))
         for each in shown.parameters.values()
         if each.name != "progress"
     ]
@@ -69,7 +75,7 @@ def _declared(section):
         choices = (
             f" One of {', '.join(f'`{key}`' for key in spec.choices)}." if spec.choices else ""
         )
-        if "Format 1" not in spec.help:
+        if spec.help != "A standard error.":  # format 1's spelling of [uncertain]
             yield f"| `{name}` | {spec.unit} | {default} | {spec.help or spec.label}{choices} |"
 
 

@@ -62,7 +62,7 @@ class Sensitivities:
     units of its own scale.
     """
 
-    slopes: Array  # (points, parameters, rows): s_r in 1/√s, up to a sign for each row
+    slopes: Array  # (points, parameters, rows): s_r in 1/√s
     prior: Array  # (points, parameters, parameters): the information before any measurement
     scale_nm: Array  # (points,): the distance to the nearer qubit
     chosen: Array  # (points, rows that are not blanks): each row's index among the design's choices

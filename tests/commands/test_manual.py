@@ -47,7 +47,8 @@ def test_the_commands_run(page, folder, capsys):
         command, _, target = line.partition(" #")[0].partition(" > ")
         program, *arguments = shlex.split(command)
         assert (program, main(arguments)) == ("magloc", 0), capsys.readouterr().err
-        assert (printed := capsys.readouterr().out)
+        printed = capsys.readouterr().out
+        assert printed
         if target:
             Path(target.strip()).write_text(printed, encoding="utf-8")
 
@@ -87,7 +88,8 @@ def test_every_link_and_picture_is_there():
         for path, anchor in re.findall(
             r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
         ):
-            assert (target := page.parent / path if path else page).exists(), f"{page.name}: {path}"
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else [""]
             slugs = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
             assert anchor in slugs, f"{page.name}: {path}#{anchor}"

@@ -108,7 +108,7 @@ def plan_command(options: Namespace) -> None:
     print(verdict, end="\n\n")
     if tuning:
         print(*(move.summary for move in tuning.moves), tuning.summary, sep="\n")
-    print(f"A fixed plan in the stated fields: {budget.summary}")
+    print(f"This is a fixed plan in the stated fields. {budget.summary}")
     rounded = {name: columns[name].round(3) for name in ("tau_ns", "shift_deg")}
     print(csv_text(columns | rounded, "\t").expandtabs(11), end="")
     if options.timings or options.run_lengths or options.programs:

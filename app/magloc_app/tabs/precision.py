@@ -126,7 +126,7 @@ class PrecisionPage(PointingPage):
             self.summary.say("Planning… The table is of an earlier setup.", "faint")
             self.remark.say("")
             return
-        self.summary.say(f"A fixed plan in the stated fields: {budget.summary}", "")
+        self.summary.say(f"This is a fixed plan in the stated fields. {budget.summary}", "")
         self.remark.say(
             "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )

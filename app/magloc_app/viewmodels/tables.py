@@ -81,7 +81,9 @@ def _number_style(family: str, columns: Mapping[str, Array]) -> Callable[[float]
     every = np.abs(np.concatenate(list(columns.values())))
     if not len(sizes := every[np.isfinite(every) & (every > 0)]):
         return short
-    decimals = 3 - int(np.floor(np.log10(sizes.min() if family == "error" else sizes.max())))
+    decimals = 3 - int(np.floor(np.log10(sizes.max())))
+    if family == "error":  # two digits of the smallest
+        decimals = 1 - int(np.floor(np.log10(sizes.min())))
     spans_decades = family in ("eta", "determinant", "miss_nm") and sizes.min() < 1e-3
     if spans_decades or not -3 < decimals <= _MOST_DECIMALS:
         return scientific

@@ -158,8 +158,8 @@ def _zoomed_grid(
 def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) -> DepthFit:
     """The posterior's means and standard deviations, summed on a grid.
 
-    The density's error δρ adds d δρ/(3ρ) to the depth's, in quadrature. That holds for a thick
-    layer, where the data fix ρ/d³.
+    The density's error δρ adds d δρ/(kρ) to the depth's, in quadrature. The data fix ρ/d^k,
+    where k is 3 for a thick layer and 4 for a thin one.
     """
     spacings_ns = []
     points = []

@@ -74,9 +74,9 @@ class PlanVerdict(Verdict):
         if found.best_nm is not None:
             best = f"All your lab time would give about ±\u00a0{short(found.best_nm, 2)}\u00a0nm."
         self.details.say(f"{found.because}\n\n{best}", "")
-        lines = [f"{each.change}: {each.hours_text}" for each in found.remedies]
+        lines = [f"{each.change}:\n    {each.hours_text}" for each in found.remedies]
         nothing = "No single change that MagLoc knows of." if is_whole else "Trying each change…"
-        self.remedies.say("\n\n".join(lines) or nothing)
+        self.remedies.say("\n".join(lines) or nothing)
         self._help.setVisible(found.verdict != "within_reach")
         self.body.setEnabled(True)
         self.body.show()
