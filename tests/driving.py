@@ -45,7 +45,8 @@ class Driver:
         self.answers = []  # for the next dialogs: a button's text, or a function given the dialog
         self.asked, self.unexpected, self._answering = [], [], []
         self._watch = QTimer(interval=10)
-        self._watch.timeout.connect(self._answer)
+        # A timer does not tick inside its own slot, and an answer may open another dialog.
+        self._watch.timeout.connect(lambda: QTimer.singleShot(0, window, self._answer))
         self._watch.start()
 
     def _answer(self):

@@ -21,7 +21,7 @@ def shapes(page, kind):
 def test_it_opens_on_a_solved_example_with_its_cloud(user):
     page = user.window.page("localize")
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=0.15)
-    assert user.window.answer.localization.headline.text() == "One position fits."
+    assert user.window.answer.localization.headline.text() == "In simulation: one position fits."
     assert len(shapes(page, Cloud)[0].points) > 1000
     picture = page.scene.picture()
     assert min(pixels_like(picture, colour) for colour in FACTOR_COLOURS) > 50
@@ -50,7 +50,7 @@ def test_surfaces_and_curves_lie_where_the_factors_match(user, whole):
     assert len(sheets) == 4
     for k, sheet in enumerate(sheets):
         assert typical_miss(sheet.vertices[sheet.faces.ravel()], k) < 1e-3
-    curve = next(s for s in shapes(page, Segments) if s.label == "η₁₁ ∩ η₂₂").ends.reshape(-1, 3)
+    curve = next(s for s in shapes(page, Segments) if "NVs alone" in s.label).ends.reshape(-1, 3)
     assert max(typical_miss(curve, 0), typical_miss(curve, 1)) < 0.02
 
 

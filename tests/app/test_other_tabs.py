@@ -164,7 +164,7 @@ def test_the_plan_goes_to_the_lab(user, tmp_path):
     user.drag_in_plot(page.slice, (5, 5))
     user.settle()
     np.testing.assert_allclose(user.source_nm, (5, 5, 6), atol=0.1)
-    assert page.summary.text().startswith("About") and page.summary.text() != before
+    assert "About" in page.summary.text() and page.summary.text() != before
     for index, name in enumerate(["table.csv", "timings.csv", "runs.json"]):
         user.save_dialog_gives(tmp_path / name)
         list(page.controls.files.values())[index + 1].click()

@@ -35,6 +35,7 @@ def test_lines_and_t2_enter_with_their_errors_and_can_be_undone(user, tmp_path):
     user.save_dialog_gives(session := tmp_path / "a.magloc")
     user.menu("Save")
     user.drop(session)
+    before = user.document.experiment
     user.drop(spectrum_file(tmp_path / "b.txt", lines_MHz[1]), answers=[using(1, 1, "four lines")])
     field = user.document.experiment.fields[1]
     assert (

@@ -82,7 +82,7 @@ def test_a_campaign_goes_on_from_its_steps_as_if_unbroken():
 @pytest.mark.slow
 def test_the_lab_time_ends_a_run_and_more_of_it_goes_on():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
-    experiment = edited(bright(), plan__hours=0.6, plan__target_nm=0.01)
+    experiment = edited(bright(), plan__hours=0.6, plan__target_nm=0.01, plan__insist=True)
     campaign = ml.run(experiment, lab)
     assert campaign.status.ending == "time_spent"
     assert 0.45 < campaign.status.lab_time_s / 3600 < 0.601

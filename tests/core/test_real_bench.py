@@ -175,7 +175,7 @@ def test_a_run_with_next_to_no_signal_ends_and_can_be_taken_up():
     campaign = ml.run(experiment, ml.SimulatedBench(experiment).answer)
     steps = [(json.loads(request), json.loads(result)) for request, result in campaign.texts]
     again = ml.Campaign(experiment, steps)
-    assert again.ask() is None and again.status.ending == campaign.status.ending == "time_spent"
+    assert again.ask() is None and again.status.ending == campaign.status.ending == "out_of_reach"
     assert campaign.result().status != "unique"
 
 

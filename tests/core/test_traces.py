@@ -35,6 +35,12 @@ def test_each_kind_is_recognised_and_its_errors_hold_the_truth(kind, tmp_path):
             assert np.all(np.abs(found[name] - value) < 4 * errors) and np.all(errors < 0.2 * value)
 
 
+def test_the_side_lobes_of_a_doublet_make_no_third_line(tmp_path):
+    for seed in (3, 17, 20):
+        found = ml.inspect(trace_file("odmr", seed, tmp_path)[0])
+        assert len(found.lines_MHz) == 2 and found.nitrogen == "15N"
+
+
 @pytest.mark.parametrize(
     "name",
     [

@@ -10,7 +10,7 @@ from magloc_app.widgets.table import Table
 from magloc_core.campaign import Details
 
 _MOST_PLOTS = 5  # a field has up to three drives, the coupling and a line's drift
-_LEAST_HEIGHT = 90  # in pixels, so that the tab fits a small screen
+_LEAST_HEIGHT, _LEAST_PLOT_WIDTH = 90, 100  # in pixels, so that the tab fits a small screen
 
 
 class RunLog(QTabWidget):
@@ -24,6 +24,7 @@ class RunLog(QTabWidget):
         side_by_side = QHBoxLayout(plots := QWidget())
         side_by_side.setContentsMargins(0, 0, 0, 0)
         for plot in self.plots:
+            plot.setMinimumWidth(_LEAST_PLOT_WIDTH)
             side_by_side.addWidget(plot, 1)
         self.setDocumentMode(True)
         self.addTab(self.table, "Requests")

@@ -33,6 +33,10 @@ def _check_cells(text: str, delimiter: str) -> None:
         check_cell_count(cells)
 
 
+def _filled(cells: list[str]) -> int:
+    return len(trimmed(cells))
+
+
 def grid_of_text(text: str, options: ReadOptions, is_sheet: bool = False) -> Grid:
     check_row_count(text.count("\n") // 3)  # some files have every other line empty
     head = text[:_HEAD_LETTERS].split("\n", MOST_PREAMBLE_LINES)[:MOST_PREAMBLE_LINES]
@@ -52,7 +56,9 @@ def grid_of_text(text: str, options: ReadOptions, is_sheet: bool = False) -> Gri
     preamble = "\n".join(lines[:start])
     if header and "END HEADER" in preamble.upper() and len(trimmed(header)) < len(body.rows[0]):
         header = None  # qudi writes three headings over five columns
-    width = len(trimmed(header or trimmed(body.rows[0])))
+    # Without a header the first row sets the width. If it ends in a gap, the second one tells.
+    first, *second = body.rows[:2]
+    width = len(trimmed(header or max([first, *(r[: len(first)] for r in second)], key=_filled)))
     check_column_count(width)
     columns = body.columns(width)
     headings = with_errors_attached([heading_of(cell) for cell in (header or [""] * width)[:width]])

@@ -24,6 +24,9 @@ _RESOLVED = 0.15
 #: matter of convention. The usual one is a Lorentzian with its own width.
 _STRUCTURED_CHI2 = 10.0
 _LEAST_DEPTH = 0.12  # of the deepest line; a weaker one is a side lobe, or a flaw of the profile
+#: A square π pulse has side lobes of 12% of its line's depth, 1.8 widths away. Those of two lines
+#: can add up, so this near to a line another must be deeper to count.
+_LOBE_WIDTHS, _LOBE_DEPTH = 2.5, 0.33
 _HYPERFINE_MISS_MHZ = 0.25
 
 
@@ -72,6 +75,14 @@ def _best_new_line(points: Points, rest: Array, widths_MHz: Array) -> tuple[floa
     return best[1:]
 
 
+def _are_faint(fit: ShapeFit, count: int) -> Array:
+    """Which lines are too shallow to be lines of their own."""
+    centres_MHz, depths = fit.values[:count], fit.amplitudes[:count]
+    is_near = np.abs(centres_MHz[:, None] - centres_MHz) < _LOBE_WIDTHS * fit.values[count:-1]
+    is_lobe = np.any(is_near & (depths[:, None] < _LOBE_DEPTH * depths), axis=1)
+    return np.asarray(is_lobe | (depths <= _LEAST_DEPTH * abs(depths.max())))
+
+
 def _is_resolved(fit: ShapeFit, count: int) -> bool:
     centres_MHz, depths = fit.values[:count], fit.amplitudes[:count]
     rising_MHz = np.sort(centres_MHz)
@@ -79,7 +90,7 @@ def _is_resolved(fit: ShapeFit, count: int) -> bool:
     profiles = _profiles(between_MHz, centres_MHz, fit.values[count:-1], fit.values[-1])
     below = (profiles @ depths).reshape(15, -1)  # the baseline; (places, pairs of neighbours)
     are_apart = np.all(below.min(axis=0) < (1 - _RESOLVED) * below[[0, -1]].min(axis=0))
-    return bool(are_apart and depths.min() > _LEAST_DEPTH * abs(depths.max()))
+    return bool(are_apart and not _are_faint(fit, count).any())
 
 
 def _with_one_more(points: Points, fit: ShapeFit, count: int) -> list[ShapeFit]:
@@ -96,11 +107,18 @@ def _with_one_more(points: Points, fit: ShapeFit, count: int) -> list[ShapeFit]:
             starts += [(np.add.outer(centres_MHz, parts_MHz).ravel(), narrow_MHz)] * (count <= 4)
             one_MHz = np.append(np.delete(centres_MHz, nearest), centres_MHz[nearest] + parts_MHz)
             starts += [(one_MHz, width_MHz)] * (count > 1 and len(shares) == 2)
-    return [
+    fits = [
         _fitted(points, each.clip(points.x[0], points.x[-1]), np.array([own_MHz]), gaussian)
         for each, own_MHz in starts
         if len(each) <= min(_MOST_LINES, len(points.x) / 4)
     ]
+    # A split can leave a line with nothing to fit, which would spoil an otherwise good fit.
+    for each in fits[:]:
+        own = _line_count(each)
+        kept_MHz = each.values[:own][~_are_faint(each, own)]
+        if count < len(kept_MHz) < own:
+            fits.append(_fitted(points, kept_MHz, each.values[own:-1], each.values[-1]))
+    return fits
 
 
 def _line_count(fit: ShapeFit) -> int:
