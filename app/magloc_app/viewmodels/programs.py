@@ -102,7 +102,7 @@ def channels_chart(
     place = sweep.order.index(branch_index)
     first_us, last_us = (1e-3 * each for each in sweep.gates_ns[place : place + 2])
     return Chart(
-        f"One sweep of {short(1e-3 * sweep.length_ns, 3)} µs, with {len(sweep.gates_ns)} gates",
+        f"One sweep of {short(1e-3 * sweep.length_ns, 3)} µs, with {len(sweep.gates_ns)} readings",
         "Time (µs)",
         "Output",
         tuple(series),
