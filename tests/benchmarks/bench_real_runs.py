@@ -1,14 +1,9 @@
 """Whole runs on `real_lab`'s bench, which has a real pair's faults and is written apart."""
 
 import json
-import os
 import shutil
-import subprocess
 import sys
-import tarfile
-import tempfile
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 from lab import holds, normalised
@@ -17,9 +12,7 @@ from run_lab import source_and_guess, told
 
 import magloc_core as ml
 
-ROOT = Path(__file__).parents[2]
 T2_US, T2_ERROR = np.array([900, 650]), 0.25
-WITHOUT_CALIBRATIONS = "4806dfa"  # the last release whose runs measured nothing of their bench
 DOUBTS = {"several_sources", "poor_fit", "misfit"}
 
 
@@ -88,20 +81,13 @@ def summary(name, runs):
 
 
 def released_runs(scenario, nitrogen, count):
-    """The same runs by the release without calibrations. It needs the project's history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(
-            ["git", "archive", "-o", archive, WITHOUT_CALIBRATIONS], cwd=ROOT, check=True
-        )
-        with tarfile.open(archive) as content:
-            content.extractall(folder, filter="data")
+    """The same runs by the release, which has no calibrations."""
+    from release import ROOT, printed_in, released_tree  # the release itself lacks this
+
+    with released_tree() as tree:
         for name in ("lab.py", "pulse_lab.py", "real_lab.py"):  # it meets today's bench
-            shutil.copy(ROOT / "tests" / name, Path(folder, "tests"))
-        paths = os.pathsep.join([folder, f"{folder}/resources", f"{folder}/tests"])
-        command = [sys.executable, __file__, scenario, nitrogen, "0", str(count)]
-        printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths})
-    return list(map(json.loads, printed.splitlines()))
+            shutil.copy(ROOT / "tests" / name, tree / "tests")
+        return printed_in(tree, __file__, scenario, nitrogen, "0", str(count))
 
 
 def figures():

@@ -9,12 +9,12 @@ import numpy as np
 import OpenGL
 from PySide6.QtCore import QEvent, QEventLoop, QObject, QPoint, Qt, QTimer
 from PySide6.QtTest import QTest
+from release import ROOT, printed_in, released_tree
 from support import edited
 
 from magloc_app.shell import application
 from magloc_app.shell.window import Window
 from magloc_app.state.examples import examples
-from magloc_app.tabs import localize
 from magloc_app.widgets.prompts import breathe
 
 
@@ -100,30 +100,23 @@ def drag(window, moves):
     page, workspace = window.page("localize"), window.workspace
     analysis, left = workspace.analysis, Qt.MouseButton.LeftButton
     moved_at, answers, surfaces, latest = {}, Lag(), Lag(), [0.0]
-    found, show_picture, slice_chart = analysis._found, page._show_picture, localize.slice_chart
+    found, move_surfaces = analysis._found, page._move_surfaces
 
     def on_edit():
         moved_at[workspace.document.experiment.source.position_nm] = latest[0]
 
     def on_answer(asked, result):
+        start = moved_at.get(asked[0].source.position_nm)
+        moved_at[result.candidates[0].position_nm] = start
         found(asked, result)
         if workspace.document.dragging:
-            moved_at[result.candidates[0].position_nm] = start = moved_at[
-                asked[0].source.position_nm
-            ]
             answers.arrived(start)
 
-    def tagged_chart(mismatch, *arguments):
-        chart = slice_chart(mismatch, *arguments)
-        moved_at[chart] = moved_at.get(tuple(mismatch.focus_nm))
-        return chart
+    def on_surfaces():
+        move_surfaces()
+        surfaces.arrived(moved_at.get(analysis.result.candidates[0].position_nm))
 
-    def on_picture(cut, picture):
-        show_picture(cut, picture)
-        if workspace.document.dragging:
-            surfaces.arrived(moved_at.pop(picture[1], None))
-
-    analysis._found, page._show_picture, localize.slice_chart = on_answer, on_picture, tagged_chart
+    analysis._found, page._move_surfaces = on_answer, on_surfaces
     workspace.document.changed.connect(on_edit)
     centre = page.scene.pixels_of(page.scene.handle_nm[None])[0]
     stalls = Stalls(page.scene)
@@ -136,8 +129,7 @@ def drag(window, moves):
     QTest.mouseRelease(page.scene, left, pos=place)
     settle(window)
     workspace.document.changed.disconnect(on_edit)
-    del analysis._found, page._show_picture
-    localize.slice_chart = slice_chart
+    del analysis._found, page._move_surfaces
     return f"answer {answers}; surfaces {surfaces}; {stalls.report()}"
 
 
@@ -171,6 +163,19 @@ def raster(window):
 
 
 def figures():
+    """The release is measured by its own copy of this file, in turns with today's."""
+    script = "import json, bench_window; print(json.dumps(list(bench_window.{}())))"
+    with released_tree() as released:
+        for _ in range(2):
+            for name, tree, function in (
+                ("Today", ROOT, "own_figures"),
+                ("The release", released, "figures"),
+            ):
+                (lines,) = printed_in(tree, "-c", script.format(function))
+                yield from (f"{name}. {line}" for line in lines)
+
+
+def own_figures():
     OpenGL.ERROR_CHECKING = False  # as the program starts
     application.create()
     with tempfile.TemporaryDirectory() as folder:

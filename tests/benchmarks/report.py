@@ -30,6 +30,7 @@ SECTIONS = (
     "feasibility",
     "traces",
     "player",
+    "release",
     "window",
     "startup",
 )
