@@ -31,6 +31,7 @@ _MOST_PERIODS = 2.5  # at the expected J. The points then tell any J up to three
 #: The spacings and pulse counts that are tried. The counts are whole cycles of eight pulses.
 _SPACINGS_NS = np.linspace(450, 1300, 70)
 _COUNTS = np.array([8, 16, 32, 48, 64, 96, 128, 192, 256])
+_LEAST_REACH_SLOTS = 4  # the delays start at one slot, and need a range to be stepped over
 #: Each band of spacings offers its best train for each NV. Those are played in turn, until
 #: one gives a clean sine. Failing that, the least distorted one serves if it is usable.
 _BANDS = 12
@@ -46,6 +47,8 @@ _USUAL_PARTNER = 0.5  # the share of the shots in which the other NV is negative
 _AMPLITUDES = (0.05, 1.1)
 _ROUGH = 0.1  # with a larger relative error, the plain sine is good enough
 _MODEL_ERROR = 0.01  # relatively, for what the sine leaves out; seen beside a richer bench
+_LEAST_AMPLITUDE = 1e-9  # keeps a division by a flat curve's amplitude finite
+_DRAWN_POINTS = 300  # of the fitted curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,39 +82,45 @@ def coupling_setting(programmer: Programmer, light: Light) -> CouplingSetting | 
 def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSetting]:
     """The trains that may measure J, the quickest first. None is played, so some will be distorted.
 
-    The slope of the curve in ln J is amplitude × π J t cos(π J t), whose mean square over the
-    points is (amplitude × π J T)² / 6. One shot has the variance 4 × bright / step², from the
-    photons of both NVs and this NV's step. The Fisher information on ln J that a second gives is
+    For each NV, each of _BANDS bands of spacings offers its allowed train with the most Fisher
+    information on ln J in a second. `variance_s` is the inverse of that information:
 
-        mean square slope / (variance of a shot × time of a shot)
+        information = mean square slope / (variance of a shot × time of a shot)
+        mean square slope = (A π J T)² / 6
+        A = _USUAL_PARTNER × the train's background, or 0 if negative, × what T2 leaves
+        variance of a shot = 4 × both NVs' bright light / this NV's step²
+        time of a shot = T + the readout's overhead
+
+    The slope in ln J is A π J t cos(π J t). Over the points t² averages T²/3, and cos² averages ½.
+    A point is the difference of two branches with half its shots each, which gives the 4.
+
+    The list is empty if J is 0, the NVs share a line, or no spacing allows a delay of
+    _LEAST_REACH_SLOTS. Which trains of the other spacings are allowed is the rule of
+    `_allowed_trains`. The counts go up to the plan's most pulses, but always include the smallest.
     """
     experiment = programmer.experiment
     pair = programmer.pair
     pulser = programmer.pulser
-    plan = experiment.plan
     coupling_MHz = abs(pair.coupling_MHz)
     spacings = np.unique(np.rint(_SPACINGS_NS / pulser.step_ns)).astype(int)
-    spacings = spacings[pulser.most_lag(spacings) >= 4 * pulser.slot_steps]
-    counts = _COUNTS[max(plan.max_pulses, _COUNTS[0]) >= _COUNTS]
+    spacings = spacings[pulser.most_lag(spacings) >= _LEAST_REACH_SLOTS * pulser.slot_steps]
+    counts = _COUNTS[max(experiment.plan.max_pulses, _COUNTS[0]) >= _COUNTS]
     if shares_line(pair.lines_MHz) or not len(spacings) or not coupling_MHz:
         return []
     spacings_ns = pulser.step_ns * spacings
     lengths_us = 1e-3 * np.outer(spacings_ns, counts)  # this and what follows is (spacings, counts)
-    periods = coupling_MHz * lengths_us / 2
-    is_allowed = (periods <= _MOST_PERIODS) | (periods == periods.min())
-    is_allowed &= lengths_us + 1e-3 * pulser.pi_ns <= (plan.max_branch_us or np.inf)
-    filter_s = shifted_cp_filter(
-        np.array(programmer.rate), counts, 1e-9 * spacings_ns[:, None], np.zeros(1)
-    )
-    is_allowed &= np.abs(filter_s) < 1e-6 * _MOST_FILTER_SHARE * lengths_us
+    lengths_s = 1e-6 * lengths_us
+    phases = np.pi * coupling_MHz * lengths_us  # π J T
+    is_allowed = _allowed_trains(programmer, spacings_ns, counts)
     found = []
     for qubit, estimator in enumerate(estimators_of(pair, pulser, programmer.doubts)):
         no_lag = np.zeros((len(spacings), 1))
-        kept = estimator.survival(spacings_ns, counts, no_lag, pair.coupling_MHz).background[..., 0]
-        each_count = np.resize(counts, lengths_us.size)
-        decay = qubit_decay(Values(experiment), qubit, 1e-6 * lengths_us.ravel(), each_count)
+        survival = estimator.survival(spacings_ns, counts, no_lag, pair.coupling_MHz)
+        kept = survival.background.squeeze(axis=-1)
+        each_count = np.tile(counts, len(spacings))
+        decay = qubit_decay(Values(experiment), qubit, lengths_s.ravel(), each_count)
         amplitude = _USUAL_PARTNER * np.maximum(kept, 0) * np.exp(-decay.reshape(kept.shape))
-        slopes_squared = (amplitude * 2 * np.pi * periods) ** 2 / 6 * is_allowed
+        slopes_squared = (amplitude * phases) ** 2 / 6 * is_allowed
         shot_variance = 4 * light.bright.sum() / light.steps[qubit] ** 2
         shot_s = 1e-6 * (lengths_us + experiment.readout.overhead_us)
         information_per_s = slopes_squared / (shot_variance * shot_s)
@@ -123,18 +132,37 @@ def estimated_settings(programmer: Programmer, light: Light) -> list[CouplingSet
     return sorted(found, key=lambda each: each.variance_s)
 
 
+def _allowed_trains(programmer: Programmer, spacings_ns: Array, counts: Array) -> Array:
+    """Whether each train, of the length T = nτ, passes three checks. Shape (spacings, counts).
+
+    The sine's J T/2 periods are at most _MOST_PERIODS, or else the train is the shortest of all.
+    T and one π pulse fit into the plan's longest branch, if it has one. The train's filter |F(Ω)|
+    at the source's line is below _MOST_FILTER_SHARE × T.
+    """
+    lengths_us = 1e-3 * np.outer(spacings_ns, counts)
+    periods = abs(programmer.pair.coupling_MHz) * lengths_us / 2
+    is_allowed = (periods <= _MOST_PERIODS) | (periods == periods.min())
+    longest_us = programmer.experiment.plan.max_branch_us or np.inf
+    is_allowed &= lengths_us + 1e-3 * programmer.pulser.pi_ns <= longest_us
+    spacings_s = 1e-9 * spacings_ns[:, None]
+    rate = np.array(programmer.rate)
+    filter_us = 1e6 * np.abs(shifted_cp_filter(rate, counts, spacings_s, shift_deg=np.zeros(1)))
+    return is_allowed & (filter_us < _MOST_FILTER_SHARE * lengths_us)
+
+
 @lru_cache(maxsize=1024)
 def _distortion(pair: Pair, pulser: Pulser, qubit: int, train: Train) -> float:
-    """The rms distance of the played curve from a sine at the pair's J, over its amplitude.
+    """The rms distance of the played curve from a sine at the pair's J, over that sine's amplitude.
 
-    At some spacings the pulses' errors on the nitrogen's lines add up, and bend the curve.
+    The sine is offset + amplitude × sin(π J t), fitted by least squares over the acting times t. At
+    some spacings the pulses' errors on the nitrogen's lines add up, and bend the curve.
     """
-    branches = _branches(qubit, train, pulser, 1)
+    branches = _branches(qubit, train, pulser, shots=1)  # the player ignores the shots
     program = Program(pair.field_mT, pair.lines_MHz, pulser.shape, branches)
     value = _played_curve(pair, program, qubit)
     sine = np.sin(np.pi * pair.coupling_MHz * _acting_times_us(program))
-    amplitude, offset = np.polyfit(sine, value, 1)
-    return float(np.std(value - offset - amplitude * sine) / (abs(amplitude) + 1e-9))
+    amplitude, offset = np.polyfit(sine, value, deg=1)
+    return float(np.std(value - offset - amplitude * sine) / (abs(amplitude) + _LEAST_AMPLITUDE))
 
 
 def _played_curve(pair: Pair, program: Program, qubit: int) -> Array:
@@ -165,13 +193,23 @@ def coupling_program(programmer: Programmer, setting: CouplingSetting, seconds: 
 
 
 def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
-    """|J| from a program of `coupling_program` with its counts.
+    """|J| and its error in kHz, from a program of `coupling_program` with its counts.
 
-    `steps` are the photons a shot that each NV loses when it is flipped. Real pulses slow the sine
-    by some per cent. Fitting the player's curve in the same way gives that bias, which is undone.
-    Half of it joins the error, in quadrature.
+    The NV that holds the phase is that of the first pulse. A point is the difference in light of a
+    delay's two branches, over that NV's entry of `steps`: the photons a shot that it loses when it
+    is flipped. `_fit_sine` gives J₀ ± σ from those points.
+
+    Real pulses slow the sine by some per cent. So the program is played for a pair with the
+    coupling J₀, and that curve is fitted in the same way, which gives J₁. Then
+
+        bias = J₁/J₀ − 1, clipped to ±_MOST_BIAS
+        J = J₀ / (1 + bias)
+        error² = σ² + (_MODEL_ERROR² + (bias/2)²) J₀²
+
+    Unless σ is below _ROUGH × J₀, nothing is played and the bias is 0.
     """
-    qubit = int(program.branches[0].pulses[0, QUBIT]) - 1
+    first_pulse = program.branches[0].pulses[0]
+    qubit = int(first_pulse[QUBIT]) - 1
     times_us = _acting_times_us(program)
     photons, errors = (each.reshape(-1, 2) / steps[qubit] for each in light_of(program))
     value = photons[:, 0] - photons[:, 1]
@@ -183,7 +221,7 @@ def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
         ratio = _fit_sine(times_us, played, error).value / fit.value
         bias = float(np.clip(ratio - 1, -_MOST_BIAS, _MOST_BIAS))
     error_MHz = np.hypot(fit.error, np.hypot(_MODEL_ERROR, bias / 2) * fit.value)
-    fine_us = np.linspace(0, times_us.max(), 300)
+    fine_us = np.linspace(0, times_us.max(), _DRAWN_POINTS)
     curve = Curve(
         title="Coupling",
         x_label="Acting time (µs)",
@@ -202,8 +240,14 @@ def _sine(fit: ScanFit, times_us: Array) -> Array:
 
 
 def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
-    """Fits offset + amplitude × sin(π J t), with J in MHz and an amplitude of either sign."""
-    highest_MHz = (len(times_us) - 1) / np.ptp(times_us)  # two points for each period
+    """Fits offset + amplitude × sin(π J t), with J in MHz and an amplitude of either sign.
+
+    J is scanned from 0 to where the points' mean distance is half a period. That is done once for
+    each sign, with the amplitude's size within _AMPLITUDES, and the fit with the lower χ² is
+    returned. If the other is worse by less than _RIVAL_CHI2, the difference of their two J joins
+    the error in quadrature.
+    """
+    highest_MHz = (len(times_us) - 1) / np.ptp(times_us)  # the period is 2/J
     trials_MHz = np.linspace(0, highest_MHz, _TRIAL_COUPLINGS)
     shapes = np.sin(np.pi * np.outer(trials_MHz, times_us))
     rising, falling = (
@@ -212,7 +256,7 @@ def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
     fits = [rising, falling._replace(amplitude=-falling.amplitude)]
     chi2 = [np.sum(((_sine(each, times_us) - value) / error) ** 2) for each in fits]
     best = fits[int(np.argmin(chi2))]
-    if abs(chi2[0] - chi2[1]) < _RIVAL_CHI2:  # the other sign fits too, with another J
+    if abs(chi2[0] - chi2[1]) < _RIVAL_CHI2:
         return best._replace(error=float(np.hypot(best.error, rising.value - falling.value)))
     return best
 

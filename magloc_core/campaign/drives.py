@@ -27,6 +27,8 @@ _GAINS = np.linspace(0.6, 1.4, 801)  # the π pulse must be right to 40%; the st
 _PLAYED_OFFSETS = np.linspace(-0.04, 0.03, 5)
 _FINE_GAINS = 701  # over those offsets, in steps of 0.01%
 _ROUGH = 0.015  # with a larger error the cosine is good enough
+_ANY_STEP = (0, np.inf)  # the limits of the fitted step, since a flip can only darken an NV
+_DRAWN_POINTS = 300  # of the fitted curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,10 @@ def rabi_shots(light: Light, qubit: int, error: float) -> float:
 def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
     """Fits photons = offset − step × (1 − cos(g × angle))/2 to a Rabi program with its counts.
 
-    If that gives g well enough, the fit is repeated near it with the player's curves.
+    A branch's angle is the sum of its pulses' angles, and g is scanned over _GAINS. If its error is
+    below _ROUGH, g and the step come from a second fit, of offset + step × `_played_shapes`. That
+    one scans the range of _PLAYED_OFFSETS about the first g. The curve that is drawn is always the
+    first fit's cosine.
     """
     angles = np.radians([branch.pulses[:, ANGLE_DEG].sum() for branch in program.branches])
     photons, error = light_of(program)
@@ -76,12 +81,12 @@ def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
     def flipped(gain: Array | float, angles: Array) -> Array:
         return (1 - np.cos(np.multiply.outer(gain, angles))) / 2
 
-    fit = rough = scanned_fit(_GAINS, -flipped(_GAINS, angles), photons, error, (0, np.inf))
+    fit = rough = scanned_fit(_GAINS, -flipped(_GAINS, angles), photons, error, _ANY_STEP)
     if rough.error < _ROUGH:
         gains = rough.value + np.linspace(_PLAYED_OFFSETS[0], _PLAYED_OFFSETS[-1], _FINE_GAINS)
         shapes = _played_shapes(programmer, qubit, program, rough.value, gains)
-        fit = scanned_fit(gains, shapes, photons, error, (0, np.inf))
-    fine = np.linspace(0, angles.max(), 300)
+        fit = scanned_fit(gains, shapes, photons, error, _ANY_STEP)
+    fine = np.linspace(0, angles.max(), _DRAWN_POINTS)
     curve = Curve(
         title=f"Drive of NV {qubit + 1}",
         x_label="Turns asked for",
@@ -98,14 +103,17 @@ def fit_drive(programmer: Programmer, qubit: int, program: Program) -> Drive:
 def _played_shapes(
     programmer: Programmer, qubit: int, program: Program, near: float, gains: Array
 ) -> Array:
-    """Each branch's light in units of that NV's step, shape (gains, branches).
+    """Both NVs' light after each branch, over the step of NV `qubit`. Shape (gains, branches).
 
-    It is played at five gains about `near`, and a polynomial goes through those.
+    The program is played at the five gains g = `near` + _PLAYED_OFFSETS, as the drive error g − 1
+    of both tones. A polynomial of degree four in g − `near` goes through those five exactly, and is
+    evaluated at `gains`.
     """
-    errors = [(own, own, 0.0, 0.0) for own in (near - 1 + _PLAYED_OFFSETS).tolist()]
+    no_line_errors = (0.0, 0.0)
+    errors = [(drive, drive, *no_line_errors) for drive in (near - 1 + _PLAYED_OFFSETS).tolist()]
     light = Light.of(programmer.experiment)
     played = np.empty((len(errors), len(program.branches)))
     for cycle in phase_cycles_of(program):
         played[:, list(cycle.branch_indices)] = light.photons(play(programmer.pair, cycle, errors))
-    coefficients = np.polyfit(_PLAYED_OFFSETS, played / light.steps[qubit], len(errors) - 1)
+    coefficients = np.polyfit(_PLAYED_OFFSETS, played / light.steps[qubit], deg=len(errors) - 1)
     return np.vander(gains - near, len(errors)) @ coefficients

@@ -25,12 +25,16 @@ _SCATTER = 0.1  # of an echo about its expected size, from the step's error and 
 def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -> Fading:
     """The extra decay that fits the echoes without the radio best.
 
-    Each program comes with each NV's step in light. An echo is expected to have the size
+    Each program comes with each NV's step in light. Its echo is seen as y ± σ, in units of the mean
+    step of its qubits. With the time T of its train and one gate, it is expected to be
 
-        predicted × exp(−Σ_q |c_q| k_q T) × (a share, if it has gates)
+        e = the played `echo` × exp(−Σ_q |c_q| k_q T) × (the share, if it has gates)
+        χ² = Σ (y − e)² / (σ² + (_SCATTER × e)²)
 
-    Each NV's rate k comes from its own rows, with a Laplace prior about 0. The share then comes
-    from the two-qubit rows, with a Gaussian prior. Each is the most probable value on a grid.
+    Each NV's rate k is the one of _LOSSES_PER_US with the least χ² + 2|k|/_LOSS_PRIOR_PER_US over
+    its own local rows, which is a Laplace prior. With those rates, the share is the one of _SHARES
+    with the least χ² + ((share − _USUAL_SHARE)/_SHARE_ERROR)² over the two-qubit rows. With no
+    programs, the rates are 0 and the share is _USUAL_SHARE.
     """
     if not played:
         return Fading(gated_share=_USUAL_SHARE)
@@ -48,10 +52,10 @@ def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -
         )
 
     def loss_per_us(qubit: int) -> float:
-        chi2 = [chi2_of(Fading((k, k)), rows.coherence == qubit) for k in _LOSSES_PER_US]
-        return float(
-            _LOSSES_PER_US[np.argmin(chi2 + 2 * np.abs(_LOSSES_PER_US) / _LOSS_PRIOR_PER_US)]
-        )
+        is_own = rows.coherence == qubit  # in these rows, the other NV's rate has no effect
+        chi2 = [chi2_of(Fading(losses_per_us=(k, k)), is_own) for k in _LOSSES_PER_US]
+        of_prior = 2 * np.abs(_LOSSES_PER_US) / _LOSS_PRIOR_PER_US
+        return float(_LOSSES_PER_US[np.argmin(chi2 + of_prior)])
 
     losses = loss_per_us(0), loss_per_us(1)
     chi2 = [chi2_of(Fading(losses, share), rows.is_gated) for share in _SHARES]

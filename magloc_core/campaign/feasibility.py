@@ -199,8 +199,19 @@ def _remedies(
 
 
 def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str, Experiment]]:
-    """What a lab could really change, one thing at a time."""
-    source, qubits_nm = experiment.source, experiment.qubit_positions_nm
+    """What a lab could really change, each as (lever, description, changed experiment).
+
+    Only an experiment that a run can take is offered the first two, and only one for nuclei is
+    offered "electron", "line" and "label".
+
+        electron   one electron spin in place of the nuclei
+        readout    _SPIN_TO_CHARGE for both NVs, in place of any light of their own
+        line       a linewidth of exactly _NARROW_LINE_KHZ, if the stated one is wider
+        label      ¹⁹F, if the source and the surface are both ¹H; it includes the change "line"
+        depth      the pair of `_shallower`
+        sensor     qubit 2's error at _CALIBRATED_NM, if it has a larger one on any axis, or a range
+    """
+    source = experiment.source
     if experiment.plays_programs and not experiment.fits_displacement:
         if not experiment.seeks_electron:
             yield "electron", "One electron spin as the label", with_electron_label(experiment)
@@ -220,18 +231,31 @@ def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str
         if experiment.surface is not None and experiment.surface.species == source.species == "1H":
             change = "As many ¹⁹F spins as the label, away from the surface's protons"
             yield "label", change, all_replaced(narrow, {("source", "species"): "19F"})
-    surface_nm = experiment.surface.z_nm if experiment.surface else experiment.box_nm[0, 2]
-    depth_nm = min(surface_nm, place_nm[2]) - qubits_nm[:, 2].max()
-    if (new_depth_nm := max(round(depth_nm / 2), _SHALLOWEST_NM)) < depth_nm:
-        raised = tuple(
-            dataclasses.replace(
-                q, position_nm=as_vector(at + np.array([0, 0, depth_nm - new_depth_nm]))
-            )
-            for q, at in zip(experiment.qubits, qubits_nm, strict=True)
-        )
-        change = f"A pair {new_depth_nm:g} nm deep, with the same T₂"
-        yield "depth", change, all_replaced(experiment, {("qubits",): raised})
+    yield from _shallower(experiment, place_nm)
     doubt = experiment.uncertainties.get(QUBIT_2_POSITION)
     if doubt is not None and np.max(doubt.error or np.inf) > _CALIBRATED_NM:
         change = f"A calibrated sensor, with qubit 2 known to {_CALIBRATED_NM:g} nm"
         yield "sensor", change, experiment.with_uncertainty(QUBIT_2_POSITION, _CALIBRATED_NM)
+
+
+def _shallower(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str, Experiment]]:
+    """The change that raises both NVs alike to half their depth, if that is a rise.
+
+    The depth runs from the higher NV up to the surface, or to the source if that is lower. With no
+    surface, the floor of the search box stands for it. The new depth is rounded to whole nm, and is
+    at least _SHALLOWEST_NM.
+    """
+    qubits_nm = experiment.qubit_positions_nm
+    (_, _, box_floor_nm), _ = experiment.box_nm
+    _, _, source_z_nm = place_nm
+    _, _, qubits_z_nm = qubits_nm.T
+    surface_nm = experiment.surface.z_nm if experiment.surface else box_floor_nm
+    depth_nm = min(surface_nm, source_z_nm) - qubits_z_nm.max()
+    if (new_depth_nm := max(round(depth_nm / 2), _SHALLOWEST_NM)) < depth_nm:
+        rise_nm = np.array([0, 0, depth_nm - new_depth_nm])
+        raised = tuple(
+            dataclasses.replace(qubit, position_nm=as_vector(at_nm + rise_nm))
+            for qubit, at_nm in zip(experiment.qubits, qubits_nm, strict=True)
+        )
+        change = f"A pair {new_depth_nm:g} nm deep, with the same T₂"
+        yield "depth", change, all_replaced(experiment, {("qubits",): raised})

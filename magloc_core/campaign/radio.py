@@ -37,6 +37,8 @@ _TONE_STEP = 0.45  # of 1/length, so three tones lie on the line
 _TRIAL_LINES = 271  # 45 from one tone to the next
 _PROFILE_POINTS = 30  # detunings at which the flip chance is computed, and then interpolated
 _PHASES = np.pi * np.array([0.5, 1, 1.25, 1.5, 1.75])  # the φ that are tried
+_ANY_AMPLITUDE = (0, np.inf)  # the limits of the fitted echo, which cannot be negative
+_DRAWN_POINTS = 200  # of the fitted Rabi curve
 #: Of the fitted amplitude. A clear signal needs many, since the fit picks the best of many shapes.
 #: A hint is enough to play the same probe again.
 _CLEAR_SIGMAS = 4.5
@@ -164,14 +166,15 @@ def _echo_kept(flip: Array, phase: Array | float) -> Array:
 
 
 def _fitted(trials: Array, flips: Array, echo: Array, error: Array) -> tuple[ScanFit, float]:
-    """Fits echo = offset + amplitude × W over all trials and all φ. It gives the best φ too.
+    """Fits echo = offset + amplitude × W(r, φ), and gives the fit and the best φ in radians.
 
-    `flips` is r, with the shape (trials, points).
+    `trials` holds the values of the sought parameter, and `flips` (trials, points) is r for each.
+    One `scanned_fit` covers every pair of a trial and one of _PHASES, so the doubt about φ widens
+    the error. The best φ is the one of least χ² at the fitted trial, offset and amplitude.
     """
-    shapes = _echo_kept(flips, _PHASES[:, None, None])
-    fit = scanned_fit(
-        np.tile(trials, len(_PHASES)), shapes.reshape(-1, len(echo)), echo, error, (0, np.inf)
-    )
+    shapes = _echo_kept(flips, _PHASES[:, None, None])  # (phases, trials, points)
+    for_each_phase = np.tile(trials, len(_PHASES))
+    fit = scanned_fit(for_each_phase, shapes.reshape(-1, len(echo)), echo, error, _ANY_AMPLITUDE)
     at_best = shapes[:, np.abs(trials - fit.value).argmin()]
     chi2 = np.sum(((fit.offset + fit.amplitude * at_best - echo) / error) ** 2, axis=1)
     return fit, float(_PHASES[chi2.argmin()])
@@ -184,17 +187,22 @@ def _found(fit: ScanFit, curve: Curve) -> RadioFit:
 def fit_line(programs: list[Program]) -> RadioFit:
     """The electron's line in MHz, from `line_programs` with their counts.
 
-    r is the radio pulse's flip chance at each tone's detuning, and 0 in the last program.
+    `_fitted` tries _TRIAL_LINES frequencies from the first tone to the last. In each program, r is
+    the flip chance of one radio pulse at the detuning |line − tone|. That is interpolated linearly
+    between _PROFILE_POINTS detunings. The last program has no radio pulses, so it has r = 0, and is
+    fitted but not drawn.
     """
     echo, error = _echoes(programs)
     tones_MHz = np.array([each.frequency_MHz[RADIO_TONE] for each in programs[:-1]])
     branch = programs[0].branches[0]
-    burst = Burst(0, branch.pulses[branch.is_radio][:1])
+    first_pulse = branch.pulses[branch.is_radio][:1]
+    burst = Burst(centre_ns=0, pulses=first_pulse)  # its flip chance does not use the centre
     offsets_MHz = np.linspace(0, float(np.ptp(tones_MHz)), _PROFILE_POINTS)
     profile = [burst.flip_chance(programs[0].shape, each) for each in offsets_MHz.tolist()]
     lines_MHz = np.linspace(tones_MHz[0], tones_MHz[-1], _TRIAL_LINES)
     flips = np.interp(np.abs(lines_MHz[:, None] - tones_MHz), offsets_MHz, profile)
-    fit, phase = _fitted(lines_MHz, np.pad(flips, [(0, 0), (0, 1)]), echo, error)
+    without_radio = np.zeros(len(lines_MHz))
+    fit, phase = _fitted(lines_MHz, np.column_stack([flips, without_radio]), echo, error)
     fitted = _echo_kept(np.interp(np.abs(lines_MHz - fit.value), offsets_MHz, profile), phase)
     curve = Curve(
         title="The electron's line",
@@ -210,12 +218,17 @@ def fit_line(programs: list[Program]) -> RadioFit:
 
 
 def fit_rabi(programs: list[Program]) -> RadioFit:
-    """The radio's gain, from `rabi_programs` with their counts. Here r = sin²(gain × angle / 2)."""
+    """The radio's true angle over the one asked for, from `rabi_programs` with their counts.
+
+    `_fitted` tries each g of _GAINS, with r = sin²(π g × turns). Here `turns` is the angle asked
+    for in one burst, over 360°. A branch has ECHO_PULSES equal bursts, and each point is a pair of
+    branches with the same ones.
+    """
     echo, error = _echoes(programs)
     branches = programs[0].branches[::2]
     turns = np.array([b.pulses[b.is_radio, ANGLE_DEG].sum() for b in branches]) / 360 / ECHO_PULSES
     fit, phase = _fitted(_GAINS, np.sin(np.pi * np.outer(_GAINS, turns)) ** 2, echo, error)
-    fine = np.linspace(0, turns.max(), 200)
+    fine = np.linspace(0, turns.max(), _DRAWN_POINTS)
     fitted = fit.offset + fit.amplitude * _echo_kept(np.sin(np.pi * fit.value * fine) ** 2, phase)
     curve = Curve(
         title="Radio drive",

@@ -130,15 +130,19 @@ class Row:
 def excess_scatter(rows: Iterable[Row], level: float = _SCATTER_LEVEL) -> float:
     """The standard deviation by which each repeat's coherence wanders beyond its counts' error.
 
-    It is DerSimonian and Laird's estimate, pooled over the rows.
-    With Cochran's Q = Σ w (value − mean)², its square is
+    It is DerSimonian and Laird's estimate, pooled over the rows in use that have two or more
+    repeats. A repeat has the value y and the weight w = 1/error². Cochran's Q sums w (y − its row's
+    mean)², and has Σ_rows (repeats − 1) degrees of freedom:
 
-        (Q − degrees of freedom) / Σ_rows (Σw − Σw²/Σw)
+        Q = Σ_rows (Σwy² − (Σwy)²/Σw)
+        excess² = (Q − degrees of freedom) / Σ_rows (Σw − Σw²/Σw)
 
-    It is 0 unless chance gives so large a Q less often than `level`.
+    The result is at most _MOST_EXCESS. It is 0 if there is no such row, or unless chance gives so
+    large a Q less often than `level`.
     """
     sums = [row.sums for row in rows if row.is_used and row.sums.repeats > 1]
-    repeats, weight, squares, first_moment, second_moment = np.reshape(sums, (-1, 5)).T
+    columns = np.reshape(sums, (-1, len(RepeatSums._fields))).T
+    repeats, weight, squares, first_moment, second_moment = columns
     scatter = np.sum(second_moment - first_moment**2 / weight)
     freedom = np.sum(repeats - 1)
     if not freedom or not is_improbable(float(scatter), int(freedom), level):

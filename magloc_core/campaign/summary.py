@@ -51,13 +51,15 @@ def field_findings(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _drift(field: MeasuredField) -> Finding:
-    """The largest shift of either line since the first visit, with both visits' errors.
+    """The largest shift of either NV's ODMR line since the first visit, in MHz and with its sign.
 
-    The curve is that NV's, and its line is what the tone followed.
+    Its error is that of the first visit and that of the visit with this shift, in quadrature. The
+    curve has that NV's shift at every visit. In place of a fit it draws a staircase, which holds
+    each shift until the next visit, as the microwave tone did.
     """
     hours = np.array([visit.lab_time_s for visit in field.visits]) / 3600
     errors_MHz = np.array([visit.error_MHz for visit in field.visits])
-    shifts_MHz = np.array([visit.shifts_MHz for visit in field.visits])
+    shifts_MHz = np.array([visit.shifts_MHz for visit in field.visits])  # (visits, 2 NVs)
     visit, qubit = np.unravel_index(np.abs(shifts_MHz).argmax(), shifts_MHz.shape)
     own_MHz = shifts_MHz[:, qubit]
     error_MHz = float(np.hypot(errors_MHz[0], errors_MHz[visit]))

@@ -48,6 +48,11 @@ _BLANK_SHARES = (np.array([[5.5], [6.5]]) + np.linspace(-0.15, 0.15, 5)).ravel()
 _NOTHING = 1e-6  # the background of a row that cannot be played
 _LEAST_ESTIMATE = 1e-3  # of the background of a row that can
 _GAIN_RANGE = (0.01, 10)  # keeps the estimate of a useless row positive and finite
+_LEAST_MERIT = 1e-30  # keeps a useless setting ahead of one that cannot be played
+_NO_GATE = Train(pulses=8, spacing=1)  # fills the recipes of rows that cannot be played anyway
+#: The branches of the phase cycle that the compiler gives a two-qubit row.
+_GATED_BRANCHES = 8
+_SHARED_LINE_BRANCHES = 4
 
 
 class NoQuietSetting(InputError):
@@ -103,7 +108,17 @@ def worths(settings: Settings) -> Array:
 
 
 def is_quiet(settings: Settings) -> Array:
-    """Whether each row keeps its coherence and its response, and stands the errors."""
+    """Whether real pulses leave each row fit for use, shape (rows,).
+
+    A row for nuclei must pass three checks:
+
+        its background exceeds LEAST_BACKGROUND, which is lower for a row with gates
+        its three real gains lie between LEAST_GAIN and 1/LEAST_GAIN, unless it is a blank
+        its `spreads` is below MOST_SPREAD
+
+    A DEER row must instead have a background within _MOST_RADIO_DISTURBANCE of 1, and an echo above
+    _LEAST_ECHO. Rows whose pulses are not known all count as quiet.
+    """
     if (played := settings.played) is None:
         return np.ones(len(settings), bool)
     least = np.where(played["gate_ns"] > 0, LEAST_BACKGROUND[True], LEAST_BACKGROUND[False])
@@ -224,6 +239,13 @@ class _Search:
         resonant_steps: float,
         is_for_blanks: bool = False,
     ) -> None:
+        """Chooses the spacings τ to try, in steps of the clock, and the share of χ that each keeps.
+
+        They are `_spacings_near` the resonant τ, with the shares of `on_resonance`. For blanks they
+        are _BLANK_SHARES of the resonant τ, rounded to at least one step, and every share is 1. A τ
+        that has no room for its pulses even with no lag gets the share 0. The shares have the shape
+        (spacings, counts).
+        """
         self._pulser = pulser
         self._counts = counts
         self._coupling_MHz = pair.coupling_MHz
@@ -237,7 +259,8 @@ class _Search:
             self._spacings = _spacings_near(resonant_steps)
             self._resonant_share = on_resonance(self._spacings, counts, resonant_steps)
         self._resonant_share *= pulser.most_lag(self._spacings[:, None]) >= 0
-        self._crosstalk = [float(estimator.crosstalk[0]) for estimator in self.estimators]
+        #: For each NV, the chance that one π pulse for the other moves it, in the pair's one field.
+        self._crosstalk = [estimator.crosstalk.item() for estimator in self.estimators]
 
     def catalogue(self, rows: list[_Rows], gate: Gate | None) -> Catalogue:
         pulser = self._pulser
@@ -294,20 +317,31 @@ class _Search:
         found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
         # An idle NV that the pulses reach adds its own light, and brings the coupling back.
         background = found.background * self._left_by_crosstalk(self._crosstalk[1 - qubit])
-        best, played = self._best(background, [found.gain] * 2, found.spread, True)
+        best, played = self._best(background, [found.gain] * 2, found.spread, is_playable=True)
         played["branches"] = 2
         trains = map(Train, self._counts.tolist(), self._spacings[best.spacings].tolist())
         return _Rows([Recipe(qubit, train) for train in trains], played)
 
     def entangled(self, coherence: int, is_shifted: bool, gate: Gate | None) -> _Rows:
-        """The background is the product of both trains' and the gate's, and the spreads add in
-        quadrature. NVs that share a line can only make GHZ, with their trains in step."""
+        """The best GHZ or singlet row for each pulse count, as `_best` picks it.
+
+        With `is_shifted` the two trains are a quarter turn of the source apart, and otherwise in
+        step. Each NV's train leaves the background b_q, taken as 0 if negative, with the spread
+        s_q:
+
+            background = b₁ b₂ b_gate × `_left_by_crosstalk` of both NVs
+            spread = √(s₁² + s₂² + s_gate²)
+
+        A setting can be played if there is a gate, and both lags are within `Pulser.most_lag`. NVs
+        that share a line can only make GHZ with their trains in step, and have no crosstalk, since
+        every pulse is meant for both.
+        """
         both, lags = self._of_both(coherence, is_shifted)
         pulser = self._pulser
         spacings = self._spacings
-        suits = np.abs(lags).max(axis=0) <= pulser.most_lag(spacings[:, None])
+        is_playable = np.abs(lags).max(axis=0) <= pulser.most_lag(spacings[:, None])
         if gate is None or (self.is_shared and (is_shifted or coherence != GHZ)):
-            suits[:] = False
+            is_playable[:] = False
         first, second = both
         background = np.maximum(first.background, 0) * np.maximum(second.background, 0)
         spread = np.hypot(first.spread, second.spread)
@@ -316,9 +350,10 @@ class _Search:
             spread = np.hypot(spread, gate.spread)
         if not self.is_shared:
             background = background * self._left_by_crosstalk(sum(self._crosstalk))
-        best, played = self._best(background, [first.gain, second.gain], spread, suits[:, None])
-        train = gate.train if gate else Train(8, 1)  # a stand-in, since no row then suits
-        played["branches"] = 4 if self.is_shared else 8
+        gains = [first.gain, second.gain]
+        best, played = self._best(background, gains, spread, is_playable[:, None])
+        train = gate.train if gate else _NO_GATE
+        played["branches"] = _SHARED_LINE_BRANCHES if self.is_shared else _GATED_BRANCHES
         played["gate_ns"] = train.duration * pulser.step_ns
         played["gate_pulses"] = train.pulses
         chosen = zip(
@@ -336,17 +371,21 @@ class _Search:
         return np.exp(-_CROSSTALK_MARGIN * crosstalk * self._counts)[:, None]
 
     def _best(
-        self, background: Array, gains: list[Array], spread: Array, suits: Array | bool
+        self, background: Array, gains: list[Array], spread: Array, is_playable: Array | bool
     ) -> tuple[_Choice, Array]:
         """The spacing and lag of highest merit for each count, and their estimates as PLAYED.
 
-        The arrays have the shape (spacings, counts, options), and `gains` has one for each qubit.
+        The arrays have the shape (spacings, counts, options of lag), and `gains` holds g₁ and g₂ of
+        the two qubits. The merit is `merits` with the gain that is further from 1, times the share
+        of χ that the spacing keeps. It is 0 for a setting that cannot be played. The estimates are:
+
+            background        at least _LEAST_ESTIMATE, or _NOTHING if the best merit is 0
+            gains             g₁, g₂ and √(g₁ g₂), after each g is clipped to _GAIN_RANGE
+            relative spread   spread / background, at most 1
         """
         worst = np.where(np.abs(gains[0] - 1) > np.abs(gains[1] - 1), *gains)
-        # The tiny term keeps a useless setting ahead of one that cannot be played.
-        merit = (
-            (merits(background, worst, spread) + 1e-30) * self._resonant_share[..., None] * suits
-        )
+        merit = merits(background, worst, spread) + _LEAST_MERIT
+        merit = merit * self._resonant_share[..., None] * is_playable
         by_count = merit.swapaxes(0, 1).reshape(len(self._counts), -1)
         spacing, option = np.divmod(by_count.argmax(axis=1), merit.shape[2])
         best = _Choice(spacing, np.arange(len(spacing)), option)
@@ -356,8 +395,9 @@ class _Search:
         )
         first, second = (np.clip(gain[best], *_GAIN_RANGE) for gain in gains)
         played["gains"][:, :3] = np.column_stack([first, second, np.sqrt(first * second)])
-        # The whole spread is entered as the first cause's change of ln(background).
-        played["drifts"][:, 0, 0] = np.minimum(spread[best] / played["background"], 1)
+        # The causes are not told apart here, so the first one gets the whole spread.
+        of_background, _ = played["drifts"].swapaxes(0, 1)  # views, of the shape (counts, causes)
+        of_background[:, 0] = np.minimum(spread[best] / played["background"], 1)
         return best, played
 
 

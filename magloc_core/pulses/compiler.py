@@ -238,10 +238,19 @@ def _entangled(
 ) -> list[_WeightedPulses]:
     """A gate that makes the state, the sensing train, and the same gate to read it out.
 
-    The gate is π/2, a train during which the coupling acts, and π/2. The phases of the second gate
-    are stepped by (a, b). Each of the N branches has the weight −cos(c₁a + c₂b)/N, which picks the
-    coherence with the signs (c₁, c₂) from the total light. `qubits` is in the order of playing, and
-    has one entry if the NVs share a line.
+    The gate's train lasts G, and the coupling acts during it. The sensing train lasts T. Each qubit
+    gets these π/2 pulses, with a train between each two:
+
+        time     0     G    G + T   2G + T
+        phase    90°   θ    θ       90°
+
+    θ is 90°, but 270° on qubit 2 for the singlet. `qubits` holds indices from 0 in the order of
+    playing, and the second plays one slot after the first. It has one entry if the NVs share a
+    line.
+
+    All phases of the second gate are stepped by a on qubit 1 and by b on qubit 2. Each of the N
+    branches has the weight −cos(c₁a + c₂b)/N, which picks the coherence with the signs (c₁, c₂)
+    from the total light. That cosine is ±1 at every step, and is rounded to be so exactly.
     """
     is_shared = len(qubits) == 1
     sensing_ends = gate.duration + recipe.sensing.duration

@@ -34,8 +34,18 @@ class _Coherence(NamedTuple):
 
 
 def count_table(programs: Sequence[Program], origin: str, simulated: bool = False) -> CountTable:
-    """A row for each program with weighted branches. One with no references of its own shares
-    those of the others in its field."""
+    """A row for each program with weighted branches, with the value and error of `_coherence`.
+
+    Every branch must have counts, and a run's corrections are first undone. A program with no
+    references of its own shares those of the others in its field.
+
+    A row's field is the program's label "field", if that is a whole number between 0 and
+    _MOST_FIELD_NUMBER. Otherwise the distinct field vectors are numbered from 1 as they appear. Its
+    shots are those of the weighted branches.
+
+    A row is switched off if its label "use" is false, or, with a notice, if its echo is too faint
+    to divide by. A file with no weighted branch is refused.
+    """
     for number, program in enumerate(programs, 1):
         for index, branch in enumerate(program.branches, 1):
             with naming(f"program {number}: branch {index}"):
@@ -56,11 +66,12 @@ def count_table(programs: Sequence[Program], origin: str, simulated: bool = Fals
             whole.append(program := _with_references(program, programs))
             numbers.append(number)
             values.append(_coherence(program))
-            field = program.other_keys.get("field")
-            is_named = isinstance(field, int) and 0 < field < _MOST_FIELD_NUMBER
-            field = field if is_named else fields.index(program.field_mT) + 1
+            field = fields.index(program.field_mT) + 1
+            label = program.other_keys.get("field")
+            if isinstance(label, int) and 0 < label < _MOST_FIELD_NUMBER:
+                field = int(label)
             shots = sum(branch.shots for branch in program.branches if branch.weight)
-            rows.append(layout_of(program).settings(int(field or 1), shots))
+            rows.append(layout_of(program).settings(field, shots))
     if not rows:
         raise InputError(
             "no branch has a 'weight', which says how its light enters a coherence. "
@@ -142,6 +153,12 @@ def _coherence(program: Program) -> _Coherence:
         [Σ (w σ)² + (W σ_S)²] / S²  +  (1 − W²) (q²/4) Σ w²/N  +  excess²
 
     These are the photons' shot noise, the spins' projection noise, and any scatter between repeats.
+
+    1 − W² is taken as 0 if noise makes it negative.
+
+    S must exceed _CLEAR_STEP_SIGMAS × σ_S. If it does not, a program with radio pulses gives
+    0 ± _NO_INFORMATION, and any other is refused. A program without radio pulses must also pass
+    `_check_possible`.
     """
     weights = np.array([branch.weight for branch in program.branches])
     light, error = light_of(program)
@@ -178,9 +195,14 @@ def _check_possible(
     step: float,
     step_error: float,
 ) -> None:
-    """No state is brighter than both NVs in level 0, or darker than neither.
+    """Refuses a weighted branch that is brighter than both NVs in level 0, or darker than neither.
 
-    So a branch's light must lie between bright − 2 step and bright, within a margin.
+    Its light L ± σ must lie between bright − 2S and bright, where S ± σ_S is one NV's step:
+
+        |L − (bright − S)| ≤ S + _SLACK × S + _IMPOSSIBLE_SIGMAS × √(σ² + (2σ_S)²)
+
+    `bright` is the weighted mean light of the bright references, which are those with a positive
+    weight in `references`. The arrays have the shape (branches,), and light is in photons a shot.
     """
     brights = np.maximum(references, 0)
     bright = brights @ light / brights.sum()
@@ -200,6 +222,9 @@ def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
 
     A row is W = signal / S with the step S = Σ r L, so a reference's error σ moves it by −W r σ /
     S. `value` is W, shape (rows,). The result has the shape (rows, references).
+
+    Two references are the same if their field and `Branch.identity` are. One that moves only a
+    single row has no column.
     """
     columns: dict[tuple[object, ...], Array] = {}
     for row, program in enumerate(programs):
@@ -216,13 +241,21 @@ def shared_reference_errors(programs: Sequence[Program], value: Array) -> Array:
 def measured_light(experiment: Experiment, programs: Sequence[Program]) -> Light:
     """The light in zero field that the programs' references show, for planning.
 
-    A reference has bright − Σ step × kept photons, summed over the NVs that it flips. That is
-    fitted by least squares, with the stated light as a loose prior.
+    The unknowns are the pair's bright light B and each NV's step s_q, in photons a shot. They are
+    fitted by weighted least squares to these equations:
+
+        (B, s₁, s₂) = the stated values, each with the relative error _LIGHT_PRIOR
+        B = L_bright, for each program's first bright reference
+        Σ_q s_q k_q = L_bright − L_dark, for each dark reference, over the NVs q that it flips
+
+    Here k_q is the share of the contrast that the program's field leaves, and each light L has its
+    Poisson error. A program is skipped if it has no bright reference, or is in none of the
+    experiment's fields. B is then split between the NVs in the stated ratio, and each step is kept
+    between _LEAST_STEP × B and B/2.
     """
     stated = Light.of(experiment)
     contrast = field_conditions(experiment).contrast
-    # The unknowns are the pair's bright light and each NV's step. Each equation is divided by its
-    # error, and the first three are the prior.
+    # Each equation is divided by its error. Its coefficients are those of (B, s₁, s₂).
     guess = np.array([stated.bright.sum(), *stated.full_steps])
     rows = [np.diag(1 / (_LIGHT_PRIOR * guess))]
     values = [np.full(3, 1 / _LIGHT_PRIOR)]
@@ -231,12 +264,13 @@ def measured_light(experiment: Experiment, programs: Sequence[Program]) -> Light
         if frozenset() not in kinds or (index := field_index_of(experiment, program)) is None:
             continue
         photons, error = light_of(program)
-        bright = kinds.index(frozenset())
+        bright = kinds.index(frozenset())  # which flips no NV
         for branch, flipped in enumerate(kinds):
             if flipped:  # against its own bright reference, since the light may drift
-                scale = np.hypot(error[branch], error[bright])
-                rows.append(np.append(0, np.isin([0, 1], list(flipped)) * contrast[index]) / scale)
-                values.append((photons[bright] - photons[branch]) / scale)
+                drop_error = np.hypot(error[branch], error[bright])
+                is_flipped = np.array([qubit in flipped for qubit in (0, 1)])
+                rows.append(np.append(0, is_flipped * contrast[index]) / drop_error)
+                values.append((photons[bright] - photons[branch]) / drop_error)
         rows.append(np.array([1, 0, 0]) / error[bright])
         values.append(photons[bright] / error[bright])
     total, *steps = np.linalg.lstsq(np.vstack(rows), np.hstack(values), rcond=None)[0]

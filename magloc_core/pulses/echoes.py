@@ -21,6 +21,7 @@ from magloc_core.pulses.compiler import Pulser, Recipe, Train
 from magloc_core.pulses.gates import best_gate
 from magloc_core.pulses.pair import Pair, Spectrum, require_drive
 from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.propagators import RAD_PER_MHZ_NS
 from magloc_core.pulses.reading import layout_of, reference_weights
 from magloc_core.pulses.response import Doubts
 from magloc_core.pulses.stretches import shares_line
@@ -49,11 +50,13 @@ def nitrogen_echoes(spectrum: Spectrum, spacings_ns: Array) -> Array:
     """
     n = spectrum.nuclear_states
     overlap = spectrum.join[0]
-    energies_MHz = spectrum.energies_MHz[0].reshape(3, n)[:2]
+    energies_MHz = spectrum.energies_MHz[0].reshape(3, n)[:2]  # of the levels 0 and −1
+    # Both paths spend the same time in each level, so a level's mean energy cancels.
     energies_MHz = energies_MHz - energies_MHz.mean(axis=1, keepdims=True)
     # exp(−2πi E τ/2), shape (..., 2 levels, nuclear states).
-    phases = np.exp(-1e-3j * np.pi * spacings_ns[..., None, None] * energies_MHz)
-    in_zero = phases[..., 0, :, None] * np.eye(n)  # both in the nuclear states of level 0
+    phases = np.exp(-1j * RAD_PER_MHZ_NS * (spacings_ns[..., None, None] / 2) * energies_MHz)
+    # U₀ and U₋, both in the basis of the nitrogen's eigenstates in level 0.
+    in_zero = phases[..., 0, :, None] * np.eye(n)
     in_minus = overlap.conj().T @ (phases[..., 1, :, None] * overlap)
     first = in_zero @ in_minus @ in_minus @ in_zero
     second = in_minus @ in_zero @ in_zero @ in_minus
@@ -62,14 +65,25 @@ def nitrogen_echoes(spectrum: Spectrum, spacings_ns: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
-    """A row for each coherence and each of ECHO_LENGTHS_US, in that order. Each has the τ nearby
-    at which the nitrogen leaves most. Their `echo` does not hold T2 or the pair's scale."""
+    """A row for each coherence and each of ECHO_LENGTHS_US, in that order.
+
+    Of the `_tried_spacings` near each length, a row takes the τ with the largest
+
+        echo = Π_q (_USUAL_ECHO × `nitrogen_echoes`, or 0 if that is negative) × b_gate
+
+    The product is over the row's qubits. b_gate is the background of the `best_gate` for a
+    two-qubit row, 0 if there is no gate, and 1 for a local row. The echo is also 0 if τ has no room
+    for the pulses, or the NVs share a line. A row whose best echo is 0 has the recipe None. The
+    stored `echo` is at least _LEAST_ECHO, and does not hold T2 or the pair's scale.
+    """
     require_drive(pair)
     spacings = _tried_spacings(pulser)
     kept = [nitrogen_echoes(each, pulser.step_ns * spacings).clip(0) for each in pair.spectra]
     # The gate should not sense the protons that every surface has.
-    rate = -1e-3 * GAMMA_RAD_PER_S_T["1H"] * float(np.linalg.norm(pair.field_mT))
-    gate = best_gate(estimators_of(pair, pulser, doubts), pulser, pair.coupling_MHz, rate, False)
+    strength_T = 1e-3 * float(np.linalg.norm(pair.field_mT))
+    proton_rate = -GAMMA_RAD_PER_S_T["1H"] * strength_T
+    estimators = estimators_of(pair, pulser, doubts)
+    gate = best_gate(estimators, pulser, pair.coupling_MHz, proton_rate, is_shared=False)
     # The last τ/2 must hold both NVs' π pulses and the radio's, with a slot to spare.
     has_room = spacings // 2 >= 3 * pulser.slot_steps + pulser.radio_steps
     has_room &= not shares_line(pair.lines_MHz)
@@ -88,7 +102,8 @@ def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
             recipes.append(Recipe(coherence, Train(ECHO_PULSES, spacing), train) if own else None)
         chosen.append(spacings[best])
         echoes.append(echo[best])
-    rows = ideal_echoes(pulser, np.round(pulser.step_ns * np.array(chosen), 6))
+    tau_ns = np.round(pulser.step_ns * np.array(chosen), 6)  # without the float product's noise
+    rows = ideal_echoes(pulser, tau_ns)
     assert rows.played is not None
     rows.played["echo"] = np.maximum(np.ravel(echoes), _LEAST_ECHO)
     if gate is not None:
@@ -163,12 +178,25 @@ def deer_response(pair: Pair, program: Program, line_MHz: float, light: Light) -
 
 
 def _played(pair: Pair, program: Program, line_MHz: float, light: Light) -> Array:
-    """The echo is the coherence without the radio pulses. The background is the coherence with
-    them, over the echo: it differs from 1 where the radio drives the NVs themselves."""
+    """A DEER row's entry of the type PLAYED, from playing it with no electron and no errors.
+
+    A branch has the light L, the weight w, and the weight r of `reference_weights`, which picks the
+    branches without radio pulses. S is the mean step in light of the row's qubits.
+
+        echo = Σ r L / S
+        background = Σ w L / (S × echo)
+        gain of qubit q = (τ − 2δ_q) / the mean of that over the row's qubits
+
+    The echo and the background are at least _LEAST_ECHO. The background differs from 1 where the
+    radio drives the NVs themselves. δ_q is the mean delay from a qubit's π pulses to the radio's
+    bursts, and `radio_delay_ns` is its mean over the qubits. `radio_flip` is the chance that the
+    first burst flips an electron whose line is at `line_MHz`.
+    """
     layout = layout_of(program)
     photons = np.empty(len(program.branches))
     for cycle in phase_cycles_of(program):
-        photons[list(cycle.branch_indices)] = light.photons(play(pair, cycle)[0])
+        (level_zero,) = play(pair, cycle)
+        photons[list(cycle.branch_indices)] = light.photons(level_zero)
     weights = np.array([branch.weight for branch in program.branches])
     qubits = [stretch.qubit for stretch in layout.sensing]
     step = light.steps[qubits].mean()

@@ -17,10 +17,13 @@ def efficiencies(experiment: Experiment, settings: Settings) -> Array:
 
     A coherence W = W₀ exp(−χ) has dW/d ln χ = −χW. If one shot has the variance σ² and takes the
     time t, the information is (χW)² / (σ² t). That is multiplied by the row's `robustness`.
+
+    W is the row's expected value with the whole sample, and χ = ln(W₀/W). W₀ is its value without
+    the sources. If the source has no position, the surface is the signal, and W₀ is without that
+    too.
     """
-    # With no source, the surface is the signal.
-    without_signal = experiment if experiment.source.position_nm else experiment.with_surface(None)
+    for_baseline = experiment if experiment.source.position_nm else experiment.with_surface(None)
     value = np.maximum(expected_coherences(experiment, settings), _TINY)
-    chi = np.log(np.maximum(baselines(without_signal, settings), _TINY) / value)
+    chi = np.log(np.maximum(baselines(for_baseline, settings), _TINY) / value)
     cost_s = row_variance(experiment, settings, value) * shot_time_s(experiment.readout, settings)
     return (chi * value) ** 2 / cost_s * robustness(settings)

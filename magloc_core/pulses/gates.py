@@ -52,21 +52,27 @@ def best_gate(
     rate: float,
     is_shared: bool,
 ) -> Gate | None:
-    """The gate of highest merit in one field, for a source at `rate` in rad/s.
+    """The gate of highest merit in one field, for a source at `rate` Ω in rad/s.
 
-    The coupling J must act for the time 1/(2J). If it acts for t, making the state and reading it
-    leave the background b = sin²(πJt) b₁ b₂, where b₁ and b₂ are what each NV keeps of its train.
-    With the gate's length T, spread s and filter F, the merit is
+    It tries the trains of `_candidates`, with the lags of `_timing`. The coupling J must act for
+    the time 1/(2J). If it acts for t, making the state and reading it leave the background
+
+        b = sin²(πJt) b₁ b₂,    or 0 if t > 1/J
+
+    Each NV's b_q is the background of its train, clipped to 0…1, times its `kept_gain`. The spread
+    s is the two trains' in quadrature. With the gate's length T and filter F, the merit is
 
         b² exp(−T/T₀) / [1 + (s/s₀)²] / [1 + (|F(Ω)|/F₀)⁴]
 
-    The scales T₀, s₀ and F₀ are the constants above. None if the coupling is too weak, or no train
-    has room for its lags.
+    T₀ is _LENGTH_SCALE_NS, s₀ is TOLERATED_SPREAD, and F₀ is _TOLERATED_FILTER × π/|Ω|. The merit
+    is 0 if qubit 1's lag, which is the larger, exceeds `Pulser.most_lag`. The result is None if |J|
+    is below _WEAKEST_COUPLING_MHZ, or no merit is positive.
     """
     if abs(coupling_MHz) < _WEAKEST_COUPLING_MHZ:
         return None
     step_ns = pulser.step_ns
-    needed = 500 / abs(coupling_MHz) / step_ns  # 1/(2J), in steps of the clock
+    needed_ns = 1e3 / (2 * abs(coupling_MHz))
+    needed = needed_ns / step_ns
     spacings, counts = _candidates(needed, pulser, is_shared)
     durations = spacings[:, None] * counts
     lags, acting = _timing(durations, counts, needed, pulser.slot_steps, is_shared)
@@ -80,13 +86,11 @@ def best_gate(
     b1, b2 = (each.background.clip(0, 1) * kept_gain(each.gain) for each in (first, second))
     background = np.sin(np.pi / 2 * np.minimum(acting / needed, 2)) ** 2 * b1 * b2
     spread = np.hypot(first.spread, second.spread)
-    filter_s = np.abs(
-        shifted_cp_filter(np.array(rate), counts, 1e-9 * step_ns * spacings[:, None], np.zeros(1))
-    )
+    spacings_s = 1e-9 * step_ns * spacings[:, None]
+    filter_s = np.abs(shifted_cp_filter(np.array(rate), counts, spacings_s, shift_deg=np.zeros(1)))
+    of_length = np.exp(-step_ns * durations / _LENGTH_SCALE_NS)
     merit = background**2
-    merit *= np.exp(-step_ns * durations / _LENGTH_SCALE_NS) / (
-        1 + (spread / TOLERATED_SPREAD) ** 2
-    )
+    merit *= of_length / (1 + (spread / TOLERATED_SPREAD) ** 2)
     merit /= 1 + (filter_s * abs(rate) / np.pi / _TOLERATED_FILTER) ** 4
     merit *= lags[0] <= pulser.most_lag(spacings[:, None])
     if not merit.max() > 0:
@@ -99,10 +103,16 @@ def best_gate(
 
 
 def _timing(durations: Array, counts: Array, needed: float, slot: int, is_shared: bool) -> _Timing:
-    """The lags that bring the coupling's time nearest to `needed`.
+    """The lags that bring the coupling's time nearest to `needed`, all in steps of the clock.
 
-    Trains of n pulses that are δ apart let it act for nτ − 2nδ, less the slot between the two NVs'
-    π/2 pulses. δ is at least one slot. NVs that share a line cannot have their trains apart.
+    `durations` (spacings, counts) holds nτ. Trains of n pulses that are δ apart let the coupling
+    act for nτ − 2nδ, less the slot between the two NVs' π/2 pulses. So
+
+        δ = (nτ − slot − needed) / 2n,    rounded, and at least one slot
+
+    Qubit 1 plays one slot after qubit 2 anyway, so δ = slot + lag₁ − lag₂. The two lags share
+    δ − slot equally, and lag₁ takes any odd step. NVs that share a line cannot have their trains
+    apart: their lags are 0, and the coupling acts for nτ.
     """
     lags = np.zeros((2, *durations.shape), int)
     if is_shared:

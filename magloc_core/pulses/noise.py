@@ -91,13 +91,21 @@ class Noise:
         return found
 
     def trials(self, cycle: PhaseCycle) -> tuple[Array, Array]:
-        """The player's `sample` in radians (trials, 2, slices), and the trials' weights, which add
-        up to 1."""
+        """The player's `sample` in radians (trials, 2, slices), and weights that add up to 1.
+
+        A trial is one of the `_nodes` of the normal numbers. Its phase in each wait is those
+        numbers times `_steps`, and `sample` is the running sum over the waits. With electrons,
+        every such trial is paired with every one of `Electrons.trials`: the phases add, and the
+        weights multiply. A cycle with no stretch has one trial with no phase.
+
+        T2 enters once. The electrons' trials hold it if there are any, and at most
+        _MOST_FLIPPED_STRETCHES stretches, since they need fewer trials for it than a grid does.
+        Otherwise the normal numbers hold it.
+        """
         stretches = [each for qubit in (0, 1) for each in stretches_of(cycle, qubit)]
         if not stretches:
             return np.zeros((1, 2, len(cycle.times_ns))), np.ones(1)
         exponents = self._decay_exponents(stretches)
-        # The electrons' trials multiply these. They can include T2 with fewer trials than a grid.
         electrons_hold_t2 = (
             self._electrons is not None and len(stretches) <= _MOST_FLIPPED_STRETCHES
         )
@@ -115,7 +123,11 @@ class Noise:
         return np.cumsum(steps, axis=2), weights
 
     def _decay_exponents(self, stretches: list[Stretch]) -> Array:
-        """−ln of what T2 leaves of each stretch."""
+        """−ln of what T2 leaves of each stretch, shape (stretches,).
+
+        It is `qubit_decay`, (T / (T2 nˢ))^p, for the stretch's length T and its n π pulses. All are
+        0 for a Noise that was made without decay.
+        """
         if self._values is None:
             return np.zeros(len(stretches))
         return np.array(
@@ -131,10 +143,16 @@ class Noise:
         )
 
     def _steps(self, cycle: PhaseCycle, stretches: list[Stretch], exponents: Array) -> Array:
-        """The phase in each wait for each independent normal number, (numbers, 2, slices).
+        """The phase in radians that each normal number puts into each wait: (numbers, 2, slices).
 
-        The numbers stand for each source's static moment, each line's waves, and each stretch's T2.
-        A Gaussian phase of the width √(2x) leaves exp(−x), which is how T2's exponent x enters.
+        The numbers are independent, and come in this order:
+
+            one with no phase, so that there is always at least one
+            one for each source's static moment, with the phase κ b·g × the wait's length
+            those of `_line_steps`, for each line of the sample
+            one for each stretch whose T2 exponent x is not 0, with the phase √(2x) in one wait
+
+        The last rule holds since a Gaussian phase of the width √(2x) leaves exp(−x).
         """
         times_ns = cycle.times_ns
         waits_s = 1e-9 * np.diff(times_ns, prepend=times_ns[0])
@@ -155,6 +173,10 @@ def _line_steps(line: HeardLine, times_ns: Array) -> Array:
     η_anti. Its two eigenvectors, scaled to a, are independent modes. A mode and a frequency ω with
     the share w of the line give a √w ∫ exp(iωt) dt. The real and the imaginary part of that each
     get one normal number.
+
+    The frequencies and their shares are the `windowed_line_nodes` for the time from the first slice
+    to the last. A Lorentzian is followed for as many lobes of the filter as there are slices, up to
+    _MOST_LOBES. Any negative eigenvalue or share counts as 0.
     """
     first, second, symmetric, antisymmetric = line.power
     cross = symmetric + 1j * antisymmetric
@@ -172,9 +194,19 @@ def _line_steps(line: HeardLine, times_ns: Array) -> Array:
 def _nodes(collected: Array) -> _Nodes:
     """Values of the normal numbers (trials, numbers), with weights that average over them.
 
-    `collected` (stretches, numbers) is each stretch's phase per number. Its singular value
-    decomposition gives the principal axes, which alone reach the result. The large ones get a grid.
-    Each point of it is taken twice, with opposite signs of all else, so that odd orders cancel.
+    `collected` (stretches, numbers) is each stretch's phase per number, in radians. Its singular
+    value decomposition U s Vᵀ gives the principal axes V, which alone reach the result. One
+    standard deviation along an axis gives the phase s in quadrature, and at most s Σ|U| if the
+    stretches' phases add up. An axis is large if the first exceeds _SMALL_PHASE, or the second
+    _SMALL_TOTAL. The large axes get the first of these that is possible:
+
+        the fine `_grid`, for at most _MOST_FINE_AXES
+        the coarse `_grid`
+        `_scattered` points
+
+    All other directions get `_small_parts`. If two or more small axes exceed _NEGLIGIBLE_PHASE,
+    each point of a grid is repeated for each of the _SIGN_SETS. Every point is then taken twice,
+    with opposite signs of its small part, so that odd orders cancel. The weights add up to 1.
     """
     of_stretches, sizes, axes = np.linalg.svd(collected, full_matrices=False)
     most_phase = sizes * np.abs(of_stretches).sum(axis=0)
@@ -195,13 +227,18 @@ def _nodes(collected: Array) -> _Nodes:
 def _small_parts(axes: Array, sizes: Array, is_small: Array, points: int, sets: int) -> Array:
     """The normal numbers' part outside the large axes, shape (points × sets, numbers).
 
-    A small axis with the phase s gets ±a with cos(as) = exp(−s²/2), which is the Gaussian's own
-    mean of that cosine. The directions outside all principal axes get random signs.
+    `axes` (axes, numbers) holds all principal axes V, and `sizes` their phases s in falling order.
+    A small axis gets ±a with cos(as) = exp(−s²/2), which is the Gaussian's own mean of that cosine.
+    Here s is at least _LEAST_PHASE. The signs are random, but with several sets the largest small
+    axes, up to one for each set, take theirs from the columns of _SIGN_SETS.
+
+    The directions outside all principal axes get a vector r of random signs, less its projection on
+    those axes. So the result is r − r Vᵀ V + Σ ±a × small axis.
     """
     rng = stream(_SIGNS_SEED)
     small = axes[is_small]
     signs = rng.choice([-1.0, 1.0], (points * sets, len(small)))
-    if sets > 1:  # at every point, the largest of them are uncorrelated
+    if sets > 1:
         signs[:, :sets] = np.tile(_SIGN_SETS, (points, 1))[:, : len(small)]
     phases = np.maximum(sizes[is_small], _LEAST_PHASE)
     rest = rng.choice([-1.0, 1.0], (points * sets, axes.shape[1]))
@@ -224,14 +261,18 @@ def _grid(phases: Array, grid: _Grid) -> _Nodes | None:
     """Points x within a ball, with the weights exp(−x²/2); None if there would be too many.
 
     `phases` (axes,) is the most that one standard deviation along each axis gives, in radians.
+
+    Along each axis the points are the multiples of 2π/(phase + margin) within ±reach. It is too
+    many if there are more than _MOST_GRID_AXES, or that box has more than _MOST_NODES points. The
+    ball has the radius reach + _REACH_PER_AXIS × axes. The weights are not normalised.
     """
     spacings = 2 * np.pi / (phases + grid.margin)
-    halves = np.floor(grid.reach / spacings)
-    if len(phases) > _MOST_GRID_AXES or np.prod(2 * halves + 1) > _MOST_NODES:
+    each_side = np.floor(grid.reach / spacings)
+    if len(phases) > _MOST_GRID_AXES or np.prod(2 * each_side + 1) > _MOST_NODES:
         return None
     points = np.zeros((1, 0))
-    for spacing, half in zip(spacings, halves, strict=True):
-        along = spacing * np.arange(-half, half + 1)
+    for spacing, count in zip(spacings, each_side, strict=True):
+        along = spacing * np.arange(-count, count + 1)
         points = np.column_stack([np.repeat(points, len(along), 0), np.tile(along, len(points))])
     squares = np.sum(points**2, axis=1)
     inside = squares < (grid.reach + _REACH_PER_AXIS * len(phases)) ** 2

@@ -141,12 +141,16 @@ def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
 
     In order of energy the states fall into three levels. Level 0 is the one of least ⟨(n·S)²⟩, and
     of the other two, level −1 has the lower ⟨n·S⟩.
+
+    Each mean ⟨…⟩ is taken over the level's n states of the nitrogen. The energies count from the
+    mean of level 0. `drive` is the matrix of a·S in the eigenstates, with only its blocks between
+    level 0 and the other two. `radio_drive` has only those between the levels −1 and +1.
     """
     operators = _operators(centre)
     hamiltonian = operators.zero_field_MHz + np.tensordot(fields_mT, operators.zeeman_MHz_per_mT, 1)
     energies, states = np.linalg.eigh(hamiltonian)
     count = len(fields_mT)
-    n = energies.shape[1] // 3
+    n = energies.shape[1] // 3  # states in each level
     # ⟨ψ|O|ψ⟩ for O = Sx, Sy, Sz and (n·S)², as (fields, 4, states) and then (fields, 3 levels, 4).
     observed = np.concatenate([operators.spin, operators.along_squared[None]])
     means = (states.conj()[:, None] * (observed @ states[:, None])).real.sum(axis=2)
@@ -156,15 +160,15 @@ def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
 
     projection = spins @ np.array(centre.axis)
     is_zero = np.arange(3) == along_squared.argmin(axis=1)[:, None]
-    # −2 is below any projection, so level 0 comes first.
-    levels = np.argsort(np.where(is_zero, -2, projection), axis=1, kind="stable")
+    # The places of the levels 0, −1 and +1 in the order of energy, shape (fields, 3).
+    levels = np.argsort(np.where(is_zero, -np.inf, projection), axis=1, kind="stable")
     order = (n * levels[..., None] + np.arange(n)).reshape(count, -1)
     energies = np.take_along_axis(energies, order, 1)
     states = np.take_along_axis(states, order[:, None], 2)
 
     drive = states.conj().swapaxes(1, 2) @ np.tensordot(antenna, operators.spin, 1) @ states
-    level = np.arange(3 * n) // n
-    radio_drive = drive * (level[:, None] + level == 3)  # between the second level and the third
+    m = np.repeat([0, -1, 1], n)  # of each state's level
+    radio_drive = drive * (np.outer(m, m) == -1)
     drive[:, :n, :n] = drive[:, n:, n:] = 0  # the rotating-wave approximation
     return Spectrum(
         energies_MHz=energies - energies[:, :n].mean(axis=1, keepdims=True),
@@ -176,6 +180,14 @@ def spectrum_of(centre: Centre, fields_mT: Array, antenna: Vector) -> Spectrum:
 
 @lru_cache(maxsize=32)
 def _operators(centre: Centre) -> _Operators:
+    """The parts of the H of `spectrum_of`, for the NV's axis n and its nitrogen's spin I.
+
+        zero field = D (n·S)² + (A∥ − A⊥) (n·S)(n·I) + A⊥ S·I + Q (n·I)²
+        dH/dB = γe S − γn I
+
+    The basis is the electron's states ⊗ the nitrogen's, both along the lab's z. An NV with no
+    nitrogen has I = 0, which has one state.
+    """
     nitrogen = centre.nitrogen
     electron = _spin(1.0)
     nucleus = _spin(nitrogen.spin)

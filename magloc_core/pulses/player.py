@@ -30,7 +30,7 @@ from magloc_core.model.programs import (
     Program,
 )
 from magloc_core.pulses.pair import Pair, require_drive
-from magloc_core.pulses.propagators import detunings_MHz, pulse_propagator, turns
+from magloc_core.pulses.propagators import RAD_PER_MHZ_NS, detunings_MHz, pulse_propagator, turns
 
 #: A trial's errors: each tone's relative drive, and each NV's line in MHz.
 Errors = tuple[float, float, float, float]
@@ -122,6 +122,10 @@ def play(
 
     `sample` (trials, 2, slices) is the phase in radians that the sample has put between each
     qubit's levels by the time of each slice. With it, one entry of `errors` may serve all trials.
+
+    Without `sample` there is no such phase, and each entry of `errors` is one trial. A cycle with
+    no pulses gives 1 throughout. Any other is played by `_Evolution`, in blocks of trials, and is
+    refused if the antenna hardly drives an NV.
     """
     count = len(errors) if sample is None else len(sample)
     if not len(cycle.pulses):
@@ -144,6 +148,11 @@ class _Evolution:
     def __init__(
         self, pair: Pair, cycle: PhaseCycle, errors: Sequence[Errors], sample: Array
     ) -> None:
+        """Prepares what no branch's phases change: the propagators P, and the coupling's factors.
+
+        `errors` has one entry for each trial, and `sample` is as in `play`. P is computed once for
+        each NV, kind of slice and distinct entry of `errors`.
+        """
         self._cycle = cycle
         self._spectra = pair.spectra
         self._sample = sample
@@ -156,11 +165,12 @@ class _Evolution:
         for nv in (0, 1):
             found = [[_propagator(pair, nv, cycle, kind, e) for e in distinct] for kind in kinds]
             self._propagators.append(np.array(found)[:, of_trial])
-        tones = cycle.pulses[cycle.owners, QUBIT].astype(int) - 1
+        tones = cycle.pulses[cycle.owners, QUBIT].astype(int) - 1  # of each slice, from 0
         self._frequencies_MHz = np.array(cycle.frequency_MHz)[tones]
         self._is_radio = tones == RADIO_TONE
         first, second = self._nuclear_states
-        levels = np.arange(9).reshape(3, 1, 1, 3, 1)
+        # The axes are (level of NV 1, its nitrogen, starts, level of NV 2, its nitrogen).
+        levels = np.arange(3 * 3).reshape(3, 1, 1, 3, 1)
         #: For each entry of one trial's state, which of the nine pairs of levels it belongs to.
         self._levels = np.broadcast_to(levels, (3, first, first * second, 3, second)).ravel()
         waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
@@ -168,7 +178,12 @@ class _Evolution:
         self._coupling = turns(-2 * np.pi * np.outer(waits_us, pair.couplings_MHz))
 
     def level_zero(self) -> Array:
-        """Each NV's chance of level 0, Σ|ψ|² over that level's states: (trials, branches, 2)."""
+        """Each NV's chance of level 0 after all slices, shape (trials, branches, 2).
+
+        It is Σ|ψ|² over the starts and over the states with that NV in level 0, divided by Σ|ψ|²
+        over the starts and all states. That division averages over the starts, and removes the
+        drift of the norm in single precision.
+        """
         first, second = self._nuclear_states
         state = np.zeros((len(self._sample), 3 * first, first * second, 3 * second), np.complex64)
         # Each start has both NVs in level 0, and the nitrogens in one pair of their states.
@@ -176,8 +191,9 @@ class _Evolution:
             np.eye(first * second).reshape(first, second, -1).swapaxes(1, 2)
         )
         phases = np.radians(self._cycle.phases_deg[:, self._cycle.owners])
-        # The branches begin alike, and that part is played once.
-        shared = int(np.argmax(np.append(np.ptp(phases, axis=0) > 0, True)))
+        # The slices before the branches' phases first differ are played only once.
+        differing = np.flatnonzero(np.ptp(phases, axis=0) > 0)
+        shared = int(differing[0]) if len(differing) else phases.shape[1]
         state = self._advanced(state, phases[0], 0, shared)
         ends = np.stack([self._advanced(state, own, shared, len(own)) for own in phases], axis=1)
         # The sum over the starts leaves (trials, branches, states of NV 1, states of NV 2).
@@ -186,7 +202,12 @@ class _Evolution:
         return np.stack(zeros, axis=-1) / chances.sum(axis=(2, 3))[..., None]
 
     def _advanced(self, state: Array, phases: Array, start: int, end: int) -> Array:
-        """After the slices from `start` to `end`, by the equation at the top of this file."""
+        """A new state, after the slices in range(start, end).
+
+        Each slice does ψ ← U₁ [exp(−2πi J Δt) ∘ ψ] U₂ᵀ, with U₁ and U₂ᵀ from `_matrices`, and the
+        wait Δt before it. `phases` (slices,) is one branch's pulse phase at every slice, in
+        radians.
+        """
         if start == end:
             return state
         trials, rows, _, columns = state.shape
@@ -224,9 +245,12 @@ class _Evolution:
 
         The state has the energy E, k `photons` and the `sensitivity` h. The tone has the frequency
         f, δ is the line's error, and φ is the sample's phase.
+
+        In a slice of a radio pulse, the k of the tone's term is `radio_photons`. The terms in δ and
+        φ are skipped if there is one trial and both are 0.
         """
         spectrum = self._spectra[nv]
-        radians_per_MHz = 2e-3 * np.pi * self._cycle.times_ns[slices]
+        radians_per_MHz = RAD_PER_MHZ_NS * self._cycle.times_ns[slices]
         of_tone = radians_per_MHz * self._frequencies_MHz[slices] + phases[slices]
         of_energies = np.outer(radians_per_MHz, spectrum.energies_MHz)
         photons = np.where(self._is_radio[slices, None], spectrum.radio_photons, spectrum.photons)
@@ -234,7 +258,8 @@ class _Evolution:
         n = self._nuclear_states[nv]
         line_errors_MHz = self._line_errors_MHz[:, nv]
         if len(self._sample) > 1 or line_errors_MHz.any() or self._sample.any():
-            # These are the same for all states of a level: (slices, trials, 3 levels).
+            # k and h are the same for all n states of a level, so every nth state of the pair's one
+            # field stands for its level. The phases have the shape (slices, trials, 3 levels).
             of_lines = np.outer(radians_per_MHz, line_errors_MHz)[..., None]
             of_sample = self._sample[:, nv, slices].T[..., None] * spectrum.sensitivity[0, ::n]
             of_levels = turns(of_lines * spectrum.photons[0, ::n] + of_sample)

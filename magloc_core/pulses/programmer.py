@@ -16,7 +16,7 @@ from magloc_core.model.measurements import (
     Settings,
     as_if_perfect,
 )
-from magloc_core.model.programs import Program
+from magloc_core.model.programs import RADIO_TONE, Program
 from magloc_core.model.wording import point
 from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.light import Light
@@ -131,7 +131,8 @@ class Programmer:
         if program.has_radio:
             of_reference = math.ceil(each * RADIO_OFF_SHARE)
         branches = tuple(replace(b, shots=each if b.weight else of_reference) for b in branches)
-        # These labels are for a person who opens the file. MagLoc reads the pulses themselves.
+        # What a program measures is read from its pulses, so "about" is only for a person. "field"
+        # numbers the rows of a table, and tells like fields apart in `field_index_of`.
         labels = {"about": about, "field": self.number}
         program = replace(program, branches=branches, other_keys=labels)
         return labelled(program, self.corrections) if self.corrections else program
@@ -175,19 +176,29 @@ class Programmer:
         The two NVs' lines give the strength to σ_B = σ_line / (√2 γe). An error of x σ_B moves the
         source's line across the train's filter, and multiplies χ by 1 + b x + c x². That has the
         variance b² + 2c². Here χ is taken as the sum of the weights of η11 and η22.
+
+        With χ₀ at x = 0 and χ± at x = ±h, where h is SIGMAS,
+
+            b = (χ₊ − χ₋) / (2h χ₀)        c = (χ₊ + χ₋ − 2χ₀) / (2h² χ₀)
         """
         source = self.experiment.source
         strength_mT = length(np.array(self.pair.field_mT))
-        error = self.doubts.line_MHz / (MHZ_PER_MT * strength_mT) / np.sqrt(2)
-        rates = self.rate * (1 + SIGMAS * error * np.array([[0, 1, -1]]))
-        weights = overlaps(row, rates, np.array([source.linewidth_kHz]), source.line)
-        middle, up, down = weights[0, :2].sum(axis=0)
+        relative_error = self.doubts.line_MHz / (MHZ_PER_MT * strength_mT) / np.sqrt(2)
+        rates = self.rate * (1 + SIGMAS * relative_error * np.array([[0, 1, -1]]))
+        ((w11, w22, _, _),) = overlaps(row, rates, np.array([source.linewidth_kHz]), source.line)
+        middle, up, down = w11 + w22
         parabola = (up + down - 2 * middle) / (2 * SIGMAS**2)
         return np.array([(up - down) / (2 * SIGMAS), np.sqrt(2) * parabola]) / middle
 
 
 def _coupling_error_MHz(experiment: Experiment, pair: Pair) -> float:
-    """The coupling's standard error from those of the qubits' coordinates x: √Σ (σ ∂J/∂x)²."""
+    """The coupling's standard error from those of the qubits' coordinates x: √Σ (σ ∂J/∂x)².
+
+    The sum is over the three coordinates of each qubit that has a stated error σ. J depends only on
+    the offset between the qubits, so both have the same slopes but for the sign. Those are forward
+    differences over _STEP_NM. The result is rounded to three digits, and is 0 if no such error is
+    stated or the offset is not known.
+    """
     uncertainties = (
         experiment.uncertainties.get(key) for key in ("qubit.1.position_nm", QUBIT_2_POSITION)
     )
@@ -204,17 +215,28 @@ def programmers_of(experiment: Experiment) -> list[Programmer]:
 
 
 def field_index_of(experiment: Experiment, program: Program) -> int | None:
-    """The experiment's field that a program asks for. Of several like ones, the one it names."""
+    """The index of the experiment's field that a program asks for, or None if none matches.
+
+    A field matches if its vector is within _SAME_FIELD of the program's, relative to the length of
+    the program's. If none does, a field's vector may have been replaced, since the program was
+    made, by the one that was fitted to its ODMR lines. Then a field matches if it is within
+    _NEAR_FIELD, has measured lines, and puts each NV's line within SAME_LINE_MHZ of the program's
+    tone for that NV.
+
+    Of several matches, the one whose number is the program's label "field" wins, and otherwise the
+    first.
+    """
     asked: Array = np.array(program.field_mT)
     gaps = length(np.array([field.vector_mT for field in experiment.fields]) - asked)
     matches = np.flatnonzero(gaps <= _SAME_FIELD * length(asked)).tolist()
-    if not matches:  # a field may since have been set to what its lines say
+    if not matches:
+        nv_tones_MHz = program.frequency_MHz[:RADIO_TONE]
         matches = [
             index
             for index in np.flatnonzero(gaps <= _NEAR_FIELD * length(asked)).tolist()
             if experiment.fields[index].odmr_MHz is not None
             and np.allclose(
-                pair_in(experiment, index).lines_MHz, program.frequency_MHz[:2], 0, SAME_LINE_MHZ
+                pair_in(experiment, index).lines_MHz, nv_tones_MHz, rtol=0, atol=SAME_LINE_MHZ
             )
         ]
     named = [index for index in matches if index + 1 == program.other_keys.get("field")]

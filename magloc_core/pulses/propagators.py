@@ -17,6 +17,7 @@ _FEWEST_STEPS = 12
 _MOST_STEPS = 400
 _SPARE_STEPS = 6  # beyond one for each turn of the most detuned state
 _DEG_PER_MHZ_NS = 0.36
+RAD_PER_MHZ_NS = 2e-3 * np.pi  # the phase that 1 MHz gives in 1 ns
 FEWEST_SAMPLES = 8  # with fewer, an AWG does not play the envelope that the player does
 
 
@@ -46,26 +47,29 @@ def pulse_propagator(
 
     `detunings` (..., states) is in MHz, and gives the diagonal Φ = 2π × detunings × length.
     `turning` (..., states, states) is the drive's integral A over the whole pulse, in radians: π/2
-    between the two levels of a π pulse. `window` takes a part of the pulse, of the share w. With N
-    steps, whose middles are at the fractions x of the pulse,
+    between the two levels of a π pulse. `window` holds the fractions of the pulse between which it
+    is played, and w is their difference. With N equal steps, whose middles are at the fractions x,
 
         U = exp(iwΦ/2) Π exp(−i (Φ + envelope(x) A) w/N) exp(iwΦ/2)
 
     The product is ordered in time. The outer factors undo the free evolution on either side of the
     centre.
+
+    A flat pulse has N = 1. For a shaped one, N is the turns w max|Φ|/2π of the most detuned state
+    plus _SPARE_STEPS, kept between _FEWEST_STEPS and _MOST_STEPS, and rounded up to an even number.
     """
-    free = 2e-3 * np.pi * length_ns * detunings
+    free = RAD_PER_MHZ_NS * length_ns * detunings
     first, last = window
     steps = 1
     if not PULSE_SHAPES[shape].is_flat:
-        # A staircase drives whatever lies at the rate of its steps, so that must be beyond all.
+        # A staircase drives any state that is detuned by its step rate, so that must exceed all.
         most_turns = (last - first) * np.abs(free).max() / (2 * np.pi)
         steps = 2 * math.ceil(np.clip(most_turns + _SPARE_STEPS, _FEWEST_STEPS, _MOST_STEPS) / 2)
     width = (last - first) / steps
     # The envelope is symmetric, so the second half of a whole pulse mirrors the first.
     is_symmetric = steps > 1 and window == (0.0, 1.0)
-    parts = first + width * (np.arange(steps // 2 if is_symmetric else steps) + 0.5)
-    heights = envelope(shape, parts).reshape(-1, *[1] * turning.ndim)
+    middles = first + width * (np.arange(steps // 2 if is_symmetric else steps) + 0.5)
+    heights = envelope(shape, middles).reshape(-1, *[1] * turning.ndim)
     values, vectors = np.linalg.eigh(free[..., None] * np.eye(free.shape[-1]) + heights * turning)
     # Each step's exponential is V exp(−i width λ) V†, shape (steps, ..., states, states).
     phases = np.exp(-1j * width * values)

@@ -12,7 +12,7 @@ from magloc_core.model.sample import ELECTRON_VALUES
 from magloc_core.physics import electron
 from magloc_core.physics.values import Values
 from magloc_core.pulses.player import PhaseCycle
-from magloc_core.pulses.propagators import in_order, pulse_propagator
+from magloc_core.pulses.propagators import RAD_PER_MHZ_NS, in_order, pulse_propagator
 from magloc_core.pulses.stretches import Stretch
 
 _COHERENT_GAP_NS = 250.0  # an electron at room temperature keeps its phase for about so long
@@ -33,15 +33,17 @@ class Burst(NamedTuple):
     def flip_chance(self, shape: str, detuning_MHz: float) -> float:
         """|⟨↑|U|↓⟩|² of an electron whose line lies δ = `detuning_MHz` above the tone.
 
-        U is the product of the pulses' propagators, each turned about z by 2πδt less its own phase,
-        where t is the pulse's centre.
+        U is the product of D P D† over the pulses, in order of time and in the basis (↓, ↑). P is
+        the `pulse_propagator` for the energies (0, δ) and the drive angle × σx/2. For a pulse whose
+        centre is at the time t, D = diag(1, exp(iθ)) with θ = 2πδt − the pulse's phase.
         """
         energies_MHz = np.array([0, detuning_MHz])
         matrices = []
         for _, start_ns, length_ns, angle_deg, phase_deg in self.pulses.tolist():
             turning = np.radians(angle_deg) * _HALF_PAULI_X
             matrix = pulse_propagator(energies_MHz, turning, length_ns, shape)
-            phase = 2e-3 * np.pi * detuning_MHz * (start_ns + length_ns / 2) - np.radians(phase_deg)
+            centre_ns = start_ns + length_ns / 2
+            phase = RAD_PER_MHZ_NS * detuning_MHz * centre_ns - np.radians(phase_deg)
             frame = np.array([1, np.exp(1j * phase)])
             matrices.append(frame[:, None] * matrix * frame.conj())
         return float(abs(in_order(np.array(matrices))[1, 0]) ** 2)
@@ -86,15 +88,19 @@ class Electrons:
     def trials(
         self, cycle: PhaseCycle, stretches: list[Stretch], decays: Array
     ) -> tuple[Array, Array]:
-        """The phase in each wait (trials, 2, slices), and each trial's weight.
+        """The phase in radians in each wait (trials, 2, slices), and each trial's weight.
 
-        For k stretches that the electrons reach, the trial with the phases φ has the weight
+        The true, random phase φ' of a stretch takes 1 − ⟨exp(iφ')⟩ from its coherence. The
+        electrons count as reaching the stretches that lose most, up to _MOST_STRETCHES, if they
+        lose more than _NOTICEABLE. For k such stretches, the trials have all phases φ in {0,
+        ±120°}ᵏ, and the weights
 
-            3⁻ᵏ Σ_c cos(c·φ) ⟨exp(i c·φ')⟩
+            3⁻ᵏ Σ_c cos(c·φ) ⟨exp(i c·φ')⟩ Π decay^|c|
 
-        The sum is over the orders c in {0, 1, −1}ᵏ, and φ' are the true, random phases. `decays` is
-        what T2 leaves of each stretch. Where no electron reaches, that is the same as a phase of π
-        with the chance (1 − decay)/2, which takes only two trials.
+        The sum is over the orders c in {0, 1, −1}ᵏ. `decays` (stretches,) is what T2 leaves of each
+        stretch. Every other stretch with a decay below 1 doubles the trials: it gets the phase 0
+        with the chance (1 + decay)/2, and otherwise π. A stretch's whole phase is put into its last
+        wait, times the sign f there.
         """
         flips = self._flip_chances(cycle)
         losses = 1 - self._mean_phase_factors(cycle, stretches, flips, np.eye(len(stretches)))
@@ -130,22 +136,26 @@ class Electrons:
     ) -> Array:
         """The mean of exp(i Σ c φ) for each row of the orders c (rows, stretches). Shape (rows,).
 
-        Each electron has a coherence x, and its correlation y with the electron's spin. From (1,
-        0),
+        Each electron has a coherence x, and its correlation y with the electron's spin. They start
+        from x = 1 and y = 0, and in the wait before each slice they obey
 
             x' = −ω y,    y' = ω x − 2γ y,    with ω = π Σ c f a and γ = 1/(2 T₁)
 
-        A stretch has the sign f, and a is its qubit's coupling. A burst with the flip chance r
-        multiplies y by 1 − 2r. The result is the product of all electrons' x and the dark spins'
-        decay.
+        A stretch has the sign f, and a is its qubit's coupling. A wait counts as at most
+        _MOST_RELAXATIONS/γ. `flips` (slices,) is the flip chance r at each slice, which then
+        multiplies y by 1 − 2r.
+
+        The result is the product of all electrons' x, and of exp(−(π s t)²/2) for each qubit. The
+        dark spins have the coupling s, and t = Σ_waits c f m × the wait's length. Their mean sign m
+        is the product of 1 − 2r over all earlier slices, or 0 in a branch with no radio pulses.
         """
         signs = np.zeros((len(stretches), 2, len(flips)))
         for own, stretch in zip(signs, stretches, strict=True):
             own[stretch.qubit] = stretch.signs
         filters = np.tensordot(orders, signs, 1)  # (rows, 2, slices)
         waits_us = 1e-3 * np.diff(cycle.times_ns, prepend=cycle.times_ns[0])
-        # In rad/µs, with the axes (slices, rows, electrons).
-        omega = 1e-3 * np.pi * np.einsum("rqs,qe->sre", filters, self._couplings_kHz)
+        shifts_kHz = np.einsum("rqs,qe->sre", filters, self._couplings_kHz)  # Σ c f a
+        omega = 1e-3 * np.pi * shifts_kHz  # in rad/µs, with the axes (slices, rows, electrons)
         gamma = 0.5 / self._t1_us
         waits_us = np.minimum(waits_us, _MOST_RELAXATIONS / gamma)
         waits = electron.Wait.of(omega, gamma, waits_us[:, None, None])
@@ -154,7 +164,6 @@ class Electrons:
         for *wait, flip, damping in zip(*waits, flips, np.exp(-gamma * waits_us), strict=True):
             x, y = electron.Wait(*wait).on(damping * x, damping * y)
             y *= 1 - 2 * flip
-        # The dark spins' mean sign in each wait. They count only in a branch with radio pulses.
         dark_signs = np.cumprod(np.append(1, 1 - 2 * flips[:-1])) * flips.any()
         dark = electron.dark_exponent(self._dark_kHz, filters @ (dark_signs * waits_us))
         return x.prod(axis=1) * np.exp(-dark.sum(axis=1))

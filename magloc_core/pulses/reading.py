@@ -92,7 +92,11 @@ def _layout_of(program: Program) -> Layout:
 
 
 def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:
-    """τ, as the train's length over its pulse count. It refuses a train that is not even."""
+    """τ, as the first train's length over its pulse count, rounded to 10⁻⁶ ns.
+
+    It refuses the branch unless every train has that many π pulses, and every gap between two of
+    them is within _EVEN_WITHIN × τ of τ.
+    """
     first = sensing[0]
     tau_ns = round(first.duration_ns / len(first.flips_ns), 6)
     for each in sensing:
@@ -108,8 +112,13 @@ def _spacing_ns(sensing: tuple[Stretch, ...], branch_index: int) -> float:
 def _cycled_coherence(program: Program) -> int:
     """GHZ or the singlet, whichever the phase cycle passes more of.
 
-    With the phases a and b of the qubits' last pulses, the branches' weights w pass |Σ w exp(i (a +
-    b))| of GHZ, and |Σ w exp(i (a − b))| of the singlet.
+    Let a and b be the phases of the two qubits' last pulses in a branch, or 0 for a qubit with no
+    pulse. The branches' weights w then pass
+
+        |Σ w exp(i (a + b))| of GHZ        |Σ w exp(i (a − b))| of the singlet
+
+    The program is refused if the smaller exceeds _MOST_OTHER_COHERENCE times the larger. NVs that
+    share a line always give GHZ.
     """
     if shares_line(program.frequency_MHz):
         return GHZ
@@ -144,9 +153,14 @@ def flipped_by(branch: Branch, frequency_MHz: tuple[float, ...]) -> frozenset[in
 def reference_weights(program: Program) -> Array:
     """The weights r that give one NV's step from the branches' light L, as Σ r L: (branches,).
 
-    For one qubit the step is bright − dark, and for two it is the mean of their steps. Like
-    references count by their shots. All r are 0 if a reference that the row needs is missing. A
-    program with radio pulses is divided by its own branches without them instead.
+    Each kind of reference is the mean of its branches, weighted by their shots. For a row of q
+    qubits, the first of these whose references are all there gives the step:
+
+        (bright − dark) / q, with one dark reference that flips all q qubits
+        Σ (bright − dark) / q, summed over a dark reference for each qubit
+
+    If neither is, all r are 0. A program with radio pulses gets `_radio_off_weights` instead, so
+    that Σ r L is its echo without the radio.
     """
     if layout_of(program).bursts:
         return _radio_off_weights(program)
@@ -158,8 +172,7 @@ def reference_weights(program: Program) -> Array:
         return own / (own.sum() or 1)
 
     qubits = [each.qubit for each in layout_of(program).sensing]
-    bright = mean_of()
-    # One reference may darken all the row's qubits, or each qubit may have its own.
+    bright = mean_of()  # which flips no qubit
     for darks in ([mean_of(*qubits)], [mean_of(qubit) for qubit in qubits]):
         if bright.any() and all(dark.any() for dark in darks):
             return (len(darks) * bright - np.sum(darks, axis=0)) / len(qubits)

@@ -36,31 +36,37 @@ def remainders(
 
         remainder = (W_played − b₀ exp(−χ₀)) exp(−decay) / b
 
-    W_played comes from playing the row's program with the sample, and b is the row's background.
-    That playing has no errors of the bench, so b₀ and χ₀ are without the mean effect of those.
+    W_played comes from playing the row's program with the sample, but with no decay and no errors
+    of the bench. The row's background b and its χ hold the mean effect of those errors, which is
+    `mean_drifts` = (m_b, m_χ). So b₀ = b exp(−m_b) and χ₀ = χ exp(−m_χ). χ is Σ weight × η over the
+    four factors of every line of the sample.
+
+    A row is not played, and gets 0, if the part of its χ from η11 and η22 reaches _MOST_LOCAL_CHI.
     `rows` were played on the pair of `stated`, and `sample` has the sources and the decay.
     """
     assert rows.played is not None
     played = rows.played.copy()
-    played["strength_ratio"] = 1  # as the player has it, below
+    played["strength_ratio"] = 1  # since the player knows no drift of the field's strength
     model = ForwardModel(sample, Rows.of_coherences(replace(rows, played=played)))
-    # Without the last term, which is the decay, and for the only trial.
+    # The axes are (rows or fields, terms, trials). The last term is the decay, which is left out,
+    # and there is only one trial.
     terms = model.terms(model.stated)[:, :-1, 0]
     factors = model.factors(model.stated)[:, :-1, 0]
     own_factors = factors[np.searchsorted(model.fields, rows.field - 1)]
     parts = (terms * own_factors).reshape(len(rows), -1, 4)  # of χ: (rows, lines, factors)
     of_background, of_chi = np.exp(-rows.played["mean_drifts"].T)
     background = rows.played["background"]
-    values = background * of_background * np.exp(-parts.sum(axis=(1, 2)) * of_chi)
-    found = values.copy()
-    is_worth_playing = parts[..., :2].sum(axis=(1, 2)) < _MOST_LOCAL_CHI
+    predicted = background * of_background * np.exp(-parts.sum(axis=(1, 2)) * of_chi)
+    found = predicted.copy()
+    local_chi = parts[..., :2].sum(axis=(1, 2))  # η11 and η22 are the first two factors
+    is_worth_playing = local_chi < _MOST_LOCAL_CHI
     for number in np.unique(rows.field).tolist():
         pair = Programmer.of(stated, number - 1).pair
         noise = Noise(sample, number - 1, with_decay=False)
         for row in np.flatnonzero((rows.field == number) & is_worth_playing).tolist():
             progress(row / len(rows))
             found[row] = _coherence(pair, programs[row], noise, Light.of(stated))
-    return (found - values) * np.exp(-model.decay) / background
+    return (found - predicted) * np.exp(-model.decay) / background
 
 
 def _coherence(pair: Pair, program: Program, noise: Noise, light: Light) -> float:

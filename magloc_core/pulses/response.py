@@ -79,6 +79,13 @@ class _Probing:
     """
 
     def __init__(self, pair: Pair, program: Program, rate: float, light: Light) -> None:
+        """Finds the probes' rate Ω in rad/s, and each qubit's filter at that rate.
+
+        Ω is the source's `rate`. A blank does not sense that, so it is probed at its train's own
+        resonance π/τ, with the sign of `rate`. The filter is c F(Ω), with the qubit's sign c in the
+        coherence and F(Ω) = Σ_waits f ∫ exp(iΩt) dt over its sensing train. It is 0 for a qubit
+        that takes no part.
+        """
         self._pair = pair
         self._light = light
         self._layout = layout_of(program)
@@ -86,16 +93,26 @@ class _Probing:
         self._weights = np.array([branch.weight for branch in program.branches])
         self._references = reference_weights(program)
         self._rate = rate
-        if is_blank(self._layout, rate):  # then the gains are those at the train's own resonance
+        if is_blank(self._layout, rate):
             self._rate = float(np.copysign(1e9 * np.pi / self._layout.tau_ns, rate))
         self._signs = WEIGHTS[self._layout.coherence]
-        waves = wave_integrals(self._layout.cycle.times_ns, np.array([self._rate]))[0]
+        (waves,) = wave_integrals(self._layout.cycle.times_ns, np.array([self._rate]))
         #: c F(Ω) of each qubit in seconds, from the times of its own π pulses.
         self._filters = np.zeros(2, dtype=complex)
         for stretch in self._layout.sensing:
             self._filters[stretch.qubit] = self._signs[stretch.qubit] * stretch.signs @ waves
 
     def response(self, doubts: Doubts) -> Array:
+        """One entry of the type PLAYED, which holds the mean effect of the bench's errors.
+
+        Playing with no errors gives the background b and the `_gains` g. A local row needs one
+        probe, on its own qubit, and a two-qubit row the four _PROBE_SHARES. `_drifts` uses only the
+        first probe, and gives the mean changes m_b of ln b and m_χ of ln χ. The entry has the
+        background b exp(m_b) and the gains g exp(m_χ).
+
+        If b is at most _LEAST_BACKGROUND, the pulses have failed. The entry then has that floor as
+        its background, the gains of perfect pulses, and no drifts.
+        """
         layout = self._layout
         is_local = not self._signs.all()
         shares = np.abs(self._signs)[None] if is_local else _PROBE_SHARES
@@ -123,13 +140,21 @@ class _Probing:
 
             p₁ |s₁|² + p₂ |s₂|² + 2 Re(X s₁ s₂*)
 
-        The four _PROBE_SHARES give p₁, p₂ and X. With each qubit's own filter A = c F, the gains
-        are p₁ |A₁|² / w11, p₂ |A₂|² / w22, and the two parts of 2 X A₁ A₂* / (w_sym − i w_anti).
+        `relative_chi` holds that for the four _PROBE_SHARES, as (alike, p₁, p₂, quarter apart). So
+
+            Re X = 2 × alike − (p₁ + p₂)/2        Im X = (p₁ + p₂)/2 − quarter apart
+
+        Let A = c F be each qubit's own filter, and w the ideal weights of the four factors for a
+        line of no width. The gains are p₁ |A₁|² / w11, p₂ |A₂|² / w22, and the real and imaginary
+        part of 2 X A₁ A₂* / (w_sym − i w_anti). A local row has one probe p. Its first three gains
+        are all p |A|² / w of its own qubit, and the last is 0.
         """
         first, second = self._filters
         rate = np.array([[self._rate]])
-        ideal = overlaps(self._layout.settings(1), rate, np.zeros(1), "gaussian")[0, :, 0]
-        w11, w22, w_sym, w_anti = ideal
+        # The weights depend neither on the field's number, nor on the shape of so narrow a line.
+        row = self._layout.settings(field=1)
+        ideal = overlaps(row, rate, linewidth_kHz=np.zeros(1), line="gaussian")
+        w11, w22, w_sym, w_anti = ideal.ravel()
         if len(relative_chi) == 1:  # a local row, in which one qubit's terms are 0
             gain = relative_chi[0] * (abs(first) ** 2 + abs(second) ** 2) / (w11 + w22)
             return np.array([gain, gain, gain, 0])
@@ -144,9 +169,17 @@ class _Probing:
     ) -> _Drifts:
         """How the bench's errors change the background and χ, from their values without errors.
 
-        An error of x standard errors changes either by b x + c x², relatively. A qubit's drive
-        error x and line error y together add d x y. So the mean change is Σ c, and the variance is
-        the sum of the squares of all b, √2 c and d. Those are the parts.
+        The errors are each qubit's drive, each qubit's line, and for a row with gates the coupling.
+        One of x standard errors changes the background or χ by b x + c x², relatively. A qubit's
+        drive error x and line error y together add d x y. With h = SIGMAS, playing gives the
+        changes `up` at x = h, `down` at x = −h, and `both` at x = y = h:
+
+            b = (up − down) / 2h        c = (up + down) / 2h²
+            d = (both − up of the drive − up of the line) / h²
+
+        The mean is ln(1 + Σ c), where 1 + Σ c is at least _LEAST_MEAN_FACTOR. The parts, whose
+        squares add up to the variance, are in this order: (b, √2 c) for each of the four Errors, d
+        for each qubit, and (b, √2 c) for the coupling. `shares` holds one probe.
         """
 
         def changes(pair: Pair, errors: list[Errors]) -> Array:
@@ -168,7 +201,7 @@ class _Probing:
         up, down, both = np.split(seen, [len(steps), 2 * len(steps)], axis=1)
         products = (both - up[:, drives] - up[:, lines]) / SIGMAS**2
 
-        coupled = np.zeros((2, 2))
+        coupled = np.zeros((2, 2))  # the axes are (background or χ, up or down)
         if doubts.coupling_MHz and self._layout.gate_ns:
             pairs = self._miscoupled_pairs(doubts.coupling_MHz)
             coupled = np.hstack([changes(pair, [NO_ERRORS]) for pair in pairs])
@@ -195,8 +228,14 @@ class _Probing:
     def _played(self, pair: Pair, errors: list[Errors], shares: Array) -> _Probed:
         """Plays each of `errors` with no source, and with three probes for each of `shares`.
 
-        A qubit's amplitude is its share of the phase over its filter c F. If the three probes leave
-        K of the background, then cos φ' = (3K − 1)/2.
+        `shares` is (shares, 2 qubits). A probe gives a qubit the amplitude share × turn / (c F),
+        for each of the three _PROBE_TURNS, or 0 if that qubit takes no part. The coherence is Σ w L
+        / Σ r L, from the branches' light L, weights w and `reference_weights` r. The references are
+        played with no source, and their sum is at least _LEAST_STEP of the smaller stated step.
+
+        The background is the coherence with no source. K is the mean coherence of the three probes
+        over that background, which is taken as at least _LEAST_BACKGROUND. Then cos φ' = (3K −
+        1)/2, clipped to ±1, and the relative χ is (φ'/_PROBE_PHASE)².
         """
         amplitudes = np.divide(
             shares, self._filters, where=self._signs != 0, out=np.zeros(shares.shape, complex)

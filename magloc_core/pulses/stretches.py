@@ -36,7 +36,13 @@ def is_pi(angle_deg: Array) -> Array:
 
 
 def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
-    """In order of time. Before its first stretch, and after its last, a qubit has no phase."""
+    """The stretches of one qubit, counted from 0, in order of time.
+
+    A qubit's own pulses are those of its tone, or all but the radio's if the NVs share a line. A
+    stretch runs from one slice of an own pulse that is not a π pulse to the next such slice. Its
+    sign f starts at +1, and changes after each own π pulse. `signs[k]` is f in the wait that ends
+    at slice k. Before its first stretch, and after its last, a qubit has no phase.
+    """
     pulses = cycle.pulses[cycle.owners]  # one for each slice
     times_ns = cycle.times_ns
     is_own = (pulses[:, QUBIT] == qubit + 1) | shares_line(cycle.frequency_MHz)
@@ -44,7 +50,8 @@ def stretches_of(cycle: PhaseCycle, qubit: int) -> list[Stretch]:
     is_flip = is_own & is_pi(pulses[:, ANGLE_DEG])
     # A π pulse in several slices flips at its middle one.
     slices_a_pulse = np.bincount(cycle.owners)[cycle.owners]
-    middles = np.searchsorted(cycle.owners, cycle.owners) + slices_a_pulse // 2
+    firsts = np.searchsorted(cycle.owners, cycle.owners)  # the first slice of each slice's pulse
+    middles = firsts + slices_a_pulse // 2
     flips = is_flip & (np.arange(len(pulses)) == middles)
     bounds = np.flatnonzero(is_own & ~is_flip)
     passed = np.cumsum(flips)  # the flips up to and with each slice

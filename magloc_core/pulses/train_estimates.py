@@ -126,13 +126,24 @@ class TrainEstimator:
         coupling_MHz: float | None,
         source_phase: Array | float,
     ) -> Array:
-        """`_trains` in the five cases of _LINE_ERRORS, and then in the same five with the probe."""
+        """`_trains` in ten cases: five with no probe, and then the same five with the probe.
+
+        The five have no error, the line too high and too low, and the drive too strong and too
+        weak, each by SIGMAS standard errors. A line's error acts only between the pulses. The probe
+        adds _PROBE_PHASE / (the largest count) to `source_phase`, which is in radians for each τ.
+
+        With a coupling J, the other NV is pulsed too. It spends half its time in level −1, which
+        moves this one's line by J/2. If it has a line of its own, each of its pulses also turns
+        this one's states by the phases of `_crosstalk_diagonal`.
+        """
         line_MHz = SIGMAS * self._doubts.line_MHz * np.array(_LINE_ERRORS * 2)[:, None, None]
         waits = self._waits(spacings_ns[None], line_MHz + (coupling_MHz or 0) / 2)
         if coupling_MHz is not None and not self._shares_line:
             # The other NV's pulse in each wait shifts this one's phases (the AC Zeeman shift).
             waits = waits - np.angle(self._crosstalk_diagonal)[:, None]
-        pi_pulses = np.array([*[self._pi_pulse] * 3, *self._misdriven] * 2)
+        right = self._pi_pulse
+        stronger, weaker = self._misdriven
+        pi_pulses = np.array([right, right, right, stronger, weaker] * 2)
         probe = np.repeat([0, _PROBE_PHASE / counts.max()], len(_LINE_ERRORS))[:, None, None, None]
         return self._trains(pi_pulses, waits, probe + source_phase, counts)
 
@@ -219,15 +230,20 @@ def estimators_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> list[TrainEstim
 
 
 def _mean_and_spread(cases: Array) -> tuple[Array, Array]:
-    """Of a value that is a + b x + c x² in each of two standard normal errors x.
+    """The mean and standard deviation of a value that depends on the line's and the drive's error.
 
-    Each error adds c to the mean, and b² + 2c² to the variance. The first axis of `cases` is that
-    of _LINE_ERRORS.
+    The first axis of `cases` has the value with no error, and then at x = +h and −h for each of the
+    two, where h is SIGMAS. Each standard normal error x changes the value by b x + c x²:
+
+        b = (up − down) / 2h        c = (up + down) / 2h²
+
+    Here up and down are the changes at ±h. Each error adds c to the mean, and b² + 2c² to the
+    variance.
     """
-    # The axes are (line or drive, up or down, ...).
-    changes = (cases[1:] - cases[0]).reshape(2, 2, *cases.shape[1:])
-    slopes = np.diff(changes, axis=1)[:, 0] / (2 * SIGMAS)
-    parabolas = changes.mean(axis=1) / SIGMAS**2
+    up = cases[1::2] - cases[0]
+    down = cases[2::2] - cases[0]
+    slopes = (up - down) / (2 * SIGMAS)
+    parabolas = (up + down) / (2 * SIGMAS**2)
     return cases[0] + parabolas.sum(axis=0), np.sqrt(np.sum(slopes**2 + 2 * parabolas**2, axis=0))
 
 

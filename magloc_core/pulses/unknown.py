@@ -18,6 +18,7 @@ from magloc_core.pulses.response import Doubts
 from magloc_core.pulses.train_estimates import TrainEstimator
 
 _NOTICEABLE_LOSS = 0.05  # of a coherence; a lower limit would warn of more tables
+_XY8_PULSES = 8
 _MOST_ROWS = 600  # a longer table is thinned evenly, to keep this check quick
 
 
@@ -62,8 +63,12 @@ def plain_backgrounds(experiment: Experiment, settings: Settings, guess: str) ->
     """What each row keeps under plain XY8, as the product over its qubits. Shape (rows,).
 
     An NV that names no nitrogen is given the isotope `guess`.
+
+    The π pulses have the readout's length, and are square unless the experiment plays programs,
+    which state a shape. Each qubit is taken alone, with no coupling and no errors.
     """
     shape = experiment.control.shape if experiment.plays_programs else "square"
+    # Only the π pulse's length and shape are used, so the clock is given one step a pulse.
     pulser = Pulser(step_ns=experiment.readout.pulse_length_ns, pi_steps=1, shape=shape)
     kept = np.ones(len(settings))
     centres = [Centre.of(replace(q, nitrogen=q.nitrogen or guess)) for q in experiment.qubits]
@@ -88,14 +93,18 @@ def _xy8_backgrounds(
     pulser: Pulser,
     trains: tuple[tuple[float, int], ...],
 ) -> Array:
-    """For each train (τ in ns, pulses), whose count is rounded to whole XY8 blocks."""
+    """The coherence that plain XY8 leaves one NV with no source, shape (trains,).
+
+    Each train is (τ in ns, pulses). Its count is rounded to whole XY8 blocks, and to at least one.
+    `TrainEstimator.xy8_backgrounds` gives a table over all distinct τ and counts, from which each
+    train takes its entry.
+    """
     if not trains:
         return np.ones(0)
     tau_ns, pulses = np.array(trains).T
     spacings_ns, of_tau = np.unique(tau_ns, return_inverse=True)
-    counts, of_count = np.unique(
-        8 * np.maximum(np.rint(pulses / 8), 1).astype(int), return_inverse=True
-    )
+    blocks = np.maximum(np.rint(pulses / _XY8_PULSES), 1).astype(int)
+    counts, of_count = np.unique(_XY8_PULSES * blocks, return_inverse=True)
     estimator = _estimator(centre, field_mT, antenna, pulser)
     return estimator.xy8_backgrounds(spacings_ns, counts)[of_tau, of_count]
 
