@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.experiment import Experiment
 from magloc_core.model.field import Field
 from magloc_core.model.geometry import cross, dot, length, unit
-from magloc_core.model.measurements import GHZ, Settings
+from magloc_core.model.measurements import GHZ, Q1, Settings
 from magloc_core.model.qubit import SPLITTING_MHZ, Qubit
 from magloc_core.physics.contrast import contrasts
 from magloc_core.physics.electron import radio_MHz_per_mT
@@ -23,6 +23,8 @@ _OFF_PLANE = np.sin(np.radians(9))  # a mirror image then lies far beyond a magn
 #: A square pulse that is 4 Rabi frequencies off a line excites it by 1/(1 + 4²), or 6%, at most.
 _RABI_FREQUENCIES_APART = 4
 _CONTRAST_TABLE_ANGLES = 361  # one for each half degree
+#: For more fields of one strength, a table over the angles is quicker than two NVs in each field.
+MOST_UNTABULATED_FIELDS = 200
 #: A radio tone drives an NV between its two upper levels, or on its own lines, if it lies nearer.
 LEAST_RADIO_GAP_MHZ = 30.0
 
@@ -80,13 +82,20 @@ class FieldConditions:
 
     @cached_property
     def contrast(self) -> Array:
-        """Relative to a field along the axis."""
+        """The share of its signal over shot noise that each NV keeps, relative to zero field.
+
+        It is `contrasts` of the field's parts along and across the axis, and 1 for an ideal qubit.
+        It is not the contrast C, but the noise model uses it as a factor on C. More than
+        MOST_UNTABULATED_FIELDS fields of one strength are interpolated linearly in their angle to
+        the axis.
+        """
         if not self.is_spin_1.any():
             return np.ones((len(self.directions), 2))
         cosines = self.directions @ self._sensor.axes[..., 0].T
-        if len(cosines) > MAX_FIELDS and not np.ptp(self.strengths_mT):  # a table is quicker
+        if len(cosines) > MOST_UNTABULATED_FIELDS and np.ptp(self.strengths_mT) == 0:
             angles = np.linspace(0, np.pi, _CONTRAST_TABLE_ANGLES)
-            table = contrasts(*self.strengths_mT[0] * np.array([np.cos(angles), np.sin(angles)]))
+            strength_mT = self.strengths_mT[0]
+            table = contrasts(strength_mT * np.cos(angles), strength_mT * np.sin(angles))
             kept = np.interp(np.arccos(np.clip(cosines, -1, 1)), angles, table)
         else:
             kept = contrasts(self.strengths_mT[:, None] * cosines, self.across_mT)
@@ -148,6 +157,11 @@ def needs_addressing(settings: Settings) -> Array:
     """Whether the two qubits get different pulses, for each row."""
     is_shifted = settings.shift_deg % 360 != 0
     return (settings.coherence < GHZ) | is_shifted | (settings.detuned_qubit > 0)
+
+
+def any_local_row(field: int = 1) -> Settings:
+    """Stands for every row on one qubit, in a check that reads neither its pulses nor its τ."""
+    return Settings.of(field=field, coherence=Q1, pulses=2, tau_ns=1.0)
 
 
 def field_conditions(experiment: Experiment) -> FieldConditions:

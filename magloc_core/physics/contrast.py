@@ -25,6 +25,7 @@ _SX = (np.eye(3, k=1) + np.eye(3, k=-1)) / np.sqrt(2)
 _GROUND = slice(0, 3)
 _EXCITED = slice(3, 6)
 _SINGLET = 6
+_LEVELS = 7
 _REFERENCE_MT = 1e-3  # stands for zero field, but keeps the levels ±1 apart
 _LEAST_CONTRAST = 1e-3  # keeps a variance finite that is divided by the contrast
 
@@ -33,8 +34,13 @@ def contrasts(along_mT: Array, across_mT: Array) -> Array:
     """The signal between levels 0 and −1 over its shot noise, relative to that in zero field.
 
     Let ground level k have the population p_k after the laser, and give c_k photons in a readout. A
-    π pulse takes S = |(p₀ − p₋₁)(c₀ − c₋₁)| from the N = Σ p_k c_k photons, so the ratio is S/√(2N
-    − S). The field's parts along and across the axis have one shape, as has the result.
+    π pulse takes S = |(p₀ − p₋₁)(c₀ − c₋₁)| from the N = Σ p_k c_k photons. One readout with the
+    pulse and one without count 2N − S photons together, so
+
+        signal over noise = S / √(2N − S)
+
+    The result is clipped to lie from _LEAST_CONTRAST to 1. The field's parts along and across the
+    axis have one shape, as has the result.
     """
     # The reference is appended as one more field.
     along = np.append(along_mT, _REFERENCE_MT)
@@ -42,12 +48,14 @@ def contrasts(along_mT: Array, across_mT: Array) -> Array:
     rates = _transition_rates(along, across)
     populations = _pumped_populations(rates)
     counts = _readout_counts(rates)
-    rows = np.arange(len(along))
-    # Level 0 is the lowest until the field along the axis brings another below it, at 102 mT.
+    fields = np.arange(len(along))
+    # `zero` and `minus` are the places of levels 0 and −1 in the order of energies. Level 0 is the
+    # lowest until the field along the axis brings another below it, at 102 mT. Level −1 is the
+    # other of the lower two, or the highest in a field against the axis.
     zero = (np.abs(along) * MHZ_PER_MT > SPLITTING_MHZ).astype(int)
     minus = np.where(along >= 0, 1 - zero, 2)
-    swapped = populations[rows, zero] - populations[rows, minus]
-    signal = np.abs(swapped * (counts[rows, zero] - counts[rows, minus]))
+    swapped = populations[fields, zero] - populations[fields, minus]
+    signal = np.abs(swapped * (counts[fields, zero] - counts[fields, minus]))
     signal_to_noise = signal / np.sqrt(2 * np.sum(populations * counts, axis=1) - signal)
     relative = signal_to_noise[:-1] / signal_to_noise[-1]
     return np.clip(relative, _LEAST_CONTRAST, 1).reshape(np.shape(along_mT))
@@ -62,7 +70,7 @@ def _transition_rates(along_mT: Array, across_mT: Array) -> Array:
     ground = _spin_shares(SPLITTING_MHZ, along_mT, across_mT)
     excited = _spin_shares(_EXCITED_SPLITTING_MHZ, along_mT, across_mT)
     emission = _RADIATIVE * ground.swapaxes(1, 2) @ excited
-    rates = np.zeros((len(along_mT), 7, 7))
+    rates = np.zeros((len(along_mT), _LEVELS, _LEVELS))
     rates[:, _GROUND, _EXCITED] = emission
     rates[:, _EXCITED, _GROUND] = emission.swapaxes(1, 2) * _PUMPING / _RADIATIVE
     rates[:, _SINGLET, _EXCITED] = _TO_SINGLET @ excited
@@ -78,20 +86,22 @@ def _spin_shares(splitting_MHz: float, along_mT: Array, across_mT: Array) -> Arr
 
 def _generator(rates: Array) -> Array:
     """The matrix G of the rate equations dp/dt = G p."""
-    return rates - rates.sum(axis=1)[:, None, :] * np.eye(7)
+    return rates - rates.sum(axis=1)[:, None, :] * np.eye(_LEVELS)
 
 
 def _pumped_populations(rates: Array) -> Array:
     """The ground levels' populations after a long laser pulse and a dark wait, (fields, 3).
 
-    The laser leaves the steady state G p = 0. In the dark every level then reaches the ground state
-    in two decays at most, by way of the singlet.
+    The laser leaves the steady state G p = 0, with Σ p = 1. In the dark, level j decays to level i
+    with the chance B_ij = k_ij / Σ_i k_ij, and the ground levels stay as they are. Every level
+    reaches the ground state in two decays at most, by way of the singlet, so the result is B² p.
     """
     balance = _generator(rates)
     balance[:, 0] = 1  # Σ p = 1 replaces one equation, which follows from the others
-    lit = np.linalg.solve(balance, np.eye(7)[0])[..., None]
+    right_side = np.eye(_LEVELS)[0]
+    lit = np.linalg.solve(balance, right_side)[..., None]
     branching = rates / rates.sum(axis=1, keepdims=True)
-    branching[:, :, _GROUND] = np.eye(7)[:, _GROUND]
+    branching[:, :, _GROUND] = np.eye(_LEVELS)[:, _GROUND]
     return (branching @ branching @ lit)[:, _GROUND, 0]
 
 
@@ -102,8 +112,8 @@ def _readout_counts(rates: Array) -> Array:
     I(2t) = I(t) + I(t) exp(G t), which needs no matrix exponential from SciPy (slow to import).
     """
     small = _generator(rates) * _READOUT_US / 2**_DOUBLINGS
-    step = np.eye(7) + small + small @ small / 2
-    photons = (step + np.eye(7))[:, _EXCITED].sum(axis=1, keepdims=True)
+    step = np.eye(_LEVELS) + small + small @ small / 2
+    photons = (step + np.eye(_LEVELS))[:, _EXCITED].sum(axis=1, keepdims=True)
     for _ in range(_DOUBLINGS):
         photons, step = photons + photons @ step, step @ step
     return photons[:, 0, _GROUND]

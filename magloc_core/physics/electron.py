@@ -26,6 +26,8 @@ from magloc_core.physics.sensor import Sensor, qubit_positions_nm, stated_sensor
 from magloc_core.physics.spectra import PAIR_COUPLING_KHZ_NM3
 from magloc_core.physics.values import Values
 
+_TINY_RAD_PER_US = 1e-12  # keeps (sin μt)/μ finite at critical damping
+
 
 class Wait(NamedTuple):
     """The propagator of (x, f y) over a time t with no pulse.
@@ -39,13 +41,17 @@ class Wait(NamedTuple):
 
     @classmethod
     def of(cls, omega: Array, gamma: Array, time_us: Array) -> "Wait":
-        """With μ² = ω² − γ²: xx and yy are cos μt ± (γ/μ) sin μt, and turn is (ω/μ) sin μt."""
+        """With μ² = ω² − γ²: xx and yy are cos μt ± (γ/μ) sin μt, and turn is (ω/μ) sin μt.
+
+        Where μ² < 0, cosh and sinh of |μ|t take the place of cos and sin, and |μ| that of μ. The
+        three arguments broadcast.
+        """
         mu2 = omega * omega - gamma * gamma
-        mu = np.sqrt(np.abs(mu2)) + 1e-12  # keeps (sin μt)/μ finite at critical damping
+        mu = np.sqrt(np.abs(mu2)) + _TINY_RAD_PER_US
         phase = mu * time_us
         cosine = np.cos(phase)
         sine = np.sin(phase)
-        if (is_damped := np.broadcast_to(mu2 < 0, phase.shape)).any():  # then μ is imaginary
+        if (is_damped := np.broadcast_to(mu2 < 0, phase.shape)).any():
             cosine[is_damped] = np.cosh(phase[is_damped])
             sine[is_damped] = np.sinh(phase[is_damped])
         sine /= mu
@@ -79,6 +85,9 @@ def electron_paths(experiment: Experiment) -> list[Path]:
 
 def couplings_kHz(values: Values, sensor: Sensor, offsets_nm: Array) -> Array:
     """a_q = 52.04 MHz nm³ × g_q·b, scaled by the electron's g factor over a free one's.
+
+    g_q is the coupling law's vector for qubit q's moment, in nm⁻³, and b is the field's direction.
+    For the dipole law only its component along b is computed, which is quicker.
 
     `offsets_nm` (2 qubits, 3, trials) lead from each qubit to the electron. The result has the
     shape (fields, 2 qubits, trials).
@@ -122,17 +131,30 @@ def row_couplings_kHz(rows: Settings, first_kHz: Array, second_kHz: Array) -> Ar
 def deer_ratio(rows: Settings, coupling_kHz: Array, t1_us: Array, flip_chance: Array) -> Array:
     """x with the radio pulses over x without them. It ends in the axes (rows, trials).
 
-    Each of a row's n cycles is a wait of τ/2, the π pulse, and a wait of τ/2. The radio pulse
-    comes a delay into the second wait. The factor exp(−γT) is common to both, and left out.
+    Each of a row's n cycles is a wait of τ/2, the π pulse, and a wait of τ/2. The radio pulse comes
+    a delay into the second wait. The factor exp(−γT) is common to both, and left out.
+
+    `coupling_kHz` is c1 a_1 + c2 a_2, and ends in the axes (rows, trials). The chance r is
+    `flip_chance` (trials,) times the chance that the row's own radio pulse flips a perfect
+    electron.
     """
     assert rows.played is not None
-    omega = 1e-3 * np.pi * coupling_kHz
-    gamma = 0.5 / t1_us
-    half = Wait.of(omega, gamma, 0.5e-3 * rows.tau_ns[:, None])
-    delay = Wait.of(omega, gamma, 1e-3 * rows.played["radio_delay_ns"][:, None])
+    omega = 1e-3 * np.pi * coupling_kHz  # rad/µs
+    gamma = 1 / (2 * t1_us)
+    tau_us = 1e-3 * rows.tau_ns[:, None]
+    delay_us = 1e-3 * rows.played["radio_delay_ns"][:, None]
+    half = Wait.of(omega, gamma, tau_us / 2)
+    delay = Wait.of(omega, gamma, delay_us)
     flipped = 1 - 2 * flip_chance * rows.played["radio_flip"][:, None]
 
     def coherence(has_radio: bool) -> Array:
+        """x exp(γT) after each row's n cycles, from (x, y) = (1, 0). Here `y` stands for f y.
+
+        With H and D for the waits of τ/2 and of the delay, one cycle is
+
+            H diag(1, −1) H                          without the radio
+            H D⁻¹ diag(1, 1 − 2r) D diag(1, −1) H    with it
+        """
         x = np.ones(1)
         y = np.zeros(1)
         for cycle in range(rows.pulses.max()):

@@ -33,6 +33,8 @@ def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
 
     `offsets_nm` (2 qubits, 3, ..., trials) lead from each qubit to the spins. The result has the
     shape (fields, 4, ..., trials).
+
+    The three ways to (u, v) give the same numbers, and the first two are quicker where they apply.
     """
     if law.is_dipole and sensor.is_fixed:
         across = _dipole_by_forms(sensor, offsets_nm)
@@ -46,10 +48,10 @@ def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
     eta = np.empty((len(across), 4, *across.shape[3:]))
     squares = across * across
     products = first * second
-    crossed = first * second[:, ::-1]
-    np.add(squares[:, :, 0], squares[:, :, 1], out=eta[:, :2])
-    np.add(products[:, 0], products[:, 1], out=eta[:, 2])
-    np.subtract(crossed[:, 0], crossed[:, 1], out=eta[:, 3])
+    crossed = first * second[:, ::-1]  # (u1 v2, v1 u2)
+    np.add(squares[:, :, 0], squares[:, :, 1], out=eta[:, :2])  # η11 and η22
+    np.add(products[:, 0], products[:, 1], out=eta[:, 2])  # η_sym
+    np.subtract(crossed[:, 0], crossed[:, 1], out=eta[:, 3])  # η_anti
     return eta
 
 
@@ -110,7 +112,11 @@ def attenuation_factors(experiment: Experiment, positions_nm: ArrayLike) -> Arra
 
 
 def factors_in(experiment: Experiment, sensor: Sensor, positions_nm: ArrayLike) -> Array:
-    """As `attenuation_factors`, in the fields of a sensor."""
+    """`point_factors` in nm⁻⁶ of a spin at each of (..., 3), in the fields of a sensor.
+
+    The experiment gives the coupling law and the qubits' places. The result has the shape (...,
+    fields, 4).
+    """
     positions = np.asarray(positions_nm, dtype=float)
     points = np.ascontiguousarray(positions.reshape(-1, 3).T)
     law = law_of(experiment.coupling)

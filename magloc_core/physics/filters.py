@@ -12,6 +12,7 @@ from magloc_core.model.measurements import Settings
 from magloc_core.physics.spins import resonant_tau_ns
 
 _LINEAR_PHASE = 1e-6  # below this ωτ the closed form loses its digits to cancellation
+_AT_AN_END = 1e-12  # of τ; a flip this near to 0 or T lies on it, but for rounding
 _BLOCK = 200_000  # pairs of a frequency and an interval at a time, which bounds the memory
 
 
@@ -49,6 +50,7 @@ class PulseTrain:
         middles = (edges[1:] + edges[:-1]) / 2
         areas = widths * (-1.0) ** np.arange(len(widths))
         blocks = np.array_split(omega.reshape(-1, 1), 1 + omega.size * len(widths) // _BLOCK)
+        # np.sinc(x) is sin(πx) / (πx).
         sums = [
             (np.sinc(w * widths / (2 * np.pi)) * np.exp(1j * w * middles)) @ areas for w in blocks
         ]
@@ -56,18 +58,24 @@ class PulseTrain:
 
 
 def shifted_cp(pulses: int, tau_s: float, shift_deg: float) -> PulseTrain:
-    """A Carr–Purcell train, with pulses at (k − ½)τ, that is delayed cyclically within its length.
+    """A Carr–Purcell train, with pulses at (k − ½)τ, that is delayed cyclically within T = nτ.
 
-    A shift of 180° is a delay of τ. A train that starts at f = −1 gets pulses at 0 and T.
+    The undelayed train has f₀(t) = (−1)^⌊t/τ + ½⌋. The delay is d = τ × shift/180°, and the result
+    has f(t) = f₀((t − d) mod T). Its pulses are:
+
+    1. Every flip of f strictly between 0 and T.
+    2. One at 0 if f starts at −1, since a `PulseTrain` starts at +1.
+    3. One at T if the count is odd so far. A train of odd n that starts at +1 gets none.
     """
     delay = (shift_deg / 180) % pulses  # in units of τ, as are all times here
     flips = np.arange(pulses) + 0.5
     if pulses % 2:
         flips = np.append(flips, 0.0)  # an odd train jumps back to +1 where it wraps
     times = np.sort((flips + delay) % pulses)
-    times = times[(times > 1e-12) & (times < pulses - 1e-12)]
+    times = times[(times > _AT_AN_END) & (times < pulses - _AT_AN_END)]
     first_middle = (times[0] if len(times) else pulses) / 2
-    if np.floor((first_middle - delay) % pulses + 0.5) % 2:
+    starts_negative = np.floor((first_middle - delay) % pulses + 0.5) % 2 == 1
+    if starts_negative:
         times = np.concatenate([[0.0], times])
     if len(times) % 2 and (pulses % 2 == 0 or times[0] == 0):
         times = np.append(times, pulses)  # leave the qubit as it was found
@@ -112,20 +120,22 @@ def shifted_cp_filter(omega: Array, pulses: Array, tau_s: Array, shift_deg: Arra
 
         F = exp(iωd) [I(T − d) + exp(−iωT) (I(T) − I(T − d))]
 
-    F is in seconds, and ω in rad/s.
+    The delay is d = τ × shift/180°, modulo T = nτ. F is in seconds, and ω in rad/s. Where |ωτ| is
+    below θ₀ = _LINEAR_PHASE, F is its value at ωτ = θ₀ times ωτ/θ₀.
     """
     phase = omega * tau_s
+    unit_s = tau_s  # turns an integral in units of τ into F
     if (is_slow := np.abs(phase) < _LINEAR_PHASE).any():
         # These trains are balanced, so F grows from 0 in a line, which rounding would spoil.
-        tau_s = np.where(is_slow, phase / _LINEAR_PHASE, 1) * tau_s
+        unit_s = np.where(is_slow, phase / _LINEAR_PHASE, 1) * tau_s
         phase = np.where(is_slow, _LINEAR_PHASE, phase)
     whole = _cp_integral(phase, pulses, pulses)
     if not np.any(shift_deg):
-        return np.asarray(whole * tau_s)
+        return np.asarray(whole * unit_s)
     delay = (shift_deg / 180) % pulses
     head = _cp_integral(phase, pulses, pulses - delay)
     wrapped = (whole - head) * np.exp(-1j * phase * pulses)
-    return np.asarray(np.exp(1j * phase * delay) * (head + wrapped) * tau_s)
+    return np.asarray(np.exp(1j * phase * delay) * (head + wrapped) * unit_s)
 
 
 def _cp_integral(phase: Array, pulses: Array, until: Array) -> Array:
@@ -135,10 +145,14 @@ def _cp_integral(phase: Array, pulses: Array, until: Array) -> Array:
 
         [(−1)^m exp(iθu) − 1 + 2 Σ_{k<m} (−1)^k exp(iθ (k + ½))] / iθ
 
-    The geometric sum is written with sinc, so that it holds on resonance too.
+    Here m = min(⌊u + ½⌋, n). With the detuning δ = (θ mod 2π) − π, the sum over k is
+
+        exp(i (θ + (m − 1) δ)/2) sin(mδ/2) / sin(δ/2)
+
+    That ratio is written with np.sinc(x) = sin(πx)/(πx), so that it holds on resonance too.
     """
     passed = np.minimum(np.floor(until + 0.5), pulses)
-    detuning = phase % (2 * np.pi) - np.pi  # the ratio of the geometric series is exp(i·detuning)
+    detuning = phase % (2 * np.pi) - np.pi
     series = passed * np.sinc(passed * detuning / (2 * np.pi)) / np.sinc(detuning / (2 * np.pi))
     from_pulses = 2 * series * np.exp(0.5j * (phase + (passed - 1) * detuning))
     from_ends = (1 - 2 * (passed % 2)) * np.exp(1j * phase * until) - 1

@@ -25,7 +25,12 @@ class Light:
 
     @classmethod
     def of(cls, experiment: Experiment, kept: Array | None = None) -> "Light":
-        """As the experiment states it. Without `kept`, in zero field."""
+        """As the experiment states it, with the module's formulas for v, s and what needs both NVs.
+
+        An NV that states no photons or no contrast takes the readout's. Its step is its photons
+        times its contrast. `kept` (..., 2) is the share of each step that a field leaves. Without
+        it the field is zero, and the share is 1.
+        """
         photons, contrast = experiment.readout.light
         qubits = experiment.qubits
         bright = np.array([qubit.photons_per_shot or photons for qubit in qubits])

@@ -15,6 +15,7 @@ from magloc_core.physics.filters import PulseTrain
 
 #: Below this |x|, eˣ − 1 − x loses digits, and six terms of its series are good to about 1e-13.
 _SERIES_BELOW = 0.03
+_PERIOD = 2  # of a Carr–Purcell train, in units of τ
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,14 @@ class _Stretch:
     def repeated(self, count: Array) -> "_Stretch":
         """This stretch n = `count` times in a row.
 
-        With x = z L, the single integrals grow by Σ_{k<n} exp(kx). Pairs of different repeats add
-        Σ_{j<k<n} exp((k − j − 1) x) × opening_p × closing_q to `within`.
+        With x = z L, the single integrals grow by the factor `series`. `within` grows n-fold, and
+        pairs of different repeats add `pairs` × opening_p × closing_q to it. With M(x) = (eˣ − 1)/x
+        and R(x) = (eˣ − 1 − x)/x²,
+
+            series = Σ_{k<n} exp(kx) = n M(nx) / M(x)
+            pairs = Σ_{j<k<n} exp((k − j − 1) x) = n (n R(nx) − R(x)) / M(x)²
         """
-        # The geometric sums, in a form that holds on resonance, where exp(z L) is 1.
+        # Only exp(x) matters. Without its whole turns x is near 0 on resonance, where M is not 0.
         x = self.exponent - 2j * np.pi * np.round(self.exponent.imag / (2 * np.pi))
         mean_once, rest_once = _exponential_rests(x)
         mean_all, rest_all = _exponential_rests(count * x)
@@ -109,22 +114,28 @@ def train_products(trains: Sequence[PulseTrain], z_per_s: Array) -> Array:
 def periodic_products(z_per_tau: Array, pulses: Array, speeds: Array, delay: Array) -> Array:
     """⟨F_p F_q*⟩ in τ², shape (2, 2, rows, trials), for Carr–Purcell trains that last `pulses` τ.
 
-    Both f have the period 2τ, so one period is integrated and repeated. An odd count adds half a
-    period. `speeds` (2, rows) is 2 for a detuned qubit and else 1. Qubit 1 is delayed by `delay`
-    times its own spacing.
+    With t in units of τ, a qubit of the speed v and the delay d has
+
+        f(t) = (−1)^⌊v t − d + ½⌋, which flips at t = (k + ½ + d) / v
+
+    `speeds` (2, rows) is 2 for a detuned qubit and else 1. `delay` (rows,) is qubit 1's d, and
+    qubit 2 has none. `z_per_tau` (rows, trials) is (iΩ − πΔ) τ. Both f have the period 2τ, so one
+    period is integrated and repeated. An odd count adds half a period.
     """
-    delays = np.array([delay, 0 * delay])[..., None]
-    each = np.arange(2 * speeds.max(initial=1)) + 0.5
-    flips = np.concatenate((each + delays) / speeds[..., None] % 2, axis=1)
+    delays = np.array([delay, 0 * delay])[..., None]  # (2 qubits, rows, 1)
+    undelayed = np.arange(_PERIOD * speeds.max(initial=1)) + 0.5
+    # Both qubits' flips in a period, (rows, flips). A repeated one adds an empty interval.
+    flips = np.concatenate((undelayed + delays) / speeds[..., None] % _PERIOD, axis=1)
+    period_edges = np.pad(np.sort(flips), ((0, 0), (1, 1)), constant_values=(0, _PERIOD))
 
     def first(span: Array) -> _Stretch:
         """The stretch from 0 to `span` τ, within the first period."""
-        edges = np.minimum(np.pad(np.sort(flips), ((0, 0), (1, 1)), constant_values=(0, 2)), span)
+        edges = np.minimum(period_edges, span)
         middles = (edges[:, 1:] + edges[:, :-1]) / 2
         signs = 1 - 2 * (np.floor(middles * speeds[..., None] - delays + 0.5) % 2)
         return _joined(z_per_tau, np.diff(edges)[:, None], signs[:, :, None])
 
-    whole = first(np.array(2.0)).repeated(pulses[:, None] // 2)
-    if np.any(pulses % 2):
-        whole = whole.then(first(pulses[:, None] % 2))
+    whole = first(np.array(_PERIOD)).repeated(pulses[:, None] // _PERIOD)
+    if np.any(pulses % _PERIOD):
+        whole = whole.then(first(pulses[:, None] % _PERIOD))
     return whole.products

@@ -45,7 +45,8 @@ _BASIS = _shape_basis()
 def stretches(shape: Array) -> Array:
     """exp(S), (trials, 3, 3), from S's orthonormal components (5, trials).
 
-    It scales and squares all trials at once. SciPy's `expm` would cost its slow import.
+    With A = S / 2^_SQUARINGS, Horner's rule sums exp(A) ≈ 1 + A (1 + A/2 (1 + … A/_TERMS)), and
+    squaring that _SQUARINGS times gives exp(S). SciPy's `expm` would cost its slow import.
     """
     small = np.tensordot(shape.T, _BASIS, 1) / 2**_SQUARINGS
     result = np.eye(3) + small / _TERMS

@@ -9,6 +9,7 @@ from magloc_core.model.qubit import SPLITTING_MHZ
 from magloc_core.model.sample import GAMMA_RAD_PER_S_T
 
 MHZ_PER_MT = -GAMMA_RAD_PER_S_T["electron"] / (2e9 * np.pi)
+_LEAST_GAP = 1e-30  # in units of D; it keeps degenerate levels from dividing by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,10 @@ def levels(axis: Array, field_mT: Array) -> Levels:
     A level's spin is the gradient of its energy with respect to β (Hellmann–Feynman):
 
         ⟨S⟩ = 2 [E β∥ n + (E − 1) β⊥] / P′(E)
+
+    From the lowest root E₀, the other two are 1 − E₀/2 ± √(β² + E₀ − ¾ E₀²). Level 0 is the lowest,
+    or the middle one if |β∥| > 1. Level −1 is the other of those two if β∥ ≥ 0, and else the
+    highest. A line is D times the distance of its two roots, with the usual D = SPLITTING_MHZ.
     """
     beta = field_mT * (MHZ_PER_MT / SPLITTING_MHZ)
     along = np.sum(beta * axis, axis=-2, keepdims=True)
@@ -43,12 +48,10 @@ def levels(axis: Array, field_mT: Array) -> Levels:
     across2 = np.sum(across * across, axis=-2, keepdims=True)
     size2 = along * along + across2
     lowest = _lowest_energy(size2, across2)
-    # The other two roots solve the quadratic P(E) / (E − lowest). The floors keep degenerate levels
-    # from dividing by zero.
-    half_gap = np.sqrt(np.maximum(size2 + lowest - 0.75 * lowest**2, 1e-60))
+    half_gap = np.sqrt(np.maximum(size2 + lowest - 0.75 * lowest**2, _LEAST_GAP**2))
     middle = 1 - lowest / 2 - half_gap
     highest = 1 - lowest / 2 + half_gap
-    first_gap = np.maximum(middle - lowest, 1e-30)
+    first_gap = np.maximum(middle - lowest, _LEAST_GAP)
     span = first_gap + 2 * half_gap
 
     def spin(energy: Array, cubic_slope: Array) -> Array:
@@ -61,7 +64,7 @@ def levels(axis: Array, field_mT: Array) -> Levels:
     zero = np.where(has_crossed, middle, lowest)
     near_line = first_gap
     far_line = highest - zero
-    # A field against the axis makes −1 the highest level. The three ⟨S⟩ add up to Tr S = 0.
+    # The three ⟨S⟩ add up to Tr S = 0, which gives that of the highest level.
     is_near = along >= 0
     of_near = np.where(has_crossed, of_lowest, of_middle)
     return Levels(

@@ -38,12 +38,15 @@ _EXCLUDED_CHI2 = 16  # a solution that is worse than the best by 4σ is ruled ou
 #: since a magnet's error could then hide which is right.
 _NEAR_DEG = 10.0
 _FAR_DEG = 15.0  # further from the stated direction, swapped lines are the likelier cause
+_APART_SIGMAS = 4  # directions count as distinct if they differ by so many errors
 _SAME_DEG = 0.1  # starts that end so close together have found one solution
 _STEP_MT = 1e-6  # of the difference quotients
 _GAUSS_NEWTON_STEPS = 6  # the starts are exact but for noise, so few are needed
 #: In the plane of the axes a sideways step changes nothing, so steps get a prior of about 3°.
 _STEP_PRIOR_RAD = 0.05
 _PARALLEL_SINE = 1e-3  # axes at a smaller angle count as parallel
+_TIE_BREAK = 1e-9  # gives a direction to a vector that would vanish in a field along parallel axes
+_LEAST_OFF_PLANE = 1e-4  # in radians; exactly in the axes' plane, a fit could not step out of it
 
 
 @dataclass(frozen=True)
@@ -141,8 +144,15 @@ def with_measured_fields(experiment: Experiment) -> Experiment:
 def _fit(qubits: tuple[Qubit, ...], field: Field, number: int, doubt_deg: float) -> FieldFit:
     """Of the fields that fit the four lines, the one nearest to the stated direction.
 
-    With its covariance C and its direction b, the strength has the variance bᵀCb. Each of the
-    direction's two components has (Tr C − bᵀCb) / 2B². `doubt_deg` is the stated direction's error.
+    A solution fits if its χ² is within _EXCLUDED_CHI2 of the least. With its covariance C, its
+    strength B and its direction b, the strength has the variance bᵀCb. Each of the direction's two
+    components has (Tr C − bᵀCb) / 2B², in rad².
+
+    Another solution that fits is a rival, and gets a warning, if both of these hold:
+
+    - It lies further from the chosen one than _APART_SIGMAS of that error, and than _SAME_DEG.
+    - Its angle to the stated direction exceeds the chosen one's by less than _NEAR_DEG, or by less
+      than _APART_SIGMAS times `doubt_deg`, which is the stated direction's error.
     """
     stated = unit(field.direction)
     axes = unit([qubit.axis for qubit in qubits])
@@ -157,9 +167,8 @@ def _fit(qubits: tuple[Qubit, ...], field: Field, number: int, doubt_deg: float)
     error_deg = math.degrees(
         math.sqrt((np.trace(covariances[best]) - variance_along) / 2) / strength_mT
     )
-    # A rival lies over 4σ from the best, and the stated direction does not favour the best by 4σ.
-    is_other = directions @ along < np.cos(np.radians(max(4 * error_deg, _SAME_DEG)))
-    rivals = is_other & (angles_deg < angles_deg[best] + max(_NEAR_DEG, 4 * doubt_deg))
+    is_other = directions @ along < np.cos(np.radians(max(_APART_SIGMAS * error_deg, _SAME_DEG)))
+    rivals = is_other & (angles_deg < angles_deg[best] + max(_NEAR_DEG, _APART_SIGMAS * doubt_deg))
     notices = _cautions(number, chi2[best], angles_deg[best], directions[rivals], stated, axes)
     return FieldFit(
         field=number,
@@ -178,8 +187,13 @@ def _solutions(
 ) -> tuple[Array, Array, Array]:
     """Least-squares fits of the four lines, by Gauss–Newton steps from each crossing of the cones.
 
-    It gives the field vectors (8, 3) in mT, their covariances (8, 3, 3) in mT², and each χ².
-    All eight are fitted at once, and without SciPy, which is slow to import.
+    With the residuals r in standard errors and their slopes J by the field vector, a step is
+
+        −C Jᵀ r        C = (JᵀJ + 1 / (_STEP_PRIOR_RAD × |B|)²)⁻¹
+
+    and is taken only if it lowers χ² = |r|². The result is the field vectors (8, 3) in mT, the last
+    step's C as their covariances (8, 3, 3) in mT², and each χ². All eight are fitted at once, and
+    without SciPy, which is slow to import.
     """
     lines = np.array(field.odmr_MHz)
     splittings = np.array([qubit.splitting_MHz for qubit in qubits])
@@ -193,8 +207,10 @@ def _solutions(
         residuals /= field.odmr_err_MHz
         return residuals[:, 0], (residuals[:, 1:] - residuals[:, :1]) / _STEP_MT
 
-    vectors_mT = _crossings(axes, lines - (splittings[:, None] - SPLITTING_MHZ), stated)
-    ridge = np.eye(3) / (_STEP_PRIOR_RAD * length(vectors_mT[0])) ** 2
+    lines_at_usual_splitting = lines - (splittings[:, None] - SPLITTING_MHZ)
+    vectors_mT = _crossings(axes, lines_at_usual_splitting, stated)
+    strength_mT = length(vectors_mT[0])  # which all the starts share
+    ridge = np.eye(3) / (_STEP_PRIOR_RAD * strength_mT) ** 2
     for _ in range(_GAUSS_NEWTON_STEPS):
         residuals, slopes = linearised(vectors_mT)
         covariances = np.linalg.inv(slopes @ slopes.swapaxes(1, 2) + ridge)
@@ -209,16 +225,20 @@ def _solutions(
 def _crossings(axes: Array, lines_MHz: Array, stated: Array) -> Array:
     """The field vectors (8, 3) in mT whose directions b obey n_q·b = ±cos θ_q for both axes.
 
-    The four pairs of signs fix b's part in the plane of the axes, and |b| = 1 fixes the rest but
-    for a sign. Where two cones miss each other, the point between them is taken.
+    Each of the four pairs of signs fixes b's part p in the plane of the axes. Then b = p ± √(1 −
+    |p|²) e, where e is the plane's unit normal. Where two cones miss each other, |p| exceeds 1, and
+    b lies along p but for _LEAST_OFF_PLANE. Parallel axes leave a whole cone, and e then points to
+    the stated direction's side of it. The strength is the mean of what the two NVs see.
     """
     strengths_mT, cosines = strengths_and_cosines(lines_MHz, SPLITTING_MHZ)
     signed = cosines * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     in_plane = signed @ np.linalg.pinv(axes, rcond=_PARALLEL_SINE).T
     normal = cross(*axes)
-    if length(normal) < _PARALLEL_SINE:  # that leaves a whole cone; take the stated azimuth
-        normal = stated - axes[0] * (axes[0] @ stated) + 1e-9 * normal_pair(axes[0])[0]
-    out = np.sqrt(np.maximum(1 - dot(in_plane, in_plane), 1e-8))[:, None] * unit(normal)
+    if length(normal) < _PARALLEL_SINE:
+        normal = stated - axes[0] * (axes[0] @ stated) + _TIE_BREAK * normal_pair(axes[0])[0]
+    out = np.sqrt(np.maximum(1 - dot(in_plane, in_plane), _LEAST_OFF_PLANE**2))[:, None] * unit(
+        normal
+    )
     return unit(np.vstack([in_plane + out, in_plane - out])) * strengths_mT.mean()
 
 

@@ -38,7 +38,11 @@ def quantum_coherences(
         Ω b + A Σ_q [s_q f_q(t) g_q + ḡ_q]        A = ±(μ0/4π) ħ |γe γ|, with the sign of Ω
 
     in rad/s, and U is the product of those rotations. ḡ is the coupling to the mean of an NV's two
-    levels. The trace is averaged over the line shape before it is raised to the power N.
+    levels, and 0 for an ideal qubit. g_q includes what pulses of finite length leave of it.
+
+    The trace is averaged over the line shape as 1 − Σ weight × (1 − ½ Tr), so that the tails that
+    the nodes leave out take nothing. It is clipped to ±1, and raised to the power N, which is
+    rounded to a whole number of at least 1. Sources multiply. The result has the shape (4,).
     """
     if not has_quantum_result(experiment):
         raise InputError("the exact quantum result is for point sources of spins with J = ½")
@@ -53,22 +57,23 @@ def quantum_coherences(
     # An NV's two levels are not opposite, and their mean shifts the nucleus's precession.
     is_spin_1 = np.array(sensor.is_spin_1)[:, None]
     levels = sensor.levels
-    means = is_spin_1 * (levels.spin_0 + levels.spin_minus)[0, ..., 0] / 2
+    only = np.s_[0, ..., 0]  # the sensor's one field and one trial, which leaves (2 qubits, 3)
+    means = is_spin_1 * (levels.spin_0 + levels.spin_minus)[only] / 2
     for source in experiment.sources:
         offsets_nm = source.position_nm - experiment.qubit_positions_nm
         rate = precession_rates(experiment, source)[field_index]
         coupling = np.sign(rate) * single_spin_coupling(source)
-        moments = sensor.moments[0, ..., 0] * pulse_responses(values, np.array([rate]))
+        moments = sensor.moments[only] * pulse_responses(values, np.array([rate]))
         # (intervals, 4 qubit states, 2 qubits) @ (2 qubits, 3)
         from_qubits = coupling * (signs[:, None, :] * _QUBIT_STATES) @ law.g(offsets_nm, moments)
         from_qubits += coupling * law.g(offsets_nm, means).sum(axis=0)
-        offsets, weights = windowed_line_nodes(
-            source.linewidth_kHz, source.line, edges[-1], _LORENTZIAN_LOBES
+        detunings, weights = windowed_line_nodes(
+            source.linewidth_kHz, source.line, duration_s=edges[-1], lobes=_LORENTZIAN_LOBES
         )
-        lost = np.zeros(4)
-        block_count = 1 + len(offsets) * len(widths) // _BLOCK
-        for block in np.array_split(np.arange(len(offsets)), block_count):
-            precession = np.outer(rate + offsets[block], experiment.field_directions[field_index])
+        lost = np.zeros(len(_STATE_PAIRS))
+        block_count = 1 + len(detunings) * len(widths) // _BLOCK
+        for block in np.array_split(np.arange(len(detunings)), block_count):
+            precession = np.outer(rate + detunings[block], experiment.field_directions[field_index])
             # The axes are (intervals, 4 qubit states, frequencies, 3).
             rotations = (from_qubits[:, :, None] + precession) * widths[:, None, None, None]
             quaternions = _composed(rotations)
@@ -79,13 +84,18 @@ def quantum_coherences(
 
 
 def _composed(rotation_vectors: Array) -> Array:
-    """The unit quaternions of rotations (steps, ..., 3) applied in order.
+    """The unit quaternion (..., 4) of rotations (steps, ..., 3) that are applied in order.
 
-    ½ Tr(U_a† U_b) is the scalar product of two of them.
+    A rotation vector θ n, in radians, has (s, v) = (cos θ/2, n sin θ/2). A later rotation 2 after
+    an earlier one 1 gives
+
+        s = s₂ s₁ − v₂·v₁        v = s₂ v₁ + s₁ v₂ + v₂ × v₁
+
+    ½ Tr(U_a† U_b) is the scalar product of two quaternions.
     """
     angle = length(rotation_vectors)[..., None]
     scalar = np.cos(angle / 2)
-    vector = rotation_vectors * np.sinc(angle / (2 * np.pi)) / 2
+    vector = rotation_vectors * np.sinc(angle / (2 * np.pi)) / 2  # np.sinc(x) is sin(πx)/(πx)
     # Neighbours are multiplied in pairs, which halves their number in each pass.
     while len(scalar) > 1:
         paired = len(scalar) // 2 * 2

@@ -111,11 +111,17 @@ class Decay:
 
     @classmethod
     def of_rows(cls, values: Values, settings: Settings) -> "Decay":
+        """For a table's rows. Each qubit decays over T = nτ, with its own pulse count.
+
+        If the rows were played on a real pair, `fixed` gains −ln(background), and gated rows get
+        the pair's scale. Each qubit's loss then gains that of one gate: there are two gates, but a
+        phase that a qubit loses in a gate spoils only half of the signal.
+        """
         pulses = [qubit_timing(settings, qubit)[0] for qubit in (1, 2)]
         durations_s = 1e-9 * settings.duration_ns
         if (played := settings.played) is None:
             return cls.of(values, settings.coherence, [durations_s] * 2, pulses)
-        # A phase that a qubit loses in a gate spoils half of the signal, and there are two gates.
+        # Each qubit's arrays become (2 trains, rows): the row's own train, and the gate's.
         durations_s = np.array([durations_s, 1e-9 * played["gate_ns"]])
         pulses = [np.array([own, played["gate_pulses"]]) for own in pulses]
         decay = cls.of(values, settings.coherence, [durations_s] * 2, pulses)
@@ -143,15 +149,19 @@ def coherence_of(exponent: Array) -> Array:
 
 
 def shot_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
-    """The variance that one shot gives a normalised coherence W = `value`. Shape (rows,).
+    """The variance that one shot gives a normalised coherence W = `value`. Shape (..., rows).
 
-    It is M − W², which holds projection and readout noise. With p photons at the contrast C, one
-    qubit's reading has the second moment k² = (8 − 2C) / (p C²). So M is k² for a local coherence,
-    and k⁴ for a product of two readings, or 4k⁴ from a separable state. A field that leaves a qubit
-    only a share of its contrast divides M by that share squared. Where the total light of both NVs
-    is counted, M is 1 + `_counting_variance` instead.
+    It is M − min(W², 1), and at least _LEAST_SHOT_VARIANCE. That holds projection and readout
+    noise. With p photons at the contrast C, one qubit's reading has the second moment k² = (8 − 2C)
+    / (p C²). If the readout states no photons, k is its `noise_factor`. M is:
 
-    `light` is that of each row's field, so its arrays end in (rows or 1, 2).
+    - k² for a local coherence.
+    - k⁴ for a product of two readings from a Bell state, and 4k⁴ from a separable state.
+    - 1 + `_counting_variance` instead, where the total light of both NVs is counted. That is so in
+      played rows, and in all rows if the state is a Bell state and the readout states its photons.
+
+    In the first two cases, M is divided by the square of the share `light.kept` of each qubit that
+    takes part. `light` is that of each row's field, so its arrays end in (rows or 1, 2).
     """
     is_local = settings.coherence < GHZ
     is_bell = readout.initial_state == "bell"
@@ -173,10 +183,16 @@ def shot_variance(readout: Readout, settings: Settings, value: Array, light: Lig
 def _counting_variance(readout: Readout, settings: Settings, value: Array, light: Light) -> Array:
     """The Poisson variance that one shot of both NVs' total light gives a coherence W.
 
-    A coherence of 1 moves the light by ± swing/2 about its middle, whose variance is its mean. That
-    gives 4 middle/swing². Dividing by references adds their noise, as the factor 1 + W² r. With two
-    references that each have a share s of the row's shots, r = 1/(2s). A DEER row is divided by its
-    echo without the radio, so r = 1/RADIO_OFF_SHARE, and the echo's size shrinks the swing.
+        variance = 4 middle / (swing × echo)² × (1 + W² r)
+
+    `middle` is the light, and so its variance, when each NV that takes part is in level 0 half of
+    the time. A coherence of 1 moves it by ± swing/2, up to the light with both in level 0. The term
+    W² r is the noise of what the row is divided by:
+
+    - Two references that each have a share s of the row's shots give r = 1/(2s).
+    - A DEER row is divided by its echo without the radio, so r = 1/RADIO_OFF_SHARE. `echo` is the
+      size of that, and is 1 in all other rows.
+    - A row whose pulses are not known has r = 0.
     """
     takes_part = np.abs(WEIGHTS[settings.coherence])
     middle = light.photons(1 - takes_part / 2)

@@ -56,7 +56,12 @@ class Sensor:
     def frames(self) -> Array:
         """Two unit vectors with e1 × e2 = b for each field, (fields, 2, 3, trials).
 
-        The formula has no singular direction.
+        For b = (x, y, z), with s = −1 if z < 0 and else +1, and a = −1/(s + z),
+
+            e1 = (1 + s x² a, s x y a, −s x)        e2 = (x y a, s + y² a, −y)
+
+        They are x̂ and s ŷ after the shortest rotation from s ẑ to b. Since |s + z| ≥ 1, no
+        direction is singular.
         """
         x, y, z = self.directions.swapaxes(0, 1)
         side = np.where(z < 0, -1.0, 1.0)

@@ -56,7 +56,12 @@ def overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -
 
 
 def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, line: str) -> Array:
-    """A Gaussian line is averaged on nodes in frequency, and a Lorentzian is summed in time."""
+    """`overlaps` without the cache: the module's four weights in s², shape (rows, 4, trials).
+
+    A Gaussian line has ⟨F_p F_q*⟩ = Σ_k w_k F_p(Ω + δ_k) F_q(Ω + δ_k)*, on the nodes of
+    `line_nodes`. A line of no width, of either shape, has the one node δ = 0. A Lorentzian of the
+    full width Δ is summed in time, where its correlation is exp(z t) with z = iΩ − πΔ.
+    """
     trials = max(rate.shape[1], len(linewidth_kHz))
     widest = float(linewidth_kHz.max())
     is_lorentzian = line == "lorentzian" and widest > 0
@@ -70,7 +75,7 @@ def _computed_overlaps(settings: Settings, rate: Array, linewidth_kHz: Array, li
         rows = slice(start, start + block)
         own = settings[rows]
         if is_lorentzian:
-            products = _lorentzian_products(own, 1j * rate[rows] - 1e3 * np.pi * linewidth_kHz)
+            products = _lorentzian_products(own, _z_per_s(rate[rows], linewidth_kHz))
         else:
             products = _averaged(_filters(own, rate[rows, :, None] + offsets), node_weights)
         result[rows] = _factor_weights(products, own.coherence)
@@ -85,6 +90,12 @@ def _filters(settings: Settings, omega: Array) -> Array:
             timing = (column[:, None, None] for column in qubit_timing(settings, qubit + 1))
             filters[qubit] = shifted_cp_filter(omega, *timing)
     return filters
+
+
+def _z_per_s(rate: Array, linewidth_kHz: Array | float) -> Array:
+    """z = iΩ − πΔ, for a Lorentzian at Ω in rad/s with the full width Δ."""
+    hz_per_kHz = 1e3
+    return 1j * rate - hz_per_kHz * np.pi * linewidth_kHz
 
 
 def _lorentzian_products(settings: Settings, z_per_s: Array) -> Array:
@@ -109,14 +120,19 @@ def _lorentzian_products(settings: Settings, z_per_s: Array) -> Array:
 def train_overlaps(
     trains: Sequence[PulseTrain], rate: float, linewidth_kHz: float, line: str
 ) -> Array:
-    """As `overlaps`, for the four coherences under any two trains. Shape (4, 4)."""
+    """The module's four weights in s² under any two trains, shape (4 coherences, 4 factors).
+
+    `rate` is Ω in rad/s. A Lorentzian with a width is summed in time by `train_products`. Any other
+    line is averaged on the nodes of `line_nodes`, for the longer train's duration.
+    """
     if line == "lorentzian" and linewidth_kHz:
-        products = train_products(trains, np.array([1j * rate - 1e3 * np.pi * linewidth_kHz]))
+        products = train_products(trains, _z_per_s(np.array([rate]), linewidth_kHz))
     else:
         offsets, node_weights = line_nodes(linewidth_kHz, max(t.duration_s for t in trains))
         filters = np.array([train.filter(rate + offsets[None]) for train in trains])
         products = _averaged(filters, node_weights)
-    return _factor_weights(products[:, :, None], np.arange(4))[..., 0]
+    # `products` is (2, 2, 1 trial), and serves each of the coherences as a row.
+    return _factor_weights(products[:, :, None], np.arange(len(WEIGHTS)))[..., 0]
 
 
 def as_played(settings: Settings, weights: Array) -> Array:

@@ -16,6 +16,7 @@ from magloc_core.physics.values import Values, stacked
 
 #: (μ0/4π) ħ γe² / 2π, the dipolar coupling of two electrons: 52.04 MHz nm³.
 PAIR_COUPLING_KHZ_NM3 = COUPLING_PER_GAMMA * -GAMMA_RAD_PER_S_T["electron"] / (2e3 * np.pi)
+_LINES_A_FIELD = 4  # two of each qubit
 
 
 def odmr_lines_MHz(sensor: Sensor, splittings_MHz: Array) -> Array:
@@ -75,9 +76,13 @@ class Spectra:
         return cls(lined, coupled, value, error)
 
     def predict(self, values: Values, trials: int) -> Array:
-        """Each field's four lines in MHz, and then the couplings in kHz. Shape (trials, rows)."""
+        """What the rows should read for these trial values. Shape (trials, rows).
+
+        First come `odmr_lines_MHz` for each of `line_fields`: qubit 1's lower and upper line, and
+        then qubit 2's. Then comes `pair_couplings_kHz` for each of `coupling_fields`.
+        """
         result = np.empty((len(self.value), trials))
-        line_count = 4 * len(self.line_fields)
+        line_count = _LINES_A_FIELD * len(self.line_fields)
         fields = sorted({*self.line_fields, *self.coupling_fields})
         sensor = sensor_of(values, fields)
         if line_count:

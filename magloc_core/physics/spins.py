@@ -69,6 +69,10 @@ def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
 
     In time, |F|² holds only lags up to the duration T. An even grid of step δ repeats the line's
     correlation exp(−σ²t²/2) every 2π/δ. With 2π/δ = T + 7/σ those repeats are negligible.
+
+    The nodes reach _LINE_REACH_SIGMAS to either side. Their weights go as exp(−offset²/2σ²), and
+    add up to 1. A line of no width has one node. More than _MAX_LINE_NODES, which is a width times
+    T of about 40,000, raise an InputError.
     """
     sigma = line_sigma_rad_per_s(linewidth_kHz)
     if sigma == 0:
@@ -88,19 +92,22 @@ def line_nodes(linewidth_kHz: float, duration_s: float) -> tuple[Array, Array]:
 def windowed_line_nodes(
     linewidth_kHz: float, shape: str, duration_s: float, lobes: int
 ) -> tuple[Array, Array]:
-    """As `line_nodes`, for either shape.
+    """Offsets from Ω in rad/s and their weights, for a line of either shape and the full width Δ.
 
-    Only lags up to the duration T matter. So a Lorentzian gets the nodes δ = kπ/T, and as weights
-    the Fourier coefficients of its correlation exp(−πΔ|t|) on −T < t < T:
+    A Gaussian, or a line of no width, gets `line_nodes`. Only lags up to the duration T matter. So
+    a Lorentzian gets the nodes δ = kπ/T, and as weights the Fourier coefficients of its correlation
+    exp(−πΔ|t|) on −T < t < T:
 
         weight = Re (eᶻ − 1)/z        z = (iδ − πΔ) T
 
-    Its tails are left out beyond so many of the filter's lobes, where they take no coherence.
+    A lobe of the filter is 2π/T wide, which is two nodes. The tails beyond `lobes` of them on
+    either side take no coherence and are left out, so the weights add up to less than 1.
     """
     if shape != "lorentzian" or not linewidth_kHz:
         return line_nodes(linewidth_kHz, duration_s)
     offsets = np.pi / duration_s * np.arange(-2 * lobes, 2 * lobes + 1)
-    z = (1j * offsets - 1e3 * np.pi * linewidth_kHz) * duration_s
+    decay_per_s = 1e3 * np.pi * linewidth_kHz  # πΔ
+    z = (1j * offsets - decay_per_s) * duration_s
     return offsets, (np.expm1(z) / z).real
 
 

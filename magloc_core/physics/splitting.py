@@ -14,6 +14,7 @@ from magloc_core.physics.nv import MHZ_PER_MT
 
 SPLITTING_KEYS = ("qubit.1.splitting_MHz", "qubit.2.splitting_MHz")
 _TINY = 1e-4  # the error of what is stated as exact, in its own unit
+_LEAST_ZEEMAN_MHZ2 = 1e-6  # of β², which noise in the lines could make zero or negative
 _MOST_SHIFT_SIGMAS = 5  # wrong lines must not drag D further from its prior
 
 
@@ -23,10 +24,13 @@ def strengths_and_cosines(lines_MHz: Array, splittings_MHz: Array | float) -> tu
     The energies are E₀, E₀ + f₁ and E₀ + f₂. With β = γe B, the cubic of `nv.levels` gives
 
         Σ E = 2D        Σ E² = 2 (D² + β²)        Π E = −D β² sin²θ
+
+    The first gives E₀, the second β², and the third cos²θ, which is clipped to lie from 0 to 1.
+    Both results have the shape (NVs,).
     """
     lowest = (2 * splittings_MHz - lines_MHz.sum(axis=1)) / 3
     energies = np.column_stack([lowest, lowest[:, None] + lines_MHz])
-    squares = np.maximum(np.sum(energies**2, axis=1) / 2 - splittings_MHz**2, 1e-6)
+    squares = np.maximum(np.sum(energies**2, axis=1) / 2 - splittings_MHz**2, _LEAST_ZEEMAN_MHZ2)
     cosines = np.sqrt(np.clip(1 + energies.prod(axis=1) / (splittings_MHz * squares), 0, 1))
     return np.sqrt(squares) / MHZ_PER_MT, cosines
 
@@ -54,12 +58,23 @@ def _prior(experiment: Experiment, key: str, stated: float) -> tuple[float, floa
     return stated, float(np.max(doubt.error or _TINY))
 
 
+def _strength_noise_mT(line_errors_MHz: Array, splitting_MHz: float, strengths_mT: Array) -> Array:
+    """The error of the strength B that one NV sees, from its lines' error δf.
+
+    δf is taken to move B by δf D / (2 γe² B), the size of the effect across the axis, and by δf/γe,
+    that along it. The two add in quadrature. The two NVs' D differ too little to matter here.
+    """
+    across_mT = line_errors_MHz * splitting_MHz / 2 / (MHZ_PER_MT**2 * strengths_mT)
+    return np.hypot(across_mT, line_errors_MHz / MHZ_PER_MT)
+
+
 @lru_cache(maxsize=32)
 def _fitted(experiment: Experiment) -> tuple[tuple[Qubit, ...], Array]:
-    """A least-squares fit of both D.
+    """`fitted_qubits` by a least-squares fit of both D, with the `residuals` below.
 
-    The residuals say that each D is near its prior, that both NVs see one strength, and that each
-    field's strength and angles to the axes are near the stated ones.
+    The covariance is (JᵀJ)⁻¹ at the best fit, and the errors are the rows of its upper Cholesky
+    factor. Each D is then clipped to within _MOST_SHIFT_SIGMAS of its prior. Only a qubit whose D
+    is uncertain is changed.
     """
     from scipy.optimize import least_squares
 
@@ -79,13 +94,20 @@ def _fitted(experiment: Experiment) -> tuple[tuple[Qubit, ...], Array]:
     )
     directions = unit([field.direction for field in lined.values()])
     cosines = np.abs(directions @ unit([qubit.axis for qubit in experiment.qubits]).T)
-    # A line's error δf is taken to move the strength by δf D / (2 γe² B), the size of the effect
-    # across the axis, and by δf/γe, that along it. The two add in quadrature.
-    noise_mT = np.array([f.odmr_err_MHz for f in lined.values()]) * stated[0] / 2
-    noise_mT /= MHZ_PER_MT**2 * strengths_mT
-    noise_mT = np.hypot(noise_mT, [f.odmr_err_MHz / MHZ_PER_MT for f in lined.values()])
+    line_errors_MHz = np.array([field.odmr_err_MHz for field in lined.values()])
+    noise_mT = _strength_noise_mT(line_errors_MHz, stated[0], strengths_mT)
 
     def residuals(splittings_MHz: Array) -> Array:
+        """In standard errors, for trial values (2,) of D, at which NV q sees B_q and |cos θ_q|:
+
+            (D − its prior's mean) / its prior's error           for each NV
+            (B₁ − B₂) / (√2 σ)                                   for each field
+            ((B₁ + B₂)/2 − B) / √(σ_B² + σ²)                     for each field
+            (|cos θ_q| − |n_q·b|) / √(σ_b² + (σ/B)²)             for each field and NV
+
+        B ± σ_B and b ± σ_b are the field's stated strength and direction, and σ is `noise_mT`. An
+        angle's error in radians stands for its cosine's, which is never larger.
+        """
         seen_mT, seen_cosines = (
             each.reshape(-1, 2)  # (fields, NVs)
             for each in strengths_and_cosines(lines_MHz, np.tile(splittings_MHz, len(lined)))

@@ -18,7 +18,7 @@ from magloc_core.physics.values import stacked
 _ANGLES = np.pi * np.arange(5) / 5  # the other half of the circle gives the complex conjugate
 _COS = np.cos(_ANGLES)[:, None]
 _SIN = np.sin(_ANGLES)[:, None]
-_STEP = 2 * np.pi / len(_ANGLES)
+_STEP = 2 * np.pi / len(_ANGLES)  # twice the spacing, since each angle stands for its opposite too
 _SHALLOWEST_NM = 1e-6  # keeps a trial finite that puts a qubit above the surface
 
 
@@ -27,11 +27,17 @@ def slab_factors(
 ) -> Array:
     """The factors over the spins' density, in nm⁻³. Shape (fields, 4, trials).
 
-    The slab starts at the height `z_nm`. It is the half space above that, less the one above its
-    top. With no thickness it is the whole half space.
+    With the module's kernel K_pq = 1/(h − i d cos(φ − φ_d))³ and P_pq = (m_p·u)(m_q·u*) K_pq,
+
+        η11, η22 and η_sym = ∮ dφ Re P_pq (2 − |b·u|²)        for pq = 11, 22 and 12
+        η_anti = −2 ∮ dφ Im P_12 (b_y cos φ − b_x sin φ)
+
+    The slab starts at the height `z_nm` (trials,). It is the half space above that, less the one
+    above its top. With no thickness it is the whole half space. `qubits_nm` is (2, 3, trials).
     """
-    depths_nm = np.maximum(z_nm - qubits_nm[:, 2], _SHALLOWEST_NM)
-    gap_nm = qubits_nm[1, :2] - qubits_nm[0, :2]
+    sideways_nm, heights_nm = qubits_nm[:, :2], qubits_nm[:, 2]
+    depths_nm = np.maximum(z_nm - heights_nm, _SHALLOWEST_NM)
+    gap_nm = sideways_nm[1] - sideways_nm[0]
     local = (2 * depths_nm) ** -3  # the kernel of a qubit with itself, for which d = 0
     shared = _kernel(depths_nm.sum(axis=0), gap_nm)
     if thickness_nm is not None:

@@ -20,20 +20,19 @@ class OverlapTable:
     def __init__(
         self, settings: Settings, rate_bounds: Array, linewidth_bounds_kHz: Array, line: str
     ) -> None:
-        """`rate_bounds` has the shape (rows, 2)."""
+        """`rate_bounds` (rows, 2) in rad/s and `linewidth_bounds_kHz` (2,) each hold low and high.
+
+        The series has `_rate_nodes` × `_width_nodes` terms. If those exceed _MOST_NODES, or
+        _MOST_ENTRIES over all rows, there is no series, and each call computes `overlaps` itself.
+        """
         self._settings = settings
         self._line = line
         self._rate_bounds = rate_bounds[:, :1], rate_bounds[:, 1:]
         # The root of the width spreads the nodes where a broad range needs them, near zero.
         self._root_bounds = tuple(np.sqrt(linewidth_bounds_kHz))
         duration_s = 1e-9 * settings.duration_ns
-        # Over the range of rates, exp(iΩt) turns by ±`phase` at most. Its Chebyshev coefficients
-        # are Bessel functions J_n(phase), which die out a few phase^⅓ beyond n = phase. The count
-        # for the widths likewise grows with the range of √(πΔT). The margins trade time for digits.
-        phase = np.max(np.ptp(rate_bounds, axis=1) * duration_s) / 2
-        decays = np.ptp(self._root_bounds) * np.sqrt(1e3 * np.pi * duration_s.max())
-        rate_nodes = int(np.ceil(phase + 5 * phase ** (1 / 3) + 5)) if phase else 1
-        width_nodes = int(np.ceil(8 + 9 * np.sqrt(decays) + decays)) if decays else 1
+        rate_nodes = _rate_nodes(rate_bounds, duration_s)
+        width_nodes = _width_nodes(linewidth_bounds_kHz, duration_s.max())
         self._series = None
         nodes = rate_nodes * width_nodes
         if nodes <= _MOST_NODES and nodes * len(settings) <= _MOST_ENTRIES:
@@ -63,6 +62,27 @@ class OverlapTable:
         by_rate = _chebyshev(_to_unit_range(rate, *self._rate_bounds), rates)
         # m counts the rows, k the factors and n the polynomials in the rate.
         return np.einsum("mkn...,nm...->mk...", series, by_rate)
+
+
+def _rate_nodes(rate_bounds: Array, duration_s: Array) -> int:
+    """⌈φ + 5 φ^⅓ + 5⌉, or 1 if no rate varies.
+
+    Over a row's range of rates, exp(iΩt) turns by ±φ at most, with φ = range × T/2. Its Chebyshev
+    coefficients are Bessel functions J_n(φ), which die out a few φ^⅓ beyond n = φ. The two margins
+    of 5 were chosen by trial, and trade time for digits.
+    """
+    phase = np.max(np.ptp(rate_bounds, axis=1) * duration_s) / 2
+    return int(np.ceil(phase + 5 * phase ** (1 / 3) + 5)) if phase else 1
+
+
+def _width_nodes(linewidth_bounds_kHz: Array, longest_s: float) -> int:
+    """⌈8 + 9 √x + x⌉, where x is the range of √(πΔT), or 1 if the width Δ does not vary.
+
+    The margins of 8 and 9 were chosen by trial, and trade time for digits.
+    """
+    hz_per_kHz = 1e3
+    x = np.ptp(np.sqrt(linewidth_bounds_kHz)) * np.sqrt(hz_per_kHz * np.pi * longest_s)
+    return int(np.ceil(8 + 9 * np.sqrt(x) + x)) if x else 1
 
 
 def _from_unit_range(x: Array, low: Array, high: Array) -> Array:

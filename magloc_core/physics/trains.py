@@ -50,10 +50,14 @@ class TrainModel:
         return self.baselines(trains) * np.exp(-self.attenuations(trains))
 
     def spectra(self, omega: Array, resolution_kHz: float) -> tuple[Array, Array, Array]:
-        """S11, S22 and the complex S12, in rad²/s, without the static part at ω = 0.
+        """S11, S22 and the complex S12 in rad²/s, at each ω in rad/s, without the static part.
 
-        S_pq(ω) = ∫ ⟨ξ_p(t) ξ_q(0)⟩ exp(−iωt) dt. A line narrower than the resolution is drawn that
-        wide.
+        S_pq(ω) = ∫ ⟨ξ_p(t) ξ_q(0)⟩ exp(−iωt) dt, where ξ_q is the shift of qubit q's frequency. A
+        line at Ω with the normalised shape ρ adds a peak on each side:
+
+            S_pq = π κ² Σ_± h_pq ρ(ω ∓ Ω)        h_11 = η11, h_22 = η22, h_12 = η_sym ± i η_anti
+
+        A line narrower than the resolution is drawn that wide.
         """
         total = np.zeros((3, len(omega)), dtype=complex)
         for line in self._lines:
@@ -63,7 +67,8 @@ class TrainModel:
                 density = line_density(omega - side * line.rate, width_kHz, line.shape)
                 heights = np.array([first, second, symmetric + 1j * side * antisymmetric])
                 total += np.pi * heights[:, None] * density
-        return total[0].real, total[1].real, total[2]
+        s11, s22, s12 = total
+        return s11.real, s22.real, s12
 
 
 def _attenuations(line: HeardLine, trains: Sequence[PulseTrain]) -> Array:

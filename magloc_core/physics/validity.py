@@ -6,8 +6,13 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Notice
 from magloc_core.model.experiment import UNITS_HINT, Experiment
-from magloc_core.model.measurements import Q1, Settings
-from magloc_core.physics.conditions import LEAST_RADIO_GAP_MHZ, field_conditions, needs_addressing
+from magloc_core.model.measurements import Settings
+from magloc_core.physics.conditions import (
+    LEAST_RADIO_GAP_MHZ,
+    any_local_row,
+    field_conditions,
+    needs_addressing,
+)
 from magloc_core.physics.filters import trains_of
 from magloc_core.physics.quantum import has_quantum_result, quantum_coherences
 from magloc_core.physics.spins import resonant_tau_ns
@@ -19,6 +24,7 @@ _FEW_SPINS = 20  # the sum of N spins departs from a Gaussian by terms of the or
 _CONTRAST_LOSS_MT = 10.0  # across the axis; a fifth of the excited state's splitting over γe
 _TINY_NM = 1e-6  # a smaller length was probably meant in metres
 _NOTICEABLE_BACK_ACTION = 0.01  # of a coherence, which is about a good measurement's error
+_LEAST_IMBALANCE = 1e-6  # of |F(0)| / T; far above what rounding leaves of a balanced train
 #: τ should hold so many pulse lengths: few where the model has finite pulses, many where not.
 _LENGTHS_PER_TAU_MODELLED = 2
 _LENGTHS_PER_TAU_IDEAL = 10
@@ -138,24 +144,38 @@ def addressing_warnings(experiment: Experiment, settings: Settings) -> list[Noti
 
 
 def sequence_warnings(experiment: Experiment, field_index: int) -> list[Notice]:
-    """What is doubtful about the experiment's own sequences and its simulated source."""
+    """What is doubtful about the experiment's own sequences and its simulated source.
+
+    After the field's `setup_warnings` come these, where any of the four coherences can set one off:
+
+    - "lines_overlap": the two trains differ, but the NVs' lines are too close to pulse them apart.
+    - "saturated": χ exceeds SATURATED_CHI.
+    - "beyond_t2": with no sample, T2 and the normalisation leave less than LEAST_BASELINE.
+    - "unbalanced", for each train: |F(0)| = |∫ f dt| exceeds _LEAST_IMBALANCE times its duration.
+    - "back_action": the quantum result, where there is one, differs from baseline × exp(−χ) by more
+      than _NOTICEABLE_BACK_ACTION.
+    """
     trains = trains_of(experiment, field_index)
     model = TrainModel(experiment, field_index)
     chi = model.attenuations(trains)
     baseline = model.baselines(trains)
     notices = setup_warnings(experiment, np.array([field_index]))
     if not np.array_equal(trains[0].times_s, trains[1].times_s):
-        notices += addressing_warnings(experiment, Settings.of(field_index + 1, Q1, 2, 1.0))
+        notices += addressing_warnings(experiment, any_local_row(field_index + 1))
     if chi.max() > SATURATED_CHI:
         message = (
-            f"χ reaches {chi.max():.3g}. Beyond 3 it gives only a lower bound: use fewer pulses."
+            f"χ reaches {chi.max():.3g}. Beyond {SATURATED_CHI:g} it gives only a lower bound: "
+            "use fewer pulses."
         )
         notices.append(Notice("saturated", message))
     if baseline.min() < LEAST_BASELINE:
-        message = f"T₂ alone leaves {baseline.min():.0%} of the coherence: use fewer pulses."
+        message = (
+            f"T₂ and the normalisation leave {baseline.min():.0%} of the coherence: "
+            "use fewer pulses."
+        )
         notices.append(Notice("beyond_t2", message))
     for number, train in enumerate(trains, 1):
-        if abs(train.filter(0.0)) > 1e-6 * train.duration_s:
+        if abs(train.filter(0.0)) > _LEAST_IMBALANCE * train.duration_s:
             message = f"Qubit {number}'s sequence is unbalanced, so it feels the static moment too."
             notices.append(Notice("unbalanced", message))
     if has_quantum_result(experiment):
