@@ -24,6 +24,7 @@ from magloc_core.model.schema import replaced
 from magloc_core.model.wording import counted, duration, prints_anywhere, short
 from magloc_core.physics.readout import lab_times_s
 from magloc_core.planning.advised_batch import advised_batch
+from magloc_core.planning.directions import COSINE_ROUNDING
 from magloc_core.planning.forecast import needs_lines
 from magloc_core.planning.precision import expected_error_nm
 from magloc_core.planning.promise import promised_error_nm
@@ -37,7 +38,9 @@ from magloc_core.solve.result import Localization
 _NO_GAIN = 1.0005  # below it, the advice repeats the warnings that no measurement mends
 _WORTH_NAMING = 1.01  # below it, the summary says that one measurement changes little
 _TELLS_APART = 1.026  # a twentieth of the variance; above it, rivals count as being told apart
-_WORTH_A_TURN = 0.03  # a new direction must beat a field already in use by this much of its gain
+#: A new direction must beat a field already in use by this share of the variance that it removes,
+#: or of the variance that it leaves if that is less.
+_WORTH_A_TURN = 0.03
 _SAME_COSINE = np.cos(np.radians(2))  # a direction this near to a field in use is that field
 
 #: The search for the best direction. More points would miss fewer optima, and take longer.
@@ -48,6 +51,7 @@ _RING_DIRECTIONS = 8
 _RING_RADII = 0.5 ** np.arange(5)
 _FIRST_RING = 0.08  # of the reach, which is a little less than the grid's spacing
 _MOST_TILT_DEG = 179.0  # at 180° every heading would be the same direction
+_TINY_RAD = 1e-300  # keeps a tilt of 0 from dividing by zero
 
 
 class _FieldChoice(NamedTuple):
@@ -301,11 +305,19 @@ def _floor_nm(result: Localization) -> float:
 
 def _is_in_reach(experiment: Experiment) -> Array:
     cosines = experiment.field_directions @ experiment.field_directions[0]
-    return cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
+    return cosines >= np.cos(np.radians(experiment.plan.max_tilt_deg)) - COSINE_ROUNDING
 
 
 def _best_field(prospects: Prospects) -> _FieldChoice:
-    """The best field in use, unless a new direction is clearly better."""
+    """The best field in use within the magnet's reach, unless a new direction is clearly better.
+
+    Each counts by the least variance that any of its choices leaves. With the present variance V,
+    the new direction wins if it is not the best known field's own, by _SAME_COSINE, and if
+
+        V_known > V_new + _WORTH_A_TURN × clip(V − V_new, 0, V_new)
+
+    An unusable field has an infinite variance. It raises an InputError if both are unusable.
+    """
     experiment = prospects.experiment
     direction = _best_direction(experiment, prospects.in_directions)
     new = _FieldChoice(
@@ -329,11 +341,16 @@ def _best_field(prospects: Prospects) -> _FieldChoice:
 
 
 def _best_direction(experiment: Experiment, variances: Callable[[Array], Array]) -> Array:
-    """The lowest of a grid over the magnet's cone, refined by ever smaller rings around the best
-    few. `variances` takes directions (fields, 3) and gives (fields, choices).
+    """The unit direction within the magnet's reach whose best choice leaves the least variance.
 
-    A direction at the angle θ from the first field and the heading ψ is written as the tilt
-    θ (cos ψ, sin ψ), so that the cone is a disc. Note that np.sinc(θ/π) is sin θ / θ.
+    `variances` takes directions (fields, 3) and gives (fields, choices). A direction at the angle θ
+    from the first field and the heading ψ is written as the tilt θ (cos ψ, sin ψ) in radians, so
+    that the reach is a disc. Note that np.sinc(θ/π) is sin θ / θ.
+
+    1. The _LEADERS best are taken from an even grid over the disc, and from its rim.
+    2. Each leader moves to the best of itself and a ring around it. A trial outside the disc is
+       drawn back to the rim. This is repeated with ever smaller rings.
+    3. The best leader is the result.
     """
     first = experiment.field_directions[0]
     frame = np.vstack([normal_pair(first), first])
@@ -341,8 +358,9 @@ def _best_direction(experiment: Experiment, variances: Callable[[Array], Array])
     grid = even_directions(_GRID_DIRECTIONS, float(np.degrees(reach)))
     headings = np.linspace(0, 2 * np.pi, _RIM_DIRECTIONS, endpoint=False)
     rim = np.column_stack([np.cos(headings), np.sin(headings)])
-    polar = np.arccos(grid[:, 2:])
-    tilts = np.vstack([grid[:, :2] / np.sinc(polar / np.pi), reach * rim])
+    across, along = grid[:, :2], grid[:, 2:]  # sin θ (cos ψ, sin ψ) and cos θ
+    polar = np.arccos(along)
+    tilts = np.vstack([across / np.sinc(polar / np.pi), reach * rim])
 
     def directions(tilts: Array) -> Array:
         polar = np.linalg.norm(tilts, axis=1, keepdims=True)
@@ -352,7 +370,7 @@ def _best_direction(experiment: Experiment, variances: Callable[[Array], Array])
     steps = np.vstack([np.zeros(2), rim[:: _RIM_DIRECTIONS // _RING_DIRECTIONS]])
     for radius in reach * _FIRST_RING * _RING_RADII:
         trials = leaders[:, None] + radius * steps  # (leaders, steps, 2)
-        trials *= np.minimum(1, reach / (np.linalg.norm(trials, axis=2, keepdims=True) + 1e-300))
+        trials *= np.minimum(1, reach / (np.linalg.norm(trials, axis=2, keepdims=True) + _TINY_RAD))
         least = variances(directions(trials.reshape(-1, 2))).min(axis=1).reshape(len(leaders), -1)
         leaders = trials[np.arange(len(leaders)), least.argmin(axis=1)]
     return np.asarray(directions(leaders)[least.min(axis=1).argmin()])

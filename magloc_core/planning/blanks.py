@@ -52,11 +52,15 @@ def blanks_for(design: ProtocolDesign, rows: Settings) -> Blanks:
 def _t2_recipes(
     experiment: Experiment, programmers: list[Programmer], qubit: int
 ) -> list[tuple[Programmer, Recipe]]:
-    """The quiet blank that tells most about T2 in a second, if there is one.
+    """This qubit's quiet blank that tells most about T2 in a second, in a list of one or none.
 
-    A coherence L = b exp(−(t/T2)^p) has the slope dL/d ln T2 = p L ln(b/L). The information in a
-    second is that slope squared, over one shot's variance times its duration. The factor p is the
+    A blank with the background b reads L = b exp(−(t/T2)^p), and has the slope dL/d ln T2 = p L
+    ln(b/L). L is taken from `baselines`, so any other loss counts as T2's here. The information in
+    a second is that slope squared, over one shot's variance times its duration. The factor p is the
     same for all of a qubit's blanks, so it is left out.
+
+    Only blanks count that are short enough and estimated to be quiet. The best _MOST_TRIES of them
+    are played whole in turn, and the first that proves quiet is taken.
     """
     offers = [(each, recipe) for each in programmers for recipe in each.blanks.recipes]
     rows = Settings.joined(each.blanks.settings for each in programmers)

@@ -4,8 +4,18 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.geometry import even_directions, normal_pair
-from magloc_core.model.measurements import Q1, Settings
-from magloc_core.physics.conditions import FieldConditions
+from magloc_core.physics.conditions import FieldConditions, any_local_row
+
+#: A search within a reach of 0 would find nothing, since directions are rounded to four decimals.
+_LEAST_REACH_DEG = 0.01
+#: Of a direction that a search offers. They fix it to 0.005°, and are short enough to type.
+DIRECTION_DECIMALS = 4
+COSINE_ROUNDING = 1e-9  # allowed for, so that a direction on the edge of the reach is within it
+
+
+def least_cosine_in_reach(max_tilt_deg: float) -> float:
+    """The least cosine with the first field that a search allows a direction to have."""
+    return float(np.cos(np.radians(max(max_tilt_deg, _LEAST_REACH_DEG))))
 
 
 def directions_around(centre: Array, count: int, reach_deg: float) -> Array:
@@ -15,5 +25,4 @@ def directions_around(centre: Array, count: int, reach_deg: float) -> Array:
 
 def allows_local_rows(conditions: FieldConditions) -> Array:
     """Whether each field allows a measurement on one qubit, shape (fields,)."""
-    any_local_row = Settings.of(field=1, coherence=Q1, pulses=2, tau_ns=1.0)
-    return conditions.allow(np.arange(len(conditions.directions)), any_local_row)
+    return conditions.allow(np.arange(len(conditions.directions)), any_local_row())

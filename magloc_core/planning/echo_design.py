@@ -15,6 +15,7 @@ from magloc_core.planning.protocol_design import (
     error_after_a_second,
     forward_steps,
     parameters_at,
+    position_scales_nm,
     prior_information,
 )
 from magloc_core.pulses.programmer import Programmer
@@ -74,8 +75,13 @@ class EchoDesign:
     def sensitivities(self, positions_nm: Array) -> Sensitivities:
         """For an electron at each of the positions (points, 3).
 
-        Each echo's slope is (∂L/∂θ) / σ by forward differences, where σ is its error after a
-        second. An echo has no pulse count to choose, and no attenuation χ.
+        An echo that reads L has the error σ after a second. With each parameter θ_i in units of its
+        scale u_i, from `parameters_at`,
+
+            slope_i = (L(θ + STEP u_i) − L(θ)) / (STEP σ)        prior_ij = I_prior,ij u_i u_j
+
+        A slope that is not finite counts as 0. An echo has no pulse count to choose, so each is its
+        own choice. It has no attenuation either, so χ is 0.
         """
         table = self._table
         points = len(positions_nm)
@@ -84,13 +90,13 @@ class EchoDesign:
         steps = forward_steps(table.size)
         moved = (theta[:, None] + steps * scales[:, None]).reshape(-1, table.size)
         values = self._model.predict(table.trials(moved)).reshape(points, len(steps), -1)
-        value = values[:, 0]  # (points, rows)
+        value = values[:, 0]  # (points, rows), before any step
         one_second = error_after_a_second(self.experiment, self.settings, value)
         slopes = (values[:, 1:] - values[:, :1]) / (STEP * one_second[:, None])
         return Sensitivities(
             slopes=np.nan_to_num(slopes, posinf=0, neginf=0),
             prior=self._prior * np.einsum("pi,pj->pij", scales, scales),
-            scale_nm=scales[:, 0],
+            scale_nm=position_scales_nm(scales),
             chosen=np.tile(np.arange(len(self.settings)), (points, 1)),
             chi=np.zeros_like(value),
             value=value,

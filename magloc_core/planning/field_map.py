@@ -11,7 +11,7 @@ from magloc_core.model.geometry import even_directions, unit
 from magloc_core.model.schema import replaced
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.physics.light import Light
-from magloc_core.planning.directions import allows_local_rows, directions_around
+from magloc_core.planning.directions import COSINE_ROUNDING, allows_local_rows, directions_around
 from magloc_core.planning.next_step.allocation import Design
 from magloc_core.planning.next_step.belief import belief_of
 from magloc_core.planning.next_step.forecasts import in_directions
@@ -23,6 +23,9 @@ _SIDE = 241  # pixels; the masks have sharp edges, and are quick to compute
 #: Gains change slowly and cost more, above all for an electron, so their grids are coarser.
 _GAIN_SIDE = 41
 _ELECTRON_GAIN_SIDE = 21
+_EDGE_LIMITS_DEG = (90, 180)  # the map shows at least a hemisphere, and at most the whole sphere
+#: Interpolating at the map's edge needs points up to a cell's diagonal, √2 spacings, outside it.
+_BEYOND_EDGE_SPACINGS = 1.5
 _NOISY_CELL = 4  # the side in pixels of a cell that shares one slow estimate of the nitrogen
 _DEAD_END_SHARE = 0.03  # with a smaller share of usable directions, another strength is suggested
 #: The strengths to suggest. They skip the NV's level anticrossing near 102 mT.
@@ -64,15 +67,27 @@ class FieldMap:
 def map_field_directions(
     experiment: Experiment, result: Localization | None, progress: Progress = no_progress
 ) -> FieldMap:
-    """Without a result that has candidates, it shows only what is unusable."""
-    polar_deg = np.hypot(*places_of(experiment.field_directions).T)
-    edge_deg = float(np.clip(max(polar_deg[0] + experiment.plan.max_tilt_deg, *polar_deg), 90, 180))
+    """The gain and the masks over a disc of directions, at the strength of the first field.
+
+    The gain is that of `_gains`. It is NaN outside the disc, and everywhere without a result that
+    has candidates. The masks are False outside the disc, and mark:
+
+    - "nv_mixed" and "lost_contrast": either NV keeps too little of its moment, or of its contrast.
+    - "lines_overlap": one NV cannot be pulsed without the other.
+    - "out_of_reach": further from the first field than the plan's `max_tilt_deg`.
+    - "radio", for an electron: the radio tone would drive an NV.
+    - "nitrogen", for nuclei on a bench that plays programs: not quiet, but otherwise usable.
+
+    If less than _DEAD_END_SHARE of the reach is usable, the map is a dead end, and names a better
+    strength if there is one.
+    """
+    edge_deg = _edge_deg(experiment)
     axis = np.linspace(-edge_deg, edge_deg, _SIDE)
     x, y = np.meshgrid(axis, axis, indexing="ij")
     on_map = np.hypot(x, y) <= edge_deg
     directions = directions_at(x, y).reshape(-1, 3)
     conditions = trial_conditions(experiment, directions)
-    least_cosine = np.cos(np.radians(experiment.plan.max_tilt_deg)) - 1e-9
+    least_cosine = np.cos(np.radians(experiment.plan.max_tilt_deg)) - COSINE_ROUNDING
     masks = {
         "nv_mixed": conditions.is_mixed.any(axis=1),
         "lost_contrast": conditions.is_dim.any(axis=1),
@@ -91,7 +106,16 @@ def map_field_directions(
     unusable = {name: on_map & mask.reshape(x.shape) for name, mask in masks.items()}
     if _usable_share(experiment, experiment.fields[0].strength_mT) >= _DEAD_END_SHARE:
         return FieldMap(axis, gain, unusable)
-    return FieldMap(axis, gain, unusable, True, _better_strength_mT(experiment))
+    return FieldMap(
+        axis, gain, unusable, is_dead_end=True, better_strength_mT=_better_strength_mT(experiment)
+    )
+
+
+def _edge_deg(experiment: Experiment) -> float:
+    """The polar angle that takes in every field, and the magnet's reach about the first."""
+    polar_deg = np.hypot(*places_of(experiment.field_directions).T)
+    furthest_deg = max(polar_deg[0] + experiment.plan.max_tilt_deg, *polar_deg)
+    return float(np.clip(furthest_deg, *_EDGE_LIMITS_DEG))
 
 
 def _usable_share(experiment: Experiment, strength_mT: float) -> float:
@@ -116,10 +140,11 @@ def _better_strength_mT(experiment: Experiment) -> float | None:
 def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: Progress) -> Array:
     """Which pixels the nitrogen spoils, among those that `is_usable` leaves. Both masks are flat.
 
-    One estimate, at the middle of a cell, serves all its pixels.
+    The pixels are grouped into square cells of the side _NOISY_CELL. In each cell with a usable
+    pixel, `is_noisy_along` is asked once, at the cell's middle, and its answer serves the cell.
     """
-    cells = np.arange(len(axis_deg)) // _NOISY_CELL
-    middles = np.bincount(cells, axis_deg) / np.bincount(cells)
+    cells = np.arange(len(axis_deg)) // _NOISY_CELL  # each pixel's, along one axis
+    middles = np.bincount(cells, weights=axis_deg) / np.bincount(cells)
     needed = np.zeros((len(middles),) * 2, bool)
     np.logical_or.at(needed, (cells[:, None], cells), is_usable.reshape(len(cells), -1))
     x, y = np.meshgrid(middles, middles, indexing="ij")
@@ -129,15 +154,16 @@ def _noisy(experiment: Experiment, axis_deg: Array, is_usable: Array, progress: 
 
 
 def _gains(result: Localization, axis_deg: Array, progress: Progress) -> Array:
-    """√(variance now / variance after the best measurement) at each pixel, and at least 1.
+    """√(variance now / variance after the best measurement) at each pixel [x, y], and at least 1.
 
-    It is computed on a coarse grid, and interpolated bilinearly.
+    The measurement lasts the typical time so far, and is the best echo for an electron. A direction
+    gets a gain whether or not it is usable. The gains are computed on a coarse grid, and
+    interpolated bilinearly.
     """
     side = _ELECTRON_GAIN_SIDE if result.observations.is_deer else _GAIN_SIDE
     coarse = np.linspace(axis_deg[0], axis_deg[-1], side)
     x, y = np.meshgrid(coarse, coarse, indexing="ij")
-    # Points just outside the map's circle are needed to interpolate at its edge.
-    needed = np.hypot(x, y) < coarse[-1] + 1.5 * (coarse[1] - coarse[0])
+    needed = np.hypot(x, y) < coarse[-1] + _BEYOND_EDGE_SPACINGS * (coarse[1] - coarse[0])
     gains = np.ones(x.shape)
     directions = directions_at(x[needed], y[needed])
     if result.observations.is_deer:

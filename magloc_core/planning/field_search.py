@@ -12,14 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from magloc_core.model.basics import Array, InputError, Progress, no_progress, stream
-from magloc_core.model.experiment import MAX_FIELDS, Experiment
+from magloc_core.model.experiment import Experiment
 from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector, normal_pair, unit
-from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
-from magloc_core.physics.conditions import FieldConditions, field_conditions
+from magloc_core.model.measurements import GHZ, Settings
+from magloc_core.physics.conditions import (
+    MOST_UNTABULATED_FIELDS,
+    FieldConditions,
+    field_conditions,
+)
 from magloc_core.physics.spins import resonant_tau_ns
-from magloc_core.planning.directions import allows_local_rows
+from magloc_core.planning.directions import (
+    DIRECTION_DECIMALS,
+    allows_local_rows,
+    least_cosine_in_reach,
+)
 from magloc_core.planning.electron_fields import nearest_usable_field
+from magloc_core.planning.perfect_rows import perfectly_played, rows_of_each_kind
 from magloc_core.pulses.catalogue import KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.efficiency import efficiencies
 from magloc_core.pulses.pair import (
@@ -43,6 +52,9 @@ _SAFETY = 1.02  # a field must clear each limit by this factor
 _DRAWS_A_FIELD = 4  # so many are drawn for each one that is wanted, since some are unusable
 _HASTE = 3  # a hasty search tries so many times fewer fields
 _BLOCK = 50  # fields that are estimated between two reports of progress
+_FIRST_STAGE_SHARE = 0.4  # of the progress that is reported
+_GOLDEN_STEP = (np.sqrt(5) - 1) / 2  # its multiples modulo 1 are evenly spread, however many
+_STRENGTH_DECIMALS = 5  # in mT; rounding to 10 nT hardly moves a resonance off the clock
 
 #: The quick estimate tries these settings in each field. More would make it truer, and slower.
 _MOST_ESTIMATED_PULSES = 256
@@ -52,6 +64,7 @@ _CROSSTALK_PENALTY = 4  # crosstalk counts so many times over, to favour lines t
 _BACKGROUND_POWER = 4  # not 2, since only a background very near 1 promises a kept response too
 _GATE_NS = 4000  # a usual gate lasts this long, and `_GATE_PERIODS` times 1/J more
 _GATE_PERIODS = 0.6
+_LEAST_COUPLING_MHZ = 1e-4  # keeps 1/J finite
 _FLOOR = 0.01  # of the best row's worth, so that a row that the source leaves dark counts little
 
 _MAGNET_SPREAD = 0.025  # the relative error of strength that is assumed of an inexact magnet
@@ -96,14 +109,20 @@ def quiet_fields_near(
 ) -> list[Found]:
     """The best few, best first, within the plan's strengths and its reach of the direction `first`.
 
-    The experiment needs its expected source. The field itself is among them if its strength is
-    allowed, and is the only one if none is usable.
+    The experiment needs its expected source. For each cone of _REACHES_DEG in turn, many
+    `_candidates` are estimated and the best few are judged, until some field has all its rows
+    quiet. `hasty` divides both numbers by _HASTE. The field itself is judged too, if its strength
+    is allowed. The result is the judged fields that have the most quiet rows, by falling worth.
+
+    For an electron it is the `nearest_usable_field` alone, with a nominal worth of 1. If nothing is
+    usable or no row is quiet, it is the field itself, with a worth of 0.
     """
+    nothing_better = [Found(field, worth=0.0, quiet_rows=0)]
     if experiment.seeks_electron:
         usable = nearest_usable_field(
             experiment, field, first, strength_range_mT(experiment, field)
         )
-        return [Found(usable, 1.0, len(KINDS)) if usable else Found(field, 0.0, 0)]
+        return [Found(usable, worth=1.0, quiet_rows=len(KINDS))] if usable else nothing_better
     effort = _effort(experiment, field)
     many = effort.estimated // _HASTE if hasty else effort.estimated
     few = effort.judged // _HASTE if hasty else effort.judged
@@ -114,16 +133,16 @@ def quiet_fields_near(
         fields = _candidates(experiment, field, first, reach_deg, many, rng)
         worths = [np.zeros(0)]
         for start in range(0, len(fields), _BLOCK):
-            progress(0.4 * start / len(fields))
+            progress(_FIRST_STAGE_SHARE * start / len(fields))
             worths.append(_estimated_worths(experiment, fields[start : start + _BLOCK]))
         for done, index in enumerate(np.argsort(-np.concatenate(worths))[:few].tolist()):
-            progress(0.4 + 0.6 * done / few)
+            progress(_FIRST_STAGE_SHARE + (1 - _FIRST_STAGE_SHARE) * done / few)
             found.append(_judged(experiment, fields[index]))
         if any(each.quiet_rows == len(KINDS) for each in found):
             break
     most = max((each.quiet_rows for each in found), default=0)
     found = [each for each in found if each.quiet_rows == most > 0]
-    return sorted(found, key=lambda each: -each.worth) or [Found(field, 0.0, 0)]
+    return sorted(found, key=lambda each: -each.worth) or nothing_better
 
 
 def field_to_ask_for(
@@ -193,7 +212,14 @@ def _candidates(
 ) -> list[Field]:
     """Up to `count` usable fields, drawn at random within about `reach_deg` of `field`.
 
-    Unless `is_strict`, a field that is out of the magnet's reach may stay as far out.
+    They are the first among _DRAWS_A_FIELD × `count` draws that pass two checks:
+
+    - They allow local rows, with the margin _SAFETY.
+    - They lie within the magnet's reach of `first`, unless that is None. Without `is_strict`, they
+      may also lie as far from `first` as `field` does.
+
+    A coupling that was measured in `field` does not hold in another field. So they keep it only if
+    the displacement is fitted, and there is no stated one to compute a coupling from.
     """
     centre = unit(field.direction)
     tries = _DRAWS_A_FIELD * count
@@ -201,24 +227,24 @@ def _candidates(
     strengths_mT = _drawn_strengths_mT(experiment, field, tries, rng)
     is_usable = np.ones(tries, bool)
     if first is not None:
-        least = np.cos(np.radians(max(experiment.plan.max_tilt_deg, 0.01)))
-        least = least if is_strict else min(least, centre @ first)
+        least = least_cosine_in_reach(experiment.plan.max_tilt_deg)
+        least = least if is_strict else min(least, float(centre @ first))
         is_usable = unit(directions) @ first >= least
-    for rows in np.array_split(np.arange(tries), 1 + tries // MAX_FIELDS):
+    # The blocks are so small that no contrast is interpolated.
+    for rows in np.array_split(np.arange(tries), 1 + tries // MOST_UNTABULATED_FIELDS):
         conditions = FieldConditions(
             experiment.qubits,
             unit(directions[rows]),
             strengths_mT[rows],
             experiment.readout.pulse_length_ns,
-            _SAFETY,
+            safety=_SAFETY,
         )
         is_usable[rows] &= allows_local_rows(conditions)
-    # A coupling that was measured in one field does not hold in another.
     coupling_kHz = field.pair_coupling_kHz if experiment.fits_displacement else None
     return [
         dataclasses.replace(
             field,
-            direction=as_vector(directions[k] + 0.0),
+            direction=as_vector(directions[k] + 0.0),  # the sum turns −0.0 into 0.0
             strength_mT=strengths_mT[k],
             pair_coupling_kHz=coupling_kHz,
         )
@@ -233,23 +259,24 @@ def _drawn_directions(
     radii = np.radians(reach_deg) * np.sqrt(rng.random(count))
     tilts = radii * np.exp(2j * np.pi * rng.random(count))
     offsets = np.column_stack([tilts.real, tilts.imag]) @ normal_pair(centre)
-    return np.round(unit(centre + offsets), 4)
+    return np.round(unit(centre + offsets), DIRECTION_DECIMALS)
 
 
 def _drawn_strengths_mT(
     experiment: Experiment, field: Field, count: int, rng: np.random.Generator
 ) -> Array:
-    """Spread evenly in ln B over the allowed range, by steps of the golden ratio.
+    """Shape (count,), spread evenly in ln B over the allowed range from a random start.
 
-    The resonant τ goes as 1/B, so it is k steps of the clock at B₁/k, where B₁ = τ B / step. Each
-    strength moves to such a value, if the range allows.
+    The j-th is low × (high/low)^u, with u = (start + j × _GOLDEN_STEP) mod 1. The resonant τ goes
+    as 1/B, so it is k steps of the clock at B₁/k, where B₁ = τ B / step. Each strength moves to
+    B₁/k for the nearest whole k ≥ 1, and is then clipped to the range.
     """
     low, high = strength_range_mT(experiment, field)
-    shares = (rng.random() + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+    shares = (rng.random() + np.arange(count) * _GOLDEN_STEP) % 1
     one_step_mT = resonant_tau_ns(experiment.with_fields([field]))[0] * field.strength_mT
     one_step_mT /= experiment.readout.clock_step_ns
     steps = np.maximum(np.rint(one_step_mT / (low * (high / low) ** shares)), 1)
-    return np.clip((one_step_mT / steps).round(5), low, high)
+    return np.clip((one_step_mT / steps).round(_STRENGTH_DECIMALS), low, high)
 
 
 def _worths(efficiency: Array) -> Array:
@@ -263,10 +290,13 @@ def _worths(efficiency: Array) -> Array:
 
 
 def _estimated_worths(experiment: Experiment, fields: list[Field]) -> Array:
-    """The search's first stage: a quick estimate of each field's worth.
+    """The search's first stage: a quick estimate of each field's worth, shape (fields,).
 
-    A row's efficiency is taken as that of perfect pulses, times background⁴, times the share of χ
-    that its τ keeps. Each kind of row takes its best τ and pulse count.
+        a row's efficiency = that of `_perfect_rows` × background^_BACKGROUND_POWER × share of χ
+
+    The share is what the row's τ keeps, by `on_resonance`. The τ that are tried lie _STEPS_TRIED
+    steps of the clock from the resonance. Each kind of row takes its best τ and pulse count, and
+    `_worths` makes one number of the kinds.
     """
     placed = experiment.with_fields(fields)
     programmer = _programmer(experiment, fields[0])
@@ -282,7 +312,7 @@ def _estimated_worths(experiment: Experiment, fields: list[Field]) -> Array:
     merit = backgrounds**_BACKGROUND_POWER * on_resonance(spacings_ns, counts, resonant_ns)[:, None]
     rows = _perfect_rows(counts, resonant_ns, _couplings_MHz(pair, spectra, len(fields)))
     ideal = efficiencies(placed, rows).reshape(len(fields), len(KINDS), len(counts))
-    at_best_spacing = ideal * merit.max(axis=2)
+    at_best_spacing = ideal * merit.max(axis=2)  # (fields, kinds, counts)
     return _worths(at_best_spacing.max(axis=2))
 
 
@@ -291,7 +321,10 @@ def _backgrounds(
 ) -> Array:
     """What each row keeps with no source, shape (fields, kinds, spacings, counts).
 
-    A two-qubit row keeps the product of what each NV keeps alone.
+    After n pulses, one NV keeps its estimated background, or 0 if that is negative, times
+    exp(−_CROSSTALK_PENALTY × crosstalk × n). A two-qubit row keeps the product of what each NV
+    keeps alone. In a shifted row, the first NV's train is τ/4 late and the second's τ/4 early. The
+    kinds are in the order of KINDS: q1, q2, GHZ and singlet in step, and both shifted.
     """
     lags_ns = spacings_ns[..., None] * _LAG_SHARES
 
@@ -319,14 +352,17 @@ def _couplings_MHz(pair: Pair, spectra: list[Spectrum], fields: int) -> Array:
 
 
 def _perfect_rows(counts: Array, resonant_ns: Array, couplings_MHz: Array) -> Settings:
-    """A resonant row for each field, kind and count, with perfect pulses and usual gates."""
-    codes, is_shifted = np.array(KINDS).T[..., None]
+    """A resonant row for each field, kind and count, with perfect pulses and usual gates.
+
+    A two-qubit row's gate lasts _GATE_NS + _GATE_PERIODS / J. `resonant_ns` is (fields, 1), and
+    `couplings_MHz` (fields,) holds J.
+    """
     numbers = 1 + np.arange(len(resonant_ns))[:, None, None]
-    settings = Settings.of(numbers, codes, counts, resonant_ns[..., None], 90 * is_shifted)
+    settings = rows_of_each_kind(numbers, counts, resonant_ns[..., None])
     is_gated = settings.coherence >= GHZ
-    gate_ns = _GATE_NS + 1e3 * _GATE_PERIODS / np.maximum(couplings_MHz, 1e-4)
-    played = as_if_perfect(len(settings))
-    played["branches"] = np.where(is_gated, 8, 2)  # the steps of the phase cycle
+    period_ns = 1e3 / np.maximum(couplings_MHz, _LEAST_COUPLING_MHZ)
+    gate_ns = _GATE_NS + _GATE_PERIODS * period_ns
+    played = perfectly_played(settings)
     played["gate_ns"] = is_gated * gate_ns[settings.field - 1]
     return dataclasses.replace(settings, played=played)
 

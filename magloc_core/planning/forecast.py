@@ -33,6 +33,8 @@ from magloc_core.solve.result import Localization
 _MOST_CANDIDATES = 6  # the work grows with the number of their pairs
 _LEAST_WEIGHT = 0.02  # a listed rival is worth ruling out, however slim its chance
 _STEP = 1e-4  # of a difference quotient, in standard deviations
+_BEST = 0  # the index of the likeliest candidate
+_UNMOVED = 0  # the index of the step that is the candidate itself
 _TILTS = 2  # the last steps, which turn a new field about two axes across it
 _SLOW_SHARE = 0.02  # of the overlap, which falls only as 1/d²
 _FAR_APART = 800  # a d² beyond which the Gaussian overlap is nil; the cap avoids an underflow
@@ -71,6 +73,13 @@ class VarianceForecast:
     ASSUMED_ERROR = 0.01  # relative, for data that have no errors
 
     def __init__(self, result: Localization) -> None:
+        """Sets up the trials, and sums the module's V.
+
+        The candidates are the best solution if it is unique, and else the best _MOST_CANDIDATES.
+        Their weights are their probabilities, raised to at least _LEAST_WEIGHT and normalised. Each
+        C_i = M Mᵀ comes from `_principal_steps`. If the data have no errors, the information is
+        divided by ASSUMED_ERROR². That gets a notice, and so does an inconsistent fit.
+        """
         self._problem = problem = result.fit.problem
         solutions = result.fit.solutions[: 1 if result.status == "unique" else _MOST_CANDIDATES]
         theta = np.array([solution.theta for solution in solutions])
@@ -86,12 +95,13 @@ class VarianceForecast:
             self.notices.append(Notice("no_errors", "The data have no errors, so 1% is assumed."))
         steps = self._principal_steps(theta, information, scales)
         moved = np.clip(theta[:, None] + _STEP * steps, problem.lower, problem.upper)
-        self._shape = moved.shape[:2]
+        self._shape = moved.shape[:2]  # (candidates, steps)
         self._trials = problem.table.trials(moved.reshape(-1, problem.size))
         self._values = problem.forward.stated.trying(self._trials)
         places = problem.table.indices(problem.table.position_keys)
         self._moves = steps[:, 1:, places]  # Mᵀ, shape (candidates, axes, coordinates)
         self._within = np.sum(self._moves**2, axis=(1, 2))  # Tr C_i
+        # w_i w_j |x_i − x_j|² in nm², for each pair of candidates.
         self._gaps = {
             (i, j): self._weights[i] * self._weights[j] * np.sum((theta[i] - theta[j])[places] ** 2)
             for i, j in combinations(range(len(theta)), 2)
@@ -101,14 +111,18 @@ class VarianceForecast:
     def _principal_steps(self, theta: Array, information: Array, scales: Array) -> Array:
         """One standard deviation along each principal axis, shape (candidates, steps, parameters).
 
-        The information is in units of `scales`. Adding 1 to its eigenvalues keeps a step of the
-        position within the distance to the sensor. The first step and the tilts are zero.
+        The information I is in units of `scales`. An eigenvector v with the eigenvalue λ gives
+
+            step = ± scales × v / √(max(λ, 0) + 1)
+
+        So the covariance is (I + 1)⁻¹, which keeps a step of the position within the distance to
+        the sensor. The sign points back towards the fit's start, so that a bound is less likely to
+        clip the step. One step of zero comes before these, and _TILTS of zero after them.
         """
         eigenvalues, axes = np.linalg.eigh(information)
         steps = (scales[:, :, None] * axes).swapaxes(1, 2)
         steps = steps / np.sqrt(np.maximum(eigenvalues, 0) + 1)[..., None]
         steps = np.pad(steps, [(0, 0), (1, _TILTS), (0, 0)])
-        # Each step points back towards the start, so that a bound is less likely to clip it.
         is_outward = np.sum(steps * (theta - self._problem.start)[:, None], axis=2) > 0
         steps *= np.where(is_outward, -1, 1)[..., None]
         return steps
@@ -118,7 +132,12 @@ class VarianceForecast:
         return sensor_of(self._values, field_indices.tolist())
 
     def in_new_fields(self, directions: Array, strength_mT: float | None = None) -> Sensor:
-        """The sensor in other directions, by default at the strength of the first field."""
+        """The sensor in unit directions (fields, 3), by default at the strength of the first field.
+
+        A new field is taken to be as uncertain in direction as the first, unless its lines will be
+        measured. Each candidate's last _TILTS steps then turn it by _STEP standard errors, about
+        two axes across it. Its strength is exact in all trials.
+        """
         first = self.in_fields(np.zeros(1, dtype=int))
         turned = directions[..., None]  # (fields, 3, trials)
         experiment = self._problem.experiment
@@ -164,13 +183,17 @@ class VarianceForecast:
     def after_factors(self, sensor: Sensor, errors_of: Callable[[Array], Array]) -> Array:
         """V in nm² for each of the sensor's fields, if all four factors are measured there.
 
-        `errors_of` gives the standard errors of factors (fields, 4).
+            V = Σ_i w_i (Tr C_i − Tr[M Jᵀ S⁻¹ J Mᵀ]) + `_between`        S = J Jᵀ + diag(errors²)
+
+        J holds the factors' slopes along the principal axes, by forward differences. `errors_of`
+        gives the standard errors of factors (fields, 4).
         """
+        # The terms of factors are the same in every field, so the first field's serve for all.
         model, values = self._model_of(Rows.of_factors(np.zeros(1, dtype=int)))
         terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
-        trials = self._by_candidate(model.factors(values, sensor)) @ terms
-        eta = trials[:, 0]  # (candidates, fields, 4)
-        slopes = np.moveaxis(trials[:, 1:] - trials[:, :1], 1, -1) / _STEP  # J: (..., 4, axes)
+        stepped = self._by_candidate(model.factors(values, sensor)) @ terms
+        eta = stepped[:, _UNMOVED]  # (candidates, fields, 4)
+        slopes = np.moveaxis(stepped[:, 1:] - stepped[:, :1], 1, -1) / _STEP  # J: (..., 4, axes)
         errors = np.array([errors_of(own) for own in eta])
         predicted = slopes @ slopes.swapaxes(-1, -2) + errors[..., None] ** 2 * np.eye(4)  # S
         shared = slopes @ self._moves[:, None]  # J Mᵀ: (..., 4, coordinates)
@@ -187,17 +210,27 @@ class VarianceForecast:
     ) -> CoherenceForecast:
         """A function that gives V after each of the choices, in each field of a sensor.
 
-        One coherence L = exp(−E) has J = −L ∂E/∂z, and S is a number. So it takes |M Jᵀ|² / S from
-        Tr C_i. The choices may name one new field, after the others.
+        The choices may name one new field, after the others. Their terms are computed here, once,
+        and the function pairs them with the factors of any sensor. One coherence L = exp(−E), with
+        E = Σ_k terms_k factors_k, has J = −L ∂E/∂z, and S is a number. So
+
+            V = Σ_i w_i (Tr C_i − |M Jᵀ|² / S_i) + `_between`        S = |J|² + variance_of(L)
+
+        where two candidates are d² = (L_i − L_j)² / (S_i + S_j) apart.
         """
         model, values = self._model_of(Rows.of_coherences(choices), new_field)
         terms = self._by_candidate(model.terms(values)).swapaxes(2, 3)
 
         def forecast(sensor: Sensor, variance_of: Callable[[Array], Array]) -> AfterCoherence:
+            """V by the formula of `after_coherence`, and the best candidate's χ and L.
+
+            ∂E/∂z is the change of E from step 0 to each later step, over _STEP. `predicted` is S,
+            and `explained` is |M Jᵀ|². χ is the part of E from the source's four factors.
+            """
             # In the sums, i is a candidate, a an axis, f a field, c a choice and x a coordinate.
             factors = self._by_candidate(model.factors(values, sensor))
             exponent = factors @ terms  # E: (candidates, steps, fields, choices)
-            value = coherence_of(exponent[:, 0])
+            value = coherence_of(exponent[:, _UNMOVED])
             changes = exponent[:, 1:]
             changes -= exponent[:, :1]
             gain = (value / _STEP) ** 2  # turns a squared change of E into a squared slope of L
@@ -211,7 +244,8 @@ class VarianceForecast:
             between = self._between(
                 lambda i, j: (value[i] - value[j]) ** 2 / (predicted[i] + predicted[j])
             )
-            chi = factors[0, 0, :, SOURCE_FACTORS] @ terms[0, 0, SOURCE_FACTORS]
-            return AfterCoherence(within + between, chi, value[0])
+            best_factors = factors[_BEST, _UNMOVED, :, SOURCE_FACTORS]
+            chi = best_factors @ terms[_BEST, _UNMOVED, SOURCE_FACTORS]
+            return AfterCoherence(within + between, chi, value[_BEST])
 
         return forecast

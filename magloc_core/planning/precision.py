@@ -30,7 +30,7 @@ from magloc_core.planning.bench_cautions import bench_notices
 from magloc_core.planning.bisection import least_sufficient
 from magloc_core.planning.blanks import Blanks, blanks_for
 from magloc_core.planning.echo_design import EchoDesign
-from magloc_core.planning.protocol_design import ProtocolDesign, Sensitivities, design_for
+from magloc_core.planning.protocol_design import POSITION, ProtocolDesign, Sensitivities, design_for
 from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.unknown import nitrogen_notices
 from magloc_core.simulation.counting import protocol_programs
@@ -47,6 +47,7 @@ NEEDS_A_BENCH = (
 )
 _LEAST_SHARE = 0.1  # of the time, spread evenly, so that every setting still checks the others
 _WORTH_AN_ECHO = 0.04  # of the time; an echo that would get less is not worth its own program
+_HOUR_S = 3600
 _YEAR_S = 3.15e7
 _NEAR_FLOOR = 1.1  # a plan aims no lower than so many floors, since the time diverges at the floor
 #: Ten times the time leaves 0.32 of an error that is all shot noise. If it leaves more than this
@@ -61,6 +62,7 @@ _FEWEST_SHOTS = 10
 _MOST_SHOTS = 1e17  # which fits into a 64-bit integer
 
 _RIDGE = 1e-14  # of the information's trace: just above rounding, so that every inverse exists
+_LEAST_RIDGE = 1e-200  # for an information that is all zeros
 _MOST_RIDGE_SHARE = 0.01  # a variance above this share of 1/ridge is bounded by the ridge alone
 #: The time is sought between these, and so many halvings of ln t give it to 5 parts in 10⁸.
 _TIME_BRACKET_S = (1e-9, 1e14)
@@ -87,14 +89,18 @@ def _information(sensitivities: Sensitivities, seconds: Array | float) -> Array:
 
 
 def _errors_nm(sensitivities: Sensitivities, seconds: Array | float) -> Array:
-    """The Cramér–Rao bound √(σx² + σy² + σz²) at each point, after so many seconds on each row.
+    """The Cramér–Rao bound √(σx² + σy² + σz²) in nm, after so many seconds on each row: (points,).
 
-    It is infinite where the information leaves some direction of the position open.
+        error = scale_nm × √(the trace of the position's block of (I + ridge)⁻¹)
+
+    The ridge is _RIDGE × Tr I. A direction of the position that the information leaves open gets a
+    variance near 1/ridge. So the error is infinite if that trace reaches _MOST_RIDGE_SHARE / ridge,
+    or if rounding has made it 0 or less.
     """
     information = _information(sensitivities, seconds)
-    ridge = _RIDGE * np.einsum("pii->p", information) + 1e-200
+    ridge = _RIDGE * np.einsum("pii->p", information) + _LEAST_RIDGE
     np.einsum("pii->pi", information)[...] += ridge[:, None]  # a view of the diagonals
-    variance = np.einsum("pii->p", symmetric_inverses(information)[:, :3, :3])
+    variance = np.einsum("pii->p", symmetric_inverses(information)[:, POSITION, POSITION])
     is_found = (variance > 0) & (variance * ridge < _MOST_RIDGE_SHARE)
     return np.sqrt(np.where(is_found, variance, np.inf)) * sensitivities.scale_nm
 
@@ -119,8 +125,9 @@ def expected_error_nm(
 ) -> Array:
     """The root-mean-square position error of sources at (..., 3) after the plan's hours.
 
-    The time is split evenly between the protocol's settings. Blind spots give infinity. With
-    `floor` it is the error that the uncertain values leave after any time.
+    It is the Cramér–Rao bound, with the time split evenly between the protocol's settings. Blind
+    spots give infinity. With `floor` it is the error that the uncertain values leave after any
+    time.
 
     Args:
         experiment: The setup.
@@ -135,7 +142,7 @@ def expected_error_nm(
     errors = np.empty(len(flat))
     with np.errstate(all="ignore"):
         design = design_of(experiment)
-        seconds_each = 3600 * experiment.plan.hours / len(design.settings)
+        seconds_each = _HOUR_S * experiment.plan.hours / len(design.settings)
         is_heavy = experiment.seeks_electron or not experiment.source.is_point
         block = max(1, _BLOCK_ENTRIES // len(design.settings) // (_HEAVY_COST if is_heavy else 1))
         for start in range(0, len(flat), block):
@@ -201,9 +208,10 @@ class TimeBudget:
             else ""
         )
         return (
-            f"About {duration(3600 * self.hours)} of measuring reaches ± "
+            f"About {duration(_HOUR_S * self.hours)} of measuring reaches ± "
             f"{short(self.target_nm, 3)} nm{better}. "
-            f"An even split of the time would take {duration(3600 * self.even_split_hours)}.{floor}"
+            f"An even split of the time would take {duration(_HOUR_S * self.even_split_hours)}."
+            f"{floor}"
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -236,30 +244,21 @@ def time_budget(
     with np.errstate(all="ignore"):
         rows = choose(experiment, np.asarray(position_nm, dtype=float), progress)
         sharing = _sharing(rows.sensitivities, experiment.plan.target_nm)
-    settings = rows.settings
-    one_shot_s = shot_time_s(experiment.readout, settings)
+    one_shot_s = shot_time_s(experiment.readout, rows.settings)
     least_s = rows.fewest_shots * one_shot_s
     shared_s = _seconds_needed(rows.sensitivities, sharing.shares, sharing.target_nm, least_s)
     seconds = np.maximum(sharing.shares * shared_s, least_s)
-    shots = whole_shots(np.ceil(seconds / one_shot_s))
-    programs: tuple[Program, ...] = ()
-    if settings.played is not None:
-        branches = settings.played["branches"]
-        shots = -(-shots // branches) * branches  # rounded up, so that each branch gets as many
-        programs = tuple(rows.programs(shots.tolist()))
-    settings = dataclasses.replace(settings, shots=shots)
-    times_s = lab_times_s(experiment.readout, settings)
-    if programs:
-        times_s = np.array(
-            [lab_time_s([each], experiment.readout.overhead_us) for each in programs]
-        )
+    settings, programs, times_s = _in_whole_shots(experiment, rows, seconds / one_shot_s)
+    # An even split must also give every row as long as the neediest one's least time.
+    even_s = max(sharing.even_s, len(settings) * float(least_s.max()))
+    (chi,) = rows.sensitivities.chi
     return TimeBudget(
-        hours=float(times_s.sum() / 3600),
-        even_split_hours=max(sharing.even_s, len(settings) * float(least_s.max())) / 3600,
+        hours=float(times_s.sum() / _HOUR_S),
+        even_split_hours=even_s / _HOUR_S,
         target_nm=sharing.target_nm,
         settings=settings,
         shares=times_s / times_s.sum(),
-        chi=rows.sensitivities.chi[0],
+        chi=chi,
         warnings=(*_target_cautions(experiment, rows, sharing.floor_nm), *rows.cautions),
         floor_nm=sharing.floor_nm,
         is_set_by_noise=bool(np.all(seconds <= least_s)),
@@ -275,6 +274,25 @@ class _Rows(NamedTuple):
     fewest_shots: Array
     programs: Callable[[list[int]], Iterable[Program]]  # from each row's shots
     cautions: list[Notice]
+
+
+def _in_whole_shots(
+    experiment: Experiment, rows: _Rows, wanted_shots: Array
+) -> tuple[Settings, tuple[Program, ...], Array]:
+    """The settings with their shots rounded up, their programs, and each one's lab time in s.
+
+    On a real pair the shots are a multiple of a row's branches, so that each branch gets as many,
+    and the times are those of the compiled programs. With ideal pulses there are no programs.
+    """
+    shots = whole_shots(np.ceil(wanted_shots))
+    if rows.settings.played is None:
+        settings = dataclasses.replace(rows.settings, shots=shots)
+        return settings, (), lab_times_s(experiment.readout, settings)
+    branches = rows.settings.played["branches"]
+    shots = (shots + branches - 1) // branches * branches
+    programs = tuple(rows.programs(shots.tolist()))
+    times_s = np.array([lab_time_s([each], experiment.readout.overhead_us) for each in programs])
+    return dataclasses.replace(rows.settings, shots=shots), programs, times_s
 
 
 def _protocol_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
@@ -323,24 +341,40 @@ class _Sharing(NamedTuple):
     floor_nm: float
     target_nm: float  # the one that was asked for, unless that is too near the floor
     even_s: float  # what an even split of the time needs
-    shares: Array  # the best split
+    shares: Array  # of the time, for each row
 
 
 def _sharing(sensitivities: Sensitivities, asked_nm: float, steps: int = _FULL_STEPS) -> _Sharing:
-    """The best split of the time for one point. It raises an InputError if no time will do."""
-    floor_nm = float(_floors_nm(sensitivities)[0])
+    """The split of the time between the rows, for `sensitivities` of a source at one position.
+
+    The target is `asked_nm`, or _NEAR_FLOOR times the floor if that is more. The shares are those
+    of `_best_shares` after so many `steps`, which keep _LEAST_SHARE of the time evenly spread.
+
+    If an even split needs _NEVER_S or more, no time will do, and it raises an error. That is
+    TooFaint if `_is_too_faint` names the cause, and else an InputError for a blind spot.
+    """
+    floor_nm = float(_floors_nm(sensitivities).item())
     target_nm = max(asked_nm, _NEAR_FLOOR * floor_nm)
     even = np.full(sensitivities.row_count, 1 / sensitivities.row_count)
     even_s = _seconds_needed(sensitivities, even, target_nm) if floor_nm < np.inf else np.inf
     if even_s >= _NEVER_S:
-        # A year on the most sensitive row gives one coordinate to 1/√(s² t) of the distance.
-        if np.max(sensitivities.slopes[0, :3] ** 2) * _YEAR_S < ROUGH_FRACTION**-2:
+        if _is_too_faint(sensitivities):
             raise TooFaint("the source is so faint here that a year would not place it")
         raise InputError(
             "this is a blind spot: no measuring time fixes a source here. Add or turn a field"
         )
     shares = _best_shares(sensitivities, even_s, target_nm, steps)
     return _Sharing(floor_nm, target_nm, even_s, shares)
+
+
+def _is_too_faint(sensitivities: Sensitivities) -> bool:
+    """Whether a year on any one row leaves every coordinate less sure than ROUGH_FRACTION.
+
+    With all else known, the time t on a row of the slope s gives a coordinate to 1/√(s² t) of the
+    source's distance from the nearer qubit.
+    """
+    (slopes,) = sensitivities.slopes
+    return bool(np.max(slopes[POSITION] ** 2) * _YEAR_S < ROUGH_FRACTION**-2)
 
 
 def _worthwhile(blanks: Blanks, design: ProtocolDesign, position_nm: Array) -> Blanks:
@@ -386,17 +420,21 @@ def estimated_hours(experiment: Experiment, position_nm: Array) -> float:
     except InputError:
         return np.inf
     seconds = _seconds_needed(sensitivities, sharing.shares, sharing.target_nm)
-    return seconds / 3600 * (sharing.target_nm / experiment.plan.target_nm) ** 2
+    return seconds / _HOUR_S * (sharing.target_nm / experiment.plan.target_nm) ** 2
 
 
 def _seconds_needed(
     sensitivities: Sensitivities, shares: Array, target_nm: float, least_s: Array | float = 0.0
 ) -> float:
-    """The least T at which the times t_r = max(T shares_r, least_s_r) reach the target."""
+    """The least T at which the times t_r = max(T shares_r, least_s_r) reach the target.
+
+    The sensitivities are those of one position. T is found by bisection of ln T within
+    _TIME_BRACKET_S, and is the bracket's upper end if no time is enough.
+    """
 
     def is_enough(log_s: float) -> bool:
         seconds = np.maximum(np.exp(log_s) * shares, least_s)
-        return bool(_errors_nm(sensitivities, seconds)[0] <= target_nm)
+        return bool(_errors_nm(sensitivities, seconds).item() <= target_nm)
 
     low, high = np.log(_TIME_BRACKET_S)
     return float(np.exp(least_sufficient(is_enough, low, high, _TIME_HALVINGS)))
@@ -407,11 +445,18 @@ def _best_shares(
 ) -> Array:
     """Each row's share of the time, by the multiplicative algorithm for an A-optimal design.
 
-    One more second on row r takes d_r = |the position's part of I⁻¹ s_r|² from the variance. Each
-    step multiplies the row's weight by √d_r, until all rows in use have the same d_r.
-    `seconds` is a first guess of the total time.
+        share_r = (1 − _LEAST_SHARE) w_r + _LEAST_SHARE / rows
+
+    The weights w start equal, and add up to 1. One more second on row r takes d_r = |the position's
+    part of I⁻¹ s_r|² from the variance. Each of the `steps` multiplies w_r by √d_r and normalises,
+    which tends to the same d_r for all rows in use. The result is the shares that the last step
+    began with.
+
+    `seconds` is a first guess of the total time. If there is a prior, the time that reaches
+    `target_nm` replaces it at each of _RETIMED_STEPS.
     """
     rows = sensitivities.row_count
+    (slopes,) = sensitivities.slopes
     weights = np.full(rows, 1 / rows)
     for step in range(steps):
         shares = (1 - _LEAST_SHARE) * weights + _LEAST_SHARE / rows
@@ -419,8 +464,8 @@ def _best_shares(
         if step in _RETIMED_STEPS and sensitivities.prior.any():
             seconds = _seconds_needed(sensitivities, shares, target_nm)
         (information,) = _information(sensitivities, seconds * shares)
-        moves = np.linalg.solve(information, sensitivities.slopes[0])  # (parameters, rows)
-        weights = weights * np.sqrt(np.sum(moves[:3] ** 2, axis=0))
+        moves = np.linalg.solve(information, slopes)  # (parameters, rows)
+        weights = weights * np.sqrt(np.sum(moves[POSITION] ** 2, axis=0))
         weights /= weights.sum()
     return shares
 

@@ -36,8 +36,12 @@ def promised_error_nm(
 ) -> float | None:
     """The posterior's √(σx² + σy² + σz²) in nm, if the rows read just what the best fit predicts.
 
-    `experiment` has the rows' field, and `excess_noise` multiplies their variance. The result is
-    None if the rows cannot join the data.
+    `experiment` has the rows' field, and `excess_noise` multiplies their variance. The rows join
+    the data, the best fit is polished on all of them, and the posterior is sampled anew. The sum is
+    over the coordinates of all sources.
+
+    The result is None if joining raises an InputError, if it merges rows so that the new ones
+    cannot be told apart, or if the polish leaves no minimum.
     """
     fit = result.fit
 
@@ -47,7 +51,9 @@ def promised_error_nm(
             dataclasses.replace(fit.problem.observations, experiment=experiment),
             Observations.of_coherences(experiment, rows, values, error),
         ]
-        return Problem(experiment, with_spectra(experiment, combined(blocks, False)[0])[0])
+        joined, _ = combined(blocks, can_summarise=False)
+        with_lines, _ = with_spectra(experiment, joined)
+        return Problem(experiment, with_lines)
 
     try:
         problem = with_rows(np.full(len(rows), _ANY_COHERENCE))
@@ -55,8 +61,9 @@ def promised_error_nm(
         if some_were_merged:
             return None
         start = problem.carried_over(fit.problem, fit.solutions[0].theta)
-        new = len(fit.problem.observations.rows.settings) + np.arange(len(rows))
-        problem = with_rows(problem.forward.predict(problem.table.trials(start))[0, new])
+        new_rows = len(fit.problem.observations.rows.settings) + np.arange(len(rows))
+        (predicted,) = problem.forward.predict(problem.table.trials(start))
+        problem = with_rows(predicted[new_rows])
     except InputError:
         return None
     theta, chi2 = polish(problem, start, iterations=_POLISH_ITERATIONS, tolerance=_POLISH_TOLERANCE)

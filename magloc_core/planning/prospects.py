@@ -16,11 +16,15 @@ from magloc_core.model.measurements import (
     CoherenceTable,
     FactorTable,
     Settings,
-    as_if_perfect,
 )
 from magloc_core.model.readout import Readout
 from magloc_core.model.schema import all_replaced
-from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
+from magloc_core.physics.conditions import (
+    FieldConditions,
+    any_local_row,
+    field_conditions,
+    trial_conditions,
+)
 from magloc_core.physics.factors import factor_scales
 from magloc_core.physics.forward import baselines
 from magloc_core.physics.light import Light
@@ -30,6 +34,7 @@ from magloc_core.physics.sensor import Sensor
 from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.physics.validity import LEAST_BASELINE
 from magloc_core.planning.forecast import CoherenceForecast, VarianceForecast
+from magloc_core.planning.perfect_rows import perfectly_played
 from magloc_core.planning.precision import whole_shots
 from magloc_core.planning.protocol_design import MOST_PLANNED_CHI
 from magloc_core.pulses.catalogue import spreads
@@ -42,6 +47,7 @@ _PULSE_COUNTS = 24  # at most; more would refine the advice, and each is tried i
 _SAFETY = 1.05  # keeps an advised direction usable when it is rounded to a degree
 _USUAL_BACKGROUND = 0.85  # of a quiet two-qubit row
 _LEAST_SIGNAL_TO_NOISE = 4  # or a coherence could not be told from a saturated one
+_SAME_LOG_ERROR = 1e-9  # errors whose logarithms scatter less are equal but for rounding
 _BLOCK = 64  # directions at a time, which bounds the memory and lets progress be reported
 
 
@@ -82,13 +88,18 @@ class Prospects:
             self._after_coherence = self.forecast.after_coherence(in_new, new_field)
 
     def in_field(self, index: int) -> tuple[Settings | None, Array]:
-        """The choices in a field that the experiment has, at the τ where its dip has been seen,
-        and the variance after each."""
+        """The choices in a field that the experiment has, and the variance in nm² after each.
+
+        They are at the τ where the field's dip has been seen, with the shots that fill the lab
+        time. A choice gets infinity if the field does not allow it, or if `_after` finds that its
+        value would not stand clear of its noise. If the data are factors, the choices are None, and
+        the one variance is that after all four factors.
+        """
         indices = np.array([index])
         sensor = self.forecast.in_fields(indices)
         conditions = field_conditions(with_measured_fields(self.experiment))
         if self.choices is None:
-            return None, self._after_factors(sensor, conditions, indices, True)[0]
+            return None, self._after_factors(sensor, conditions, indices, only_usable=True)[0]
         choices = _coherence_choices(self.experiment, index + 1, self._resonances_ns[index])
         choices = with_shots_for(self.experiment.readout, choices, self.lab_time_s)
         variances = self._in_known_field(index, choices)
@@ -108,7 +119,7 @@ class Prospects:
         self, sensor: Sensor, conditions: FieldConditions, rows: Array, only_usable: bool
     ) -> Array:
         variances = self.forecast.after_factors(sensor, self._errors_of)[:, None]
-        is_usable = conditions.allow(rows[:, None], Settings.of(1, Q1, 2, 1.0))
+        is_usable = conditions.allow(rows[:, None], any_local_row())
         return np.where(is_usable | (not only_usable), variances, np.inf)
 
     def _variances(
@@ -154,10 +165,12 @@ class Prospects:
 
 
 def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
-    """Errors for new factors (directions, 4), by whichever rule the errors so far follow best.
+    """A function from new factors (fields, 4) to their errors, modelled on the errors so far.
 
-    A rule gives the errors up to a common factor. The best one has the least scatter in ln(error /
-    rule), and the geometric mean of that ratio sets the factor.
+    - With no errors so far, each is ASSUMED_ERROR times its factor's scale.
+    - If there are several rows, and each factor has the same error in all, those errors are kept.
+    - Otherwise one of the `rules` gives the errors up to a common factor. It is the one with the
+      least scatter in ln(error / rule), and the geometric mean of that ratio sets the factor.
     """
     tables = [
         part
@@ -165,27 +178,45 @@ def _error_bars_like(result: Localization) -> Callable[[Array], Array]:
         if isinstance(part, FactorTable) and part.error is not None
     ]
 
-    def one_by_one(eta: Array) -> Array:
-        return np.asarray(factor_scales(eta[:, None])[:, 0])
-
     if not tables:
-        return lambda eta: VarianceForecast.ASSUMED_ERROR * one_by_one(eta)
+        return lambda eta: VarianceForecast.ASSUMED_ERROR * _own_scales(eta)
     eta = np.vstack([table.value[table.used] for table in tables])
     error = np.vstack([table.error[table.used] for table in tables if table.error is not None])
     rules: list[Callable[[Array], Array]] = [
         np.ones_like,  # all errors are equal
-        one_by_one,  # each follows its own factor's scale
-        # All four follow the scale of η_sym, or else the larger of η11 and η22.
-        lambda eta: np.repeat(one_by_one(eta)[:, 2:3], 4, axis=1),
-        lambda eta: np.repeat(one_by_one(eta)[:, :2].max(axis=1, keepdims=True), 4, axis=1),
-        lambda eta: relative_errors(eta[:, None], 1.0)[:, 0],  # each follows its factor's size
+        _own_scales,
+        _cross_scales,
+        _larger_local_scales,
+        _own_sizes,
     ]
     ratios = [np.log(error / rule(eta)) for rule in rules]
     best = int(np.argmin([ratio.std() for ratio in ratios]))
-    is_fixed_by_column = len(eta) > 1 and np.log(error).std(axis=0).max() < 1e-9
+    is_fixed_by_column = len(eta) > 1 and np.log(error).std(axis=0).max() < _SAME_LOG_ERROR
     if is_fixed_by_column:
         return lambda eta: np.broadcast_to(error[0], eta.shape)
     return lambda eta: np.exp(ratios[best].mean()) * rules[best](eta)
+
+
+def _own_scales(eta: Array) -> Array:
+    """The `factor_scales` of (fields, 4), with each field taken by itself."""
+    return np.asarray(factor_scales(eta[:, None])[:, 0])
+
+
+def _cross_scales(eta: Array) -> Array:
+    """The scale of η_sym, for all four factors."""
+    _, _, symmetric, _ = _own_scales(eta).T
+    return np.column_stack([symmetric] * 4)
+
+
+def _larger_local_scales(eta: Array) -> Array:
+    """The larger of the scales of η11 and η22, for all four factors."""
+    first, second, _, _ = _own_scales(eta).T
+    return np.column_stack([np.maximum(first, second)] * 4)
+
+
+def _own_sizes(eta: Array) -> Array:
+    """|η|, kept above zero where a factor vanishes."""
+    return relative_errors(eta[:, None], fraction=1.0)[:, 0]
 
 
 def _resonances_ns(result: Localization) -> Array:
@@ -198,16 +229,22 @@ def _resonances_ns(result: Localization) -> Array:
 
 
 def _coherence_choices(experiment: Experiment, field: int, tau_ns: float) -> Settings:
-    """Every coherence, shift and pulse count. On a real pair they only rank directions, so they
-    stand for the quiet settings that tuning would find."""
+    """q1 and q2, and GHZ and singlet at each shift, each at every pulse count on offer.
+
+    A choice is left out if it keeps less than LEAST_BASELINE with no source and no surface, unless
+    it has the fewest pulses.
+
+    On a real pair the choices only rank directions, so they stand for the quiet settings that
+    tuning would find. They have _PLAYED_SHIFTS_DEG and perfect pulses, except that two-qubit rows
+    get _USUAL_BACKGROUND.
+    """
     shifts_deg = _PLAYED_SHIFTS_DEG if experiment.plays_programs else _SHIFTS_DEG
     codes = np.array([Q1, Q2, *[GHZ] * len(shifts_deg), *[SINGLET] * len(shifts_deg)])
     shifts = np.concatenate([[0, 0], shifts_deg, shifts_deg])
     counts = pulse_counts_on_offer(experiment, _PULSE_COUNTS)
     choices = Settings.of(field, codes[:, None], counts, tau_ns, shifts[:, None])
     if experiment.plays_programs:
-        played = as_if_perfect(len(choices))
-        played["branches"] = np.where(choices.coherence < GHZ, 2, 8)
+        played = perfectly_played(choices)
         played["background"] = np.where(choices.coherence < GHZ, 1, _USUAL_BACKGROUND)
         choices = dataclasses.replace(choices, played=played)
     is_alive = baselines(experiment.with_surface(None), choices) >= LEAST_BASELINE
@@ -219,8 +256,12 @@ def _tables(result: Localization) -> list[CoherenceTable]:
 
 
 def excess_noise(result: Localization) -> float:
-    """The lab's own error bars say how noisy its readout really is: their variance, over that
-    which the stated readout should give."""
+    """The median of (a row's error / the error that the stated readout should give it)².
+
+    So the lab's own error bars say how noisy its readout really is. The median is over the played
+    rows if there are any, and else over the used rows of the coherence tables that have errors.
+    With none of those it is 1.
+    """
     data = result.observations
     if data.rows.settings.played is not None:
         rows = data.rows.settings.is_played.nonzero()[0]
@@ -235,14 +276,20 @@ def excess_noise(result: Localization) -> float:
 
 
 def typical_time_s(result: Localization) -> float:
-    """The median lab time of a row so far, or of a stated one if no row has a time."""
+    """The median lab time of a row so far.
+
+    It is over the played rows if there are any, and else over the used rows of the coherence
+    tables. With no such table, it is over the first field's `_coherence_choices` at the readout's
+    own shots.
+    """
     readout = result.experiment.readout
     rows = result.observations.rows.settings
     if rows.played is not None:
         return float(np.median(lab_times_s(readout, rows[rows.is_played])))
     times = [lab_times_s(readout, table.settings[table.used]) for table in _tables(result)]
     if not times:
-        stated = _coherence_choices(result.experiment, 1, resonant_tau_ns(result.experiment)[0])
+        first_tau_ns = resonant_tau_ns(result.experiment)[0]
+        stated = _coherence_choices(result.experiment, field=1, tau_ns=first_tau_ns)
         times = [lab_times_s(readout, stated)]
     return float(np.median(np.concatenate(times)))
 

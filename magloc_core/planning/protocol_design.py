@@ -47,7 +47,13 @@ _STRONGEST_CHI = 300
 MOST_PLANNED_CHI = 0.9 * SATURATED_CHI
 #: The source's four factors come first among the model's, and η11 and η22 first among those.
 SOURCE_FACTORS = slice(4)
-_LOCAL_FACTORS = slice(2)
+LOCAL_FACTORS = slice(2)
+#: The source's x, y and z come first among the parameters.
+POSITION = slice(3)
+_TINY_NM = 1e-30  # keeps the scale of a position on a qubit above zero
+_TINY_CHI = 1e-30  # keeps ln χ finite; it lies below the table, and fits into single precision
+_TINY_WEIGHT = 1e-300  # keeps a row that does not hear the source from dividing by zero
+_UNUSABLE_RATE = -1  # below the information of any usable choice
 #: An arbitrary point in the search box, which no symmetry of the pair is likely to single out.
 _GENERIC_CORNER_WEIGHTS = (0.4137, 0.5863)
 _GENERIC_OFFSET_NM = (0.011, 0.017, 0)
@@ -56,7 +62,7 @@ _CLEAR_STEPS = 1e3  # so many times STEP, so that rounding cannot hide a change
 
 @dataclass(frozen=True, eq=False)
 class Sensitivities:
-    """The parts of the Fisher information, for a source at each of some points.
+    """The parts of the Fisher information, for a source at each of some points in space.
 
     The first three parameters are the position, in units of `scale_nm`. Each other parameter is in
     units of its own scale.
@@ -85,13 +91,19 @@ def parameters_at(
     """The `stated` θ with the source at each position, and its scales; both (points, parameters).
 
     The scale of a position is its distance from the nearer qubit, over which the signal changes.
+    The other parameters keep the table's scales. `positions_nm` is (points, 3).
     """
     first, second = (length(positions_nm - each) for each in experiment.qubit_positions_nm)
     theta = np.tile(stated, (len(positions_nm), 1))
-    theta[:, :3] = positions_nm
+    theta[:, POSITION] = positions_nm
     scales = np.tile(table.scale, (len(positions_nm), 1))
-    scales[:, :3] = (np.minimum(first, second) + 1e-30)[:, None]
+    scales[:, POSITION] = (np.minimum(first, second) + _TINY_NM)[:, None]
     return theta, scales
+
+
+def position_scales_nm(scales: Array) -> Array:
+    """The scale that x, y and z share at each point, from those of `parameters_at`."""
+    return scales[:, 0]
 
 
 def error_after_a_second(experiment: Experiment, settings: Settings, value: Array) -> Array:
@@ -108,6 +120,12 @@ class ProtocolDesign:
     """
 
     def __init__(self, experiment: Experiment, choices: PulseCountChoices | None = None) -> None:
+        """Computes all that does not depend on the source's position.
+
+        That is each choice's time for one shot, its terms at the expected values, and how a step of
+        STEP × scale in each parameter changes those terms. It also tabulates the best pulse counts
+        and their halves. Without `choices`, all of the experiment's are taken.
+        """
         self.choices = choices or PulseCountChoices.of(experiment.for_planning())
         self.experiment = with_measured_fields(experiment.for_planning())
         self._table = parameters_of(self.experiment)
@@ -118,8 +136,9 @@ class ProtocolDesign:
 
         # The position changes neither weights nor decay, so these terms serve every point.
         terms = self._model.terms(self._stepped_values(self._model))  # (choices, terms, steps)
-        self._terms = np.ascontiguousarray(terms[..., 0].T)  # (terms, choices)
-        changes = (terms[..., 1:] - terms[..., :1]).transpose(2, 1, 0)
+        expected, stepped = terms[..., 0], terms[..., 1:]
+        self._terms = np.ascontiguousarray(expected.T)  # (terms, choices)
+        changes = (stepped - expected[..., None]).T  # (parameters, terms, choices)
         #: Each parameter and each term that its step changes, with that change for each choice.
         self._term_changes = [
             (parameter, term, changes[parameter, term])
@@ -127,7 +146,7 @@ class ProtocolDesign:
         ]
         self._moving = self._parameters_that_move_factors()
 
-        protocol = self.choices.settings[:: len(self.choices.counts)]
+        protocol = self.choices.settings[:: len(self.choices.counts)]  # each at its lowest count
         self._log_chi, self._best_counts = self._tabulate_best_counts(len(protocol))
         self._half_counts = self._tabulate_half_counts()
         self._protocol_rows, self._is_shorter = self._row_layout(protocol)
@@ -156,7 +175,7 @@ class ProtocolDesign:
     def _parameters_that_move_factors(self) -> Array:
         """Such as the position, but not T2. Only those need a source's factors anew."""
         anywhere = self._expected.copy()
-        anywhere[:3] = self.experiment.box_nm.T @ _GENERIC_CORNER_WEIGHTS + _GENERIC_OFFSET_NM
+        anywhere[POSITION] = self.experiment.box_nm.T @ _GENERIC_CORNER_WEIGHTS + _GENERIC_OFFSET_NM
         trials = self._table.trials(anywhere + _CLEAR_STEPS * self._steps * self._table.scale)
         factors = self._model.factors(self._model.stated.trying(trials))
         return np.union1d(
@@ -172,12 +191,13 @@ class ProtocolDesign:
 
             (∂L/∂χ₀)² / (v c) = (g_n L)² / (v c)
 
-        Rows that would be saturated or decayed count as zero, and those that the bench's errors
-        move count less.
+        That is multiplied by the choice's `robustness`. It counts as 0 if b_n is below
+        LEAST_BASELINE or g_n χ₀ reaches MOST_PLANNED_CHI, and ties go to the lowest usable count.
+        The grid has _LEVELS even steps, from _FAINTEST_CHI / max g to _STRONGEST_CHI.
         """
         settings = self.choices.settings
-        local = self._terms[_LOCAL_FACTORS].sum(axis=0).reshape(rows, -1)  # (rows, counts)
-        growth = local / (local[:, :1] + 1e-300)
+        local = self._terms[LOCAL_FACTORS].sum(axis=0).reshape(rows, -1)  # (rows, counts)
+        growth = local / (local[:, :1] + _TINY_WEIGHT)
         least_chi = _FAINTEST_CHI / growth.max(initial=1)
         log_chi = np.linspace(np.log(least_chi), np.log(_STRONGEST_CHI), _LEVELS)
         chi = np.exp(log_chi)[:, None] * growth.ravel()  # (levels, choices)
@@ -185,7 +205,7 @@ class ProtocolDesign:
         value = baseline * coherence_of(chi)
         rates = (growth.ravel() * value) ** 2 / row_variance(self.experiment, settings, value)
         rates *= (baseline >= LEAST_BASELINE) * (chi < MOST_PLANNED_CHI) / self._cost_s
-        rates = np.where(self.choices.is_usable, rates * robustness(settings), -1)
+        rates = np.where(self.choices.is_usable, rates * robustness(settings), _UNUSABLE_RATE)
         return log_chi, rates.reshape(_LEVELS, rows, -1).argmax(axis=2)
 
     def _tabulate_half_counts(self) -> Array:
@@ -200,18 +220,21 @@ class ProtocolDesign:
 
         With L = exp(−Σ_k terms_k factors_k), the product rule gives the slopes as
 
-            −(∂L/∂θ) / σ = (L/σ) Σ_k (terms_k ∂factors_k/∂θ + factors_k ∂terms_k/∂θ)
+            (∂L/∂θ) / σ = −(L/σ) Σ_k (terms_k ∂factors_k/∂θ + factors_k ∂terms_k/∂θ)
 
-        In the sums below, k is a term, r a row, p a point and q a parameter.
+        Each derivative is a forward difference over STEP, with θ_i in units of its scale u_i. So
+        the prior's information is multiplied by u_i u_j. A slope that is not finite counts as 0. In
+        the sums below, k is a term, r a row, p a point and q a parameter.
         """
         theta, scales = parameters_at(self.experiment, self._table, self._expected, positions_nm)
         stepped = self._stepped_factors(theta, scales)
-        factors = stepped[self._row_fields, :, 0]  # (rows, terms, points)
+        factors = stepped[self._row_fields, :, 0]  # (rows, terms, points), before any step
         chosen = self._best_choices(factors[:, SOURCE_FACTORS])
         terms = np.take(self._terms, chosen, axis=1)  # (terms, rows, points)
 
         slopes = np.zeros((self._table.size, *chosen.shape))  # (parameters, rows, points)
-        # The last factor is the constant 1 that multiplies the decay.
+        # The last factor is the constant 1 that multiplies the decay, so it is left out here. The
+        # rows are in order of field, which makes each field's a slice.
         for field, changes in enumerate(stepped[:, :-1, 1:] - stepped[:, :-1, :1]):
             rows = slice(*np.searchsorted(self._row_fields, [field, field + 1]))
             slopes[self._moving, rows] = np.einsum("krp,kqp->qrp", terms[:-1, rows], changes)
@@ -225,7 +248,7 @@ class ProtocolDesign:
         return Sensitivities(
             slopes=np.ascontiguousarray(slopes.transpose(2, 0, 1)),
             prior=self._prior_information * np.einsum("pi,pj->pij", scales, scales),
-            scale_nm=scales[:, 0],
+            scale_nm=position_scales_nm(scales),
             chosen=chosen.T,
             chi=np.einsum("krp,rkp->pr", terms[SOURCE_FACTORS], factors[:, SOURCE_FACTORS]),
             value=value,
@@ -240,10 +263,12 @@ class ProtocolDesign:
         return factors.reshape(*factors.shape[:2], len(steps), len(theta))
 
     def sensitivities_at(self, position_nm: Array, blanks: Settings | None = None) -> Sensitivities:
-        """For one point. The bench's errors of drive and line count as further parameters, each in
-        units of its standard error, so that its prior information is 1.
+        """`sensitivities` for one position (3,). On a real pair it adds rows and parameters.
 
-        The rows of `blanks` follow the protocol's, and are not among the choices.
+        The rows of `blanks` follow the protocol's. They have χ = 0, and are not among the choices.
+        Each of the bench's errors is a further parameter, whose slopes are its `drift_columns` over
+        σ. It is in units of its standard error, so its prior information is 1, and it is
+        independent of all others. With ideal pulses nothing is added, not even the blanks.
         """
         plain = self.sensitivities(position_nm[None])
         (chosen,) = plain.chosen
@@ -283,16 +308,19 @@ class ProtocolDesign:
     def _best_choices(self, eta: Array) -> Array:
         """Indices (rows, points) among all choices, from the source's factors (rows, 4, points).
 
-        It finds χ₀ = Σ_k terms_k η_k at each row's lowest count, and looks up the next level above.
+        It finds χ₀ = Σ_k terms_k η_k at each row's lowest count. On a real pair, χ₀ is at least the
+        part from η11 and η22 over _MOST_CANCELLED. The count is the table's best at the next level
+        above ln χ₀, or at the table's end beyond that. A row that is the shorter copy takes the
+        usable count nearest to half of it. Single precision is enough for a level, and quicker.
         """
         rows = self._protocol_rows
         lowest = rows * len(self.choices.counts)
         chi = (self._terms.T[lowest, None, SOURCE_FACTORS] @ eta)[:, 0]
         if self.choices.settings.played is not None:
-            local_chi = (self._terms.T[lowest, None, _LOCAL_FACTORS] @ eta[:, _LOCAL_FACTORS])[:, 0]
+            local_chi = (self._terms.T[lowest, None, LOCAL_FACTORS] @ eta[:, LOCAL_FACTORS])[:, 0]
             chi = np.maximum(chi, local_chi / _MOST_CANCELLED)
         step = self._log_chi[1] - self._log_chi[0]
-        levels = (np.log(np.fmax(chi, 1e-30), dtype=np.float32) - self._log_chi[0]) / step + 1
+        levels = (np.log(np.fmax(chi, _TINY_CHI), dtype=np.float32) - self._log_chi[0]) / step + 1
         levels = np.clip(levels, 0, _LEVELS - 1, out=levels).astype(np.intp)
         # This is a quicker form of self._best_counts[levels, rows[:, None]].
         best = self._best_counts.take(levels * self._best_counts.shape[1] + rows[:, None])

@@ -42,7 +42,15 @@ class PulseCountChoices:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "PulseCountChoices":
-        """The rows that the fields allow, and that are quiet and short enough at some count."""
+        """The protocol's rows that the fields allow, and that are usable at some pulse count.
+
+        On a real pair the choices are those of each field's catalogue. With ideal pulses they are
+        each row at each count on offer. A choice is usable if it is quiet and short enough. One
+        with gates also needs a coupling that is not in doubt.
+
+        It raises an InputError if the fields allow no row, or if every quiet choice is too long. It
+        raises NoQuietSetting if no allowed row has a usable choice.
+        """
         programmers = programmers_of(experiment) if experiment.plays_programs else []
         if experiment.plays_programs:
             counts = programmers[0].catalogue.counts
@@ -115,7 +123,11 @@ class PulseCountChoices:
         return dataclasses.replace(self, is_usable=self.is_usable & (self._is_verified | is_open))
 
     def without_hopeless(self) -> "PulseCountChoices":
-        """Without the rows in which playing has left no quiet choice."""
+        """Without the rows in which playing has left no usable choice.
+
+        Those rows join `not_quiet`, and the verified choices are renumbered to their new places. It
+        raises NoQuietSetting if no row is left.
+        """
         is_kept = self.is_usable.reshape(-1, len(self.counts)).any(axis=1)
         if is_kept.all():
             return self

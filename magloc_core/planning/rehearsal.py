@@ -27,6 +27,8 @@ from magloc_core.solve.locating import locate
 
 _MOST_STEPS = 60  # over which the lab time grows some 4,000-fold
 _STEP_SHARE = 0.15  # of the time so far: small enough not to overshoot, and few steps suffice
+_TINY_RATIO = 1e-300  # keeps a logarithm finite if the error has become infinite
+_LEAST_WAY = 1e-9  # of ln(first error / target), for a first error that is within the target
 _ORIGIN = "Simulated, as advised"
 
 
@@ -65,7 +67,12 @@ def take_advice(
 
 
 def _appended(parts: tuple[Part, ...], new: FactorTable | CoherenceTable) -> tuple[Part, ...]:
-    """Advised measurements share one table."""
+    """The parts with the new rows, so that advised measurements share one table.
+
+    The rows join the last part if that was advised too, is of the same type, and has errors just if
+    they do. Otherwise they become a part of their own. Photon counts join by their programs, and
+    keep which rows are switched off. Other tables join row by row.
+    """
     last = parts[-1]
     if last.origin != _ORIGIN or (last.error is None) != (new.error is None):
         return (*parts, new)
@@ -101,7 +108,14 @@ class Rehearsal:
 def repeat_until_target(
     experiment: Experiment, measurements: Measurements, progress: Progress = no_progress
 ) -> Rehearsal:
-    """Measure as advised until one position is known to the plan's target."""
+    """Measure as advised until one position is known to the plan's target.
+
+    Each step locates the source, and takes √V of `VarianceForecast` as its error, or infinity if
+    there is no candidate. It ends once the position is unique and that error is within the target,
+    or after _MOST_STEPS measurements. Otherwise it simulates the advice for _STEP_SHARE of the lab
+    time so far, or for the advice's own time if the data state none. Data without errors raise an
+    InputError.
+    """
     errors: list[float] = []
     times_s: list[float] = []
     target_nm = experiment.plan.target_nm
@@ -116,10 +130,14 @@ def repeat_until_target(
         reached = result.status == "unique" and errors[-1] <= target_nm
         if reached or len(errors) > _MOST_STEPS:
             return Rehearsal(experiment, measurements, tuple(errors), tuple(times_s), reached)
-        # Progress is the share of the way from the first error to the target, on a log scale.
-        done = np.log(errors[0] / errors[-1] + 1e-300) / max(np.log(errors[0] / target_nm), 1e-9)
-        progress(float(np.clip(np.nan_to_num(done), 0, 1)))
+        progress(_share_done(errors[0], errors[-1], target_nm))
         step_s = _STEP_SHARE * times_s[-1]
         experiment, measurements = take_advice(
             experiment, measurements, advise_on(result, step_s or None)
         )
+
+
+def _share_done(first_nm: float, now_nm: float, target_nm: float) -> float:
+    """ln(first/now) / ln(first/target), within 0 to 1. It is 0 where that is not defined."""
+    done = np.log(first_nm / now_nm + _TINY_RATIO) / max(np.log(first_nm / target_nm), _LEAST_WAY)
+    return float(np.clip(np.nan_to_num(done), 0, 1))

@@ -13,6 +13,8 @@ from magloc_core.physics.filters import PulseTrain, qubit_timing, shifted_cp
 from magloc_core.planning.precision import TimeBudget
 
 _XY8_PHASES_DEG = [0, 90, 0, 90, 90, 0, 90, 0]
+_KHZ_NS = 1e6  # 1/ns in kHz
+_NS_DECIMALS = 9  # enough for any clock, and few enough to hide a product's rounding error
 LAB_MUST_ADD = (
     "The timings hold only the π pulses. Add initialisation, the π/2 pulses before and after, the "
     "entangling gates for GHZ and singlet, and readout."
@@ -42,8 +44,11 @@ class ClockedTrain:
     worst_error_ns: float  # of any pulse's centre
 
     def run_lengths(self, phase_deg: int | None = None) -> list[tuple[float, int]]:
-        """(duration in ns, level), with level 1 during every pulse, or during those of one
-        phase."""
+        """The whole train as (duration in ns, level), without any run of no length.
+
+        The level is 1 during every pulse, or only during those of `phase_deg`, and 0 otherwise. The
+        edges are 0, each such pulse's start and end, and the total, so the levels alternate from 0.
+        """
         starts = self.starts if phase_deg is None else self.starts[self.phases_deg == phase_deg]
         edges = np.concatenate(
             [[0], np.column_stack([starts, starts + self.width]).ravel(), [self.total]]
@@ -63,15 +68,21 @@ class ClockedTrain:
         }
 
     def _ns(self, steps: int) -> float:
-        ns = round(steps * self.step_ns, 9)
+        ns = round(steps * self.step_ns, _NS_DECIMALS)
         return int(ns) if ns == int(ns) else ns  # generators want whole numbers
 
 
 def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> ClockedTrain:
-    """Each pulse is rounded from its own exact time, so rounding cannot accumulate.
+    """The train on a clock. Each pulse is rounded from its own time, so errors cannot accumulate.
 
-    Half a pulse of lead-in, and as much at the end, leave room for a pulse centred on 0 or on T.
-    One more step ends every train low, since generators hold their last level.
+    In whole steps, a pulse's width is its rounded length, and at least 1. The lead-in is half of
+    that, rounded up, and leaves room for a pulse centred on 0. A pulse centred on t starts at
+
+        t/step + lead-in − width/2, rounded half up
+
+    The train lasts until a lead-in after T, or until the last pulse ends if rounding makes that
+    later. One more step ends it low, since generators hold their last level. Pulses that would
+    overlap raise an InputError. The phases are those of `phases_deg`.
     """
     width = max(1, round(pulse_length_ns / step_ns))
     lead_in = (width + 1) // 2
@@ -82,25 +93,43 @@ def clocked(train: PulseTrain, pulse_length_ns: float, step_ns: float) -> Clocke
             f"[readout]: pulses of {width * step_ns:g} ns would overlap, "
             f"since two are only {np.diff(centres_ns).min():.4g} ns apart"
         )
-    total = round(1e9 * train.duration_s / step_ns) + 2 * lead_in + 1
-    total = max(total, int(starts.max(initial=0)) + width + 1)
+    duration_ns = 1e9 * train.duration_s
+    nominal_end = round(duration_ns / step_ns) + 2 * lead_in
+    last_pulse_end = int(starts.max(initial=0)) + width
     errors_ns = (starts + width / 2 - lead_in) * step_ns - centres_ns
-    detuning_kHz = 0.0
-    if len(starts) > 1:
-        # If the errors grow as ε t, then τ is longer by the share ε, and 1/(2τ) moves by −ε/(2τ).
-        stretch = np.polyfit(centres_ns, errors_ns, 1)[0]
-        detuning_kHz = float(-stretch * 0.5e6 / np.median(np.diff(centres_ns)))
-    has_end_pulses = len(starts) % 8 == 2 and bool(train.pulse_count < len(starts))
     return ClockedTrain(
         starts=starts,
-        phases_deg=phases_deg(len(starts), has_end_pulses),
+        phases_deg=phases_deg(len(starts), _has_ends_outside_xy8(train)),
         width=width,
-        total=total,
+        total=max(nominal_end, last_pulse_end) + 1,
         lead_in=lead_in,
         step_ns=step_ns,
-        detuning_kHz=detuning_kHz,
+        detuning_kHz=_detuning_kHz(centres_ns, errors_ns),
         worst_error_ns=float(np.abs(errors_ns).max(initial=0)),
     )
+
+
+def _has_ends_outside_xy8(train: PulseTrain) -> bool:
+    """Whether it has extra pulses at 0 and T, and whole XY8 blocks between them.
+
+    Setting the two apart then keeps those blocks whole. In any other train they are phased like
+    the rest.
+    """
+    has_end_pulses = train.pulse_count < len(train.times_s)
+    return bool(has_end_pulses and train.pulse_count % len(_XY8_PHASES_DEG) == 0)
+
+
+def _detuning_kHz(centres_ns: Array, errors_ns: Array) -> float:
+    """How far the errors of the pulses' centres move the frequency 1/(2τ).
+
+    If a line through the errors has the slope ε, then τ is longer by the share ε, and 1/(2τ) moves
+    by −ε/(2τ). τ is the median spacing. Fewer than two pulses have no detuning.
+    """
+    if len(centres_ns) < 2:
+        return 0.0
+    slope, _ = np.polyfit(centres_ns, errors_ns, deg=1)
+    tau_ns = np.median(np.diff(centres_ns))
+    return float(-slope * _KHZ_NS / (2 * tau_ns))
 
 
 def clocked_trains(experiment: Experiment, settings: Settings) -> list[list[ClockedTrain]]:

@@ -23,6 +23,7 @@ from magloc_core.planning.next_step.forecasts import Forecast
 
 _COMPONENTS = 48  # far more than the values in doubt, and far fewer than the samples
 _POSITION_WEIGHT = 10  # each coordinate counts as so many rows, so that the components hold it
+_TINY_LENGTH = 1e-12  # keeps a signal that is the same in all samples from dividing by zero
 _STEP_POWER = 0.6  # ½ is known to converge and 1 can oscillate; this is a little quicker than ½
 _LONGEST_FACTOR = 1e3  # beyond so many times a plan's length, an error counts as out of reach
 _HALVINGS = 10  # of the range of ln t, which leave 1.4%
@@ -111,21 +112,28 @@ class Design:
     def of(cls, belief: Belief, forecasts: Sequence[Forecast]) -> "Design":
         """By principal component analysis of the usable rows' values and the position.
 
-        Each such signal is centred and scaled to length 1 over the N samples. The leading
-        eigenvectors V (samples, components) of their Gram matrix give the components z = √N V. The
-        loadings of a centred value y are its covariances with them, yᵀ z / N, so the regression is
-        V / √N.
+        Each such signal is centred and scaled to length 1 over the N samples, and each coordinate
+        is counted _POSITION_WEIGHT times. The leading _COMPONENTS eigenvectors V (samples,
+        components) of their Gram matrix give the components z = √N V. The loadings of a centred
+        value y are its covariances with them, yᵀ z / N, so the regression is V / √N.
         """
         places_nm = belief.places_nm - belief.places_nm.mean(axis=0)
         of_rows = [each.value[each.is_usable] for each in forecasts]
         signals = np.vstack(of_rows + [places_nm.T] * _POSITION_WEIGHT)  # (signals, samples)
         signals = signals - signals.mean(axis=1, keepdims=True)
-        signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-12
-        strongest = np.linalg.eigh(signals.T @ signals)[1][:, -_COMPONENTS:]
+        signals /= np.linalg.norm(signals, axis=1, keepdims=True) + _TINY_LENGTH
+        _, eigenvectors = np.linalg.eigh(signals.T @ signals)  # by rising eigenvalue
+        strongest = eigenvectors[:, -_COMPONENTS:]
         return cls(strongest / np.sqrt(len(places_nm)), belief.places_nm, belief.error_nm**2)
 
     def options(self, forecast: Forecast, first_field: int, spent_s: Array | float = 0) -> Options:
-        """What the components leave out of a row's value counts as part of its floor."""
+        """The forecast's usable rows, each with its loadings a = (its centred samples) ×
+        regression.
+
+        The components explain |a|² of the variance of a row's value. The rest, if positive, acts as
+        noise that no time beats, and is added to the row's floor. The forecast's fields get the
+        indices from `first_field` on. `spent_s` broadcasts to (fields, rows).
+        """
         value = forecast.value[forecast.is_usable]
         loadings = (value - value.mean(axis=1, keepdims=True)) @ self._regression
         rest = np.maximum(value.var(axis=1) - np.sum(loadings**2, axis=1), 0)
@@ -173,9 +181,12 @@ class Design:
     def allocate(self, options: Options, seconds: float) -> Allocation:
         """The split of `seconds` over the rows that leaves the position the least variance.
 
-        It uses the multiplicative algorithm. Each row's
-        time is multiplied by a power of its rate, and the total is restored, until all rows in use
-        have the same rate.
+        It uses the multiplicative algorithm, from an even split. With each row's rate d from
+        `_rates`, a round sets t ← t (d / max d)^_STEP_POWER, and scales the total back to
+        `seconds`. That tends to the same rate for all rows in use. After each of _STAGES, only the
+        rows with the most time stay, and the total is restored again.
+
+        The plan's `rate` is Σ t d / Σ t in the last round, before its rows are dropped.
         """
         times_s = np.full(len(options), seconds / len(options))
         for stage in _STAGES:
@@ -190,8 +201,11 @@ class Design:
         return Allocation(options, times_s, self.variance_after(options, times_s), rate)
 
     def seconds_to(self, plan: Allocation, variance_nm2: float) -> float:
-        """The time that reaches that variance with the plan's shares. Infinite if it is out of
-        reach."""
+        """The total time that reaches that variance with the plan's shares.
+
+        All the plan's times are multiplied by one factor, whose logarithm is bisected between
+        1/_LONGEST_FACTOR and _LONGEST_FACTOR. The time is infinite if the largest is not enough.
+        """
         if self.variance_after(plan.options, _LONGEST_FACTOR * plan.times_s) > variance_nm2:
             return np.inf
 

@@ -15,6 +15,7 @@ from magloc_core.physics.forward import Ranges
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.values import Trials
+from magloc_core.planning.protocol_design import POSITION
 from magloc_core.solve.dataset import dataset_of
 from magloc_core.solve.electron.search import as_the_data_ask
 from magloc_core.solve.inference.fit import Fit, fit_of
@@ -32,10 +33,11 @@ _FEWEST_ROUGH_SAMPLES = 50  # that first counts may leave of those; a fit then t
 #: The guess is taken to be off by about this share of its distance from the qubits, in each plane.
 _GUESS_ERROR = 0.5
 _GUESS_SHARE = 0.8  # the rest is spread over the search box, in case the guess is wrong
-#: An unknown ln(spins) is drawn this near to the stated one. Over its whole range, most samples
+#: An unknown ln(spins) is kept this near to the stated one. Over its whole range, most samples
 #: would be either silent or saturated.
 _LOG_SPINS_RANGE = (-2, 2)
 _HOPELESS_CHI2 = 1000  # above the best; the cap keeps each weight above 0, for the tempering
+_UNDEFINED_CHI2 = 1e9  # stands for NaN, and is worse than any draw that matters
 _POLISH_TOLERANCE = 1e-3  # loose, since the result is only the centre of the samples
 _PRIOR_SEED = 30
 _GAUSSIAN_SEED = 31
@@ -112,8 +114,10 @@ def _without_fields(experiment: Experiment, but: Container[object] = ()) -> Para
 def rough_belief(experiment: Experiment, data: Measurements, progress: Progress) -> Belief:
     """Places around the guess, weighted by any first counts. It needs no search.
 
-    This is importance resampling: draws from the prior get the weights exp(−χ²/2). Those are
-    tempered, which means raised to a power below 1, until enough draws count.
+    This is importance resampling, with the fields held. Each draw of `_drawn_around_guess` gets the
+    weight exp(−min(χ² − least χ², _HOPELESS_CHI2) / 2), or an equal one if there are no data. The
+    weights are tempered, which means raised to a power below 1, until _FEWEST_ROUGH_SAMPLES draws
+    count. SAMPLES are then drawn by these weights.
     """
     experiment = with_scale_of_blanks(experiment, data, progress)
     table = _without_fields(experiment)
@@ -122,7 +126,7 @@ def rough_belief(experiment: Experiment, data: Measurements, progress: Progress)
     weights = np.full(_PRIOR_SAMPLES, 1 / _PRIOR_SAMPLES)
     if any(part.used.any() for part in data.parts):
         problem = Problem(experiment, dataset_of(experiment, data, progress).observations, table)
-        chi2 = np.nan_to_num(problem.chi2(theta), nan=1e9)
+        chi2 = np.nan_to_num(problem.chi2(theta), nan=_UNDEFINED_CHI2)
         weights = normalised(-np.minimum(chi2 - chi2.min(), _HOPELESS_CHI2) / 2)
         weights = tempered(weights, _FEWEST_ROUGH_SAMPLES)
     return Belief(_with_sources(experiment), table, theta[resample(weights, SAMPLES, rng)])
@@ -131,15 +135,22 @@ def rough_belief(experiment: Experiment, data: Measurements, progress: Progress)
 def _drawn_around_guess(
     experiment: Experiment, table: ParameterTable, rng: np.random.Generator
 ) -> Array:
-    """Draws (samples, size) from the prior, with most positions in a Gaussian about the guess."""
+    """Draws (_PRIOR_SAMPLES, size) from the prior, with three changes.
+
+    - With the chance _GUESS_SHARE, the first source's position is drawn from a Gaussian about the
+      guess instead, and kept if it is inside the search box. Each coordinate has the standard
+      deviation _GUESS_ERROR × d / √2, where d is the guess's distance from the nearer qubit.
+    - For an electron, all but the positions are set to their starting values, as typical ones.
+    - An unknown ln(spins) is clipped to within _LOG_SPINS_RANGE of its starting value.
+    """
     guess = guess_nm(experiment)
     theta = table.drawn(_PRIOR_SAMPLES, rng)
     reach_nm = _GUESS_ERROR * length(guess - experiment.qubit_positions_nm).min()
     near = rng.normal(guess, reach_nm / np.sqrt(2), (_PRIOR_SAMPLES, 3))
-    is_inside = ((near > table.lower[:3]) & (near < table.upper[:3])).all(axis=1)
+    is_inside = ((near > table.lower[POSITION]) & (near < table.upper[POSITION])).all(axis=1)
     is_near = is_inside & (rng.random(_PRIOR_SAMPLES) < _GUESS_SHARE)
-    theta[is_near, :3] = near[is_near]
-    if experiment.seeks_electron:  # all but its position is taken as typical
+    theta[is_near, POSITION] = near[is_near]
+    if experiment.seeks_electron:
         columns = table.indices(key for key in table.parameters if key not in table.position_keys)
         theta[:, columns] = table.start[columns]
     if experiment.fits_strength:
@@ -198,7 +209,9 @@ def _is_sharp(problem: Problem, theta: Array) -> bool:
 def _gaussian_belief(problem: Problem, theta: Array, is_consistent: bool) -> Belief:
     """The Laplace approximation about the best fit θ, which has the shape (1, size).
 
-    The samples are θ + R z, where R Rᵀ is the fit's covariance and z is standard normal.
+    The samples are θ + R z, clipped to the parameters' bounds. R Rᵀ is the fit's covariance, with
+    any negative eigenvalue taken as 0, and z is from `_even_normals`. The belief knows of no rival,
+    so it is unique if it is consistent.
     """
     variances, axes = np.linalg.eigh(problem.covariances(theta)[0])
     root = axes * np.sqrt(np.maximum(variances, 0))

@@ -144,8 +144,17 @@ class Chooser:
         return seconds if np.isfinite(seconds) else None
 
     def _skip_costly_visits(self, goal_nm2: float, about_s: float, ready: int | None) -> None:
-        """Near the end, a field may cost more to turn to than it saves. Such fields leave the
-        offers one by one, while that shortens the rest of the run."""
+        """Drops from the offers the fields that cost more to turn to than they save.
+
+        It starts from the fields that a plan of `about_s` uses, and does nothing if their waits add
+        up to less than _NEGLIGIBLE_WAITS of that time. For a set of fields,
+
+            rest of the run = the time in which their rows reach `goal_nm2` + the sum of their waits
+
+        The field whose removal shortens that most is removed, until none does or only one is left.
+        The field that is `ready` always stays. The offers then keep only it and those that are
+        left, unless these cannot reach the goal.
+        """
         options = self._design.allocate(self._options(), about_s).options
         waits_s = {k: self._situation.open_fields[k].wait_s for k in options.field.tolist()}
         if sum(waits_s.values()) < _NEGLIGIBLE_WAITS * about_s:
@@ -220,7 +229,16 @@ class Chooser:
         return max(np.unique(plan.options.field).tolist(), key=rate)
 
     def _batch(self, plan: Allocation, index: int) -> Batch:
-        """The plan's part in one field, without its smallest rows, scaled to a batch's length."""
+        """The plan's part in one field, as a batch.
+
+        1. Rows with no more than _LEAST_ROW_SHARE of that part's time are dropped, and the others
+           are scaled to add up to `_batch_s`.
+        2. A row that then has no more than 1/_MOST_LENGTHENING of its least time is dropped too,
+           unless it is the longest. Only an echo that has not been played has a least time.
+        3. Each row that is left is lengthened to its least time, so the total may change.
+
+        The error afterwards is that which this batch alone leaves.
+        """
         own = plan.in_field(index)
         offer = self._offers[index]
         is_kept = own.times_s > _LEAST_ROW_SHARE * own.times_s.sum()

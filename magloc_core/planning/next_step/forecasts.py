@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.measurements import GHZ, Settings, as_if_perfect
+from magloc_core.model.measurements import GHZ, Settings
 from magloc_core.physics.conditions import FieldConditions, field_conditions, trial_conditions
 from magloc_core.physics.forward import ForwardModel, Rows
 from magloc_core.physics.light import Light
@@ -15,7 +15,9 @@ from magloc_core.physics.spins import resonant_tau_ns
 from magloc_core.planning.electron_fields import best_strengths_mT
 from magloc_core.planning.field_search import strength_range_mT
 from magloc_core.planning.next_step.belief import Belief
-from magloc_core.pulses.catalogue import KINDS, is_quiet, row_floors, spreads
+from magloc_core.planning.perfect_rows import perfectly_played, rows_of_each_kind
+from magloc_core.planning.protocol_design import LOCAL_FACTORS
+from magloc_core.pulses.catalogue import is_quiet, row_floors, spreads
 from magloc_core.pulses.compiler import Pulser
 from magloc_core.pulses.echoes import ECHO_LENGTHS_US, ECHO_PULSES, ideal_echoes, with_decay
 
@@ -55,17 +57,24 @@ def in_field(belief: Belief, rows: Settings, light: Light) -> Forecast:
 def in_directions(
     belief: Belief, directions: Array, counts: Array, light: Light, gate_ns: float = _USUAL_GATE_NS
 ) -> Forecast:
-    """For typical rows in new fields, as strong as the first."""
+    """For typical rows in new fields along the directions (fields, 3), as strong as the first.
+
+    The rows are each of the protocol's kinds at each of the pulse `counts`, at the first field's
+    resonant τ. They have perfect gains, _USUAL_BACKGROUNDS and _USUAL_SPREADS, and two-qubit rows
+    have gates of `gate_ns`. Beside what `_forecast` bars, with the margin _SAFETY, a row is barred
+    if it is too long, or if its field's lines overlap.
+
+    An electron gets `_echoes_in_directions` instead, which uses neither `counts` nor `gate_ns`.
+    """
     if belief.experiment.seeks_electron:
         return _echoes_in_directions(belief, directions, light)
-    codes, is_shifted = np.array(KINDS).T[..., None]
-    rows = Settings.of(1, codes, counts, resonant_tau_ns(belief.experiment)[0], 90 * is_shifted)
+    rows = rows_of_each_kind(field=1, counts=counts, tau_ns=resonant_tau_ns(belief.experiment)[0])
     is_gated = (rows.coherence >= GHZ).astype(int)
-    played = as_if_perfect(len(rows))
-    played["branches"] = np.where(is_gated, 8, 2)  # the steps of the phase cycle
+    played = perfectly_played(rows)
     played["gate_ns"] = gate_ns * is_gated
     played["background"] = np.take(_USUAL_BACKGROUNDS, is_gated)
-    played["drifts"][:, 0, 0] = np.take(_USUAL_SPREADS, is_gated)  # one cause, in the background
+    of_background, _ = played["drifts"].swapaxes(0, 1)  # a view, of the shape (rows, causes)
+    of_background[:, 0] = np.take(_USUAL_SPREADS, is_gated)  # the first cause stands for all
     conditions = trial_conditions(belief.experiment, directions, _SAFETY)
     rows = dataclasses.replace(rows, played=played)
     forecast = _forecast(belief, rows, light, conditions, np.arange(len(directions)), directions)
@@ -75,11 +84,17 @@ def in_directions(
 
 
 def _echoes_in_directions(belief: Belief, directions: Array, light: Light) -> Forecast:
-    """Each NV's echoes of every other length, at each direction's best strength."""
+    """For each NV's ideal echoes in new fields, each at its direction's best strength.
+
+    Every second length of ECHO_LENGTHS_US is tried, with τ = length / ECHO_PULSES. An echo is
+    barred if T2 leaves it too faint to be quiet. A direction with no usable strength is computed at
+    the lowest one, only to keep the arrays' shape, and is barred.
+    """
     experiment = belief.experiment
     range_mT = strength_range_mT(experiment, experiment.fields[0])
     strengths_mT = best_strengths_mT(experiment, directions, range_mT)
-    tau_ns = np.tile(1e3 * ECHO_LENGTHS_US[1::2] / ECHO_PULSES, (2, 1))
+    lengths_ns = 1e3 * ECHO_LENGTHS_US[1::2]
+    tau_ns = np.tile(lengths_ns / ECHO_PULSES, (2, 1))  # (2 NVs, lengths)
     rows = with_decay(experiment, ideal_echoes(Pulser.of(experiment), tau_ns))
     usable_mT = np.nan_to_num(strengths_mT, nan=range_mT[0])
     conditions = trial_conditions(experiment, directions, strengths_mT=usable_mT)
@@ -95,10 +110,16 @@ def _forecast(
     fields: Array,
     directions: Array | None,
 ) -> Forecast:
-    """`light` is that in zero field, and `fields` are indices into `conditions`.
+    """For the rows in their own field, or else in each of the new `directions` (fields, 3).
 
-    A row for nuclei reads L = exp(−Σ_k terms_k factors_k). Its floor is (spread × mean L)² from the
-    bench's errors, plus the square of the row's own error that no shots remove.
+    `light` is that in zero field, and `fields` are indices into `conditions`. For each sample, a
+    row for nuclei reads L = exp(−Σ_k terms_k factors_k), and an echo reads its DEER ratio. Then
+
+        variance_s = one shot's variance at the mean L (an echo's rms L) × one shot's time
+        floor = (`spreads` × mean L)² + (_FLOOR_MARGIN × `row_floors`)²
+
+    A row is usable if its field allows it. A two-qubit row for nuclei must also have the fewest
+    pulses, or else get less than _MOST_OWN_CHI from η11 and η22 alone.
     """
     model = ForwardModel(belief.experiment, Rows.of_coherences(rows), belief.ranges)
     values = model.stated.trying(belief.trials)
@@ -116,7 +137,7 @@ def _forecast(
         factors = model.factors(values, sensor)  # (fields, terms, samples)
         value = coherence_of(np.einsum("rk...,fk...->fr...", terms, factors))
         # The part of χ from η11 and η22 alone, shape (fields, rows), from the means of the samples.
-        own_chi = factors[:, :2].mean(axis=2) @ terms[:, :2].mean(axis=2).T
+        own_chi = factors[:, LOCAL_FACTORS].mean(axis=2) @ terms[:, LOCAL_FACTORS].mean(axis=2).T
     readout = belief.experiment.readout
     mean = value.mean(axis=2)
     # An echo can have either sign, so its noise is taken at its root-mean-square value.

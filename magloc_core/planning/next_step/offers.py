@@ -21,6 +21,7 @@ from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of
 
 _MOST_PROGRAMS = 96  # beyond so many distinct ones they are only repeated, which keeps a fit quick
+_UNUSABLE_WORTH = -1  # below that of any usable row
 _OPENING_ECHOES = np.array([-1, 2])  # places among the lengths, from the best one
 #: A faint echo is of no use until it has had its least time. That may be this share of the time so
 #: far, or so many times the brightest echo's.
@@ -49,7 +50,17 @@ class Offer:
 
     @classmethod
     def of(cls, field: OpenField, situation: Situation, belief: Belief) -> "Offer | None":
-        """None where the pulses cannot be played at all."""
+        """The field's offer, or None where its pulses cannot be played at all.
+
+        A row that has been played takes its program's own response in place of the estimate, and
+        its lab time counts as spent. Beside what the forecast bars, a row is barred if:
+
+        - It has no recipe, is not quiet, or exceeds the plan's longest branch or most pulses.
+        - It has gates, and the pair's coupling is doubtful.
+        - It has not been played, and the run has its _MOST_PROGRAMS already.
+        - It is an echo whose least time exceeds both _MOST_LEAST_TIME_SHARE of the time so far, and
+          _MOST_SLOWER times the shortest least time of any echo that has not been played.
+        """
         programmer = field.programmer
         plan = situation.stated.plan
         readout = situation.stated.readout
@@ -74,7 +85,7 @@ class Offer:
         forecast = in_field(belief, rows, situation.light).barring(~is_open)
         kept = field_conditions(belief.experiment).contrast[programmer.number - 1]
         light = replace(situation.light, kept=kept)
-        offer = cls(programmer, rows, recipes, forecast, spent_s, spent_s > 0, light)
+        offer = cls(programmer, rows, recipes, forecast, spent_s, is_known=spent_s > 0, light=light)
         if not rows.is_deer.any():
             return offer
         least_s = offer.least_times_s
@@ -104,17 +115,19 @@ class Offer:
         return replace(self, forecast=self.forecast.barring(~self.is_known))
 
     def opening_times_s(self, error: float) -> Array:
-        """Times for one row of each kind, until it has `error`: t = variance_s / error².
+        """Times (rows,) that give one row of each kind the `error`: t = variance_s / error².
 
-        Each kind takes the length at which the belief's variance of its value is largest beside the
-        variance of a second's measuring. That needs no fitted position.
+        Each kind takes the usable pulse count with the largest worth, which is the belief's
+        variance of its value over variance_s. That needs no fitted position. All other rows get 0,
+        as does a kind with no usable count. Echoes are timed by `_opening_echoes_s` instead.
         """
         (variance_s,) = self.forecast.variance_s
         (is_usable,) = self.forecast.is_usable
-        worth = np.where(is_usable, self.forecast.value[0].var(axis=1) / variance_s, -1)
+        (value,) = self.forecast.value  # (rows, samples)
+        worth = np.where(is_usable, value.var(axis=1) / variance_s, _UNUSABLE_WORTH)
         if self.rows.is_deer.any():
             return self._opening_echoes_s(worth)
-        by_kind = worth[~self.rows.is_blank].reshape(len(KINDS), -1)
+        by_kind = worth[~self.rows.is_blank].reshape(len(KINDS), -1)  # (kinds, counts)
         best = by_kind.argmax(axis=1) + by_kind.shape[1] * np.arange(len(KINDS))
         times_s = np.zeros(len(worth))
         times_s[best] = variance_s[best] / error**2
