@@ -46,6 +46,10 @@ def with_scale_of_blanks(
     If the blanks read y ± σ, and would read m at a scale of 1, weighted least squares gives
 
         scale = Σ (y m / σ²) / Σ (m / σ)²
+
+    The sums run over the blanks in all tables of counts that are read out through the gate. The
+    result is kept between `_LEAST_SCALE` and `_MOST_SCALE`. The experiment is also unchanged if it
+    states the scale's uncertainty itself, or seeks an electron.
     """
     if is_scale_stated(experiment) or experiment.seeks_electron:
         return experiment

@@ -13,14 +13,15 @@ from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.parameters import POSITION
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.inference.statistics import TINY, is_improbable
 from magloc_core.solve.result import Localization
 from magloc_core.solve.roots.starts import direction_starts, scattered_points
 
 # These limits and counts trade time against the chance of missing a root.
 _MOST_ROOTS = 40
 _MOST_FIELDS = 6
-_DIRECTION_STARTS = 1200  # of which every third is used
+_DIRECTION_STARTS = 1200
+_DIRECTION_STRIDE = 3  # only every third of those is used
 _SCATTERED_STARTS = 200
 
 _ROOT_CHI2 = 1e-18  # a root meets its three equations to 1e-9 of the factors' scales
@@ -30,6 +31,11 @@ _SAME_MINIMUM = 0.01
 _MOST_NOISY_TRAVEL = 0.3  # noise moves a root, but one that slides farther is another solution
 _MOST_EXACT_CHI2 = 1e-4  # without errors, this allows relative misfits of about 1%
 _IMPLAUSIBLE_LEVEL = 1e-3  # the chance that the χ² test rejects the true position
+#: Without errors, a root may have this multiple of the best root's χ², plus an amount that allows
+#: for rounding. Both were chosen by trial.
+_NEAR_BEST_FACTOR = 10
+_NEAR_BEST_CHI2 = 1e-14
+_SURVIVAL_ITERATIONS = 30  # a root that survives starts near its minimum, so the fit can be short
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,10 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
 
     It is empty unless only one point's position is sought, with no surface: else three equations
     have no isolated roots. Whatever else was fitted is held at its best value.
+
+    It is also empty if all factors are zero. For each field, the starts lie on the qubits' shells
+    and all over the box. They are polished on each three of the measured factors, taken as exact. A
+    root is then tested by `_survive`, against that field's own rows and against all rows.
     """
     data = result.observations
     problem = result.fit.problem
@@ -62,41 +72,42 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
     experiment = result.experiment
     if result.candidates:
         experiment = problem.experiment_at(result.fit.solutions[0].theta)
-    # The factors are for each stated spin, so they are rescaled to the fitted count.
-    per_spin = result.experiment.source.spins / experiment.source.spins
+    # The factors are for each stated spin, so they are rescaled to the fitted count. The sums'
+    # coefficients are scaled the other way, which leaves the sums as they are.
+    stated_over_fitted = result.experiment.source.spins / experiment.source.spins
 
-    def posed(observations: Observations) -> Problem:
+    def problem_of(observations: Observations) -> Problem:
         return Problem(experiment, observations, problem.sought.table)
 
-    eta = data.factors.solution * per_spin
-    sums = data.rows.sum_coefficients / per_spin
+    eta = data.factors.solution * stated_over_fitted
+    sums = data.rows.sum_coefficients / stated_over_fitted
     data = replaced(data, ("rows", "sum_coefficients"), sums)
     rows = np.flatnonzero(data.factors.complete)[:_MOST_FIELDS]
-    whole = posed(data)
+    of_all_rows = problem_of(data)
     triplets: list[Triplet] = []
     with np.errstate(all="ignore"):
         for row in rows:
             index = data.factors.field_index[row]
-            own = posed(data.only(np.flatnonzero(data.field_index == index)))
+            of_field = problem_of(data.only(np.flatnonzero(data.field_index == index)))
             exact = Observations.of_factors(experiment, np.array([index]), eta[[row]], None)
-            seeds = posed(exact)
+            of_four_factors = problem_of(exact)
             starts = np.concatenate(
                 [
-                    direction_starts(seeds, _DIRECTION_STARTS)[::3],
-                    scattered_points(seeds, _SCATTERED_STARTS),
+                    direction_starts(of_four_factors, _DIRECTION_STARTS)[::_DIRECTION_STRIDE],
+                    scattered_points(of_four_factors, _SCATTERED_STARTS),
                 ]
             )
             for factors in combinations(range(4), 3):
-                three = posed(exact.only(np.array(factors)))
+                of_triplet = problem_of(exact.only(np.array(factors)))
                 roots = _roots(
-                    three,
+                    of_triplet,
                     starts,
                     factor_scales(eta)[row, list(factors)],
                     lambda _: progress(len(triplets) / (4 * len(rows))),
                 )
-                jacobians = _jacobians(three, roots)
-                survives = _survive(own, roots)
-                unit_rows = jacobians / (length(jacobians)[..., None] + 1e-300)
+                jacobians = _jacobians(of_triplet, roots)
+                survives = _survive(of_field, roots)
+                unit_rows = jacobians / (length(jacobians)[..., None] + TINY)
                 triplets.append(
                     Triplet(
                         field=int(index) + 1,
@@ -105,7 +116,7 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
                         determinants=np.linalg.det(jacobians),
                         independence=np.abs(np.linalg.det(unit_rows)),
                         survives_field=survives,
-                        survives_all=survives & _survive(whole, roots),
+                        survives_all=survives & _survive(of_all_rows, roots),
                     )
                 )
     return triplets
@@ -131,14 +142,21 @@ def _roots(problem: Problem, starts: Array, scales: Array, progress: Progress) -
 
 
 def _survive(problem: Problem, roots: Array) -> Array:
-    """Whether each root fits the problem's data: exactly, or with errors after a short move."""
+    """Whether each root (roots, 3) fits the problem's data, after it is polished on them.
+
+    Its travel is how far it moves, as a share of its distance from the nearer qubit.
+
+    Without errors it must travel less than `_SAME_MINIMUM`, and reach a χ² that is below
+    `_MOST_EXACT_CHI2` and near the best root's. With errors it must pass the χ² test, travel less
+    than `_MOST_NOISY_TRAVEL`, and travel least of the roots that end within `_SAME_MINIMUM` of it.
+    """
     if not len(roots):
         return np.zeros(0, dtype=bool)
-    moved, chi2 = polish(problem, roots, iterations=30)
+    moved, chi2 = polish(problem, roots, iterations=_SURVIVAL_ITERATIONS)
     travel = length(moved - roots) / problem.step_scales(roots)[:, 0]
     if not problem.observations.has_errors:
         # Rounded data fit nowhere exactly, so each root is also held against the best one.
-        is_near_best = chi2 <= 10 * chi2.min() + 1e-14
+        is_near_best = chi2 <= _NEAR_BEST_FACTOR * chi2.min() + _NEAR_BEST_CHI2
         return np.asarray((travel < _SAME_MINIMUM) & is_near_best & (chi2 < _MOST_EXACT_CHI2))
     plausible = np.array(
         [not is_improbable(x, problem.degrees_of_freedom, _IMPLAUSIBLE_LEVEL) for x in chi2]

@@ -47,6 +47,16 @@ _HIGHEST_COHERENCE = 1.3  # 1, with room for noise
 #: The depth is sought within this factor of its first estimate. For a thick layer that is a
 #: factor of 27 in χ.
 _DEPTH_FACTOR = 3
+_TABLE_DEPTHS_NM = np.geomspace(0.1, 3000, 400)  # for the first estimate, in steps of 2.6%
+_KHZ_PER_GHZ = 1e6
+#: The widest line allowed, and how far a field may move the dip. See `_experiment`. All five were
+#: chosen by trial.
+_WIDEST_IN_WIDTHS = 3
+_WIDEST_IN_ERRORS = 8
+_SHIFT_IN_LOBES = 0.5
+_SHIFT_IN_WIDTHS = 0.3
+_MOST_SHIFT = 0.2
+_LEAST_TAU_NS = 1e-9  # a plot may ask for τ = 0, which is no pulse sequence
 
 
 def fit_depth(
@@ -332,36 +342,46 @@ def _grouped(dips: Mapping[Sweep, DipFit]) -> tuple[list[float], dict[Sweep, int
 def _experiment(
     oil: Oil, setup: DepthSetup, resonances_ns: list[float], dips: Mapping[Sweep, DipFit]
 ) -> Experiment:
-    """The experiment to fit, with uniform priors around what the deepest dip suggests.
+    """The experiment to fit, with priors around what the deepest dip suggests.
 
-    The first estimate of the depth inverts χ(depth) at that dip's centre, by interpolation. The
-    priors are meant to be wide enough that the data alone decide.
+    The first estimate d of the depth inverts χ(depth) at that dip's centre τ, by interpolation. Let
+    Δ ± δΔ be the dip's linewidth. For harmonic h and n pulses, f = h/(2τ) is the line's frequency
+    and 1/(h n) is the filter's relative width. The uniform priors are meant to be wide enough that
+    the data alone decide:
+
+        depth:       d / _DEPTH_FACTOR to d × _DEPTH_FACTOR
+        linewidth:   0 to _WIDEST_IN_WIDTHS Δ + _WIDEST_IN_ERRORS δΔ + f/(h n)
+        each field:  its strength × (1 ± shift), where
+        shift = min(_SHIFT_IN_LOBES/(h n) + _SHIFT_IN_WIDTHS Δ/f, _MOST_SHIFT)
+
+    The density has a Gaussian prior with the oil's error, or is exact if that is 0.
     """
     sweep, dip = max(dips.items(), key=lambda item: item[1].chi or 0)
     width_kHz = dip.linewidth_kHz or 0.0
     experiment = one_nv_under(oil, setup, resonances_ns, width_kHz)
     strengths_mT = [field.strength_mT for field in experiment.fields]
-    depths_nm = np.geomspace(0.1, 3000, 400)
     path = ("surface", "z_nm")
     model = ForwardModel(
         experiment, Rows.of_coherences(sweep.settings(dip.resonance_tau_ns or 0)), {path: None}
     )
     # χ falls with the depth, and np.interp needs a rising table, so both are negated.
-    depth_nm = float(
-        np.interp(-(dip.chi or 0), -model.attenuations({path: depths_nm})[:, 0], depths_nm)
-    )
+    (table_chi,) = model.attenuations({path: _TABLE_DEPTHS_NM}).T
+    depth_nm = float(np.interp(-(dip.chi or 0), -table_chi, _TABLE_DEPTHS_NM))
     experiment = replaced(experiment, path, depth_nm)
     lobe = 1 / (setup.harmonic * (sweep.pulses or 1))  # the filter's relative width
-    frequency_kHz = 0.5e6 * setup.harmonic / (dip.resonance_tau_ns or 1)
-    widest_kHz = 3 * width_kHz + 8 * (dip.linewidth_error_kHz or 0) + lobe * frequency_kHz
-    # A field may move the dip by part of its relative width, from the filter and from the line.
-    reach = min(0.5 * lobe + 0.3 * width_kHz / frequency_kHz, 0.2)
+    frequency_kHz = _KHZ_PER_GHZ * setup.harmonic / (2 * (dip.resonance_tau_ns or 1))
+    widest_kHz = (
+        _WIDEST_IN_WIDTHS * width_kHz
+        + _WIDEST_IN_ERRORS * (dip.linewidth_error_kHz or 0)
+        + lobe * frequency_kHz
+    )
+    shift = min(_SHIFT_IN_LOBES * lobe + _SHIFT_IN_WIDTHS * width_kHz / frequency_kHz, _MOST_SHIFT)
     for key, given in {
         SURFACE_HEIGHT: [depth_nm / _DEPTH_FACTOR, _DEPTH_FACTOR * depth_nm],
         _LINEWIDTH: [0, widest_kHz],
         "surface.density_per_nm3": oil.density_err_per_nm3,
         **{
-            f"field.{n}.strength_mT": [mT * (1 - reach), mT * (1 + reach)]
+            f"field.{n}.strength_mT": [mT * (1 - shift), mT * (1 + shift)]
             for n, mT in enumerate(strengths_mT, 1)
         },
     }.items():
@@ -390,16 +410,24 @@ def _curve(
 ) -> Callable[[Array], Array]:
     """The fitted signal against τ in ns, on the sweep's own scale, for plotting.
 
-    It is the baseline times all dips, times the straight line that suits the points best.
+        signal(τ) = m(τ) (a + b τ)        m(τ) = baseline(τ) · coherence(τ) · exp(−χ_others(τ))
+
+    The baseline is that of the sweep's own dip fit. The coherence is the fitted experiment's with
+    no source, which holds the surface's dip. The line a + b τ minimises Σ ((signal − value) /
+    error)², with equal errors if the sweep has none.
     """
 
     def unlevelled(tau_ns: Array) -> Array:
-        own = baselines(fitted, sweep.settings(np.maximum(tau_ns, 1e-9)))
-        return dip.baseline(tau_ns) * own * np.exp(-chi_of_dips(others, sweep.pulses or 1, tau_ns))
+        coherence = baselines(fitted, sweep.settings(np.maximum(tau_ns, _LEAST_TAU_NS)))
+        return (
+            dip.baseline(tau_ns)
+            * coherence
+            * np.exp(-chi_of_dips(others, sweep.pulses or 1, tau_ns))
+        )
 
     tau_ns, value, error = used_points(sweep)
     shape = unlevelled(tau_ns)
     level = np.polynomial.Polynomial.fit(
-        tau_ns, value / shape, 1, w=shape / (1 if error is None else error)
+        tau_ns, value / shape, deg=1, w=shape / (1 if error is None else error)
     )
     return lambda tau_ns: unlevelled(tau_ns) * level(tau_ns)

@@ -24,7 +24,7 @@ from magloc_core.physics.values import Trials
 from magloc_core.solve.calibration.depth_result import DepthFit
 from magloc_core.solve.calibration.one_nv import one_nv_under, rms_field_nT
 from magloc_core.solve.calibration.whose_dip import Assignment, Known, assignment_of
-from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.inference.statistics import TINY, is_improbable
 
 _DEPTH = ("surface", "z_nm")
 _WIDTH = ("surface", "linewidth_kHz")
@@ -48,6 +48,11 @@ _OWN_DECAY = Notice(
     "At one τ the NV's own decay looks much like the nuclei's. It is taken as exponential, with "
     "a T₂ of the order of 200 µs, and the error allows for that. A sweep of τ tells them apart.",
 )
+_MARGIN_STEPS = 2  # the next grid reaches about so many steps beyond the likely region
+_AT_DEEPEST_NM = 1  # a last grid that ends this near to `_DEEPEST_NM` has not left that limit
+_LEAST_VARIANCE = 1e-16  # keeps χ²/variance finite for noiseless data
+_KHZ_PER_GHZ = 1e6
+_WIDEST_SHARE = 0.25  # the widest line, as a share of the lowest 1/(2τ); chosen by trial
 
 
 def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Assignment]:
@@ -101,7 +106,7 @@ class _Points:
     def fitted(self, shapes: Array) -> Array:
         """Each shape m, (..., points), times its best level Σ (m y / σ²) / Σ (m / σ)²."""
         weighted = shapes * self.weight**2
-        levels = weighted @ self.value / (np.sum(weighted * shapes, axis=-1) + 1e-300)
+        levels = weighted @ self.value / (np.sum(weighted * shapes, axis=-1) + TINY)
         return np.asarray(levels[..., None] * shapes)
 
     def chi2(self, shapes: Array) -> Array:
@@ -129,7 +134,17 @@ def _zoomed_grid(
     freedom: int,
     has_errors: bool,
 ) -> _Grid:
-    """Lays a grid over ln(depth), linewidth and rate, and shrinks it around the likely region."""
+    """Lays a grid over ln(depth), linewidth and rate, and shrinks it around the likely region.
+
+    At each grid point the signal is the one in the module's docstring, with χ = 0 for no pulses.
+    Each sweep takes its best level, and the sweeps' χ² add. With the rate's prior exp(−rate),
+
+        cost = −2 ln(posterior) = χ²/variance + 2 rate
+
+    The variance is 1, or the least χ² / `freedom` if the data have no errors or fail the χ² test.
+    The next grid is the box around the points within `_REACH_CHI2` of the least cost, with a
+    margin, and within the last grid. The last of `_ZOOMS` grids is returned.
+    """
     low = np.array([np.log(_SHALLOWEST_NM), 0, 0])
     high = np.array([np.log(_DEEPEST_NM), widest_kHz, _FASTEST_RATE])
     for _ in range(_ZOOMS):
@@ -145,21 +160,33 @@ def _zoomed_grid(
         ]
         chi2 = np.sum([own.chi2(each) for own, each in zip(points, shapes, strict=True)], axis=0)
         is_poor = has_errors and is_improbable(chi2.min(), freedom, _POOR_FIT_LEVEL)
-        variance = max(chi2.min() / freedom, 1e-16) if is_poor or not has_errors else 1.0
+        variance = max(chi2.min() / freedom, _LEAST_VARIANCE) if is_poor or not has_errors else 1.0
         cost = chi2 / variance + 2 * rates
         near = grid[:, cost < cost.min() + _REACH_CHI2]
-        margin = 2 * (high - low) / _STEPS
+        margin = _MARGIN_STEPS * (high - low) / _STEPS
         low = np.maximum(near.min(axis=1) - margin, low)
         high = np.minimum(near.max(axis=1) + margin, high)
-    reaches_deepest = bool(high[0] > np.log(_DEEPEST_NM - 1))
+    highest_log_depth, _, _ = high
+    reaches_deepest = bool(highest_log_depth > np.log(_DEEPEST_NM - _AT_DEEPEST_NM))
     return _Grid(trials, shapes, chi2, cost, variance, is_poor, reaches_deepest)
 
 
 def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) -> DepthFit:
-    """The posterior's means and standard deviations, summed on a grid.
+    """The means and standard deviations of the depth d, the linewidth and B_rms, with the weights
+    exp(−cost/2) on the `_zoomed_grid`.
 
-    The density's error δρ adds d δρ/(kρ) to the depth's, in quadrature. The data fix ρ/d^k,
-    where k is 3 for a thick layer and 4 for a thin one.
+    The status is "wrong_line" if a sweep's τ belongs to another line. It is "no_dip" if the fit
+    gains less than `_DETECTION_CHI2` × variance over a constant signal, or if the grid still
+    reaches the greatest depth. The degrees of freedom are the points, less a level for each sweep,
+    less two for the depth and the linewidth. The rate, which has a prior, is not counted.
+
+    The density's error δρ adds d δρ/(kρ) to the depth's, in quadrature. For a layer of the
+    thickness h, χ goes as ρ (d⁻³ − (d + h)⁻³). So the data fix ρ/d^k, with
+
+        k = −∂ ln χ / ∂ ln d = 3 (1 − x⁴) / (1 − x³)        x = d / (d + h)
+
+    That is 3 for a thick layer and 4 for a thin one. Each sweep's curve joins the best grid point's
+    values by straight lines.
     """
     spacings_ns = []
     points = []
@@ -174,7 +201,8 @@ def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) 
             return DepthFit("wrong_line", tuple(notices))
         setup = dataclasses.replace(setup, harmonic=assignment.harmonic or setup.harmonic)
     experiment = one_nv_under(oil, setup, spacings_ns, 0.0)
-    widest_kHz = 0.5e6 / max(spacings_ns) / 4  # a quarter of the lowest 1/(2τ)
+    widest_kHz = _WIDEST_SHARE * _KHZ_PER_GHZ / (2 * max(spacings_ns))
+    # Each sweep has a field of its own. A count of 0 is computed as 1, and the grid drops its χ.
     models = [
         ForwardModel(
             experiment,
@@ -201,10 +229,9 @@ def depth_of_pulse_sweeps(sweeps: Sequence[Sweep], oil: Oil, setup: DepthSetup) 
     errors = np.average((samples - means[:, None]) ** 2, axis=1, weights=weights) ** 0.5
     depth, width, rms = means.tolist()
     depth_error, width_error, rms_error = errors.tolist()
-    # χ goes as ρ (d⁻³ − (d + h)⁻³) for a layer of the thickness h, and so as ρ/d^power nearby.
-    ratio = depth / (depth + (setup.thickness_nm or np.inf))
-    power = 3 * (1 - ratio**4) / (1 - ratio**3)
-    of_density = depth * oil.density_err_per_nm3 / oil.density_per_nm3 / power
+    x = depth / (depth + (setup.thickness_nm or np.inf))
+    k = 3 * (1 - x**4) / (1 - x**3)
+    of_density = depth * oil.density_err_per_nm3 / oil.density_per_nm3 / k
     curves: dict[Sweep, Any] = {}
     for sweep, own, shape in zip(sweeps, points, grid.shapes, strict=True):
         order = np.argsort(own.counts)

@@ -22,6 +22,10 @@ from magloc_core.solve.judging.verdicts import Status
 #: The multiples of the measuring time that are tried, in steps of 5%. A target that needs more
 #: counts as out of reach.
 _TIME_FACTORS = np.geomspace(1e-2, 1e6, 400)
+#: A saved sensor is rounded far below any error: to 1e-5 nm, and its axes to 1e-7.
+_NM_DECIMALS = 5
+_AXIS_DECIMALS = 7
+_MOST_NAMED_FILES = 6  # in a sensor's origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +73,12 @@ class Calibration:
         return self.fit.problem.experiment_at(self.fit.solutions[solution_index].theta)
 
     def sensor(self, solution_index: int = 0) -> CalibratedSensor:
-        """One solution's mean and covariance, for `with_sensor` and `save_sensor`."""
+        """One solution's mean and covariance, for `with_sensor` and `save_sensor`.
+
+        The mean is that of the solution's samples, or its best fit if it has none. The covariance
+        is the block of those of the sensor's numbers that were fitted, made exactly symmetric. A
+        calibration with no answer raises an InputError.
+        """
         if not self.has_answer:
             raise InputError(f"there is no sensor to keep. {self.summary}")
         problem = self.fit.problem
@@ -83,22 +92,26 @@ class Calibration:
         columns = {name: column for name, column in found.items() if column is not None}
         indices = list(columns.values())
         covariance = solution.covariance[np.ix_(indices, indices)]
-        names = dict.fromkeys(part.origin for part in self.measurements.parts)
+        names = list(dict.fromkeys(part.origin for part in self.measurements.parts))
+        origin = ", ".join(names[:_MOST_NAMED_FILES])
+        if len(names) > _MOST_NAMED_FILES:
+            origin += ", …"
         return CalibratedSensor(
             qubits=tuple(
                 CalibratedQubit(
-                    as_vector(np.round(q.position_nm, 5)), as_vector(np.round(q.axis, 7)), q.kind
+                    as_vector(np.round(q.position_nm, _NM_DECIMALS)),
+                    as_vector(np.round(q.axis, _AXIS_DECIMALS)),
+                    q.kind,
                 )
                 for q in fitted.qubits
             ),
-            surface_z_nm=round(fitted.surface.z_nm, 5) if fitted.surface else None,
+            surface_z_nm=round(fitted.surface.z_nm, _NM_DECIMALS) if fitted.surface else None,
             uncertain=tuple(columns),
             covariance=tuple(map(tuple, (covariance + covariance.T) / 2)),
             couplings_kHz=tuple(
                 f.pair_coupling_kHz for f in fitted.fields if f.pair_coupling_kHz is not None
             ),
-            origin=", ".join(list(names)[:6]) + (", …" if len(names) > 6 else "")
-            or "lines and couplings",
+            origin=origin or "lines and couplings",
             is_unique=self.status == "unique",
             simulated=self.measurements.simulated,
         )

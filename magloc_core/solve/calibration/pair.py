@@ -34,6 +34,10 @@ _SAME_START = 0.05  # points in one cell of this size, in step scales, count as 
 #: The coherences are said to fit on their own only if they pass the χ² test at this level. It is
 #: stricter than the verdict's, so that the lines are not blamed lightly.
 _FITS_ALONE_LEVEL = 0.01
+_UNPOLISHED_STARTS = _STARTS // 4  # in case the rough fit has led all others astray
+#: The rough fit only sorts the starts into valleys, so it is short and loose.
+_ROUGH_ITERATIONS = 12
+_ROUGH_TOLERANCE = 1e-2
 
 
 def calibration_problem(experiment: Experiment, data: Observations) -> Problem:
@@ -119,11 +123,15 @@ def _data_of(
 
 
 def _minima(problem: Problem, progress: Progress) -> Minima:
-    """The minima of χ² over all data.
+    """The minima of χ² over all data. If no value has a range, the stated values are the only
+    start.
 
-    Couplings alone have many roots. So the unknown values are drawn from their prior, and the
-    points that suit the oil's coherences best are roughly polished on those alone. These, and a few
-    unpolished ones, start the whole fit.
+    Couplings alone have many roots. So the values with ranges are drawn `_SCATTERED` times from
+    their prior, and the draws that it rules out are dropped.
+
+    If there are coherences, the `_STARTS` draws that suit them best are roughly polished on those
+    alone. They are sorted by χ² and thinned, and the best unpolished draws are put after them.
+    Either way, the first `_STARTS` points start the whole fit.
     """
     table = problem.table
     data = problem.observations
@@ -140,11 +148,15 @@ def _minima(problem: Problem, progress: Progress) -> Minima:
         )
         starts = theta[np.argsort(rough.chi2(theta[:, columns]))[:_STARTS]]
         found, chi2 = polish(
-            rough, starts[:, columns], iterations=12, tolerance=1e-2, progress=progress
+            rough,
+            starts[:, columns],
+            iterations=_ROUGH_ITERATIONS,
+            tolerance=_ROUGH_TOLERANCE,
+            progress=progress,
         )
         theta = np.tile(problem.start, (len(found), 1))
         theta[:, columns] = found[np.argsort(chi2)]
-        theta = np.concatenate([_thinned(problem, theta), starts[: _STARTS // 4]])
+        theta = np.concatenate([_thinned(problem, theta), starts[:_UNPOLISHED_STARTS]])
     return polished_minima(problem, theta[:_STARTS], progress)
 
 

@@ -31,6 +31,8 @@ from magloc_core.solve.inference.fit import Fit
 _RIVALS = 4  # only the likeliest solutions are compared, for speed
 _DIRECTIONS = 400  # over the whole sphere, about 10° apart
 _SHIFTS_DEG = (0, 45, 90, 135)  # a further 180° would only swap GHZ and singlet
+_SAFETY = 1.05  # the factor by which an advised field must clear each limit; chosen by trial
+_DIRECTION_STEP_DEG = 10  # between the directions; the advised angles are rounded as for this error
 
 
 class _Option(NamedTuple):
@@ -43,25 +45,35 @@ class _Option(NamedTuple):
 def parting_advice(fit: Fit, measurements: Measurements) -> str:
     """Which measurement to make: the pair's coupling or an oil coherence, and in which field.
 
-    Of all usable fields within the magnet's reach, it takes the one with the largest min_k |y_k −
-    y_0| / σ. Here y_0 is the best solution's prediction, y_k is a rival's, and σ is the coupling's
-    stated error or the coherence's shot noise.
+    The fields have the first field's strength, and lie within the plan's greatest tilt from it. Of
+    the usable ones, and of all measurements, it takes that with the largest
+
+        min_k |y_k − y_0| / σ
+
+    Here y_0 is the best solution's prediction, and y_k is a rival's. For the coupling, σ is the
+    first field's stated error of it. For a coherence it is √(one shot's variance at y_0 / the
+    readout's shots). The coherences are those of `_choices`, and are tried only if there is a
+    surface. If no field is usable, the advice is to widen the magnet's reach.
     """
     problem = fit.problem
     experiment = problem.experiment
     directions = even_directions(_DIRECTIONS)
-    conditions = trial_conditions(experiment, directions, safety=1.05)
-    is_usable = conditions.allow(np.arange(_DIRECTIONS), Settings.of(1, Q1, 2, 1.0))
+    conditions = trial_conditions(experiment, directions, safety=_SAFETY)
+    # A field must allow a row on one qubit alone. The row's other settings do not enter that test.
+    local_row = Settings.of(field=1, coherence=Q1, pulses=2, tau_ns=1.0)
+    is_usable = conditions.allow(np.arange(_DIRECTIONS), local_row)
     is_usable &= directions @ experiment.field_directions[0] >= np.cos(
         np.radians(experiment.plan.max_tilt_deg)
     )
     if not is_usable.any():
         return "Allow the magnet a wider reach: no usable field is left to measure in."
     directions = directions[is_usable]
-    rows = np.flatnonzero(is_usable)
+    usable_indices = np.flatnonzero(is_usable)
     rivals = [problem.experiment_at(solution.theta) for solution in fit.solutions[:_RIVALS]]
+    # Each direction is tried in place of the first field's, whose index is 0.
     trials: Trials = {("fields", 0, "direction"): directions.T}
     tried = [Values(rival).trying(trials) for rival in rivals]
+    # The axes are (rivals, directions), and the unit is kHz.
     couplings = np.array(
         [pair_couplings_kHz(sensor_of(v, [0]), qubit_positions_nm(v))[0] for v in tried]
     )
@@ -75,7 +87,7 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
             ForwardModel(r, Rows.of_coherences(choices), dict.fromkeys(trials)) for r in rivals
         )
         values = np.array([model.predict(trials) for model in models])  # (rivals, fields, rows)
-        light = Light.of(experiment, conditions.contrast[rows[:, None]])
+        light = Light.of(experiment, conditions.contrast[usable_indices[:, None]])
         variance = shot_variance(experiment.readout, choices, values[0], light)
         gaps = _least_gaps(values) / np.sqrt(variance / experiment.readout.shots)
         best, row = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
@@ -86,7 +98,9 @@ def parting_advice(fit: Fit, measurements: Measurements) -> str:
         expected = " or ".join(f"{value:.2f}" for value in values[:, best, row])
         options.append(_Option(gaps[best, row], best, what, expected))
     chosen = max(options)
-    polar, azimuth = (rounded_to(angle, 10) for angle in to_angles(directions[chosen.direction]))
+    polar, azimuth = (
+        rounded_to(angle, _DIRECTION_STEP_DEG) for angle in to_angles(directions[chosen.direction])
+    )
     return (
         f"Measure {chosen.what} in a field at θ = {polar}°, azimuth {azimuth}°. "
         f"The solutions predict {chosen.expected}, {short(chosen.sigmas, 2)} errors apart."

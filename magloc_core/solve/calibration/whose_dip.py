@@ -29,6 +29,7 @@ _SPLITTING_MARGIN_MHZ = 30
 _OVERLAP_LOBES = 0.7
 _MOST_OVERLAP = 0.1
 _KNOWN_PULSE = 0.15  # the relative error that a stated pulse length is allowed
+_MHZ_PER_GHZ = 1e3
 
 
 @dataclass(frozen=True)
@@ -102,17 +103,20 @@ def nitrogen_lines_MHz(isotope: str, field_mT: float, tilt_deg: float) -> list[f
 def _is_nitrogens(tau_ns: float, isotope: str, known: Known, margin: float = _SAME) -> bool:
     """Whether the filter's frequency 1/(2τ) meets a nitrogen line, within a relative margin.
 
-    Each line is a band, over the tilts or the strengths that the field may have. In a known field
-    the filter's third harmonic counts too.
+    Each line is a band between its values in two fields. If the strength is unknown, those are
+    aligned fields of 0 and `_MOST_BLIND_MT`. If only the tilt is unknown, they have the tilts 0 and
+    `_USUAL_TILT_DEG`. If both are known, the band is one frequency. With a known strength, the
+    filter's third harmonic 3/(2τ) counts too.
     """
-    tilts_deg = (0.0, _USUAL_TILT_DEG) if known.tilt_deg is None else (known.tilt_deg,) * 2
-    fields_mT = (0.0, _MOST_BLIND_MT) if known.field_mT is None else (known.field_mT,) * 2
     if known.field_mT is None:
-        tilts_deg = (0.0, 0.0)
+        fields_mT, tilts_deg = (0.0, _MOST_BLIND_MT), (0.0, 0.0)
+    else:
+        fields_mT = (known.field_mT, known.field_mT)
+        tilts_deg = (0.0, _USUAL_TILT_DEG) if known.tilt_deg is None else (known.tilt_deg,) * 2
     ends = [nitrogen_lines_MHz(isotope, *each) for each in zip(fields_mT, tilts_deg, strict=True)]
     low, high = np.sort(ends, axis=0)
     harmonics = np.array([1, 3] if known.field_mT else [1])
-    filter_MHz = 500 / tau_ns * harmonics[:, None]
+    filter_MHz = _MHZ_PER_GHZ / (2 * tau_ns) * harmonics[:, None]
     return bool(np.any((filter_MHz > low * (1 - margin)) & (filter_MHz < high * (1 + margin))))
 
 

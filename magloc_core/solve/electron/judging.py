@@ -78,13 +78,18 @@ def misfit_causes(problem: Problem, progress: Progress) -> list[Notice]:
 def _rows_after_bleaching(problem: Problem, progress: Progress) -> int:
     """How many rows at the end show no electron, provided that the rows before them fit. Else 0.
 
-    Rows are taken to be in the order in which they were played.
+    Rows are taken to be in the order in which they were played. One shows no electron if it is
+    within `_NO_SIGNAL_SIGMAS` errors of its baseline. The run of such rows must be at least
+    `_FEWEST_BLEACHED_ROWS` long, and must leave more rows than parameters. Those are searched anew,
+    and must pass the χ² test at `_BEFORE_BLEACHING_LEVEL`.
     """
     data = problem.observations
     is_at_baseline = np.abs(data.value - data.linear.baseline) < _NO_SIGNAL_SIGMAS * data.error
+    # From the end, this finds the first row that is off its baseline, or else the number of rows.
     count = int(np.argmin(np.append(is_at_baseline[::-1], False)))
     if count < _FEWEST_BLEACHED_ROWS or len(data) - count <= problem.size:
         return 0
     before = dataclasses.replace(data.only(np.arange(len(data) - count)), spectra=data.spectra)
     earlier = Problem(problem.experiment, before, problem.table)
-    return count * fits(earlier, electron_minima(earlier, progress), _BEFORE_BLEACHING_LEVEL)
+    minima = electron_minima(earlier, progress)
+    return count if fits(earlier, minima, _BEFORE_BLEACHING_LEVEL) else 0

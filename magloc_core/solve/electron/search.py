@@ -34,6 +34,9 @@ _SECOND_GAIN = 22.0
 #: Dark spins couple differently in each field and to each NV. Their decay varies by this share.
 _DARK_SCATTER = 1.0
 _FLIP_STEP = 1e-3  # of a difference quotient
+#: The second fit starts at the minima of the first, so it can be short.
+_REFIT_ITERATIONS = 20
+_REFIT_TOLERANCE = 1e-4
 
 
 def electron_minima(problem: Problem, progress: Progress, hasty: bool = False) -> Minima:
@@ -53,7 +56,7 @@ def _starts_of_several(problem: Problem, starts: Starts, firsts_nm: Array) -> Ar
     partnered = [
         np.append(first, second)
         for first in firsts_nm
-        for second in starts.places_nm(_SECONDS, first)
+        for second in starts.places_nm(_SECONDS, beside_nm=first)
     ]
     pairs_nm = np.vstack([starts.pairs_nm(_PAIR_STARTS), *partnered])
     return np.hstack([pairs_nm, np.tile(problem.upper[:3], (len(pairs_nm), problem.sources - 2))])
@@ -125,6 +128,10 @@ def _with_shared_errors(problem: Problem, minima: Minima) -> tuple[Problem, Mini
     The flip chance r differs from field to field, which moves a field's rows by ∂value/∂r times
     its error. The dark spins' exponent d differs from curve to curve, which moves a curve's rows by
     value × d times its relative scatter. Both are known only after a first fit.
+
+    They are taken at the best minimum, and ∂value/∂r is a backward difference. A curve is the rows
+    of one field and coherence. Each field and each curve gets a column (rows,) that is zero outside
+    it, and the columns join those of the shared references.
     """
     data = problem.observations
     rows = data.rows.settings
@@ -138,7 +145,7 @@ def _with_shared_errors(problem: Problem, minima: Minima) -> tuple[Problem, Mini
         trials | {("source", "flip_chance"): flip_chance - _FLIP_STEP}
     )
     of_flip = (fitted - weaker) / _FLIP_STEP * rows.played["radio_flip_err"]
-    of_dark = _DARK_SCATTER * fitted * electron.dark_exponents(rows, dark_kHz)[:, 0]
+    of_dark = _DARK_SCATTER * fitted * electron.dark_exponents(rows, dark_kHz)[:, 0]  # one trial
     curves = len(WEIGHTS) * rows.field + rows.coherence  # one number for each field and coherence
     columns = [
         of_flip[:, None] * (rows.field[:, None] == np.unique(rows.field)),
@@ -147,4 +154,7 @@ def _with_shared_errors(problem: Problem, minima: Minima) -> tuple[Problem, Mini
     ]
     wider = dataclasses.replace(data, reference_errors=np.hstack(columns))
     again = Problem(problem.experiment, wider, problem.table)
-    return again, distinct(again, *polish(again, minima.theta, iterations=20, tolerance=1e-4))
+    return again, distinct(
+        again,
+        *polish(again, minima.theta, iterations=_REFIT_ITERATIONS, tolerance=_REFIT_TOLERANCE),
+    )

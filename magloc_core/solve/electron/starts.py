@@ -41,12 +41,18 @@ _APART_NM = 0.4  # nearer starts fall into the same minimum
 _USUAL_ELECTRONS = ((150.0, 0.97), (25.0, 0.75))
 _PAIRED = 2500  # points that are tried with each other; time and memory grow as its square
 _PAIR_PHASE_ERROR = 0.1  # the share by which so few points may miss an echo's phase
+_GHZ_PER_KHZ = 1e-6
 
 
 @lru_cache(maxsize=4)
 def _library_nm(low: Vector, high: Vector, qubits_nm: tuple[Vector, ...]) -> Array:
-    """Random points in the box. Their density falls as 1/r³, since the couplings change by like
-    shares over distances in proportion to r."""
+    """`_LIBRARY` fixed random points (points, 3), in random order. They lie in the box, and within
+    `_REACH_NM` of the pair's centre along each axis.
+
+    They are chosen from uniform points with the weights 1/r³, since the couplings change by like
+    shares over distances in proportion to r. Here r is the distance to the nearer qubit, but at
+    least half the qubits' separation, so that the weights stay bounded.
+    """
     rng = stream(5)
     pair_nm = np.array(qubits_nm)
     near_low, near_high = np.clip(
@@ -70,6 +76,11 @@ class Starts:
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Sorts the rows into groups, and takes the library of points for the source's box.
+
+        `_group_of_row` (rows,) is each row's group. For each group, `_fields` is its field's place
+        among the model's fields, and `_weights` (groups, 2) holds its coherence's (c1, c2).
+        """
         self._data = problem.observations
         self._model = problem.observations.stated_model
         self._rows = rows = self._data.rows.settings
@@ -98,9 +109,12 @@ class Starts:
         )
 
     def _entries(self, points_nm: Array) -> Array:
-        """The entry nearest to |c1 a_1 + c2 a_2|, shape (groups, points).
+        """The entry nearest to a = |c1 a_1 + c2 a_2| for each point (points, 3), shape (groups,
+        points).
 
-        Here a_q is qubit q's coupling in the group's field, and c_q its weight in the coherence.
+        Here a_q is qubit q's coupling in the group's field, in kHz, and c_q its weight in the
+        coherence. The entry is asinh(a / `_SCALE_KHZ`) / `_STEP`, rounded, and at most the last
+        one. The axes are g for groups, q for qubits and p for points.
         """
         values = self._model.stated
         offsets_nm = points_nm.T - qubit_positions_nm(values)
@@ -124,7 +138,13 @@ class Starts:
         return np.take_along_axis(least, self._entries(points_nm), 1).sum(axis=0)
 
     def places_nm(self, count: int, beside_nm: Array | None = None) -> Array:
-        """The best distinct places for one electron, (count, 3), or for one beside another."""
+        """Up to `count` distinct places for one electron, best first, shape (places, 3).
+
+        With `beside_nm`, a good label at that place multiplies every row. The library is ranked by
+        `_misfits` at the coarse tolerance. Around each of its `_REFINED` best points,
+        `_AROUND_EACH` Gaussian points are drawn and clipped to the box. These are ranked at the
+        fine tolerance, and the best are thinned to lie `_APART_NM` apart.
+        """
         others = np.ones(len(self._rows))
         if beside_nm is not None:
             others = self._values(beside_nm[None])[0]
@@ -142,15 +162,21 @@ class Starts:
         return np.take_along_axis(self._ratios[0], entries, 1).T
 
     def pairs_nm(self, count: int) -> Array:
-        """The best distinct places for two, (count, 6). With u and v for each one's values,
+        """Up to `count` distinct pairs of places, shape (pairs, 6), from the library's first
+        `_PAIRED` points. With u and v for the rows' values of a good label at each place,
 
             χ² = Σ w (u v − value)² = (w u²)·v² − 2 (w value u)·v + a constant,
 
-        so all pairs take one matrix product. Long echoes count for less, as the points are coarse.
+        so all pairs take one matrix product. The points are coarse, so long echoes count for less:
+        w = 1 / (error² + (`_PAIR_PHASE_ERROR` π a T)²), for an echo of the length T and the typical
+        coupling a = `_SCALE_KHZ`.
+
+        Each point takes its best partner. The best of those pairs are thinned, each with its lower
+        index first, so that a pair and its swap count as one.
         """
         points_nm = self._points_nm[:_PAIRED]
         data = self._data
-        typical_phases = 1e-6 * np.pi * _SCALE_KHZ * self._rows.duration_ns  # π a T, in radians
+        typical_phases = _GHZ_PER_KHZ * np.pi * _SCALE_KHZ * self._rows.duration_ns  # in radians
         weights = 1 / (data.error**2 + (_PAIR_PHASE_ERROR * typical_phases) ** 2)
         u = self._values(points_nm)
         left = np.hstack([weights * u**2, -2 * weights * data.value * u]).astype(np.float32)

@@ -28,12 +28,17 @@ def error_budget(
 
     Causes can stand in for each other, so the rest is split in proportion to what each cause k
     adds as the first and as the last: [V(k) − V(none)] + [V(all) − V(all but k)].
+
+    A cause's error is total × √share, and the error without it is total × √(V(all but k) / V(all)).
+    Rounding aside, no V exceeds V(all) or is below V(none); the limits of 0 and 1 enforce that. If
+    no cause adds anything, each gets the share 0.
     """
     # The columns have very different units, so it is the correlation matrix that is inverted.
     sigmas = np.sqrt(np.diag(covariance))
     information = np.linalg.inv(covariance / np.outer(sigmas, sigmas))
 
     def variance(free: list[str]) -> float:
+        """V(free) in nm². Holding a value exact deletes its row and column of the information."""
         columns = np.concatenate([position, *(causes[key] for key in free)])
         inverse = np.linalg.inv(information[np.ix_(columns, columns)])
         return float(np.diag(inverse)[: len(position)] @ sigmas[position] ** 2)
@@ -42,8 +47,10 @@ def error_budget(
     noise = variance([])
     without = {key: variance([other for other in causes if other != key]) for key in causes}
     added = {key: max(variance([key]) - noise + whole - without[key], 0) for key in causes}
-    part = max(1 - noise / whole, 0) / (sum(added.values()) or 1)
-    shares = {SHOT_NOISE: min(noise / whole, 1)} | {key: part * added[key] for key in causes}
+    share_per_added = max(1 - noise / whole, 0) / (sum(added.values()) or 1)
+    shares = {SHOT_NOISE: min(noise / whole, 1)} | {
+        key: share_per_added * added[key] for key in causes
+    }
     return {
         key: BudgetEntry(
             share,
@@ -56,11 +63,19 @@ def error_budget(
 
 def with_bench_errors(problem: Problem, theta: Array) -> tuple[Array, dict[str, Array]]:
     """The covariance at `theta` with a further column for each error of drive, line and coupling,
-    and those columns by their cause. Shared references count as shot noise.
+    and those columns by their cause.
 
-    The fit itself marginalises these errors. Here each is a parameter with a standard normal
-    prior. Let J and U be the rows' slopes in the parameters and in these errors, divided by each
-    row's own error. The joint information is then [J; U] [J; U]ᵀ plus that of priors and spectra.
+    The fit itself marginalises these errors. Here each is a parameter with a standard normal prior.
+    Let J (parameters, rows) and U (errors, rows) be the rows' slopes in the parameters, per step
+    scale, and in these errors. Both are divided by each row's own error. The joint information is
+
+        [J; U] [J; U]ᵀ + 1 + P
+
+    P is the information of the priors and spectra: the problem's whole information less that of its
+    rows. The problem gives the rows' slopes decorrelated, so that is undone to get J.
+
+    The inverse is put into the coordinates' own units. The columns of shared references, which have
+    no cause and come last, are then dropped. So they count as shot noise.
     """
     data = problem.observations
     assert data.shared_errors is not None
@@ -81,4 +96,5 @@ def with_bench_errors(problem: Problem, theta: Array) -> tuple[Array, dict[str, 
         key: size + np.flatnonzero(causes == key) for key in dict.fromkeys(shared.causes) if key
     }
     kept = np.arange(size + np.count_nonzero(causes))
-    return (np.linalg.inv(joint) * np.outer(units, units))[np.ix_(kept, kept)], columns
+    covariance = np.linalg.inv(joint) * np.outer(units, units)
+    return covariance[np.ix_(kept, kept)], columns

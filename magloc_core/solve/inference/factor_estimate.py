@@ -7,12 +7,20 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.physics.readout import coherence_of
+from magloc_core.solve.inference.statistics import TINY
 
 #: A singular value below this share of the largest is rounding, and not a measurement.
 _RANK_TOLERANCE = 1e-8
 #: Gauss–Newton ends after so many steps, or when a step gains less than this share of χ².
 _MOST_STEPS = 12
 _LEAST_GAIN = 0.01
+_LEAST_EXACT_COHERENCE = 1e-12  # gives a coherence of 0 without an error a logarithm
+#: No column's scale is below this share of the largest. A column that is zero but for rounding must
+#: not be scaled up into a measurement.
+_LEAST_COLUMN_SCALE = 1e-6
+#: A factor is open if more than this of its squared length lies outside the measured directions.
+#: Less is put down to rounding.
+_MOST_UNMEASURED_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +87,28 @@ def estimate_factors(field_index: Array, rows: LinearRows, has_errors: bool) -> 
 
 
 def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
-    """The η that minimises Σ ((value − predicted) / error)² over one field's rows.
+    """The η that minimises χ² = Σ ((value − predicted) / error)² over one field's rows.
 
-    The start is a linear fit to y = −ln(value / baseline), whose error is error / value. The
-    logarithm of a noisy value is biased, so Gauss–Newton then fits the values themselves.
+    If the rows are the four factors themselves, η = value − baseline. Otherwise:
+
+    1. Each row gives y = coefficients·η. A sum has y = value − baseline ± error. A coherence has y
+       = −ln(value / baseline) ± error / value. Noise can take it to zero or below, so it is first
+       raised to at least half the lesser of its error and its baseline.
+    2. A weighted linear fit to y gives the start. Each column is scaled to a largest weighted entry
+       of 1, so that the test of rank treats all factors alike. The result undoes that scaling.
+    3. The logarithm of a noisy value is biased. So if there are coherences, Gauss–Newton fits the
+       values themselves. A step is kept if it lowers χ², and is the last unless it does so by more
+       than the share `_LEAST_GAIN`.
     """
     if len(rows.value) == 4 and np.array_equal(rows.coefficients, np.eye(4)):
         return _FieldFit(rows.value - rows.baseline, np.diag(1 / rows.error), rows.error)
-    # Noise can take a coherence to zero or below, where it has no logarithm.
-    least = np.minimum(rows.error / 2, rows.baseline / 2) if has_errors else 1e-12
-    seen = np.where(rows.decays, np.maximum(rows.value, least), 1.0)
+    least = np.minimum(rows.error / 2, rows.baseline / 2) if has_errors else _LEAST_EXACT_COHERENCE
+    slope_size = np.where(rows.decays, np.maximum(rows.value, least), 1.0)
     y = rows.value - rows.baseline
-    y[rows.decays] = -np.log(seen[rows.decays] / rows.baseline[rows.decays])
-    weight = seen / rows.error
+    y[rows.decays] = -np.log(slope_size[rows.decays] / rows.baseline[rows.decays])
+    weight = slope_size / rows.error  # |d value / dy| / error, which is one over the error of y
     scale = np.abs(rows.coefficients * weight[:, None]).max(axis=0)
-    # A column that is zero but for rounding must not be scaled up into a measurement.
-    scale = np.maximum(scale, 1e-6 * scale.max() + 1e-300)
+    scale = np.maximum(scale, _LEAST_COLUMN_SCALE * scale.max() + TINY)
     design = rows.coefficients / scale
     eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=_RANK_TOLERANCE)[0]
 
@@ -106,7 +120,7 @@ def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
     for _ in range(_MOST_STEPS if rows.decays.any() else 0):
         trial = eta + np.linalg.lstsq(jacobian, residual, rcond=_RANK_TOLERANCE)[0]
         new_residual, new_jacobian = linearised(trial)
-        gain = 1 - new_residual @ new_residual / (residual @ residual + 1e-300)
+        gain = 1 - new_residual @ new_residual / (residual @ residual + TINY)
         if gain > 0:
             eta = trial
             residual = new_residual
@@ -118,15 +132,16 @@ def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
 
 
 def _information_and_errors(jacobian: Array) -> tuple[Array, Array]:
-    """From the weighted Jacobian J = U S Vᵀ: the root S Vᵀ of the information JᵀJ, and each
-    factor's standard error √(Σ_k V_ik² / S_k²). Only the measured directions k count.
+    """From the weighted Jacobian J = U S Vᵀ (rows, 4): the root S Vᵀ (rank, 4) of the information
+    JᵀJ, and each factor's standard error √(Σ_k V_ik² / S_k²), shape (4,).
 
-    A factor that lies partly outside those directions has an infinite error.
+    Only the measured directions k count, whose S_k exceeds `_RANK_TOLERANCE` of the largest. A
+    factor i with Σ_k V_ik² < 1 lies partly outside them, and has an infinite error.
     """
     _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
     is_measured = singular > _RANK_TOLERANCE * singular[0]
     singular = singular[is_measured]
     directions = directions[is_measured]
     variance = np.sum((directions / singular[:, None]) ** 2, axis=0)
-    is_open = np.sum(directions**2, axis=0) < 1 - 1e-6
+    is_open = np.sum(directions**2, axis=0) < 1 - _MOST_UNMEASURED_SHARE
     return singular[:, None] * directions, np.where(is_open, np.inf, np.sqrt(variance))

@@ -103,8 +103,10 @@ class Fit:
     def spread(self, key: str, solution: Solution) -> Array | None:
         """The standard deviation of each of a parameter's components, in its own unit.
 
-        Without samples, the covariance L Lᵀ of the coordinates is propagated to first order:
-        σ² = Σ_k (∇value · L_k)², over the columns L_k.
+        With samples it is √(Σ w (value − mean)²). Without them, the covariance L Lᵀ of the
+        coordinates is propagated to first order: σ² = Σ_k (∇value · L_k)², over the columns L_k.
+        Each ∇value · L_k is a forward difference with the step `_STEP_SIGMAS` × L_k. Data without
+        errors give None.
         """
         table = self.problem.table
         if solution.samples is not None:
@@ -115,7 +117,7 @@ class Fit:
             return None
         columns = table.indices([key])
         root = np.linalg.cholesky(solution.local_covariance[np.ix_(columns, columns)])
-        moved = np.tile(solution.theta, (len(columns) + 1, 1))
+        moved = np.tile(solution.theta, (len(columns) + 1, 1))  # the best fit, then each step
         moved[1:, columns] += _STEP_SIGMAS * root.T
         values = table.values(key, moved)
         return np.sqrt(np.sum((values[1:] - values[0]) ** 2, axis=0)) / _STEP_SIGMAS
@@ -150,52 +152,63 @@ def fit_of(problem: Problem, minima: Minima, sample: bool, progress: Progress) -
 
     A solution's probability is the weight of the samples that lie nearest to its minima. Without
     sampling it comes from Laplace's approximation, and for data without errors from exp(−Δχ²/2).
+
+    Minima with one representative are one solution. Their probabilities add, but without errors
+    only the representative counts. A solution keeps its samples if they are effectively more than
+    `_FEWEST_OWN_SAMPLES`.
+
+    A solution fits as well as the likeliest if its χ² is less than `_EQUALLY_GOOD_CHI2` above that
+    one's. It is listed if it does, or if its probability reaches `_WORTH_LISTING`. The fit is sure
+    if the likeliest reaches `_CERTAIN` and no other fits as well.
     """
     has_errors = problem.observations.has_errors
     sampled = None
     covariances = problem.covariances(minima.theta) if has_errors else None
     representatives = _representatives(problem, minima, covariances)
-    parts: dict[int, Posterior] = {}
+    own_samples: dict[int, Posterior] = {}
     if not has_errors:
-        probabilities = normalised(
-            np.where(
-                representatives == np.arange(len(representatives)), -minima.excess / 2, -np.inf
-            )
-        )
+        is_representative = representatives == np.arange(len(representatives))
+        probabilities = normalised(np.where(is_representative, -minima.excess / 2, -np.inf))
     elif not sample:
         probabilities = np.bincount(
-            representatives, laplace_probabilities(problem, minima), len(representatives)
+            representatives, laplace_probabilities(problem, minima), minlength=len(representatives)
         )
     else:
         sampled = sample_posterior(problem, minima, progress)
         owners = representatives[_nearest_minimum(problem, minima, sampled.theta)]
-        probabilities = np.bincount(owners, sampled.weights, len(representatives))
+        probabilities = np.bincount(owners, sampled.weights, minlength=len(representatives))
         for index in np.flatnonzero(probabilities).tolist():
             own = owners == index
             part = Posterior(sampled.theta[own], sampled.weights[own] / probabilities[index])
             if part.effective_samples > _FEWEST_OWN_SAMPLES:
-                parts[index] = part
+                own_samples[index] = part
     order = np.unique(representatives)
     order = order[np.argsort(-probabilities[order], kind="stable")]
-    is_rival = minima.excess[order] < minima.excess[order[0]] + _EQUALLY_GOOD_CHI2
+    fits_as_well = minima.excess[order] < minima.excess[order[0]] + _EQUALLY_GOOD_CHI2
     solutions = [
         Solution(
             theta=minima.theta[index],
             chi2=float(minima.chi2[index]),
             probability=min(float(probabilities[index]), 1.0),
             local_covariance=None if covariances is None else covariances[index],
-            samples=parts.get(index),
+            samples=own_samples.get(index),
         )
-        for index in order[is_rival | (probabilities[order] >= _WORTH_LISTING)].tolist()
+        for index in order[fits_as_well | (probabilities[order] >= _WORTH_LISTING)].tolist()
     ]
-    is_sure = solutions[0].probability >= _CERTAIN and is_rival.sum() == 1
+    is_sure = solutions[0].probability >= _CERTAIN and fits_as_well.sum() == 1
     return Fit(problem, solutions, bool(is_sure), sampled)
 
 
 def _representatives(problem: Problem, minima: Minima, covariances: Array | None) -> Array:
     """For each minimum, the index of the best one that differs from it only in what is not sought.
 
-    A gap d in the sought values is judged by its squared Mahalanobis distance dᵀ C⁻¹ d.
+    If all is sought, each stands for itself. Otherwise, from the best on, each minimum that still
+    stands for itself takes over the worse ones that are the same as it. Let d be their gap in the
+    sought values, |d| its length in step scales, and C the better one's covariance of those values.
+    Two minima are the same if either of these holds, of which the second needs `covariances`:
+
+        |d| < _SAME_ALWAYS_WITHIN
+        |d| < _SAME_AT_MOST_APART  and  dᵀ C⁻¹ d < _SAME_WITHIN_SIGMAS²
     """
     representatives = np.arange(len(minima.chi2))
     sought = problem.table.indices(problem.sought_keys)

@@ -9,7 +9,7 @@ from magloc_core.solve.inference.minima import Minima
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
-from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.inference.statistics import TINY, is_improbable
 
 #: Data without errors are taken to be good to this relative misfit, or to their last digit.
 TOLERATED_MISFIT = 3e-3
@@ -29,7 +29,7 @@ def _written_precision(data: Observations) -> float:
     first_values = data.value[:_ROWS_FOR_DIGITS]
     mantissas = (f"{abs(value):.14e}".partition("e")[0].rstrip("0") for value in first_values)
     digits = max(max(len(mantissa) - 1 for mantissa in mantissas), 2)
-    last_place = 10 ** (np.floor(np.log10(np.abs(data.value) + 1e-300)) + 1 - digits)
+    last_place = 10 ** (np.floor(np.log10(np.abs(data.value) + TINY)) + 1 - digits)
     return float(np.sqrt(np.mean((last_place / data.error) ** 2)) / 2)
 
 
@@ -64,25 +64,33 @@ def fits(problem: Problem, minima: Minima, level: float = INCONSISTENT_LEVEL) ->
 def has_signal(problem: Problem, minima: Minima, hasty: bool = False) -> bool:
     """Whether the data differ from those of no source at all.
 
-    They do if a source fits far better than none, or if having none fails a χ² test. The model with
-    no source may fit its decay and surface, unless `hasty` asks for the quick test without that.
+    Data without errors do if any row differs from its value with no source by more than rounding.
+    With errors, let χ₀² be the χ² of no source, and χ² that of the best minimum less the spectra's
+    part. The data show a source if χ₀² − χ² > `_SIGNAL_CHI2`, or if χ₀² fails the χ² test at
+    `INCONSISTENT_LEVEL` with one degree of freedom for each row.
+
+    χ₀² is lowered by fitting an uncertain decay and surface. That fit is skipped if `hasty`, if
+    there is no minimum, if only sought values are fitted, or if the source `_is_placed`.
     """
     data = problem.observations
-    nothing = data.as_compared(data.linear.respond(np.zeros((1, len(data))))[0])[0]
+    baselines, _ = data.linear.respond(np.zeros((1, len(data))))
+    (without_source,) = data.as_compared(baselines)
     if not data.has_errors:
-        return bool(np.any(np.abs(data.value - nothing) > _ROUNDING * nothing))
-    chi2 = float(np.sum(((data.value - nothing) / data.error) ** 2))
-    best = minima.chi2[0] if len(minima.chi2) else np.inf
+        return bool(np.any(np.abs(data.value - without_source) > _ROUNDING * without_source))
+    chi2_of_none = float(np.sum(((data.value - without_source) / data.error) ** 2))
+    best_chi2 = minima.chi2[0] if len(minima.chi2) else np.inf
     if data.spectra is not None and len(minima.chi2):  # they say nothing of a source
         lines = slice(len(data), len(data) + len(data.spectra.value))
-        best -= np.sum(problem.residuals(minima.theta[:1])[0, lines] ** 2)
+        best_chi2 -= np.sum(problem.residuals(minima.theta[:1])[0, lines] ** 2)
     if (
         problem.sought is not problem
         and len(minima.chi2)
         and not (hasty or _is_placed(problem, minima))
     ):
-        chi2 = min(chi2, _chi2_without_source(problem))
-    return chi2 - best > _SIGNAL_CHI2 or is_improbable(chi2, len(data), INCONSISTENT_LEVEL)
+        chi2_of_none = min(chi2_of_none, _chi2_without_source(problem))
+    return chi2_of_none - best_chi2 > _SIGNAL_CHI2 or is_improbable(
+        chi2_of_none, len(data), INCONSISTENT_LEVEL
+    )
 
 
 def _is_placed(problem: Problem, minima: Minima) -> bool:

@@ -8,6 +8,7 @@ from magloc_core.model.basics import Array
 from magloc_core.model.geometry import length
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import TINY
 
 #: The relative misfit below which data without errors count as matched exactly.
 EXACT_MISFIT = 1e-8
@@ -25,6 +26,11 @@ _FLAT_STEP = 0.05
 _LEAST_TRAVEL = _FLAT_STEP / 8
 _RELATIVE_RISE = 1e-4
 _ABSOLUTE_RISE = 1e-2
+#: Without errors, a unit of χ² is this multiple of the best χ² per degree of freedom. With few
+#: spare rows that can be small by luck, hence the margin.
+_NOISE_MARGIN = 2
+#: Of the longest row of a Jacobian. A row that is zero but for rounding is not scaled up beyond it.
+_LEAST_ROW_LENGTH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +46,16 @@ class Minima:
 
 
 def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
-    """One point for each valley that fits nearly as well as the best.
+    """One point for each valley that fits nearly as well as the best, from polished points (starts,
+    size) and their χ². There is none if the prior allows no point with a finite χ².
 
-    It takes polished points (starts, size) and their χ². A point shares the valley of a better one
-    unless χ² on the line between them rises above its own by more than half a unit.
+    The unit of χ², `noise`, is 1 for data with errors. Otherwise it is `_NOISE_MARGIN` times the
+    best χ² per degree of freedom, and at least `EXACT_MISFIT`².
+
+    Allowed points within `KEPT_CHI2` units of the best count, with their sources labelled like the
+    best one's. The best that is left is kept, up to `_MOST_MINIMA` times, and removes the points of
+    its valley. Those lie within `_SAME_POINT` step scales of it, or χ² on the line to it rises no
+    more than half a unit above their own.
     """
     if len(theta):  # data with no signal may offer no start at all
         chi2 = np.where(problem.allowed(theta), chi2, np.inf)
@@ -54,8 +66,7 @@ def distinct(problem: Problem, theta: Array, chi2: Array) -> Minima:
         return Minima(theta[:0], chi2[:0], 1.0)
     noise = 1.0
     if not problem.observations.has_errors:
-        # With few spare rows the best misfit can be small by luck, hence the margin.
-        noise = max(EXACT_MISFIT**2, 2 * chi2[0] / max(problem.degrees_of_freedom, 1))
+        noise = max(EXACT_MISFIT**2, _NOISE_MARGIN * chi2[0] / max(problem.degrees_of_freedom, 1))
     close = chi2 <= chi2[0] + KEPT_CHI2 * noise
     theta = problem.relabelled(theta[close], problem.in_order(theta[0]))
     chi2 = chi2[close]
@@ -83,7 +94,13 @@ def _ridge_between(problem: Problem, point: Array, others: Array) -> Array:
 def free_dimensions(problem: Problem, minima: Minima) -> int:
     """The dimension of the set of sought values that fit as well as the best: 0 for a point.
 
-    It counts the directions in the Jacobian's null space along which the fit can really move.
+    1. Take the Jacobian of the residuals in the sought values, or in all values for data without
+       errors, and scale its rows to unit length.
+    2. A right singular vector is flat if its singular value is at most `_FLAT` of the largest.
+    3. A double root is flat to first order too, but a step along it slides back. So the best point
+       is moved by ±`_FLAT_STEP` along each flat direction, and fitted again.
+    4. The direction counts if, for either sign, the sought values end more than `_LEAST_TRAVEL`
+       step scales from the best point, and χ² is at most `highest_chi2`.
     """
     sought = problem.table.indices(problem.sought_keys)
     if not problem.observations.has_errors:
@@ -96,13 +113,13 @@ def free_dimensions(problem: Problem, minima: Minima) -> int:
     jacobian = (slopes[0, sought] / problem.error).T
     sizes = length(jacobian)[:, None]
     # Even out the rows, so that very unequal error bars do not pass for a missing direction.
-    jacobian = jacobian / (sizes + 1e-6 * sizes.max() + 1e-300)
+    jacobian = jacobian / (sizes + _LEAST_ROW_LENGTH * sizes.max() + TINY)
+    # Rows of zeros give each value a singular vector, even where the rows are fewer.
     padded = np.vstack([jacobian, np.zeros((len(sought), len(sought)))])
     _, singular, right = np.linalg.svd(np.nan_to_num(padded), full_matrices=False)
     is_flat = singular <= _FLAT * singular[0]
     if not is_flat.any():
         return 0
-    # A double root is flat to first order too, but a step along it slides back.
     flat = right[is_flat] @ np.eye(problem.size)[sought] * scales  # (directions, size)
     theta, chi2 = polish(problem, best + _FLAT_STEP * np.concatenate([flat, -flat]))
     travel = ((theta - best) / scales)[:, problem.table.indices(problem.sought_keys)]

@@ -25,6 +25,7 @@ from magloc_core.solve.inference.factor_estimate import (
     estimate_factors,
 )
 from magloc_core.solve.inference.shared_errors import SharedErrors
+from magloc_core.solve.inference.statistics import TINY, TINY_ROOT
 
 _MOST_ROWS = 400  # beyond this many distinct rows, their summary is as good and far quicker
 _MOST_ROWS_PER_FIELD = 8  # a summary has four rows a field, so it must at least halve the data
@@ -108,8 +109,11 @@ class Observations:
     def of_counts(cls, experiment: Experiment, table: CountTable, progress: Progress) -> Self:
         """From photon counts, whose programs are played to find what each row measures.
 
-        A row's own variance is its stated one, less the part that comes from shared references,
-        plus the square of the model's error, which no shots remove.
+            own error² = stated error² − Σ_k shared_k² + floor²
+
+        Here shared_k is how far one standard error of reference k moves the row; those parts are
+        kept apart, as `reference_errors`. The floor is the model's own error, which no shots
+        remove.
         """
         used = np.flatnonzero(table.used)
         assert table.error is not None
@@ -190,14 +194,19 @@ class Observations:
 
     @cached_property
     def linear(self) -> LinearRows:
-        """The rows as functions of the source's factors."""
+        """The rows as functions of the source's factors.
+
+        Sums of factors with no surface have their own coefficients and a baseline of 0. In all
+        other data the stated model gives both. A coherence's baseline is kept above zero, since
+        fits divide by it. The coherences decay as exp(−y), unless they are an electron's echoes.
+        """
         settings = self.rows.settings
         coefficients = self.rows.sum_coefficients
         baseline = np.zeros(len(self))
         if len(settings) or (len(self) and self.experiment.surface is not None):
             coefficients = self.stated_model.sensitivities()
             baseline = self.stated_model.baselines()
-            baseline[: len(settings)] = np.maximum(baseline[: len(settings)], 1e-150)
+            baseline[: len(settings)] = np.maximum(baseline[: len(settings)], TINY_ROOT)
         decays = (np.arange(len(self)) < len(settings)) & (not self.is_deer)
         return LinearRows(coefficients, baseline, decays, self.value, self.error)
 
@@ -207,10 +216,12 @@ class Observations:
 
     @cached_property
     def shared_errors(self) -> SharedErrors | None:
-        """What moves several rows together: the bench's errors, and references.
+        """What moves several rows together: the bench's errors, and references. It is None unless
+        the rows come from played programs.
 
-        Their size depends on each row's χ. That is read from the data, as −ln(value) less the
-        decay, so that the covariance stays fixed during a fit.
+        Their size depends on each coherence's χ = max(−ln(value) − decay exponent, 0). It is read
+        from the data, so that the covariance stays fixed during a fit. A value below its own error
+        is raised to that error, so that it has a logarithm.
         """
         settings = self.rows.settings
         if settings.played is None:
@@ -248,7 +259,8 @@ class Observations:
 
             s0 level + s1 slope = t0        s1 level + s2 slope = t1
 
-        Cramer's rule solves them for all trials and sweeps at once.
+        Cramer's rule solves them for all trials and sweeps at once. Here x is τ, scaled to run from
+        −½ to ½. Rows that belong to no sweep are returned as they are.
         """
         if not self.sweep_edges:
             return predicted
@@ -262,7 +274,7 @@ class Observations:
             np.add.reduceat(term, firsts, axis=1)  # (trials, sweeps)
             for term in (square, square * x, square * x**2, overlap, overlap * x)
         )
-        determinant = s0 * s2 - s1**2 + 1e-300
+        determinant = s0 * s2 - s1**2 + TINY
         lengths = np.diff(self.sweep_edges)
         level = np.repeat((s2 * t0 - s1 * t1) / determinant, lengths, axis=1)
         slope = np.repeat((s0 * t1 - s1 * t0) / determinant, lengths, axis=1)
@@ -309,9 +321,15 @@ def combined(blocks: list[Observations], can_summarise: bool) -> tuple[Observati
 
 
 def _concatenated(blocks: list[Observations]) -> Observations:
-    """All blocks' coherences, and then all their sums. No reference is shared between blocks."""
+    """All blocks' coherences, and then all their sums.
+
+    No reference is shared between blocks. So each block's `reference_errors` get columns of their
+    own, which are zero in the other blocks' rows. The programs are joined in order. All else, such
+    as the sweeps' edges, is the first block's.
+    """
 
     def joined(arrays: list[Array]) -> Array:
+        """One array of rows for each block, as one array in the new order of the rows."""
         pairs = zip(arrays, blocks, strict=True)
         coherences, sums = zip(
             *(np.split(array, [len(block.rows.settings)]) for array, block in pairs), strict=True
@@ -321,9 +339,9 @@ def _concatenated(blocks: list[Observations]) -> Observations:
     references = [
         np.zeros((len(b), 0)) if b.reference_errors is None else b.reference_errors for b in blocks
     ]
-    edges = np.cumsum([0, *(each.shape[1] for each in references)])
+    column_edges = np.cumsum([0, *(each.shape[1] for each in references)])
     block_diagonal = [
-        np.pad(each, [(0, 0), (edges[k], edges[-1] - edges[k + 1])])
+        np.pad(each, [(0, 0), (column_edges[k], column_edges[-1] - column_edges[k + 1])])
         for k, each in enumerate(references)
     ]
     rows = Rows(
@@ -342,25 +360,35 @@ def _concatenated(blocks: list[Observations]) -> Observations:
 
 
 def _row_keys(data: Observations) -> Array:
-    """For each row, bytes that are equal where two rows measure the same thing.
+    """For each row, bytes that are equal where two rows measure the same thing. They are those of
+    seven floats:
 
-    A coherence's key holds its settings. A sum's holds its field, made negative to tell it from a
-    coherence, and its four coefficients.
+        coherence:  field number, coherence, pulses, τ, shift, detuned qubit, sweep point
+        sum:        −(field number), its four coefficients, 0, 0
+
+    The sign tells a sum from a coherence. The shots are left out, since they change only the error.
+    The points of sweeps are numbered from 1, so that none is merged and each sweep keeps its rows.
+    Other rows have 0 there.
     """
     settings = data.rows.settings
-    keys = np.zeros((len(data), 7))
-    keys[: len(settings), :6] = np.column_stack(settings.columns()[:6])
+    *without_shots, _ = settings.columns()
+    keys = np.zeros((len(data), len(without_shots) + 1))
+    keys[: len(settings), :-1] = np.column_stack(without_shots)
     keys[len(settings) :, 0] = -1 - data.rows.sum_fields
     keys[len(settings) :, 1:5] = data.rows.sum_coefficients
     swept = max(data.sweep_edges, default=0)
-    keys[:swept, 6] = 1 + np.arange(swept)  # each has its own baseline, so none is a repeat
-    return (keys + 0.0).view(f"V{keys.shape[1] * 8}").ravel()  # adding 0.0 turns −0.0 into 0.0
+    keys[:swept, -1] = 1 + np.arange(swept)
+    keys += 0.0  # turns −0.0 into 0.0, whose bytes differ
+    return keys.view(f"V{keys.shape[1] * keys.itemsize}").ravel()
 
 
 def _repeats_merged(data: Observations) -> Observations:
     """With repeated rows replaced by their mean Σ w value / Σ w ± 1/√(Σ w), where w = 1/error².
 
     Their χ² about that mean depends on no parameter, and is kept as `spare_chi2`.
+
+    Each row that is merged away adds one to `spare_rows`. The rows stay in the order in which they
+    first appear.
     """
     _, first, group = np.unique(_row_keys(data), return_index=True, return_inverse=True)
     order = np.argsort(first)
@@ -382,6 +410,9 @@ def _summarised(data: Observations) -> Observations:
 
     For the fitted factors η̂ with the information RᵀR, the new rows are R η = R η̂ ± 1. Their χ²,
     plus the scatter about η̂, is that of the old rows to second order in η − η̂.
+
+    That scatter, Σ ((value − predicted at η̂) / error)², is added to `spare_chi2`. The number of
+    rows that are saved is added to `spare_rows`.
     """
     estimate = data.factors
     linear = data.linear

@@ -33,6 +33,8 @@ _MOST_STRETCH = 3  # of a component of a molecule's shape, which is the logarith
 #: A positive value is kept above these shares of its range's top, or of its stated value.
 _LEAST_OF_RANGE = 1e-6
 _LEAST_OF_STATED = 1e-3
+_SHAPE_STEP_SCALE = 1  # at most; it is a stretch by a factor of e
+_STEP_SCALES_PER_BOX = 4  # along its longest side; chosen by trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,15 @@ class Parameter:
     is_uniform_in_log: bool = False
 
     def values(self, coordinates: Array) -> Array:
-        """From (coordinates, trials) to (trials,), or (3, trials) for a vector.
+        """The values in their own unit, from the coordinates t (coordinates, trials).
 
-        A direction with the tilts t is (origin + basis @ t) / √(1 + t²), which has unit length.
+            number:     t                                  shape (trials,)
+            log:        exp(t)                             shape (trials,)
+            vector:     origin + basis @ t                 shape (3, trials)
+            direction:  (origin + basis @ t) / √(1 + t²)   shape (3, trials)
+
+        A vector with no basis is t itself. A direction's origin and basis are orthonormal, so it
+        has unit length.
         """
         if self.form in ("number", "log"):
             return np.exp(coordinates[0]) if self.form == "log" else coordinates[0]
@@ -90,7 +98,13 @@ class ParameterTable:
     def __init__(
         self, parameters: Iterable[Parameter], sensor: CalibratedSensor | None = None
     ) -> None:
-        """A calibrated sensor correlates the errors of the values that it gave."""
+        """Lays out the columns in the parameters' order, and builds the prior.
+
+        The coordinates with the errors σ have the covariance diag(σ) C diag(σ). The correlations C
+        = L Lᵀ are the identity, except among the values that a calibrated sensor gave. So the
+        whitening is diag(1/σ) L⁻ᵀ, with a row of zeros for each coordinate that has a range. Its
+        shape is (size, coordinates with errors).
+        """
         self.sensor = sensor
         self.parameters = {parameter.key: parameter for parameter in parameters}
         self.columns: dict[str, slice] = {}
@@ -103,10 +117,11 @@ class ParameterTable:
             for name in ("start", "lower", "upper", "scale")
         )
         errors = np.full(self.size, np.inf)
-        self._jacobian = np.zeros(self.size)
+        #: 1 for a coordinate that is the logarithm of a value with a uniform prior, and else 0.
+        self._is_log_of_uniform = np.zeros(self.size)
         for key, parameter in self.parameters.items():
             errors[self.columns[key]] = np.inf if parameter.error is None else parameter.error
-            self._jacobian[self.columns[key]] = (
+            self._is_log_of_uniform[self.columns[key]] = (
                 parameter.form == "log" and not parameter.is_uniform_in_log
             )
         self.has_error = np.isfinite(errors)
@@ -192,7 +207,7 @@ class ParameterTable:
 
         For a coordinate θ = ln(value) it is θ itself. Those that are uniform in θ add nothing.
         """
-        return theta @ self._jacobian
+        return theta @ self._is_log_of_uniform
 
     @cached_property
     def range_information(self) -> Array:
@@ -280,7 +295,10 @@ def _open_values_of_electron(experiment: Experiment) -> Iterator[Parameter]:
 
 
 def narrowed(table: ParameterTable, key: str, low: float, high: float) -> ParameterTable:
-    """With a number's bounds drawn in to where the data are known to put it."""
+    """With a number's bounds cut to their overlap with [low, high], which is in the number's unit.
+
+    Its step scale is cut to at most the new width. If there is no overlap, the table is unchanged.
+    """
     parameter = table.parameters[key]
     lower = np.maximum(parameter.lower, parameter.coordinates(low))
     upper = np.minimum(parameter.upper, parameter.coordinates(high))
@@ -293,6 +311,11 @@ def narrowed(table: ParameterTable, key: str, low: float, high: float) -> Parame
 
 
 def _shape(spread: float) -> Parameter:
+    """The components of a molecule's shape, each with a Gaussian prior of 0 ± `spread`.
+
+    They have no unit. The prior is cut off at `_MOST_SIGMAS` errors or at `_MOST_STRETCH`,
+    whichever is less.
+    """
     error = np.full(SHAPE_COMPONENTS, spread)
     reach = np.minimum(_MOST_SIGMAS * error, _MOST_STRETCH)
     return Parameter(
@@ -301,14 +324,18 @@ def _shape(spread: float) -> Parameter:
         start=0 * error,
         lower=-reach,
         upper=reach,
-        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, 1),
+        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, _SHAPE_STEP_SCALE),
         error=error,
         form="vector",
     )
 
 
 def _in_box(key: str, path: Path, low: Array, high: Array) -> Parameter:
-    """A vector that is uniform between two corners. A component with no range is held fixed."""
+    """A vector that is uniform between two corners. A component with no range is held fixed.
+
+    It starts at the centre. The origin holds the fixed components, and the basis picks the others.
+    All share one step scale, which is a fraction of the longest side.
+    """
     varies = high > low
     return Parameter(
         key,
@@ -316,7 +343,7 @@ def _in_box(key: str, path: Path, low: Array, high: Array) -> Parameter:
         start=((low + high) / 2)[varies],
         lower=low[varies],
         upper=high[varies],
-        scale=np.full(varies.sum(), np.max(high - low) / 4),
+        scale=np.full(varies.sum(), np.max(high - low) / _STEP_SCALES_PER_BOX),
         form="vector",
         origin=low * ~varies,
         basis=None if varies.all() else np.eye(3)[:, varies],
@@ -344,20 +371,30 @@ def _within_range(uncertainty: Uncertainty, path: Path, spec: Param) -> Paramete
 
 
 def _with_error(uncertainty: Uncertainty, path: Path, spec: Param, stated: object) -> Parameter:
-    """A Gaussian prior about the stated value. A direction's error is given in degrees."""
+    """A Gaussian prior about the stated value. Its coordinates depend on the kind of value:
+
+    - A direction has two tilts about 0, in radians, along two normals to it. Its error is given in
+      degrees, and is the same for each.
+    - A vector has the components whose error is above 0. The others stay fixed in the origin.
+    - A number is its own coordinate.
+
+    The bounds lie `_MOST_SIGMAS` errors away, within the limits of `spec`. A positive number stays
+    above `_LEAST_OF_STATED` of its value. The step scale is `_BENDS_WITHIN_SIGMAS` errors, but at
+    most 1 radian for a direction, and at most the value itself for a positive number.
+    """
     value = np.atleast_1d(np.array(stated, dtype=float))
     error = np.broadcast_to(np.array(uncertainty.error), value.shape)
     form: Literal["number", "vector", "direction"] = "number"
     origin = basis = None
     least = spec.low
-    bends_within = np.inf
+    most_scale = np.inf
     if spec.kind == "direction":
         form = "direction"
         origin = unit(value)
         basis = normal_pair(origin).T
         value = np.zeros(2)
         error = np.radians(error[:2])
-        bends_within = 1.0  # radian
+        most_scale = 1.0  # radian
     elif spec.kind == "vector":
         varies = error > 0
         form = "vector"
@@ -367,14 +404,14 @@ def _with_error(uncertainty: Uncertainty, path: Path, spec: Param, stated: objec
         error = error[varies]
     elif spec.positive:
         least = _LEAST_OF_STATED * value[0]
-        bends_within = value[0]
+        most_scale = value[0]
     return Parameter(
         uncertainty.key,
         path,
         start=value,
         lower=np.maximum(value - _MOST_SIGMAS * error, least),
         upper=np.minimum(value + _MOST_SIGMAS * error, spec.high),
-        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, bends_within),
+        scale=np.minimum(_BENDS_WITHIN_SIGMAS * error, most_scale),
         error=error,
         form=form,
         origin=origin,

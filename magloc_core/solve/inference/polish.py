@@ -16,6 +16,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array, Progress, no_progress
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import TINY
 
 _LONGEST_STEP = 0.4  # as a fraction of the problem's own step scales
 _MANY = 200  # starts, from which einsum is the quicker
@@ -36,6 +37,10 @@ _CAUTION = 30  # the extrapolated gain is overstated by this factor, so that few
 #: Elimination across a stack pays for at least so many matrices, of at most this size.
 _LEAST_STACK = 64
 _MOST_STACKED_SIZE = 8
+#: Stands for the predicted fall before the first step. It is so small that `_next_gain`
+#: extrapolates nothing from it.
+_NO_EARLIER_FALL = 1e-100
+_LEAST_PIVOT = 1e-16  # of its diagonal entry, which is about one rounding error of that
 
 
 def polish(
@@ -53,9 +58,23 @@ def polish(
     """The local minimum of χ² reached from each of the starts (starts, size), and its χ².
 
     `value` and `error` replace the problem's own; with the shape (starts, rows), for each start.
-    A start is done when a step gains less than `tolerance` of its χ². It is given up when it no
-    longer promises to come within `margin` of the best. One that comes nearer to a better one
-    than `apart`, as a fraction of the step scales, is left to that one, and gets an infinite χ².
+    Every point is clipped to the box, and a χ² of NaN is returned as infinite. Each iteration does
+    this for each start:
+
+    1. It solves (JᵀJ + λ χ²) δ = −Jᵀr, without the coordinates that press against a wall, and
+       shortens δ to at most `_LONGEST_STEP`. The expected fall in χ² is −δ·Jᵀr.
+    2. If any start that goes on gains no more than `_LINEAR_GAIN` of that, all try a second step, δ
+       − (JᵀJ + λ χ²)⁻¹ Jᵀ bend, and keep the better of the two.
+    3. It moves if χ² falls. λ falls if the gain exceeds `_GOOD_GAIN` of the expected one, and else
+       it rises.
+
+    A start ends after `iterations`, or when one of these holds:
+
+    - `_next_gain` is at most `tolerance` × χ², or δ is no longer than `_SHORTEST_STEP`.
+    - From the second iteration on, its trial's χ² less `_PATIENCE` expected falls is still `margin`
+      or more above the best of all starts.
+    - It lies within `apart` step scales of a better start, which is checked in every second
+      iteration. It is then left to that one, and gets an infinite χ².
     """
     lower = problem.lower
     upper = problem.upper
@@ -68,10 +87,11 @@ def polish(
     weight = 1 / np.atleast_2d(problem.error if error is None else error)
     index = np.arange(len(theta))  # of the starts that are still going
     damping = np.full(len(theta), _FIRST_DAMPING)
-    last_expected = np.full(len(theta), 1e-100)
+    last_expected = np.full(len(theta), _NO_EARLIER_FALL)
     dot: Any = np.vecdot if len(theta) < _MANY else _dot_of_many
 
     def evaluated(step: Array) -> tuple[Array, Array, Array]:
+        """The points after a step in step scales, their residuals, and their χ²."""
         moved = np.minimum(np.maximum(theta + step * scales, lower), upper)
         residual = (problem.predict(moved) - value) * weight
         return moved, residual, dot(residual, residual)
@@ -91,12 +111,12 @@ def polish(
         step = dot(inverse, downhill[:, None])
         step_length = np.sqrt(dot(step, step))
         step *= (_LONGEST_STEP / np.maximum(step_length, _LONGEST_STEP))[:, None]
-        expected = dot(downhill, step)  # the fall in χ², for a linear model with no damping
+        expected = dot(downhill, step)
         trial, trial_residual, trial_chi2 = evaluated(step)
         gain = chi2 - trial_chi2
         next_gain = _next_gain(chi2, gain, expected, last_expected)
         going = (next_gain > tolerance * chi2) & (step_length > _SHORTEST_STEP)
-        last_expected = expected + 1e-300
+        last_expected = expected + TINY
 
         is_linear = gain > _LINEAR_GAIN * expected
         if np.count_nonzero(going & ~is_linear):
@@ -128,6 +148,7 @@ def polish(
             index = index[going]
             damping = damping[going]
             last_expected = last_expected[going]
+            # A single row of values or weights is shared by all starts.
             value, weight = (x if len(x) == 1 else x[going] for x in (value, weight))
     return result, np.where(np.isnan(result_chi2), np.inf, result_chi2)
 
@@ -168,7 +189,16 @@ def _damped_inverses(slopes: Array, ridge: Array) -> Array:
 
 
 def symmetric_inverses(matrices: Array) -> Array:
-    """Inverses of symmetric positive definite matrices, shape (count, n, n)."""
+    """Inverses of symmetric positive definite matrices, shape (count, n, n).
+
+    LAPACK inverts few or large ones. Many small ones, or a stack that LAPACK finds singular, go
+    through Gauss–Jordan elimination in place, with no exchange of rows. For each pivot p = a_kk in
+    turn, and i, j ≠ k:
+
+        a_ij ← a_ij − a_ik a_kj / p     a_kj ← a_kj / p     a_ik ← −a_ik / p     a_kk ← 1 / p
+
+    Rounding must not make p zero or negative, so it is at least `_LEAST_PIVOT` of the first a_kk.
+    """
     count, size, _ = matrices.shape
     if count < _LEAST_STACK or size > _MOST_STACKED_SIZE:
         try:
@@ -177,7 +207,7 @@ def symmetric_inverses(matrices: Array) -> Array:
             pass
     # Gauss–Jordan across the whole stack is several times quicker than LAPACK on each in turn.
     work = np.ascontiguousarray(matrices.transpose(1, 2, 0))  # (n, n, count)
-    floors = 1e-16 * np.einsum("pps->ps", work)  # rounding must not make a pivot zero or negative
+    floors = _LEAST_PIVOT * np.einsum("pps->ps", work)
     for k in range(size):
         inverse_pivot = 1 / np.maximum(work[k, k], floors[k])
         row = work[k] * inverse_pivot

@@ -64,6 +64,7 @@ _SAMPLES_PER_AXIS = 10  # that a bent Gaussian needs before its covariance is fi
 #: parameter, so two units for each are added.
 _NEGLIGIBLE_CHI2 = 60
 _WIDEST_VALLEY = 0.3  # in step scales; a flat direction gives a minimum no more volume than this
+_FIRST_BENT_SHARE = 0.5  # of the first round's draws, for all bent Gaussians together
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +104,27 @@ def sample_posterior(
 ) -> Posterior:
     """Weighted samples, drawn in rounds until they are enough or the rounds run out.
 
-    The same problem and minima always give the same samples.
+    The likeliest minima each get a bent Gaussian, and local Gaussians of every width. Those local
+    ones stay in all rounds, and are called anchors. In each round:
+
+    1. `count` draws are shared among the bent and the local Gaussians, and `_PRIOR_SHARE` more come
+       from the prior. A round in which no sample has any weight is skipped.
+    2. The round is good if it is `_EFFICIENT`, or no earlier than `_FIRST_GOOD_ROUND`. Then the
+       posterior is pooled from the first good round on, and is returned if it has `ENOUGH_SAMPLES`.
+       If not, the next `count` is `_SURPLUS` × missing samples / efficiency, within limits.
+    3. The bent Gaussians are trained, the shares are renewed, and local Gaussians are placed at
+       recent samples, beside the anchors.
+
+    If no round is good, the likeliest minimum is the only sample. The same problem and minima
+    always give the same samples.
     """
     rng = stream(0)
     prior = Prior(problem)
     likeliest = minima.theta[np.argsort(-laplace_probabilities(problem, minima))]
     anchors = np.repeat(likeliest[:_MOST_ANCHORS], len(_LOCAL_WIDTHS), axis=0)
     bent = [BentGaussian(problem, minimum) for minimum in likeliest[:_MOST_BENT]]
-    shares = np.append(np.full(len(bent), 0.5 / len(bent)), 0.5)  # each bent one, then the locals
+    # The shares are those of each bent Gaussian, and then that of the local ones.
+    shares = np.append(np.full(len(bent), _FIRST_BENT_SHARE / len(bent)), 1 - _FIRST_BENT_SHARE)
     centres = anchors
     count = max(_SMALLEST_ROUND, _DRAWS_PER_PARAMETER * problem.size)
     most_locals = min(_MOST_LOCALS, 1 + _MOST_LOCAL_ENTRIES // problem.size**2)
@@ -148,7 +162,14 @@ def _draw(
     counts: Array,
     rng: np.random.Generator,
 ) -> _Round | None:
-    """One round, with `counts` draws from the proposals. It is None if no sample has any weight."""
+    """One round, with n_k = counts[k] draws from each proposal q_k.
+
+        ln w = ln Jacobian − χ²/2 − ln Σ_k n_k q_k(θ)
+
+    A draw is dropped if the prior rules it out, if its sources are not labelled like the best
+    minimum's, if its χ² is `_NEGLIGIBLE_CHI2` + 2 × size or more above the round's least, or if ln
+    w is not finite. The result is None if no draw is left.
+    """
     theta = np.concatenate([p.draw(count, rng) for p, count in zip(proposals, counts, strict=True)])
     theta = theta[problem.allowed(theta)]
     if problem.sources > 1:  # swapped labels repeat the same posterior, so one copy is sampled
@@ -174,15 +195,20 @@ def _draw(
 
 
 def _pooled(rounds: list[_Round]) -> Posterior:
-    """The samples of several rounds. Each round counts in proportion to its effective samples."""
+    """The samples of several rounds. Each round has a share s in proportion to its effective
+    samples.
+
+    A sample's weight is s times its normalised weight within its round. The evidence is Σ s Z over
+    the rounds, where Z is the sum of a round's weights before they are normalised.
+    """
     shares = np.array([effective_count(each.weights) for each in rounds])
     shares /= shares.sum()
     weights = [each.weights * share for each, share in zip(rounds, shares, strict=True)]
-    evidences = np.array([log_sum(each.log_weights) for each in rounds])
+    log_evidences = np.array([log_sum(each.log_weights) for each in rounds])
     return Posterior(
         np.concatenate([each.theta for each in rounds]),
         np.concatenate(weights),
-        float(log_sum(evidences + np.log(shares))),
+        float(log_sum(log_evidences + np.log(shares))),
     )
 
 
@@ -218,9 +244,12 @@ def _local_centres(samples: Posterior, count: int, rng: np.random.Generator) -> 
 
 
 def laplace_probabilities(problem: Problem, minima: Minima) -> Array:
-    """Each minimum's share of the posterior, by Laplace's approximation.
+    """Each minimum's share of the posterior, by Laplace's approximation. It is in proportion to
 
-    It is in proportion to exp(−χ²/2) × Jacobian / √(det I), for the information I at the minimum.
+        exp(−Δχ²/2) × Jacobian × Π step scales / √det(I + 1/_WIDEST_VALLEY²)
+
+    I is the information at the minimum, per step scale. The term that is added to its diagonal
+    bounds the volume along a flat direction.
     """
     if len(minima.chi2) == 1:
         return np.ones(1)
@@ -236,17 +265,20 @@ def laplace_evidence(problem: Problem, minima: Minima) -> float:
 
     With the information I at a minimum and the prior's information P, the evidence is
 
-        Z = N! Σ exp(−χ²/2) √(det P / det I)
+        Z = N! Σ exp(−χ²/2) √(det P / det I) Π c
 
     The sum is over the minima, and N! counts the ways to label N sources. A range counts as a
-    Gaussian of the same variance.
+    Gaussian of the same variance. I is computed per step scale, so 1/√(det I) gains the product of
+    those scales.
+
+    There is a factor c for each value v that is uniform from a to b, but is fitted as ln v. It is
+    the true density of ln v over the uniform one that P assumes: c = v ln(b/a) / (b − a).
     """
     table = problem.table
     information, scales = problem.scaled_information(minima.theta)
     prior = table.whitening @ table.whitening.T + np.diag(table.range_information)
     log_volume = np.log(scales).sum(axis=1) - np.linalg.slogdet(information).logabsdet / 2
     log_volume += np.linalg.slogdet(prior).logabsdet / 2 + math.lgamma(problem.sources + 1)
-    # A range that is uniform in a value is not uniform in that value's logarithm.
     for key, parameter in table.parameters.items():
         if parameter.form == "log" and not parameter.is_uniform_in_log:
             span = np.exp(parameter.upper) - np.exp(parameter.lower)

@@ -32,6 +32,7 @@ _PRECISE_STEP_FACTOR = 100  # a second-order difference balances them at a longe
 #: Starts are scattered in a field's strength by its range over this. A Gaussian prior's range is 14
 #: standard errors, so that is one standard error.
 _RANGE_OVER_SCATTER = 14
+_LEAST_DISTANCE_NM = 1e-30  # keeps a step scale above zero for a point that lies on a qubit
 
 
 class Problem:
@@ -50,6 +51,16 @@ class Problem:
         observations: Observations,
         table: ParameterTable | None = None,
     ) -> None:
+        """Sets up the bounds, the start, the forward model, and the values with their errors.
+
+        The table defaults to all that the experiment leaves open. Where dips or lines bound a
+        field's strength, its range is narrowed. Where they show a value, the fit starts there,
+        within the bounds; the prior's centre stays at `table.start`.
+
+        If only one source's position varies, the data's own model is reused. Otherwise a model is
+        built with the values that were seen. It needs some position for each further source, so
+        they are put in the box's upper corner, which every trial overrides.
+        """
         self.experiment = experiment
         self.observations = observations
         table = table or parameters_of(experiment, observations.has_errors)
@@ -74,11 +85,11 @@ class Problem:
             if self.sources > 1:
                 seen = seen.with_copies([as_vector(experiment.box_nm[1])] * (self.sources - 1))
             self.forward = ForwardModel(seen, observations.rows, table.ranges)
-        priors = table.whitening.shape[1]
+        prior_count = table.whitening.shape[1]
         data: list[Observations | Spectra] = [observations]
         data += [observations.spectra] if observations.spectra else []
-        self.value = np.concatenate([*(each.value for each in data), np.zeros(priors)])
-        self.error = np.concatenate([*(each.error for each in data), np.ones(priors)])
+        self.value = np.concatenate([*(each.value for each in data), np.zeros(prior_count)])
+        self.error = np.concatenate([*(each.error for each in data), np.ones(prior_count)])
         self._block = max(_LEAST_BLOCK_TRIALS, _BLOCK // len(self.value))
         self.fits_qubit_2, self.fits_spins = (
             key in table.parameters and table.parameters[key].is_unknown
@@ -127,14 +138,20 @@ class Problem:
         return len(self.value) - self.size - self.observations.profiled_count
 
     def predict(self, theta: Array) -> Array:
-        """What the model gives for each entry of `value`, shape (trials, rows)."""
+        """What the model gives for each entry of `value`, shape (trials, rows).
+
+        First come the data's rows, levelled and decorrelated by `Observations.as_compared`. Then
+        come any lines and couplings, and then the whitened distances (θ − table.start) @ whitening
+        from the Gaussian priors' centres. Many trials are computed in blocks.
+        """
         if len(theta) > self._block:
             blocks = np.array_split(theta, 1 + len(theta) // self._block)
             return np.concatenate([self.predict(block) for block in blocks])
         trials = self.table.trials(theta)
         predicted = self.observations.as_compared(self.forward.predict(trials))
-        if predicted.shape == (len(theta), len(self.value)):
+        if predicted.shape == (len(theta), len(self.value)):  # there are no spectra or priors
             return predicted
+        # Rows that depend on no parameter come as a single trial.
         parts = [np.broadcast_to(predicted, (len(theta), predicted.shape[1]))]
         if (spectra := self.observations.spectra) is not None:
             parts.append(spectra.predict(self.forward.stated.trying(trials), len(theta)))
@@ -212,19 +229,23 @@ class Problem:
 
         The couplings are powers of distance. So a source's scale is its distance to the nearer
         qubit, and that of an unknown qubit 2 is its distance to the source, or else to qubit 1.
+
+        With several sources, qubit 2 takes its distance to the last. Every other coordinate has the
+        table's fixed scale.
         """
         scales = np.empty_like(theta)
         scales[:] = self.table.scale
         if self.fits_qubit_2 and not self.sources:
             gaps_nm = np.diff(self.qubits_nm(theta), axis=1)
-            scales[:, self.table.columns[QUBIT_2_POSITION]] = length(gaps_nm) + 1e-30
+            scales[:, self.table.columns[QUBIT_2_POSITION]] = length(gaps_nm) + _LEAST_DISTANCE_NM
         for key in self.table.position_keys:
             columns = self.table.columns[key]
             offsets = theta[:, None, columns] - self.qubits_nm(theta)
-            distances = np.sqrt(offsets * offsets @ _ONES) + 1e-30  # (trials, qubits)
-            scales[:, columns] = np.minimum(distances[:, :1], distances[:, 1:])
+            distances = np.sqrt(offsets * offsets @ _ONES) + _LEAST_DISTANCE_NM  # (trials, qubits)
+            to_qubit_1, to_qubit_2 = distances[:, :1], distances[:, 1:]
+            scales[:, columns] = np.minimum(to_qubit_1, to_qubit_2)
             if self.fits_qubit_2:
-                scales[:, self.table.columns[QUBIT_2_POSITION]] = distances[:, 1:]
+                scales[:, self.table.columns[QUBIT_2_POSITION]] = to_qubit_2
         return scales
 
     def allowed(self, theta: Array) -> Array:

@@ -46,6 +46,11 @@ def _linearised(problem: Problem, points: Array, widest: Array) -> _Linearised:
     With the residuals r and their slopes J per step scale, its covariance is
     C = (JᵀJ + the ranges' information + 1/widest²)⁻¹. Its centre lies one damped Gauss–Newton step
     −C Jᵀr from the point, which is near the valley's floor. `widest` has the shape (points,).
+
+    With JᵀJ + the ranges' information = V Λ Vᵀ, the root of C is R = V (Λ + 1/widest²)^(−1/2), so
+    that the step is −R (J R)ᵀ r. The roots are returned in the coordinates' own units, and the
+    centres are clipped to the box. A NaN in J or r counts as 0, as does an eigenvalue that rounding
+    has made negative.
     """
     predicted, slopes, scales = problem.linearise(points)
     slopes = np.nan_to_num(slopes / problem.error)
@@ -81,7 +86,8 @@ class LocalGaussians:
     def log_density(self, theta: Array) -> Array:
         """ln of the mean over k of |det W_k| exp(−|W_k (θ − centre_k)|²/2) / (2π)^(size/2).
 
-        W_k whitens Gaussian k. Below, p and q count parameters, and s counts samples.
+        W_k whitens Gaussian k, and `_log_heights` holds ln(|det W_k| / number of Gaussians). The
+        result has the shape (samples,). Below, p and q count parameters, and s counts samples.
         """
         gaussians, size = self._centres.shape
         origin = self._centres[0]  # offsets from here are small, so little cancels
@@ -90,6 +96,7 @@ class LocalGaussians:
         if size <= _FEW_AXES:
             # With x = (offset, 1) and A = (W, −shift), an exponent is −xᵀ AᵀA x / 2. So all take
             # one matrix product, of the upper triangle of each AᵀA with the products x_p x_q.
+            # An entry off the diagonal stands for two, so it has the factor −1 in place of −½.
             p, q = np.triu_indices(size + 1)
             affine = np.concatenate([self._whitening, -shifts[..., None]], axis=2)
             forms = (affine.swapaxes(1, 2) @ affine)[:, p, q] * np.where(p == q, -0.5, -1)
@@ -116,17 +123,22 @@ class BentGaussian:
     """
 
     def __init__(self, problem: Problem, minimum: Array) -> None:
+        """Starts as the `_linearised` Gaussian about the minimum: no bends, and y standard normal.
+
+        The narrowest axis bends no other, so products are formed of the first size − 1 axes, or of
+        `_MOST_BENT_AXES` if that is fewer. `_log_volume` is ln(|det R| (2π)^(size/2)).
+        """
         self._origin = minimum
         local = _linearised(problem, minimum[None], np.array([_WIDEST_BENT]))
-        self._root = local.roots[0]
-        self._slopes = local.slopes[0]
+        (self._root,) = local.roots  # R, (size, axes)
+        (self._slopes,) = local.slopes  # (axes, rows)
         self._whitening = np.linalg.inv(self._root)
-        # For each product of two axes, the later of them.
+        # For each product z_i z_j with j ≤ i, the index i.
         self._later = np.tril_indices(min(problem.size - 1, _MOST_BENT_AXES))[0]
         self._bends = np.zeros((len(self._later), problem.size))
         self._mean = np.zeros(problem.size)  # of y
-        self._spread = np.eye(problem.size)  # the Cholesky factor of its covariance
-        self._inverse_spread = self._spread
+        self._y_root = np.eye(problem.size)  # the Cholesky factor of its covariance
+        self._y_whitening = self._y_root
         self._log_volume = np.linalg.slogdet(self._root * np.sqrt(2 * np.pi)).logabsdet
 
     def _products(self, z: Array) -> Array:
@@ -150,6 +162,10 @@ class BentGaussian:
 
         For a linear model, the residuals projected on an axis's slopes are linear in z. So those
         projections are regressed on 1, z and the products, and the products' coefficients are kept.
+
+        Axis k keeps only the products of the axes before it. The normal equations G get `_RIDGE` ×
+        (diag G + 1) added. With fewer than `_SAMPLES_PER_TERM` samples for each term, the bends
+        stay as they are.
         """
         z = self._local(theta)
         if len(z) < _SAMPLES_PER_TERM * (len(self._later) + z.shape[1] + 1):
@@ -163,9 +179,14 @@ class BentGaussian:
         self._bends = of_products * is_of_wider_axes
 
     def learn_spread(self, theta: Array, weights: Array) -> None:
-        """Fit the mean and covariance of y to weighted samples.
+        """Fit the mean and covariance of y to weighted samples (samples, size).
 
-        The covariance is shrunk towards its diagonal, the more so the fewer the effective samples.
+        The weights are first tempered towards `_SAMPLES_PER_AXIS` effective samples for each axis.
+        With n effective samples and s = min(1, size / n), their covariance C is shrunk to
+
+            (1 − s) C + s (diag C + _ADDED_VARIANCE)
+
+        Its Cholesky factor is then widened by 1 + `_BENT_WIDENING` / size.
         """
         size = theta.shape[1]
         weights = tempered(weights, _SAMPLES_PER_AXIS * size)
@@ -175,17 +196,25 @@ class BentGaussian:
         covariance = (offsets.T * weights) @ offsets
         shrinkage = min(1.0, size / effective_count(weights))
         covariance += shrinkage * (np.diag(np.diag(covariance) + _ADDED_VARIANCE) - covariance)
-        self._spread = np.linalg.cholesky(covariance) * (1 + _BENT_WIDENING / size)
-        self._inverse_spread = np.linalg.inv(self._spread)
+        self._y_root = np.linalg.cholesky(covariance) * (1 + _BENT_WIDENING / size)
+        self._y_whitening = np.linalg.inv(self._y_root)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw y, and undo the shear axis by axis, since each z_k needs only the z before it."""
+        """Samples θ = minimum + R z, shape (count, size).
+
+        It draws y from its Gaussian, with the first `_TAIL_SHARE` of the draws wider by
+        `_TAIL_WIDTH`. Then it undoes the shear axis by axis, since each z_k needs only the z before
+        it:
+
+            z_k = y_k − Σ bends[ij, k] z_i z_j        over j ≤ i < k
+        """
         steps = rng.standard_normal((count, len(self._origin)))
         steps[: round(_TAIL_SHARE * count)] *= _TAIL_WIDTH
-        z = np.ascontiguousarray((self._mean + steps @ self._spread.T).T)
+        # This is y at first, with the axes (size, count). The loop turns it into z in place.
+        z = np.ascontiguousarray((self._mean + steps @ self._y_root.T).T)
         products = np.zeros((len(self._later), count))
         for axis in range(1, len(z)):
-            newest = self._later == axis - 1
+            newest = self._later == axis - 1  # the products z_i z_j with i = axis − 1
             products[newest] = z[axis - 1] * z[: newest.sum()]
             known = np.count_nonzero(self._later < axis)
             z[axis] -= self._bends[:known, axis] @ products[:known]
@@ -193,11 +222,11 @@ class BentGaussian:
 
     def log_density(self, theta: Array) -> Array:
         size = theta.shape[1]
-        steps = (self._straightened(theta) - self._mean) @ self._inverse_spread.T
+        steps = (self._straightened(theta) - self._mean) @ self._y_whitening.T
         distance2 = np.einsum("sp,sp->s", steps, steps)
         core = np.log(1 - _TAIL_SHARE) - distance2 / 2
         tail = np.log(_TAIL_SHARE / _TAIL_WIDTH**size) - distance2 / (2 * _TAIL_WIDTH**2)
-        volume = self._log_volume + np.log(np.diag(self._spread)).sum()
+        volume = self._log_volume + np.log(np.diag(self._y_root)).sum()
         # The tail is never far below the core, so this form of np.logaddexp cannot overflow.
         return tail + np.log1p(np.exp(core - tail)) - volume
 

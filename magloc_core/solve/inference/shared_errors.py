@@ -16,12 +16,16 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
 
     Errors of line are new in each visit to a field, and reach a row by the share of its shots that
     was played in that visit. The other errors are new in each field.
+
+    So there is a column for each field, visit and cause, in that order. An error that is new only
+    in each field is booked wholly to the first visit. Columns that move no row are dropped.
     """
     assert settings.played is not None
-    of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)
+    of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)  # b and c, (rows, causes)
     moves = value[:, None] * (of_background - chi[:, None] * of_chi)  # (rows, causes)
-    visit_shares = settings.played["visit_shares"]
-    visit_shares = visit_shares[:, : 1 + np.flatnonzero(visit_shares.any(axis=0)).max(initial=0)]
+    visit_shares = settings.played["visit_shares"]  # (rows, visits)
+    last_visit = np.flatnonzero(visit_shares.any(axis=0)).max(initial=0)
+    visit_shares = visit_shares[:, : last_visit + 1]
     is_first_visit = np.arange(visit_shares.shape[1]) == 0
     is_by_visit = np.array(DRIFT_CAUSES) == LINE_ERROR
     shares = np.where(is_by_visit, visit_shares[..., None], is_first_visit[:, None])
@@ -29,7 +33,8 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
     # The axes are r for rows, f for fields, v for visits and c for causes.
     columns = np.einsum("rf,rvc,rc->rfvc", is_in_field, shares, moves).reshape(len(moves), -1)
     is_felt = columns.any(axis=0)
-    return columns[:, is_felt], np.resize(DRIFT_CAUSES, len(is_felt))[is_felt].tolist()
+    causes = np.resize(DRIFT_CAUSES, len(is_felt))  # repeated for each field and visit
+    return columns[:, is_felt], causes[is_felt].tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +50,14 @@ class SharedErrors:
     def of(
         cls, settings: Settings, value: Array, chi: Array, error: Array, references: Array | None
     ) -> "SharedErrors":
-        """`error` and `references` may have further rows after those of the settings.
+        """The `drift_columns`, and then the columns of `references` (rows, references).
 
-        With columns / error = U S Vᵀ, the residuals over their errors have the covariance
-        1 + U S² Uᵀ. Its inverse square root, 1 − U [1 − (1 + S²)^(−1/2)] Uᵀ, whitens them.
+        `error` and `references` may have further rows after those of the settings, which no drift
+        moves.
+
+        With columns / error = U S Vᵀ, the residuals over their errors have the covariance 1 + U S²
+        Uᵀ. Its inverse square root W = 1 − U [1 − (1 + S²)^(−1/2)] Uᵀ whitens them. The
+        decorrelation diag(1/error) W diag(error) then gives each row its own error back.
         """
         columns, causes = drift_columns(settings, value, chi)
         columns = np.pad(columns, [(0, len(error) - len(settings)), (0, 0)])

@@ -5,6 +5,10 @@ from numpy.typing import ArrayLike
 
 from magloc_core.model.basics import Array
 
+#: Added to a divisor, or to a logarithm's argument, so that it is never zero. It is far below any
+#: real value, and still a normal number in double precision.
+TINY = 1e-300
+TINY_ROOT = 1e-150  # the same for a value that is then squared
 _LEAST_EXPONENT = -80  # exp of it is still a normal number in single precision
 #: The powers that tempering tries, from 1 down to 0.005, where weights are nearly equal.
 _TEMPERING_POWERS = 0.8 ** np.arange(25)
@@ -40,10 +44,12 @@ def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def weighted_quantiles(samples: Array, weights: Array, levels: ArrayLike) -> Array:
-    """Quantiles of each column of samples, for weights that sum to 1. Shape (columns, levels).
+    """Quantiles of each column of samples (count, columns), for weights w (count,) that sum to 1.
+    Shape (columns, levels).
 
-    Each sample stands at the middle of its own weight, and levels between are interpolated.
-    np.quantile takes weights only for a method that does not interpolate.
+    In rising order, sample i has the level w_1 + … + w_i − w_i/2. Between those levels the quantile
+    is linear, and beyond them it is the first or the last sample. np.quantile takes weights only
+    for a method that does not interpolate.
     """
     rows = []
     for column in samples.T:

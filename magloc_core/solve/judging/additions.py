@@ -40,6 +40,22 @@ _MOST_ROWS = 3000  # for speed
 #: The trial layer's thickness and linewidth, as for a thin film of adsorbed water or hydrocarbons.
 _LAYER_NM = 1.0
 _LAYER_KHZ = 30.0
+#: The ranges of the extensions, which `_extensions` states. They were chosen by trial.
+_MOST_RADIUS_SHARE = 0.5  # of the distance; a larger ball is only roughly described
+_LAYER_REACH = 1.5  # in distances
+_LAYER_BOX_SHARE = 0.9
+_LAYER_HEIGHTS = np.array([0.15, 0.5, 1])  # its lowest, its start and its highest
+_CALIBRATED_SIGMAS = 2
+_UNSTATED_HEIGHT_ERROR_NM = 0.005  # for a calibrated surface that has no error
+_LAYER_DENSITIES_PER_NM3 = (0.01, 2 * PROTONS_PER_NM3)
+_WIDEST_LAYER_KHZ = 3 * _LAYER_KHZ
+_FEWER_SPINS_DIVISOR = 20
+_MORE_SPINS_FACTOR = 2
+_T2_FACTOR = 5
+_UNSTATED_T2_US = (10, 10_000)
+_LINEWIDTH_FACTOR = 4
+_LEAST_WIDEST_KHZ = 10
+_MOST_SOURCES = 3  # that a search can seek
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,56 +120,69 @@ def _rounded(*values: float) -> list[float]:
 
 
 def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[_Extension]:
-    """Each extension that the experiment does not have yet.
+    """Each extension that the experiment does not have yet, with uniform priors.
 
-    The ranges are uniform priors, scaled to the stated values or to the source's distance from the
-    nearer qubit. A wider range would catch more cases, but lower the extension's evidence.
-    `has_decay` is whether the data hold coherences, since a table of factors says nothing of T₂ or
-    of a linewidth.
+    A wider range would catch more cases, but lower the extension's evidence. With r the distance
+    from `best_nm` to the nearer qubit, the extensions are:
+
+    - A size, with a radius of up to a share of r.
+    - A surface layer, if the box has room above the upper qubit. Its height above that qubit is
+      `_LAYER_HEIGHTS` times the lesser of `_LAYER_REACH` × r and a share of that room. A calibrated
+      surface instead keeps its height, within `_CALIBRATED_SIGMAS` errors. The density is free, and
+      with `has_decay` so is the linewidth.
+    - One more source. The spin counts get a range around the stated one, unless already fitted.
+    - Free T₂, each within a factor of its stated value, or in a wide range if it has none.
+    - A free linewidth from 0, of the stated shape, or of each shape if the stated line is sharp.
+
+    The last two need `has_decay`, which is whether the data hold coherences. A table of factors
+    says nothing of T₂ or of a linewidth.
     """
     source = experiment.source
     qubits_nm = experiment.qubit_positions_nm
     distance_nm = float(length(best_nm - qubits_nm).min())
     if not experiment.is_unknown(RADIUS):
-        yield _Extension("has_size", "a size", {RADIUS: _rounded(0, 0.5 * distance_nm)})
+        yield _Extension(
+            "has_size", "a size", {RADIUS: _rounded(0, _MOST_RADIUS_SHARE * distance_nm)}
+        )
     top_nm = qubits_nm[:, 2].max()
-    height_nm = min(1.5 * distance_nm, 0.9 * (experiment.box_nm[1, 2] - top_nm))
+    _, (_, _, box_top_nm) = experiment.box_nm
+    height_nm = min(_LAYER_REACH * distance_nm, _LAYER_BOX_SHARE * (box_top_nm - top_nm))
     if experiment.surface is None and height_nm > 0:
-        lowest_nm, middle_nm, highest_nm = _rounded(*top_nm + height_nm * np.array([0.15, 0.5, 1]))
+        lowest_nm, middle_nm, highest_nm = _rounded(*top_nm + height_nm * _LAYER_HEIGHTS)
         if (sensor := experiment.sensor) is not None and sensor.surface_z_nm is not None:
-            reach_nm = 2 * sensor.errors.get(SURFACE_HEIGHT, 0.005)
+            error_nm = sensor.errors.get(SURFACE_HEIGHT, _UNSTATED_HEIGHT_ERROR_NM)
+            reach_nm = _CALIBRATED_SIGMAS * error_nm
             lowest_nm, middle_nm, highest_nm = np.round(
-                sensor.surface_z_nm + reach_nm * np.arange(-1, 2), 3
+                sensor.surface_z_nm + reach_nm * np.array([-1, 0, 1]), decimals=3
             ).tolist()
         layer = Surface(
             middle_nm, thickness_nm=_LAYER_NM, line="lorentzian", linewidth_kHz=_LAYER_KHZ
         )
         ranges = {
             SURFACE_HEIGHT: [lowest_nm, highest_nm],
-            "surface.density_per_nm3": [0.01, 2 * PROTONS_PER_NM3],
+            "surface.density_per_nm3": list(_LAYER_DENSITIES_PER_NM3),
         }
         if has_decay:
-            ranges["surface.linewidth_kHz"] = [0, 3 * _LAYER_KHZ]
+            ranges["surface.linewidth_kHz"] = [0, _WIDEST_LAYER_KHZ]
         yield _Extension("surface_layer", "a surface layer", ranges, {("surface",): layer})
-    if (sources := experiment.search.sources) < 3:
-        counts = (
-            {}
-            if experiment.fits_strength
-            else {SPINS: _rounded(source.spins / 20, 2 * source.spins)}
-        )
+    if (sources := experiment.search.sources) < _MOST_SOURCES:
+        spins = _rounded(source.spins / _FEWER_SPINS_DIVISOR, _MORE_SPINS_FACTOR * source.spins)
+        counts = {} if experiment.fits_strength else {SPINS: spins}
         name = "a second source" if sources == 1 else "a third source"
         yield _Extension("several_sources", name, counts, {("search", "sources"): sources + 1})
     if not has_decay:
         return
     times_us = {
-        key: _rounded(qubit.t2_us / 5, 5 * qubit.t2_us) if qubit.t2_us else [10, 10_000]
+        key: _rounded(qubit.t2_us / _T2_FACTOR, _T2_FACTOR * qubit.t2_us)
+        if qubit.t2_us
+        else list(_UNSTATED_T2_US)
         for number, qubit in enumerate(experiment.qubits, 1)
         if not experiment.is_unknown(key := f"qubit.{number}.t2_us")
     }
     if times_us:
         yield _Extension("free_t2", "a free T₂", times_us)
     if not experiment.is_unknown(key := "source.linewidth_kHz"):
-        widths_kHz = _rounded(0, max(4 * source.linewidth_kHz, 10))
+        widths_kHz = _rounded(0, max(_LINEWIDTH_FACTOR * source.linewidth_kHz, _LEAST_WIDEST_KHZ))
         for line, label in LINE_SHAPES.items():
             if line == source.line or not source.linewidth_kHz:
                 name = f"a free {label} linewidth"

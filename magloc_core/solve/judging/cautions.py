@@ -15,8 +15,9 @@ from magloc_core.solve.judging.describing import parameter_name, spec_of
 #: and its best fit is at that end to within the second.
 _EDGE_SHARE = 0.1
 _AT_END = 1e-3
-_MOST_DETUNING = 0.15  # in units of 1/n; there χ has lost 2%
+_MOST_DETUNING = 0.15  # of the dip's half width; there the χ of a sharp line has lost 2%
 _HALF_TAU_TOLERANCE = 0.02  # a τ within this of 0.5 resonances suggests the convention τ/2
+_GHZ_PER_KHZ = 1e-6
 
 
 def range_notices(fit: Fit) -> list[Notice]:
@@ -44,10 +45,19 @@ def range_notices(fit: Fit) -> list[Notice]:
 
 
 def detuning_notices(experiment: Experiment, measurements: Measurements) -> list[Notice]:
-    """A warning if in some field no row of a table lies on the resonance τ₀, or on a harmonic.
+    """A warning for the first field in which no row of a plain table lies on the resonance τ₀, or
+    on a harmonic.
 
-    A row's detuning is the distance from τ/τ₀ to the nearest odd number. It is compared with the
-    dip's width 1/n + Δ τ₀, for n pulses and the linewidth Δ.
+    A row's detuning is the distance from τ/τ₀ to the nearest odd number. The warning is given if
+
+        the least detuning > _MOST_DETUNING × (1/n + Δ τ₀)
+
+    The bracket is about the dip's half width at half height, in τ/τ₀. The filter gives 1/n, where n
+    is the median pulse count of the field's rows. The line gives Δ τ₀, which is half its full width
+    Δ over its frequency 1/(2τ₀).
+
+    If the least detuned row has τ/τ₀ within `_HALF_TAU_TOLERANCE` of ½, the advice is that the
+    table may give τ/2. Otherwise it is to check the field and the species.
     """
     # A program's τ is off the resonance on purpose, where that is quieter.
     tables = [part for part in measurements.parts if is_plain_table(part)]
@@ -59,10 +69,12 @@ def detuning_notices(experiment: Experiment, measurements: Measurements) -> list
         own = settings[settings.field == field]
         resonance_ns = resonances_ns[field - 1]
         ratios = own.tau_ns / resonance_ns
-        gaps = np.abs(ratios - (2 * np.round((ratios - 1) / 2).clip(0) + 1))
-        lobe = 1 / np.median(own.pulses) + 1e-6 * experiment.source.linewidth_kHz * resonance_ns
-        if gaps.min() > _MOST_DETUNING * lobe:
-            ratio = ratios[gaps.argmin()]
+        nearest_odd = 2 * np.round((ratios - 1) / 2).clip(0) + 1
+        detunings = np.abs(ratios - nearest_odd)
+        linewidth_GHz = _GHZ_PER_KHZ * experiment.source.linewidth_kHz
+        half_width = 1 / np.median(own.pulses) + linewidth_GHz * resonance_ns
+        if detunings.min() > _MOST_DETUNING * half_width:
+            ratio = ratios[detunings.argmin()]
             fact = (
                 f"In field {field} τ is {short(ratio * resonance_ns, 6)} ns, but the resonance is "
                 f"at {short(resonance_ns, 6)} ns."
@@ -71,6 +83,6 @@ def detuning_notices(experiment: Experiment, measurements: Measurements) -> list
                 advice = "Check the field's strength and the species, and that τ is not rounded."
                 return [Notice("off_resonance", f"{fact} {advice}")]
             fact += " If the table gives τ/2,"
-            control = f"{fact} choose Double τ in its Edit menu."
-            return [Notice("off_resonance", f"{fact} give --tau-convention half.", control)]
+            in_window = f"{fact} choose Double τ in its Edit menu."
+            return [Notice("off_resonance", f"{fact} give --tau-convention half.", in_window)]
     return []

@@ -54,6 +54,12 @@ def spec_of(key: str) -> Param:
 
 
 def estimate_text(key: str, estimate: Estimate) -> str:
+    """A fitted value with its standard error and unit. An error of None counts as 0.
+
+    A direction is given as two angles with one error, √((σx² + σy² + σz²)/2) in degrees. A vector
+    has an error for each component. A positive number whose error exceeds it has a lopsided
+    posterior, so its 95% interval is given instead, to two digits.
+    """
     spec = spec_of(key)
     errors = np.broadcast_to(estimate.error or 0.0, np.shape(estimate.value))
     if spec.kind == "direction":
@@ -64,7 +70,7 @@ def estimate_text(key: str, estimate: Estimate) -> str:
         return f"θ {polar}°, azimuth {azimuth}°{within}"
     if spec.kind == "vector":
         return f"({', '.join(map(with_error, estimate.value, errors))}) {spec.unit}"
-    if spec.positive and errors > estimate.value and estimate.interval95:  # which is lopsided
+    if spec.positive and errors > estimate.value and estimate.interval95:
         low, high = (short(end, 2) for end in estimate.interval95)
         return f"{low} to {high} {spec.unit}".strip()
     return f"{with_error(estimate.value, float(errors))} {spec.unit}".strip()

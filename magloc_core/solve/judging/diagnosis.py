@@ -164,15 +164,20 @@ def _shortfall(data: Observations) -> list[Notice]:
     The gap η11 η22 − η_sym² − η_anti² is 0 for one source. It is positive for several, and never
     negative, by the Cauchy–Schwarz inequality. Its error is propagated linearly, as |R⁻ᵀ ∇gap|,
     where RᵀR is the factors' inverse covariance.
+
+    Only complete fields are tested. Each factor is divided by its natural size, so the gap has no
+    unit, and data without errors give it the error `TOLERATED_MISFIT`. A gap of more than
+    `_SHORTFALL_SIGMAS` errors suggests several sources if it is positive, and a wrong normalisation
+    if it is negative.
     """
     estimate = data.factors
     for row in np.flatnonzero(estimate.complete):
         scales = factor_scales(estimate.solution)[row]
-        first, second, sym, anti = estimate.solution[row] / scales
-        gap = first * second - sym**2 - anti**2
+        eta_11, eta_22, sym, anti = estimate.solution[row] / scales
+        gap = eta_11 * eta_22 - sym**2 - anti**2
         error = TOLERATED_MISFIT
         if data.has_errors:
-            slopes = np.array([second, first, -2 * sym, -2 * anti]) / scales
+            slopes = np.array([eta_22, eta_11, -2 * sym, -2 * anti]) / scales
             root = estimate.information_roots[row]
             error = float(length(np.linalg.lstsq(root.T, slopes, rcond=None)[0]))
         if abs(gap) > _SHORTFALL_SIGMAS * error:

@@ -47,6 +47,11 @@ def nitrogen_cause(misfit: Fit, notices: list[Notice]) -> list[Notice]:
 def _mends_much(misfit: Fit) -> bool:
     """Whether the data fit far better when divided by the backgrounds that the nitrogen would leave
     under plain XY8.
+
+    For each isotope that is guessed, the coherences and their errors are divided by those
+    backgrounds, and searched hastily. One of them must leave less than `_CLEARLY_BETTER` of the
+    misfit's χ². The answer is False, untried, if the misfit has no solution, if the pulses are
+    known from programs, or if the coherences are none or too many.
     """
     experiment = misfit.problem.experiment
     data = misfit.problem.observations
@@ -58,10 +63,12 @@ def _mends_much(misfit: Fit) -> bool:
     ):
         return False
     for isotope in guesses(experiment):
-        kept = np.ones(len(data))
-        kept[: len(settings)] = plain_backgrounds(experiment, settings, isotope)
-        kept = np.where(np.abs(kept) < _LEAST_BACKGROUND, _LEAST_BACKGROUND, kept)
-        mended = dataclasses.replace(data, value=data.value / kept, error=data.error / np.abs(kept))
+        background = np.ones(len(data))
+        background[: len(settings)] = plain_backgrounds(experiment, settings, isotope)
+        background = np.where(np.abs(background) < _LEAST_BACKGROUND, _LEAST_BACKGROUND, background)
+        mended = dataclasses.replace(
+            data, value=data.value / background, error=data.error / np.abs(background)
+        )
         chi2 = find_minima(Problem(experiment, mended), hasty=True).chi2
         if len(chi2) and chi2[0] < _CLEARLY_BETTER * misfit.solutions[0].chi2:
             return True

@@ -21,6 +21,10 @@ from magloc_core.solve.inference.parameters import POSITION, ParameterTable, par
 from magloc_core.solve.inference.problem import Problem
 from magloc_core.solve.judging.describing import parameter_name, spec_of
 
+_WHOLE_STEP = 0.99  # a step that the bounds leave this share of counts as whole, despite rounding
+#: Directions with less than this share of the largest information are rounding, and are left out.
+_RANK_TOLERANCE = 1e-14
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -47,6 +51,10 @@ def _sensitivities(fit: Fit, measurements: Measurements) -> dict[str, Sensitivit
     Δr is the change of the weighted residuals, and G is the position's `_response` to them. The
     squares of the shifts are averaged over both signs of the error, and summed over a vector's
     components.
+
+    A sign whose step is cut short by a bound is left out of the average. The values become further
+    coordinates after the fitted ones, so that they can be moved. The result is in nm, largest
+    first, without shifts that are not finite. It is empty if there is no solution or no such value.
     """
     stated = fit.problem
     experiment = stated.experiment
@@ -67,7 +75,7 @@ def _sensitivities(fit: Fit, measurements: Measurements) -> dict[str, Sensitivit
     changes = problem.residuals(moved) - problem.residuals(theta[None])
     shifts_nm = length(changes @ _response(problem, theta, stated.size)).reshape(2, -1)
     # A value at the end of its range, such as a linewidth of 0, can be off only one way.
-    is_whole = np.abs(moved - theta).sum(axis=1).reshape(2, -1) > 0.99 * steps.sum(axis=1)
+    is_whole = np.abs(moved - theta).sum(axis=1).reshape(2, -1) > _WHOLE_STEP * steps.sum(axis=1)
     squares = np.sum(shifts_nm**2 * is_whole, axis=0) / np.maximum(is_whole.sum(axis=0), 1)
     found = {
         key: Sensitivity(error, float(np.sqrt(squares[table.indices([key]) - stated.size].sum())))
@@ -92,20 +100,27 @@ def _unsummarised(stated: Problem, with_errors: Experiment, data: Measurements) 
     return rows
 
 
-def _response(problem: Problem, theta: Array, free: int) -> Array:
+def _response(problem: Problem, theta: Array, fitted_count: int) -> Array:
     """How the position follows each residual, in nm, shape (rows, 3), up to a common sign.
 
     It is the position's part of the Gauss–Newton step (JᵀJ + P)⁻¹ Jᵀ. J is the Jacobian of the
-    weighted residuals in the first `free` coordinates, which are the fitted ones. P is the
+    weighted residuals in the first `fitted_count` coordinates. P is the
     information of their ranges.
+
+    P is left out for data without errors, whose residuals have no absolute scale. The inverse is a
+    pseudo-inverse. J is per step scale, so the step is multiplied by those scales to give nm.
     """
     _, (slopes,), (scales,) = problem.linearise(theta[None])
-    slopes = np.nan_to_num(slopes[:free] / problem.error)  # Jᵀ, (free, rows)
-    scales = scales[:free]
+    slopes = np.nan_to_num(slopes[:fitted_count] / problem.error)  # Jᵀ, (fitted, rows)
+    scales = scales[:fitted_count]
     information = slopes @ slopes.T
     if problem.observations.has_errors:
-        information += np.diag(problem.table.range_information[:free] * scales**2)
-    moves = np.linalg.pinv(information, 1e-14, hermitian=True) @ slopes * scales[:, None]
+        information += np.diag(problem.table.range_information[:fitted_count] * scales**2)
+    moves = (
+        np.linalg.pinv(information, rcond=_RANK_TOLERANCE, hermitian=True)
+        @ slopes
+        * scales[:, None]
+    )
     return moves[problem.table.columns[POSITION]].T
 
 

@@ -157,6 +157,12 @@ def fit_cautions(fit: Fit, minima: Minima) -> list[Notice]:
 
 
 def _place_cautions(fit: Fit, minima: Minima) -> list[Notice]:
+    """Warnings that the best position of any source lies on a wall of the box, or that the first
+    source's posterior is broad.
+
+    It is broad if √(σx² + σy² + σz²) exceeds `_BROAD_SHARE` of the distance to the nearer qubit.
+    That is tested only if it was sampled and has one minimum, since rivals would widen it too.
+    """
     problem = fit.problem
     best = fit.solutions[0].theta
     notices = []
@@ -164,8 +170,9 @@ def _place_cautions(fit: Fit, minima: Minima) -> list[Notice]:
     if np.any(((best <= problem.lower) | (best >= problem.upper))[places]):
         notices.append(Notice("on_boundary", "The best position lies on a wall of the search box."))
     if (sampled := fit.posterior) is not None and len(minima.chi2) == 1:
-        spread = np.sqrt(np.trace(weighted_covariance(sampled.theta[:, :3], sampled.weights)))
-        if spread > _BROAD_SHARE * problem.step_scales(best[None])[0, 0]:
+        rms_error_nm = np.sqrt(np.trace(weighted_covariance(sampled.theta[:, :3], sampled.weights)))
+        distance_nm = problem.step_scales(best[None])[0, 0]  # which is the step scale of x
+        if rms_error_nm > _BROAD_SHARE * distance_nm:
             message = (
                 "The likely region is about as wide as it is far away. Trust the intervals, "
                 "not the best point."
@@ -249,7 +256,12 @@ def twin_notice(problem: Problem) -> Notice:
 
 
 def mirror_notice(problem: Problem) -> list[Notice]:
-    """With every direction in one plane, a reversed sign of φ gives a mirror image that fits."""
+    """With every direction in one plane, a reversed sign of φ gives a mirror image that fits.
+
+    The unit directions d are the qubits' axes, the fields in use, and the line between the qubits.
+    The warning is given if Σ (d·n)² ≤ `_IN_PLANE`² for some unit normal n. It is not given if qubit
+    2's position is unknown, or for an electron's echoes.
+    """
     experiment = problem.experiment
     if problem.fits_qubit_2 or problem.observations.is_deer:
         return []

@@ -10,6 +10,7 @@ from magloc_core.physics.factors import factor_scales
 from magloc_core.solve.inference.observations import Observations
 from magloc_core.solve.inference.polish import polish
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import TINY
 from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
 from magloc_core.solve.roots.search import find_minima
 from magloc_core.solve.roots.starts import shared_moments
@@ -30,6 +31,7 @@ _SHELL_DIRECTIONS = 400  # about 10° apart
 _SHELL_STARTS = 8  # the best of those directions that are polished
 _WIDE_SHELL_STARTS = 64
 _SHELL_BLOCK = 32  # sources at a time, which bounds the memory
+_ETA_11 = 0  # its index among a field's four factors
 
 
 def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | None = None) -> Array:
@@ -38,6 +40,10 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
     It gives no verdict: where several positions fit, one of them is returned. A source whose
     factors are all zero gets NaN. Only what has no value to start from is fitted: the position, and
     qubit 2 or the spin count if unknown.
+
+    If only the position is sought, under the dipole law and in fields that are not all parallel,
+    the sources are solved together from the closed form. Otherwise each gets a search of its own,
+    and NaN if that finds nothing. No error counts as less than 1e-9 of its factor's natural size.
 
     Args:
         experiment: The setup.
@@ -51,10 +57,12 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
     eta = _checked(experiment, eta, "eta")
     error = None if eta_err is None else _checked(experiment, eta_err, "eta_err", eta.shape)
     if error is not None and np.any(error < 0):
-        raise InputError(f"eta_err: source {np.argwhere(error < 0)[0, 0]} has a negative error")
+        source, _, _ = np.argwhere(error < 0)[0]
+        raise InputError(f"eta_err: source {source} has a negative error")
     fields = np.arange(len(experiment.fields))
-    blank = Observations.of_factors(experiment, fields, np.ones((len(fields), 4)), None)
-    problem = Problem(experiment, blank).sought
+    # This problem serves only for its model and its box. Each source brings its own values.
+    placeholder = Observations.of_factors(experiment, fields, np.ones((len(fields), 4)), None)
+    problem = Problem(experiment, placeholder).sought
     pair = widest_pair(experiment.field_directions)
     result = np.full((len(eta), 3), np.nan)
     with np.errstate(all="ignore"):
@@ -77,6 +85,9 @@ def locate_many(experiment: Experiment, eta: ArrayLike, eta_err: ArrayLike | Non
 def _checked(
     experiment: Experiment, given: ArrayLike, name: str, shape: tuple[int, ...] = ()
 ) -> Array:
+    """`given` as finite floats of the shape (sources, fields, 4), broadcast to `shape` if there is
+    one. Anything else raises an InputError that starts with `name`.
+    """
     try:
         array = np.asarray(given, dtype=float)
         array = np.broadcast_to(array, shape) if shape else array
@@ -87,9 +98,8 @@ def _checked(
             f"{name}: needs the shape (sources, {len(experiment.fields)}, 4), not {array.shape}"
         )
     if not np.isfinite(array).all():
-        raise InputError(
-            f"{name}: source {np.argwhere(~np.isfinite(array))[0, 0]} has NaN or infinity"
-        )
+        source, _, _ = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(f"{name}: source {source} has NaN or infinity")
     return array
 
 
@@ -109,18 +119,21 @@ def _roots_and_gaps(problem: Problem, pair: list[int], eta: Array) -> tuple[Arra
 
     Qubit 1 gives each position. Its gap is the squared distance to where qubit 2 puts the source,
     plus the squared distance to the box. The true root of exact data has none.
+
+    For the offsets r1 and r2 from the qubits at q1 and q2, the positions are p = q1 ± r1. The first
+    distance is the lesser |p − q2 ∓ r2|. The gaps have the shape (8, sources).
     """
     experiment = problem.experiment
     qubit_1, qubit_2 = experiment.qubit_positions_nm[:, :, None, None]
-    first, second = offset_roots(
+    from_qubit_1, from_qubit_2 = offset_roots(
         experiment.field_directions[pair], shared_moments(experiment, np.array(pair)), eta[:, pair]
     )
     # Each offset is known up to its sign. Qubit 1 tries both, and qubit 2 takes the one that suits.
-    positions = qubit_1 + np.concatenate([first, -first], axis=1)
-    second = np.concatenate([second, second], axis=1)
+    positions = qubit_1 + np.concatenate([from_qubit_1, -from_qubit_1], axis=1)
+    from_qubit_2 = np.concatenate([from_qubit_2, from_qubit_2], axis=1)
     mismatch = positions - qubit_2
-    second *= np.sign(_dot(mismatch, second))
-    mismatch -= second
+    from_qubit_2 *= np.sign(_dot(mismatch, from_qubit_2))
+    mismatch -= from_qubit_2
     inside = np.clip(positions, problem.lower[:, None, None], problem.upper[:, None, None])
     overshoot = np.subtract(positions, inside, out=positions)
     return inside, _dot(mismatch, mismatch) + _dot(overshoot, overshoot)
@@ -132,9 +145,19 @@ def _dot(first: Array, second: Array) -> Array:
 
 
 def _locate_dipoles(problem: Problem, pair: list[int], eta: Array, error: Array | None) -> Array:
-    """Positions (sources, 3) by ever slower means, each only for the sources that do not yet fit.
+    """Positions (sources, 3) in nm by ever slower means, each only for the sources that do not yet
+    fit.
 
-    Those are the closed form, fits from its best roots, and fits from points on a shell.
+    1. The root with the least gap is taken if it meets every factor to `_EXACT_MISFIT`.
+    2. With errors and more than `_FEW_SPARE` degrees of freedom ν, one start is fitted.
+    3. The `_ROOTS_TRIED` roots with the least gaps are fitted, and the best is taken.
+    4. Points on qubit 1's shell are fitted, and taken if they lower χ².
+    5. For real NVs whose misfit is still gross, step 4 is repeated with more points.
+
+    From step 2 on, a source fits if χ² < ν + k √(2ν). Here k is `_SIGMAS_WITH_MANY_SPARE` where
+    step 2 applies, and else `_SIGMAS_WITH_FEW_SPARE`. Without errors the misfits are relative, and
+    the limit is `_EXACT_MISFIT`², also for a gross misfit. `left` holds the indices of the sources
+    that do not yet fit.
     """
     count = len(eta)
     roots, gaps = _roots_and_gaps(problem, pair, eta)
@@ -150,13 +173,13 @@ def _locate_dipoles(problem: Problem, pair: list[int], eta: Array, error: Array 
     order = np.argsort(gaps[:, left], axis=0)[:_ROOTS_TRIED]
     starts = roots[:, order, left].transpose(2, 1, 0)  # (sources, starts, 3)
     spare = value.shape[1] - problem.size
-    chi2_spread = np.sqrt(2 * spare)
-    limit = _EXACT_MISFIT**2 if error is None else spare + _SIGMAS_WITH_FEW_SPARE * chi2_spread
+    chi2_sigma = np.sqrt(2 * spare)
+    limit = _EXACT_MISFIT**2 if error is None else spare + _SIGMAS_WITH_FEW_SPARE * chi2_sigma
     if error is not None and spare > _FEW_SPARE:
         # So many values leave no rival that fits, and one start is enough if it fits.
         first = _likeliest_start(problem, starts, value[left], scales[left])
         best[left], chi2 = polish(problem, first, value[left], errors[left])
-        limit = spare + _SIGMAS_WITH_MANY_SPARE * chi2_spread
+        limit = spare + _SIGMAS_WITH_MANY_SPARE * chi2_sigma
         is_poor = ~(chi2 < limit)
         left = left[is_poor]
         starts = starts[is_poor]
@@ -214,14 +237,17 @@ def _shell_starts(problem: Problem, eta: Array, scales: Array, count: int) -> Ar
 
     η11 falls as r⁻⁶. So along each direction from qubit 1, r = (Σ η11 at 1 nm / Σ η11)^(1/6) nm,
     with sums over the fields.
+
+    The points are clipped to the box. The best have the least Σ ((predicted − η) / scales)² over
+    all factors, where `scales` has the shape (sources, 4 × fields).
     """
     origin = problem.experiment.qubit_positions_nm[0]
     directions = even_directions(_SHELL_DIRECTIONS)
-    eta_11 = problem.predict(origin + directions)[:, ::4]  # (directions, fields)
-    at_unit_distance = eta_11.sum(axis=1)
+    eta_at_1_nm = problem.predict(origin + directions).reshape(len(directions), -1, 4)
+    at_unit_distance = eta_at_1_nm[:, :, _ETA_11].sum(axis=1)
     starts = []
     for block in np.array_split(np.arange(len(eta)), 1 + len(eta) // _SHELL_BLOCK):
-        measured = np.abs(eta[block, :, 0]).sum(axis=1) + 1e-300
+        measured = np.abs(eta[block, :, _ETA_11]).sum(axis=1) + TINY
         radii = (at_unit_distance / measured[:, None]) ** (1 / 6)
         points = np.clip(origin + radii[..., None] * directions, problem.lower, problem.upper)
         predicted = problem.predict(points.reshape(-1, 3)).reshape(*radii.shape, -1)

@@ -9,13 +9,15 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.geometry import cross, length, normal_pair, unit
+from magloc_core.solve.inference.statistics import TINY_ROOT
 
 PARALLEL_SINE = 1e-6  # fields at an angle with a smaller sine count as parallel
 _CLEARLY_APART_COSINE = 0.999  # two fields more than 2.6° apart need no cross product to tell
 #: The equations vanish where a coupling does, or both η_anti. These floors keep their limit.
 _LEAST_RELATIVE_SIZE = 1e-9
 _LEAST_SINE = 1e-7
-_SIGNS = np.array([[-1.0], [1.0]])
+_SIGNS = np.array([[-1.0], [1.0]])  # they turn a and c into −a and −c, for +g and then for −g
+_LEAST_SQUARE = 1e-290  # of g, in nm⁻⁶; it keeps the offset finite where g is zero
 
 
 def widest_pair(directions: Array) -> tuple[int, int] | None:
@@ -30,7 +32,7 @@ def widest_pair(directions: Array) -> tuple[int, int] | None:
 
 
 def _unit_pair(x: Array, y: Array) -> tuple[Array, Array]:
-    size = np.sqrt(x * x + y * y) + 1e-150
+    size = np.sqrt(x * x + y * y) + TINY_ROOT
     return x / size, y / size
 
 
@@ -42,6 +44,14 @@ def coupling_roots(directions: Array, eta: Array) -> Array:
     In the plane normal to each field, write g⊥ as a complex number whose real axis is along
     b1 × b2. Its length is √η11 or √η22, and g2⊥ leads g1⊥ by the angle δ of η_sym + i η_anti.
     That leaves the phase of g1⊥ in each field, which `_phases` finds.
+
+    With those phases u and v, and δ1 and δ2 in the two fields:
+
+        field 1:  g1⊥ = √η11 exp(iu)      g2⊥ = √η22 exp(i (u + δ1))
+        field 2:  g1⊥ = √η11 exp(iv)      g2⊥ = √η22 exp(i (v + δ2))
+
+    `_to_lab` turns the real part and the two imaginary parts into x, y and z. A negative η11 or η22
+    counts as 0. If sin δ is below `_LEAST_SINE` in both fields, it is set to that.
     """
     eta = np.ascontiguousarray(eta.transpose(2, 1, 0))  # (factor, field, source)
     sizes = np.sqrt(np.maximum(eta[:2], 0))  # |g⊥|, with the axes (qubit, field, source)
@@ -51,18 +61,15 @@ def coupling_roots(directions: Array, eta: Array) -> Array:
     (u_cos, u_sin), (v_cos, v_sin) = _phases(sizes, cos, sin)
     # The components are the real part, averaged over the fields, and each field's imaginary part.
     parts = np.empty((3, 2, *u_cos.shape))
-    first, second = sizes
-    parts[:, 0] = (
-        (first[0] * u_cos + first[1] * v_cos) / 2,
-        first[0] * u_sin,
-        first[1] * v_sin,
-    )
-    real_in_field_1 = second[0] * (u_cos * cos[0] - u_sin * sin[0])
-    real_in_field_2 = second[1] * (v_cos * cos[1] - v_sin * sin[1])
+    (a1, b1), (a2, b2) = sizes  # a_q and b_q are |g_q⊥| in the first and the second field
+    (cos_1, cos_2), (sin_1, sin_2) = cos, sin
+    parts[:, 0] = ((a1 * u_cos + b1 * v_cos) / 2, a1 * u_sin, b1 * v_sin)
+    real_in_field_1 = a2 * (u_cos * cos_1 - u_sin * sin_1)
+    real_in_field_2 = b2 * (v_cos * cos_2 - v_sin * sin_2)
     parts[:, 1] = (
         (real_in_field_1 + real_in_field_2) / 2,
-        second[0] * (u_sin * cos[0] + u_cos * sin[0]),
-        second[1] * (v_sin * cos[1] + v_cos * sin[1]),
+        a2 * (u_sin * cos_1 + u_cos * sin_1),
+        b2 * (v_sin * cos_2 + v_cos * sin_2),
     )
     return np.asarray((_to_lab(directions.tobytes()) @ parts.reshape(3, -1)).reshape(parts.shape))
 
@@ -79,22 +86,26 @@ def _phases(
 
     Then v = M u / det B, with M = adj(B) A. Its unit length gives the quadratic uᵀQu = 0, with
     Q = MᵀM − (det B)². The arrays that are returned have the shape (2 roots, sources).
+
+    With w = −q12 − sign(q12) √(q12² − q11 q22), the roots are u ∝ (w, q11) and u ∝ (q22, w). This
+    form has no cancellation. Noise can make the discriminant negative, and then it is taken as
+    zero. `sizes` has the axes (qubit, field, source), and the cosine and sine of δ have the last
+    two.
     """
     # Each qubit's equation may be scaled freely, so its larger coupling is made 1.
-    larger = np.maximum(sizes[:, :1], sizes[:, 1:]) + 1e-150
+    larger = np.maximum(sizes[:, :1], sizes[:, 1:]) + TINY_ROOT
     (a1, b1), (a2, b2) = np.maximum(sizes / larger, _LEAST_RELATIVE_SIZE)
-    det_b = -b1 * b2 * sin[1]
-    m11 = -b2 * sin[1] * a1
-    m21 = a2 * b1 * cos[0] - a1 * b2 * cos[1]
-    m22 = -a2 * b1 * sin[0]  # and m12 is zero
+    (cos_1, cos_2), (sin_1, sin_2) = cos, sin
+    det_b = -b1 * b2 * sin_2
+    m11 = -b2 * sin_2 * a1
+    m21 = a2 * b1 * cos_1 - a1 * b2 * cos_2
+    m22 = -a2 * b1 * sin_1  # and m12 is zero
     q11 = m11**2 + m21**2 - det_b**2
     q12 = m21 * m22
     q22 = m22**2 - det_b**2
-    # Of each root's two equivalent forms, take the one without cancellation. Noise can make the
-    # discriminant negative, and then it is taken as zero.
     root_of_discriminant = np.sqrt(np.maximum(q12**2 - q11 * q22, 0))
-    big = -q12 - np.copysign(root_of_discriminant, q12)
-    u_cos, u_sin = _unit_pair(np.stack([big, q22]), np.stack([q11, big]))
+    w = -q12 - np.copysign(root_of_discriminant, q12)
+    u_cos, u_sin = _unit_pair(np.stack([w, q22]), np.stack([q11, w]))
     sign = np.where(det_b < 0, -1.0, 1.0)
     return (u_cos, u_sin), _unit_pair(sign * m11 * u_cos, sign * (m21 * u_cos + m22 * u_sin))
 
@@ -108,22 +119,26 @@ def dipole_offsets(g: Array, moments: Array) -> Array:
     be twice the angle from n to r, towards that part of g. Then
 
         r³ = (√(a² + 8g²) − a) / 2g²        (3/2) cos ψ = −a r³ − 1/2        (3/2) sin ψ = −c r³
+
+    Here n has unit length, and g is divided by the moment's size. For −g, both a and c change sign.
+    With ĉ the direction of g across n, the offset is r (sin(ψ/2) ĉ + cos(ψ/2) n). If g lies along
+    n, the frame's first axis serves as ĉ.
     """
     frames, sizes = _frames_of(moments.tobytes())
     # These are g's components in each qubit's frame, per unit moment: (qubit, 1 for the signs, n).
     x, y, along = (frames / sizes @ g.swapaxes(0, 1)).swapaxes(0, 1)[:, :, None]
     across = np.sqrt(x * x + y * y)
-    size2 = across**2 + along**2 + 1e-290
-    against = _SIGNS * along
-    r3 = (np.sqrt(along**2 + 8 * size2) + against) / (2 * size2)
-    cos_psi, sin_psi = _unit_pair(against * r3 - 0.5, _SIGNS * across * r3)
+    g_squared = across**2 + along**2 + _LEAST_SQUARE
+    minus_a = _SIGNS * along
+    r3 = (np.sqrt(along**2 + 8 * g_squared) + minus_a) / (2 * g_squared)
+    cos_psi, sin_psi = _unit_pair(minus_a * r3 - 0.5, _SIGNS * across * r3)
     # tan(ψ/2) is sin ψ / (1 + cos ψ) or (1 − cos ψ) / sin ψ. Take the one without cancellation.
     near_axis = cos_psi > 0
-    cos, sin = _unit_pair(
+    cos_half, sin_half = _unit_pair(
         np.where(near_axis, 1 + cos_psi, sin_psi), np.where(near_axis, sin_psi, 1 - cos_psi)
     )
     x, y = _unit_pair(np.where(across > 0, x, 1.0), y)
-    local = np.stack([sin * x, sin * y, cos], axis=1) * np.cbrt(r3)[:, None]
+    local = np.stack([sin_half * x, sin_half * y, cos_half], axis=1) * np.cbrt(r3)[:, None]
     return (frames.swapaxes(1, 2) @ local.reshape(2, 3, -1)).reshape(local.shape)
 
 

@@ -78,6 +78,7 @@ _LEAST_LONG_FITS = 12
 
 _DEGENERATE_SINE = 1e-4  # of the angle between g1⊥ and g2⊥; below it the roots are ill-conditioned
 _NEAR_MISS_CHI2 = 1e-10  # a root of exact data that misses by less may be spoilt by rounding
+_EXACT_ROOT_CHI2 = (EXACT_MISFIT / 100) ** 2  # a root that needs no fit is exact with room to spare
 
 
 def find_minima(problem: Problem, progress: Progress = no_progress, hasty: bool = False) -> Minima:
@@ -161,9 +162,16 @@ def _unknown_of_surface(problem: Problem) -> list[str]:
 
 
 def _few_starts(sought: Problem, hasty: bool) -> Array:
-    """The quick search's starts (starts, size), which may be none.
+    """The quick search's starts (starts, size), which may be none. The first case that applies
+    decides:
 
-    One source needs two complete fields. Only a hasty search gets any for more than one position.
+    1. Several sources get `several_starts` if `hasty`, and else none.
+    2. If more than a position is sought, there are none unless `hasty`.
+    3. One position, for real NVs with three or more complete fields, gets points on the shells.
+    4. If the closed form does not apply, there are none.
+    5. Its best roots in or near the box serve alone in a hasty search with ideal qubits, or if
+       `_is_algebra_enough`.
+    6. Otherwise fewer of those roots are joined by points on the shells.
     """
     data = sought.observations
     if sought.sources > 1:
@@ -178,7 +186,7 @@ def _few_starts(sought: Problem, hasty: bool) -> Array:
         return algebraic
     starts = algebraic[nearly_inside(sought, algebraic)]
     if (hasty and not _has_real_nvs(sought)) or _is_algebra_enough(sought):
-        return best_of(sought, starts, _FEW_ROOTS, _HOPELESS_MISFIT)
+        return best_of(sought, starts, _FEW_ROOTS, margin=_HOPELESS_MISFIT)
     shell = direction_starts(sought, shell_count, _FEW_DIRECTIONS)
     return np.concatenate([best_of(sought, starts, _ROOTS_BESIDE_SHELLS), shell])
 
@@ -272,7 +280,14 @@ def _many_starts(sought: Problem) -> Array:
 
 
 def _exact_roots(problem: Problem) -> Minima | None:
-    """The closed form's answer, if the data are exact and far from its degenerate cases."""
+    """The closed form's answer for data without errors. It is None, and a search must follow, if:
+
+    - some field is degenerate, with |η_anti| ≤ `_DEGENERATE_SINE` × √|η11 η22|;
+    - more than the sought values is fitted, or a qubit is a real NV;
+    - no root that the prior allows has a χ² below `_EXACT_ROOT_CHI2`;
+    - or a root misses by too much for `distinct` to keep it, but by less than `_NEAR_MISS_CHI2`. It
+      may be a true solution that rounding has spoilt.
+    """
     eta_11, eta_22, _, eta_anti = problem.observations.factors.solution.T
     is_degenerate = np.abs(eta_anti) <= _DEGENERATE_SINE * np.sqrt(np.abs(eta_11 * eta_22))
     if is_degenerate.any() or problem.sought is not problem or _has_real_nvs(problem):
@@ -282,7 +297,7 @@ def _exact_roots(problem: Problem) -> Minima | None:
     if not len(theta):
         return None
     chi2 = problem.chi2(theta)
-    if not chi2.min() < (EXACT_MISFIT / 100) ** 2:
+    if not chi2.min() < _EXACT_ROOT_CHI2:
         return None
     if np.any((chi2 > KEPT_CHI2 * EXACT_MISFIT**2) & (chi2 < _NEAR_MISS_CHI2)):
         return None

@@ -12,6 +12,7 @@ from magloc_core.physics.sample import SOURCE_POSITION
 from magloc_core.physics.sensor import qubit_positions_nm
 from magloc_core.solve.inference.parameters import POSITION
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import TINY
 from magloc_core.solve.roots.starts import scattered_points
 
 #: Each turn of the search compares every tuple with every point, so its time is their product.
@@ -44,6 +45,11 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
     Each source has the factors v of a library point, and a strength s. A turn replaces one source.
     If the others leave the rest r, a point lowers |r|² by s (2 r·v − s v·v), which is most at
     s = r·v / v·v. After each turn the worse half of the tuples is dropped.
+
+    At least `_TUPLES_PER_START` × `count` tuples always stay. A strength is 1 unless the spin count
+    is fitted. Then it is kept within that count's range, and starts at |measured| / (sources ×
+    |v|). Tuples of the same points count once, and the best come first. The shape is (starts,
+    size).
     """
     places_nm, vectors, measured = _library(sought)
     least = most = 1.0  # a source's strength, as a multiple of the stated one
@@ -51,7 +57,7 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
         least, most = (
             np.array(sought.table.ranges["source", "spins"]) / sought.experiment.source.spins
         )
-    squares = dot(vectors, vectors) + 1e-300
+    squares = dot(vectors, vectors) + TINY
     chosen = stream(3).integers(len(vectors), size=(_TUPLES, sought.sources))
     equal_parts = np.sqrt(measured @ measured / squares[chosen]) / sought.sources
     strengths = np.clip(equal_parts, least, most)
@@ -61,12 +67,14 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
         # The axes are t for tuples, s for sources and k for factors.
         rest = measured - np.einsum("ts,tsk->tk", strengths, vectors[chosen])
         overlaps = rest @ vectors.T  # (tuples, points)
-        best = np.clip(overlaps / squares, least, most) if sought.fits_spins else np.ones((1, 1))
-        gains = best * (2 * overlaps - best * squares)
+        best_strengths = (
+            np.clip(overlaps / squares, least, most) if sought.fits_spins else np.ones((1, 1))
+        )
+        gains = best_strengths * (2 * overlaps - best_strengths * squares)
         tuples = np.arange(len(rest))
         points = gains.argmax(axis=1)
         chosen[:, source] = points
-        strengths[:, source] = np.broadcast_to(best, gains.shape)[tuples, points]
+        strengths[:, source] = np.broadcast_to(best_strengths, gains.shape)[tuples, points]
         misfits = dot(rest, rest) - gains[tuples, points]
         kept = np.argsort(misfits)[: max(len(rest) // 2, _TUPLES_PER_START * count)]
         chosen = chosen[kept]
@@ -83,18 +91,29 @@ def _tuples(sought: Problem, turns: int, count: int) -> Array:
 
 @lru_cache(maxsize=1)
 def _library(sought: Problem) -> _Library:
+    """`_LIBRARY` scattered places, with the factors that one source would have at each.
+
+    Each factor is divided by √(σ² + (`_COARSENESS` × its natural size)²). Here σ is the measured
+    factor's error. It is 0 for data without errors, and infinite for a factor that the data leave
+    open, which then has no weight.
+
+    A source of known strength cannot lie where it alone would outshine the data. So places where
+    η11 or η22 is more than `_TOO_STRONG_SIGMAS` such errors too large, in any field, are used only
+    if the others are too few.
+    """
     data = sought.observations
     estimate = data.factors
     alone = Problem(sought.experiment, data, sought.table.only([POSITION]))
     places_nm = scattered_points(alone, _DRAWN_PER_KEPT * _LIBRARY)
     model = alone.forward
     values = model.stated.trying({SOURCE_POSITION: places_nm.T})
-    eta = model.lines[0].factors(values, model.sensor(values), qubit_positions_nm(values))
+    source_line = model.lines[0]
+    eta = source_line.factors(values, model.sensor(values), qubit_positions_nm(values))
+    # The measured factors are for each stated spin, so these are too.
     eta = np.moveaxis(eta, -1, 0) / sought.experiment.source.spins  # (points, fields, 4)
     error = np.where(np.isfinite(estimate.error), estimate.error * data.has_errors, np.inf)
     error = np.hypot(error, _COARSENESS * factor_scales(estimate.solution))
-    # A source of known strength cannot lie where it alone would outshine the data.
-    excess = ((eta - estimate.solution) / error)[..., :2].max(axis=(1, 2))
+    excess = ((eta - estimate.solution) / error)[..., :2].max(axis=(1, 2))  # of η11 and η22
     is_ruled_out = (excess > _TOO_STRONG_SIGMAS) & (not sought.fits_spins)
     kept = np.argsort(is_ruled_out, kind="stable")[:_LIBRARY]
     vectors = (eta[kept] / error).reshape(len(kept), -1)

@@ -16,6 +16,7 @@ from magloc_core.physics.coupling import law_of
 from magloc_core.physics.factors import factor_scales, point_factors
 from magloc_core.physics.sensor import moments_of
 from magloc_core.solve.inference.problem import Problem
+from magloc_core.solve.inference.statistics import TINY, TINY_ROOT
 from magloc_core.solve.roots.closed_form import offset_roots, widest_pair
 
 _DIRECTIONS = 1200  # about 6° apart
@@ -36,10 +37,13 @@ _CROWDING_DECADES = 1.5  # by up to so many, a scattered point's distance from a
 
 
 def placed(problem: Problem, position_nm: Array, qubit2_nm: Array | None = None) -> Array:
-    """Vectors for sources at (points, 3), each with the spin count that suits it best.
+    """Vectors (points, size) with the source at `position_nm` (points, 3), and an unknown qubit 2
+    at `qubit2_nm`. All else is at the problem's start, but for an unknown spin count.
 
-    χ is in proportion to the spin count. So the count is scaled until the weighted norm of the
-    rows' χ equals that of the measured ones.
+    χ is in proportion to the spin count. So that count is multiplied by |w χ_measured| / |w χ|,
+    with norms over the rows. χ_measured comes from the fitted factors, and the weights are w = 1 /
+    (|χ_measured| + `_WEAK_ROW` × the largest |χ_measured|). The count's coordinate is its
+    logarithm.
     """
     table = problem.table
     theta = np.tile(problem.start, (len(position_nm), 1))
@@ -52,9 +56,9 @@ def placed(problem: Problem, position_nm: Array, qubit2_nm: Array | None = None)
     if problem.fits_spins and len(theta):
         data = problem.observations
         measured = np.sum(data.linear.coefficients * data.factors.of_rows(data.field_index), axis=1)
-        weight = 1 / (np.abs(measured) + _WEAK_ROW * np.abs(measured).max() + 1e-300)
-        sizes = length(problem.forward.attenuations(table.trials(theta)) * weight) + 1e-150
-        ratios = (length(measured * weight) + 1e-150) / sizes
+        weight = 1 / (np.abs(measured) + _WEAK_ROW * np.abs(measured).max() + TINY)
+        sizes = length(problem.forward.attenuations(table.trials(theta)) * weight) + TINY_ROOT
+        ratios = (length(measured * weight) + TINY_ROOT) / sizes
         theta[:, table.columns[SPINS]] += np.log(ratios)[:, None]
     return theta
 
@@ -68,6 +72,14 @@ def algebraic_starts(problem: Problem, noisy_copies: int = 0) -> Array:
     """The closed form's roots, for the measured factors and for copies with their noise redrawn.
 
     Empty unless the law is the dipole's and two fields that are not parallel are complete.
+
+    It uses the two complete fields nearest to a right angle. The copies' η11 and η22 are made
+    positive. Each root gives the offsets r1 and r2 from the qubits q1 and q2, each up to its sign.
+
+    - If qubit 2 is unknown, both offsets point upwards. The source is at q1 + r1, and qubit 2 at q1
+      + r1 − r2.
+    - Otherwise all four pairs of signs are tried, and the shorter offset places the source. With an
+      unknown spin count, both are first scaled so that |r1 − r2| is the qubits' separation.
     """
     experiment = problem.experiment
     estimate = problem.observations.factors
@@ -80,27 +92,29 @@ def algebraic_starts(problem: Problem, noisy_copies: int = 0) -> Array:
     eta = estimate.solution[rows][None]
     if noisy_copies:
         has_errors = problem.observations.has_errors
-        spread = estimate.error[rows] if has_errors else _NOISE_OF_EXACT_DATA * factor_scales(eta)
-        eta = np.concatenate([eta, eta + spread * _fixed_noise(noisy_copies)])
+        eta_error = (
+            estimate.error[rows] if has_errors else _NOISE_OF_EXACT_DATA * factor_scales(eta)
+        )
+        eta = np.concatenate([eta, eta + eta_error * _fixed_noise(noisy_copies)])
         eta[..., :2] = np.abs(eta[..., :2])
     moments = shared_moments(experiment, estimate.field_index[rows])
     roots = offset_roots(directions[list(pair)], moments, eta)
-    first, second = (offsets.reshape(3, -1).T for offsets in roots)
+    r1, r2 = (offsets.reshape(3, -1).T for offsets in roots)
     qubit_1, qubit_2 = experiment.qubit_positions_nm
     if problem.fits_qubit_2:
         # The source lies above both qubits, which settles the sign of each offset.
-        first, second = (np.where(r[:, 2:] < 0, -r, r) for r in (first, second))
-        return placed(problem, qubit_1 + first, qubit_1 + first - second)
-    first = np.concatenate([first, first, -first, -first])
-    second = np.concatenate([second, -second, second, -second])
+        r1, r2 = (np.where(r[:, 2:] < 0, -r, r) for r in (r1, r2))
+        return placed(problem, qubit_1 + r1, qubit_1 + r1 - r2)
+    r1 = np.concatenate([r1, r1, -r1, -r1])
+    r2 = np.concatenate([r2, -r2, r2, -r2])
     if problem.fits_spins:
         # An unknown strength scales both offsets alike, and their difference is the displacement.
-        stretch = experiment.separation_nm / (length(first - second)[:, None] + 1e-150)
-        first = first * stretch
-        second = second * stretch
+        stretch = experiment.separation_nm / (length(r1 - r2)[:, None] + TINY_ROOT)
+        r1 = r1 * stretch
+        r2 = r2 * stretch
     # The nearer qubit's vector has the smaller error.
-    nearer = (length(first) <= length(second))[:, None]
-    return placed(problem, np.where(nearer, qubit_1 + first, qubit_2 + second))
+    nearer = (length(r1) <= length(r2))[:, None]
+    return placed(problem, np.where(nearer, qubit_1 + r1, qubit_2 + r2))
 
 
 @cache
@@ -114,13 +128,20 @@ def _shell_offsets(problem: Problem, directions: Array) -> list[Array | None]:
     A qubit with no measured shell has None. For the dipole law η falls as r⁻⁶, so
     r = (η at 1 nm / measured η)^(1/6) nm. Other laws may meet a shell several times in one
     direction, and each crossing is interpolated in ln η between two radii.
+
+    Here η is the qubit's local factor, summed over the fields in which the data fix it. There is no
+    shell if that sum is not positive, or if no direction crosses it. `directions` are unit vectors
+    (directions, 3).
     """
     experiment = problem.experiment
-    measured = problem.observations.factors.eta[:, :2]  # (fields, qubits)
+    measured = problem.observations.factors.eta[:, :2]  # η11 and η22, (fields, qubits)
     known = np.isfinite(measured)
     law = law_of(experiment.coupling)
-    reach = length(np.abs(experiment.box_nm - experiment.qubit_positions_nm[0]).max(axis=0))
-    radii = np.ones(1) if law.is_dipole else _RADII * reach
+    farthest_corner_nm = length(
+        np.abs(experiment.box_nm - experiment.qubit_positions_nm[0]).max(axis=0)
+    )
+    radii = np.ones(1) if law.is_dipole else _RADII * farthest_corner_nm
+    # Both qubits get the same offsets, with the axes (qubits, 3, points).
     offsets = np.multiply.outer(directions.T, radii).reshape(1, 3, -1).repeat(2, axis=0)
     # The axes are (fields, qubits, each direction's radii in turn).
     local = point_factors(law, problem.forward.sensor(problem.forward.stated), offsets)[:, :2]
@@ -130,13 +151,13 @@ def _shell_offsets(problem: Problem, directions: Array) -> list[Array | None]:
         if not target > 0:
             shells.append(None)
             continue
-        ratio = np.maximum(local[known[:, qubit], qubit].sum(axis=0), 1e-300) / target
+        ratio = np.maximum(local[known[:, qubit], qubit].sum(axis=0), TINY) / target
         if law.is_dipole:
             shells.append(directions * np.cbrt(np.sqrt(ratio))[:, None])
             continue
-        excess = np.log(ratio).reshape(len(directions), -1)
-        ray, inner = np.nonzero(np.diff(excess > 0, axis=1))
-        part = excess[ray, inner] / (excess[ray, inner] - excess[ray, inner + 1])
+        log_ratio = np.log(ratio).reshape(len(directions), -1)
+        ray, inner = np.nonzero(np.diff(log_ratio > 0, axis=1))  # the sign changes after `inner`
+        part = log_ratio[ray, inner] / (log_ratio[ray, inner] - log_ratio[ray, inner + 1])
         radius = radii[inner] + part * (radii[inner + 1] - radii[inner])
         shells.append(directions[ray] * radius[:, None] if len(ray) else None)
     return shells
@@ -151,10 +172,15 @@ def _neighbours(count: int) -> Array:
 
 
 def rough_misfit(problem: Problem, theta: Array) -> Array:
-    """The Cauchy loss Σ ln(1 + (residual / 3σ)²) of each point, by which starts are ranked.
+    """The Cauchy loss Σ ln(1 + (residual / (_OUTLIER_SIGMAS σ))²) over the data's rows, by which
+    starts are ranked. The logarithm keeps one bad row from ruling a point out.
 
-    Each σ includes an error of 5% in the factors, so that a coarse grid cannot step over a valley.
-    The logarithm keeps one bad row from ruling a point out.
+    σ² = error² + floor², or floor² alone for data without errors. The floor keeps a coarse grid
+    from stepping over a valley. For a sum it is `_GRID_ERROR` × Σ |coefficient| × the factor's
+    natural size. For a coherence it is that, but at most `_MOST_COHERENCE_ERROR`, times the
+    baseline.
+
+    Points (points, size) are clipped to the box first, and a loss of NaN is returned as infinite.
     """
     data = problem.observations
     rows = data.linear
@@ -163,7 +189,7 @@ def rough_misfit(problem: Problem, theta: Array) -> Array:
     scales = factor_scales(estimate.solution)[field_of_row]
     floor = _GRID_ERROR * np.sum(np.abs(rows.coefficients) * scales, axis=1)
     floor = np.where(rows.decays, np.minimum(floor, _MOST_COHERENCE_ERROR) * rows.baseline, floor)
-    error = np.hypot(floor, data.error) if data.has_errors else floor + 1e-300
+    error = np.hypot(floor, data.error) if data.has_errors else floor + TINY
     inside = np.clip(theta, problem.lower, problem.upper)
     residuals = problem.predict(inside)[:, : len(data)] - data.value
     residuals *= 1 / (_OUTLIER_SIGMAS * error)
@@ -186,10 +212,13 @@ def nearly_inside(problem: Problem, theta: Array) -> Array:
 
 
 def direction_starts(problem: Problem, count: int, resolution: int = _DIRECTIONS) -> Array:
-    """Up to `count` of the best points on the shells, half for each qubit.
+    """Up to `count` points on the shells, half for each qubit, shape (starts, 3). There are none if
+    more than a position is sought.
 
-    Local minima among the `resolution` directions come first, so that each valley gets a start.
-    There are none if more than a position is sought.
+    Each shell is met along `resolution` even directions. Its points in or near the box are ranked
+    by `rough_misfit`. For the dipole law, points that no neighbour beats come first, so that each
+    valley gets a start. Up to `count` / 3 of those are taken, which leaves room for the best other
+    points. Other laws need many radii in each direction, and use half as many directions.
     """
     found = [np.empty((0, problem.size))]
     if problem.size > 3:
@@ -212,7 +241,16 @@ def direction_starts(problem: Problem, count: int, resolution: int = _DIRECTIONS
 
 
 def scattered_points(problem: Problem, count: int) -> Array:
-    """Fixed random points: half even through the box, half crowded towards the qubits."""
+    """Fixed random vectors (count, size): half even through the box, half crowded towards the
+    qubits.
+
+    Every second point has its offset from a random known qubit shrunk by a factor that is uniform
+    in its logarithm, over `_CROWDING_DECADES`. It is then clipped to the box.
+
+    An unknown qubit 2 is put at q1 + r1 − r2, for the source's offsets r1 and r2 from the qubits.
+    r2 has a random upward direction, and the length of r1. If the spin count is known, each offset
+    is instead a random point on the upper half of its qubit's shell, where there is one.
+    """
     rng = stream(1)
     qubits_nm = problem.experiment.qubit_positions_nm
     low = problem.lower[:3]
@@ -224,16 +262,14 @@ def scattered_points(problem: Problem, count: int) -> Array:
     points = np.clip(qubits + (points - qubits) * shrink, low, high)
     if not problem.fits_qubit_2:
         return placed(problem, points)
-    # Qubit 2 is placed by the source's offset from it. That points upwards, and reaches its shell
-    # if the shell is known, or else is as long as the offset from qubit 1.
-    first = points - qubits_nm[0]
-    second = rng.standard_normal((count, 3))
-    second *= (length(first) / length(second))[:, None]
+    r1 = points - qubits_nm[0]
+    r2 = rng.standard_normal((count, 3))
+    r2 *= (length(r1) / length(r2))[:, None]
     if not problem.fits_spins:
-        shells = _shell_offsets(problem, even_directions(_DIRECTIONS, 90.0))
-        first, second = (
+        shells = _shell_offsets(problem, even_directions(_DIRECTIONS, max_polar_deg=90.0))
+        r1, r2 = (
             offsets if shell is None else shell[rng.integers(len(shell), size=count)]
-            for offsets, shell in zip((first, second), shells, strict=True)
+            for offsets, shell in zip((r1, r2), shells, strict=True)
         )
-    second[:, 2] = np.abs(second[:, 2])
-    return placed(problem, qubits_nm[0] + first, qubits_nm[0] + first - second)
+    r2[:, 2] = np.abs(r2[:, 2])
+    return placed(problem, qubits_nm[0] + r1, qubits_nm[0] + r1 - r2)

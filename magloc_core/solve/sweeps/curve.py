@@ -30,6 +30,20 @@ _POWER_BOUNDS = (0.2, 6)  # wide around the usual stretching exponents of 1 to 3
 #: line's frequency. A wider dip could hardly be told from the baseline.
 _WIDEST_LOBES = 100
 _WIDEST_SHARE = 0.4
+_S_PER_NS = 1e-9
+#: In `rough`: a ridge, as a share of Σ weight², for a dip that leaves no signal at all; and limits
+#: that keep a start's baseline positive and moderate, chosen by trial.
+_ROUGH_RIDGE = 1e-12
+_LEAST_ROUGH_LEVEL = 1e-3
+_MOST_ROUGH_SLOPE = 3
+#: `refined` ends when a step gains less than this share of χ². The gradient's tolerance is so small
+#: that it does not end the fit of noiseless data early.
+_CHI2_TOLERANCE = 1e-7
+_GRADIENT_TOLERANCE = 1e-13
+#: This share of the trace of JᵀJ, and the least ridge, are added to its diagonal. A parameter that
+#: the data do not fix then gets a huge error, and not a failure.
+_ERROR_RIDGE = 1e-14
+_LEAST_RIDGE = 1e-200
 
 
 def line_shape(
@@ -45,14 +59,16 @@ def line_shape(
         L(τ) = ⟨|F_τ(Ω)|²⟩ / ⟨|F_τ₀(Ω)|²⟩
 
     F_τ is the filter function of ideal CP pulses at the spacing τ, and τ₀ is `resonance_ns`. The
-    mean is over a line of full width `linewidth_kHz` about Ω = harmonic · π/τ₀. L is 0 beyond that
-    range, and has the shape of `tau_ns`.
+    mean is over a line of full width `linewidth_kHz` about Ω = harmonic · π/τ₀. L has the shape of
+    `tau_ns`, and is 0 unless |τ/τ₀ − 1| < 1/harmonic.
     """
     is_own = np.abs(harmonic * (tau_ns / resonance_ns - 1)) < 1
     shape = np.zeros(len(tau_ns))
-    settings = Settings.of(1, Q1, pulses, np.append(tau_ns[is_own], resonance_ns))
-    rate = np.full((len(settings), 1), harmonic * np.pi / (1e-9 * resonance_ns))
-    power = overlaps(settings, rate, np.array([linewidth_kHz]), line)[:, 0, 0]  # η11's weight
+    spacings_ns = np.append(tau_ns[is_own], resonance_ns)  # the last gives the denominator
+    settings = Settings.of(field=1, coherence=Q1, pulses=pulses, tau_ns=spacings_ns)
+    rate = np.full((len(settings), 1), harmonic * np.pi / (_S_PER_NS * resonance_ns))  # rad/s
+    (weights,) = overlaps(settings, rate, np.array([linewidth_kHz]), line).T  # the only trial
+    power, _, _, _ = weights  # that of η11 is ⟨|F|²⟩
     shape[is_own] = power[:-1] / power[-1]
     return shape
 
@@ -60,7 +76,9 @@ def line_shape(
 def used_points(sweep: Sweep, most: int = _MOST_POINTS) -> tuple[Array, Array, Array | None]:
     """τ in ns, value and error of the points that are switched on, in order of τ.
 
-    More than `most` are averaged in bins with the weights 1/σ². A bin's error is (Σ 1/σ²)^−½.
+    More than `most` are averaged, in τ and in value, in `most` bins of neighbours. The weights are
+    1/σ², and a bin's error is (Σ 1/σ²)^−½. A sweep without errors has equal weights, and the error
+    None. Fewer than `_FEWEST_POINTS` different τ raise an InputError.
     """
     rows = np.flatnonzero(sweep.used)
     rows = rows[np.argsort(sweep.tau_ns[rows], kind="stable")]
@@ -138,6 +156,12 @@ class CurveFitter:
         extra_chi: Callable[[Array], Array] | None = None,
         most_points: int = _MOST_POINTS,
     ) -> None:
+        """Takes the `used_points`. `size` is their largest |value|, or 1 if all are 0.
+
+        `extra_chi` gives the known part of χ for τ in ns, and is zero by default. It and the line
+        shapes are kept for the sweep's own τ, since a fit asks for them at every step. `first_ns`
+        and `last_ns` bound a dip's centre, which cannot lie at τ = 0.
+        """
         self.sweep = sweep
         self.tau_ns, value, error = used_points(sweep, most_points)
         self.size = float(np.abs(value).max()) or 1.0
@@ -176,10 +200,11 @@ class CurveFitter:
         return self._own_shape(*own) if tau_ns is None else self._shape(tau_ns, *own)
 
     def baseline(self, curve: Curve, tau_ns: Array) -> Array:
-        """level · exp(−slope · u), where u is τ^power, scaled to run from −½ to ½.
+        """level · exp(−slope · u), with u = (τ^p − τ_a^p) / (τ_b^p − τ_a^p) − ½.
 
-        That is a stretched exponential decay, with the level taken inside the sweep so that it
-        hardly correlates with the slope.
+        The sweep runs from τ_a to τ_b, and p is the curve's power, or 1 if it has none. That is a
+        stretched exponential decay, with the level taken inside the sweep so that it hardly
+        correlates with the slope. Each τ is divided by τ_b first, which cancels in u.
         """
         first, last, own = (
             np.power(tau / self.last_ns, curve.power or 1)
@@ -204,25 +229,31 @@ class CurveFitter:
 
         Each has a sharp line and a straight baseline, so the model (a + b x) exp(−χ L) is linear
         in a and b. The normal equations are solved for all depths at once.
+
+        The depths χ are `_TRIAL_CHIS`, and each centre keeps its best. Since a + b x ≈ a exp(b x /
+        a) for small b, the start has the level a and the slope −b/a, each within limits. The known
+        part of χ is left out here.
         """
         x = self.x(self.tau_ns)
         weight = self.weight
         depths = np.array(_TRIAL_CHIS)
         target = self.value * weight
-        ridge = 1e-12 * (weight @ weight) * np.eye(2)  # for a dip that leaves no signal at all
+        ridge = _ROUGH_RIDGE * (weight @ weight) * np.eye(2)
         trials = []
         for centre_ns in centres_ns.tolist():
-            shape = self._shape(self.tau_ns, centre_ns, 0, like.harmonic, like.line)
+            shape = self._shape(
+                self.tau_ns, centre_ns, width_kHz=0, harmonic=like.harmonic, line=like.line
+            )
             dips = np.exp(-depths[:, None] * shape)
             # The axes are (depths, points, 2), and the last holds the terms of a and b.
             design = (dips * weight)[..., None] * np.column_stack([np.ones_like(x), x])
             normal = design.swapaxes(1, 2) @ design + ridge
-            lines = np.linalg.solve(normal, design.swapaxes(1, 2) @ target[:, None])
-            misfits = np.sum(((design @ lines)[..., 0] - target) ** 2, axis=1)
+            a_and_b = np.linalg.solve(normal, design.swapaxes(1, 2) @ target[:, None])
+            misfits = np.sum(((design @ a_and_b)[..., 0] - target) ** 2, axis=1)
             best = misfits.argmin()
-            level, rise = lines[best, :, 0]
-            level = max(level, 1e-3)
-            slope = float(np.clip(-rise / level, -3, 3))  # a + b x ≈ a exp(b x / a), if b is small
+            level, rise = a_and_b[best, :, 0]
+            level = max(level, _LEAST_ROUGH_LEVEL)
+            slope = float(np.clip(-rise / level, -_MOST_ROUGH_SLOPE, _MOST_ROUGH_SLOPE))
             notch = dataclasses.replace(like, chi=depths[best], centre_ns=centre_ns)
             trials.append(Curve((notch,), level, slope, chi2=misfits[best]))
         return sorted(trials, key=lambda curve: curve.chi2)[:2]
@@ -230,8 +261,9 @@ class CurveFitter:
     def refined(self, start: Curve, steps: int = 60) -> Curve:
         """The bounded least-squares fit from that start, in at most `steps` evaluations.
 
-        The errors are √diag (JᵀJ)⁻¹, for the Jacobian J of the weighted residuals. They are put
-        into ns and kHz by moving each parameter up by its error.
+        It varies the free numbers of `_table`. Their errors are √diag (JᵀJ + ridge)⁻¹, for the
+        Jacobian J of the weighted residuals, and a fixed number's is 0. They are put into ns and
+        kHz by moving each number up by its error. SciPy's cost is χ²/2.
         """
         from scipy.optimize import least_squares
 
@@ -246,14 +278,13 @@ class CurveFitter:
             np.clip(numbers, lower, upper)[free],
             bounds=(lower[free], upper[free]),
             max_nfev=steps,
-            ftol=1e-7,
-            gtol=1e-13,
+            ftol=_CHI2_TOLERANCE,
+            gtol=_GRADIENT_TOLERANCE,
         )
         best = curve_of(solution.x)
         normal = solution.jac.T @ solution.jac
         errors = np.zeros(len(free))
-        # The ridge gives a parameter that the data do not fix a huge error, and not a failure.
-        ridge = (1e-14 * np.trace(normal) + 1e-200) * np.eye(len(normal))
+        ridge = (_ERROR_RIDGE * np.trace(normal) + _LEAST_RIDGE) * np.eye(len(normal))
         errors[free] = np.sqrt(np.abs(np.diag(np.linalg.inv(normal + ridge))))
         pairs = zip(self._curve(start, numbers + errors).notches, best.notches, strict=True)
         own = tuple(

@@ -39,6 +39,14 @@ _CORRELATED_SIGMAS = 3.5
 _NEGLIGIBLE_MEAN_SQUARE = 1e-4
 _LEAST_RISE = 0.1  # the share of its depth by which a dip must rise again on both sides
 _ON_BASELINE = 0.1  # a sweep's end counts as baseline if the line shape has fallen to this
+_DECAY_STEPS = 30  # evaluations for the fit of a decay alone, which has only three parameters
+#: For a dip that no notch describes: the quantile of the points that stands for the baseline, and
+#: the least share of it that is taken to be left, which limits χ to 4.6.
+_BASELINE_QUANTILE = 0.9
+_LEAST_LEFT = 0.01
+_NEAR_WIDTHS = 2  # in lobes that the linewidth has widened; a sharp dip's first zeros lie there
+_FEWEST_NEAR_POINTS = 3  # fewer cannot give a depth, a centre and a width
+_AT_BOUND = 1e-3  # a centre within this share of an end's τ has run into the bound of the fit
 
 
 class HarmonicAssumed(Notice):
@@ -253,6 +261,10 @@ def _without_a_dip(fitter: CurveFitter) -> tuple[Callable[[Array], Array], float
     """The null hypothesis that a dip is tested against, as a function of τ; and its χ².
 
     It is the better of a stretched decay and a parabola with no lowest point within the sweep.
+
+    The parabola is c + s x + k x², for x from −½ to ½. Its minimum, at −s/(2k), lies within the
+    sweep if k > |s|. Then it is fitted again as c + k (x² ± x), whose vertex is at an end, and the
+    better sign is taken.
     """
     x = fitter.x(fitter.tau_ns)
     value = fitter.value
@@ -269,10 +281,10 @@ def _without_a_dip(fitter: CurveFitter) -> tuple[Callable[[Array], Array], float
 
     chi2, parabola = fitted([1, 0, 0], [0, 1, 0], [0, 0, 1])
     _, slope, curvature = parabola.coef
-    if curvature > abs(slope):  # its minimum lies within |x| < ½, so it is moved to an end
+    if curvature > abs(slope):
         at_ends = (fitted([1, 0, 0], [0, side, 1]) for side in (1, -1))
         chi2, parabola = min(at_ends, key=lambda each: each[0])
-    if (decay := fitter.refined(Curve((), power=1.0), steps=30)).chi2 < chi2:
+    if (decay := fitter.refined(Curve(notches=(), power=1.0), steps=_DECAY_STEPS)).chi2 < chi2:
         return partial(fitter.baseline, decay), decay.chi2
     return (lambda tau_ns: parabola(fitter.x(tau_ns))), chi2
 
@@ -297,10 +309,13 @@ def _dip(fitter: CurveFitter, curve: Curve, index: int) -> Dip:
 def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: float) -> list[Dip]:
     """Those of the curve's notches that the data really show, in order of τ.
 
-    The curve must beat the best one without a dip by Δχ²/s² > `DETECTION_CHI2` times the
-    `threshold_factor`, or the points must show a dip of some shape. If they do and no notch
-    describes it, its χ is read off as −ln(lowest point / 90th percentile), with an error of half
-    itself.
+    A notch counts if it `_is_in_view`, and if one of two tests is passed. Either the curve beats
+    the best one without a dip by Δχ²/s² > `DETECTION_CHI2` × `threshold_factor`, where s² is
+    `variance_of` a point. Or `_clear_dip_ns` finds a dip of some shape.
+
+    If it finds one, no notch counts and the centre is free, that dip is read off the points. Its χ
+    is −ln(value there / baseline), with a rough error of half itself. Its place has an error of the
+    median step in τ.
     """
     gain = (smooth_chi2 - curve.chi2) / variance_of(fitter, curve)
     clear_ns = _clear_dip_ns(fitter)
@@ -312,23 +327,42 @@ def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: floa
     ]
     if not dips and clear_ns is not None and stated.has_free_centre:
         lowest = float(np.interp(clear_ns, fitter.tau_ns, fitter.value))
-        chi = -math.log(max(lowest / float(np.quantile(fitter.value, 0.9)), 0.01))
+        chi = -math.log(
+            max(lowest / float(np.quantile(fitter.value, _BASELINE_QUANTILE)), _LEAST_LEFT)
+        )
         step_ns = float(np.median(np.diff(np.unique(fitter.tau_ns))))
-        dips = [Dip(clear_ns, step_ns, chi, chi / 2, None, None, stated.harmonic, stated.line)]
+        dips = [
+            Dip(
+                resonance_tau_ns=clear_ns,
+                resonance_error_ns=step_ns,
+                chi=chi,
+                chi_error=chi / 2,
+                linewidth_kHz=None,
+                linewidth_error_kHz=None,
+                harmonic=stated.harmonic,
+                line=stated.line,
+            )
+        ]
     return sorted(dips, key=lambda dip: dip.resonance_tau_ns)
 
 
 def _is_in_view(fitter: CurveFitter, curve: Curve, notch: Notch, stated: Notch) -> bool:
-    """Whether a notch is a dip within the sweep, with at least three points near it.
+    """Whether a notch is a dip within the sweep.
 
-    A broad notch can mimic a decay. So unless it is the plain stated dip, with some baseline
-    beside it, the curve must also rise on both sides of it.
+    It needs χ > 0, a centre that is not at an end, and `_FEWEST_NEAR_POINTS` points near it. A
+    point is near within `_NEAR_WIDTHS` × (1 + linewidth in lobes) lobes of the centre.
+
+    That is enough for the plain stated dip, if some point is not near it. Plain means the only
+    notch, on an unstretched baseline, with its width as free as stated. Any other notch could mimic
+    a decay. So at some near point the curve must also rise, to both sides, by more than
+    `_LEAST_RISE` of the dip's depth, baseline × (1 − exp(−χ)).
     """
     lobes = 1 + notch.linewidth_kHz / fitter.lobe_kHz(notch)
-    is_near = np.abs(fitter.tau_ns - notch.centre_ns) < 2 * lobes * fitter.lobe_ns(notch)
-    # A centre within 0.1% of an end has run into the bound of the fit.
-    is_inside = 1.001 * fitter.first_ns < notch.centre_ns < 0.999 * fitter.last_ns
-    if notch.chi <= 0 or is_near.sum() < 3 or not is_inside:
+    is_near = np.abs(fitter.tau_ns - notch.centre_ns) < _NEAR_WIDTHS * lobes * fitter.lobe_ns(notch)
+    is_inside = (
+        (1 + _AT_BOUND) * fitter.first_ns < notch.centre_ns < (1 - _AT_BOUND) * fitter.last_ns
+    )
+    if notch.chi <= 0 or is_near.sum() < _FEWEST_NEAR_POINTS or not is_inside:
         return False
     is_as_stated = (
         len(curve.notches) == 1
@@ -356,15 +390,24 @@ def _noise(fitter: CurveFitter) -> Array:
 
 
 def _clear_dip_ns(fitter: CurveFitter) -> float | None:
-    """Where the signal falls and rises again beyond any doubt, whatever the shape.
+    """The τ in ns where the signal falls and rises again beyond any doubt, whatever the shape. It
+    is None if there is no such place.
 
-    It compares means of three points, whose differences have the error √2 σ/√3.
+    It takes means of three neighbours, and finds the one with the largest of the `_rises`. A rise
+    is a difference of two means, so its error is √2 σ/√3. The test is
+
+        rise > _CLEAR_SIGMAS × k × √2 σ/√3
+
+    σ is the larger of the median stated error and the scatter `point_noise`, so that errors that
+    are too small cannot make a dip. k is the `threshold_factor`, which allows for a σ that is only
+    estimated: 1 with stated errors, and else 1 + 20/(N − 2) for N points.
     """
     noise = float(max(np.median(_noise(fitter)), point_noise(fitter.value)))
-    noise_of_mean = noise * threshold_factor(fitter, Curve(())) / np.sqrt(3)
+    baseline_only = Curve(notches=())  # only its count of two parameters is used
+    noise_of_mean = noise * threshold_factor(fitter, baseline_only) / np.sqrt(3)
     rises = _rises(np.convolve(fitter.value, np.ones(3) / 3, mode="valid"))
     if rises.max() > _CLEAR_SIGMAS * np.sqrt(2) * noise_of_mean:
-        return float(fitter.tau_ns[1 + rises.argmax()])
+        return float(fitter.tau_ns[1 + rises.argmax()])  # the middle one of the three
     return None
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.schema import replaced
-from magloc_core.solve.inference.statistics import is_improbable
+from magloc_core.solve.inference.statistics import TINY, is_improbable
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch
 
 #: The penalty of a dip. It amounts to 5σ, which allows for looking at every τ of the sweep.
@@ -35,6 +35,13 @@ _MOST_DIPS = 6
 _MOST_TRIALS = 40
 _TRIAL_STEPS = 25
 _MANY_CENTRES = 300
+#: The trial centres of a first dip: so many in each lobe, at least so many in all, and at most so
+#: many for each point. They were chosen by trial.
+_CENTRES_PER_LOBE = 2
+_FEWEST_CENTRES = 12
+_MOST_CENTRES_PER_POINT = 3
+_MOST_WINDOWS = 8  # lengths with which residuals are scanned, for speed
+_LEAST_NOISE = 1e-9  # of the largest value; it keeps the noise of exact data above zero
 
 
 class _Trial(NamedTuple):
@@ -49,21 +56,35 @@ class _Excursion(NamedTuple):
 
 
 def first_curve(fitter: CurveFitter, like: Notch) -> Curve:
-    """The best single dip of the stated shape. A free centre is tried at two places a lobe."""
+    """The best single dip of the stated shape.
+
+    A fixed centre is the only one tried. A lobe is 1/(n h) wide in ln τ, so a free centre is tried
+    on a grid that is even in ln τ. If that has `_MANY_CENTRES` or more, only half that number is
+    kept, where the signal lies lowest against a fitted cubic.
+
+    The best two `rough` curves are refined, and the one with the lesser χ² is returned. A free
+    width starts at no less than `_RESOLVED_LOBES`.
+    """
     centres_ns = np.array([like.centre_ns])
     if like.has_free_centre:
-        steps = np.log(fitter.last_ns / fitter.first_ns) * fitter.pulses * like.harmonic * 2
-        centres_ns = np.geomspace(
-            fitter.first_ns, fitter.last_ns, int(np.clip(steps, 12, 3 * len(fitter)))
+        lobes = np.log(fitter.last_ns / fitter.first_ns) * fitter.pulses * like.harmonic
+        count = np.clip(
+            _CENTRES_PER_LOBE * lobes, _FEWEST_CENTRES, _MOST_CENTRES_PER_POINT * len(fitter)
         )
-    if len(centres_ns) >= _MANY_CENTRES:  # keep those where the signal is most below its trend
+        centres_ns = np.geomspace(fitter.first_ns, fitter.last_ns, int(count))
+    if len(centres_ns) >= _MANY_CENTRES:
         tau = fitter.tau_ns
         value = fitter.value
-        below = value - np.polynomial.Polynomial.fit(tau, value, 3)(tau)
-        centres_ns = centres_ns[np.argsort(np.interp(centres_ns, tau, below))[: _MANY_CENTRES // 2]]
+        above_trend = value - np.polynomial.Polynomial.fit(tau, value, deg=3)(tau)
+        centres_ns = centres_ns[
+            np.argsort(np.interp(centres_ns, tau, above_trend))[: _MANY_CENTRES // 2]
+        ]
     starts = fitter.rough(like, centres_ns)
     if like.has_free_width:
-        starts = [_widened(fitter, start, 0, like.line, _RESOLVED_LOBES) for start in starts]
+        starts = [
+            _widened(fitter, start, index=0, line=like.line, lobes=_RESOLVED_LOBES)
+            for start in starts
+        ]
     return min(map(fitter.refined, starts), key=lambda curve: curve.chi2)
 
 
@@ -93,7 +114,7 @@ def point_noise(value: Array) -> float:
     For white noise, y[i−1] − 2 y[i] + y[i+1] has the variance 6σ². The median of its size ignores
     the few points at a sharp dip.
     """
-    return float(np.median(np.abs(np.diff(value, 2))) / (_NORMAL_MAD * np.sqrt(6)) + 1e-9)
+    return float(np.median(np.abs(np.diff(value, 2))) / (_NORMAL_MAD * np.sqrt(6)) + _LEAST_NOISE)
 
 
 def best_curve(fitter: CurveFitter, first: Curve, lines: Sequence[str]) -> Curve:
@@ -154,29 +175,39 @@ def _least_penalised(trials: list[_Trial], variance: float) -> _Trial:
     return min(trials, key=lambda trial: trial.curve.chi2 / variance + trial.penalty)
 
 
-def _pruned(fitter: CurveFitter, curve: Curve, scale: float) -> Curve:
-    """Without any notch that only helped the others into place; and as one line's
-    harmonics, if they can be."""
+def _pruned(fitter: CurveFitter, curve: Curve, variance: float) -> Curve:
+    """Without any notch that only helped the others into place; and as one line's harmonics, if
+    they can be. Each change is refitted, and kept if χ² rises by less than `DETECTION_CHI2` ×
+    `variance`.
+
+    While there are several notches, the one with the least χ / error is dropped, if that change is
+    kept. Then the notch at the shortest τ is tried as its own harmonic, and if that is above 1, as
+    harmonic 1, 3 and 5 too. Such a trial needs every other notch to lie on an odd harmonic of the
+    same line. The first that is kept is returned, and else the curve as it is.
+    """
     if len(curve.notches) == 1:
         return curve
     sigmas = [
-        notch.chi / (errors.chi + 1e-300)
+        notch.chi / (errors.chi + TINY)
         for notch, errors in zip(curve.notches, curve.errors, strict=True)
     ]
     fewer = tuple(np.delete(np.array(curve.notches), np.argmin(sigmas)))
     simpler = fitter.refined(dataclasses.replace(curve, notches=fewer))
-    if simpler.chi2 - curve.chi2 < DETECTION_CHI2 * scale:
-        return _pruned(fitter, simpler, scale)
+    if simpler.chi2 - curve.chi2 < DETECTION_CHI2 * variance:
+        return _pruned(fitter, simpler, variance)
     first, *later = sorted(curve.notches, key=lambda notch: notch.centre_ns)
     for lowest in (first.harmonic, 1, 3, 5) if first.harmonic > 1 else (1,):
-        own = dataclasses.replace(first, harmonic=lowest)
-        if all(odds := [_harmonic_of(own, notch.centre_ns) for notch in later]):
+        lowest_notch = dataclasses.replace(first, harmonic=lowest)
+        if all(harmonics := [_harmonic_of(lowest_notch, notch.centre_ns) for notch in later]):
             notches = (
-                own,
-                *(dataclasses.replace(n, harmonic=odd) for n, odd in zip(later, odds, strict=True)),
+                lowest_notch,
+                *(
+                    dataclasses.replace(n, harmonic=h)
+                    for n, h in zip(later, harmonics, strict=True)
+                ),
             )
             series = fitter.refined(dataclasses.replace(curve, notches=notches))
-            if series.chi2 < curve.chi2 + DETECTION_CHI2 * scale:
+            if series.chi2 < curve.chi2 + DETECTION_CHI2 * variance:
                 return series
     return curve
 
@@ -264,18 +295,26 @@ def _unstretched(fitter: CurveFitter, curve: Curve, variance: float) -> Iterator
 
 
 def _largest_excursion(fitter: CurveFitter, curve: Curve) -> _Excursion:
-    """A scan of the residuals r with windows of up to eight lengths, up to a third of the sweep.
+    """A scan of the weighted residuals r, with windows from one point to a third of the sweep.
 
-    A run of m points stands out by Σ r / (σ √m) errors, which is positive below the curve.
+    A run of m points stands out by Σ r / (σ √m) errors, which is positive where the data lie below
+    the curve. With stated errors σ is 1. Otherwise it is the lesser of the residuals' standard
+    deviation and their `point_noise`, since a missed feature inflates the first.
+
+    The result has the largest size of either sign, but the centre and the width in τ of the most
+    positive run. That centre is no less than the first τ above 0.
     """
     residuals = fitter.residuals(curve)
     sums = np.append(0, np.cumsum(residuals))
     noise = (
-        1.0 if fitter.has_errors else min(float(np.std(residuals)), point_noise(residuals)) + 1e-9
+        1.0
+        if fitter.has_errors
+        else min(float(np.std(residuals)), point_noise(residuals)) + _LEAST_NOISE
     )
     strongest = 0.0
     deepest = _Excursion(-np.inf, 0.0, 0.0)
-    for count in np.unique(np.geomspace(1, max(len(residuals) // 3, 1), 8).astype(int)).tolist():
+    lengths = np.geomspace(1, max(len(residuals) // 3, 1), _MOST_WINDOWS).astype(int)
+    for count in np.unique(lengths).tolist():
         sigmas = (sums[count:] - sums[:-count]) / (noise * np.sqrt(count))
         start = int(sigmas.argmax())
         ends_ns = fitter.tau_ns[[start, start + count - 1]]

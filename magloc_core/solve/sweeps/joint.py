@@ -25,6 +25,11 @@ _OFF_RESONANCE = 0.02
 #: The line shape's relative accuracy. It keeps the errors of noiseless sweeps above zero.
 _SHAPE_ACCURACY = 1e-4
 _MOST_CHI_REMOVED = 30  # keeps exp(χ) finite where another spin's dip is saturated
+#: These keep the errors of noiseless sweeps, and a coherence that has decayed wholly, above zero.
+_LEAST_CHI_ERROR = 1e-9
+_LEAST_CENTRE_ERROR_NS = 1e-9
+_LEAST_DECAYED = 1e-100
+_FREE_FITS_PROGRESS = 0.3  # how far the progress bar has come after the free fits
 
 
 def require_zero_level(sweep: Sweep, strictly: bool = False) -> None:
@@ -86,6 +91,10 @@ def fit_sweeps(
 
     Each sweep gives one row, a·η = χ/stretch², where a are its weights at the expected τ. With
     `keep_points` the rows are the sweeps' points instead.
+
+    A sweep's own dip is the one nearest to the expected τ. The dips of other spins are taken off,
+    with a warning, unless the experiment has a surface. Points come with each field's strength as
+    the dips show it, which is the stated one over `stretch`.
     """
     source = experiment.source
     fit_line = partial(fit_dip, linewidth_kHz=source.linewidth_kHz, line=source.line)
@@ -93,7 +102,7 @@ def fit_sweeps(
     nominal_ns = np.zeros(len(sweeps))
     free_fits = []
     for index, sweep in enumerate(sweeps):
-        progress(0.3 * index / len(sweeps))
+        progress(_FREE_FITS_PROGRESS * index / len(sweeps))
         try:
             harmonic, nominal_ns[index] = _nominal_dip(experiment, sweep)
             fitters.append(partial(fit_line, sweep, harmonic=harmonic))
@@ -114,10 +123,16 @@ def fit_sweeps(
     coefficients = sensitivities(experiment, settings)
 
     def fitted(eta: Array | None) -> tuple[list[DipFit], Observations]:
+        """Each sweep's fit with its dip held at stretch × the expected τ, and the rows a·η.
+
+        `eta` (sweeps, 4) holds the factors of each sweep's field, for the skew in `_known_chi`.
+        None means no skew. A row is χ/stretch², and its error is the fit's error over stretch²,
+        with `_SHAPE_ACCURACY` of the row added in quadrature.
+        """
         fits = []
         for index, (sweep, fitter) in enumerate(zip(sweeps, fitters, strict=True)):
-            progress(0.3)
-            harmonic = _nominal_dip(experiment, sweep)[0]
+            progress(_FREE_FITS_PROGRESS)
+            harmonic, _ = _nominal_dip(experiment, sweep)
             known = partial(
                 _known_chi,
                 experiment,
@@ -131,10 +146,10 @@ def fit_sweeps(
             fits.append(
                 fitter(resonance_tau_ns=nominal_ns[index] * stretch[index], extra_chi=known)
             )
-        # χ grows as T², so a dip found at another τ is referred back to the stated one.
+        # χ grows as the train's length squared, so it is referred back to the expected τ.
         chi = np.array([fit.chi for fit in fits], dtype=float) / stretch**2
         chi_error = np.array([fit.chi_error for fit in fits], dtype=float) / stretch**2
-        error = np.hypot(chi_error, _SHAPE_ACCURACY * np.abs(chi) + 1e-9)
+        error = np.hypot(chi_error, _SHAPE_ACCURACY * np.abs(chi) + _LEAST_CHI_ERROR)
         return fits, Observations.of_sums(experiment, settings.field - 1, coefficients, chi, error)
 
     _, unskewed = fitted(None)
@@ -157,7 +172,9 @@ def points_of(
 
         coherence(τ) = value(τ) · expected decay(τ) / fitted baseline(τ) · exp(χ_neighbours(τ))
 
-    The last factor takes off the dips of other spins. The errors are scaled alike.
+    The expected decay is the coherence with no source and no surface. The last factor takes off the
+    dips of other spins, up to `_MOST_CHI_REMOVED`. The errors are scaled alike, and a sweep without
+    any gets its `_scatter`. Points at τ = 0 are left out. `sweep_edges` marks each sweep's rows.
     """
     settings = []
     values = []
@@ -169,7 +186,7 @@ def points_of(
         used = tau_ns > 0
         settings.append(sweep.settings(tau_ns[used]))
         decayed = baselines(experiment.with_surface(None), settings[-1])
-        scale = np.maximum(decayed, 1e-100) / fit.baseline(tau_ns[used])
+        scale = np.maximum(decayed, _LEAST_DECAYED) / fit.baseline(tau_ns[used])
         scale *= np.exp(
             np.minimum(chi_of_dips(others, sweep.pulses or 1, tau_ns[used]), _MOST_CHI_REMOVED)
         )
@@ -240,22 +257,27 @@ def neighbours_of(sweep: Sweep, fit: DipFit, own: Dip | None) -> list[Dip]:
 
 
 def _measured_over_nominal(
-    settings: Settings, fits: list[Dip | None]
+    settings: Settings, dips: list[Dip | None]
 ) -> tuple[Array, list[Notice]]:
-    """For each sweep, where its field's dips lie, as a multiple of the expected τ.
+    """For each sweep, where its field's dips lie, as a multiple of the expected τ; and warnings.
 
-    It is the mean over the field's dips, weighted by one over each ratio's variance.
+    It is the mean of τ_dip / τ_expected over the field's dips with no shift, with the weights
+    (τ_expected / error of τ_dip)². A field with no such dip gets 1. A mean that is further than
+    `_OFF_RESONANCE` from 1 gets a warning.
     """
-    stretch = np.ones(len(fits))
+    stretch = np.ones(len(dips))
     notices = []
     for field in np.unique(settings.field):
         # A shifted two-qubit line is skewed, so only the others show the resonance.
         clear = [
-            (fit.resonance_tau_ns / tau_ns, (tau_ns / (fit.resonance_error_ns + 1e-9)) ** 2)
-            for fit, tau_ns, own, shift in zip(
-                fits, settings.tau_ns, settings.field == field, settings.shift_deg, strict=True
+            (
+                dip.resonance_tau_ns / tau_ns,
+                (tau_ns / (dip.resonance_error_ns + _LEAST_CENTRE_ERROR_NS)) ** 2,
             )
-            if own and shift == 0 and fit is not None
+            for dip, tau_ns, own, shift in zip(
+                dips, settings.tau_ns, settings.field == field, settings.shift_deg, strict=True
+            )
+            if own and shift == 0 and dip is not None
         ]
         if not clear:
             continue

@@ -26,6 +26,15 @@ _FEWEST_IN_A_DIP = 3  # points; fewer cannot give a depth, a centre and a width
 _LEVEL_PERCENTILE = 60
 _MOST_FINE_POINTS = 30_000  # for speed
 _WIDEST_WINDOW = 500  # points, for speed
+#: What tells a bath from a saturated dip, as `bath_notice` states. They were chosen by trial.
+_WIDE_COLLAPSE = 0.5
+_LEAST_COLLAPSED_SHARE = 0.2
+_NS_PER_US = 1e3
+#: The window for the level around a point is the sweep over this, and at least so many points. It
+#: must be wider than a dip; the values were chosen by trial.
+_WINDOWS_PER_SWEEP = 12
+_NARROWEST_WINDOW = 15
+_MOST_LISTED = 20  # places in one warning
 
 
 def _stretches(is_in: Array) -> list[slice]:
@@ -44,29 +53,46 @@ def bath_notice(fitter: CurveFitter, field_mT: float | None) -> Notice | None:
 
     A saturated dip has a flat bottom too, but is narrow beside its τ. A bath leaves no coherence
     for a good part of each period, and revives it at τ = 2/f, where f is the Larmor frequency.
+
+    The signal is averaged over three neighbours. A collapse is a run of `_FEWEST_IN_A_DIP` or more
+    points below `_COLLAPSED`. The result is None unless all of these hold:
+
+    - The median noise is at most `_COLLAPSED`, and the signal never falls below −`_REVIVED`.
+    - After the first collapse it reaches `_REVIVED`. Its highest point there is the revival.
+    - There are several collapses, or the first lasts over `_WIDE_COLLAPSE` of the τ it starts at.
+    - The collapses cover `_LEAST_COLLAPSED_SHARE` of the sweep.
+    - The last τ is at least twice the first.
+
+    The warning gives the period for a known field, and else the field that the revival implies.
     """
     tau_ns = fitter.tau_ns
     value = np.convolve(fitter.value, np.ones(3) / 3, "same")
     if np.median(_noise(fitter)) > _COLLAPSED:
         return None
-    gone = [s for s in _stretches(value < _COLLAPSED) if s.stop - s.start >= _FEWEST_IN_A_DIP]
-    if not gone or value[gone[0].stop :].max(initial=0) < _REVIVED or value.min() < -_REVIVED:
+    collapses = [s for s in _stretches(value < _COLLAPSED) if s.stop - s.start >= _FEWEST_IN_A_DIP]
+    if (
+        not collapses
+        or value[collapses[0].stop :].max(initial=0) < _REVIVED
+        or value.min() < -_REVIVED
+    ):
         return None
-    lengths_ns = [tau_ns[each.stop - 1] - tau_ns[each.start] for each in gone]
-    revival_ns = float(tau_ns[gone[0].stop + value[gone[0].stop :].argmax()])
-    is_wide = lengths_ns[0] > 0.5 * tau_ns[gone[0].start] or len(gone) > 1
-    is_often_gone = sum(lengths_ns) >= 0.2 * np.ptp(tau_ns)
+    lengths_ns = [tau_ns[each.stop - 1] - tau_ns[each.start] for each in collapses]
+    revival_ns = float(tau_ns[collapses[0].stop + value[collapses[0].stop :].argmax()])
+    is_wide = lengths_ns[0] > _WIDE_COLLAPSE * tau_ns[collapses[0].start] or len(collapses) > 1
+    is_often_collapsed = sum(lengths_ns) >= _LEAST_COLLAPSED_SHARE * np.ptp(tau_ns)
     spans_an_octave = np.ptp(tau_ns) >= 0.5 * tau_ns[-1]
-    if not (is_wide and is_often_gone and spans_an_octave):
+    if not (is_wide and is_often_collapsed and spans_an_octave):
         return None
-    ns_mT = 4 * resonance_ns("13C", 1.0)  # the revival's τ times the field; a dip is at 1/(2f)
+    # The revival's τ times the field: a dip is at 1/(2f), so 2/f is four times its τ at 1 mT.
+    ns_mT = 4 * resonance_ns("13C", 1.0)
     if field_mT is None:
         place = (
-            f"A first revival at {short(revival_ns / 1e3, 3)} µs means "
+            f"A first revival at {short(revival_ns / _NS_PER_US, 3)} µs means "
             f"{short(ns_mT / revival_ns, 2)} mT."
         )
     else:
-        place = f"At {short(field_mT)} mT it revives every {short(ns_mT / field_mT / 1e3, 3)} µs."
+        period_us = ns_mT / field_mT / _NS_PER_US
+        place = f"At {short(field_mT)} mT it revives every {short(period_us, 3)} µs."
     return Notice(
         BATH,
         f"The coherence collapses and revives, as the diamond's ¹³C bath makes it. {place} "
@@ -79,7 +105,15 @@ def unfitted_notices(
 ) -> Iterator[Notice]:
     """Warnings for dips other than those at `fitted_ns`.
 
-    To count, a dip must lie clearly below both the fitted curve and the points around it.
+    A point's depth is how far it lies below the level around it, a running percentile. A candidate
+    is a run of points that are more than `_EDGE_SIGMAS` errors deep. It counts if no fitted dip
+    lies within a step of it, and if one of its points is clearly missed. Such a point lies below
+    the level, and below the fitted curve if any dip was fitted, by more than both `_CLEAR_SIGMAS`
+    errors and `_LEAST_DEPTH` of the level.
+
+    A dip is too narrow if fewer than `_FEWEST_IN_A_DIP` points pass half its depth, unless even the
+    fine points are binned. Narrow dips get one warning and the others another, each with the τ of
+    their deepest points.
     """
     from scipy.ndimage import percentile_filter
 
@@ -88,7 +122,7 @@ def unfitted_notices(
     tau_ns = fine.tau_ns
     noise = _noise(fine)
     is_binned = len(fine) < fitter.sweep.used.sum()
-    window = int(np.clip(len(fine) // 12, 15, _WIDEST_WINDOW))
+    window = int(np.clip(len(fine) // _WINDOWS_PER_SWEEP, _NARROWEST_WINDOW, _WIDEST_WINDOW))
     around = percentile_filter(fine.value, _LEVEL_PERCENTILE, size=window, mode="nearest")
     depth = around - fine.value
     fitted = fitter.signal(curve) * fitter.size / fine.size
@@ -110,12 +144,14 @@ def unfitted_notices(
     if wide:
         count = counted(len(wide), "further dip")
         yield Notice(
-            "more_dips", f"Not fitted: {count}, at {listed(wide, 20)} ns. Sweep each by itself."
+            "more_dips",
+            f"Not fitted: {count}, at {listed(wide, _MOST_LISTED)} ns. Sweep each by itself.",
         )
     if narrow:
         yield Notice(
             "narrow_dips",
             f"Too narrow for the steps of {short(step_ns, 3)} ns: "
             f"{counted(len(narrow), 'further dip')}, "
-            f"at {listed(narrow, 20)} ns. Others may lie between the points. Take finer steps.",
+            f"at {listed(narrow, _MOST_LISTED)} ns. "
+            "Others may lie between the points. Take finer steps.",
         )

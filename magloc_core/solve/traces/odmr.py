@@ -27,7 +27,26 @@ _LEAST_DEPTH = 0.12  # of the deepest line; a weaker one is a side lobe, or a fl
 #: A square π pulse has side lobes of 12% of its line's depth, 1.8 widths away. Those of two lines
 #: can add up, so this near to a line another must be deeper to count.
 _LOBE_WIDTHS, _LOBE_DEPTH = 2.5, 0.33
-_HYPERFINE_MISS_MHZ = 0.25
+_HYPERFINE_MISS_MHZ = 0.25  # well below half the 0.87 MHz between the two isotopes' spacings
+#: In one fit a centre may move by so many of the largest starting width, and a width may grow by
+#: this factor. These and the starts below were chosen by trial.
+_CENTRE_REACH = 2
+_MOST_WIDENING = 4
+#: Where a line's two or three parts start, from its centre and in its widths.
+_DOUBLET = (-0.3, 0.3)
+_TRIPLET = (-0.36, 0, 0.36)
+_MOST_SPLIT_TOGETHER = 4  # with more lines, they are not all split at once
+_POINTS_PER_LINE = 4  # at least; a line has up to three parameters
+#: The first line's trial widths: so many, from so many steps up to a share of the span.
+_TRIAL_WIDTHS = 10
+_NARROWEST_STEPS = 1.5
+_WIDEST_SHARE = 0.25
+_FIRST_GAUSSIAN = 0.3  # the Gaussian's share, at the start
+_NO_GAUSSIAN = 1e-6  # its upper bound for a Lorentzian, since a range cannot be empty
+#: A hyperfine spacing may miss by a further so many errors. A larger error than this counts as
+#: this, so that vague lines do not pass for any isotope.
+_HYPERFINE_SIGMAS = 2
+_MOST_HYPERFINE_ERROR_MHZ = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +69,28 @@ def _fitted(
     gaussian: float,
     most_gaussian: float = 1.0,
 ) -> ShapeFit:
-    """Its parameters are the centres, one width or one for each line, and the Gaussian's share."""
+    """The fit of the module's model, from these starting values.
+
+    Its `values` are the centres in MHz, then one full width or one for each line, and last the
+    Gaussian's share. Its `amplitudes` are the lines' depths, then the baseline's level in the
+    middle, and its rise over the span.
+
+    A centre stays in the sweep, and within `_CENTRE_REACH` widths of its start. A width stays
+    between one step and `_MOST_WIDENING` times its start, and the share from 0 to `most_gaussian`.
+    """
     count, middle_MHz = len(centres_MHz), points.x.mean()
 
     def basis(f_MHz: Array, p: Array) -> Array:
-        lines = _profiles(f_MHz, p[:count], p[count:-1], p[-1])
+        lines = _profiles(f_MHz, centres_MHz=p[:count], widths_MHz=p[count:-1], gaussian=p[-1])
         return np.column_stack([-lines, np.ones(len(f_MHz)), (f_MHz - middle_MHz) / points.span])
 
-    reach_MHz = 2 * widths_MHz.max()
+    reach_MHz = _CENTRE_REACH * widths_MHz.max()
     low = [*np.maximum(centres_MHz - reach_MHz, points.x[0]), *[points.step] * len(widths_MHz), 0]
-    high = [*np.minimum(centres_MHz + reach_MHz, points.x[-1]), *4 * widths_MHz, most_gaussian]
+    high = [
+        *np.minimum(centres_MHz + reach_MHz, points.x[-1]),
+        *_MOST_WIDENING * widths_MHz,
+        most_gaussian,
+    ]
     start = np.array([*centres_MHz, *widths_MHz, gaussian])
     return shape_fit(points, basis, start, np.array(low), np.array(high))
 
@@ -94,30 +125,41 @@ def _is_resolved(fit: ShapeFit, count: int) -> bool:
 
 
 def _with_one_more(points: Points, fit: ShapeFit, count: int) -> list[ShapeFit]:
-    """A new line where most is left over, or the nearest line split in two or in three."""
+    """Fits with more lines than the `count` of `fit`, all of one width. They start from:
+
+    - a new line, where a dip of the present width or half of it best matches the residuals;
+    - every line split in two, or in three, and narrowed by that factor, since the hyperfine
+      coupling splits every transition alike;
+    - of several lines, only the one nearest to that new place split in two, at the same width.
+
+    A split is tried only if the narrowed width exceeds a step, and no start may have too many
+    lines. A split can leave a line with nothing to fit. So a fit with faint lines is also repeated
+    without them, if more than `count` remain.
+    """
     centres_MHz, width_MHz, gaussian = fit.values[:count], fit.values[count], fit.values[-1]
     rest = points.y - fit.model(points.x)
-    new_MHz = _best_new_line(points, rest, np.array([width_MHz / 2, width_MHz]))[0]
+    new_MHz, _ = _best_new_line(points, rest, np.array([width_MHz / 2, width_MHz]))
     nearest = int(np.abs(centres_MHz - new_MHz).argmin())
     starts = [(np.append(centres_MHz, new_MHz), width_MHz)]
-    for shares in ([-0.3, 0.3], [-0.36, 0, 0.36]):  # of the width
-        parts_MHz, narrow_MHz = width_MHz * np.array(shares), width_MHz / len(shares)
-        if narrow_MHz > points.step:
-            # Hyperfine lines split every transition alike.
-            starts += [(np.add.outer(centres_MHz, parts_MHz).ravel(), narrow_MHz)] * (count <= 4)
+    for pattern in (_DOUBLET, _TRIPLET):
+        parts_MHz, narrow_MHz = width_MHz * np.array(pattern), width_MHz / len(pattern)
+        if not narrow_MHz > points.step:
+            continue
+        if count <= _MOST_SPLIT_TOGETHER:
+            starts.append((np.add.outer(centres_MHz, parts_MHz).ravel(), narrow_MHz))
+        if count > 1 and pattern is _DOUBLET:
             one_MHz = np.append(np.delete(centres_MHz, nearest), centres_MHz[nearest] + parts_MHz)
-            starts += [(one_MHz, width_MHz)] * (count > 1 and len(shares) == 2)
+            starts.append((one_MHz, width_MHz))
     fits = [
         _fitted(points, each.clip(points.x[0], points.x[-1]), np.array([own_MHz]), gaussian)
         for each, own_MHz in starts
-        if len(each) <= min(_MOST_LINES, len(points.x) / 4)
+        if len(each) <= min(_MOST_LINES, len(points.x) / _POINTS_PER_LINE)
     ]
-    # A split can leave a line with nothing to fit, which would spoil an otherwise good fit.
     for each in fits[:]:
-        own = _line_count(each)
-        kept_MHz = each.values[:own][~_are_faint(each, own)]
-        if count < len(kept_MHz) < own:
-            fits.append(_fitted(points, kept_MHz, each.values[own:-1], each.values[-1]))
+        new_count = _line_count(each)
+        kept_MHz = each.values[:new_count][~_are_faint(each, new_count)]
+        if count < len(kept_MHz) < new_count:
+            fits.append(_fitted(points, kept_MHz, each.values[new_count:-1], each.values[-1]))
     return fits
 
 
@@ -126,16 +168,31 @@ def _line_count(fit: ShapeFit) -> int:
 
 
 def fit_spectrum(points: Points) -> Spectrum:
-    """x is in MHz. The lines may be dips or peaks."""
+    """The lines of a spectrum whose x is in MHz. They may be dips or peaks.
+
+    1. If y is skewed upwards and its ends lie below its mean, it is fitted upside down. That fit is
+       returned if it has lines.
+    2. One line is fitted. A fit's cost is χ²/s² + `_LINE_CHI2` for each line, where s² is the least
+       χ² per degree of freedom so far, and at least 1.
+    3. The cheapest fit gets more lines, until none of the new fits is cheaper, or neither it nor
+       any of them is resolved. The cheapest resolved fit is taken, or else the last that was
+       extended.
+    4. There are no lines if it gains less than `_LINE_CHI2` s² over a straight line, or if its
+       first line is no dip. From here on, s² is that of this fit.
+    5. It is repeated with a width for each line. If χ² per degree of freedom still exceeds
+       `_STRUCTURED_CHI2`, Lorentzians with their own widths are fitted. Otherwise the own widths
+       are kept if they are resolved, and gain more than `_OWN_WIDTH_CHI2` s² for each line.
+    """
     if np.mean((points.y - np.median(points.y)) ** 3) > 0 and not _has_dips(points):
         turned = fit_spectrum(Points(points.x, -points.y, points.error, points.has_errors))
         if turned.fit is not None:
             of_dips = turned.fit.model
             upright = replace(turned.fit, model=lambda f_MHz: -of_dips(f_MHz))
             return Spectrum(turned.lines_MHz, turned.errors_MHz, upright)
-    widths_MHz = np.geomspace(1.5 * points.step, max(points.span / 4, 2 * points.step), 10)
+    widest_MHz = max(_WIDEST_SHARE * points.span, 2 * points.step)  # always above the narrowest
+    widths_MHz = np.geomspace(_NARROWEST_STEPS * points.step, widest_MHz, _TRIAL_WIDTHS)
     centre_MHz, width_MHz = _best_new_line(points, points.y - points.y.mean(), widths_MHz)
-    tried = [_fitted(points, np.array([centre_MHz]), np.array([width_MHz]), 0.3)]
+    tried = [_fitted(points, np.array([centre_MHz]), np.array([width_MHz]), _FIRST_GAUSSIAN)]
 
     def cost(fit: ShapeFit) -> float:
         variance = max(min(each.reduced_chi2 for each in tried), 1)
@@ -151,14 +208,18 @@ def fit_spectrum(points: Points) -> Spectrum:
         (each for each in tried if _is_resolved(each, _line_count(each))), key=cost, default=last
     )
     count, variance = _line_count(fit), max(fit.reduced_chi2, 1)
-    if polynomial_chi2(points, 1) - fit.chi2 < _LINE_CHI2 * variance or fit.amplitudes[0] <= 0:
+    first_depth = fit.amplitudes[0]
+    if polynomial_chi2(points, degree=1) - fit.chi2 < _LINE_CHI2 * variance or first_depth <= 0:
         return Spectrum(np.zeros(0), np.zeros(0))
-    centres_MHz, widths_MHz = fit.values[:count], np.full(count, fit.values[count])
-    own = _fitted(points, centres_MHz, widths_MHz, fit.values[-1])
-    if own.reduced_chi2 > _STRUCTURED_CHI2:
-        fit = _fitted(points, centres_MHz, widths_MHz, 0, most_gaussian=1e-6)
-    elif fit.chi2 - own.chi2 > _OWN_WIDTH_CHI2 * count * variance and _is_resolved(own, count):
-        fit = own
+    centres_MHz, (width_MHz, gaussian) = fit.values[:count], fit.values[count:]
+    widths_MHz = np.full(count, width_MHz)
+    own_widths = _fitted(points, centres_MHz, widths_MHz, gaussian)
+    if own_widths.reduced_chi2 > _STRUCTURED_CHI2:
+        fit = _fitted(points, centres_MHz, widths_MHz, gaussian=0, most_gaussian=_NO_GAUSSIAN)
+    elif fit.chi2 - own_widths.chi2 > _OWN_WIDTH_CHI2 * count * variance and _is_resolved(
+        own_widths, count
+    ):
+        fit = own_widths
     order = np.argsort(fit.values[:count])
     return Spectrum(fit.values[order], fit.errors[order], fit)
 
@@ -170,13 +231,23 @@ def _has_dips(points: Points) -> bool:
 
 
 def transitions_of(spectrum: Spectrum) -> tuple[str | None, Array, Array]:
-    """The isotope, if all lines form its triplets or doublets; and each transition's centre in
-    MHz, with its error. Without an isotope each line is a transition."""
+    """The isotope, if all lines form its triplets or doublets; and each transition's centre in MHz,
+    with its error. Without an isotope each line is a transition.
+
+    The lines are grouped in rising order, in threes for ¹⁴N and then in twos for ¹⁵N. Every spacing
+    within a group must be |A∥|, to within `_HYPERFINE_MISS_MHZ` plus `_HYPERFINE_SIGMAS` times the
+    lines' largest error. A transition is its group's mean, with the error √(Σ σ²) / size.
+    """
     lines_MHz, errors_MHz = spectrum.lines_MHz, spectrum.errors_MHz
     for isotope, size in (("14N", 3), ("15N", 2)):
         if len(lines_MHz) and not len(lines_MHz) % size:
-            groups_MHz, own_MHz = lines_MHz.reshape(-1, size), errors_MHz.reshape(-1, size)
+            groups_MHz, group_errors_MHz = lines_MHz.reshape(-1, size), errors_MHz.reshape(-1, size)
             misses_MHz = np.abs(np.diff(groups_MHz) - abs(NITROGEN[isotope].along_MHz))
-            if np.all(misses_MHz < _HYPERFINE_MISS_MHZ + 2 * own_MHz.max().clip(max=0.15)):
-                return isotope, groups_MHz.mean(axis=1), np.linalg.norm(own_MHz, axis=1) / size
+            error_MHz = group_errors_MHz.max().clip(max=_MOST_HYPERFINE_ERROR_MHZ)
+            if np.all(misses_MHz < _HYPERFINE_MISS_MHZ + _HYPERFINE_SIGMAS * error_MHz):
+                return (
+                    isotope,
+                    groups_MHz.mean(axis=1),
+                    np.linalg.norm(group_errors_MHz, axis=1) / size,
+                )
     return None, lines_MHz, errors_MHz

@@ -14,7 +14,6 @@ from magloc_core.solve.traces.timed import fit_decay, fit_fringes, fit_oscillati
 FEWEST_POINTS = 8
 _NEAR_ZERO = 0.2  # of the last time, the latest first time of any other kind
 _CLEAR_CHI2 = 30.0  # what a feature must gain over a featureless trace
-_MORE_CHI2 = 25.0  # and fringes over a single wave
 #: A model fits if it misses by no more than this times the noise's variance, or if it leaves only
 #: this share of the trace's variance. Real traces are never quite their model.
 _FITTING_CHI2, _FITTING_SHARE = 1.8, 0.02
@@ -24,6 +23,9 @@ _LONGEST_RABI_NS = 4000.0  # a slower oscillation may be the revivals of an echo
 _MOST_RABI_PHASE_DEG = 60.0
 _LEAST_DECAY = 0.5  # of the amplitude, by the end of the sweep; with less, T2 is a guess
 _DIP_SIGMAS = 4.5  # of three neighbours' mean, below a fitted decay
+#: What fringes must gain over both a single wave and a smooth trace; chosen by trial.
+_BEATS_CHI2 = 40.0
+_FEWEST_FOR_FRINGES = 25  # points; fringes have up to ten parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Recognised:
 
 
 def _fits(points: Points, fit: ShapeFit) -> bool:
-    leaves_little = fit.chi2 < _FITTING_SHARE * polynomial_chi2(points, 0)
+    leaves_little = fit.chi2 < _FITTING_SHARE * polynomial_chi2(points, degree=0)
     allowed = _FITTING_CHI2 + 4 * np.sqrt(2 / fit.freedom)  # the noise itself is only estimated
     return bool(fit.reduced_chi2 < allowed or leaves_little)
 
@@ -65,15 +67,28 @@ def recognised(points: Points, hint: str = "") -> Recognised:
 
 
 def _by_shape(points: Points, hint: str) -> Recognised:
+    """The kind whose model `_fits` and gains enough χ². The first of these that applies decides.
+
+    1. Fringes gain `_BEATS_CHI2` over a single wave and over a smooth trace, which is the better of
+       a decay and a straight line. That is Ramsey, unless one wave fits too, and either the hint is
+       "rabi" or it leaves less than `_BEATING` times the fringes' χ².
+    2. One wave gains `_CLEAR_CHI2` over a smooth trace. With fewer than `_FEWEST_PERIODS` periods,
+       or one longer than `_LONGEST_RABI_NS`, it is decoupling; the rival is Ramsey if so hinted,
+       and else Rabi. Otherwise it is Ramsey if so hinted, Rabi if its phase is within
+       `_MOST_RABI_PHASE_DEG` of a cosine's, and else Ramsey with the rival Rabi.
+    3. A decay gains `_CLEAR_CHI2` over a constant, and leaves no dip. It is an echo if it has lost
+       more than `_LEAST_DECAY` by the end, and else decoupling with the rival echo.
+    4. Anything else is decoupling.
+    """
     decay, wave = fit_decay(points), fit_oscillation(points)
-    fringes = fit_fringes(points) if len(points.x) > 3 * FEWEST_POINTS else wave
-    smooth_chi2 = min(decay.chi2, polynomial_chi2(points, 1))
-    has_beats = _gain(min(wave.chi2, smooth_chi2), fringes) > _MORE_CHI2 + _CLEAR_CHI2 / 2
+    fringes = fit_fringes(points) if len(points.x) >= _FEWEST_FOR_FRINGES else wave
+    smooth_chi2 = min(decay.chi2, polynomial_chi2(points, degree=1))
+    has_beats = _gain(min(wave.chi2, smooth_chi2), fringes) > _BEATS_CHI2
     is_one_wave = hint == "rabi" or wave.chi2 < _BEATING * fringes.chi2
     is_one_wave &= _fits(points, wave)
     if has_beats and _fits(points, fringes) and not is_one_wave:
         return Recognised("ramsey", fit=fringes)
-    frequency_GHz = wave.values[0]
+    frequency_GHz, _, _ = wave.values
     if _gain(smooth_chi2, wave) > _CLEAR_CHI2 and _fits(points, wave):
         if frequency_GHz * points.x[-1] < _FEWEST_PERIODS or 1 / frequency_GHz > _LONGEST_RABI_NS:
             return Recognised("decoupling", hint if hint == "ramsey" else "rabi", wave)
@@ -81,13 +96,13 @@ def _by_shape(points: Points, hint: str) -> Recognised:
         starts_bright = np.degrees(np.abs(np.arctan2(sine, cosine))) < _MOST_RABI_PHASE_DEG
         if hint == "ramsey":
             return Recognised("ramsey", fit=wave)
-        return Recognised("rabi", "", wave) if starts_bright else Recognised("ramsey", "rabi", wave)
-    if _gain(polynomial_chi2(points, 0), decay) > _CLEAR_CHI2 and _fits(points, decay):
+        return Recognised("rabi", fit=wave) if starts_bright else Recognised("ramsey", "rabi", wave)
+    if _gain(polynomial_chi2(points, degree=0), decay) > _CLEAR_CHI2 and _fits(points, decay):
         t2_ns, exponent = decay.values
         has_ended = np.exp(-((points.x[-1] / t2_ns) ** exponent)) < 1 - _LEAST_DECAY
         if not _has_dip(points, decay):
             return (
-                Recognised("echo", "", decay)
+                Recognised("echo", fit=decay)
                 if has_ended
                 else Recognised("decoupling", "echo", decay)
             )

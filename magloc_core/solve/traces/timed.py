@@ -11,6 +11,19 @@ _TRIALS_A_PERIOD = 8  # of the frequency, between one more period in the sweep a
 _MOST_TRIALS = 1500
 _MOST_DAMPING = 25.0  # e-foldings in the whole sweep
 _EXPONENTS = (0.5, 5.0)  # of an echo's decay
+#: The limits and the start of a wave's damping d and exponent p. The envelope lies between an
+#: exponential and a Gaussian, and d may be slightly negative, so that no damping is not at a bound.
+_LEAST_DAMPING = -1
+_FIRST_DAMPING = 0.5
+_WAVE_EXPONENTS = (1, 2)
+_FIRST_EXPONENT = 1.5  # also of an echo's decay
+#: The trial T₂ run from the last time over the first number to that time times the second, in steps
+#: of 9%. The fit then stays within a factor of the best. All were chosen by trial.
+_SHORTEST_T2_DIVISOR = 300
+_LONGEST_T2_FACTOR = 3
+_T2_TRIALS = 80
+_T2_REACH = 4
+_ANY_AMPLITUDE = (-np.inf, np.inf)
 
 
 def _frequency_range_GHz(points: Points) -> tuple[float, float]:
@@ -19,7 +32,14 @@ def _frequency_range_GHz(points: Points) -> tuple[float, float]:
 
 
 def _strongest_GHz(points: Points, offsets_GHz: Array) -> float:
-    """The frequency f at which the damped sum of cos 2π(f + offset)t best matches the trace."""
+    """A first estimate of the frequency f in GHz, for a trace against t in ns. The model is
+
+        y = c + a E(t) cos 2πft        E(t) = exp(−(t − t₀)/span) × mean_k cos(2π offset_k t)
+
+    For offsets that are symmetric about 0, that is an equal sum of waves at f + offset_k, which
+    fades by one e-folding over the sweep. f is scanned on an even grid over `_frequency_range_GHz`.
+    So is the model with sin 2πft, and the scan with the larger |a| / error gives the result.
+    """
     low_GHz, high_GHz = _frequency_range_GHz(points)
     count = min(int(_TRIALS_A_PERIOD * (high_GHz - low_GHz) * points.span) + 2, _MOST_TRIALS)
     trials_GHz, t_ns = np.linspace(low_GHz, high_GHz, count), points.x
@@ -27,7 +47,7 @@ def _strongest_GHz(points: Points, offsets_GHz: Array) -> float:
     envelope = beating * np.exp(-(t_ns - t_ns[0]) / points.span)
     phases = 2 * np.pi * np.outer(trials_GHz, t_ns)
     fits = [
-        scanned_fit(trials_GHz, envelope * wave(phases), points.y, points.error, (-np.inf, np.inf))
+        scanned_fit(trials_GHz, envelope * wave(phases), points.y, points.error, _ANY_AMPLITUDE)
         for wave in (np.cos, np.sin)
     ]
     return max(fits, key=lambda fit: abs(fit.amplitude) / fit.amplitude_error).value
@@ -35,7 +55,11 @@ def _strongest_GHz(points: Points, offsets_GHz: Array) -> float:
 
 def _fit_waves(points: Points, offsets_GHz: Array) -> ShapeFit:
     """y = c + exp(−d (t/T)^p) Σ (a_k cos + b_k sin) 2π(f + offset_k)t, where T is the last time.
-    Its parameters are f in GHz, d and p."""
+
+    Its `values` are f in GHz, d and p, and its `amplitudes` are c, the a_k and the b_k. f starts at
+    `_strongest_GHz`. It may change by one period over the span, but keeps at least
+    `_FEWEST_PERIODS` in it.
+    """
 
     def basis(t_ns: Array, p: Array) -> Array:
         frequency_GHz, damping, exponent = p
@@ -45,9 +69,12 @@ def _fit_waves(points: Points, offsets_GHz: Array) -> ShapeFit:
         return np.column_stack([np.ones(len(t_ns)), waves])
 
     start_GHz, reach_GHz = _strongest_GHz(points, offsets_GHz), 1 / points.span
-    low = np.array([max(start_GHz - reach_GHz, _FEWEST_PERIODS / points.span), -1, 1])
-    high = np.array([start_GHz + reach_GHz, _MOST_DAMPING, 2])
-    return shape_fit(points, basis, np.array([start_GHz, 0.5, 1.5]), low, high)
+    lowest_GHz = max(start_GHz - reach_GHz, _FEWEST_PERIODS / points.span)
+    least_exponent, most_exponent = _WAVE_EXPONENTS
+    low = np.array([lowest_GHz, _LEAST_DAMPING, least_exponent])
+    high = np.array([start_GHz + reach_GHz, _MOST_DAMPING, most_exponent])
+    start = np.array([start_GHz, _FIRST_DAMPING, _FIRST_EXPONENT])
+    return shape_fit(points, basis, start, low, high)
 
 
 def fit_oscillation(points: Points) -> ShapeFit:
@@ -64,16 +91,24 @@ def fit_fringes(points: Points) -> ShapeFit:
 
 def fit_decay(points: Points) -> ShapeFit:
     """y = c + a exp(−(t/T₂)^p), with the parameters T₂ in ns and p. The offset c is free, since
-    one phase alone does not fall to zero."""
+    one phase alone does not fall to zero.
+
+    A scan of ln T₂ at a fixed p gives the start, and then both are fitted. The amplitudes are c and
+    a.
+    """
 
     def basis(t_ns: Array, p: Array) -> Array:
         t2_ns, exponent = p
         return np.column_stack([np.ones(len(t_ns)), np.exp(-((t_ns / t2_ns) ** exponent))])
 
     end_ns = points.x[-1]
-    trials = np.linspace(np.log(end_ns / 300), np.log(3 * end_ns), 80)
-    shapes = np.exp(-((points.x / np.exp(trials)[:, None]) ** 1.5))
-    rough = scanned_fit(trials, shapes, points.y, points.error, (-np.inf, np.inf))
+    log_t2_trials = np.linspace(
+        np.log(end_ns / _SHORTEST_T2_DIVISOR), np.log(_LONGEST_T2_FACTOR * end_ns), _T2_TRIALS
+    )
+    shapes = np.exp(-((points.x / np.exp(log_t2_trials)[:, None]) ** _FIRST_EXPONENT))
+    rough = scanned_fit(log_t2_trials, shapes, points.y, points.error, _ANY_AMPLITUDE)
     t2_ns = float(np.exp(rough.value))
-    low, high = np.array([t2_ns / 4, _EXPONENTS[0]]), np.array([4 * t2_ns, _EXPONENTS[1]])
-    return shape_fit(points, basis, np.array([t2_ns, 1.5]), low, high)
+    least_exponent, most_exponent = _EXPONENTS
+    low = np.array([t2_ns / _T2_REACH, least_exponent])
+    high = np.array([_T2_REACH * t2_ns, most_exponent])
+    return shape_fit(points, basis, np.array([t2_ns, _FIRST_EXPONENT]), low, high)
