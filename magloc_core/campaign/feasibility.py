@@ -230,6 +230,7 @@ def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str
             yield "line", f"A line of {_NARROW_LINE_KHZ:g} kHz, by decoupling", narrow
         if experiment.surface is not None and experiment.surface.species == source.species == "1H":
             change = "As many ¹⁹F spins as the label, away from the surface's protons"
+            change += "" if narrow is experiment else f", with a line of {_NARROW_LINE_KHZ:g} kHz"
             yield "label", change, all_replaced(narrow, {("source", "species"): "19F"})
     yield from _shallower(experiment, place_nm)
     doubt = experiment.uncertainties.get(QUBIT_2_POSITION)

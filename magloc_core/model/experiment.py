@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -181,15 +181,13 @@ class Experiment(Section):
         return {key: error for key, error in errors.items() if key not in self.free_keys}
 
     def _settle_uncertain(self) -> None:
-        """Every error and range ends up in `uncertain`, in the order of the experiment."""
+        """Every error and range ends up in `uncertain`, in the order of the experiment. A part
+        that comes with an error of its own is the newer word, so that error wins."""
         of_format_1 = self._take_format_1_errors()
         if self.uncertain == () and not of_format_1:
             return
         lines = checked(self.uncertain, self._physical[1])
         if of_format_1:
-            for each in (each for each in lines if each.key in of_format_1 and not each.is_exact):
-                other = _ERROR_NAMES[each.key.rpartition(".")[2]]
-                raise InputError(f"also has {other}; keep one").at(each.key)
             given = {each.key: each.as_written for each in lines} | of_format_1
             lines = checked(given, self._physical[1])
         object.__setattr__(self, "uncertain", lines)
@@ -199,6 +197,19 @@ class Experiment(Section):
                 raise InputError("has an error but no value; give it one, or a range").at(each.key)
             if each.key in self.free_keys:
                 raise InputError("is also in [search]'s unknown; keep one").at(each.key)
+
+    @classmethod
+    def from_dict(cls, content: Any) -> Self:
+        """A file that gives one value two errors is refused, since neither is the newer."""
+        experiment = super().from_dict(content)
+        if "uncertain" in content:
+            for each in checked(content["uncertain"], experiment._physical[1]):
+                section, *numbers, name = each.key.split(".")
+                part = content.get(section, {})
+                part = part[int(numbers[0]) - 1] if numbers and part else part
+                if not each.is_exact and part.get(own := _ERROR_NAMES.get(name)):
+                    raise InputError(f"[uncertain]: {each.key}: also has {own}; keep one")
+        return experiment
 
     def to_dict(self) -> dict[str, Any]:
         content = super().to_dict()

@@ -67,7 +67,9 @@ def test_a_table_pastes_back_as_it_is_shown(user, example):
     user.menu("Paste measurements")
     after = user.analysis.measurements.parts[0]
     assert after.origin == "Pasted text" and not after.notices
-    np.testing.assert_allclose([after.value, after.error], [before.value, before.error], rtol=1e-3)
+    # An error is shown to two digits, and its value to the same place.
+    np.testing.assert_allclose(after.error, before.error, rtol=0.05)
+    assert np.all(np.abs(after.value - before.value) <= 0.05 * before.error)
 
 
 def test_coherences_are_typed_in(user):

@@ -175,9 +175,7 @@ def test_lines_count_in_a_localization():
     assert np.linalg.norm(sharp.candidates[0].error_nm) < 0.8 * np.linalg.norm(
         blunt.candidates[0].error_nm
     )
-    exact = edited(
-        known, fields=tuple(dataclasses.replace(f, direction_err_deg=0) for f in known.fields)
-    )
+    exact = known.with_fields(known.fields)  # which leaves their errors behind
     assert "field_mismatch" in codes(ml.locate(exact, data, False))
 
 

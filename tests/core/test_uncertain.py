@@ -1,7 +1,5 @@
 """Values with an error or a range: the file, the fit and the error budget."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from lab import (
@@ -50,8 +48,14 @@ def test_format_1_spellings_mean_the_same():
     )
     data = ml.simulate(case())
     assert ml.locate(old, data).to_dict() == ml.locate(new, data).to_dict()
-    with pytest.raises(ml.InputError, match="also has position_err_nm"):
-        dataclasses.replace(old, uncertain=new.uncertain)
+    assert (
+        edited(new, qubits__1__position_err_nm=0.3).uncertainties["qubit.2.position_nm"].error
+        == 0.3
+    )
+    twice = new.to_dict()
+    twice["qubit"][1]["position_err_nm"] = 0.3
+    with pytest.raises(ml.InputError, match="position_nm: also has position_err_nm"):
+        ml.Experiment.from_dict(twice)
     assert old.with_uncertainty("qubit.2.position_nm", None).qubits == case().qubits
 
 
