@@ -37,8 +37,12 @@ def promised_error_nm(
     """The posterior's √(σx² + σy² + σz²) in nm, if the rows read just what the best fit predicts.
 
     `experiment` has the rows' field, and `excess_noise` multiplies their variance. The rows join
-    the data, the best fit is polished on all of them, and the posterior is sampled anew. The sum is
-    over the coordinates of all sources.
+    the data, as do the lines and couplings that `experiment` states. The best fit is polished on
+    all of them, and the posterior is sampled anew. Rivals are not sought, so `result` must be
+    unique. The sum is over the coordinates of all sources.
+
+    If the sampling leaves too few effective samples, their covariance would be mostly noise. The
+    error is then the linear one at the best fit, as in any `Solution`.
 
     The result is None if joining raises an InputError, if it merges rows so that the new ones
     cannot be told apart, or if the polish leaves no minimum.

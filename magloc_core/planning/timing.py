@@ -123,12 +123,13 @@ def _detuning_kHz(centres_ns: Array, errors_ns: Array) -> float:
     """How far the errors of the pulses' centres move the frequency 1/(2τ).
 
     If a line through the errors has the slope ε, then τ is longer by the share ε, and 1/(2τ) moves
-    by −ε/(2τ). τ is the median spacing. Fewer than two pulses have no detuning.
+    by −ε/(2τ). τ is the longest spacing, since a shift only cuts one short. Fewer than two pulses
+    have no detuning.
     """
     if len(centres_ns) < 2:
         return 0.0
     slope, _ = np.polyfit(centres_ns, errors_ns, deg=1)
-    tau_ns = np.median(np.diff(centres_ns))
+    tau_ns = np.diff(centres_ns).max()
     return float(-slope * _KHZ_NS / (2 * tau_ns))
 
 

@@ -2,7 +2,8 @@
 
 All of it is Gaussian, so the phases are a matrix times independent normal numbers. Few
 combinations of those reach the result: what each stretch collects. The large ones get an even
-grid, on which a cosine averages exactly. The small ones get ±1, which is right to second order.
+grid, on which a cosine averages to 0.001 or better. The small ones get two points, one on either
+side of zero, which is right to second order.
 """
 
 import math

@@ -108,7 +108,12 @@ class _Probing:
         Playing with no errors gives the background b and the `_gains` g. A local row needs one
         probe, on its own qubit, and a two-qubit row the four _PROBE_SHARES. `_drifts` uses only the
         first probe, and gives the mean changes m_b of ln b and m_χ of ln χ. The entry has the
-        background b exp(m_b) and the gains g exp(m_χ).
+        background b exp(m_b) and the gains g exp(m_χ). It keeps (m_b, m_χ) as `mean_drifts`, and
+        the spread by each cause as `drifts`. The last causes, the field's strength and the pair's
+        scale, are not played here and stay 0.
+
+        It also has the length and the pulse count of the program's gates. `branches` counts those
+        with a signal weight, which share the row's shots. References do not count.
 
         If b is at most _LEAST_BACKGROUND, the pulses have failed. The entry then has that floor as
         its background, the gains of perfect pulses, and no drifts.
@@ -231,7 +236,8 @@ class _Probing:
         `shares` is (shares, 2 qubits). A probe gives a qubit the amplitude share × turn / (c F),
         for each of the three _PROBE_TURNS, or 0 if that qubit takes no part. The coherence is Σ w L
         / Σ r L, from the branches' light L, weights w and `reference_weights` r. The references are
-        played with no source, and their sum is at least _LEAST_STEP of the smaller stated step.
+        played with no source, and their sum is at least _LEAST_STEP of the smaller of the NVs'
+        steps, which are the photons that a π pulse takes from a shot.
 
         The background is the coherence with no source. K is the mean coherence of the three probes
         over that background, which is taken as at least _LEAST_BACKGROUND. Then cos φ' = (3K −
