@@ -193,10 +193,6 @@ def test_a_whole_run_on_digital_channels_finds_the_source(tmp_path):
     experiment = wired_as(told("14N", (-1, 0, 6.5), **bright, **t2), SWITCHES, plan__refocus_s=300)
     with qudi_in(tmp_path, lab, True, ("field", "lines")) as (folder, diamond, check_alive):
         campaign = ml.run(experiment, folder, progress=check_alive)
-    import shutil
-
-    shutil.copytree(folder, "/tmp/qfolder", dirs_exist_ok=True)
-    ml.save_experiment(experiment, "/tmp/qe.toml")
     assert campaign.status.ending == "target_reached", campaign.status.warnings
     (best,) = campaign.result().candidates
     misses = np.subtract(best.position_nm, TRUTH) / best.error_nm
