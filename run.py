@@ -4,7 +4,7 @@
 python3 run.py [ARGS]            magloc ARGS
 python3 run.py test [ARGS]       linter, type checker, import rules and tests; ARGS go to pytest
 python3 run.py test --quick      the linter, and the tests of physics, solver and readers
-python3 run.py test --slow       the rest: whole runs, statistics, leaks and the manual's examples
+python3 run.py test --slow       the rest: whole runs, long walks through the window, statistics
 python3 run.py qudi [ARGS]       the plug-ins on the real qudi, which gets an environment of its own
 python3 run.py windows [ARGS]    the core's and the commands' tests on Windows' Python, under Wine
 python3 run.py package [--check] the standalone program, in dist/magloc

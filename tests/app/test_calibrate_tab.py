@@ -44,6 +44,7 @@ def test_pasted_lines_set_the_fields(user):
     assert user.analysis.result.status == "unique"
 
 
+@pytest.mark.slow
 def test_the_tutorial_from_oil_to_a_position(user, tmp_path):
     page = user.window.page("calibrate", "pair")
     user.drop(TUTORIAL / "bench.toml")

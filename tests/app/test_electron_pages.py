@@ -14,6 +14,7 @@ def new_electron(dialog):
         dialog.next.click()
 
 
+@pytest.mark.slow
 def test_a_new_electron_is_placed_drawn_planned_and_reported(user, tmp_path):
     user.menu("New…", new_electron)
     assert user.document.experiment.seeks_electron

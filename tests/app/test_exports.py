@@ -33,6 +33,7 @@ def assert_tidy(path):
         assert pixels[:, :40].min() == pixels[:, -44:].min() == pixels[:44].min() == 255
 
 
+@pytest.mark.slow
 def test_the_posterior_takes_more_values_and_exports_as_chosen(user, qtbot, tmp_path):
     page = user.window.page("posterior")
     user.settle()
@@ -132,6 +133,7 @@ def write_report(user, path, appendix=False):
         ("Figure 5", "Null ax"),
     ],
 )
+@pytest.mark.slow
 def test_an_examples_report_is_short_and_tidy(user, tmp_path, title, words):
     user.menu(title)
     write_report(user, path := tmp_path / "report.pdf")
@@ -168,6 +170,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_the_command_needs_neither_qt_nor_a_display(tmp_path, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     inputs = ["locate", EXAMPLES / "sweeps.toml", *EXAMPLES.glob("sweeps/*.csv")]

@@ -83,6 +83,7 @@ def test_coherences_are_typed_in(user):
     assert np.linalg.norm(user.found_nm - user.source_nm) < 0.15
 
 
+@pytest.mark.slow
 def test_a_watched_folder_feeds_the_answer_and_survives_a_restart(
     user, open_window, qtbot, tmp_path, monkeypatch
 ):

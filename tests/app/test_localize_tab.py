@@ -196,6 +196,7 @@ def test_a_result_that_no_longer_matches_looks_stale(user, tmp_path):
     assert not verdict.body.isEnabled()
 
 
+@pytest.mark.slow
 def test_bad_and_ambiguous_files(user, tmp_path):
     project = user.document.project
     (tmp_path / "bad.csv").write_text("field,eta_11\n1,2\n")

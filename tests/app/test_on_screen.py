@@ -84,6 +84,7 @@ def changed_pixels(first, second):
     return int(np.sum(np.abs(first - second).max(axis=-1) > 40))
 
 
+@pytest.mark.slow
 def test_the_window_fits_and_nothing_closed_stays_painted(desktop):
     with desktop.magloc():
         window = desktop.window("MagLoc$")
@@ -107,6 +108,7 @@ def test_the_window_fits_and_nothing_closed_stays_painted(desktop):
                 desktop.do("key", "Escape")
 
 
+@pytest.mark.slow
 def test_a_floated_dock_is_in_front_after_a_restart(desktop):
     with desktop.magloc() as process:
         window = desktop.window("MagLoc$")

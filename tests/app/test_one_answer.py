@@ -72,6 +72,7 @@ def check_agreement(user, folder, with_report=False):
         assert tuple(marks[0].position) == best.position_nm
 
 
+@pytest.mark.slow
 def test_all_views_and_exports_agree(user, files):
     seen = set()
 

@@ -47,6 +47,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 def test_every_example_opens_and_draws(user):
     for example in examples():
         user.menu(example.title, settle=False)
@@ -79,6 +80,7 @@ def test_the_dip_deepens_fourfold_and_the_quantum_result_lies_on_it(user):
     np.testing.assert_allclose(quantum.y, np.interp(quantum.x, twenty.x, twenty.y), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_volcanos_rim(user):
     user.menu("Figure 6")
     along_x, _, along_y, _ = user.window.page("scan").cuts.chart.series

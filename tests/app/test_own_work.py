@@ -1,6 +1,7 @@
 """Starting one's own experiment, typing into it, and coming back to an earlier scan."""
 
 import numpy as np
+import pytest
 from PySide6.QtCore import QEvent
 from PySide6.QtWidgets import QAbstractButton, QApplication, QComboBox, QLineEdit, QWidget
 from support import edited
@@ -16,6 +17,7 @@ def row_of(dialog, *path):
     return next(row for form in dialog.findChildren(Form) for row in form.rows if row.path == path)
 
 
+@pytest.mark.slow
 def test_new_leads_through_its_steps_to_a_rehearsal(user):
     before = user.document.experiment
     user.menu("New", lambda dialog: dialog.reject())
@@ -42,6 +44,7 @@ def test_new_leads_through_its_steps_to_a_rehearsal(user):
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=0.3)
 
 
+@pytest.mark.slow
 def test_cancel_at_the_question_of_unsaved_work_keeps_the_steps(user):
     user.document.set_notes("Not saved")
 
@@ -67,6 +70,7 @@ def test_an_empty_table_of_factors_draws_nothing_until_it_is_typed(user):
     np.testing.assert_allclose(user.found_nm, user.source_nm, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_earlier_scans_setup_is_shown_and_restored(user):
     user.menu("Scan with an NV pair")
     page, first = user.window.page("scan"), user.document.experiment
@@ -97,6 +101,7 @@ def test_an_earlier_scans_setup_is_shown_and_restored(user):
     assert known_setup(hidden, first) == first != hidden.experiment
 
 
+@pytest.mark.slow
 def test_line_cuts_show_reads_that_scatter_by_their_errors(user):
     noisy = edited(ml.load_experiment(EXAMPLES / "volcano.toml"), simulation__noisy=True)
     user.document.set_experiment(noisy, "Change")

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from pulse_lab import PulseLab
 
 import magloc_core as ml
@@ -10,6 +11,7 @@ from magloc_core.model import CountTable
 from magloc_core.pulses import player
 
 
+@pytest.mark.slow
 def test_the_opening_example_ends_on_counts_and_a_drag_never_asks_the_player(lab_user, monkeypatch):
     user = lab_user
     assert isinstance(user.analysis.measurements.parts[0], CountTable)
@@ -28,6 +30,7 @@ def test_the_opening_example_ends_on_counts_and_a_drag_never_asks_the_player(lab
     assert user.analysis.final_result.status == "unique"
 
 
+@pytest.mark.slow
 def test_programs_go_to_a_lab_and_their_counts_come_back(lab_user, tmp_path):
     user, page = lab_user, lab_user.window.page("plan", "programs")
     user.type(user.row("source", "linewidth_kHz"), "0")
@@ -61,6 +64,7 @@ def test_programs_go_to_a_lab_and_their_counts_come_back(lab_user, tmp_path):
     assert len(ml.load_session(tmp_path / "work.magloc").measurements.parts[0].programs) == 21
 
 
+@pytest.mark.slow
 def test_choosing_programs_offers_tuning_which_can_be_cancelled_and_undone(user):
     page = user.window.page("plan", "quiet_fields")
     user.settle()

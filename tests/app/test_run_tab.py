@@ -34,6 +34,7 @@ def shown(user):
     return " ".join(each.text() for each in user.window.findChildren(Text) if each.isVisible())
 
 
+@pytest.mark.slow
 def test_a_simulated_run_is_paused_saved_resumed_and_reported(user, open_window, tmp_path):
     page, runner = on_run_tab(user, plan__target_nm=0.12)
     assert (page.pause.isEnabled(), page.stop.isEnabled()) == (False, False)
@@ -111,6 +112,7 @@ def test_a_labs_run_outlasts_silence_a_fault_and_the_window(user, open_window, t
     Exchange(folder, bright()).close()
 
 
+@pytest.mark.slow
 def test_the_plan_tab_and_start_say_that_a_target_is_out_of_reach(user):
     user.drop(DATA / "inputs/hopeless-run.toml")
     user.window.page("plan", "programs")
@@ -137,6 +139,7 @@ def test_the_plan_tab_and_start_say_that_a_target_is_out_of_reach(user):
     assert not any(word in said for word in ("going", "Running", " left"))
 
 
+@pytest.mark.slow
 def test_a_folder_of_another_setup_is_not_mixed_in(user, tmp_path):
     with Exchange(folder := tmp_path / "share", bright()):
         (folder / "requests/0001.json").write_text(json.dumps(opening_steps()[0][0]))

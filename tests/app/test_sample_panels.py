@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from PySide6.QtWidgets import QPushButton
 from support import pdb_text
 
@@ -26,6 +27,7 @@ def test_a_dropped_structure_is_drawn_simulated_and_found(user, tmp_path, qtbot)
     assert np.linalg.norm(user.found_nm - user.source_nm) < 0.5
 
 
+@pytest.mark.slow
 def test_one_click_adopts_what_the_data_ask_for(user):
     user.menu("Two sources")
     verdict = user.window.answer.localization

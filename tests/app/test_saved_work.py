@@ -17,6 +17,7 @@ from magloc_app.shell.files import recent_files
 from magloc_resources import EXAMPLES
 
 
+@pytest.mark.slow
 def test_reopening_gives_the_same_numbers_and_picture(user, open_window, tmp_path):
     user.window.welcome.hide()
     user.document.edit(("source", "position_nm"), (-2, 3, 5), "Move")
@@ -92,6 +93,7 @@ qt.exec()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs SIGSTOP")
+@pytest.mark.slow
 def test_a_killed_window_is_recovered_and_its_scan_resumed(open_window, tmp_path):
     process = subprocess.Popen([sys.executable, "-c", CRASHING, tmp_path / "data"])
     try:
@@ -172,6 +174,7 @@ def test_posterior_samples(user, tmp_path):
 
 
 @pytest.mark.parametrize("data", ["live", "table", "sweeps", "scan"])
+@pytest.mark.slow
 def test_copy_as_python_gives_the_result(user, data):
     if data == "table":
         user.drop(CASE / "experiment.toml", CASE / "coherences.csv")

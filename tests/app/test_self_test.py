@@ -12,6 +12,7 @@ def test_the_self_test(qapp, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="X11's switches")
+@pytest.mark.slow
 def test_a_display_without_opengl_and_no_display_at_all():
     done = magloc("--self-test", QT_XCB_GL_INTEGRATION="none")
     assert (done.returncode, "slice view, since this display has no OpenGL" in done.stdout) == (

@@ -51,6 +51,7 @@ def test_lines_and_t2_enter_with_their_errors_and_can_be_undone(user, tmp_path):
     assert user.document.experiment == before
 
 
+@pytest.mark.slow
 def test_a_new_experiment_takes_its_t2_from_a_file(user):
     def fill_in(dialog):
         user.answers.append(using(0))

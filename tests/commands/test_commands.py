@@ -79,6 +79,7 @@ def test_fit_plan_scan_and_study(run, tmp_path):
     assert (tmp_path / "1.csv").read_bytes() == (tmp_path / "2.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_depth_calibrate_and_locate_with_the_sensor(run, tmp_path):
     folder, sensor = EXAMPLES / "tutorial", tmp_path / "sensor.toml"
     depth = run("depth", *folder.glob("depth-*.csv"), "--density", 60, "--json")
@@ -136,6 +137,7 @@ def test_the_commands_import_no_qt():
     assert subprocess.run(command, capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_tune_plan_play_locate_and_advise(run, tmp_path):
     stated, tuned, plan, counts, more = (
         tmp_path / name for name in ("a.toml", "b.toml", "plan.json", "counts.json", "more.json")

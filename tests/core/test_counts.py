@@ -116,6 +116,7 @@ def with_shared_references(content):
 
 
 @pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.slow
 def test_errors_and_their_correlations_are_those_of_repeated_counting(is_shared):
     content = filled()
     content["programs"] = content["programs"][2:5]

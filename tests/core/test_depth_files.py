@@ -86,6 +86,7 @@ def written(folder, heading, *columns):
         ("y", 0.7, -0.2),
     ],
 )
+@pytest.mark.slow
 def test_one_phase_on_any_scale_needs_its_zero(tmp_path, heading, zero, gain):
     path = written(tmp_path, f"tau_ns,{heading}", TAU, zero + gain * COHERENCE)
     assert "--zero-level" in said(depth(path, 64))
@@ -359,6 +360,7 @@ def write(path, columns, container):
     container=st.sampled_from(["csv", "rows", "json", "npz", "mat", "h5"]),
     is_reversed=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_layout_gives_the_true_depth_or_a_question(
     tmp_path_factory, layout, axis, container, is_reversed
 ):

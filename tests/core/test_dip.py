@@ -33,6 +33,7 @@ def sweep_of(curve, noise, seed=0, with_errors=True):
 
 
 @pytest.mark.parametrize("with_errors", [True, False])
+@pytest.mark.slow
 def test_chi_and_its_error(with_errors):
     curve = 0.3 * np.exp(-TAU_NS / 900) * quantum_curve(20, source__spins=1e5)
     chi = -np.log(0.8950960029382667) * 100 * (20 / 64) ** 2
@@ -51,6 +52,7 @@ def test_linewidth():
 
 
 @pytest.mark.parametrize("with_errors", [True, False])
+@pytest.mark.slow
 def test_no_dip_is_invented_in_noise(with_errors):
     for seed in range(60):
         fit = ml.fit_dip(sweep_of(np.exp(-TAU_NS / 700), 0.03, seed, with_errors), 32)

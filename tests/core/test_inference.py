@@ -22,6 +22,7 @@ def holds(result, truth):
 
 @pytest.mark.parametrize("nv_axes", [False, True])
 @pytest.mark.parametrize("noise", [0.01, 0.1, "coherences"])
+@pytest.mark.slow
 def test_95_percent_intervals_hold_the_truth(nv_axes, noise):
     experiment, rng = appendix_experiment(nv_axes), np.random.default_rng(5)
     hits = []
@@ -144,6 +145,7 @@ def test_setup_errors_widen_the_intervals_honestly():
         ({"source__position_nm": (2, 3, -6)}, "outside_box"),
     ],
 )
+@pytest.mark.slow
 def test_data_that_no_source_explains_name_their_cause(real, cause):
     result = ml.locate(case(), ml.simulate(edited(case(), **real)))
     assert result.status == "inconsistent"
@@ -152,6 +154,7 @@ def test_data_that_no_source_explains_name_their_cause(real, cause):
 
 
 @pytest.mark.parametrize("other_qubit", ["idle", "detuned"])
+@pytest.mark.slow
 def test_the_whole_protocol_from_sweeps(other_qubit):
     experiment = edited(
         case(),

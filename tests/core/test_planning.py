@@ -22,6 +22,7 @@ from magloc_core.studies.appendix import appendix_experiment
 
 
 @pytest.mark.parametrize("truth", [(2, 3, 6), (-4, 5, 8), (7, -2, 4)])
+@pytest.mark.slow
 def test_the_time_budget_matches_simulated_experiments(truth):
     experiment = edited(
         case(),
@@ -177,6 +178,7 @@ def test_two_fields_arcs_overlap_in_a_smaller_cloud():
     assert rms[10, "all"] / rms[1, "all"] == pytest.approx(10, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_serves_as_executor():
     distributed = pytest.importorskip("distributed")  # not among the packages under Wine
 
@@ -227,6 +229,7 @@ def test_a_plan_leaves_out_what_cannot_work():
 
 
 @pytest.mark.parametrize("data", ["coherences", "factors"])
+@pytest.mark.slow
 def test_advice_never_leads_to_a_warning(data):
     rng = np.random.default_rng(1)
     for _ in range(4):

@@ -77,6 +77,7 @@ def test_a_run_reaches_its_target_and_counts_all_its_time():
 
 
 @on_one_worker
+@pytest.mark.slow
 def test_it_measures_the_drives_the_scale_and_the_coupling():
     campaign, _, gains = whole_run()
     drives = measured(campaign.status, "drive")

@@ -127,6 +127,7 @@ def test_three_sources_are_found_in_five_fields():
 @pytest.mark.parametrize(
     "kind", ["has_size", "surface_layer", "several_sources", "free_t2", "free_linewidth"]
 )
+@pytest.mark.slow
 def test_the_data_name_what_the_model_lacks(kind):
     data = unstated_trial(np.random.default_rng(4), kind)
     result = ml.locate(real_pair(), data)

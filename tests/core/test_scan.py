@@ -192,6 +192,7 @@ def test_manual_reads_come_first_and_stay_in_the_window():
     assert session.run().reads == 801
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes_with_every_read(tmp_path):
     experiment = scan_experiment(8, strategy="raster", reads=12_000)
     ml.save_experiment(experiment, tmp_path / "scan.toml")

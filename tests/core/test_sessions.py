@@ -124,6 +124,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_kills_during_saves_leave_a_whole_file(tmp_path):
     save_session(
         Session(case(), notes="0" * 2_000_000, live=True), path := tmp_path / "work.magloc"

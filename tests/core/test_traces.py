@@ -71,6 +71,7 @@ def test_an_axis_from_edge_to_edge_is_noticed_with_long_and_with_short_pulses(tm
     assert depth_of(path, 12).depth_nm == pytest.approx(7, abs=0.08)
 
 
+@pytest.mark.slow
 def test_other_traces_give_their_values_and_no_depth():
     rabi, odmr, echo = (
         ml.inspect(INPUTS / f"{name}.csv")

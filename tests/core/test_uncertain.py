@@ -107,6 +107,7 @@ def test_intervals_hold_the_truth_of_a_real_pair(uncertain, trial):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_value_is_found(key, given, real, truth):
     data = Lab(**{"sample": [point((1, 2, 6))]} | real).measure(np.random.default_rng(2), 0.3)
     assert ml.locate(real_pair(), data, False).status == "inconsistent"
