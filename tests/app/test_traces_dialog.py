@@ -51,6 +51,17 @@ def test_lines_and_t2_enter_with_their_errors_and_can_be_undone(user, tmp_path):
     assert user.document.experiment == before
 
 
+def test_one_spectrum_of_both_nvs_is_shared_out_whatever_field_was_stated(user, tmp_path):
+    def use_both(dialog):
+        using(0)(dialog)
+        using(1, said="four lines")(dialog)
+
+    lines_MHz = [[2771.7, 2988.3], [2793.9, 2971.7]]
+    user.drop(spectrum_file(tmp_path / "a.txt", np.ravel(lines_MHz)), answers=[use_both])
+    found_MHz = sorted(user.document.experiment.fields[0].odmr_MHz)
+    assert found_MHz == pytest.approx(np.array(lines_MHz), abs=0.1)
+
+
 @pytest.mark.slow
 def test_a_new_experiment_takes_its_t2_from_a_file(user):
     def fill_in(dialog):

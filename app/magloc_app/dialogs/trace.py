@@ -126,7 +126,7 @@ class TraceDialog(QDialog):
         found, nv, field = self.found, f"NV {self.qubit.value + 1}", self.field.value + 1
         has_lines, text = bool(found.centres_MHz), ""
         if has_lines:
-            choices = line_choices(self._document.experiment, found, field - 1, self.qubit.value)
+            choices = line_choices(self._document.project, found, field - 1, self.qubit.value)
             self.lines.offer(choices)
             self.lines.setCurrentIndex(0)
             text = f"Use as {nv}'s lines in field {field}"

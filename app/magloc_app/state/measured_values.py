@@ -2,15 +2,15 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 
-from magloc_app.state.document import Document, NotedLine
+from magloc_app.state.document import Document, NotedLine, Project
 from magloc_core.model import (
     NITROGEN_LABELS,
     PULSE_SHAPES,
-    Experiment,
     Path,
     all_replaced,
     counted,
@@ -30,10 +30,24 @@ def _rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def line_choices(
-    experiment: Experiment, found: Inspection, field: int, qubit: int
-) -> dict[Pick, str]:
-    """The likeliest first: those nearest to where the stated field puts this NV's lines."""
+def _known_lines(project: Project, field: int) -> dict[tuple[int, int], NotedLine]:
+    """The field's own lines and those noted for it, by NV and side."""
+    own = project.experiment.fields[field]
+    lines = {
+        (nv, side): NotedLine(field, nv, side, line_MHz, own.odmr_err_MHz)
+        for nv, pair in enumerate(own.odmr_MHz or ())
+        for side, line_MHz in enumerate(pair)
+    }
+    return lines | {(n.qubit, n.side): n for n in project.noted_lines if n.field == field}
+
+
+def line_choices(project: Project, found: Inspection, field: int, qubit: int) -> dict[Pick, str]:
+    """The likeliest first: those nearest to where the stated field puts this NV's lines.
+
+    Two rules go before that. Lines that the other NV has taken come last. And each NV's lines lie
+    around those of any NV that sees less of the field, so the outermost two belong together.
+    """
+    experiment = project.experiment
     centres_MHz = found.centres_MHz or ()
     lined = with_simulated_lines(experiment.with_real_nvs(), [field], None, False)
     expected_MHz = np.array(lined.fields[field].odmr_MHz)[qubit]
@@ -51,22 +65,23 @@ def line_choices(
         ]
         return float(np.abs(misses).sum() + 5 * abs(sum(misses)) * (len(misses) == 2))
 
+    nested = set(zip(lowers, reversed(uppers), strict=False)) if len(lowers) == len(uppers) else ()
+    taken_MHz = [each.MHz for each in _known_lines(project, field).values() if each.qubit != qubit]
+
+    def rank(pick: Pick) -> tuple[bool, bool, float]:
+        is_taken = any(round(centres_MHz[k], 3) in taken_MHz for k in pick if k is not None)
+        return is_taken, pick not in nested, miss_MHz(pick)
+
     return {
         pick: " and ".join(f"{centres_MHz[k]:.2f}" for k in pick if k is not None) + " MHz"
-        for pick in sorted(picks, key=miss_MHz)[:_MOST_CHOICES]
+        for pick in sorted(picks, key=rank)[:_MOST_CHOICES]
     }
 
 
 def use_lines(document: Document, found: Inspection, pick: Pick, field: int, qubit: int) -> str:
     """A field takes its four lines together. Until all are known, they are only noted."""
     project, experiment = document.project, document.experiment
-    own = experiment.fields[field]
-    lines = {
-        (nv, side): NotedLine(field, nv, side, line_MHz, own.odmr_err_MHz)
-        for nv, pair in enumerate(own.odmr_MHz or ())
-        for side, line_MHz in enumerate(pair)
-    }
-    lines |= {(each.qubit, each.side): each for each in project.noted_lines if each.field == field}
+    lines = _known_lines(project, field)
     for side, k in enumerate(pick):
         if k is not None and found.centres_MHz and found.centres_MHz_error:
             line_MHz, error_MHz = round(found.centres_MHz[k], 3), found.centres_MHz_error[k]
@@ -110,11 +125,17 @@ def use_t2(document: Document, found: Inspection, qubit: int) -> str:
 
 
 def use_rabi(document: Document, found: Inspection) -> str:
-    """A shaped pulse with the same peak is longer, by the ratio of its peak to its mean."""
+    """A shaped pulse with the same peak is longer, by the ratio of its peak to its mean.
+
+    The length is rounded up to the clock, since a shorter pulse would need a stronger drive.
+    """
     experiment, period_ns = document.experiment, found.rabi_period_ns or 0
     shape = PULSE_SHAPES[experiment.control.shape]
     peak = float(shape.envelope(np.array([0.5]))[0]) if experiment.plays_programs else 1.0
     length_ns = _rounded(peak * period_ns / 2, 3)
+    step_ns = experiment.readout.clock_step_ns
+    if experiment.plays_programs:
+        length_ns = round(step_ns * math.ceil(round(length_ns / step_ns, 6)), 6)
     changes: dict[Path, Any] = {("readout", "pulse_length_ns"): length_ns}
     if experiment.plays_programs:
         changes["control", "drive_err"] = min(
@@ -122,4 +143,7 @@ def use_rabi(document: Document, found: Inspection) -> str:
         )
     document.set_experiment(all_replaced(experiment, changes), "Use a Rabi period")
     shaped = f", since it is a {shape.label} pulse with that peak" if peak > 1 else ""
-    return f"A π pulse now lasts {short(length_ns)} ns{shaped}."
+    clocked = (
+        f" That is rounded up to the clock of {short(step_ns)} ns." * experiment.plays_programs
+    )
+    return f"A π pulse now lasts {short(length_ns)} ns{shaped}.{clocked}"

@@ -17,7 +17,9 @@ class CalibrationVerdict(Verdict):
         super().__init__(stack(self.solution, self.fitted), self.advice)
         self._calibrator = calibrator = workspace.calibrator
         self.solution.activated.connect(calibrator.select)
+        self._document = workspace.document
         calibrator.changed.connect(self._follow)
+        self._document.changed.connect(self._follow)
         self._follow()
 
     def _follow(self) -> None:
@@ -63,8 +65,12 @@ class CalibrationVerdict(Verdict):
             tone = "good" if len(good) == len(fits) else "bad"
             self.headline.say(f"The lines fit {len(good)} of {counted(len(fits), 'field')}.", tone)
         else:
-            self.headline.say("No lines yet.", "")
-        self.fitted.say("\n\n".join(fit.summary for fit in good))
+            self.headline.say("No field has its four lines yet.", "")
+        noted = [
+            f"Noted for field {each.field + 1}: NV {each.qubit + 1} at {each.MHz:.2f} MHz."
+            for each in self._document.project.noted_lines
+        ]
+        self.fitted.say("\n\n".join([*(fit.summary for fit in good), "\n".join(noted)]).strip())
         self.warnings.say(warning_lines(notice for fit in fits for notice in fit.warnings))
 
     def _show_pair(self, result: Calibration, selected: int) -> None:
