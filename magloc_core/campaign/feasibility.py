@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -188,14 +189,38 @@ def _of_fixed_plan(experiment: Experiment, place_nm: Array) -> _Forecast:
 def _remedies(
     experiment: Experiment, place_nm: Array, hours: float, progress: Progress
 ) -> tuple[Remedy, ...]:
-    found = []
-    for lever, change, changed in _changes(experiment, place_nm):
-        progress(0.5)
-        better = _forecast(changed, place_nm)
-        if better.hours < _WORTH_SAYING * hours:
-            low, high = better.hours / better.spread, better.hours * better.spread
-            found.append(Remedy(lever, change, low, high))
+    """The single changes that save enough, the quickest first. If none of them could end within
+    the lab time, the first of `_larger_changes` that could is put before them."""
+
+    def helping(changes: Iterator[tuple[str, str, Experiment]]) -> Iterator[Remedy]:
+        for lever, change, changed in changes:
+            progress(0.5)
+            better = _forecast(changed, place_nm)
+            if better.hours < _WORTH_SAYING * hours:
+                low, high = better.hours / better.spread, better.hours * better.spread
+                yield Remedy(lever, change, low, high)
+
+    def is_enough(remedy: Remedy) -> bool:
+        return remedy.hours_low <= experiment.plan.hours
+
+    found = list(helping(_changes(experiment, place_nm)))
+    if not any(map(is_enough, found)):
+        found += islice(filter(is_enough, helping(_larger_changes(experiment, place_nm))), 1)
     return tuple(sorted(found, key=lambda each: each.hours_low))
+
+
+def _larger_changes(
+    experiment: Experiment, place_nm: Array
+) -> Iterator[tuple[str, str, Experiment]]:
+    """Ever shallower pairs, each half as deep as the last, with an electron label if one fits."""
+    label = ""
+    if experiment.plays_programs and not (
+        experiment.fits_displacement or experiment.seeks_electron
+    ):
+        label, experiment = ", and one electron as the label", with_electron_label(experiment)
+    while shallower := next(_shallower(experiment, place_nm), None):
+        lever, change, experiment = shallower
+        yield lever, change + label, experiment
 
 
 def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str, Experiment]]:

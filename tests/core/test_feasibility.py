@@ -44,6 +44,18 @@ def test_a_hopeless_experiment_gets_its_cause_and_remedies_that_work():
     assert hours == sorted(hours)
 
 
+def test_a_pair_too_deep_for_any_one_change_is_told_of_two():
+    deep = edited(
+        ml.load_experiment(EXAMPLES / "starter.toml"),
+        search__max_nm=(16, 12, 31),
+        search__min_nm=(-10, -12, 20),
+        source__position_nm=(3, -1, 22),
+        source__spins=50,
+    )
+    best = ml.feasibility(deep).remedies[0]
+    assert "deep" in best.change and "electron" in best.change and best.hours_low < deep.plan.hours
+
+
 @pytest.mark.slow
 def test_a_hopeless_run_ends_within_a_fifth_unless_the_user_insists():
     experiment = ml.load_experiment(HOPELESS)
