@@ -50,7 +50,7 @@ _MOST_CHECK_SHARE = 2  # of the row's shots so far, which bounds the cost of che
 _WHY_DUE = {
     "lines": "to follow their drift",
     "drive": "to correct the pulses' angles",
-    "coupling": "to set the gates",
+    "coupling": "to know it in this field",
     "radio_line": "to find it",
     "radio_drive": "to correct the radio's angle",
 }

@@ -168,7 +168,7 @@ class Scan(Section):
         "An upper sign setup nulls GHZ, a lower sign setup the singlet. "
         "The other coherence is nulled with a shift of φ = π.",
         "auto",
-        choices={"auto": "The one nulled at φ = 0", "ghz": "GHZ", "singlet": "Singlet"},
+        choices={"auto": "Nulled at φ = 0", "ghz": "GHZ", "singlet": "Singlet"},
     )
     views: tuple[View, ...] = tables(View, "view", (View(), View(tilt_deg=35.0)))
 
@@ -279,10 +279,15 @@ class Plan(Section):
         when_empty="auto",
     )
     turn_s: float = param(
-        "number", "Turning", "How long it takes to set another field.", 300.0, unit="s", low=0
+        "number", "Field change", "How long it takes to set another field.", 300.0, unit="s", low=0
     )
     lines_s: float = param(
-        "number", "ODMR", "How long it takes to measure a field's lines.", 60.0, unit="s", low=0
+        "number",
+        "ODMR time",
+        "How long it takes to measure a field's lines.",
+        60.0,
+        unit="s",
+        low=0,
     )
     max_branch_us: float | None = param(
         "number",
@@ -295,7 +300,7 @@ class Plan(Section):
     )
     lines_err_MHz: float = param(
         "number",
-        "Lines to",
+        "ODMR error",
         "qudi's module and the Pulse Streamer's bridge measure each ODMR line to this error.",
         0.2,
         unit="MHz",
@@ -312,7 +317,7 @@ class Plan(Section):
     )
     lines_valid_s: float = param(
         "number",
-        "Lines hold",
+        "ODMR every",
         "The longest time that a run plays in one field before it measures the lines again. "
         "Shorten it if your room's temperature moves by more than 0.5 K in that time.",
         1800.0,

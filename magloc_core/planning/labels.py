@@ -143,7 +143,7 @@ def label_columns(prospects: list[LabelProspect]) -> dict[str, list[str]]:
     """As a person would read them."""
 
     def number(value: float | None) -> str:
-        return "blind" if value is None else short(value, 2)
+        return "–" if value is None else short(value, 2)
 
     return {
         "Label": [
@@ -154,6 +154,7 @@ def label_columns(prospects: list[LabelProspect]) -> dict[str, list[str]]:
         "Error (nm)": [number(each.error_nm) for each in prospects],
         "Floor (nm)": [number(each.floor_nm) for each in prospects],
         "Time to target": [
-            "never" if each.hours is None else duration(3600 * each.hours) for each in prospects
+            "not by this plan" if each.hours is None else duration(3600 * each.hours)
+            for each in prospects
         ],
     }

@@ -81,11 +81,12 @@ _DATA_SOURCES = {
 
 
 def _at_depth(experiment: Experiment, depth_nm: float) -> Experiment:
-    """With the search box, and any layer, moved up or down to that surface."""
+    """With the search box, any layer, and a rehearsal's oil moved to that surface."""
     low, high = experiment.box_nm.copy()
     z_nm = experiment.qubit_positions_nm[:, 2].max() + depth_nm
     low[2], high[2] = z_nm, high[2] + z_nm - low[2]
     changes: dict[Path, Any] = {("search", "min_nm"): low, ("search", "max_nm"): high}
+    changes["oil", "depth_nm"] = max(z_nm - experiment.qubit_positions_nm[0, 2], 1)
     if experiment.surface is not None:
         changes["surface", "z_nm"] = z_nm
     return all_replaced(experiment, changes)

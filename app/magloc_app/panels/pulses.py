@@ -71,7 +71,7 @@ def _sequences(workspace: Workspace) -> QWidget:
         parts += [Text(f"Qubit {index + 1}", "faint", bold=True), form]
     use = (
         "The Signals tab draws the sequences below, as perfect pulses. A plan's programs choose "
-        "their own. The simulated protocol takes qubit 2's n unless Simulation chooses that, and "
-        "its τ unless programs are played."
+        "their own. With ideal pulses, simulated data use qubit 2's τ. They also use its pulse "
+        "count, unless the Simulation panel chooses one."
     )
     return stack(Text(use, "faint"), *parts)

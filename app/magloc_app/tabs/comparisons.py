@@ -81,6 +81,7 @@ def of_labels(experiment: Experiment, progress: Progress) -> Comparison:
         remark += " There is no surface layer to escape: add one in the Surface panel."
     columns = label_columns(prospects)
     summary = f"{columns['Label'][prospects.index(best)]} gives the least error after {hours}."
+    summary += " These are fixed plans in the stated fields. A run can beat them, and their floors."
     return summary, remark, columns
 
 

@@ -126,7 +126,10 @@ class PrecisionPage(PointingPage):
             self.summary.say("Planning… The table is of an earlier setup.", "faint")
             self.remark.say("")
             return
-        self.summary.say(f"This is a fixed plan in the stated fields. {budget.summary}", "")
+        what = "This is a fixed plan in the stated fields."
+        if self.document.experiment.plays_programs:
+            what += " A run chooses its own fields, so it can beat these figures."
+        self.summary.say(f"{what} {budget.summary}", "")
         self.remark.say(
             "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )

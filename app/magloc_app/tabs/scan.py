@@ -245,7 +245,9 @@ class ScanPage(Page):
             self.null.say(null.summary, tone)
         except InputError as error:
             self.null.say(sentence(error), tone := "bad")
-        self.fix.setVisible(tone != "good")
+        if seeks_electron := self.document.experiment.seeks_electron:
+            self.null.say("A scan cannot seek one electron. Use the Run tab.", tone := "bad")
+        self.fix.setVisible(tone != "good" and not seeks_electron)
         self.start.setEnabled(tone != "bad")
         self.pause.setText("Resume" if scanner.can_resume and not scanner.is_moving else "Pause")
         self.pause.setEnabled(scanner.is_moving or scanner.can_resume)

@@ -139,7 +139,7 @@ class SequencesPage(_ModelPage):
         self.timing = Plot("Filter functions in time")
         self.tables = [Table(name) for name in ("Coherences", "Density matrix", "What a lab reads")]
         panes = [stack(Text(table.name, bold=True), table, grow=table) for table in self.tables]
-        body = above(self.timing, Panes(False, panes, (6, 7, 4)), (2, 1))
+        body = self._body = above(self.timing, Panes(False, panes, (6, 7, 4)), (2, 1))
         stack(flow(self.field, self.state), self.remark, body, grow=body, margin=4, into=self)
         self.state.currentIndexChanged.connect(self.invalidate)
         self.remember("sequences", field=self.field, state=self.state)
@@ -149,10 +149,12 @@ class SequencesPage(_ModelPage):
         if (experiment := self.experiment_if_new(state)) is None:
             return
         field = self.field.value
+        for part in (self.field, self.state, self._body):
+            part.setVisible(not experiment.seeks_electron)
         if experiment.seeks_electron:
             self.lane.cancel()
             self._show([{}] * 3)
-            self.timing.say("An electron's pulses are drawn under Plan ▸ Programs.")
+            self.remark.say("An electron's pulses are drawn under Plan ▸ Programs.", "")
             return
         self.timing.draw(timing_chart(experiment, field, brief=False))
 

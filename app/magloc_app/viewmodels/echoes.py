@@ -1,5 +1,7 @@
 """An electron's DEER curves: the model's, and the data with their fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from magloc_app.viewmodels.fits import FitPicture, residual_chart
@@ -27,7 +29,7 @@ def model_charts(experiment: Experiment, field_index: int) -> list[Chart]:
     """One for each coherence."""
     lengths_us = _lengths_us(_USUAL_LONGEST_US)
     curves = expected_echoes(experiment, field_index, lengths_us)
-    notes = [_couplings_note(experiment, field_index), "", "", ""]
+    notes = [f"{_couplings_note(experiment, field_index)} at the setup's position", "", "", ""]
     return [
         Chart(
             label,
@@ -65,9 +67,11 @@ def echo_picture(result: Localization, candidate: int, field_index: int) -> FitP
         )
     notes = ["simulated" if result.measurements.simulated else "measured"]
     notes += [_couplings_note(fitted, field_index)] if fitted else []
+    x_range = (0, fine_us[-1])
+    data_chart = Chart(f"Field {field_index + 1}", _X_LABEL, _Y_LABEL, tuple(series))
     return FitPicture(
-        Chart(f"Field {field_index + 1}", _X_LABEL, _Y_LABEL, tuple(series), note=", ".join(notes)),
-        residual_chart(_X_LABEL, residuals, has_errors=True),
+        replace(data_chart, note=", ".join(notes), x_range=x_range),
+        replace(residual_chart(_X_LABEL, residuals, has_errors=True), x_range=x_range),
         "The lines are what the selected position predicts."
         if fitted
         else "No position is fitted.",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_app.viewmodels.densities import credible_regions, marginal, quantiles, span_of
-from magloc_app.viewmodels.shapes import BLUE, VERMILLION, YELLOW, Corner, CornerAxis, Series
+from magloc_app.viewmodels.shapes import BLUE, YELLOW, Corner, CornerAxis, Series
 from magloc_core.model import Array, Experiment, value_at, with_error
 from magloc_core.solve import Localization, parameter_name, spec_of
 
@@ -187,9 +187,9 @@ def posterior_corner(
     for row in range(len(quantities)):
         series = _marginal_series(values[:, row], weights, covariance[row, row])
         if math.isfinite(truths[row]):
-            series.append(
-                Series(np.full(2, truths[row]), np.array([0, 1.05]), VERMILLION, size=1.4)
-            )
+            x, heights = np.full(2, truths[row]), np.array([0, 1.05])
+            series.append(Series(x, heights, "faint", size=1.4))
+            series.append(Series(x[:1], np.array([0.1]), YELLOW, true_label, "star", size=13))
         panels[row, row] = tuple(series)
         for column in range(row):
             pair, shares = [column, row], [share for share, _, _ in _REGIONS]

@@ -1,5 +1,6 @@
 """What a run has asked for and heard, and each calibration with its fit."""
 
+from itertools import zip_longest
 from typing import Any
 
 from magloc_app.viewmodels.shapes import BLUE, QUBIT_COLOURS, Chart, Series
@@ -7,14 +8,18 @@ from magloc_core.campaign import PURPOSES, Curve, Details, Entry, Measured
 from magloc_core.model import with_error
 
 _COLUMNS = ("request", "hours", "purpose", "field", "counts", "result")
+_OF_ANOTHER_FIELD = ("new_field", "lines")
 
 
 def log_columns(log: tuple[Entry, ...]) -> dict[str, list[Any]]:
     """A line for each request, and a further one for each further coherence that it gave."""
     lines: list[tuple[Any, ...]] = []
-    for entry in log:
+    for entry, following in zip_longest(log, log[1:]):
         results = [f"{r.about}: {with_error(r.value, r.error)}" for r in entry.readings if r.about]
         first, *further = [*filter(None, [entry.outcome]), *results] or [""]
+        is_left = following is not None and following.purpose in _OF_ANOTHER_FIELD
+        if entry.purpose == "new_field" and entry.field is None and is_left:
+            first += ". Not worth using as it came out"
         purpose = PURPOSES[entry.purpose] + " (check)" * entry.is_check
         counts = f"{entry.counts:,.0f}" if entry.shots else ""
         hours = f"{entry.lab_time_s / 3600:.2f}"

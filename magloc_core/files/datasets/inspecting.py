@@ -108,7 +108,10 @@ def _of_trace(trace: RawTrace, grid: Grid, hint: str) -> Inspection:
     found_as = fitted_as(kind, points, fit)
     if kind != "echo" or grid.options.tau_convention is not None:
         return found_as
-    flags = f"{_WHOLE_TIME} give --tau-convention half.", f"{_WHOLE_TIME} tick that below."
+    flags = (
+        f"{_WHOLE_TIME} give --tau-convention half.",
+        f"{_WHOLE_TIME} tick the box above the plot.",
+    )
     return dataclasses.replace(found_as, warnings=(*found_as.warnings, Notice("assumed", *flags)))
 
 

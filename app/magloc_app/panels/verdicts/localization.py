@@ -57,8 +57,8 @@ class LocalizationVerdict(Verdict):
         super().__init__(
             stack(self.candidates, self.differs, self.remedies),
             self.to_real_nvs,
-            self._fitted,
             self._budget,
+            self._fitted,
             self._next,
         )
         self._workspace = workspace

@@ -69,7 +69,9 @@ class PlanVerdict(Verdict):
         self.found = found
         self.problem.say("")
         self.headline.say(found.summary, _TONES[found.verdict])
-        self.position.say(found.hours_text and f"It takes {found.hours_text}.")
+        is_run = self._asked and self._asked.plays_programs and not self._asked.fits_displacement
+        subject = "A run" if is_run else "It"
+        self.position.say(found.hours_text and f"{subject} takes {found.hours_text}.")
         best = "Your lab time would give no position."
         if found.best_nm is not None:
             best = f"All your lab time would give about ±\u00a0{short(found.best_nm, 2)}\u00a0nm."

@@ -39,7 +39,7 @@ class RunVerdict(Verdict):
     def _follow(self) -> None:
         runner, record, result = self._runner, self._runner.record, self._runner.result
         self.problem.say(runner.problem)
-        self.look.setVisible(result is not None)
+        self.look.setVisible(result is not None and bool(result.candidates))
         self.origin.say(record.origin if record else "", "measured")
         if record is None:
             self.headline.say("No run yet.", "")

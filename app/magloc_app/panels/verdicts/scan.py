@@ -43,8 +43,8 @@ class ScanVerdict(Verdict):
             ""
             if record
             else (
-                "Press Start to find the source without knowing its coupling law, "
-                "or click the map to measure there."
+                "A scan finds precessing spins without knowing their coupling law. Once the "
+                "sensor is a Null setup, press Start, or click the map to measure there."
             )
         )
         self.details.say(
