@@ -203,6 +203,9 @@ def test_nested_runs_with_bright_and_dark_references_and_an_unused_image(is_one_
 def test_refusals_and_empty_results_name_the_true_cause(tmp_path):
     with pytest.raises(ml.InputError, match="one column of numbers, and no axis"):
         ml.read_sweep(INPUTS / "one-column.txt")
+    (blank := tmp_path / "blank.csv").write_text("time_ns,signal\n150,\n300,\n450,\n")
+    with pytest.raises(ml.InputError, match="column 'signal' is empty in every row"):
+        ml.read_sweep(blank)
     comb = ml.fit_dip(ml.read_sweep(INPUTS / "long-fine-carbon-comb.csv"), 128)
     assert "steps of 10 ns" in str(comb)
     rows = [f"{tau_ns:.1f},{value:.4f}" for tau_ns, value in zip(TAU_NS, coherence(), strict=True)]

@@ -9,7 +9,7 @@ from magloc_core.files.grids import qudi
 from magloc_core.files.grids.columns import SIGNAL_KINDS, Heading, kind_of
 from magloc_core.files.grids.grid import Account, Grid
 from magloc_core.files.grids.options import AmbiguousInput, UnclearColumns, only
-from magloc_core.model.basics import Array
+from magloc_core.model.basics import Array, InputError
 from magloc_core.model.wording import listed
 
 #: Columns that say something of the sweep itself, or of each point.
@@ -380,7 +380,12 @@ def _third(grid: Grid, columns: list[int], account: Account) -> str:
     )
 
 
-def _unclear(grid: Grid) -> UnclearColumns:
+def _unclear(grid: Grid) -> InputError:
+    empty = [k for k, cells in enumerate(grid.columns) if not any(map(str.strip, cells))]
+    if empty and len(grid.columns) - len(empty) < 2:
+        return InputError(f"column {grid.label(empty[0])} is empty in every row")
+    if len(grid.columns) == 1 and grid.layout != "arrays":
+        return InputError("only one column holds numbers, and a trace needs an axis and a signal")
     names = listed(map(grid.label, range(len(grid.columns))), 12)
     cause = f"its columns ({names}) do not say which is τ and which the signal"
     if len(grid.columns) > 2:
