@@ -141,6 +141,8 @@ def feasibility(
 
 def _range_text(low_h: float, high_h: float) -> str:
     low, high = (duration(3600 * each, digits=2).split() for each in (low_h, high_h))
+    if low_h >= 1 and high[1] == "h":  # not "100 min to 5 h"
+        low = [short(low_h, 2), "h"]
     return f"{' '.join(low[:1] if low[1] == high[1] else low)} to {' '.join(high)}"
 
 
@@ -190,7 +192,8 @@ def _remedies(
     experiment: Experiment, place_nm: Array, hours: float, progress: Progress
 ) -> tuple[Remedy, ...]:
     """The single changes that save enough, the quickest first. If none of them could end within
-    the lab time, the first of `_larger_changes` that could is put before them."""
+    the lab time, a still shallower pair that could is added: for this source, and for an electron.
+    """
 
     def helping(changes: Iterator[tuple[str, str, Experiment]]) -> Iterator[Remedy]:
         for lever, change, changed in changes:
@@ -205,22 +208,26 @@ def _remedies(
 
     found = list(helping(_changes(experiment, place_nm)))
     if not any(map(is_enough, found)):
-        found += islice(filter(is_enough, helping(_larger_changes(experiment, place_nm))), 1)
+        labelled = {"": experiment}
+        if _could_take_an_electron(experiment):
+            labelled[", and one electron as the label"] = with_electron_label(experiment)
+        for words, each in labelled.items():
+            found += islice(filter(is_enough, helping(_ever_shallower(each, place_nm, words))), 1)
     return tuple(sorted(found, key=lambda each: each.hours_low))
 
 
-def _larger_changes(
-    experiment: Experiment, place_nm: Array
+def _could_take_an_electron(experiment: Experiment) -> bool:
+    is_run = experiment.plays_programs and not experiment.fits_displacement
+    return is_run and not experiment.seeks_electron
+
+
+def _ever_shallower(
+    experiment: Experiment, place_nm: Array, further_words: str
 ) -> Iterator[tuple[str, str, Experiment]]:
-    """Ever shallower pairs, each half as deep as the last, with an electron label if one fits."""
-    label = ""
-    if experiment.plays_programs and not (
-        experiment.fits_displacement or experiment.seeks_electron
-    ):
-        label, experiment = ", and one electron as the label", with_electron_label(experiment)
+    """Each pair is half as deep as the one before."""
     while shallower := next(_shallower(experiment, place_nm), None):
         lever, change, experiment = shallower
-        yield lever, change + label, experiment
+        yield lever, change + further_words, experiment
 
 
 def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str, Experiment]]:
@@ -237,9 +244,9 @@ def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str
         sensor     qubit 2's error at _CALIBRATED_NM, if it has a larger one on any axis, or a range
     """
     source = experiment.source
+    if _could_take_an_electron(experiment):
+        yield "electron", "One electron spin as the label", with_electron_label(experiment)
     if experiment.plays_programs and not experiment.fits_displacement:
-        if not experiment.seeks_electron:
-            yield "electron", "One electron spin as the label", with_electron_label(experiment)
         readout: dict[Path, Any] = {("readout", k): v for k, v in _SPIN_TO_CHARGE.items()}
         readout |= {
             ("qubits", q, k): None for q in (0, 1) for k in ("photons_per_shot", "contrast")

@@ -86,7 +86,8 @@ def _at_depth(experiment: Experiment, depth_nm: float) -> Experiment:
     z_nm = experiment.qubit_positions_nm[:, 2].max() + depth_nm
     low[2], high[2] = z_nm, high[2] + z_nm - low[2]
     changes: dict[Path, Any] = {("search", "min_nm"): low, ("search", "max_nm"): high}
-    changes["oil", "depth_nm"] = max(z_nm - experiment.qubit_positions_nm[0, 2], 1)
+    changes["oil", "depth_nm"] = oil_nm = max(z_nm - experiment.qubit_positions_nm[0, 2], 1)
+    changes["oil", "reach_nm"] = max(experiment.oil.reach_nm, min(2 * oil_nm, 1e4))
     if experiment.surface is not None:
         changes["surface", "z_nm"] = z_nm
     return all_replaced(experiment, changes)

@@ -66,6 +66,8 @@ class TraceDialog(QDialog):
         self.kind = Choice(CHOICES["kind"], "What the file holds. Choose another if this is wrong")
         self.is_half = switch("Its time is half of the free time", "Some labs sweep only one arm")
         self.qubit = Choice(numbered("NV", (0, 1)), "Whose trace this is")
+        if found.centres_MHz and {each.qubit for each in document.project.noted_lines} == {0}:
+            self.qubit.choose(1)
         self.lines = Choice({}, "Which lines of the spectrum are this NV's")
         self.field = Choice(
             numbered("Field", range(len(document.experiment.fields))), "In which field"

@@ -232,6 +232,7 @@ def setup_rows(experiment: Experiment, parts: Sequence[str]) -> list[list[str]]:
         if not each.is_usual
         and not (each.path[0] == "source" and each.path[1] in _ONLY_SIMULATED)
         and each.path != ("readout", "shots")
+        and not (experiment.plays_programs and each.path[-1] == "initial_state")
     ]
     return [
         [owner, "; ".join(f"{each.label}: {each.text}" for each in own)]

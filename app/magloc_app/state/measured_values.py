@@ -146,4 +146,5 @@ def use_rabi(document: Document, found: Inspection) -> str:
     clocked = (
         f" That is rounded up to the clock of {short(step_ns)} ns." * experiment.plays_programs
     )
-    return f"A π pulse now lasts {short(length_ns)} ns{shaped}.{clocked}"
+    drive = " The fit's error is now the drive's." * experiment.plays_programs
+    return f"A π pulse now lasts {short(length_ns)} ns{shaped}.{clocked}{drive}"

@@ -128,7 +128,7 @@ class PrecisionPage(PointingPage):
             return
         what = "This is a fixed plan in the stated fields."
         if self.document.experiment.plays_programs:
-            what += " A run chooses its own fields, so it can beat these figures."
+            what += " Its time is without calibrations. A run adds fields, and can beat its floor."
         self.summary.say(f"{what} {budget.summary}", "")
         self.remark.say(
             "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])

@@ -58,7 +58,8 @@ def precision_chart(
         )
     ]
     rough = is_rough(experiment, points, errors)
-    when = "The floor" if floor else f"After {duration(3600 * experiment.plan.hours)}"
+    hours = duration(3600 * experiment.plan.hours)
+    when = "A fixed plan's floor" if floor else f"A fixed plan after {hours}"
     return Chart(
         f"{when}, at {cut.where}",
         *cut.labels,
@@ -75,10 +76,9 @@ def precision_surface(experiment: Experiment, progress: Progress) -> list[Shape]
     vertices, faces = zero_surface(_log_excess(experiment, errors), low, high)
     label = f"{short(experiment.plan.target_nm)} nm"
     if not len(faces):
-        verdict = "All of" if errors.max() < experiment.plan.target_nm else "None of"
-        return [
-            Caption((low + high) / 2, np.zeros(3), f"{verdict} the box is within {label}", True)
-        ]
+        share = "all" if errors.max() < experiment.plan.target_nm else "none"
+        text = f"A fixed plan gets {share} of the box to {label}"
+        return [Caption((low + high) / 2, np.zeros(3), text, True)]
     return [Sheet(vertices, faces, vertex_normals(vertices, faces), GREEN, 0.3, f"Within {label}")]
 
 

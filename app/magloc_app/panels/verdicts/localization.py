@@ -16,6 +16,7 @@ from magloc_core.model import counted, point, sentence, short
 from magloc_core.planning import Advice
 from magloc_core.solve import BudgetEntry, Localization, budget_rows, parameter_rows
 
+_LEAST_SHOWN_SHARE = 0.005  # of the error budget; less would read as 0%
 _STALE_AFTER_MS = 200
 
 
@@ -119,7 +120,8 @@ class LocalizationVerdict(Verdict):
             self.origin.say("")
             self.problem.say("Reading your data…", "faint")
         self.differs.say(setup_warning(document) if document.shows_run else "")
-        self._next.setVisible(analysis.advice is not None)
+        is_rejected = result is not None and result.status == "inconsistent"
+        self._next.setVisible(analysis.advice is not None and not is_rejected)
         self.advice.say(
             _advice_text(analysis.advice, project.experiment.search.sources)
             if analysis.advice
@@ -191,6 +193,7 @@ class LocalizationVerdict(Verdict):
             for (name, text), entry in zip(
                 budget_rows(experiment, budget), budget.values(), strict=True
             )
+            if entry.share >= _LEAST_SHOWN_SHARE
         ]
         self.budget.show_bars(bars)
         self._budget_title.say(

@@ -19,8 +19,9 @@ class ScanVerdict(Verdict):
             workspace.scanner.reveal,
         )
         super().__init__(stack(self.truth, self.reveal))
-        self._scanner = workspace.scanner
-        self._scanner.changed.connect(self._follow)
+        self._scanner, self._document = workspace.scanner, workspace.document
+        for signal in (self._scanner.changed, self._document.changed):
+            signal.connect(self._follow)
         self._follow()
 
     def _follow(self) -> None:
@@ -47,6 +48,8 @@ class ScanVerdict(Verdict):
                 "sensor is a Null setup, press Start, or click the map to measure there."
             )
         )
+        if not record and self._document.experiment.seeks_electron:
+            idle = "A scan finds precessing spins. One electron is found in the Run tab."
         self.details.say(
             "\n".join(result.details()[: None if record and record.finished else -1])
             if result
