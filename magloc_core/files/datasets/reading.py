@@ -209,7 +209,8 @@ def parse_measurements(
         options: Answers to what a file leaves open, as `ReadOptions`.
 
     Example:
-        table = ml.parse_measurements("field,eta_11,eta_22\\n1,2e-5,1e-5")
+        heading = "field,eta_11,eta_22,eta_sym,eta_anti\\n"
+        table = ml.parse_measurements(heading + "1,2e-5,1e-5,4e-6,-3e-6")
     """
     with naming(origin):
         if is_programs_text(text):
