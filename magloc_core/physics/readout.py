@@ -207,10 +207,14 @@ def _counting_variance(readout: Readout, settings: Settings, value: Array, light
     return variance / echo**2 * (1 + value**2 * of_references)
 
 
+def row_light(experiment: Experiment, settings: Settings) -> Light:
+    """The stated light, with the contrast that each row's field leaves."""
+    return Light.of(experiment, field_conditions(experiment).contrast[settings.field - 1])
+
+
 def row_variance(experiment: Experiment, settings: Settings, value: Array) -> Array:
-    """`shot_variance` with the stated light, and the contrast that each row's field leaves."""
-    light = Light.of(experiment, field_conditions(experiment).contrast[settings.field - 1])
-    return shot_variance(experiment.readout, settings, value, light)
+    """`shot_variance` with the `row_light`."""
+    return shot_variance(experiment.readout, settings, value, row_light(experiment, settings))
 
 
 def reference_repeats(readout: Readout, length_ns: Array | float, branches: Array | int) -> Array:
@@ -251,10 +255,15 @@ def shots_of(readout: Readout, settings: Settings) -> Array:
     return np.where(settings.shots > 0, settings.shots, readout.shots)
 
 
-def standard_errors(experiment: Experiment, settings: Settings, value: Array) -> Array:
-    """√(variance of one shot / shots), for each row with the coherence `value`."""
-    shots = shots_of(experiment.readout, settings)
-    return np.sqrt(row_variance(experiment, settings, value) / shots)
+def standard_errors(
+    experiment: Experiment, settings: Settings, value: Array, light: Light | None = None
+) -> Array:
+    """√(variance of one shot / shots), for each row with the coherence `value`.
+
+    A caller that asks often for the same rows can save time by giving their `row_light`.
+    """
+    readout, light = experiment.readout, light or row_light(experiment, settings)
+    return np.sqrt(shot_variance(readout, settings, value, light) / shots_of(readout, settings))
 
 
 def shot_time_s(readout: Readout, settings: Settings) -> Array:

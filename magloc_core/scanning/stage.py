@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from magloc_core.model.basics import Array, InputError, stream
 from magloc_core.model.experiment import Experiment
 from magloc_core.model.geometry import length, unit
 from magloc_core.physics.forward import ForwardModel, Rows
-from magloc_core.physics.readout import lab_times_s, standard_errors
+from magloc_core.physics.light import Light
+from magloc_core.physics.readout import lab_times_s, row_light, standard_errors
 from magloc_core.physics.sample import FRAME, source_paths
 from magloc_core.scanning.instrument import Read
 from magloc_core.scanning.null_setup import view_frames
@@ -22,6 +24,14 @@ def move_time_s(experiment: Experiment, start_nm: Array, end_nm: Array) -> float
     distance_nm = float(length(end_nm - start_nm))
     stage = experiment.stage
     return distance_nm / stage.speed_nm_per_s + stage.settling_s if distance_nm else 0.0
+
+
+class _Response(NamedTuple):
+    """What all reads with one pulse count share."""
+
+    model: ForwardModel
+    duration_s: float
+    light: Light
 
 
 class SimulatedStage:
@@ -62,16 +72,16 @@ class SimulatedStage:
 
     def read(self, pulses: int) -> tuple[float, float]:
         experiment = self._experiment
-        model, duration_s = self._response(pulses)
+        model, duration_s, light = self._response(pulses)
         midpoint = self._carriage_nm + self._jitter_nm + self._drift_nm_per_s * self.lab_time_s
         in_sensor_frame = (self._sources_nm - midpoint) @ self._frame.turn + self._midpoint_nm
         trials = dict(zip(self._position_paths, in_sensor_frame[..., None], strict=True))
         trials |= {(*path[:-1], FRAME): self._frame.turn for path in self._position_paths}
         value, settings = model.predict(trials)[0], model.rows.settings
         noise = self._read_noise.standard_normal() * experiment.simulation.noisy
-        value = value + noise * standard_errors(experiment, settings, value)
+        value = value + noise * standard_errors(experiment, settings, value, light)
         self.lab_time_s += duration_s
-        return float(value[0]), float(standard_errors(experiment, settings, value)[0])
+        return float(value[0]), float(standard_errors(experiment, settings, value, light)[0])
 
     def catch_up(self, reads: Iterable[Read]) -> None:
         """Go through earlier reads again, so that a resumed scan meets the same clock and noise."""
@@ -79,11 +89,11 @@ class SimulatedStage:
             self.select_view(read.request.view)
             self.move_to(read.midpoint_nm)
             self._read_noise.standard_normal()
-            self.lab_time_s += self._response(read.request.pulses)[1]
+            self.lab_time_s += self._response(read.request.pulses).duration_s
 
-    def _response_to(self, pulses: int) -> tuple[ForwardModel, float]:
-        """The model of one read, and the time that it takes."""
+    def _response_to(self, pulses: int) -> _Response:
         experiment = self._experiment
         rows = Rows.of_coherences(read_settings_of(experiment, pulses))
         model = ForwardModel(experiment, rows, dict.fromkeys(self._position_paths))
-        return model, float(lab_times_s(experiment.readout, rows.settings)[0])
+        (duration_s,) = lab_times_s(experiment.readout, rows.settings).tolist()
+        return _Response(model, duration_s, row_light(experiment, rows.settings))
