@@ -17,7 +17,9 @@ def odmr(rng, lines_MHz):
     if rng.random() < 0.5:
         centre_MHz, length_us = rng.uniform(2650, 3100), rng.uniform(0.7, 1.2)
         x = centre_MHz + rng.uniform(-1, 1) + np.linspace(-7, 7, 141)
-        offsets_MHz = x[:, None, None] - centre_MHz - lines_MHz[:, None] + rng.normal(0, 0.15, 200)
+        bath_MHz = rng.normal(0, 0.15, 200)
+        bath_MHz -= bath_MHz.mean()  # or else the lines would not be where they are said to be
+        offsets_MHz = x[:, None, None] - centre_MHz - lines_MHz[:, None] + bath_MHz
         lost = _flipped(0.5 / length_us, offsets_MHz, length_us).mean(axis=(1, 2))
         return x, lost, {"lines_MHz": centre_MHz + lines_MHz}
     centres_MHz, width_MHz = 2872 + rng.uniform(40, 200) * np.array([-1, 1]), rng.uniform(8, 14)

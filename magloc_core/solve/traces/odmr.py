@@ -3,7 +3,8 @@
     y(f) = a + b f − Σ depth_k × profile((f − f_k) / width_k)
 
 The profile mixes a Lorentzian and a Gaussian of the same width. Lines are added one at a time, for
-as long as each gains enough χ² and is resolved.
+as long as each gains enough χ² and is resolved. In a pulsed spectrum, the line of a square π pulse
+takes the Lorentzian's place.
 """
 
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ _LEAST_DEPTH = 0.12  # of the deepest line; a weaker one is a side lobe, or a fl
 #: A square π pulse has side lobes of 12% of its line's depth, 1.8 widths away. Those of two lines
 #: can add up, so this near to a line another must be deeper to count.
 _LOBE_WIDTHS, _LOBE_DEPTH = 2.5, 0.33
+_PI_PULSE_HALF_WIDTH = 0.7987  # the δ/Ω at which a square π pulse flips half as well
 _HYPERFINE_MISS_MHZ = 0.25  # well below half the 0.87 MHz between the two isotopes' spacings
 #: In one fit a centre may move by so many of the largest starting width, and a width may grow by
 #: this factor. These and the starts below were chosen by trial.
@@ -56,10 +58,20 @@ class Spectrum:
     fit: ShapeFit | None = None
 
 
-def _profiles(f_MHz: Array, centres_MHz: Array, widths_MHz: Array, gaussian: float) -> Array:
-    """Shape (points, lines). Each is 1 at its centre, and ½ at half its width from there."""
+def _profiles(
+    f_MHz: Array, centres_MHz: Array, widths_MHz: Array, gaussian: float, is_pulsed: bool = False
+) -> Array:
+    """Shape (points, lines). Each is 1 at its centre, and ½ at half its width from there.
+
+    A square π pulse follows Rabi's formula, sin²(π w/2) / w² with w² = 1 + (δ/Ω)².
+    """
     square = (2 * (f_MHz[:, None] - centres_MHz) / widths_MHz) ** 2
-    return (1 - gaussian) / (1 + square) + gaussian * 0.5**square
+    if is_pulsed:
+        w = np.sqrt(1 + _PI_PULSE_HALF_WIDTH**2 * square)
+        core = (np.sin(np.pi * w / 2) / w) ** 2
+    else:
+        core = 1 / (1 + square)
+    return (1 - gaussian) * core + gaussian * 0.5**square
 
 
 def _fitted(
@@ -68,6 +80,7 @@ def _fitted(
     widths_MHz: Array,
     gaussian: float,
     most_gaussian: float = 1.0,
+    is_pulsed: bool = False,
 ) -> ShapeFit:
     """The fit of the module's model, from these starting values.
 
@@ -81,7 +94,8 @@ def _fitted(
     count, middle_MHz = len(centres_MHz), points.x.mean()
 
     def basis(f_MHz: Array, p: Array) -> Array:
-        lines = _profiles(f_MHz, centres_MHz=p[:count], widths_MHz=p[count:-1], gaussian=p[-1])
+        own_centres_MHz, own_widths_MHz, own_gaussian = p[:count], p[count:-1], p[-1]
+        lines = _profiles(f_MHz, own_centres_MHz, own_widths_MHz, own_gaussian, is_pulsed)
         return np.column_stack([-lines, np.ones(len(f_MHz)), (f_MHz - middle_MHz) / points.span])
 
     reach_MHz = _CENTRE_REACH * widths_MHz.max()
@@ -182,6 +196,8 @@ def fit_spectrum(points: Points) -> Spectrum:
     5. It is repeated with a width for each line. If χ² per degree of freedom still exceeds
        `_STRUCTURED_CHI2`, Lorentzians with their own widths are fitted. Otherwise the own widths
        are kept if they are resolved, and gain more than `_OWN_WIDTH_CHI2` s² for each line.
+    6. Unless it has those Lorentzians, lines of a square π pulse are taken if their χ² is lower.
+       A neighbour's side lobe would otherwise push each line outwards by more than its error.
     """
     if np.mean((points.y - np.median(points.y)) ** 3) > 0 and not _has_dips(points):
         turned = fit_spectrum(Points(points.x, -points.y, points.error, points.has_errors))
@@ -216,10 +232,12 @@ def fit_spectrum(points: Points) -> Spectrum:
     own_widths = _fitted(points, centres_MHz, widths_MHz, gaussian)
     if own_widths.reduced_chi2 > _STRUCTURED_CHI2:
         fit = _fitted(points, centres_MHz, widths_MHz, gaussian=0, most_gaussian=_NO_GAUSSIAN)
-    elif fit.chi2 - own_widths.chi2 > _OWN_WIDTH_CHI2 * count * variance and _is_resolved(
-        own_widths, count
-    ):
-        fit = own_widths
+    else:
+        gains_enough = fit.chi2 - own_widths.chi2 > _OWN_WIDTH_CHI2 * count * variance
+        if gains_enough and _is_resolved(own_widths, count):
+            fit = own_widths
+        pulsed = _fitted(points, centres_MHz, widths_MHz[:1], _FIRST_GAUSSIAN, is_pulsed=True)
+        fit = min(fit, pulsed, key=lambda each: each.chi2)
     order = np.argsort(fit.values[:count])
     return Spectrum(fit.values[order], fit.errors[order], fit)
 
