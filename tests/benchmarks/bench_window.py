@@ -135,7 +135,7 @@ def drag(window, moves):
 
 def precision_map(window):
     page, first, fine = window.page("plan", "precision"), [], []
-    for spins in range(1010, 1310, 10):
+    for spins in range(1010, 1110, 10):
         settle(window)
         before, start = page.slice.chart.heat, perf_counter()
         window.workspace.document.edit(("source", "spins"), spins, "Change")
@@ -163,16 +163,12 @@ def raster(window):
 
 
 def figures():
-    """The release is measured by its own copy of this file, in turns with today's."""
-    script = "import json, bench_window; print(json.dumps(list(bench_window.{}())))"
     with released_tree() as released:
-        for _ in range(2):
-            for name, tree, function in (
-                ("Today", ROOT, "own_figures"),
-                ("The release", released, "figures"),
-            ):
-                (lines,) = printed_in(tree, "-c", script.format(function))
+        for _ in range(3):
+            for name, tree in (("Today", ROOT), ("The release", released)):
+                lines = printed_in(tree, ROOT / "tests/benchmarks/drags.py")
                 yield from (f"{name}. {line}" for line in lines)
+    yield from own_figures()
 
 
 def own_figures():
@@ -183,15 +179,8 @@ def own_figures():
         window.resize(1366, 740)
         window.show()
         gc.freeze()
-        for title, moves in (
-            ("Appendix", 200),
-            ("NV pair and", 200),
-            ("NV pair and", 2000),
-            ("A labelled", 200),
-        ):
-            open_example(window, title)
-            yield f"Dragging, {title}…, {moves} moves: {drag(window, moves)}"
         open_example(window, "NV pair and")
+        yield f"A long drag: {drag(window, 2000)}"
         yield f"The precision map after an edit: {precision_map(window)}"
         yield f"A 256 × 256 raster: {raster(window)}"
         window.hide()

@@ -1,5 +1,7 @@
 """The verdict on a plan: whether a run can reach the target, and what would help."""
 
+import time
+
 from PySide6.QtGui import QShowEvent
 
 from magloc_app.panels.verdicts.base import Verdict
@@ -11,6 +13,7 @@ from magloc_app.widgets.layouts import stack
 from magloc_core.campaign import Feasibility, feasibility
 from magloc_core.model import Experiment, InputError, Progress, sentence, short
 
+_MAP_STARTS_WITHIN_S = 0.06  # of an edit
 _TONES = {"within_reach": "good", "marginal": "warning", "out_of_reach": "bad"}
 
 
@@ -20,7 +23,7 @@ class PlanVerdict(Verdict):
         self._help = stack(Text("What would help", bold=True), self.remedies)
         super().__init__(self._help)
         self._workspace = workspace
-        self._lane = workspace.jobs.lane("Forecasting the run", slow=True)
+        self._lane = workspace.jobs.patient_lane("Forecasting the run")
         self._asked: Experiment | None = None
         self.found: Feasibility | None = None
         self._lane.cancelled_by_user.connect(lambda: self._refuse(InputError(CANCELLED)))
@@ -50,6 +53,9 @@ class PlanVerdict(Verdict):
         """The verdict comes first, since each remedy takes as long again."""
 
         def work(progress: Progress) -> Feasibility:
+            time.sleep(_MAP_STARTS_WITHIN_S)
+            while self._lane.waits_for():  # a forecast cannot pause, so the map comes first
+                progress(0)
             place_nm = expected_position_nm(experiment)
             return feasibility(experiment, place_nm, with_remedies=with_remedies, progress=progress)
 
