@@ -78,6 +78,7 @@ class Evidence:
         self.lab_time_s = 0.0
         self.turns = 0
         self.is_simulated = False
+        self._have_drives_just_failed = False
         self.tries_in_a_row = 0  # new fields since the last rows
         #: The field whose lines or calibration came last, so that a batch there is next.
         self.prepared: MeasuredField | None = None
@@ -329,7 +330,10 @@ class Evidence:
             elif radio is not None:
                 field.radio_drive = radio
         self._note(outcome=found.summary, curves=found.curves)
-        if found.fault and self._may_be_the_fields_fault(field):
+        is_the_fields_fault = bool(found.fault) and self._may_be_the_fields_fault(field)
+        if self._entry.purpose == "drive" and "drive" not in field.unfinished:
+            self._have_drives_just_failed = bool(found.fault)
+        if is_the_fields_fault:
             field.is_lost = True
             return [Notice("no_oscillation", f"{found.fault}. The run leaves {field.name}.")]
         if found.fault:
@@ -337,9 +341,13 @@ class Evidence:
         return found.notices
 
     def _may_be_the_fields_fault(self, field: MeasuredField) -> bool:
-        """If drives have been measured elsewhere, and have not failed in another field before."""
+        """If drives have been measured elsewhere, and did not fail in the field before this one.
+
+        Crosstalk or a poor contrast spoils one field. A fault of the lab spoils the next one too.
+        """
         others = [each for each in self._fields if each.number and each is not field]
-        return not field.drives and bool(others) and all(each.drives for each in others)
+        is_of_drives = self._entry.purpose == "drive" and not self._have_drives_just_failed
+        return is_of_drives and any(each.drives for each in others)
 
     def _take_line(self, line: RadioFit, expected_MHz: float) -> None:
         """g = stated g × measured line / expected line. It is adopted if it clearly differs."""

@@ -51,6 +51,7 @@ _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with a
 _SAFETY = 1.02  # a field must clear each limit by this factor
 _DRAWS_A_FIELD = 4  # so many are drawn for each one that is wanted, since some are unusable
 _HASTE = 3  # a hasty search tries so many times fewer fields
+_SQUARE_EFFORT = 3  # a run tries so many times more, in the wider cone that square pulses need
 _BLOCK = 50  # fields that are estimated between two reports of progress
 _FIRST_STAGE_SHARE = 0.4  # of the progress that is reported
 _GOLDEN_STEP = (np.sqrt(5) - 1) / 2  # its multiples modulo 1 are evenly spread, however many
@@ -166,7 +167,11 @@ def field_to_ask_for(
     rng = stream(_ASKING_SEED, attempt)
     count = _effort(experiment, near).for_a_run
     fields = []
-    for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
+    reaches_deg = [_NEAR_DEG, *_REACHES_DEG, 90.0]
+    if experiment.control.shape == "square":
+        # Their crosstalk spoils most directions, so it pays to look further for a quiet one.
+        count, reaches_deg = _SQUARE_EFFORT * count, reaches_deg[-2:]
+    for reach_deg in reaches_deg:
         if fields := _candidates(experiment, near, first, reach_deg, count, rng, is_strict=True):
             break
     if not fields:

@@ -213,3 +213,17 @@ def test_the_kind_of_pulses_is_inferred_once_and_then_stays():
     assert not edited(ideal, readout__photons_per_shot=0.03).plays_programs
     stated = bench_pair("15N", '[control]\npulses = "ideal"\n')
     assert not ml.time_budget(stated, OPENING_NM).compiled
+
+
+def test_one_field_without_a_rabi_oscillation_is_left_and_two_in_a_row_pause_the_run():
+    lab, campaign, rng = bright_lab(), ml.Campaign(knowing_little()), np.random.default_rng(0)
+    flat_fields = set()
+    while (request := campaign.ask()) is not None and len(flat_fields) < 3:
+        result = lab(request)
+        if request["purpose"] == "drive" and (field := request["programs"][0]["field"]) > 1:
+            flat_fields.add(field)
+            for branch in (b for program in result["programs"] for b in program["branches"]):
+                branch["counts"] = int(rng.poisson(0.5 * branch["shots"]))
+        campaign.tell(result)
+    assert flat_fields == {2, 3} and campaign.status.state == "paused"
+    assert "no_oscillation" in codes(campaign.status)
