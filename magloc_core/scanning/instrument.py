@@ -21,7 +21,8 @@ class Instrument(Protocol):
         class Stage:
             def select_view(self, index): ...
             def move_to(self, midpoint_nm): ...
-            def read(self, pulses): return 0.9, 0.02
+            def read(self, pulses):
+                return 0.9, 0.02
     """
 
     def select_view(self, index: int) -> None:

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -270,6 +271,7 @@ def contents(session):
     return session.experiment, tables, session.watched, [scan.reads for scan in session.scans]
 
 
+@pytest.mark.slow
 def test_no_order_of_actions_loses_or_doubles_a_row(qapp, monkeypatch):
     on_our_clock = partial(FolderWatch, lambda: Bench.clock_s)
     monkeypatch.setattr("magloc_app.state.watcher.FolderWatch", on_our_clock)

@@ -91,6 +91,7 @@ def test_the_volcanos_rim(user):
         assert parabola[1].max() == pytest.approx(height, rel=0.004)
 
 
+@pytest.mark.slow
 def test_a_blind_scan_from_start_to_reveal(user, qtbot):
     user.menu("Scan with an NV pair")
     page, scanner, verdict = (
@@ -179,6 +180,7 @@ def test_the_plan_goes_to_the_lab(user, tmp_path):
     assert (tmp_path / "timings.csv").read_text().count("\n") > 1000
 
 
+@pytest.mark.slow
 def test_advice_is_taken_once_and_until_the_target(user):
     def error_nm():
         return np.linalg.norm(user.analysis.result.candidates[0].error_nm)
@@ -218,6 +220,7 @@ def test_a_long_study_can_be_cancelled_and_quit_in(user, qtbot):
     assert not user.window.isVisible()
 
 
+@pytest.mark.slow
 def test_it_fits_a_small_screen_and_every_control_has_a_tip_and_a_key(user):
     user.open_folds()
     assert all(user.window.setup.folds[name].body for name in PANEL_NAMES)

@@ -74,6 +74,7 @@ def test_a_simulated_run_is_paused_saved_resumed_and_reported(user, open_window,
     assert f"{count_text(shots.max())} shots each" in text and "4.0×10⁷" not in text
 
 
+@pytest.mark.slow
 def test_a_labs_run_outlasts_silence_a_fault_and_the_window(user, open_window, tmp_path):
     (folder := tmp_path / "share").mkdir()
     page, runner = on_run_tab(user, folder)

@@ -5,6 +5,7 @@ from PySide6.QtGui import QImage
 from support import magloc
 
 
+@pytest.mark.slow
 def test_the_self_test(qapp, tmp_path):
     done = magloc("--self-test", "--screenshot", tmp_path / "window.png")
     assert (done.returncode, "drew it in 3D" in done.stdout) == (0, True), done.stderr

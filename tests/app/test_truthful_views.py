@@ -1,6 +1,7 @@
 """The window offers a way in and a way on, and shows nothing old as new."""
 
 import numpy as np
+import pytest
 from lab import Lab, point, real_pair
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QPushButton
@@ -104,6 +105,7 @@ def test_the_first_screen_leads_to_a_plan_at_the_stated_depth(user):
     assert user.window.tabs.current_key == "plan" and not user.window.welcome.isVisible()
 
 
+@pytest.mark.slow
 def test_the_report_has_a_depth_that_is_not_in_view(user, tmp_path):
     user.menu("Depth of one NV")
     sweeps = user.document.project.depth_data

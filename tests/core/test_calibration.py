@@ -113,6 +113,7 @@ def test_oil_lines_and_couplings_give_the_pair(calibrated):
     np.testing.assert_allclose(found, normalised(lab.directions[0]), atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_saved_sensor_carries_its_joint_errors_into_the_position(calibrated, tmp_path):
     lab, told, result = calibrated
     ml.save_sensor(result.sensor(), tmp_path / "sensor.toml")

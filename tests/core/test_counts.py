@@ -88,6 +88,7 @@ def test_each_row_is_its_background_times_the_exponent_of_its_gains():
         assert np.abs(ideal - table.value).mean() > 4 * np.abs(left).mean()
 
 
+@pytest.mark.slow
 def test_the_stated_errors_move_the_rows_as_the_fit_expects():
     _, budget = planned()
     program, row = max(

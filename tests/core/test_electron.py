@@ -127,6 +127,7 @@ def test_a_fixed_plan_finds_the_electron_and_advice_narrows_it():
     assert sum(ns for ns, level in lengths[2]["pattern"] if level) == 200
 
 
+@pytest.mark.slow
 def test_two_electrons_are_both_found_and_more_give_no_position():
     result = ml.locate(example(), counted(fixed_plan(), lambda _: [PLACE_NM, OTHER_NM]))
     assert "several_sources" in codes(result) and result.status == "unique"
@@ -189,6 +190,7 @@ def test_a_run_says_when_there_is_no_electron_or_it_has_bleached():
     assert result.status == "inconsistent" and "bleached" in codes(result)
 
 
+@pytest.mark.slow
 def test_an_electron_label_is_compared_with_the_nuclear_ones():
     *nuclei, electron = ml.compare_labels(example(), PLACE_NM)
     assert electron.species == "electron" and electron.hours < 3

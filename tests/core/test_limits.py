@@ -10,6 +10,7 @@ from support import case, factor_table, with_fields
 import magloc_core as ml
 
 
+@pytest.mark.slow
 def test_mutated_files_end_in_a_result_or_a_clear_error(tmp_path):
     read = fuzz(tmp_path, 600, 1, lambda path: path.suffix not in (".h5", ".mat"))
     assert 100 < read < 550

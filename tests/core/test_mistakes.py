@@ -38,6 +38,7 @@ def test_a_spin_count_taken_as_exact_is_told_until_it_is_settled():
         assert (key in settled.parameters) == bool(error)
 
 
+@pytest.mark.slow
 def test_each_shift_is_that_of_a_refit():
     found = refit_shifts(np.random.default_rng(3))
     assert len(found) == 9

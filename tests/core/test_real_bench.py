@@ -98,6 +98,7 @@ def test_it_measures_the_drives_the_scale_and_the_coupling():
 
 
 @on_one_worker
+@pytest.mark.slow
 def test_lines_are_measured_on_each_return_and_a_field_keeps_its_number():
     campaign, lab, _ = whole_run()
     fields, lined_mT = campaign.result().experiment.fields, None

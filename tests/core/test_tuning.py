@@ -160,6 +160,7 @@ def test_a_scan_on_a_real_pair_plays_only_quiet_counts():
     assert ml.scan(better).status == "located"
 
 
+@pytest.mark.slow
 def test_a_plan_warns_of_a_bench_that_cannot_play_it():
     new = ml.load_experiment(EXAMPLES / "starter.toml")
     (gates,) = (n for n in ml.time_budget(new, (1, 1, 6)).warnings if n.code == "not_quiet")
