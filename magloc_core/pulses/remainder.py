@@ -71,11 +71,12 @@ def remainders(
 
 def _coherence(pair: Pair, program: Program, noise: Noise, light: Light) -> float:
     """W = Σ weight × light / step, from playing the program with the sample's phases."""
+    references = reference_weights(program)
 
     def played() -> float:
         photons = light.photons(noise.level_zero(pair, program))
         signal = photons @ [branch.weight for branch in program.branches]
-        return float(signal / (photons @ reference_weights(program)))
+        return float(signal / (photons @ references))
 
-    key = (pair, program.fingerprint, noise.fingerprint, *light.steps)
+    key = (pair, program.fingerprint, references.tobytes(), noise.fingerprint, *light.steps)
     return remembered_values.get(key, played)

@@ -65,7 +65,8 @@ def response_of(pair: Pair, program: Program, rate: float, doubts: Doubts, light
 
     Both NVs are taken as negative and polarised, since the pair's scale is a factor of its own.
     """
-    key = (pair, program.fingerprint, rate, doubts, *light.steps)
+    references = reference_weights(program).tobytes()  # they depend on the shots
+    key = (pair, program.fingerprint, references, rate, doubts, *light.steps)
     return remembered_responses.get(
         key, lambda: _Probing(pair, program, rate, light).response(doubts)
     )

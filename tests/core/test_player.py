@@ -1,6 +1,7 @@
 """The player, against values and benches that were made apart from it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from magloc_core.model.programs import programs_of
 from magloc_core.physics import expected_coherences
 from magloc_core.pulses.pair import pair_in
 from magloc_core.pulses.player import phase_cycles_of, play
+from magloc_core.pulses.programmer import Programmer
 
 GIVEN = json.loads((CASE / "programs.json").read_text())
 
@@ -155,3 +157,16 @@ def test_bad_pulses_are_refused_with_their_place(pulses, words):
     program = GIVEN["programs"][0] | {"branches": [{"shots": 1, "pulses": p} for p in ([], pulses)]}
     with pytest.raises(ml.InputError, match=f"program 1: branch 2: pulses: .*{words}"):
         ml.play_programs(bench_pair("14N"), {"programs": [program]})
+
+
+def test_a_remembered_response_heeds_the_shots_of_unlike_references():
+    programmer = Programmer.of(bench_pair("14N"), 0)
+    program = programmer.program(programmer.catalogue.recipes[0])
+    dark = program.branches[-1]
+    slow = replace(dark, pulses=dark.pulses * (1, 1, 10, 1, 1))  # it misses the outer lines
+
+    def background(shots):
+        branches = (*program.branches, replace(slow, shots=shots))
+        return programmer.played(replace(program, branches=branches)).played["background"][0]
+
+    assert background(100 * dark.shots) > 1.3 * background(1)
