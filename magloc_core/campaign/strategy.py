@@ -27,9 +27,9 @@ from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.field_map import spare_direction
 from magloc_core.planning.field_search import field_to_ask_for
 from magloc_core.planning.next_step.belief import Belief, guess_nm
-from magloc_core.planning.next_step.choice import SHORTEST_BATCH_S, Chooser
+from magloc_core.planning.next_step.choice import Chooser
 from magloc_core.planning.next_step.offers import Offer
-from magloc_core.planning.next_step.situation import Situation
+from magloc_core.planning.next_step.situation import SHORTEST_BATCH_S, Situation
 from magloc_core.pulses.echoes import LARGEST_ECHO_ERROR
 from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.reading import layout_of

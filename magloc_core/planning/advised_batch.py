@@ -15,7 +15,8 @@ from magloc_core.model.programs import Program, lab_time_s
 from magloc_core.physics.odmr import with_measured_fields
 from magloc_core.planning.field_search import quiet_fields_near
 from magloc_core.planning.next_step.belief import Belief, belief_of
-from magloc_core.planning.next_step.choice import MOST_TRIES, Batch, Chooser
+from magloc_core.planning.next_step.choice import Batch, Chooser
+from magloc_core.planning.next_step.new_fields import MOST_TRIES
 from magloc_core.planning.next_step.situation import OpenField, Situation
 from magloc_core.pulses.catalogue import NoQuietSetting
 from magloc_core.pulses.counts import measured_light
@@ -89,6 +90,7 @@ def _situation(result: Localization, belief: Belief, in_reach: Array, seconds: f
         spent_s=max(lab_time_s(played, experiment.readout.overhead_us), seconds),
         target_nm=min(plan.target_nm, _LEAST_AMBITION * belief.error_nm),
         new_field_s=plan.turn_s + plan.lines_s if may_add else np.inf,
+        tunes_new_fields=True,
         batch_s=seconds,
     )
 

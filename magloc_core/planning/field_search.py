@@ -29,7 +29,7 @@ from magloc_core.planning.directions import (
 )
 from magloc_core.planning.electron_fields import nearest_usable_field
 from magloc_core.planning.perfect_rows import perfectly_played, rows_of_each_kind
-from magloc_core.pulses.catalogue import KINDS, counts_up_to, on_resonance
+from magloc_core.pulses.catalogue import CROSSTALK_MARGIN, KINDS, counts_up_to, on_resonance
 from magloc_core.pulses.efficiency import efficiencies
 from magloc_core.pulses.pair import (
     Pair,
@@ -51,7 +51,6 @@ _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with a
 _SAFETY = 1.02  # a field must clear each limit by this factor
 _DRAWS_A_FIELD = 4  # so many are drawn for each one that is wanted, since some are unusable
 _HASTE = 3  # a hasty search tries so many times fewer fields
-_SQUARE_EFFORT = 3  # a run tries so many times more, in the wider cone that square pulses need
 _BLOCK = 50  # fields that are estimated between two reports of progress
 _FIRST_STAGE_SHARE = 0.4  # of the progress that is reported
 _GOLDEN_STEP = (np.sqrt(5) - 1) / 2  # its multiples modulo 1 are evenly spread, however many
@@ -61,14 +60,13 @@ _STRENGTH_DECIMALS = 5  # in mT; rounding to 10 nT hardly moves a resonance off 
 _MOST_ESTIMATED_PULSES = 256
 _STEPS_TRIED = np.array([-4, -2, -1, 0, 1, 2, 4])  # of the clock, from the resonance
 _LAG_SHARES = np.array([0, 0.25, -0.25])  # of τ: a train that is centred, late or early
-_CROSSTALK_PENALTY = 4  # crosstalk counts so many times over, to favour lines that lie well apart
 _BACKGROUND_POWER = 4  # not 2, since only a background very near 1 promises a kept response too
 _GATE_NS = 4000  # a usual gate lasts this long, and `_GATE_PERIODS` times 1/J more
 _GATE_PERIODS = 0.6
 _LEAST_COUPLING_MHZ = 1e-4  # keeps 1/J finite
 _FLOOR = 0.01  # of the best row's worth, so that a row that the source leaves dark counts little
 
-_MAGNET_SPREAD = 0.025  # the relative error of strength that is assumed of an inexact magnet
+_MAGNET_SPREAD = 0.012  # the relative error of strength that is assumed of an inexact magnet
 _GREED = 3  # a strength is drawn with a chance in proportion to this power of its worth
 
 
@@ -82,9 +80,9 @@ class _Effort(NamedTuple):
 
 #: By the number of the nitrogen's states. ¹⁵N has two. It is quiet less often, and quicker to play.
 _EFFORT = {
-    1: _Effort(estimated=90, judged=6, for_a_run=20),
-    2: _Effort(estimated=360, judged=15, for_a_run=60),
-    3: _Effort(estimated=90, judged=6, for_a_run=24),
+    1: _Effort(estimated=90, judged=6, for_a_run=60),
+    2: _Effort(estimated=360, judged=15, for_a_run=180),
+    3: _Effort(estimated=90, judged=6, for_a_run=72),
 }
 
 
@@ -167,11 +165,7 @@ def field_to_ask_for(
     rng = stream(_ASKING_SEED, attempt)
     count = _effort(experiment, near).for_a_run
     fields = []
-    reaches_deg = [_NEAR_DEG, *_REACHES_DEG, 90.0]
-    if experiment.control.shape == "square":
-        # Their crosstalk spoils most directions, so it pays to look further for a quiet one.
-        count, reaches_deg = _SQUARE_EFFORT * count, reaches_deg[-2:]
-    for reach_deg in reaches_deg:
+    for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
         if fields := _candidates(experiment, near, first, reach_deg, count, rng, is_strict=True):
             break
     if not fields:
@@ -326,26 +320,37 @@ def _backgrounds(
 ) -> Array:
     """What each row keeps with no source, shape (fields, kinds, spacings, counts).
 
-    After n pulses, one NV keeps its estimated background, or 0 if that is negative, times
-    exp(−_CROSSTALK_PENALTY × crosstalk × n). A two-qubit row keeps the product of what each NV
-    keeps alone. In a shifted row, the first NV's train is τ/4 late and the second's τ/4 early. The
-    kinds are in the order of KINDS: q1, q2, GHZ and singlet in step, and both shifted.
+    One NV keeps its estimated background, or 0 if that is negative. A two-qubit row keeps the
+    product of what each NV keeps alone. In a shifted row, the first NV's train is τ/4 late and the
+    second's τ/4 early. The kinds are in the order of KINDS: q1, q2, GHZ and singlet in step, and
+    both shifted.
+
+    A row of n pulses is then multiplied by exp(−CROSSTALK_MARGIN × p n). Here p is the chance that
+    one pulse moves the idle NV, or for a two-qubit row the sum of both NVs' chances.
     """
     lags_ns = spacings_ns[..., None] * _LAG_SHARES
+    first, second = (
+        TrainEstimator(own, other, programmer.pulser, programmer.doubts)
+        for own, other in (spectra, spectra[::-1])
+    )
 
-    def kept_by(own: Spectrum, other: Spectrum) -> Array:
+    def kept_by(estimator: TrainEstimator) -> Array:
         """Shape (lags, fields, spacings, counts)."""
-        estimator = TrainEstimator(own, other, programmer.pulser, programmer.doubts)
         alone = np.maximum(estimator.backgrounds(spacings_ns, counts, lags_ns), 0)
-        undisturbed = np.exp(-_CROSSTALK_PENALTY * estimator.crosstalk[:, None] * counts)
-        return np.moveaxis(alone * undisturbed[:, None, :, None], -1, 0)
+        return np.moveaxis(alone, -1, 0)
 
-    first, second = spectra
-    first_centred, first_late, _ = kept_by(first, second)
-    second_centred, _, second_early = kept_by(second, first)
-    in_step = first_centred * second_centred
-    shifted = first_late * second_early
-    return np.stack([first_centred, second_centred, in_step, in_step, shifted, shifted], axis=1)
+    def left_by(crosstalk: Array, has_gates: bool) -> Array:
+        """Shape (fields, 1, counts)."""
+        return np.exp(-CROSSTALK_MARGIN[has_gates] * crosstalk[:, None, None] * counts)
+
+    first_centred, first_late, _ = kept_by(first)
+    second_centred, _, second_early = kept_by(second)
+    first_alone = first_centred * left_by(second.crosstalk, has_gates=False)
+    second_alone = second_centred * left_by(first.crosstalk, has_gates=False)
+    undisturbed = left_by(first.crosstalk + second.crosstalk, has_gates=True)
+    in_step = first_centred * second_centred * undisturbed
+    shifted = first_late * second_early * undisturbed
+    return np.stack([first_alone, second_alone, in_step, in_step, shifted, shifted], axis=1)
 
 
 def _couplings_MHz(pair: Pair, spectra: list[Spectrum], fields: int) -> Array:

@@ -37,7 +37,10 @@ MOST_DETUNING = 0.3  # of τ from the resonance, relatively and in units of 1/n;
 _COUNTS = np.array([8, 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 320, 384, 512, 768, 1024])
 _MOST_SPACINGS = 27  # that are tried; odd, so that the resonant one is among them
 _WIDEST_FILTER_PULSES = 16  # the tried spacings span MOST_DETUNING for a train of so many pulses
-_CROSSTALK_MARGIN = 4  # since the errors of several pulses may add in phase
+#: How many times over a pulse's crosstalk counts, by whether the row has gates. Both were matched
+#: to rows that were played whole. An idle NV that flips does little harm, as the train refocuses
+#: its coupling. In an entangled state both NVs hold the phase, and the pulses' errors may add up.
+CROSSTALK_MARGIN = {False: 0.6, True: 4.0}
 #: How far the trains may move from the middle, in spacings: together, or half a spacing apart.
 _COMMON_LAGS = np.array([0, 1, -1, 2, -2, 3, -3]) / 8
 _SHIFTED_LAGS = (np.arange(2, 7) - np.array([[0], [8]])) / 16
@@ -315,8 +318,8 @@ class _Search:
 
     def local(self, qubit: int) -> _Rows:
         found = self._survival(qubit, np.zeros((len(self._spacings), 1)), None)
-        # An idle NV that the pulses reach adds its own light, and brings the coupling back.
-        background = found.background * self._left_by_crosstalk(self._crosstalk[1 - qubit])
+        left = self._left_by_crosstalk(self._crosstalk[1 - qubit], has_gates=False)
+        background = found.background * left
         best, played = self._best(background, [found.gain] * 2, found.spread, is_playable=True)
         played["branches"] = 2
         trains = map(Train, self._counts.tolist(), self._spacings[best.spacings].tolist())
@@ -349,7 +352,7 @@ class _Search:
             background = background * gate.background
             spread = np.hypot(spread, gate.spread)
         if not self.is_shared:
-            background = background * self._left_by_crosstalk(sum(self._crosstalk))
+            background = background * self._left_by_crosstalk(sum(self._crosstalk), has_gates=True)
         gains = [first.gain, second.gain]
         best, played = self._best(background, gains, spread, is_playable[:, None])
         train = gate.train if gate else _NO_GATE
@@ -365,10 +368,10 @@ class _Search:
         recipes = [Recipe(coherence, Train(n, tau, (a, b)), train) for n, tau, (a, b) in chosen]
         return _Rows(recipes, played)
 
-    def _left_by_crosstalk(self, crosstalk: float) -> Array:
+    def _left_by_crosstalk(self, crosstalk: float, has_gates: bool) -> Array:
         """exp(−margin × p n), shape (counts, 1), if each of n pulses has the chance p to move the
         other NV."""
-        return np.exp(-_CROSSTALK_MARGIN * crosstalk * self._counts)[:, None]
+        return np.exp(-CROSSTALK_MARGIN[has_gates] * crosstalk * self._counts)[:, None]
 
     def _best(
         self, background: Array, gains: list[Array], spread: Array, is_playable: Array | bool

@@ -9,22 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array, Progress
-from magloc_core.model.geometry import unit
-from magloc_core.physics.conditions import is_in_axes_plane
-from magloc_core.planning.directions import directions_around
 from magloc_core.planning.next_step.allocation import Allocation, Design, Options
 from magloc_core.planning.next_step.belief import Belief
-from magloc_core.planning.next_step.forecasts import in_directions
-from magloc_core.planning.next_step.offers import Offer, is_full
-from magloc_core.planning.next_step.situation import Situation
-from magloc_core.pulses.catalogue import counts_up_to
+from magloc_core.planning.next_step.new_fields import Scout
+from magloc_core.planning.next_step.offers import Offer
+from magloc_core.planning.next_step.situation import SHORTEST_BATCH_S, TURNS_A_BATCH, Situation
 
-SHORTEST_BATCH_S = 1.0
 #: A batch's length, as shares of the time so far. A longer one would act on a stale belief, and
 #: shorter ones would creep up to the target.
 _MOST_BATCH_SHARE = 0.3
 _LEAST_BATCH_SHARE = 0.04
-_TURNS_A_BATCH = 3  # so many times a turn's time is spent measuring, if the plan has it
 _FURTHEST_LOOK = 6.0  # times the time so far; beyond that the belief says little
 _LEAST_ROW_SHARE = 0.04  # of a batch; a smaller one is not worth its own program
 #: An echo whose share falls this many times short of its least time is dropped, and not lengthened.
@@ -41,21 +35,6 @@ _NEGLIGIBLE_WAITS = 0.15
 _FLOOR_GAIN = 0.8  # a run is at its floor if the furthest look leaves more of the variance
 _SLOW_GAIN = 0.1  # likewise, it is then slow enough to try several new fields in a row
 _PATIENCE = 0.2  # of the lab time, before rivals that no known field tells apart end a run
-
-_MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
-_DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
-MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
-_QUIET_CHANCE = 0.3  # that a new field is as quiet as hoped, as seen with ¹⁵N
-_ELECTRON_CHANCE = 0.7  # any field serves an electron, but each needs its own calibrations
-_MOST_TRYING_SHARE = 0.2  # of the whole time, so that tries cannot crowd out the measuring
-#: A known field that the plan does not use is a miss, and its neighbours may be no better. Each
-#: miss this near to a direction multiplies that direction's chance by `_AFTER_A_MISS`.
-_NEAR_COSINE = np.cos(np.radians(10))
-_AFTER_A_MISS = 0.6
-_UNUSED_BELOW = 50  # a field is unused if none of its rows gets more than 1/50 of the plan
-_TRIAL_ROWS = 5  # a new row is rated as if it were one of so many that share the plan's time
-_LEAST_SAVING = 0.01  # of the time so far; it stops the tries where they cost next to nothing
-_MOST_TRIAL_PULSES = 256  # new directions are rated at every other count up to this, for speed
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +64,7 @@ class Chooser:
         self._progress = progress
         self._plan = situation.stated.plan
         self._offers: dict[int, Offer] = {}
+        self._skipped: dict[int, Offer] = {}  # not worth a visit, unless the others disappoint
         self._is_short_of_time = False
         for index, field in situation.open_fields.items():
             progress(0.5)
@@ -115,7 +95,8 @@ class Chooser:
             trying_for_s = needed_s if np.isfinite(needed_s) else ahead_s
             is_stuck = furthest.variance_nm2 > max(_FLOOR_GAIN * design.variance_nm2, goal_nm2)
             is_slow = furthest.variance_nm2 > max(_SLOW_GAIN * design.variance_nm2, goal_nm2)
-            if (direction := self._worth_trying(plan, trying_for_s, is_slow)) is not None:
+            scout = Scout(situation, self._belief, design, self._progress)
+            if (direction := scout.worth_trying(plan, trying_for_s, is_slow)) is not None:
                 return Step(direction=direction, needed_s=reach_s)
             # Rivals can outlast many fields with few quiet rows, and yet fall in the next.
             may_end &= self._belief.is_unique or spent_s > _PATIENCE * 3600 * self._plan.hours
@@ -175,12 +156,16 @@ class Chooser:
             kept = kept - {skipped}
             least_s = without_s
         if np.isfinite(least_s):
-            self._offers = {k: offer for k, offer in self._offers.items() if k in kept | {ready}}
+            skipped_fields = self._offers.keys() - kept - {ready}
+            self._skipped = {k: self._offers.pop(k) for k in sorted(skipped_fields)}
 
     def _checked_plan(self, seconds: float, field: int | None) -> tuple[Allocation, int] | None:
         """A plan for so many seconds, and the field to go to. Its rows there are played whole, and
-        one that then disappoints makes way for another."""
+        one that then disappoints makes way for another. If all do, the known rows of the skipped
+        fields come back."""
         for attempt in range(_REPLANS + 1):
+            if not len(self._options()):
+                self._offers |= {k: offer.only_known() for k, offer in self._skipped.items()}
             if not len(options := self._options()):
                 return None
             plan = self._design.allocate(options, seconds)
@@ -204,7 +189,7 @@ class Chooser:
         field = situation.open_fields[index]
         if situation.batch_s is not None:
             return situation.batch_s
-        most_s = max(_MOST_BATCH_SHARE * situation.spent_s, _TURNS_A_BATCH * self._plan.turn_s)
+        most_s = max(_MOST_BATCH_SHARE * situation.spent_s, TURNS_A_BATCH * self._plan.turn_s)
         wanted_s = max(own.times_s.sum(), _LEAST_BATCH_SHARE * situation.spent_s)
         return float(min(wanted_s, most_s, field.longest_batch_s, situation.left_s - field.wait_s))
 
@@ -250,67 +235,3 @@ class Chooser:
         times_s[own.options.row] = kept_s
         after_nm2 = self._design.variance_after(own.options, kept_s)
         return Batch(index, offer, times_s, float(np.sqrt(after_nm2)))
-
-    def _may_try(self, planned_s: float, is_slow: bool) -> bool:
-        situation = self._situation
-        cost_s = situation.new_field_s
-        fields = len(self._belief.experiment.fields)
-        is_cheap = cost_s * (fields + 1) <= _MOST_TRYING_SHARE * (situation.spent_s + planned_s)
-        is_settled = self._belief.is_unique and not situation.stated.seeks_electron
-        return (
-            fields < _MOST_FIELDS
-            and situation.tries_in_a_row < (MOST_TRIES if is_settled or is_slow else 1)
-            and not is_full(situation)
-            and (is_cheap or situation.stated.seeks_electron)  # whose tries seldom fail
-            and situation.left_s >= (1 + _TURNS_A_BATCH) * cost_s + SHORTEST_BATCH_S
-        )
-
-    def _worth_trying(self, plan: Allocation, needed_s: float, is_slow: bool) -> Array | None:
-        """The direction of a new field, if the time that it is expected to save exceeds its cost.
-
-        How quiet a field is shows only in its lines, so the saving is weighted by a chance. If the
-        new rows lower the variance that the plan leaves after its time T by ΔV, the known fields
-        would need ΔV / rate more seconds to do the same. So
-
-            expected saving = chance × min(ΔV / (rate T), 1) × needed_s
-
-        `is_slow` says that the known fields help little, so that one failed try is no reason to go
-        back to them.
-        """
-        situation = self._situation
-        seconds = float(plan.times_s.sum())
-        if not self._may_try(seconds, is_slow):
-            return None
-        first = situation.stated.field_directions[0]
-        directions = directions_around(first, _DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
-        new = self._new_options(directions)
-        if not len(new):
-            return None
-        direction_of_row = new.field - len(self._belief.experiment.fields)
-        chances = self._chances(directions, plan)[direction_of_row]
-        best = int(np.argmax(chances * self._design.gains_after(new, plan, seconds / _TRIAL_ROWS)))
-        both = Options.joined([plan.options, new[new.field == new.field[best]]])
-        gained_nm2 = plan.variance_nm2 - self._design.allocate(both, seconds).variance_nm2
-        saved_s = min(gained_nm2 / plan.rate / seconds, 1) * needed_s
-        cost_s = max(situation.new_field_s, _LEAST_SAVING * situation.spent_s)
-        return directions[direction_of_row[best]] if chances[best] * saved_s > cost_s else None
-
-    def _new_options(self, directions: Array) -> Options:
-        """Typical rows in these directions, whose indices follow those of the known fields."""
-        stated = self._situation.stated
-        known = self._belief.experiment.field_directions
-        counts = counts_up_to(min(self._plan.max_pulses, _MOST_TRIAL_PULSES))[::2]
-        forecast = in_directions(self._belief, directions, counts, self._situation.light)
-        is_barred = is_in_axes_plane(stated, directions)
-        if stated.seeks_electron:  # to which a field nearby offers nothing new
-            is_barred |= np.max(directions @ known.T, axis=1) > _NEAR_COSINE
-        return self._design.options(forecast.barring(is_barred[:, None]), len(known))
-
-    def _chances(self, directions: Array, plan: Allocation) -> Array:
-        """For each direction, the chance that a field there is as good as its forecast."""
-        known = self._belief.experiment.field_directions
-        is_used_row = plan.times_s > float(plan.times_s.sum()) / _UNUSED_BELOW
-        is_used = np.isin(np.arange(len(known)), plan.options.field[is_used_row])
-        misses = np.sum(directions @ unit(known)[~is_used].T > _NEAR_COSINE, axis=1)
-        chance = _ELECTRON_CHANCE if self._situation.stated.seeks_electron else _QUIET_CHANCE
-        return np.asarray(chance * _AFTER_A_MISS**misses)

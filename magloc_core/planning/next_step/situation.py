@@ -9,6 +9,9 @@ from magloc_core.model.programs import Program
 from magloc_core.physics.light import Light
 from magloc_core.pulses.programmer import Programmer
 
+SHORTEST_BATCH_S = 1.0
+TURNS_A_BATCH = 3  # so many times a turn's time is spent measuring, if the plan has it
+
 
 @dataclass(frozen=True, eq=False)
 class OpenField:
@@ -32,4 +35,5 @@ class Situation:
     left_s: float = math.inf
     new_field_s: float = 0.0  # what it costs to try one; infinite if none may be tried
     tries_in_a_row: int = 0  # new fields since the last batch
+    tunes_new_fields: bool = False  # whether the caller searches widely for a quiet one itself
     batch_s: float | None = None  # if the caller has chosen its length
