@@ -11,7 +11,12 @@ from magloc_core.model.geometry import even_directions, unit
 from magloc_core.model.schema import replaced
 from magloc_core.physics.conditions import trial_conditions
 from magloc_core.physics.light import Light
-from magloc_core.planning.directions import COSINE_ROUNDING, allows_local_rows, directions_around
+from magloc_core.planning.directions import (
+    COSINE_ROUNDING,
+    DIRECTION_DECIMALS,
+    allows_local_rows,
+    directions_around,
+)
 from magloc_core.planning.next_step.allocation import Design
 from magloc_core.planning.next_step.belief import belief_of
 from magloc_core.planning.next_step.forecasts import in_directions
@@ -189,11 +194,22 @@ def _shares_left_by_an_echo(result: Localization, directions: Array) -> Array:
 
 
 def spare_direction(experiment: Experiment) -> Array:
-    """For one more field: usable and within reach if any is, and far from those in use."""
-    directions = np.round(even_directions(_TRIED_DIRECTIONS, 90.0), 2)
-    is_usable = allows_local_rows(trial_conditions(experiment, unit(directions), safety=_SAFETY))
-    cosines = unit(directions) @ experiment.field_directions.T
-    is_in_reach = cosines[:, 0] >= np.cos(np.radians(experiment.plan.max_tilt_deg))
+    """A direction (3,) for one more field. It is rounded for typing, so its length is only near 1.
+
+    Usable directions come first, then those within the magnet's reach, and then those furthest from
+    every field in use. A field and its reverse count as the same. Round numbers on the upper
+    hemisphere are tried first. If none is usable and in reach, the reach itself is searched.
+    """
+    first, reach_deg = experiment.field_directions[0], experiment.plan.max_tilt_deg
+    upper = np.round(even_directions(_TRIED_DIRECTIONS, 90.0), 2)
+    nearby = np.round(directions_around(first, _TRIED_DIRECTIONS, reach_deg), DIRECTION_DECIMALS)
+    for directions in (upper, np.vstack([upper, nearby])):
+        conditions = trial_conditions(experiment, unit(directions), safety=_SAFETY)
+        is_usable = allows_local_rows(conditions)
+        cosines = unit(directions) @ experiment.field_directions.T
+        is_in_reach = cosines[:, 0] >= np.cos(np.radians(reach_deg))
+        if (is_usable & is_in_reach).any():
+            break
     # A cosine is at most 1, so these weights put usable first, in reach second and far away last.
     merit = 4 * is_usable + 2 * is_in_reach - np.abs(cosines).max(axis=1)
     return directions[np.argmax(merit)] + 0.0  # the sum turns −0.0 into 0.0

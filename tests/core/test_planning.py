@@ -14,7 +14,7 @@ from magloc_core.model.geometry import angle_between_deg, even_directions
 from magloc_core.model.measurements import Measurements, Settings
 from magloc_core.physics.filters import shifted_cp
 from magloc_core.planning.advice import advise_on
-from magloc_core.planning.field_map import map_field_directions, places_of
+from magloc_core.planning.field_map import map_field_directions, places_of, spare_direction
 from magloc_core.planning.rehearsal import repeat_until_target, take_advice, total_lab_time_s
 from magloc_core.planning.timing import clocked, clocked_trains
 from magloc_core.simulation.protocol import simulate_coherences
@@ -250,6 +250,13 @@ def test_advice_never_leads_to_a_warning(data):
             }
             error_nm = np.linalg.norm(ml.locate(experiment, measurements).candidates[0].error_nm)
             assert error_nm == pytest.approx(advice.error_after_nm, rel=0.15)
+
+
+@pytest.mark.parametrize(("first", "reach_deg"), [((0.4, -0.05, -1), 45), ((0.4, -0.05, 1), 1)])
+def test_a_spare_field_is_within_the_magnets_reach(first, reach_deg):
+    experiment = edited(real_pair(), fields=(Field(first, 10.0),), plan__max_tilt_deg=reach_deg)
+    tilt_deg = angle_between_deg(spare_direction(experiment), np.array(first))
+    assert reach_deg / 2 < tilt_deg <= reach_deg
 
 
 def test_the_field_map_marks_what_is_unusable():
