@@ -195,7 +195,7 @@ def _check_possible(
     step: float,
     step_error: float,
 ) -> None:
-    """Refuses a weighted branch that is brighter than both NVs in level 0, or darker than neither.
+    """Refuses a weighted branch that is brighter than two bright NVs, or darker than two dark.
 
     Its light L ± σ must lie between bright − 2S and bright, where S ± σ_S is one NV's step:
 

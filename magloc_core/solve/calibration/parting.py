@@ -43,7 +43,7 @@ class _Option(NamedTuple):
 
 
 def parting_advice(fit: Fit, measurements: Measurements) -> str:
-    """Which measurement to make: the pair's coupling or an oil coherence, and in which field.
+    """Which measurement to make: the pair's coupling or a coherence under oil, and in which field.
 
     The fields have the first field's strength, and lie within the plan's greatest tilt from it. Of
     the usable ones, and of all measurements, it takes that with the largest

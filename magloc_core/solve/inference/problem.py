@@ -228,10 +228,10 @@ class Problem:
         """For each coordinate, the change over which the model bends appreciably: (trials, size).
 
         The couplings are powers of distance. So a source's scale is its distance to the nearer
-        qubit, and that of an unknown qubit 2 is its distance to the source, or else to qubit 1.
+        qubit, and that of an unknown qubit 2 is its distance to the source.
 
-        With several sources, qubit 2 takes its distance to the last. Every other coordinate has the
-        table's fixed scale.
+        With several sources, qubit 2 takes its distance to the last, and with none, to qubit 1.
+        Every other coordinate has the table's fixed scale.
         """
         scales = np.empty_like(theta)
         scales[:] = self.table.scale

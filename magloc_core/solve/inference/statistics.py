@@ -9,6 +9,7 @@ from magloc_core.model.basics import Array
 #: real value, and still a normal number in double precision.
 TINY = 1e-300
 TINY_ROOT = 1e-150  # the same for a value that is then squared
+NORMAL_MAD = 0.6745  # the median of |x| for a standard normal x
 _LEAST_EXPONENT = -80  # exp of it is still a normal number in single precision
 #: The powers that tempering tries, from 1 down to 0.005, where weights are nearly equal.
 _TEMPERING_POWERS = 0.8 ** np.arange(25)

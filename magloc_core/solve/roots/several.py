@@ -33,8 +33,13 @@ class _Library(NamedTuple):
 
 
 def several_starts(sought: Problem, count: int) -> Array:
-    """Half are the tuples that best add up to the measured factors. Those crowd into few valleys,
-    so the rest are random tuples with only one place chosen to suit the others."""
+    """Up to `count` starting vectors for several sources, shape (starts, size).
+
+    Half are the best `_tuples` after 2 × sources − 2 turns. Those turns replace every source once,
+    and then all but the last two again, which were chosen with the others in place. Such tuples
+    crowd into few minima. So the rest are the best after one turn, which replaces only the first
+    source and leaves the others random.
+    """
     refined = _tuples(sought, 2 * sought.sources - 2, count // 2)
     return np.concatenate([refined, _tuples(sought, 1, count - len(refined))])
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.schema import replaced
-from magloc_core.solve.inference.statistics import TINY, is_improbable
+from magloc_core.solve.inference.statistics import NORMAL_MAD, TINY, is_improbable
 from magloc_core.solve.sweeps.curve import Curve, CurveFitter, Notch
 
 #: The penalty of a dip. It amounts to 5σ, which allows for looking at every τ of the sweep.
@@ -29,7 +29,6 @@ _POOR_FIT_LEVEL = 1e-3  # the chance that honest errors are taken as too small
 _SAME_LINE = 0.04
 _RESOLVED_LOBES = 0.3  # a line narrower than this hardly shows its shape
 _LEAST_FREEDOM = 5  # the degrees of freedom that a richer curve must leave, to be judged by
-_NORMAL_MAD = 0.6745  # the median of |x| for a standard normal x
 # These limits bound the time that a crowded or a long sweep takes.
 _MOST_DIPS = 6
 _MOST_TRIALS = 40
@@ -114,7 +113,7 @@ def point_noise(value: Array) -> float:
     For white noise, y[i−1] − 2 y[i] + y[i+1] has the variance 6σ². The median of its size ignores
     the few points at a sharp dip.
     """
-    return float(np.median(np.abs(np.diff(value, 2))) / (_NORMAL_MAD * np.sqrt(6)) + _LEAST_NOISE)
+    return float(np.median(np.abs(np.diff(value, 2))) / (NORMAL_MAD * np.sqrt(6)) + _LEAST_NOISE)
 
 
 def best_curve(fitter: CurveFitter, first: Curve, lines: Sequence[str]) -> Curve:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.solve.inference.statistics import TINY
+from magloc_core.solve.inference.statistics import NORMAL_MAD, TINY
 
 _MOST_POINTS = 3000
-_MEDIAN_OF_NORMAL = 0.6745  # of |z|
 _SCANNED_PARAMETERS = 3  # p, the offset and the amplitude
 _INSIDE_BOUNDS = 1e-6  # of each range; SciPy's search must start strictly within its bounds
 _MOST_EVALUATIONS = 60  # bounds the time of a fit whose model does not suit the trace
@@ -107,7 +106,7 @@ class Points:
 
 def _scatter(y: Array) -> float:
     """Of one point. A third difference has 20 times its variance, and hardly any of the curve."""
-    estimate = np.median(np.abs(np.diff(y, 3))) / (_MEDIAN_OF_NORMAL * np.sqrt(20))
+    estimate = np.median(np.abs(np.diff(y, 3))) / (NORMAL_MAD * np.sqrt(20))
     return float(max(estimate, 1e-6 * np.ptp(y), 1e-100))
 
 

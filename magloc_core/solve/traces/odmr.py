@@ -146,8 +146,9 @@ def _with_one_more(points: Points, fit: ShapeFit, count: int) -> list[ShapeFit]:
       coupling splits every transition alike;
     - of several lines, only the one nearest to that new place split in two, at the same width.
 
-    A split is tried only if the narrowed width exceeds a step, and no start may have too many
-    lines. A split can leave a line with nothing to fit. So a fit with faint lines is also repeated
+    A split is tried only if the narrowed width exceeds a step, and that of every line only up to
+    `_MOST_SPLIT_TOGETHER` lines. A start has at most `_MOST_LINES`, with `_POINTS_PER_LINE` for
+    each. A split can leave a line with nothing to fit. So a fit with faint lines is also repeated
     without them, if more than `count` remain.
     """
     centres_MHz, width_MHz, gaussian = fit.values[:count], fit.values[count], fit.values[-1]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from magloc_core.solve.inference.statistics import NORMAL_MAD
 from magloc_core.solve.traces.fitting import Points, ShapeFit, polynomial_chi2
 from magloc_core.solve.traces.timed import fit_decay, fit_fringes, fit_oscillation
 
@@ -22,7 +23,9 @@ _FEWEST_PERIODS = 0.9
 _LONGEST_RABI_NS = 4000.0  # a slower oscillation may be the revivals of an echo
 _MOST_RABI_PHASE_DEG = 60.0
 _LEAST_DECAY = 0.5  # of the amplitude, by the end of the sweep; with less, T2 is a guess
-_DIP_SIGMAS = 4.5  # of three neighbours' mean, below a fitted decay
+_DIP_SIGMAS = 4.5  # of three neighbours' mean, from a fitted decay
+#: Of the errors' variance. A fit that leaves less has followed the noise, and is no surer for it.
+_LEAST_VARIANCE = 0.5
 #: What fringes must gain over both a single wave and a smooth trace; chosen by trial.
 _BEATS_CHI2 = 40.0
 _FEWEST_FOR_FRINGES = 25  # points; fringes have up to ten parameters
@@ -42,12 +45,20 @@ def _fits(points: Points, fit: ShapeFit) -> bool:
 
 
 def _gain(poorer_chi2: float, fit: ShapeFit) -> float:
-    return (poorer_chi2 - fit.chi2) / max(fit.reduced_chi2, 0.5)
+    """The drop in χ² over the fit's reduced χ², since the stated errors may be too small."""
+    return (poorer_chi2 - fit.chi2) / max(fit.reduced_chi2, _LEAST_VARIANCE)
 
 
 def _has_dip(points: Points, decay: ShapeFit) -> bool:
+    """Whether the mean of three neighbouring residuals is over `_DIP_SIGMAS` of its errors from 0.
+
+    Either sign counts, since the light may rise where the coherence dips. The noise is the median
+    |residual| over that of a standard normal. It is at least the stated error, or √_LEAST_VARIANCE
+    of an estimated one.
+    """
     misses = (points.y - decay.model(points.x)) / points.error
-    noise = max(np.median(np.abs(misses)) / 0.6745, 1 if points.has_errors else 0.7)
+    least_noise = 1 if points.has_errors else np.sqrt(_LEAST_VARIANCE)
+    noise = max(np.median(np.abs(misses)) / NORMAL_MAD, least_noise)
     return bool(
         np.abs(np.convolve(misses, np.ones(3), "valid")).max() > _DIP_SIGMAS * noise * 3**0.5
     )
@@ -67,11 +78,12 @@ def recognised(points: Points, hint: str = "") -> Recognised:
 
 
 def _by_shape(points: Points, hint: str) -> Recognised:
-    """The kind whose model `_fits` and gains enough χ². The first of these that applies decides.
+    """The kind whose model `_fits` and has enough `_gain`. The first of these that applies decides.
 
     1. Fringes gain `_BEATS_CHI2` over a single wave and over a smooth trace, which is the better of
        a decay and a straight line. That is Ramsey, unless one wave fits too, and either the hint is
-       "rabi" or it leaves less than `_BEATING` times the fringes' χ².
+       "rabi" or it leaves less than `_BEATING` times the fringes' χ². Fringes need at least
+       `_FEWEST_FOR_FRINGES` points.
     2. One wave gains `_CLEAR_CHI2` over a smooth trace. With fewer than `_FEWEST_PERIODS` periods,
        or one longer than `_LONGEST_RABI_NS`, it is decoupling; the rival is Ramsey if so hinted,
        and else Rabi. Otherwise it is Ramsey if so hinted, Rabi if its phase is within
