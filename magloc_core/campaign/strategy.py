@@ -40,8 +40,10 @@ _OPENING_TRIES = 8  # new fields, after which the run goes on with the quiet one
 _OPENING_ERROR = 0.07  # of each coherence; enough for a rough position
 _FEWEST_OPENING_ROWS = 2  # a field with fewer quiet rows is not worth its calibrations
 _SCALE_ERROR = 0.04  # of the first two-qubit blank; later ones are played as they are worth it
-_TRUE_MAGNET = 0.002  # a relative error that leaves a tuned setting tuned
-_DIRECTION_TOLERANCE = 5  # an error of direction, in radians, may be so many times as large
+_TRUE_MAGNET = 0.002  # a relative error of strength this small leaves a quiet setting quiet
+#: The lines show a field's direction less well than its strength. So a measured miss of direction,
+#: in radians, may be so many times as large before it shows that the magnet is inexact.
+_DIRECTION_TOLERANCE = 5
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
 _LOOKING_SHARE = 0.2  # of the lab time, within which a run that has no hope ends
 _CLEAR_SIGNAL = 0.3  # a DEER row below this shows the electron well enough to save a turn
@@ -314,7 +316,10 @@ class Strategy:
     def _new_field(self, near: Field, belief: Belief, why: str) -> Decision:
         """Asks for the lines of a field close to `near`.
 
-        The magnet counts as exact if both its stated errors and its misses so far are small.
+        An exact magnet is asked for the single best field, and any other for a draw from a good
+        range of strengths. The magnet is exact if all of these are below `_TRUE_MAGNET`: its stated
+        relative error of strength, its stated error of direction in radians, and, in each field so
+        far, |B_measured / B_asked − 1| and the measured angle over `_DIRECTION_TOLERANCE`.
         """
         control = self._stated.control
         fields = self._evidence.fields

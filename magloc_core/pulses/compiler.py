@@ -178,8 +178,12 @@ def radio_test_pulses(qubit: int, train: Train, quarter_turns: int, pulser: Puls
 def _radio_pulses(
     time: int, train: Train, qubits: int, quarter_turns: int, pulser: Pulser
 ) -> Array:
-    """A burst of radio pulses after each π pulse of a train that starts at `time`. It begins as
-    soon as so many `qubits` have had their π pulse."""
+    """A burst of radio pulses after each π pulse of a train that starts at `time`.
+
+    Burst k begins at time + (k + ½) spacing + `qubits` slots, when each qubit has had its π pulse,
+    and turns the electron by `quarter_turns` × 90°. The result is (radio pulses, 5), with times
+    and lengths in clock steps.
+    """
     burst = _turning(RADIO, quarter_turns, pulser.radio_steps, pulser)
     first = time + train.spacing // 2 + qubits * pulser.slot_steps
     pulses = np.tile(burst, (train.pulses, 1))

@@ -1,5 +1,6 @@
 """A lab's file gives the right depth, a question, or a warning; never another number in silence."""
 
+import dataclasses
 import json
 import re
 
@@ -16,6 +17,7 @@ import magloc_core as ml
 from magloc_core.files import Session, read_sweeps_of_one_nv, save_session
 from magloc_core.files.sweeps.repeats import averaged
 from magloc_core.model import Measurements, replaced
+from magloc_core.solve.sweeps.joint import _scatter
 
 INPUTS = DATA / "inputs"
 SWEEP = pham_sweep(7, 64, np.random.default_rng(1))[0]
@@ -231,6 +233,21 @@ def test_what_is_no_dip_is_called_by_its_name():
     assert "narrow_dips" in codes(many) and f"{20 - len(many.dips)} further dips" in said(many)
     deep = ml.fit_dip(pham_sweep(3, 64, np.random.default_rng(2))[0], fit_linewidth=True)
     assert deep.chi > 5 and not codes(deep) & {"carbon_bath", "more_dips", "narrow_dips"}
+
+
+def test_a_carbon_bath_among_the_sweeps_does_not_bend_the_depth():
+    bath = ml.read_sweep(INPUTS / "carbon-bath-revivals.csv")
+    bath = dataclasses.replace(bath, error=None, pulses=4, field_mT=None)
+    together, alone = ml.fit_depth([SWEEP, bath]), ml.fit_depth(SWEEP)
+    assert together.depth_nm == pytest.approx(alone.depth_nm, rel=1e-3)
+    assert {"carbon_bath", "no_dip"} <= codes(together)
+
+
+def test_the_noise_of_a_carbon_bath_without_errors_is_not_taken_for_zero():
+    bath = ml.read_sweep(INPUTS / "carbon-bath-revivals.csv")
+    bath = dataclasses.replace(bath, error=None, pulses=4)
+    held = ml.fit_dip(bath, resonance_tau_ns=1000)
+    assert _scatter(bath, held, "gaussian") > 0.01  # its points scatter by 0.02
 
 
 def test_matlab_text_and_cells():

@@ -307,11 +307,15 @@ def _peak_notices(sweep: Sweep) -> list[Notice]:
 
 def _grouped(dips: Mapping[Sweep, DipFit]) -> tuple[list[float], dict[Sweep, int], list[Notice]]:
     """The distinct resonances, and which of them each sweep has. One that shows no dip of its own
-    still counts if it covers another's."""
+    still counts if it covers another's, unless it is no decoupling signal at all."""
     resonances_ns: list[float] = []
     fields = {}
     notices = []
     for sweep, dip in sorted(dips.items(), key=lambda item: item[1].status != "dip"):
+        if not dip.is_fitted:
+            notices += [notice.at(sweep.origin) for notice in dip.warnings]
+            notices.append(Notice("no_dip", f"{sweep.origin} is left out."))
+            continue
         own_ns = dip.resonance_tau_ns
         matches = [
             index

@@ -115,6 +115,11 @@ class DipFit:
     def main(self) -> Dip | None:
         return next((d for d in self.dips if d.resonance_tau_ns == self.resonance_tau_ns), None)
 
+    @property
+    def is_fitted(self) -> bool:
+        """False for a ¹³C bath or another kind of trace, whose `signal` only joins the points."""
+        return not any(notice.code in (BATH, OTHER_KIND) for notice in self.warnings)
+
     def about(self, dip: Dip | None) -> "DipFit":
         """With that one's numbers as its own."""
         return self if dip is None else dataclasses.replace(self, **_numbers_of(dip))

@@ -24,6 +24,7 @@ from magloc_core.solve.sweeps.dip import Dip, DipFit, chi_of_dips, fit_dip
 _OFF_RESONANCE = 0.02
 #: The line shape's relative accuracy. It keeps the errors of noiseless sweeps above zero.
 _SHAPE_ACCURACY = 1e-4
+_DIP_PARAMETERS = 4  # the baseline's height and decay, and the dip's place and χ
 _MOST_CHI_REMOVED = 30  # keeps exp(χ) finite where another spin's dip is saturated
 #: These keep the errors of noiseless sweeps, and a coherence that has decayed wholly, above zero.
 _LEAST_CHI_ERROR = 1e-9
@@ -199,17 +200,19 @@ def points_of(
 
 
 def _scatter(sweep: Sweep, fit: DipFit, line: str) -> float:
-    """The noise of one point, √(Σ miss² / (N − 4)), for a sweep without errors.
+    """The noise of one point, for a sweep of N points without errors.
 
-    Four parameters are fitted for a plain dip. The stated linewidth may be wrong, so a fit with a
-    free width is used if it misses less.
+        σ = max(√(Σ (value − fit)² / (N − `_DIP_PARAMETERS`)), `_SHAPE_ACCURACY` · max |value|)
+
+    The stated linewidth may be wrong, so a free fit with a free width is used if it misses less.
+    A sweep that looks like another kind of trace gets no free fit, and `fit` alone counts.
     """
     tau_ns, value, _ = used_points(sweep)
-    misses = (
-        value - each.signal(tau_ns) for each in (fit, fit_dip(sweep, fit_linewidth=True, line=line))
-    )
-    squares = min(float(miss @ miss) for miss in misses)
-    return max(np.sqrt(squares / (len(value) - 4)), _SHAPE_ACCURACY * np.abs(value).max())
+    free = fit_dip(sweep, fit_linewidth=True, line=line)
+    fits = [fit, free] if free.is_fitted else [fit]
+    squares = min(float(np.sum((value - each.signal(tau_ns)) ** 2)) for each in fits)
+    scatter = np.sqrt(squares / (len(value) - _DIP_PARAMETERS))
+    return float(max(scatter, _SHAPE_ACCURACY * np.abs(value).max()))
 
 
 def _known_chi(

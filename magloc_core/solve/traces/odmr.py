@@ -121,7 +121,13 @@ def _best_new_line(points: Points, rest: Array, widths_MHz: Array) -> tuple[floa
 
 
 def _are_faint(fit: ShapeFit, count: int) -> Array:
-    """Which lines are too shallow to be lines of their own."""
+    """Which of the `count` lines are too shallow to be lines of their own.
+
+    With centres f, widths w and depths d, line i is faint if d_i ≤ `_LEAST_DEPTH` · |max d|, or if
+    it may be a side lobe of some line j:
+
+        |f_i − f_j| < `_LOBE_WIDTHS` · w_j  and  d_i < `_LOBE_DEPTH` · d_j
+    """
     centres_MHz, depths = fit.values[:count], fit.amplitudes[:count]
     is_near = np.abs(centres_MHz[:, None] - centres_MHz) < _LOBE_WIDTHS * fit.values[count:-1]
     is_lobe = np.any(is_near & (depths[:, None] < _LOBE_DEPTH * depths), axis=1)
