@@ -105,6 +105,19 @@ def test_the_first_screen_leads_to_a_plan_at_the_stated_depth(user):
     assert user.window.tabs.current_key == "plan" and not user.window.welcome.isVisible()
 
 
+def test_the_depth_and_the_box_follow_a_pair_that_is_typed_in_later(user):
+    def set_up(dialog):
+        dialog.depth_entry.clear()
+        QTest.keyClicks(dialog.depth_entry, "7\r")
+        dialog.document.edit(("qubits", 1, "position_nm"), (12, -2, 1), "Move")
+        assert dialog.depth_entry.text() == "7"
+        dialog.accept()
+
+    user.answers.append(set_up)
+    user.window.welcome.plan.click()
+    assert user.document.experiment.box_nm.tolist() == [[-12, -17, 8], [24, 15, 19]]
+
+
 @pytest.mark.slow
 def test_the_report_has_a_depth_that_is_not_in_view(user, tmp_path):
     user.menu("Depth of one NV")

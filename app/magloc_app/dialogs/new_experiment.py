@@ -93,6 +93,25 @@ def _at_depth(experiment: Experiment, depth_nm: float) -> Experiment:
     return all_replaced(experiment, changes)
 
 
+def _following_the_pair(before: Experiment, after: Experiment) -> Experiment:
+    """When only the NVs have moved, their depth and the box's margins around them are kept."""
+    old_nm, new_nm = before.qubit_positions_nm, after.qubit_positions_nm
+    if np.array_equal(old_nm, new_nm) or not np.array_equal(before.box_nm, after.box_nm):
+        return after
+    low, high = after.box_nm.copy()
+    low[:2] += (new_nm.min(axis=0) - old_nm.min(axis=0))[:2]
+    high[:2] += (new_nm.max(axis=0) - old_nm.max(axis=0))[:2]
+    try:
+        moved = all_replaced(after, {("search", "min_nm"): low, ("search", "max_nm"): high})
+        return _at_depth(moved, _depth_nm(before))
+    except InputError:  # a box that is too narrow to follow stays as the user typed it
+        return after
+
+
+def _depth_nm(experiment: Experiment) -> float:
+    return float(experiment.box_nm[0, 2] - experiment.qubit_positions_nm[:, 2].max())
+
+
 def _with_hints(choices: Iterable[tuple[QRadioButton, str]]) -> list[QWidget]:
     widgets: list[QWidget] = []
     for choice, tip in choices:
@@ -189,13 +208,12 @@ class NewExperimentDialog(QDialog):
 
     def _follow(self) -> None:
         before, experiment = self._before, self.document.experiment
-        self._before = experiment
-        depth_nm = experiment.box_nm[0, 2] - experiment.qubit_positions_nm[:, 2].max()
-        self.depth_entry.setText(short(depth_nm))
+        followed = _following_the_pair(before, with_typical_errors_following(before, experiment))
+        self._before = followed
+        self.depth_entry.setText(short(_depth_nm(followed)))
         mark_bad(self.depth_entry, False)
-        if (typical := with_typical_errors_following(before, experiment)) != experiment:
-            self._before = typical
-            self.document.set_experiment(typical, "")
+        if followed != experiment:
+            self.document.set_experiment(followed, "")
 
     def _enter_depth(self) -> None:
         if not self.depth_entry.isModified():
