@@ -41,7 +41,9 @@ def field_blocks(result: Localization) -> Iterator[Block]:
         direction = point(np.round([x, y, z], 3))
         rows.append([str(index + 1), short(field.strength_mT, 4), direction, *angles, origin])
     yield Words("Fields", "heading")
-    yield Rows(["Field", "Strength (mT)", "Direction", "Tilt (°)", "Azimuth (°)", "From"], rows)
+    yield Rows(["Field", "Strength (mT)", "Direction", "θ (°)", "Azimuth (°)", "From"], rows)
+    if any(key.startswith("field.") for key in result.parameters):
+        yield Words("The fit started from these. Its own values are under “Also fitted”.", "faint")
 
 
 def sequence_blocks(result: Localization) -> Iterator[Block]:
@@ -68,6 +70,7 @@ def sequence_blocks(result: Localization) -> Iterator[Block]:
         return
     yield Words("Sequences that were played", "heading")
     headings = ["Field", "Coherence", "π pulses", "τ (ns)", "φ (°)", "Each gate", "Shots", "Value"]
-    yield Rows(headings, rows[:_MOST_ROWS])
+    kept = [k for k in range(len(headings)) if any(row[k] != "–" for row in rows)]
+    yield Rows([headings[k] for k in kept], [[row[k] for k in kept] for row in rows[:_MOST_ROWS]])
     if len(rows) > _MOST_ROWS:
         yield Words(f"These are the first {_MOST_ROWS} of {len(rows):,}.", "faint")

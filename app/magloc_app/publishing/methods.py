@@ -111,8 +111,8 @@ def _other_inputs(result: Localization) -> list[str]:
     experiment, sentences = result.experiment, []
     if (spectra := result.observations.spectra) is not None:
         kinds = {"ODMR lines": spectra.line_fields, "pair couplings": spectra.coupling_fields}
-        stated = " and ".join(name for name, fields in kinds.items() if fields)
-        sentences.append(f"The stated {stated} counted as data.")
+        given = " and ".join(name for name, fields in kinds.items() if fields)
+        sentences.append(f"The {given} counted as data too, and add to the degrees of freedom.")
     if experiment.sensor is not None:
         sentences.append("The qubits' places and their joint errors came from a calibration.")
     parts = result.measurements.parts
@@ -147,7 +147,7 @@ def _sequences(result: Localization) -> list[str]:
         shots = f", and {_span(rows.shots[is_known], count_text)} shots each"
     sentences = [
         f"The {kind} had {_span(rows.pulses)} π pulses, spaced by τ = "
-        f"{_span(rows.tau_ns.round())} ns{shots}."
+        f"{_span(rows.tau_ns, lambda tau_ns: str(round(tau_ns)))} ns{shots}."
     ]
     if played is not None and len(gates_ns := played["gate_ns"][played["gate_ns"] > 0]):
         sentences.append(

@@ -41,6 +41,10 @@ from magloc_core.solve import DipFit, Localization, error_text, parameter_name, 
 
 _MOST_CANDIDATES, _MOST_SWEEPS, _MOST_RAW_ROWS = 12, 48, 3000
 _OF_THE_FIT = ("qubits", "fields", "source", "surface", "coupling", "readout", "control")
+_COUPLING_CONVENTION = (
+    "Flipping the electron moves an NV's line by its coupling a. "
+    "An echo of length T then goes as cos(πaT)."
+)
 _ONLY_SIMULATED = ("position_nm", "shape", "structure", "atoms_nm", "turn_deg")
 
 
@@ -102,6 +106,8 @@ def _positions(result: Localization) -> Iterator[Block]:
     yield Rows(["", "x (nm)", "y (nm)", "z (nm)", *(["Probability"] if has_rivals else [])], rows)
     if len(candidates) > _MOST_CANDIDATES:
         yield Words(f"There are {len(candidates) - _MOST_CANDIDATES} more candidates.", "faint")
+    first, second = (point(each.round(2)) for each in result.experiment.qubit_positions_nm)
+    yield Words(f"In this frame the qubits are stated at {first} and {second} nm.", "faint")
     if has_errors:
         freedom = counted(result.degrees_of_freedom, "degree")
         yield Words(f"χ² = {short(candidates[0].chi2, 3)}, with {freedom} of freedom.")
@@ -190,12 +196,13 @@ def _data(result: Localization) -> Iterator[Block]:
         if not isinstance(part, Sweep)
     ]
     if tables:
-        yield from (Words("Tables", "heading"), Words("; ".join(tables) + "."))
+        yield from (Words("Data that were fitted", "heading"), Words("; ".join(tables) + "."))
     if result.observations.is_deer:
         if couplings := result.coupling_columns():
             yield Words("The fitted position's couplings", "heading")
             rows = [list(map(plain_text, row)) for row in zip(*couplings.values(), strict=True)]
             yield Rows(list(map(heading_text, couplings)), rows)
+            yield Words(_COUPLING_CONVENTION, "faint")
         return
     yield Words("Attenuation factors", "heading")
     columns = result.factor_columns()
