@@ -22,7 +22,7 @@ from magloc_core.model.field import Field
 from magloc_core.model.geometry import as_vector
 from magloc_core.model.measurements import PAIR_SCALE
 from magloc_core.model.requests import Message, field_of
-from magloc_core.model.wording import counted, short
+from magloc_core.model.wording import counted, point, short
 from magloc_core.physics.odmr import fields_from_lines
 from magloc_core.planning.field_map import spare_direction
 from magloc_core.planning.field_search import field_to_ask_for
@@ -126,7 +126,10 @@ class Strategy:
         place_nm = belief.expected.true_position_nm if belief.has_signal else guess_nm(self._stated)
         judged = feasibility(self._as_measured(), place_nm, with_remedies=False)
         if judged.verdict == "out_of_reach":
-            return Decision(ending="out_of_reach", belief=belief, because=judged.because)
+            where = f"This is judged for a source at {point(np.round(place_nm, 1))} nm."
+            return Decision(
+                ending="out_of_reach", belief=belief, because=f"{where} {judged.because}"
+            )
         return Decision(ending="no_signal", belief=belief) if is_silent else None
 
     def _as_measured(self) -> Experiment:

@@ -10,7 +10,8 @@ def playable_sweep(experiment: Experiment, program: Program) -> Sweep:
     if not experiment.wiring.is_stated:
         raise InputError(
             "[wiring]: device: is not stated, so there are no channels to play on",
-            in_window="choose your pulser under Wiring in the Pulses panel first",
+            in_window="an AWG plays the programs as they are. For channels, choose an IQ mixer or "
+            "switches in the Pulses panel",
         )
     try:
         return sweep_of(program.to_dict(), experiment.wiring.to_dict())

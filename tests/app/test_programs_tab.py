@@ -7,6 +7,7 @@ import pytest
 from pulse_lab import PulseLab
 
 import magloc_core as ml
+from magloc_app.panels.wiring import PulserPreset
 from magloc_core.model import CountTable
 from magloc_core.pulses import player
 
@@ -28,6 +29,20 @@ def test_the_opening_example_ends_on_counts_and_a_drag_never_asks_the_player(lab
     user.settle()
     assert isinstance(user.analysis.measurements.parts[0], CountTable)
     assert user.analysis.final_result.status == "unique"
+
+
+@pytest.mark.slow
+def test_channels_and_their_export_follow_the_pulser(lab_user):
+    user, page = lab_user, lab_user.window.page("plan", "programs")
+    page.channels.setChecked(True)
+    user.settle()
+    assert "in the Pulses panel" in page.plot.chart.note
+    assert not page.controls.files["sequence"].isVisible()
+    user.row("control", "shape")  # which opens the Pulses panel
+    user.window.findChild(PulserPreset).choose("IQ mixer on a Pulse Streamer")
+    user.settle()
+    assert len(page.plot.chart.series) >= 7  # laser, gate, sync, two switches, I and Q
+    assert page.controls.files["sequence"].isVisible()
 
 
 @pytest.mark.slow

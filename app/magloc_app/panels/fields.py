@@ -54,7 +54,7 @@ def conditions_text(conditions: FieldConditions, row: int) -> tuple[str, str]:
     lines = [
         f"NV {index + 1}: {conditions.line_MHz[row, index]:.1f} MHz "
         f"(other line {conditions.other_line_MHz[row, index]:.1f}), "
-        f"tilt {conditions.tilt_deg[row, index]:.0f}°"
+        f"tipped {conditions.tilt_deg[row, index]:.0f}°"
         + (f", contrast {conditions.contrast[row, index]:.0%}" if qubit.is_spin_1 else " ignored")
         for index, qubit in enumerate(conditions.qubits)
         if qubit.is_spin_1 or qubit.is_nv

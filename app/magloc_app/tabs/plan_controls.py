@@ -72,13 +72,15 @@ class PlanControls:
         }
 
     def refresh(self) -> None:
-        planner, plays = self._planner, self._workspace.document.experiment.plays_programs
+        planner, experiment = self._planner, self._workspace.document.experiment
+        plays, has_channels = experiment.plays_programs, experiment.wiring.is_stated
         self.tune.setVisible(plays)
         self.tune.setEnabled(not planner.is_tuning)
         self.report.say("Tuning the fields…" if planner.is_tuning else planner.tuning_report)
         for key, each in self.files.items():
             # A table of coherences cannot say which pulses were played.
-            each.setVisible({"programs": plays, "table": not plays}.get(key, True))
+            applies = {"programs": plays, "table": not plays, "sequence": has_channels}
+            each.setVisible(applies.get(key, True))
             each.setEnabled(planner.budget is not None and planner.is_current)
 
 

@@ -126,10 +126,10 @@ class PrecisionPage(PointingPage):
             self.summary.say("Planning… The table is of an earlier setup.", "faint")
             self.remark.say("")
             return
-        what = "This is a fixed plan in the stated fields."
+        text = f"This is a fixed plan in the stated fields. {budget.summary}"
         if self.document.experiment.plays_programs:
-            what += " Its time is without calibrations. A run adds fields, and can beat its floor."
-        self.summary.say(f"{what} {budget.summary}", "")
+            text += " A run measures its fields and adds more, so the Answer panel differs."
+        self.summary.say(text, "")
         self.remark.say(
             "\n".join([*(f"⚠ {each.in_window}" for each in budget.warnings), planner.timings])
         )
@@ -138,7 +138,7 @@ class PrecisionPage(PointingPage):
         }
         if budget.settings.played is not None:
             columns["background"] = budget.settings.played["background"].round(2)
-            columns["blank"] = np.where(budget.settings.is_blank, "yes", "")
+            columns["blank"] = np.where(budget.settings.is_blank, "yes", "no")
         extra = {"chi": budget.chi.round(2), "time (%)": np.round(100 * budget.shares, 1)}
         if budget.settings.is_deer.any():
             columns = {name: columns[name] for name in ("field", "coherence", "shots")}

@@ -107,7 +107,7 @@ class ProgramsPage(Page):
                 )
             )
         except InputError as error:
-            self.plot.say(sentence(error))
+            self.plot.say(sentence(error.in_window))
         self.plot.reset_zoom()
 
     def step(self, by: int) -> None:

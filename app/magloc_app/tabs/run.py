@@ -86,7 +86,7 @@ class RunPage(Page):
             if not folder or self._may_use(Path(folder)):
                 self._runner.start(folder)
         except InputError as error:
-            prompts.tell(self, sentence(error))
+            prompts.tell(self, sentence(error.in_window))
         except Cancelled:
             pass
 
@@ -182,6 +182,6 @@ class RunPage(Page):
         if status.state == "ended":
             left_s = 0.0
         elif used_s and left_s and self._runner.is_moving:
-            text += f", {'about' if status.errors else 'at most'} {duration(left_s)} left"
+            text += f", about {duration(left_s)} left" if status.errors else ", no position yet"
         self.clock.setValue(round(_STEPS * used_s / (used_s + left_s + 1e-9)))
         self.clock.setFormat(text if self._runner.record else "No run yet")

@@ -36,6 +36,7 @@ from magloc_core.scanning import (
 )
 
 _REGION_SIDE = 12
+_NO_MAP_YET = "The map appears here once the sensor is a Null setup."
 _CLICK_FRACTION = 0.02  # of the map: a shorter drag is a click
 
 
@@ -229,7 +230,11 @@ class ScanPage(Page):
             heat_pixels(picture.heat)
             return picture
 
-        self._lane.submit(work, self._show, lambda error: self.map.say(sentence(error)))
+        # Without a Null setup there is no map, and the line above the plots says why.
+        waits = not count and not self.start.isEnabled()
+        self._lane.submit(
+            work, self._show, lambda error: self.map.say(_NO_MAP_YET if waits else sentence(error))
+        )
 
     def _show_controls(self, record: ScanRecord) -> None:
         scanner = self._scanner
@@ -244,7 +249,7 @@ class ScanPage(Page):
             )
             self.null.say(null.summary, tone)
         except InputError as error:
-            self.null.say(sentence(error), tone := "bad")
+            self.null.say(sentence(error.in_window), tone := "bad")
         if seeks_electron := self.document.experiment.seeks_electron:
             self.null.say("A scan cannot seek one electron. Use the Run tab.", tone := "bad")
         self.fix.setVisible(tone != "good" and not seeks_electron)
