@@ -29,15 +29,17 @@ DRIVE_ERROR, LINE_ERROR, COUPLING_ERROR = (
 )
 PAIR_SCALE = "readout.pair_scale"
 #: Most errors have two entries, a slope and a parabola. In order: each drive, each line, each
-#: qubit's drive times its line, the gate's coupling, the field's strength, and the pair's scale.
+#: qubit's drive times its line, the gate's coupling, the field's strength, the pair's scale, and
+#: the line of a local row's idle NV.
 DRIFT_CAUSES = (
     *[DRIVE_ERROR] * 4,
     *[LINE_ERROR] * 6,
     *[COUPLING_ERROR] * 2,
     *[LINE_ERROR] * 2,
     PAIR_SCALE,
+    LINE_ERROR,
 )
-PLAYED_DRIFTS, STRENGTH_DRIFTS, SCALE_DRIFT = slice(0, 12), slice(12, 14), 14
+PLAYED_DRIFTS, STRENGTH_DRIFTS, SCALE_DRIFT, IDLE_DRIFT = slice(0, 12), slice(12, 14), 14, 15
 #: What a row's own pulses do on a real pair: it is background × exp(−gains × ideal weights · η).
 PLAYED = np.dtype(
     [

@@ -271,6 +271,14 @@ class _Evolution:
         return matrices
 
 
+def crosstalk(pair: Pair, cycle: PhaseCycle, nv: int) -> float:
+    """The largest chance that one of the cycle's slices moves NV `nv` out of level 0."""
+    n = pair.spectra[nv].nuclear_states
+    kinds, _ = cycle.kinds
+    stays = (np.abs(_propagator(pair, nv, cycle, kind, NO_ERRORS)[:n, :n]) ** 2 for kind in kinds)
+    return max(1 - float(each.sum()) / n for each in stays)
+
+
 def _propagator(pair: Pair, nv: int, cycle: PhaseCycle, kind: SliceKind, errors: Errors) -> Array:
     if kind.qubit == RADIO:
         return _radio_propagator(pair, nv, cycle.frequency_MHz[RADIO_TONE], cycle.shape, kind)

@@ -11,12 +11,19 @@ import numpy as np
 
 from magloc_core.model.basics import Array
 from magloc_core.model.cache import BoundedCache
-from magloc_core.model.measurements import PLAYED_DRIFTS, WEIGHTS, as_if_perfect
+from magloc_core.model.measurements import IDLE_DRIFT, PLAYED_DRIFTS, WEIGHTS, as_if_perfect
 from magloc_core.model.programs import Program
 from magloc_core.physics.light import Light
 from magloc_core.physics.sequence import overlaps
 from magloc_core.pulses.pair import Pair
-from magloc_core.pulses.player import NO_ERRORS, Errors, PhaseCycle, phase_cycles_of, play
+from magloc_core.pulses.player import (
+    NO_ERRORS,
+    Errors,
+    PhaseCycle,
+    crosstalk,
+    phase_cycles_of,
+    play,
+)
 from magloc_core.pulses.reading import Layout, layout_of, reference_weights
 from magloc_core.pulses.stretches import wave_integrals
 
@@ -31,6 +38,11 @@ _PROBE_SHARES = np.array([[0.5, 0.5], [1, 0], [0, 1], [0.5 + 0.5j, 0.5 - 0.5j]])
 #: Errors are played at 0 and ± so many standard errors, the nodes of three-point Gauss–Hermite
 #: quadrature. With those, a parabola's mean and variance are right.
 SIGMAS = np.sqrt(3)
+#: The errors of the idle NV's line that are played, in standard errors. They are spread evenly and
+#: widely, since its other line moves too whenever the magnet returns.
+_IDLE_SIGMAS = np.linspace(-3, 3, 12)
+_NEGLIGIBLE_IDLE_EFFECT = 0.005  # of the coherence; well below the error of any row
+_IDLE_LIGHT_MARGIN = 2  # in a tilted field, the idle NV's step may well be twice the driven one's
 #: These floors keep the divisions and logarithms finite for a row whose pulses fail.
 _LEAST_BACKGROUND = 1e-3
 _LEAST_RELATIVE_CHI = 0.05
@@ -110,8 +122,8 @@ class _Probing:
         probe, on its own qubit, and a two-qubit row the four _PROBE_SHARES. `_drifts` uses only the
         first probe, and gives the mean changes m_b of ln b and m_χ of ln χ. The entry has the
         background b exp(m_b) and the gains g exp(m_χ). It keeps (m_b, m_χ) as `mean_drifts`, and
-        the spread by each cause as `drifts`. The last causes, the field's strength and the pair's
-        scale, are not played here and stay 0.
+        the spread by each cause as `drifts`. The field's strength and the pair's scale are not
+        played here, and stay 0. For a local row, m_b also holds the mean of `_idle_effect`.
 
         It also has the length and the pulse count of the program's gates. `branches` counts those
         with a signal weight, which share the row's shots. References do not count.
@@ -134,7 +146,10 @@ class _Probing:
             drifts = self._drifts(doubts, shares[:1], background, relative_chi[0])
             row["drifts"][:, PLAYED_DRIFTS] = drifts.parts
             row["mean_drifts"] = drifts.mean
-            of_background, of_chi = drifts.mean
+            if is_local:
+                mean, row["drifts"][0, IDLE_DRIFT] = self._idle_effect(doubts.line_MHz, background)
+                row["mean_drifts"][0] += mean
+            of_background, of_chi = row["mean_drifts"]
             row["background"] *= np.exp(of_background)
             row["gains"] = self._gains(relative_chi) * np.exp(of_chi)
         return entry
@@ -223,6 +238,27 @@ class _Probing:
             parts=np.hstack([of_errors, products, of_coupling]),
         )
 
+    def _idle_effect(self, line_error_MHz: float, background: float) -> tuple[float, float]:
+        """What the idle NV's line does to a local row's ln(background): its mean, and its spread.
+
+        A pulse moves the idle NV with a small chance p, and its light is counted too. After n
+        pulses it has an amplitude near √(np). The last pulse adds ±√p, as the phase cycle has it,
+        so the row changes by about 4p√n. The sign turns whenever the idle line moves by the inverse
+        of the train's length, which is less than its error. So no parabola describes this.
+
+        Unless 4p√n is negligible, the backgrounds b are played at _IDLE_SIGMAS. The result is
+        ln(mean b / background), and _IDLE_LIGHT_MARGIN × (standard deviation of b) / mean b.
+        """
+        idle = int(np.argmin(np.abs(self._signs)))
+        chance = crosstalk(self._pair, self._layout.cycle, idle)
+        if 4 * chance * np.sqrt(self._layout.pulses) < _NEGLIGIBLE_IDLE_EFFECT:
+            return 0.0, 0.0
+        lines_MHz = np.outer(line_error_MHz * _IDLE_SIGMAS, np.eye(2)[idle]) + 0.0  # no −0.0
+        errors = [(0.0, 0.0, first, second) for first, second in lines_MHz.tolist()]
+        played = self._played(self._pair, errors, shares=np.zeros((0, 2))).background
+        mean = max(float(played.mean()), _LEAST_BACKGROUND)
+        return float(np.log(mean / background)), _IDLE_LIGHT_MARGIN * float(played.std()) / mean
+
     def _miscoupled_pairs(self, error_MHz: float) -> list[Pair]:
         """The pair with its coupling SIGMAS errors too strong, and as much too weak."""
         sizes_MHz = abs(self._pair.coupling_MHz) + SIGMAS * error_MHz * np.array([1, -1])
@@ -261,7 +297,7 @@ class _Probing:
                 step += (self._light.photons(play(pair, cycle, errors)) @ references)[:, None]
         values = signal / np.maximum(step, _LEAST_STEP * self._light.steps.min())
         background = values[:, 0]
-        kept = values[:, 1:].reshape(len(errors), -1, len(_PROBE_TURNS)).mean(axis=2)
+        kept = values[:, 1:].reshape(len(errors), len(shares), len(_PROBE_TURNS)).mean(axis=2)
         kept /= np.maximum(background, _LEAST_BACKGROUND)[:, None]
         phases = np.arccos(np.clip((3 * kept - 1) / 2, -1, 1))
         return _Probed(background, (phases / _PROBE_PHASE) ** 2)

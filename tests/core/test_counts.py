@@ -10,7 +10,9 @@ from functools import cache
 import numpy as np
 import pytest
 from lab import holds
+from plain_pulsers import SWITCHES, wired_as
 from pulse_lab import InField, PulseLab, bench_pair
+from run_lab import told
 from support import CASE, DATA, codes, edited, miss_nm
 
 import magloc_core as ml
@@ -28,8 +30,11 @@ from magloc_core.model.measurements import Q1
 from magloc_core.physics import expected_coherences
 from magloc_core.physics.readout import standard_errors
 from magloc_core.pulses import played_rows
+from magloc_core.pulses.compiler import Recipe, Train
+from magloc_core.pulses.programmer import Programmer
 from magloc_core.pulses.remainder import remainders
 from magloc_core.solve import dataset_of
+from magloc_core.solve.inference.shared_errors import drift_columns
 from magloc_resources import EXAMPLES
 
 TRUTH = np.array([-1.0, 1.5, 6.2])
@@ -104,6 +109,29 @@ def test_the_stated_errors_move_the_rows_as_the_fit_expects():
     assert np.std(values) / np.mean(values) == pytest.approx(
         np.linalg.norm(row["drifts"][0]), rel=0.35
     )
+
+
+def test_square_pulses_that_stir_the_idle_nv_get_the_error_that_its_line_causes():
+    """NV 2's tone lies 55 MHz from NV 1's other line."""
+    field_mT = (5.512, 2.072, 1.945)
+    fields = [ml.Field(field_mT, float(np.linalg.norm(field_mT)))]
+    experiment = wired_as(told("14N"), SWITCHES, control__detuning_err_MHz=0.1).with_fields(fields)
+    programmer = Programmer.of(experiment, 0)
+    programs = [programmer.program(Recipe(1, Train(pulses, 945))) for pulses in (16, 32)]
+    rows = Settings.joined(map(programmer.played, programs))
+    lab, rng = PulseLab("14N", t2_us=(np.inf, np.inf)), np.random.default_rng(0)
+    for program, row in zip(programs, rows.played, strict=True):
+        values = []
+        for line_MHz in rng.uniform(-0.3, 0.3, 20):
+            pair = InField(lab, field_mT, (0, 0), (line_MHz, 0))
+            plus, minus, bright, dark = pair.bright(program.to_dict()).sum(axis=1)
+            values.append((plus - minus) / (bright - dark))
+        assert np.mean(values) == pytest.approx(row["background"], abs=0.04)
+        assert 0.02 < np.std(values) < np.linalg.norm(row["drifts"][0]) < 4 * np.std(values)
+    # It is each row's own, so the fit cannot learn it from the other row.
+    columns, _ = drift_columns(rows, np.ones(2), np.zeros(2))
+    (first, shared), (_, second) = columns @ columns.T
+    assert abs(shared) < 0.2 * np.sqrt(first * second)
 
 
 def with_shared_references(content):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magloc_core.model.basics import Array
-from magloc_core.model.measurements import DRIFT_CAUSES, LINE_ERROR, Settings
+from magloc_core.model.measurements import DRIFT_CAUSES, IDLE_DRIFT, LINE_ERROR, Settings
 
 
 def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, list[str]]:
@@ -18,12 +18,17 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
     was played in that visit. The other errors are new in each field.
 
     So there is a column for each field, visit and cause, in that order. An error that is new only
-    in each field is booked wholly to the first visit. Columns that move no row are dropped.
+    in each field is booked wholly to the first visit.
+
+    The idle NV's line moves each row in a way of its own. So a column for each row follows, with
+    the move times √Σ share² over the row's visits. Columns that move no row are dropped.
     """
     assert settings.played is not None
     of_background, of_chi = settings.played["drifts"].swapaxes(0, 1)  # b and c, (rows, causes)
     moves = value[:, None] * (of_background - chi[:, None] * of_chi)  # (rows, causes)
     visit_shares = settings.played["visit_shares"]  # (rows, visits)
+    of_idle = moves[:, IDLE_DRIFT] * np.linalg.norm(visit_shares, axis=1)
+    moves[:, IDLE_DRIFT] = 0
     last_visit = np.flatnonzero(visit_shares.any(axis=0)).max(initial=0)
     visit_shares = visit_shares[:, : last_visit + 1]
     is_first_visit = np.arange(visit_shares.shape[1]) == 0
@@ -34,7 +39,12 @@ def drift_columns(settings: Settings, value: Array, chi: Array) -> tuple[Array, 
     columns = np.einsum("rf,rvc,rc->rfvc", is_in_field, shares, moves).reshape(len(moves), -1)
     is_felt = columns.any(axis=0)
     causes = np.resize(DRIFT_CAUSES, len(is_felt))  # repeated for each field and visit
-    return columns[:, is_felt], causes[is_felt].tolist()
+    disturbed = np.flatnonzero(of_idle)
+    own_columns = of_idle[:, None] * (np.arange(len(moves))[:, None] == disturbed)
+    return (
+        np.hstack([columns[:, is_felt], own_columns]),
+        causes[is_felt].tolist() + [LINE_ERROR] * len(disturbed),
+    )
 
 
 @dataclass(frozen=True, eq=False)
