@@ -7,6 +7,7 @@ import pytest
 from pulse_lab import PulseLab
 
 import magloc_core as ml
+from magloc_app.panels.setup import SetupPanel
 from magloc_app.panels.wiring import PulserPreset
 from magloc_core.model import CountTable
 from magloc_core.pulses import player
@@ -38,7 +39,7 @@ def test_channels_and_their_export_follow_the_pulser(lab_user):
     user.settle()
     assert "in the Pulses panel" in page.plot.chart.note
     assert not page.controls.files["sequence"].isVisible()
-    user.row("control", "shape")  # which opens the Pulses panel
+    user.window.findChild(SetupPanel).reveal("Pulses")
     user.window.findChild(PulserPreset).choose("IQ mixer on a Pulse Streamer")
     user.settle()
     assert len(page.plot.chart.series) >= 7  # laser, gate, sync, two switches, I and Q

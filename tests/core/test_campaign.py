@@ -106,10 +106,10 @@ def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrati
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     other = RunLab("15N", (-2, 2, 4.5), 1, photons=0.3)
 
-    def with_another_source_in_field_2(asked):
-        return (other if asked.get("programs", [{}])[0].get("field") == 2 else lab)(asked)
+    def with_another_source_in_field_3(asked):
+        return (other if asked.get("programs", [{}])[0].get("field") == 3 else lab)(asked)
 
-    campaign = ml.run(bright(), with_another_source_in_field_2)
+    campaign = ml.run(bright(), with_another_source_in_field_3)
     assert (campaign.status.ending, campaign.result().status) == ("misfit", "inconsistent")
     checked = {each["purpose"] for each in lab.requests if each.get("is_check")}
     assert checked == {"lines", "drive", "coupling", "rows"}
