@@ -245,7 +245,11 @@ def _changes(experiment: Experiment, place_nm: Array) -> Iterator[tuple[str, str
     """
     source = experiment.source
     if _could_take_an_electron(experiment):
-        yield "electron", "One electron spin as the label", with_electron_label(experiment)
+        yield (
+            "electron",
+            "One electron spin as the label, in the same place",
+            with_electron_label(experiment),
+        )
     if experiment.plays_programs and not experiment.fits_displacement:
         readout: dict[Path, Any] = {("readout", k): v for k, v in _SPIN_TO_CHARGE.items()}
         readout |= {

@@ -8,11 +8,7 @@ from magloc_resources.lab.magloc_sequence import LimitError, Sweep, sweep_of
 
 def playable_sweep(experiment: Experiment, program: Program) -> Sweep:
     if not experiment.wiring.is_stated:
-        raise InputError(
-            "[wiring]: device: is not stated, so there are no channels to play on",
-            in_window="an AWG plays the programs as they are. For channels, choose an IQ mixer or "
-            "switches in the Pulses panel",
-        )
+        raise InputError("[wiring]: device: is not stated, so there are no channels to play on")
     try:
         return sweep_of(program.to_dict(), experiment.wiring.to_dict())
     except LimitError as limit:

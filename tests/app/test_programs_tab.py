@@ -37,13 +37,13 @@ def test_channels_and_their_export_follow_the_pulser(lab_user):
     user, page = lab_user, lab_user.window.page("plan", "programs")
     page.channels.setChecked(True)
     user.settle()
-    assert "in the Pulses panel" in page.plot.chart.note
-    assert not page.controls.files["sequence"].isVisible()
+    assert len(page.plot.chart.y_ticks) == 2  # the two NVs' tones, as a direct AWG plays them
+    assert not page.channels.isVisible() and not page.controls.files["sequence"].isVisible()
     user.window.findChild(SetupPanel).reveal("Pulses")
     user.window.findChild(PulserPreset).choose("IQ mixer on a Pulse Streamer")
     user.settle()
     assert len(page.plot.chart.series) >= 7  # laser, gate, sync, two switches, I and Q
-    assert page.controls.files["sequence"].isVisible()
+    assert page.channels.isVisible() and page.controls.files["sequence"].isVisible()
 
 
 @pytest.mark.slow

@@ -55,6 +55,8 @@ def test_one_spectrum_of_both_nvs_is_shared_out_whatever_field_was_stated(user, 
     def use_both(dialog):
         using(0)(dialog)
         using(1, said="four lines")(dialog)
+        assert "from the stated direction" in dialog.outcome.text()
+        assert "⚠" in dialog.outcome.text()
 
     lines_MHz = [[2771.7, 2988.3], [2793.9, 2971.7]]
     user.drop(spectrum_file(tmp_path / "a.txt", np.ravel(lines_MHz)), answers=[use_both])

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QDialog, QPushButton, QWidget
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Cancelled
-from magloc_app.state.measured_values import line_choices, use_lines, use_rabi, use_t2
+from magloc_app.state.measured_values import field_found, line_choices, use_lines, use_rabi, use_t2
 from magloc_app.viewmodels.run_log import curve_chart
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
@@ -145,10 +145,13 @@ class TraceDialog(QDialog):
     def _use(self) -> None:
         def use() -> None:
             document, found, qubit = self._document, self.found, self.qubit.value
+            is_doubtful = False
             if found.centres_MHz:
                 said = use_lines(document, found, self.lines.value, self.field.value, qubit)
+                of_field, is_doubtful = field_found(document.experiment, self.field.value)
+                said = f"{said}\n{of_field}".strip()
             else:
                 said = use_t2(document, found, qubit) if found.t2_us else use_rabi(document, found)
-            self.outcome.say(said, "good")
+            self.outcome.say(said, "warning" if is_doubtful else "good")
 
         self._attempt(use)

@@ -15,8 +15,8 @@ from magloc_app.widgets.controls import Text, button
 from magloc_app.widgets.editors import NumberEditor
 from magloc_app.widgets.form import Form
 from magloc_app.widgets.layouts import stack
-from magloc_core.model import Field, Param, as_vector, from_angles, params_of, to_angles
-from magloc_core.physics import FieldConditions, field_conditions
+from magloc_core.model import Field, Param, as_vector, from_angles, params_of, short, to_angles
+from magloc_core.physics import FieldConditions, field_conditions, with_measured_fields
 from magloc_core.planning import spare_direction
 
 _ANGLES = dataclasses.replace(
@@ -91,7 +91,10 @@ class Conditions(QWidget):
     def _follow(self) -> None:
         experiment = self._document.experiment
         if self._index < len(experiment.fields) and not self._document.dragging:
-            facts, faults = conditions_text(field_conditions(experiment), self._index)
+            measured = with_measured_fields(experiment)
+            facts, faults = conditions_text(field_conditions(measured), self._index)
+            if (field := measured.fields[self._index]) != experiment.fields[self._index]:
+                facts = f"Its ODMR lines show {short(field.strength_mT, 4)} mT.\n{facts}"
             self.facts.say(facts)
             self.faults.say(faults)
 

@@ -269,11 +269,11 @@ class Files:
         path, runner = Path(str(QSettings().value(_UNFINISHED, ""))), self._workspace.runner
         if path.is_file() and not self._document.modified:
             self.open([path])
-        if (folder := run_under_way()) is None:
+        if not (folder := run_under_way()):
             return
         if runner.record is not None and runner.record.folder == folder:
             runner.resume()
-        elif not (folder and self._succeeds(partial(self._open_run, Path(folder)))):
+        elif not self._succeeds(partial(self._open_run, Path(folder))):
             forget_run_under_way()
             return
         self._workspace.page_wanted.emit(("run",))

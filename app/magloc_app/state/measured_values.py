@@ -11,6 +11,7 @@ from magloc_app.state.document import Document, NotedLine, Project
 from magloc_core.model import (
     NITROGEN_LABELS,
     PULSE_SHAPES,
+    Experiment,
     Path,
     all_replaced,
     counted,
@@ -18,6 +19,7 @@ from magloc_core.model import (
     with_doubtful_field,
     with_error,
 )
+from magloc_core.physics import fields_from_lines
 from magloc_core.simulation import with_simulated_lines
 from magloc_core.solve import Inspection
 
@@ -106,6 +108,15 @@ def use_lines(document: Document, found: Inspection, pick: Pick, field: int, qub
         dataclasses.replace(changed, noted_lines=tuple(noted)), "Use a spectrum's lines"
     )
     return said
+
+
+def field_found(experiment: Experiment, field: int) -> tuple[str, bool]:
+    """What a field's four lines say of it, if it has them; and whether that comes with warnings."""
+    for fit in fields_from_lines(experiment):
+        if fit.field == field + 1:
+            warnings = [f"⚠ {each.in_window}" for each in fit.warnings]
+            return "\n".join([fit.summary, *warnings]), bool(warnings)
+    return "", False
 
 
 def use_t2(document: Document, found: Inspection, qubit: int) -> str:

@@ -16,10 +16,9 @@ from magloc_core.solve import Localization
 _UNDER_WAY = "run_under_way"
 
 
-def run_under_way() -> str | None:
-    """The folder of the run that was going when MagLoc last ended; empty for a simulated one."""
-    folder = QSettings().value(_UNDER_WAY)
-    return None if folder is None else str(folder)
+def run_under_way() -> str:
+    """The folder of the lab's run that was going when MagLoc last ended, or else nothing."""
+    return str(QSettings().value(_UNDER_WAY, ""))
 
 
 def forget_run_under_way() -> None:

@@ -81,11 +81,10 @@ class PosteriorPage(Page):
             return
         self._asked = asked
         truth = None if project.has_own_data else project.experiment
+        is_stored = not project.live and project is self.document.project  # and so no run's
 
         def work(_: Progress) -> Corner:
-            return posterior_corner(
-                result, shown[:MOST_QUANTITIES], truth, only, is_stored=not project.live
-            )
+            return posterior_corner(result, shown[:MOST_QUANTITIES], truth, only, is_stored)
 
         self._lane.submit(work, self._show, lambda error: self._say(sentence(error)))
 

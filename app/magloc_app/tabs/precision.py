@@ -59,6 +59,8 @@ class PrecisionPage(PointingPage):
 
     def forget(self) -> None:
         self._asked = {}
+        if self.scene is not None:
+            self.scene.show_layers({"within": []})
 
     def _is_new(self, what: str, *inputs: object) -> bool:
         is_new = self._asked.get(what) != inputs

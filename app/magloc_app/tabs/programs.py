@@ -66,6 +66,8 @@ class ProgramsPage(Page):
         if plays:
             planner.follow()
         self.controls.refresh()
+        has_channels = self.document.experiment.wiring.is_stated  # an AWG plays the timeline itself
+        self.channels.setVisible(has_channels)
         budget = planner.budget if plays and planner.is_current else None
         if budget is not None:
             rows = budget.settings
@@ -88,7 +90,7 @@ class ProgramsPage(Page):
         self.branch.offer({k: branch_name(program, k) for k in range(len(program.branches))})
         lab_time_s = 3600 * budget.hours * budget.shares[self.row.value]
         self.about.say(_about(budget.settings[[self.row.value]], program, lab_time_s))
-        if self.channels.isChecked():
+        if has_channels and self.channels.isChecked():
             self._draw_channels(program)
             return
         end_us = 1e-3 * program.branches[self.branch.value].duration_ns
