@@ -89,6 +89,7 @@ class Campaign:
         self._fits = Fits(self._evidence)
         self._hardware_notices = hardware_notices(self.experiment)
         self._blank_findings: tuple[Finding, ...] = ()
+        self._adopted: Belief | None = None  # from which those findings came
         self._pending: Message | None = None
         self._decision: Decision | None = None
         self._result: Localization | None = None
@@ -146,7 +147,9 @@ class Campaign:
 
     def _adopt_belief(self, belief: Belief) -> None:
         """The provisional position is the median of the posterior's samples in each coordinate."""
-        self._blank_findings = tuple(blank_findings(self._evidence, belief))
+        if belief is not self._adopted:  # most requests are calibrations, which change no belief
+            self._adopted = belief
+            self._blank_findings = tuple(blank_findings(self._evidence, belief))
         if belief.has_signal:
             self.samples_nm = belief.places_nm[:, :3]
             middle_nm = np.median(self.samples_nm, axis=0).round(3)

@@ -138,12 +138,10 @@ def _cycled_coherence(program: Program) -> int:
 
 def flipped_by(branch: Branch, frequency_MHz: tuple[float, ...]) -> frozenset[int] | None:
     """The qubits that a reference darkens: none for a bright one. None if it is no reference."""
-    qubits = [int(qubit) - 1 for qubit in branch.pulses[:, QUBIT]]
-    if (
-        branch.weight
-        or len(set(qubits)) < len(qubits)
-        or not is_pi(branch.pulses[:, ANGLE_DEG]).all()
-    ):
+    if branch.weight:
+        return None
+    qubits = [int(qubit) - 1 for qubit in branch.pulses[:, QUBIT].tolist()]
+    if len(set(qubits)) < len(qubits) or not is_pi(branch.pulses[:, ANGLE_DEG]).all():
         return None
     if qubits and shares_line(frequency_MHz):
         return frozenset((0, 1)) if len(qubits) == 1 else None

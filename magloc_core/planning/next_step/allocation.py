@@ -97,6 +97,7 @@ class Design:
         """`regression` (samples, components) turns a value's centred samples into its loadings."""
         self._regression = regression
         self._of_position = regression.T @ (places_nm - places_nm.mean(axis=0))  # Bᵀ
+        self._identity = np.eye(len(self._of_position))
         self.variance_nm2 = variance_nm2
         self._unexplained_nm2 = max(variance_nm2 - float(np.sum(self._of_position**2)), 0)
 
@@ -147,8 +148,7 @@ class Design:
     def _covariances(self, options: Options, times_s: Array) -> Array:
         """Of each component with the position after these times: (1 + Σ w a aᵀ)⁻¹ Bᵀ."""
         weighted = options.loadings.T * options.added_precision(times_s)
-        information = np.eye(len(weighted)) + weighted @ options.loadings
-        return np.linalg.solve(information, self._of_position)
+        return np.linalg.solve(self._identity + weighted @ options.loadings, self._of_position)
 
     def variance_after(self, options: Options, times_s: Array) -> float:
         """Tr[B (1 + Σ w a aᵀ)⁻¹ Bᵀ] in nm², plus the variance that the components leave out."""
