@@ -221,6 +221,19 @@ def test_refusals_and_empty_results_name_the_true_cause(tmp_path):
     assert found.status == "no_dip" and "dip is at 534 ns, so this sweep lies off it" in str(found)
 
 
+@pytest.mark.parametrize(
+    "head", ["pulse_length_ns,signal", "signal,pulse_length_ns", "mw width (ns),signal\n-,-"]
+)
+def test_the_one_column_with_a_unit_of_time_is_the_axis(head, tmp_path):
+    time_ns = np.arange(0, 600, 8)
+    signal = np.random.default_rng(0).normal(0.9 + 0.1 * np.cos(2 * np.pi * time_ns / 131), 0.005)
+    columns = np.c_[signal, time_ns] if head.startswith("signal") else np.c_[time_ns, signal]
+    np.savetxt(path := tmp_path / "a.csv", columns, "%g", ",", header=head, comments="")
+    found = ml.inspect(path)
+    assert found.rabi_period_ns == pytest.approx(131, abs=1)
+    assert "assumed" not in {each.code for each in found.warnings}
+
+
 def test_a_watched_folder_says_that_a_trace_is_of_another_kind(tmp_path):
     (tmp_path / "a.csv").write_bytes((INPUTS / "rabi-as-sweep.csv").read_bytes())
     watch = FolderWatch(iter(range(0, 1000, 10)).__next__)

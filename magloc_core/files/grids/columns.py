@@ -97,6 +97,10 @@ class Heading:
             raise InputError(f"column '{self.text}' states two different units")
         return self.units[0] if self.units else ""
 
+    @property
+    def is_a_time(self) -> bool:
+        return bool(set(self.units) & set(NS_PER_UNIT))
+
     @cached_property
     def words(self) -> tuple[str, ...]:
         """Its words and numbers, without what is in brackets."""

@@ -25,7 +25,8 @@ _QUDI_END = re.compile(r"\W*END HEADER\W*", re.IGNORECASE)
 
 
 def _telling_names(cells: list[str]) -> int:
-    return sum(bool(each.name or kind_of(each)) for each in map(heading_of, cells[:40]))
+    headings = map(heading_of, cells[:40])
+    return sum(bool(each.name or kind_of(each) or each.is_a_time) for each in headings)
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:
@@ -112,7 +113,7 @@ def find_header(lines: list[str], delimiter: str) -> tuple[list[str] | None, int
                 "has one column of numbers, and no axis. Add a column with each point's τ or "
                 "frequency"
             )
-        raise InputError("holds no table: no header and no rows of numbers were found")
+        raise InputError("holds no table: no rows of numbers were found")
     return *named, skipped
 
 

@@ -137,6 +137,9 @@ def _kinds(grid: Grid) -> dict[int, str]:
             kind and heading.name != "coherence" and any(map(str.strip, grid.columns[column]))
         ):
             kinds[column] = kind
+    timed = [column for column in kinds if grid.headings[column].is_a_time]
+    if len(kinds) == 2 and len(timed) == 1 and not kinds[timed[0]] and "axis" not in kinds.values():
+        kinds[timed[0]] = "axis"  # such as a Rabi trace's pulse_length_ns
     return kinds
 
 
