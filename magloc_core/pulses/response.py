@@ -42,7 +42,9 @@ SIGMAS = np.sqrt(3)
 #: widely, since its other line moves too whenever the magnet returns.
 _IDLE_SIGMAS = np.linspace(-3, 3, 12)
 _NEGLIGIBLE_IDLE_EFFECT = 0.005  # of the coherence; well below the error of any row
-_IDLE_LIGHT_MARGIN = 2  # in a tilted field, the idle NV's step may well be twice the driven one's
+#: The idle NV's light makes the lesser part of its effect, but in a tilted field its step may well
+#: be twice the driven one's.
+_IDLE_LIGHT_MARGIN = 1.3
 #: These floors keep the divisions and logarithms finite for a row whose pulses fail.
 _LEAST_BACKGROUND = 1e-3
 _LEAST_RELATIVE_CHI = 0.05
@@ -241,10 +243,11 @@ class _Probing:
     def _idle_effect(self, line_error_MHz: float, background: float) -> tuple[float, float]:
         """What the idle NV's line does to a local row's ln(background): its mean, and its spread.
 
-        A pulse moves the idle NV with a small chance p, and its light is counted too. After n
-        pulses it has an amplitude near √(np). The last pulse adds ±√p, as the phase cycle has it,
-        so the row changes by about 4p√n. The sign turns whenever the idle line moves by the inverse
-        of the train's length, which is less than its error. So no parabola describes this.
+        A pulse moves the idle NV with a small chance p, so after n pulses it has an amplitude near
+        √(np). That dephases the driven NV through their coupling. Also the last pulse adds ±√p, as
+        the phase cycle has it, which changes the idle NV's light by about 4p√n. Both effects swing
+        whenever the idle line moves by the inverse of the train's length, which is less than its
+        error. So no parabola describes them.
 
         Unless 4p√n is negligible, the backgrounds b are played at _IDLE_SIGMAS. The result is
         ln(mean b / background), and _IDLE_LIGHT_MARGIN × (standard deviation of b) / mean b.
