@@ -75,6 +75,12 @@ def _spacing_of(sweep: Sweep, setup: DepthSetup) -> tuple[float, Assignment]:
 
 
 def _why_no_decay(sweep: Sweep, tau_ns: float, setup: DepthSetup) -> Notice:
+    """The warning for a sweep at `tau_ns` in which more pulses show no nuclei.
+
+    In an unknown field, it names the field that would put the dip at that τ. In a known field, it
+    names the dip's place τ₀. The sweep lies off the dip if |τ/τ₀ − 1| > 1/n, for its largest pulse
+    count n. Otherwise the NV may be too deep.
+    """
     label = SPECIES_LABELS[setup.species]
     field_mT = Known.of(sweep, setup).field_mT
     fact = f"More pulses at τ = {tau_ns:.0f} ns take no coherence beyond the NV's own decay."

@@ -123,12 +123,15 @@ class Calibration:
 
     @cached_property
     def time_to_target_s(self) -> float | None:
-        """With all shots scaled alike, until qubit 2 is known to the plan's target.
+        """The lab time in s after which qubit 2's position is known to the plan's target, if the
+        shots of all coherences are scaled alike.
 
         With s times the shots, the Fisher information is I + (s − 1) I_c, where I_c is the
-        coherences' part of I. The answer is the least s at which qubit 2's three variances in the
-        inverse add up to at most target², times the lab time. It is infinite if no time does that,
-        and None if there is nothing to scale.
+        coherences' part of I at the best solution. The answer is `lab_time_s` times the least s of
+        `_TIME_FACTORS` at which qubit 2's variances in the inverse add up to at most target².
+
+        It is infinite if no such s does that. It is None if the calibration has no answer, has no
+        coherences, or does not fit qubit 2's position.
         """
         problem = self.fit.problem
         rows = len(problem.observations)

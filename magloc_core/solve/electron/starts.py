@@ -124,10 +124,14 @@ class Starts:
         return np.minimum(entries, _ENTRIES - 1).astype(np.intp)
 
     def _misfits(self, points_nm: Array, others: Array, tolerance: int) -> Array:
-        """For each point, Σ ((ratio × others − value) / error)² over the rows.
+        """A lenient χ² for one electron at each point (points, 3), shape (points,).
 
-        `others` is what any other electron leaves of each row. Each group takes the usual electron
-        that suits it best, and its best entry within `tolerance` of the point's own.
+            χ² = Σ ((ratio × others − value) / error)², over the rows
+
+        The ratio is the row's value for that electron alone, from `_ratios`. `others` (rows,) is
+        the factor by which any other electron multiplies it. Each group takes whichever of the
+        `_USUAL_ELECTRONS` suits it best, and its best entry within `tolerance` entries of the
+        point's own. So a point that is only near the true place still fits.
         """
         squares = (self._ratios * others[:, None] - self._data.value[:, None]) ** 2
         squares /= self._data.error[:, None] ** 2  # (usual electrons, rows, entries)

@@ -130,7 +130,8 @@ def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iter
       `_LAYER_HEIGHTS` times the lesser of `_LAYER_REACH` × r and a share of that room. A calibrated
       surface instead keeps its height, within `_CALIBRATED_SIGMAS` errors. The density is free, and
       with `has_decay` so is the linewidth.
-    - One more source. The spin counts get a range around the stated one, unless already fitted.
+    - One more source, up to `_MOST_SOURCES`. The spin counts get a range around the stated one,
+      unless already fitted.
     - Free T₂, each within a factor of its stated value, or in a wide range if it has none.
     - A free linewidth from 0, of the stated shape, or of each shape if the stated line is sharp.
 

@@ -21,7 +21,15 @@ _GHZ_PER_KHZ = 1e-6
 
 
 def range_notices(fit: Fit) -> list[Notice]:
-    """For each number whose posterior is piled against an end of its range, other than 0."""
+    """A warning for each number whose posterior is piled against an end of its range.
+
+    For a range of the width w, both of these must hold:
+
+        |median − end| < _EDGE_SHARE × w        |best fit − end| < _AT_END × min(w, |end|)
+
+    An end at 0 gets no warning. Ranges of vectors are not tested, and a fit without a posterior
+    gets no warnings.
+    """
     experiment = fit.problem.experiment
     table = fit.problem.table
     notices = []

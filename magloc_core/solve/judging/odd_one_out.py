@@ -47,6 +47,7 @@ _MOST_SUSPECTS = 3
 _MOST_LABELS = 4
 #: The penalty in χ² for each thing that makes a label implausible: odds of exp(−3), or 1 to 20.
 _IMPLAUSIBLE_CHI2 = 6.0
+_LEAST_CHI_ERROR = 1e-9  # keeps the weight of a noiseless sweep's χ finite
 _SHIFTS_DEG = (0.0, 90.0, 180.0, 270.0)
 
 
@@ -102,8 +103,16 @@ def odd_one_out(
 ) -> OddOne | None:
     """The file whose removal mends a poor fit, by a leave-one-out test; None if there is none.
 
-    The other files must fit well, and χ² must fall by more than chance allows for the degrees of
-    freedom that go with the file.
+    The test needs a solution, data with errors, and 2 to `_MOST_FILES` files in use. A sweep counts
+    only if it is in `dips`. The fit is poor if it fails the χ² test at `_SUSPECT_LEVEL`, or is not
+    `_Refit.is_good`.
+
+    Each of the `_Search.suspects` is left out in turn. It is blamed if the other files then fit
+    well, and if the fall in χ² is improbable for the degrees of freedom that go with the file. The
+    level of that test is `_FALSE_ALARM` over the number of files.
+
+    Among the blamed files, one that another label mends comes first, and then the least χ² decides.
+    The message also names the others that are likewise mended, or likewise not.
     """
     problem = fit.problem
     parts = measurements.parts
@@ -123,8 +132,8 @@ def odd_one_out(
         if without is None or not without.is_good:
             continue
         gain = whole.chi2 - without.chi2
-        rows = whole.freedom - without.freedom
-        if is_improbable(gain, rows, _FALSE_ALARM / len(files)):
+        lost_freedom = whole.freedom - without.freedom
+        if is_improbable(gain, lost_freedom, _FALSE_ALARM / len(files)):
             found.append(_Finding(index, without, *search.best_label(index, without)))
     if not found:
         return None
@@ -163,9 +172,11 @@ class _Search:
         self._dips = dips
 
     def _rows(self, index: int, label: Label) -> Observations:
-        """One file's rows under a label.
+        """The rows of the file with that index, after the changes in `label`.
 
-        A sweep gives one row: its dip's χ, at the nearest multiple of the resonant τ.
+        A table gives its own rows. A sweep gives one row, a·η = χ, with the χ of its fitted dip.
+        The weights a are those of the new label, at the multiple of its field's resonant τ that is
+        nearest to the dip. If the dip fit has no χ, the row is χ = 0 ± 1, which says little.
         """
         part = self._parts[index]
         experiment = self._experiment
@@ -182,7 +193,9 @@ class _Search:
         chi = np.array([dip.chi or 0.0])
         error = np.array([dip.chi_error or 1.0])
         weights = sensitivities(experiment, settings)
-        return Observations.of_sums(experiment, settings.field - 1, weights, chi, error + 1e-9)
+        return Observations.of_sums(
+            experiment, settings.field - 1, weights, chi, error + _LEAST_CHI_ERROR
+        )
 
     def _fitted(self, data: Observations) -> _Refit:
         problem = Problem(self._experiment, data)

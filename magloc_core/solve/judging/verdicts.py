@@ -24,6 +24,7 @@ Status = Literal["unique", "ambiguous", "underdetermined", "inconsistent"]
 
 _POOR_FIT_LEVEL = 0.01  # the warning's "once in 100 times"
 _NOTABLE_MISFIT = 1e-4  # without errors, a smaller relative miss passes as rounding
+_GONE_SIGMAS = 2  # a coherence below so many errors cannot be told from 0
 _NEGATIVE_SIGMAS = 4  # noise takes a coherence of 0 so far down once in 30,000 rows
 #: A posterior that is wider than this share of its distance from the nearer qubit is far from
 #: Gaussian, as dipolar factors fall with the sixth power of the distance.
@@ -108,12 +109,17 @@ def of_good_fit(fit: Fit, minima: Minima, free_dimensions: int) -> Verdict:
 
 
 def _saturated_rows(data: Observations) -> Array:
-    """Which coherences are all but gone: below exp(−3) of their baseline, or below two errors.
+    """Which rows are coherences that are all but gone, as a mask of the shape (rows,).
 
-    A sweep's points are left out, since the flanks of its dip still measure χ.
+        value < max(baseline × exp(−SATURATED_CHI), _GONE_SIGMAS × error)
+
+    For data without errors only the first term counts. The points of sweeps, which are the first
+    rows, are left out, since the flanks of a dip still measure χ.
     """
     rows = data.linear
-    floor = np.maximum(rows.baseline * np.exp(-SATURATED_CHI), 2 * rows.error * data.has_errors)
+    floor = np.maximum(
+        rows.baseline * np.exp(-SATURATED_CHI), _GONE_SIGMAS * rows.error * data.has_errors
+    )
     is_in_sweep = np.arange(len(data)) < max(data.sweep_edges, default=0)
     return rows.decays & (rows.value < floor) & ~is_in_sweep
 

@@ -158,6 +158,9 @@ def _locate_dipoles(problem: Problem, pair: list[int], eta: Array, error: Array 
     step 2 applies, and else `_SIGMAS_WITH_FEW_SPARE`. Without errors the misfits are relative, and
     the limit is `_EXACT_MISFIT`², also for a gross misfit. `left` holds the indices of the sources
     that do not yet fit.
+
+    `eta` and `error` have the shape (sources, fields, 4), in nm⁻⁶. `pair` holds the indices of the
+    two fields that the closed form uses. ν is the number of factors less the three coordinates.
     """
     count = len(eta)
     roots, gaps = _roots_and_gaps(problem, pair, eta)

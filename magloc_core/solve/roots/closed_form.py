@@ -32,6 +32,7 @@ def widest_pair(directions: Array) -> tuple[int, int] | None:
 
 
 def _unit_pair(x: Array, y: Array) -> tuple[Array, Array]:
+    """The cosine and the sine of the angle of each vector (x, y). A zero vector gives (0, 0)."""
     size = np.sqrt(x * x + y * y) + TINY_ROOT
     return x / size, y / size
 

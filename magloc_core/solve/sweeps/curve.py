@@ -298,8 +298,15 @@ class CurveFitter:
         return dataclasses.replace(best, chi2=2 * solution.cost, errors=own)
 
     def _table(self, curve: Curve) -> tuple[Array, Array, Array, Array]:
-        """Each number, its bounds, and whether it is free. Centres and widths are in lobes, and a
-        Gaussian's width is squared, so that the curve is smooth in all at a scale near 1."""
+        """The curve's parameters, their lower and upper bounds, and which of them are free.
+
+        Each array has the shape (3 + 3 × notches,). The baseline's level, slope and power come
+        first, and then each notch's χ, centre and linewidth. Centres and widths are in lobes, and a
+        Gaussian's width is squared, so that the curve is smooth in all at a scale near 1.
+
+        A centre stays within the sweep. For n pulses and harmonic h, a linewidth is at most the
+        lesser of `_WIDEST_LOBES` and `_WIDEST_SHARE` × n h lobes.
+        """
         rows = [
             _Parameter(curve.level, 0, np.inf, True),
             _Parameter(curve.slope, -_MOST_EXPONENT, _MOST_EXPONENT, True),
@@ -307,9 +314,9 @@ class CurveFitter:
         ]
         for notch in curve.notches:
             lobe_ns = self.lobe_ns(notch)
-            power = _width_power(notch)
-            width = (notch.linewidth_kHz / self.lobe_kHz(notch)) ** power
-            widest = min(_WIDEST_LOBES, _WIDEST_SHARE * self.pulses * notch.harmonic) ** power
+            exponent = _width_power(notch)
+            width = (notch.linewidth_kHz / self.lobe_kHz(notch)) ** exponent
+            widest = min(_WIDEST_LOBES, _WIDEST_SHARE * self.pulses * notch.harmonic) ** exponent
             rows += [
                 _Parameter(notch.chi, *_CHI_BOUNDS, True),
                 _Parameter(

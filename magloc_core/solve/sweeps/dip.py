@@ -319,8 +319,9 @@ def _dips_of(fitter: CurveFitter, curve: Curve, stated: Notch, smooth_chi2: floa
     `variance_of` a point. Or `_clear_dip_ns` finds a dip of some shape.
 
     If it finds one, no notch counts and the centre is free, that dip is read off the points. Its χ
-    is −ln(value there / baseline), with a rough error of half itself. Its place has an error of the
-    median step in τ.
+    is −ln(value there / baseline), with a rough error of half itself. That baseline is the points'
+    `_BASELINE_QUANTILE`, and the ratio counts as at least `_LEAST_LEFT`. The dip's place has an
+    error of the median step in τ.
     """
     gain = (smooth_chi2 - curve.chi2) / variance_of(fitter, curve)
     clear_ns = _clear_dip_ns(fitter)
@@ -417,6 +418,10 @@ def _clear_dip_ns(fitter: CurveFitter) -> float | None:
 
 
 def _goes_negative(fitter: CurveFitter, curve: Curve) -> bool:
+    """Whether one point, or the mean of three neighbours, lies clearly below 0.
+
+    Without stated errors, the noise is the lesser of `point_noise` and the scatter about the curve.
+    """
     noise = _noise(fitter)
     if not fitter.has_errors:
         noise = np.minimum(noise, math.sqrt(variance_of(fitter, curve)))
@@ -428,11 +433,13 @@ def _goes_negative(fitter: CurveFitter, curve: Curve) -> bool:
 def _residuals_wander(residuals: Array) -> bool:
     """Whether neighbouring residuals are far more alike than noise would make them.
 
-    For N points of white noise, the autocorrelation Σ r[i] r[i+1] / Σ r² is about 0 ± 1/√N.
+    For N points of white noise, the autocorrelation Σ r[i] r[i+1] / Σ r² is about 0 ± 1/√N. It
+    must exceed `_CORRELATED_SIGMAS`/√N, and the mean of r² must exceed `_NEGLIGIBLE_MEAN_SQUARE`.
+    The residuals r (points,) are in order of τ, as shares of the sweep's largest value.
     """
-    power = residuals @ residuals
-    alike = residuals[1:] @ residuals[:-1] > _CORRELATED_SIGMAS / np.sqrt(len(residuals)) * power
-    return bool(alike and power > _NEGLIGIBLE_MEAN_SQUARE * len(residuals))
+    squares = residuals @ residuals
+    alike = residuals[1:] @ residuals[:-1] > _CORRELATED_SIGMAS / np.sqrt(len(residuals)) * squares
+    return bool(alike and squares > _NEGLIGIBLE_MEAN_SQUARE * len(residuals))
 
 
 def _shape_notices(

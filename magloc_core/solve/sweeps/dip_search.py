@@ -55,11 +55,12 @@ class _Excursion(NamedTuple):
 
 
 def first_curve(fitter: CurveFitter, like: Notch) -> Curve:
-    """The best single dip of the stated shape.
+    """The best curve with a single dip that has the harmonic and the line of `like`.
 
-    A fixed centre is the only one tried. A lobe is 1/(n h) wide in ln τ, so a free centre is tried
-    on a grid that is even in ln τ. If that has `_MANY_CENTRES` or more, only half that number is
-    kept, where the signal lies lowest against a fitted cubic.
+    A fixed centre is the only one tried. For n pulses and harmonic h, a lobe is 1/(n h) wide in
+    ln τ. So a free centre is tried on a grid that is even in ln τ, with `_CENTRES_PER_LOBE` in each
+    lobe, within limits on their number. If there are `_MANY_CENTRES` or more, only the
+    `_MANY_CENTRES` / 2 are kept where the signal lies lowest against a fitted cubic.
 
     The best two `rough` curves are refined, and the one with the lesser χ² is returned. A free
     width starts at no less than `_RESOLVED_LOBES`.

@@ -229,9 +229,10 @@ def _known_chi(
 
         χ_extra(τ) = χ_model(τ) − χ_model(τ₀) L(τ) + χ_neighbours(τ)
 
-    Here χ_model(τ) = stretch² a(τ/stretch)·η, for the four factors `eta` in nm⁻⁶, and L is the line
-    shape. The skew vanishes at the resonance τ₀, so the fitted χ is still the source's whole χ
-    there.
+    Here χ_model(τ) = stretch² a(τ/stretch)·η, where a are the sweep's four weights in the stated
+    field, and η is `eta` (4,) in nm⁻⁶. L is the `line_shape` about the measured resonance,
+    τ₀ = stretch × `nominal_ns`. The skew vanishes at τ₀, so the fitted χ is still the source's
+    whole χ there. The result has the shape of `tau_ns`.
     """
     settings = sweep.settings(np.append(tau_ns / stretch, nominal_ns))
     chi = stretch**2 * sensitivities(experiment, settings) @ eta

@@ -175,6 +175,9 @@ def shape_fit(
 
 
 def polynomial_chi2(points: Points, degree: int) -> float:
-    """What a trace with no feature would leave."""
+    """χ² = Σ ((P(x) − y) / σ)² for the best polynomial P of that degree.
+
+    It stands for a trace with no feature, which a line, a wave or a decay must beat.
+    """
     fitted = np.polynomial.Polynomial.fit(points.x, points.y, degree, w=1 / points.error)
     return float(np.sum(((fitted(points.x) - points.y) / points.error) ** 2))

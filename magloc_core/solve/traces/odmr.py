@@ -43,6 +43,10 @@ _POINTS_PER_LINE = 4  # at least; a line has up to three parameters
 _TRIAL_WIDTHS = 10
 _NARROWEST_STEPS = 1.5
 _WIDEST_SHARE = 0.25
+#: A new line is sought at no more than so many centres, for speed. Its shape is not yet known, so
+#: its profile is half Gaussian and half Lorentzian.
+_MOST_TRIAL_CENTRES = 600
+_TRIAL_GAUSSIAN = 0.5
 _FIRST_GAUSSIAN = 0.3  # the Gaussian's share, at the start
 _NO_GAUSSIAN = 1e-6  # its upper bound for a Lorentzian, since a range cannot be empty
 #: A hyperfine spacing may miss by a further so many errors. A larger error than this counts as
@@ -61,17 +65,22 @@ class Spectrum:
 def _profiles(
     f_MHz: Array, centres_MHz: Array, widths_MHz: Array, gaussian: float, is_pulsed: bool = False
 ) -> Array:
-    """Shape (points, lines). Each is 1 at its centre, and ½ at half its width from there.
+    """Each line's profile at the frequencies f, shape (points, lines).
 
-    A square π pulse follows Rabi's formula, sin²(π w/2) / w² with w² = 1 + (δ/Ω)².
+        profile = (1 − gaussian) × core + gaussian × 2^(−u²)        u = 2 (f − centre) / width
+
+    The core is the Lorentzian 1 / (1 + u²). If `is_pulsed`, it is instead Rabi's formula for a
+    square π pulse, sin²(π w/2) / w² with w² = 1 + (δ/Ω)². The detuning over the Rabi frequency is
+    δ/Ω = `_PI_PULSE_HALF_WIDTH` × u. So every profile is 1 at its centre, and its width is the full
+    width at half height. There is one width for all lines, or one for each.
     """
-    square = (2 * (f_MHz[:, None] - centres_MHz) / widths_MHz) ** 2
+    u_squared = (2 * (f_MHz[:, None] - centres_MHz) / widths_MHz) ** 2
     if is_pulsed:
-        w = np.sqrt(1 + _PI_PULSE_HALF_WIDTH**2 * square)
+        w = np.sqrt(1 + _PI_PULSE_HALF_WIDTH**2 * u_squared)
         core = (np.sin(np.pi * w / 2) / w) ** 2
     else:
-        core = 1 / (1 + square)
-    return (1 - gaussian) * core + gaussian * 0.5**square
+        core = 1 / (1 + u_squared)
+    return (1 - gaussian) * core + gaussian * 0.5**u_squared
 
 
 def _fitted(
@@ -109,13 +118,20 @@ def _fitted(
     return shape_fit(points, basis, start, np.array(low), np.array(high))
 
 
-def _best_new_line(points: Points, rest: Array, widths_MHz: Array) -> tuple[float, float]:
-    """The centre and the width of the single dip that best matches `rest`."""
-    centres_MHz, best = points.x[:: 1 + len(points.x) // 600], (-np.inf, 0.0, 0.0)
+def _best_new_line(points: Points, residuals: Array, widths_MHz: Array) -> tuple[float, float]:
+    """The centre and the width, in MHz, of the single dip that best matches the residuals r.
+
+    This is a matched filter. For a trial profile less its mean, m, the fitted depth over its error
+    is −Σ (r m / σ²) / √Σ (m/σ)². The trial with the largest value is returned. Each of `widths_MHz`
+    is tried at the sweep's own frequencies, thinned to at most `_MOST_TRIAL_CENTRES`. The residuals
+    (points,) are in the unit of y, and not yet divided by the errors σ.
+    """
+    centres_MHz = points.x[:: 1 + len(points.x) // _MOST_TRIAL_CENTRES]
+    best = (-np.inf, 0.0, 0.0)  # the depth in errors, the centre and the width
     for width_MHz in widths_MHz.tolist():
-        shapes = _profiles(points.x, centres_MHz, np.array(width_MHz), 0.5)
+        shapes = _profiles(points.x, centres_MHz, np.array(width_MHz), _TRIAL_GAUSSIAN)
         shapes = (shapes - shapes.mean(axis=0)) / points.error[:, None]
-        sigmas = -(rest / points.error) @ shapes / np.linalg.norm(shapes, axis=0)
+        sigmas = -(residuals / points.error) @ shapes / np.linalg.norm(shapes, axis=0)
         best = max(best, (float(sigmas.max()), float(centres_MHz[sigmas.argmax()]), width_MHz))
     return best[1:]
 
@@ -135,6 +151,11 @@ def _are_faint(fit: ShapeFit, count: int) -> Array:
 
 
 def _is_resolved(fit: ShapeFit, count: int) -> bool:
+    """Whether none of the `count` lines is faint, and each two neighbours show as two dips.
+
+    Somewhere between their centres, the lines' summed depth must fall below 1 − `_RESOLVED` times
+    its lesser value at those centres.
+    """
     centres_MHz, depths = fit.values[:count], fit.amplitudes[:count]
     rising_MHz = np.sort(centres_MHz)
     between_MHz = np.linspace(rising_MHz[:-1], rising_MHz[1:], 15).ravel()

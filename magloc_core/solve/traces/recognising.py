@@ -18,6 +18,9 @@ _CLEAR_CHI2 = 30.0  # what a feature must gain over a featureless trace
 #: A model fits if it misses by no more than this times the noise's variance, or if it leaves only
 #: this share of the trace's variance. Real traces are never quite their model.
 _FITTING_CHI2, _FITTING_SHARE = 1.8, 0.02
+#: The noise itself is only estimated, so χ² per degree of freedom may be higher by so many of its
+#: standard deviations.
+_FITTING_SIGMAS = 4
 _BEATING = 2.0  # with beats, a single wave that still fits must leave so many times the χ²
 _FEWEST_PERIODS = 0.9
 _LONGEST_RABI_NS = 4000.0  # a slower oscillation may be the revivals of an echo
@@ -39,8 +42,13 @@ class Recognised:
 
 
 def _fits(points: Points, fit: ShapeFit) -> bool:
+    """Whether the model describes the trace. For ν degrees of freedom, either test is enough:
+
+    - χ²/ν < `_FITTING_CHI2` + `_FITTING_SIGMAS` × √(2/ν);
+    - χ² is less than `_FITTING_SHARE` of the χ² that a constant leaves.
+    """
     leaves_little = fit.chi2 < _FITTING_SHARE * polynomial_chi2(points, degree=0)
-    allowed = _FITTING_CHI2 + 4 * np.sqrt(2 / fit.freedom)  # the noise itself is only estimated
+    allowed = _FITTING_CHI2 + _FITTING_SIGMAS * np.sqrt(2 / fit.freedom)
     return bool(fit.reduced_chi2 < allowed or leaves_little)
 
 

@@ -25,7 +25,13 @@ _KINDS = TRACE_KINDS | {
     "programs": "pulse programs",
     "unknown": "nothing that MagLoc knows",
 }
+#: A higher χ² per degree of freedom gets a warning. It is well above 1, since real traces are never
+#: quite their model.
 _POOR_CHI2 = 3.0
+_LONGEST_IN_NS = 5000  # a longer trace is drawn in µs, which keeps the axis's numbers short
+_DRAWN_POINTS = 1200  # of a fitted line, so that it looks smooth
+_US_PER_NS = 1e-3
+_MHZ_PER_GHZ = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +102,17 @@ class Inspection:
 
 
 def curve_of(points: Points, fit: ShapeFit | None, kind: str) -> Curve:
-    """Times are drawn in µs if they are long."""
-    label, scale = ("Time (µs)", 1e-3) if points.x[-1] > 5000 else ("Time (ns)", 1.0)
+    """The points and the fitted line, ready to plot. Without a fit the line is empty.
+
+    x is in MHz for "odmr", and else in ns. Times are drawn in µs if the last exceeds
+    `_LONGEST_IN_NS`. Errors that were only estimated from the scatter are drawn as 0.
+    """
+    label, scale = (
+        ("Time (µs)", _US_PER_NS) if points.x[-1] > _LONGEST_IN_NS else ("Time (ns)", 1.0)
+    )
     if kind == "odmr":
         label, scale = "Frequency (MHz)", 1.0
-    fine = np.linspace(points.x[0], points.x[-1], 1200 if fit else 0)
+    fine = np.linspace(points.x[0], points.x[-1], _DRAWN_POINTS if fit else 0)
     title, fitted = _KINDS[kind][0].upper() + _KINDS[kind][1:], fit.model(fine) if fit else fine
     error = points.error * points.has_errors
     return Curve(title, label, "Signal", scale * points.x, points.y, error, scale * fine, fitted)
@@ -112,7 +124,18 @@ def _numbers(values: Array) -> tuple[float, ...]:
 
 @np.errstate(all="ignore")
 def fitted_as(kind: str, points: Points, fit: ShapeFit | None = None) -> Inspection:
-    """x is in MHz for "odmr", and else in ns. `fit` is that kind's, if it has been made."""
+    """The trace fitted as that kind, and the values that follow from the fit.
+
+    - "odmr" gives the lines and the transitions in MHz, and the isotope if the lines show it.
+    - "rabi" gives the period 1/f in ns, with the error δf/f².
+    - "echo" gives T₂ in µs, and the decay's exponent.
+    - "ramsey" gives only a sentence with the frequency. It takes one wave or the hyperfine fringes,
+      whichever has the lesser χ².
+
+    x is in MHz for "odmr", and else in ns. `fit` is that kind's, if it has been made, but a
+    spectrum is always fitted anew. Except for "ramsey", χ² per degree of freedom above `_POOR_CHI2`
+    gets a warning.
+    """
     values: dict[str, Any] = {}
     if kind == "odmr":
         spectrum = fit_spectrum(points)
@@ -131,11 +154,13 @@ def fitted_as(kind: str, points: Points, fit: ShapeFit | None = None) -> Inspect
         values["rabi_period_ns_error"] = error_GHz / frequency_GHz**2
     elif kind == "echo":
         fit = fit or fit_decay(points)
-        values["t2_us"], values["t2_exponent"] = _numbers(fit.values * (1e-3, 1))
-        values["t2_us_error"], values["t2_exponent_error"] = _numbers(fit.errors * (1e-3, 1))
+        values["t2_us"], values["t2_exponent"] = _numbers(fit.values * (_US_PER_NS, 1))
+        values["t2_us_error"], values["t2_exponent_error"] = _numbers(fit.errors * (_US_PER_NS, 1))
     elif kind == "ramsey":
         fit = fit or min(fit_oscillation(points), fit_fringes(points), key=lambda each: each.chi2)
-        values["details"] = f"They lie near {1e3 * fit.values[0]:.3g} MHz, and give no depth."
+        values["details"] = (
+            f"They lie near {_MHZ_PER_GHZ * fit.values[0]:.3g} MHz, and give no depth."
+        )
     notices = []
     if fit is not None and fit.reduced_chi2 > _POOR_CHI2 and kind != "ramsey":
         message = (

@@ -54,15 +54,18 @@ def _strongest_GHz(points: Points, offsets_GHz: Array) -> float:
 
 
 def _fit_waves(points: Points, offsets_GHz: Array) -> ShapeFit:
-    """y = c + exp(−d (t/T)^p) Σ (a_k cos + b_k sin) 2π(f + offset_k)t, where T is the last time.
+    """The fit of damped waves at f + offset_k to a trace against t in ns, whose last time is T.
+
+        y = c + exp(−d (t/T)^p) Σ_k (a_k cos φ_k + b_k sin φ_k)        φ_k = 2π (f + offset_k) t
 
     Its `values` are f in GHz, d and p, and its `amplitudes` are c, the a_k and the b_k. f starts at
     `_strongest_GHz`. It may change by one period over the span, but keeps at least
     `_FEWEST_PERIODS` in it.
     """
 
-    def basis(t_ns: Array, p: Array) -> Array:
-        frequency_GHz, damping, exponent = p
+    def basis(t_ns: Array, parameters: Array) -> Array:
+        """The terms of c, the a_k and the b_k, shape (times, 1 + 2 × offsets)."""
+        frequency_GHz, damping, exponent = parameters
         phases = 2 * np.pi * np.outer(t_ns, frequency_GHz + offsets_GHz)
         waves = np.hstack([np.cos(phases), np.sin(phases)])
         waves *= np.exp(-damping * (t_ns / points.x[-1]) ** exponent)[:, None]
@@ -97,8 +100,8 @@ def fit_decay(points: Points) -> ShapeFit:
     a.
     """
 
-    def basis(t_ns: Array, p: Array) -> Array:
-        t2_ns, exponent = p
+    def basis(t_ns: Array, parameters: Array) -> Array:
+        t2_ns, exponent = parameters
         return np.column_stack([np.ones(len(t_ns)), np.exp(-((t_ns / t2_ns) ** exponent))])
 
     end_ns = points.x[-1]
