@@ -151,19 +151,27 @@ def with_spectra(experiment: Experiment, data: Observations) -> tuple[Observatio
 
 
 def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[Notice]:
-    """A warning if a measured coupling of the pair contradicts qubits that are stated as exact."""
+    """A warning if a measured coupling of the pair contradicts qubits that are stated as exact.
+
+    Each measured coupling J ± σ, in kHz, is compared with what the stated qubits give. For that, an
+    uncertain field is put where its ODMR lines show it. The worst field is named if
+
+        |expected − J| / (σ + _COUPLING_TOLERANCE × J) > _COUPLING_SIGMAS
+
+    There is no warning if any position has an error or a range, since the fit can then move it.
+    """
     if spectra is None or not spectra.coupling_fields:
         return []
     if "position_nm" in experiment.uncertain_names:
         return []
     rows = slice(4 * len(spectra.line_fields), None)  # the couplings follow four lines a field
     expected = spectra.predict(Values(with_measured_fields(experiment)), 1)[0, rows]
-    stated = spectra.value[rows]
-    sigmas = np.abs(expected - stated) / (spectra.error[rows] + _COUPLING_TOLERANCE * stated)
+    measured = spectra.value[rows]
+    sigmas = np.abs(expected - measured) / (spectra.error[rows] + _COUPLING_TOLERANCE * measured)
     worst = int(np.argmax(sigmas))
     message = (
         f"In field {spectra.coupling_fields[worst] + 1} the pair's coupling is "
-        f"{short(stated[worst])} kHz, but "
+        f"{short(measured[worst])} kHz, but "
         f"the stated qubits would give {short(expected[worst], 3)}. Calibrate the pair, or "
         "give qubit 2's position an error."
     )

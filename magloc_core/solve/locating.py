@@ -105,6 +105,10 @@ def _locate(
 ) -> Localization:
     """Prepare the rows, find the minima of χ², judge them, and gather the warnings.
 
+    The data are judged in this order. If they show no source, there is no solution. If the best
+    minimum does not fit, it is the only solution, and likely causes are sought unless the effort is
+    "hasty". Otherwise `_judge_good_fit` gives the solutions and the verdict.
+
     `near` is a parameter vector around which the search looks first.
     """
     experiment = _as_fitted(experiment, measurements, progress)

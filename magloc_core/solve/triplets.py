@@ -80,16 +80,16 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
         return Problem(experiment, observations, problem.sought.table)
 
     eta = data.factors.solution * stated_over_fitted
-    sums = data.rows.sum_coefficients / stated_over_fitted
-    data = replaced(data, ("rows", "sum_coefficients"), sums)
-    rows = np.flatnonzero(data.factors.complete)[:_MOST_FIELDS]
+    coefficients = data.rows.sum_coefficients / stated_over_fitted
+    data = replaced(data, ("rows", "sum_coefficients"), coefficients)
+    complete_fields = np.flatnonzero(data.factors.complete)[:_MOST_FIELDS]
     of_all_rows = problem_of(data)
     triplets: list[Triplet] = []
     with np.errstate(all="ignore"):
-        for row in rows:
-            index = data.factors.field_index[row]
+        for entry in complete_fields:  # a place in the table of factors, which skips unused fields
+            index = data.factors.field_index[entry]
             of_field = problem_of(data.only(np.flatnonzero(data.field_index == index)))
-            exact = Observations.of_factors(experiment, np.array([index]), eta[[row]], None)
+            exact = Observations.of_factors(experiment, np.array([index]), eta[[entry]], None)
             of_four_factors = problem_of(exact)
             starts = np.concatenate(
                 [
@@ -102,8 +102,8 @@ def cross_check(result: Localization, progress: Progress = no_progress) -> list[
                 roots = _roots(
                     of_triplet,
                     starts,
-                    factor_scales(eta)[row, list(factors)],
-                    lambda _: progress(len(triplets) / (4 * len(rows))),
+                    factor_scales(eta)[entry, list(factors)],
+                    lambda _: progress(len(triplets) / (4 * len(complete_fields))),
                 )
                 jacobians = _jacobians(of_triplet, roots)
                 survives = _survive(of_field, roots)

@@ -91,9 +91,10 @@ def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
 
     If the rows are the four factors themselves, η = value − baseline. Otherwise:
 
-    1. Each row gives y = coefficients·η. A sum has y = value − baseline ± error. A coherence has y
-       = −ln(value / baseline) ± error / value. Noise can take it to zero or below, so it is first
-       raised to at least half the lesser of its error and its baseline.
+    1. Each row gives y = coefficients·η. A sum has y = value − baseline ± error. A coherence has
+       y = −ln(value / baseline) ± error / value. Noise can take its value to zero or below, so that
+       is first raised to at least half the lesser of its error and its baseline. Without errors it
+       is raised to at least `_LEAST_EXACT_COHERENCE`.
     2. A weighted linear fit to y gives the start. Each column is scaled to a largest weighted entry
        of 1, so that the test of rank treats all factors alike. The result undoes that scaling.
     3. The logarithm of a noisy value is biased. So if there are coherences, Gauss–Newton fits the
@@ -110,25 +111,26 @@ def _fit_one_field(rows: LinearRows, has_errors: bool) -> _FieldFit:
     scale = np.abs(rows.coefficients * weight[:, None]).max(axis=0)
     scale = np.maximum(scale, _LEAST_COLUMN_SCALE * scale.max() + TINY)
     design = rows.coefficients / scale
-    eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=_RANK_TOLERANCE)[0]
+    scaled_eta = np.linalg.lstsq(design * weight[:, None], y * weight, rcond=_RANK_TOLERANCE)[0]
 
-    def linearised(eta: Array) -> tuple[Array, Array]:
-        predicted, slope = rows.respond(design @ eta)
+    def linearised(scaled_eta: Array) -> tuple[Array, Array]:
+        """(value − predicted) / error, and the slopes (rows, 4) of predicted / error."""
+        predicted, slope = rows.respond(design @ scaled_eta)
         return (rows.value - predicted) / rows.error, design * (slope / rows.error)[:, None]
 
-    residual, jacobian = linearised(eta)
+    residual, jacobian = linearised(scaled_eta)
     for _ in range(_MOST_STEPS if rows.decays.any() else 0):
-        trial = eta + np.linalg.lstsq(jacobian, residual, rcond=_RANK_TOLERANCE)[0]
+        trial = scaled_eta + np.linalg.lstsq(jacobian, residual, rcond=_RANK_TOLERANCE)[0]
         new_residual, new_jacobian = linearised(trial)
         gain = 1 - new_residual @ new_residual / (residual @ residual + TINY)
         if gain > 0:
-            eta = trial
+            scaled_eta = trial
             residual = new_residual
             jacobian = new_jacobian
         if not gain > _LEAST_GAIN:
             break
     root, error = _information_and_errors(jacobian)
-    return _FieldFit(eta / scale, root * scale, error / scale)
+    return _FieldFit(scaled_eta / scale, root * scale, error / scale)
 
 
 def _information_and_errors(jacobian: Array) -> tuple[Array, Array]:

@@ -81,7 +81,9 @@ class Fit:
     ) -> tuple[tuple[float, float], ...] | None:
         """The central 95% interval (low, high) of each of a parameter's components, in its unit.
 
-        It is taken over the whole posterior, or over one solution's part of it.
+        Its ends are the 2.5% and 97.5% quantiles of the whole posterior, or of one solution's part
+        of it if there are several. Such a solution with too few samples of its own gets its best
+        fit ± 1.96 `spread`. The result is None if the posterior was not sampled.
         """
         if self.posterior is None:
             return None
@@ -123,7 +125,13 @@ class Fit:
         return np.sqrt(np.sum((values[1:] - values[0]) ** 2, axis=0)) / _STEP_SIGMAS
 
     def estimate(self, key: str, solution_index: int = 0) -> Estimate:
-        """The value is the median of the solution's samples, or without those its best fit."""
+        """One parameter's value, standard error and 95% interval, in its own unit.
+
+        The value is the median of the solution's samples, or without those its best fit. The error
+        is the solution's `spread`. The interval is that of the whole posterior, whichever solution
+        is asked for. If none was sampled, it is the value ± 1.96 errors. Data without errors give
+        neither an error nor an interval.
+        """
         table = self.problem.table
         solution = self.solutions[solution_index]
         value = table.values(key, solution.theta[None])[0]

@@ -17,6 +17,7 @@ TOLERATED_MISFIT = 3e-3
 INCONSISTENT_LEVEL = 1e-4
 _MOST_ROUNDING_MISFIT = 0.05  # few digits do not excuse a larger relative misfit than this
 _ROWS_FOR_DIGITS = 200  # enough to see how many digits a table has, and quick to format
+_LEAST_DIGITS = 2  # values such as 1 and 0.5 are taken as round numbers, not as one-digit ones
 _ROUNDING = 1e-13  # a relative change of exact data below this is floating-point noise
 #: A source must lower χ² by this much to count as seen. Fitting a position to noise gains about 3,
 #: and more where the search has many places to choose from.
@@ -25,10 +26,20 @@ _PLACED_WITHIN = 0.01  # of the distance from the source to the nearer qubit
 
 
 def _written_precision(data: Observations) -> float:
-    """The relative misfit that rounding to the table's digits could leave."""
+    """The root-mean-square relative misfit that rounding to the table's digits could leave.
+
+    All values are taken to have n significant digits. That is the most that any of the first
+    `_ROWS_FOR_DIGITS` shows, printed to 15 digits and without trailing zeros, and at least
+    `_LEAST_DIGITS`. Rounding moves a value by up to half of its last place u, so the result is
+
+        √(mean of (u / (2 scale))²)        with u = 10^(⌊log₁₀ |value|⌋ + 1 − n)
+
+    It is for data without errors, whose `error` holds each row's scale.
+    """
     first_values = data.value[:_ROWS_FOR_DIGITS]
     mantissas = (f"{abs(value):.14e}".partition("e")[0].rstrip("0") for value in first_values)
-    digits = max(max(len(mantissa) - 1 for mantissa in mantissas), 2)
+    # A mantissa such as "1.23" has one character, the point, that is no digit.
+    digits = max(max(len(mantissa) - 1 for mantissa in mantissas), _LEAST_DIGITS)
     last_place = 10 ** (np.floor(np.log10(np.abs(data.value) + TINY)) + 1 - digits)
     return float(np.sqrt(np.mean((last_place / data.error) ** 2)) / 2)
 

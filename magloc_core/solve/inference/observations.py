@@ -35,6 +35,7 @@ MOST_FITTED_ROWS = 20_000  # bounds the time of a fit where there can be no summ
 #: No exact coherence has a scale below this share of the largest, or a row that the source hardly
 #: touches would outweigh the rest.
 _LEAST_RELATIVE_SCALE = 0.01
+_LEAST_ABSOLUTE_SCALE = 1e-12  # keeps the scales above zero where the source touches no row
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,11 +96,17 @@ class Observations:
     def of_coherences(
         cls, experiment: Experiment, settings: Settings, value: Array, error: Array | None
     ) -> Self:
+        """From coherences and their standard errors, which have the shape (rows,) and no unit.
+
+        Without errors, a coherence is judged by how much of it the source took, not by what is
+        left. With that loss d = |value with no source − value|, its scale stands in for the error:
+
+            scale = d + _LEAST_RELATIVE_SCALE × max(d) + _LEAST_ABSOLUTE_SCALE
+        """
         scale = error
         if scale is None:
-            # An exact coherence is judged by how much of it the source took, not by what is left.
             scale = np.abs(baselines(experiment, settings) - value)
-            scale = scale + _LEAST_RELATIVE_SCALE * scale.max() + 1e-12
+            scale = scale + _LEAST_RELATIVE_SCALE * scale.max() + _LEAST_ABSOLUTE_SCALE
         rows = Rows.of_coherences(settings)
         return cls(
             experiment=experiment, rows=rows, value=value, error=scale, has_errors=error is not None

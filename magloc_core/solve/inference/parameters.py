@@ -100,8 +100,8 @@ class ParameterTable:
     ) -> None:
         """Lays out the columns in the parameters' order, and builds the prior.
 
-        The coordinates with the errors σ have the covariance diag(σ) C diag(σ). The correlations C
-        = L Lᵀ are the identity, except among the values that a calibrated sensor gave. So the
+        The coordinates with the errors σ have the covariance diag(σ) C diag(σ). The correlations
+        C = L Lᵀ are the identity, except among the values that a calibrated sensor gave. So the
         whitening is diag(1/σ) L⁻ᵀ, with a row of zeros for each coordinate that has a range. Its
         shape is (size, coordinates with errors).
         """
@@ -360,6 +360,13 @@ def _logarithmic(
 
 
 def _within_range(uncertainty: Uncertainty, path: Path, spec: Param) -> Parameter:
+    """A uniform prior between the uncertainty's bounds, which starts at their middle.
+
+    - A vector lies in the box that has the bounds as its corners.
+    - A positive number has its logarithm as the coordinate, but its prior stays uniform in the
+      number itself. Its lower bound is at least `_LEAST_OF_RANGE` of the upper one.
+    - Any other number is its own coordinate, and its step scale is the range's width.
+    """
     low, high = np.array(uncertainty.bounds)
     if spec.kind == "vector":
         return _in_box(uncertainty.key, path, low, high)

@@ -40,6 +40,10 @@ _MOST_STACKED_SIZE = 8
 #: Stands for the predicted fall before the first step. It is so small that `_next_gain`
 #: extrapolates nothing from it.
 _NO_EARLIER_FALL = 1e-100
+#: Added to the damping, which vanishes at an exact root. The share of the trace of JᵀJ outweighs
+#: its rounding errors, and the absolute amount keeps it invertible where all slopes are zero.
+_RIDGE_OF_TRACE = 1e-15
+_LEAST_RIDGE = 1e-200
 _LEAST_PIVOT = 1e-16  # of its diagonal entry, which is about one rounding error of that
 
 
@@ -63,8 +67,9 @@ def polish(
 
     1. It solves (JᵀJ + λ χ²) δ = −Jᵀr, without the coordinates that press against a wall, and
        shortens δ to at most `_LONGEST_STEP`. The expected fall in χ² is −δ·Jᵀr.
-    2. If any start that goes on gains no more than `_LINEAR_GAIN` of that, all try a second step, δ
-       − (JᵀJ + λ χ²)⁻¹ Jᵀ bend, and keep the better of the two.
+    2. If any start that goes on gains no more than `_LINEAR_GAIN` of that, all try the second step
+       δ − (JᵀJ + λ χ²)⁻¹ Jᵀ bend, and keep the better of the two. Here δ is the step as clipped to
+       the box, and bend = r(θ + δ) − r(θ) − J δ is the part of the residuals that is not linear.
     3. It moves if χ² falls. λ falls if the gain exceeds `_GOOD_GAIN` of the expected one, and else
        it rises.
 
@@ -120,8 +125,7 @@ def polish(
 
         is_linear = gain > _LINEAR_GAIN * expected
         if np.count_nonzero(going & ~is_linear):
-            # The valleys are narrow arcs. A second step with the same slopes follows their bend,
-            # by cancelling the part r(θ + δ) − r(θ) − J δ of the residuals that is not linear.
+            # The valleys are narrow arcs. A second step with the same slopes follows their bend.
             step = (trial - theta) / scales
             bend = trial_residual - residual - np.einsum("spm,sp->sm", slopes, step)
             step -= dot(inverse, dot(slopes, bend[:, None])[:, None])
@@ -156,8 +160,15 @@ def polish(
 def _next_gain(chi2: Array, gain: Array, expected: Array, last_expected: Array) -> Array:
     """A generous estimate of what one more step would take from χ².
 
-    Near a minimum the gains fall geometrically, so the next is expected² / last_expected.
-    Elsewhere it is taken to be as large as this step's.
+    `gain` is the fall in χ² that this step gave, and `expected` the one that the linear model
+    predicted. `last_expected` is the prediction for the step before. All have the shape (starts,).
+
+    A start is near its minimum if `expected` is below `_NEAR_SHARE` of χ², and `gain` matches it
+    within the share `_NEAR_MISMATCH`. There the gains fall geometrically, and the estimate is
+
+        min(_CAUTION × expected² / last_expected, expected)
+
+    Elsewhere it is `expected`.
     """
     is_small = expected < _NEAR_SHARE * chi2
     is_near = is_small & (np.abs(gain - expected) < _NEAR_MISMATCH * expected)
@@ -167,7 +178,11 @@ def _next_gain(chi2: Array, gain: Array, expected: Array, last_expected: Array) 
 def _near_better_points(
     theta: Array, chi2: Array, scales: Array, others: Array, others_chi2: Array, apart: float
 ) -> Array:
-    """The indices of the points that lie within `apart` step scales of a better one of `others`."""
+    """The indices of the points that lie within `apart` step scales of a better one of `others`.
+
+    `theta` and its step `scales` have the shape (points, size), and `others` (others, size). Better
+    means of a lower χ². An index appears once for each such neighbour.
+    """
     # The first coordinate alone rules out most pairs. The axes are (others, points).
     may_be_near = np.abs(others[:, :1] - theta[:, 0]) < apart * scales[:, 0]
     better, own = np.nonzero(may_be_near & (others_chi2[:, None] < chi2))
@@ -180,11 +195,15 @@ def _dot_of_many(first: Array, second: Array) -> Array:
 
 
 def _damped_inverses(slopes: Array, ridge: Array) -> Array:
-    """(JᵀJ + ridge)⁻¹ for each start. A further 1e-15 of the trace outweighs rounding errors."""
+    """(JᵀJ + ridge × identity)⁻¹ for each start, shape (starts, size, size).
+
+    `slopes` is Jᵀ (starts, size, rows), and `ridge` is the damping λ χ² (starts,). It is raised by
+    `_RIDGE_OF_TRACE` × the trace of JᵀJ, and by `_LEAST_RIDGE`.
+    """
     count, size, _ = slopes.shape
     normal = slopes @ np.ascontiguousarray(slopes.swapaxes(1, 2))
-    diagonal = normal.reshape(count, -1)[:, :: size + 1]
-    diagonal += (ridge + diagonal @ np.full(size, 1e-15) + 1e-200)[:, None]
+    diagonal = normal.reshape(count, -1)[:, :: size + 1]  # a view
+    diagonal += (ridge + diagonal @ np.full(size, _RIDGE_OF_TRACE) + _LEAST_RIDGE)[:, None]
     return symmetric_inverses(normal)
 
 

@@ -30,6 +30,7 @@ from magloc_core.solve.inference.statistics import (
 
 ENOUGH_SAMPLES = 1000  # effective ones, which give a mean to 3% of its standard deviation
 _FEWEST_SAMPLES = 200  # with fewer, an interval's ends are not known to a tenth of its width
+_SEED = 0  # any number would do; it is fixed so that the same data give the same samples
 
 # The constants from here on trade time against the number of effective samples.
 #: The greatest widths of the local Gaussians, in step scales. Narrow ones follow a tight arc, and
@@ -83,7 +84,7 @@ class Posterior:
 
     def draw(self, count: int) -> Array:
         """Equally weighted samples."""
-        rng = stream(0)
+        rng = stream(_SEED)
         return np.asarray(rng.permutation(self.theta[resample(self.weights, count, rng)]))
 
 
@@ -110,15 +111,17 @@ def sample_posterior(
     1. `count` draws are shared among the bent and the local Gaussians, and `_PRIOR_SHARE` more come
        from the prior. A round in which no sample has any weight is skipped.
     2. The round is good if it is `_EFFICIENT`, or no earlier than `_FIRST_GOOD_ROUND`. Then the
-       posterior is pooled from the first good round on, and is returned if it has `ENOUGH_SAMPLES`.
-       If not, the next `count` is `_SURPLUS` × missing samples / efficiency, within limits.
+       posterior is pooled from the first good round on, but without the first third of all rounds,
+       whose proposals were the least trained. It is returned if it has `ENOUGH_SAMPLES` effective
+       samples. If not, the next `count` is `_SURPLUS` × missing samples / efficiency, within
+       limits. The efficiency is the round's effective samples over its `count`.
     3. The bent Gaussians are trained, the shares are renewed, and local Gaussians are placed at
        recent samples, beside the anchors.
 
     If no round is good, the likeliest minimum is the only sample. The same problem and minima
     always give the same samples.
     """
-    rng = stream(0)
+    rng = stream(_SEED)
     prior = Prior(problem)
     likeliest = minima.theta[np.argsort(-laplace_probabilities(problem, minima))]
     anchors = np.repeat(likeliest[:_MOST_ANCHORS], len(_LOCAL_WIDTHS), axis=0)
@@ -141,7 +144,6 @@ def sample_posterior(
         efficiency = effective_count(latest.weights) / count
         if efficiency > _EFFICIENT or number >= _FIRST_GOOD_ROUND:
             first_good = min(first_good, len(rounds) - 1)
-            # The first third of the rounds had the least trained proposals, and is left out.
             posterior = _pooled(rounds[max(len(rounds) // 3, first_good) :])
             if posterior.effective_samples >= ENOUGH_SAMPLES:
                 break
@@ -237,7 +239,14 @@ def _next_shares(latest: _Round, bent_count: int) -> Array:
 
 
 def _local_centres(samples: Posterior, count: int, rng: np.random.Generator) -> Array:
-    """Mostly where the mass is; a third from flattened weights, to explore the tails."""
+    """Samples at which to place local Gaussians, in random order. Shape (count, size).
+
+    A sample with the weight w is drawn with the chance ⅔ u + ⅓ v, where u and v each sum to 1:
+
+    - u follows the posterior's mass. It is w, tempered towards count / 2 effective samples, so that
+      a few heavy samples do not take all the places.
+    - v is in proportion to w^`_TAIL_POWER`, which is flatter and so explores the tails.
+    """
     flattened = samples.weights**_TAIL_POWER
     mixed = tempered(samples.weights, count / 2) * 2 / 3 + flattened / flattened.sum() / 3
     return np.asarray(rng.permutation(samples.theta[resample(mixed, count, rng)]))

@@ -32,6 +32,12 @@ _PRECISE_STEP_FACTOR = 100  # a second-order difference balances them at a longe
 #: Starts are scattered in a field's strength by its range over this. A Gaussian prior's range is 14
 #: standard errors, so that is one standard error.
 _RANGE_OVER_SCATTER = 14
+_SCATTER_SEED = 2  # any number would do; it is fixed so that the same data give the same fit
+#: This share of the information's diagonal is added to it. It is some tens of rounding errors, and
+#: keeps the matrix invertible where its entries are so huge that adding 1 changes nothing.
+_RELATIVE_RIDGE = 1e-14
+#: Of the greatest separation. A source level with qubit 2 stays allowed in spite of rounding.
+_HEIGHT_TOLERANCE = 1e-9
 _LEAST_DISTANCE_NM = 1e-30  # keeps a step scale above zero for a point that lies on a qubit
 
 
@@ -113,14 +119,22 @@ class Problem:
         return Problem(self.experiment, self.observations, self.table.only(self.sought_keys))
 
     def extended(self, sought_theta: Array) -> Array:
-        """Vectors of the whole problem, from those of `sought`."""
+        """Starts (starts, size) for the whole problem, from those of `sought` (starts, its size).
+
+        What is not sought is put at `start`, except for each fitted field strength that no dip or
+        ODMR line has shown. A field too strong looks much like one too weak, so the starts must lie
+        on both sides. Such a strength's coordinate therefore gets Gaussian scatter, whose standard
+        deviation is its range over `_RANGE_OVER_SCATTER`. The result is not clipped to the bounds.
+
+        The first start is not scattered, so that the stated strengths are always tried too.
+        """
         theta = np.tile(self.start, (len(sought_theta), 1))
         theta[:, self.table.indices(self.sought_keys)] = sought_theta
-        # A field too strong looks much like one too weak, so the starts lie on both sides.
         for index in set(self.forward.fields.tolist()) - set(self.observations.seen_strengths_mT):
             if (columns := self.table.columns.get(f"field.{index + 1}.strength_mT")) is not None:
-                reach = (self.upper - self.lower)[columns] / _RANGE_OVER_SCATTER
-                theta[1:, columns] += reach * stream(2, index).standard_normal((len(theta[1:]), 1))
+                scatter = (self.upper - self.lower)[columns] / _RANGE_OVER_SCATTER
+                rng = stream(_SCATTER_SEED, index)
+                theta[1:, columns] += scatter * rng.standard_normal((len(theta[1:]), 1))
         return theta
 
     def carried_over(self, other: "Problem", theta: Array) -> Array:
@@ -195,7 +209,8 @@ class Problem:
         """The Fisher information JᵀJ of data and prior, shape (trials, size, size), and the step
         scales. J holds the slopes of the residuals per step scale.
 
-        A range counts as a Gaussian of the same variance.
+        A range counts as a Gaussian of the same variance, so it adds 12 (step scale / width)² to
+        the diagonal. A slope that is not finite counts as 0.
         """
         _, slopes, scales = self.linearise(theta)
         slopes /= self.error
@@ -208,11 +223,12 @@ class Problem:
     def covariances(self, theta: Array) -> Array:
         """The inverse information at each point, in the coordinates' units: (trials, size, size).
 
-        A Gaussian prior of one step scale is added, so that no error exceeds that scale.
+        With the `scaled_information` I and the step scales s, it is diag(s) (I + 1)⁻¹ diag(s). The
+        1 is a further Gaussian prior of one step scale, so that no error exceeds that scale.
         """
         information, scales = self.scaled_information(theta)
-        diagonal = np.einsum("spp->sp", information)
-        diagonal += 1 + 1e-14 * diagonal  # the second term keeps a huge matrix invertible
+        diagonal = np.einsum("spp->sp", information)  # a view
+        diagonal += 1 + _RELATIVE_RIDGE * diagonal
         return np.linalg.inv(information) * scales[:, :, None] * scales[:, None]
 
     def qubits_nm(self, theta: Array) -> Array:
@@ -249,15 +265,21 @@ class Problem:
         return scales
 
     def allowed(self, theta: Array) -> Array:
-        """Whether the prior is above zero at each point."""
+        """Whether the prior is above zero at each point, shape (trials,). All of these must hold:
+
+        - Every coordinate lies within its bounds.
+        - If qubit 2's position is free, with no range of its own, the qubits' distance lies within
+          `search.separation_nm`, and the source's z, if there is one, is at least that of qubit 2.
+        - If there is a surface, both qubits lie below it, and no source does.
+        """
         inside = ((theta >= self.lower) & (theta <= self.upper)).all(axis=1)
         if QUBIT_2_POSITION in self.experiment.free_keys and self.fits_qubit_2:
-            least, most = self.experiment.search.separation_nm
+            least_nm, most_nm = self.experiment.search.separation_nm
             first, second = self.qubits_nm(theta).swapaxes(0, 1)
             separation = length(first - second)
-            inside &= (separation >= least) & (separation <= most)
-            if self.sources:  # the first source lies no lower than qubit 2
-                inside &= second[:, 2] <= theta[:, 2] + 1e-9 * most
+            inside &= (separation >= least_nm) & (separation <= most_nm)
+            if self.sources:  # its position comes first in θ, so column 2 is its z
+                inside &= second[:, 2] <= theta[:, 2] + _HEIGHT_TOLERANCE * most_nm
         if self.experiment.surface is not None:
             inside &= self._respects_surface(theta)
         return np.asarray(inside)

@@ -71,6 +71,12 @@ class LocalGaussians:
     arc. `widest` limits the width of each, in step scales."""
 
     def __init__(self, problem: Problem, points: Array, widest: Array) -> None:
+        """Takes the `_linearised` Gaussian near each of the points (points, size).
+
+        `widest` has the shape (points,). Each covariance's root R is widened by the factor
+        1 + `_LOCAL_WIDENING` / size, and W = R⁻¹ whitens that Gaussian. `_log_heights` is
+        ln(|det W| / number of points): its peak in the mixture, but for the factor (2π)^(−size/2).
+        """
         local = _linearised(problem, points, widest)
         self._centres = local.centres
         self._roots = local.roots * (1 + _LOCAL_WIDENING / problem.size)
@@ -221,20 +227,37 @@ class BentGaussian:
         return self._origin + z.T @ self._root.T
 
     def log_density(self, theta: Array) -> Array:
+        """ln q at each θ (samples, size), where q mixes a Gaussian core with a wider tail:
+
+            q = [(1 − t) exp(−d²/2) + t exp(−d²/(2w²)) / w^size] / V
+
+        Here t is `_TAIL_SHARE` and w is `_TAIL_WIDTH`. With L Lᵀ the covariance of y, the distance
+        is d = |L⁻¹ (y − mean)|, and V = |det R| det L (2π)^(size/2). The shear adds no Jacobian.
+        """
         size = theta.shape[1]
         steps = (self._straightened(theta) - self._mean) @ self._y_whitening.T
         distance2 = np.einsum("sp,sp->s", steps, steps)
         core = np.log(1 - _TAIL_SHARE) - distance2 / 2
         tail = np.log(_TAIL_SHARE / _TAIL_WIDTH**size) - distance2 / (2 * _TAIL_WIDTH**2)
-        volume = self._log_volume + np.log(np.diag(self._y_root)).sum()
+        log_volume = self._log_volume + np.log(np.diag(self._y_root)).sum()
         # The tail is never far below the core, so this form of np.logaddexp cannot overflow.
-        return tail + np.log1p(np.exp(core - tail)) - volume
+        return tail + np.log1p(np.exp(core - tail)) - log_volume
 
 
 class Prior:
     """The whole prior as a proposal, which can reach a region that the search has missed."""
 
     def __init__(self, problem: Problem) -> None:
+        """A Gaussian in the n coordinates that have errors, and uniform in the ranges of the rest.
+
+        `_root` is R (n, n), the inverse of the table's whitening. It acts from the right: a row z
+        of standard normals gives the offsets z @ R from the stated values. So the covariance is
+        RᵀR, and not R Rᵀ as in the other proposals.
+
+        `_log_volume` is the logarithm of the volume that normalises the density:
+
+            V = Π (widths of the ranges) × |det R| (2π)^(n/2)
+        """
         self._table = table = problem.table
         self._root = np.linalg.inv(table.whitening[table.has_error])
         widths = (table.upper - table.lower)[~table.has_error]
@@ -250,5 +273,10 @@ class Prior:
         return theta
 
     def log_density(self, theta: Array) -> Array:
+        """−|z|²/2 − ln V at each θ (samples, size), with z = (θ − start) @ whitening.
+
+        It holds only for θ within the ranges, which is not checked. A range is uniform in its
+        coordinate, as `draw` takes it, even where that coordinate is a logarithm.
+        """
         steps = (theta - self._table.start) @ self._table.whitening
         return -np.einsum("sp,sp->s", steps, steps) / 2 - self._log_volume

@@ -65,9 +65,13 @@ class SharedErrors:
         `error` and `references` may have further rows after those of the settings, which no drift
         moves.
 
-        With columns / error = U S Vᵀ, the residuals over their errors have the covariance 1 + U S²
-        Uᵀ. Its inverse square root W = 1 − U [1 − (1 + S²)^(−1/2)] Uᵀ whitens them. The
-        decorrelation diag(1/error) W diag(error) then gives each row its own error back.
+        With columns / error = U S Vᵀ, the residuals over their errors have the covariance
+        1 + U S² Uᵀ. Its inverse square root whitens them:
+
+            W = 1 − U [1 − (1 + S²)^(−1/2)] Uᵀ
+
+        The decorrelation diag(1/error) W diag(error), of the shape (rows, rows), then gives each
+        row its own error back.
         """
         columns, causes = drift_columns(settings, value, chi)
         columns = np.pad(columns, [(0, len(error) - len(settings)), (0, 0)])
