@@ -141,7 +141,12 @@ class FieldConditions:
         return self.radio_gap_MHz < LEAST_RADIO_GAP_MHZ * self.safety**3
 
     def allow(self, field_index: Array, settings: Settings) -> Array:
-        """Whether each setting can be measured well in the field with that index."""
+        """Whether each setting can be measured well in the field with that index.
+
+        No setting can if the field mixes either NV's levels, leaves either too dim, or lets the
+        radio tone drive one. Where the NVs' lines overlap, only a setting that gives both the same
+        pulses can. `field_index` counts from 0, and broadcasts with the settings' rows.
+        """
         spoilt = np.any(self.is_mixed[field_index] | self.is_dim[field_index], axis=-1)
         spoilt = spoilt | self.radio_drives_nv[field_index]
         return ~spoilt & ~(self.lines_overlap[field_index] & needs_addressing(settings))

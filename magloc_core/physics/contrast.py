@@ -62,10 +62,15 @@ def contrasts(along_mT: Array, across_mT: Array) -> Array:
 
 
 def _transition_rates(along_mT: Array, across_mT: Array) -> Array:
-    """In 1/µs with the laser on, shape (fields, 7 final levels, 7 initial levels).
+    """The rate from each level to each other in 1/µs, with the laser on.
 
     The mixed levels have k′_ij = Σ_pq |⟨p|i⟩|² |⟨q|j⟩|² k_pq, from the rates k_pq between spin
-    states. Optical transitions conserve the spin.
+    states. Optical transitions conserve the spin, and go up at _PUMPING and down at _RADIATIVE. The
+    excited triplet also decays to the singlet at _TO_SINGLET, and that to the ground triplet at
+    _FROM_SINGLET.
+
+    The field's parts have the shape (fields,), and the result (fields, 7 final levels, 7 initial
+    levels).
     """
     ground = _spin_shares(SPLITTING_MHZ, along_mT, across_mT)
     excited = _spin_shares(_EXCITED_SPLITTING_MHZ, along_mT, across_mT)
@@ -108,8 +113,10 @@ def _pumped_populations(rates: Array) -> Array:
 def _readout_counts(rates: Array) -> Array:
     """The photons of one readout from each ground level, up to a common factor. Shape (fields, 3).
 
-    It is the excited population of exp(G t), integrated by the trapezoidal rule. Each doubling uses
-    I(2t) = I(t) + I(t) exp(G t), which needs no matrix exponential from SciPy (slow to import).
+    It is the integral I(t) of the excited population of exp(G t), up to t = _READOUT_US. Over the
+    first step δ = _READOUT_US / 2^_DOUBLINGS, exp(Gδ) is taken as 1 + Gδ + (Gδ)²/2, and I(δ)
+    follows from the trapezoidal rule without its factor δ/2. Each doubling then uses I(2t) = I(t) +
+    I(t) exp(G t), which needs no matrix exponential from SciPy (slow to import).
     """
     small = _generator(rates) * _READOUT_US / 2**_DOUBLINGS
     step = np.eye(_LEVELS) + small + small @ small / 2

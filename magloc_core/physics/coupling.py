@@ -43,7 +43,11 @@ def register_coupling_law(name: str, function: LawFunction) -> None:
 
 
 def dipole_components(of_axis: Array, of_offset: Array, along: Array, r2: Array) -> Array:
-    """Any components of g = (r² n − 3 (n·r) r) / r⁵, from those of n and r, from n·r and r²."""
+    """The dipole's g = (r² n − 3 (n·r) r) / r⁵ in nm⁻³, along any chosen directions e.
+
+    `of_axis` is e·n, `of_offset` is e·r in nm, `along` is n·r in nm, and `r2` is r² in nm². All
+    four broadcast, and the result is e·g.
+    """
     inverse_r2 = 1 / (r2 + _TINY_NM2)
     g = of_axis - of_offset * (along * (3 * inverse_r2))
     g *= inverse_r2 * np.sqrt(inverse_r2)
@@ -65,8 +69,8 @@ def exchange(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Array:
 def pseudodipolar(offsets_nm: Array, axes: Array, range_nm: Array | float) -> Array:
     """g = (n − 4 (n·r̂) r̂) exp(−r/λ) / (λ r²): anisotropic, screened, and not a power law."""
     r2 = dot(offsets_nm, offsets_nm)[..., None] + _TINY_NM2
-    shape = axes - 4 * dot(offsets_nm, axes)[..., None] / r2 * offsets_nm
-    return shape * (np.exp(-np.sqrt(r2) / range_nm) / (range_nm * r2))
+    angular = axes - 4 * dot(offsets_nm, axes)[..., None] / r2 * offsets_nm
+    return angular * (np.exp(-np.sqrt(r2) / range_nm) / (range_nm * r2))
 
 
 def _call_user_law(name: str, offsets_nm: Array, axes: Array) -> Array:

@@ -1,10 +1,10 @@
 """One electron spin, seen by DEER: a radio pulse flips it after each π pulse of the NVs.
 
 Flipping the electron moves the line of qubit q by a_q = 52.04 MHz nm³ × g_q·b. A coherence with
-the weights (c1, c2) then turns at ω = π (c1 a_1 + c2 a_2). With the NVs' filter f = ±1 and
-γ = 1/(2 T1), the coherence x and its correlation y with the electron obey
+the weights (c1, c2) then turns at ω = π (c1 a_1 + c2 a_2). With the NVs' filter f = ±1 and the
+electron's flip rate Γ = 1/(2 T1), the coherence x and its correlation y with the electron obey
 
-    x' = −ω f y        y' = ω f x − 2γ y
+    x' = −ω f y        y' = ω f x − 2Γ y
 
 from (1, 0). A radio pulse that flips the electron with the chance r multiplies y by 1 − 2r.
 Times are in µs in this file.
@@ -32,7 +32,7 @@ _TINY_RAD_PER_US = 1e-12  # keeps (sin μt)/μ finite at critical damping
 class Wait(NamedTuple):
     """The propagator of (x, f y) over a time t with no pulse.
 
-    It is the matrix [[xx, −turn], [turn, yy]] times exp(−γt), with ω in rad/µs and γ in 1/µs.
+    It is the matrix [[xx, −turn], [turn, yy]] times exp(−Γt), with ω in rad/µs and Γ in 1/µs.
     """
 
     xx: Array
@@ -41,10 +41,10 @@ class Wait(NamedTuple):
 
     @classmethod
     def of(cls, omega: Array, gamma: Array, time_us: Array) -> "Wait":
-        """With μ² = ω² − γ²: xx and yy are cos μt ± (γ/μ) sin μt, and turn is (ω/μ) sin μt.
+        """With μ² = ω² − Γ²: xx and yy are cos μt ± (Γ/μ) sin μt, and turn is (ω/μ) sin μt.
 
         Where μ² < 0, cosh and sinh of |μ|t take the place of cos and sin, and |μ| that of μ. The
-        three arguments broadcast.
+        three arguments broadcast. `omega` is ω in rad/µs, and `gamma` the flip rate Γ in 1/µs.
         """
         mu2 = omega * omega - gamma * gamma
         mu = np.sqrt(np.abs(mu2)) + _TINY_RAD_PER_US
@@ -58,7 +58,7 @@ class Wait(NamedTuple):
         return cls(xx=cosine + gamma * sine, turn=omega * sine, yy=cosine - gamma * sine)
 
     def on(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The matrix applied to (x, y), without the factor exp(−γt)."""
+        """The matrix applied to (x, y), without the factor exp(−Γt)."""
         return self.xx * x - self.turn * y, self.turn * x + self.yy * y
 
     @property
@@ -132,7 +132,8 @@ def deer_ratio(rows: Settings, coupling_kHz: Array, t1_us: Array, flip_chance: A
     """x with the radio pulses over x without them. It ends in the axes (rows, trials).
 
     Each of a row's n cycles is a wait of τ/2, the π pulse, and a wait of τ/2. The radio pulse comes
-    a delay into the second wait. The factor exp(−γT) is common to both, and left out.
+    a delay into the second wait. The factor exp(−ΓT) over the time T = nτ is common to both, and
+    left out.
 
     `coupling_kHz` is c1 a_1 + c2 a_2, and ends in the axes (rows, trials). The chance r is
     `flip_chance` (trials,) times the chance that the row's own radio pulse flips a perfect
@@ -148,7 +149,7 @@ def deer_ratio(rows: Settings, coupling_kHz: Array, t1_us: Array, flip_chance: A
     flipped = 1 - 2 * flip_chance * rows.played["radio_flip"][:, None]
 
     def coherence(has_radio: bool) -> Array:
-        """x exp(γT) after each row's n cycles, from (x, y) = (1, 0). Here `y` stands for f y.
+        """x exp(ΓT) after each row's n cycles, from (x, y) = (1, 0). Here `y` stands for f y.
 
         With H and D for the waits of τ/2 and of the delay, one cycle is
 

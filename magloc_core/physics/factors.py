@@ -22,6 +22,9 @@ _NEAREST_NM2 = 1e-60  # keeps 1/r⁵ finite on the qubit itself
 #: A factor's scale is at least this share of the largest over the fields, so that a field in which
 #: it happens to vanish does not get all the weight.
 _LEAST_SCALE_SHARE = 0.01
+#: These keep a scale above zero if one qubit's factor vanishes in every field, or if all do.
+_FLOOR_SHARE = 1e-12
+_FLOOR_PER_NM6 = 1e-150
 
 
 def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
@@ -56,9 +59,11 @@ def point_factors(law: Law, sensor: Sensor, offsets_nm: Array) -> Array:
 
 
 def _dipole_by_forms(sensor: Sensor, offsets_nm: Array) -> Array:
-    """As `_dipole_across`, in one matrix product, for a sensor that is the same in all trials.
+    """Each qubit's g along each field's frame in nm⁻³, for a sensor that all trials share.
 
-    Each component of r⁵ g is a quadratic form Σ_ij Q_ij r_i r_j in the offset, and so is r².
+    Each component of r⁵ g is a quadratic form Σ_ij Q_ij r_i r_j in the offset, and so is r². One
+    matrix product gives all of them, which is quicker than `_dipole_across`. `offsets_nm` has the
+    shape (2 qubits, 3, ..., trials), and the result (fields, 2 qubits, 2, ..., trials).
     """
     flat = offsets_nm.reshape(2, 3, -1)
     monomials = (flat[:, :, None] * flat[:, None]).reshape(2, 9, -1)  # (qubits, ij, points)
@@ -137,10 +142,12 @@ def couplings(experiment: Experiment, positions_nm: ArrayLike, field_index: int 
 def factor_scales(eta: Array) -> Array:
     """The natural size of each factor in (..., fields, 4), above zero even where one vanishes.
 
-    It is about η11 and η22 for those two, and √(η11 η22) for the cross terms, which that bounds.
+    The scales s₁ and s₂ are |η11| and |η22|, each plus _LEAST_SCALE_SHARE of its own largest value
+    over the fields, and plus a tiny floor. Both cross terms get √(s₁ s₂), since √(η11 η22) bounds
+    them. The result has the shape and the unit of `eta`.
     """
     local = np.abs(eta[..., :2])
-    floor = 1e-12 * local.max(axis=(-1, -2), keepdims=True) + 1e-150
+    floor = _FLOOR_SHARE * local.max(axis=(-1, -2), keepdims=True) + _FLOOR_PER_NM6
     local = local + _LEAST_SCALE_SHARE * local.max(axis=-2, keepdims=True) + floor
     shared = np.sqrt(local[..., :1]) * np.sqrt(local[..., 1:])
     return np.concatenate([local, shared, shared], axis=-1)

@@ -83,7 +83,13 @@ def shifted_cp(pulses: int, tau_s: float, shift_deg: float) -> PulseTrain:
 
 
 def train_of(sequence: PulseSequence, resonant_ns: float) -> PulseTrain:
-    """The train that a sequence describes. One that states no τ gets the resonant one."""
+    """The train that a sequence describes. One that states no τ gets the resonant one.
+
+    The kind "free" lists its own pulse times and duration. The kind "pdd" flips at τ, 2τ and so on.
+    For an even count n that is a `shifted_cp` with 90° more than the stated shift. For an odd n it
+    is n − 1 pulses in the time nτ, and the stated shift is not used. Any other kind is a
+    `shifted_cp` with the stated shift.
+    """
     if sequence.kind == "free":
         return PulseTrain(1e-9 * np.array(sequence.times_ns), 1e-9 * (sequence.duration_ns or 0))
     tau_s = 1e-9 * (sequence.tau_ns or resonant_ns)

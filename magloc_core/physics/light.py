@@ -58,11 +58,16 @@ class Light:
         return float(np.sum(self.paired * self.steps) / np.sum(self.steps))
 
     def photons(self, level_zero: Array, alone: Array | None = None) -> Array:
-        """Of both NVs together in one shot: Σ bright − step × (1 − P).
+        """The photons of both NVs together in one shot: Σ_NVs [bright − step × (1 − P)].
 
-        `level_zero` (..., 2) is each NV's chance P of level 0, played from two negative NVs in
-        level 0. `alone` is the same without their coupling, and stands for the shots in which the
-        partner takes no part. Without it the partner always does, and `pair_scale` is left out.
+        `level_zero` (..., 2) is each NV's chance of level 0, played from two negative NVs in level
+        0. `alone` is the same without their coupling, and stands for the shots in which the partner
+        takes no part. Then
+
+            P = paired × level_zero + (1 − paired) × alone
+
+        Without `alone`, P is `level_zero`: the partner always takes part, and `pair_scale` is left
+        out. The result has the shape (...).
         """
         if alone is not None:
             level_zero = self.paired * level_zero + (1 - self.paired) * alone

@@ -73,7 +73,10 @@ class _Stretch:
 
 
 def _exponential_rests(x: Array) -> tuple[Array, Array]:
-    """(eˣ − 1)/x and (eˣ − 1 − x)/x²."""
+    """M(x) = (eˣ − 1)/x and R(x) = (eˣ − 1 − x)/x², for complex x of any shape.
+
+    Where |x| is below _SERIES_BELOW, R is six terms of its series Σ xᵏ/(k + 2)!, and M = 1 + xR.
+    """
     is_small = np.abs(x) < _SERIES_BELOW
     safe = np.where(is_small, 1.0, x)
     mean = (np.exp(safe) - 1) / safe

@@ -71,5 +71,5 @@ def ellipsoid_rule(radius_nm: Array, shape: Array, degree: int) -> tuple[Array, 
 
 
 def packed_radius_nm(spins: float) -> float:
-    """Of the smallest ball that holds so many nuclei, as dense as protons in a protein."""
+    """The radius (3N / 4πρ)^⅓ of a ball of N nuclei, at the density ρ of protons in a protein."""
     return float(np.cbrt(3 * spins / (4 * np.pi * PROTONS_PER_NM3)))

@@ -10,6 +10,7 @@ from magloc_core.model.sample import GAMMA_RAD_PER_S_T
 
 MHZ_PER_MT = -GAMMA_RAD_PER_S_T["electron"] / (2e9 * np.pi)
 _LEAST_GAP = 1e-30  # in units of D; it keeps degenerate levels from dividing by zero
+_LEAST_SLOPE = 1e-6  # of P′, which vanishes where the lowest two levels cross
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +77,19 @@ def levels(axis: Array, field_mT: Array) -> Levels:
 
 
 def _lowest_energy(size2: Array, across2: Array) -> Array:
-    """The lowest root of P(E) from β² and β⊥², by the trigonometric solution of a cubic."""
+    """The lowest root of P(E) = E³ − 2E² + (1 − β²) E + β⊥², with E and β in units of D.
+
+    `size2` is β² and `across2` is β⊥². The trigonometric solution of the cubic is
+
+        E = 2/3 + 2ρ cos[(arccos c + 2π)/3]
+        ρ = √(1/9 + β²/3)        c = (β²/3 − β⊥²/2 − 1/27) / ρ³
+
+    One Newton step, E − P/P′, follows it.
+    """
     radius = np.sqrt(1 / 9 + size2 / 3)
     cosine = (size2 / 3 - across2 / 2 - 1 / 27) / radius**3
     lowest = 2 / 3 + 2 * radius * np.cos((np.arccos(np.clip(cosine, -1, 1)) + 2 * np.pi) / 3)
-    # One Newton step gives the digits that a weak field's small splitting needs.
+    # The Newton step gives the digits that a weak field's small splitting needs.
     slope = (3 * lowest - 4) * lowest + 1 - size2
     residual = ((lowest - 2) * lowest + 1 - size2) * lowest + across2
-    return lowest - residual / np.maximum(slope, 1e-6)
+    return lowest - residual / np.maximum(slope, _LEAST_SLOPE)

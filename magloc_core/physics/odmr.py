@@ -229,6 +229,9 @@ def _crossings(axes: Array, lines_MHz: Array, stated: Array) -> Array:
     |p|²) e, where e is the plane's unit normal. Where two cones miss each other, |p| exceeds 1, and
     b lies along p but for _LEAST_OFF_PLANE. Parallel axes leave a whole cone, and e then points to
     the stated direction's side of it. The strength is the mean of what the two NVs see.
+
+    `axes` (2, 3) holds the unit vectors n_q. `lines_MHz` (2 NVs, 2) gives each θ_q, and must be for
+    the usual splitting D. `stated` is the stated direction's unit vector.
     """
     strengths_mT, cosines = strengths_and_cosines(lines_MHz, SPLITTING_MHZ)
     signed = cosines * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])

@@ -129,7 +129,11 @@ class Decay:
         return cls(fixed, decay.losses, settings.is_gated[:, None])
 
     def exponents(self, values: Values) -> Array:
-        """−ln of each coherence."""
+        """−ln of what each coherence would be with no sample, shape (rows, trials).
+
+        It is fixed + Σ_q losses_q T2_q^−p, less ln(pair's scale) in a gated row. `values` gives
+        each qubit's T2 in µs and its exponent p, and the pair's scale.
+        """
         first, second = (own * _t2_factor(values, k) for k, own in enumerate(self.losses))
         if self.is_gated is None:
             return self.fixed + first + second
@@ -221,7 +225,9 @@ def reference_repeats(readout: Readout, length_ns: Array | float, branches: Arra
     """How many shots each reference gets for one shot of each other branch.
 
     The quickest way to a given error is (branches × W/2) √(t_branch/t_reference), where each t is
-    the time of one shot. It is taken at W = 1/e, and rounded to a whole number.
+    the time of one shot. A reference takes the readout's overhead plus _LEAST_REFERENCE_NS, and a
+    branch takes that plus its pulses' `length_ns`. The coherence W is taken as 1/e, and the result
+    is rounded to a whole number of at least 1.
     """
     overhead_ns = 1e3 * readout.overhead_us + _LEAST_REFERENCE_NS
     best = branches / (2 * np.e) * np.sqrt(1 + length_ns / overhead_ns)
@@ -267,7 +273,15 @@ def standard_errors(
 
 
 def shot_time_s(readout: Readout, settings: Settings) -> Array:
-    """The lab time of one shot of each row, with any gates and with its share of the references."""
+    """The lab time of one shot of each row, with its share of the references. Shape (rows,).
+
+    The row's pulses, with any gates, last t = `branch_ns`, and each readout has the overhead t₀:
+
+        t + (1 + 2s) t₀                   with two references, each of s shots for one of the row's
+        (1 + RADIO_OFF_SHARE) (t + t₀)    for a DEER row, which is also played without the radio
+
+    The share s is 0 for a row whose pulses are not known.
+    """
     overheads = 1 + 2 * _reference_shares(readout, settings)
     pulses_s = 1e-9 * branch_ns(readout, settings)
     overhead_s = 1e-6 * readout.overhead_us

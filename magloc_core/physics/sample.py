@@ -79,6 +79,10 @@ def source_factors(values: Values, source: Path, sensor: Sensor, qubits_nm: Arra
     """N Σ_k w_k η(centre + x_k) in nm⁻⁶, for one source of N spins. Shape (fields, 4, trials).
 
     The x_k are its atoms, or the cubature nodes of its ellipsoid. Their weights w_k add up to 1.
+
+    A point source has the one offset x = 0. If a FRAME is tried, the x_k are first turned into the
+    sensor's coordinates by that matrix's transpose. `source` is the source's path in `values`, and
+    `qubits_nm` (2, 3, trials) holds the qubits' places.
     """
     law = law_with(values)
     spins = values(*source, "spins")

@@ -25,7 +25,11 @@ remembered_overlaps = BoundedCache[Array](size=64)
 
 
 def _factor_weights(products: Array, coherence: Array) -> Array:
-    """The four weights (rows, 4, trials), from ⟨F_p F_q*⟩ of the shape (2, 2, rows, trials)."""
+    """The four weights (rows, 4, trials), from ⟨F_p F_q*⟩ of the shape (2, 2, rows, trials).
+
+    They are c₁² ⟨|F₁|²⟩, c₂² ⟨|F₂|²⟩, 2 c₁c₂ Re⟨F₁F₂*⟩ and −2 c₁c₂ Im⟨F₁F₂*⟩, in s². `coherence`
+    (rows,) is each row's index into WEIGHTS, which holds its signs (c₁, c₂).
+    """
     first, second = WEIGHTS[coherence].T[..., None]
     mixed = 2 * first * second * products[0, 1]
     powers = (first**2 * products[0, 0].real, second**2 * products[1, 1].real)
@@ -103,6 +107,9 @@ def _lorentzian_products(settings: Settings, z_per_s: Array) -> Array:
 
     It is ∫∫ f_p(t) f_q(t') exp(iΩ (t − t') − πΔ |t − t'|) dt dt'. `z_per_s` is iΩ − πΔ, of the
     shape (rows, trials).
+
+    `periodic_products` gives it in units of τ² for all rows. A row in which qubit 1 has an odd
+    pulse count and a shift is not periodic, and is done again by `train_products`.
     """
     tau_s = 1e-9 * settings.tau_ns[:, None]
     # (2 qubits, rows): a detuned qubit has two pulses in each τ.
@@ -110,7 +117,6 @@ def _lorentzian_products(settings: Settings, z_per_s: Array) -> Array:
     products = tau_s**2 * periodic_products(
         z_per_s * tau_s, settings.pulses, speeds, settings.shift_deg / 180
     )
-    # An odd train that is shifted cyclically is not periodic.
     for row in np.flatnonzero((settings.pulses * speeds[0] % 2 == 1) & (settings.shift_deg != 0)):
         timings = ([column[row] for column in qubit_timing(settings, qubit)] for qubit in (1, 2))
         products[:, :, row] = train_products([shifted_cp(*t) for t in timings], z_per_s[row])

@@ -56,7 +56,11 @@ def line_sigma_rad_per_s(linewidth_kHz: float) -> float:
 
 
 def line_density(offset: Array, linewidth_kHz: float, shape: str) -> Array:
-    """The line's weight per rad/s, at offsets from its centre in rad/s."""
+    """The line's weight per rad/s, at offsets δ from its centre in rad/s. Its integral is 1.
+
+    A Lorentzian of the full width Δ is (w/π) / (δ² + w²), with the half width w = πΔ in rad/s. A
+    Gaussian is exp(−δ²/2σ²) / (√(2π) σ), with σ from `line_sigma_rad_per_s`. Δ must not be 0.
+    """
     if shape == "lorentzian":
         half_width = 1e3 * np.pi * linewidth_kHz
         return half_width / np.pi / (offset**2 + half_width**2)

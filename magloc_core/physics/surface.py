@@ -63,16 +63,19 @@ def _along_waves(vectors: Array) -> Array:
     return 1j * (x * _COS + y * _SIN) - z
 
 
-def _kernel(height_nm: Array, gap_nm: Array) -> Array:
+def _kernel(depth_sum_nm: Array, gap_nm: Array) -> Array:
     """1/(h − i d cos ψ)³ up to its fourth harmonic in ψ = φ − φ_d, shape (angles, trials).
 
     With R² = h² + d², c = h/R and t = d/(R + h), the whole series is
 
         [(3c² − 1)/2 + Σ_{n≥1} iⁿ (n² − 1 + 3c (n + c)) tⁿ cos nψ] / R³
+
+    h is the sum of the two qubits' depths, (trials,). `gap_nm` (2, trials) is their sideways
+    offset, which has the length d and the azimuth φ_d. The result is in nm⁻³, at each φ of _ANGLES.
     """
-    distance = np.sqrt(height_nm**2 + gap_nm[0] ** 2 + gap_nm[1] ** 2)
-    cosine = height_nm / distance
-    phasor = (gap_nm[0] + 1j * gap_nm[1]) / (distance + height_nm) * (_COS - 1j * _SIN)
+    distance = np.sqrt(depth_sum_nm**2 + gap_nm[0] ** 2 + gap_nm[1] ** 2)
+    cosine = depth_sum_nm / distance
+    phasor = (gap_nm[0] + 1j * gap_nm[1]) / (distance + depth_sum_nm) * (_COS - 1j * _SIN)
     total = (3 * cosine**2 - 1) / 2 + 0j * phasor
     for n in range(1, 5):
         total += 1j**n * (n * n - 1 + 3 * cosine * (n + cosine)) * (phasor**n).real

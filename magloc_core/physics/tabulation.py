@@ -38,14 +38,21 @@ class OverlapTable:
         if nodes <= _MOST_NODES and nodes * len(settings) <= _MOST_ENTRIES:
             self._series = self._fitted(rate_nodes, width_nodes)
 
-    def _fitted(self, rates: int, widths: int) -> Array:
-        """The series through `overlaps` at so many Chebyshev nodes: (rows, 4, rates, widths)."""
-        x, y = (np.cos(np.pi * (np.arange(count) + 0.5) / count) for count in (rates, widths))
-        rate = _from_unit_range(np.repeat(x, widths), *self._rate_bounds)
-        linewidth_kHz = _from_unit_range(np.tile(y, rates), *self._root_bounds) ** 2
+    def _fitted(self, rate_nodes: int, width_nodes: int) -> Array:
+        """The coefficients c_nj in s², shape (rows, 4, rate_nodes, width_nodes).
+
+        The series Σ_nj c_nj T_n(x) T_j(y) equals `overlaps` on a grid of Chebyshev nodes, which are
+        cos(π (k + ½)/N) for N nodes. Here x is the rate and y the root of the width, each scaled so
+        that its bounds are ±1. Inverting the matrix of T_n at the nodes, for each axis, gives c.
+        """
+        x, y = (
+            np.cos(np.pi * (np.arange(count) + 0.5) / count) for count in (rate_nodes, width_nodes)
+        )
+        rate = _from_unit_range(np.repeat(x, width_nodes), *self._rate_bounds)
+        linewidth_kHz = _from_unit_range(np.tile(y, rate_nodes), *self._root_bounds) ** 2
         sampled = overlaps(self._settings, rate, linewidth_kHz, self._line)
         by_rate, by_width = (np.linalg.inv(_chebyshev(z, len(z))) for z in (x, y))
-        return by_rate.T @ sampled.reshape(-1, 4, rates, widths) @ by_width
+        return by_rate.T @ sampled.reshape(-1, 4, rate_nodes, width_nodes) @ by_width
 
     def __call__(self, rate: Array, linewidth_kHz: Array) -> Array:
         """Σ_nj c_nj T_n(x) T_j(y), with the rate and the root of the width scaled to ±1 as x and y.
@@ -54,12 +61,14 @@ class OverlapTable:
         """
         if self._series is None:
             return overlaps(self._settings, rate, linewidth_kHz, self._line)
-        rows, _, rates, widths = self._series.shape
-        by_width = _chebyshev(_to_unit_range(np.sqrt(linewidth_kHz), *self._root_bounds), widths)
-        series = (self._series.reshape(-1, widths) @ by_width).reshape(rows, 4, rates, -1)
-        if rates == 1:
+        rows, _, rate_nodes, width_nodes = self._series.shape
+        by_width = _chebyshev(
+            _to_unit_range(np.sqrt(linewidth_kHz), *self._root_bounds), width_nodes
+        )
+        series = (self._series.reshape(-1, width_nodes) @ by_width).reshape(rows, 4, rate_nodes, -1)
+        if rate_nodes == 1:
             return series[:, :, 0]
-        by_rate = _chebyshev(_to_unit_range(rate, *self._rate_bounds), rates)
+        by_rate = _chebyshev(_to_unit_range(rate, *self._rate_bounds), rate_nodes)
         # m counts the rows, k the factors and n the polynomials in the rate.
         return np.einsum("mkn...,nm...->mk...", series, by_rate)
 
@@ -90,6 +99,7 @@ def _from_unit_range(x: Array, low: Array, high: Array) -> Array:
 
 
 def _to_unit_range(value: Array, low: Array, high: Array) -> Array:
+    """Maps low…high linearly onto −1…1. If the bounds are equal, that value maps to −1."""
     return 2 * (value - low) / np.where(high == low, 1, high - low) - 1
 
 

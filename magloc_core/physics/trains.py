@@ -25,10 +25,11 @@ class TrainModel:
         self._static = static_shifts(experiment, field_index)
 
     def attenuations(self, trains: Sequence[PulseTrain]) -> Array:
-        """χ of q1, q2, GHZ and singlet.
+        """χ of q1, q2, GHZ and singlet under the two qubits' trains, shape (4,).
 
-        Beside the lines, each source's static moment adds (κ Σ_q c_q F_q(0) b·g_q)²/2. For that it
-        is taken as a point.
+        Each line of the sample adds its `train_overlaps` · `HeardLine.heard`. Each source's static
+        moment adds (κ Σ_q c_q F_q(0) b·g_q)²/2, where F_q(0) = ∫ f dt is 0 for a balanced train.
+        For that term the source is taken as a point.
         """
         areas = np.array([train.filter(0.0).real for train in trains])
         twice_chi = np.sum(((self._static * areas) @ WEIGHTS.T) ** 2, axis=0)

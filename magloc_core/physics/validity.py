@@ -32,7 +32,18 @@ _NOTICEABLE_TILT_DEG = 0.5  # 0.05 nm at a distance of 6 nm
 
 
 def setup_warnings(experiment: Experiment, field_indices: Array | None = None) -> list[Notice]:
-    """What is doubtful wherever the source may be, in some fields or in all."""
+    """What is doubtful wherever the source may be, in some fields (from 0) or in all.
+
+    - "units": the source's distance from the origin, or the qubits' separation, is not 0 but below
+      _TINY_NM.
+    - "few_spins": the source has fewer than _FEW_SPINS spins, and its strength is not fitted.
+    - `_stand_in_warnings` if an ideal qubit stands for an NV, and `_real_nv_warnings` if a qubit is
+      a real one.
+    - "long_pulses": the shortest resonant τ holds fewer pulse lengths than
+      _LENGTHS_PER_TAU_MODELLED if both qubits are real NVs, or else _LENGTHS_PER_TAU_IDEAL.
+
+    A search for one electron gets only "units", `_real_nv_warnings` and `_radio_warnings`.
+    """
     fields = np.arange(len(experiment.fields)) if field_indices is None else field_indices
     notices = []
     if (
@@ -84,7 +95,11 @@ def _worst(badness: Array, fields: Array) -> tuple[int, int]:
 
 
 def _stand_in_warnings(experiment: Experiment, fields: Array) -> list[Notice]:
-    """For ideal qubits that stand for NVs."""
+    """Where a real NV would differ from the ideal qubit that stands for it, in these fields.
+
+    It warns if a field would tip the NV's moment by more than _NOTICEABLE_TILT_DEG, and if one has
+    more than _CONTRAST_LOSS_MT across its axis. Each warning names only the worst field and qubit.
+    """
     conditions = field_conditions(experiment)
     notices = []
     stands_in = np.array([qubit.is_nv and not qubit.is_spin_1 for qubit in experiment.qubits])

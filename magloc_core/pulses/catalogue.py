@@ -405,9 +405,13 @@ class _Search:
 
 
 def _spacings_near(resonant: float) -> Array:
-    """In steps of the clock: every step near the resonance, and fewer further out.
+    """The spacings τ to try around the `resonant` one, all in whole steps of the clock.
 
-    The offsets grow as a cube, since long trains have narrow filters and need the finest choice.
+    Let k count _MOST_SPACINGS whole numbers from −K to K. The offset from the rounded resonance is
+    k or reach × (k/K)³, whichever is larger in size, where the reach is MOST_DETUNING /
+    _WIDEST_FILTER_PULSES of the resonant τ. So every step is tried near the resonance, where long
+    trains with their narrow filters need the finest choice, and fewer further out. The result is
+    sorted, has no repeats, and is at least 1.
     """
     even = np.linspace(-1, 1, _MOST_SPACINGS)
     reach = MOST_DETUNING / _WIDEST_FILTER_PULSES * resonant

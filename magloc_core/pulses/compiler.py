@@ -136,7 +136,16 @@ def branches_of(
 
 
 def _deer_branches(recipe: Recipe, pulser: Pulser) -> tuple[Branch, ...]:
-    """The weighted echoes with radio pulses, the same without them, and a bright reference."""
+    """The weighted echoes with radio pulses, the same without them, and a bright reference.
+
+    The echoes are the branches of `_local` or `_entangled`, whose sensing π pulses take their
+    phases from a step of _ECHO_CYCLE_DEG in place of XY16. A local row plays both of its branches
+    at each of the four steps, with a quarter of the weight. A two-qubit row gives each step two of
+    its eight branches. So there are always eight echoes.
+
+    A radio π pulse follows each sensing π pulse, or each pair of them on two qubits. The twins
+    without the radio have no weight. Every branch has one shot, and its times in ns.
+    """
     if recipe.gate is None:
         echoes = [
             (pulses, weight / len(_ECHO_CYCLE_DEG), steps_deg)
@@ -153,9 +162,13 @@ def _deer_branches(recipe: Recipe, pulser: Pulser) -> tuple[Branch, ...]:
     with_radio = []
     without = []
     for pulses, weight, steps_deg in echoes:
-        since = pulses[:, START_NS] - start
-        is_sensing = (pulses[:, ANGLE_DEG] == 180) & (since > 0) & (since < recipe.sensing.duration)
-        pulse_numbers = (since[is_sensing] // recipe.sensing.spacing).astype(int)
+        since_gate = pulses[:, START_NS] - start
+        is_sensing = (
+            (pulses[:, ANGLE_DEG] == 180)
+            & (since_gate > 0)
+            & (since_gate < recipe.sensing.duration)
+        )
+        pulse_numbers = (since_gate[is_sensing] // recipe.sensing.spacing).astype(int)
         pulses[is_sensing, PHASE_DEG] = steps_deg[pulse_numbers % 2]
         radio = _radio_pulses(
             start, recipe.sensing, qubits=1 + bool(recipe.gate), quarter_turns=2, pulser=pulser
@@ -197,7 +210,13 @@ def turning_pulses(qubit: int, quarter_turns: int, pulser: Pulser) -> Array:
 
 
 def _turning(tone: int, quarter_turns: int, pi_steps: int, pulser: Pulser) -> Array:
-    """π pulses about one axis, as close as they may be, and a π/2 pulse if the count is odd."""
+    """Pulses that turn a spin by `quarter_turns` × 90° about one axis, starting at the time 0.
+
+    They are π pulses of the length `pi_steps`, as close as the pulser allows, and then a π/2 pulse
+    if the count is odd. That is shortened in the same ratio as an NV's. `tone` is 1 or 2 for a
+    qubit, or RADIO. The result is (pulses, 5), with the columns of a Branch and times in clock
+    steps.
+    """
     whole, odd = divmod(int(quarter_turns), 2)
     half_pi_steps = pi_steps * pulser.half_pi_steps // pulser.pi_steps
     slot_steps = pi_steps + pulser.gap_steps
@@ -287,13 +306,20 @@ def _entangled(
 
 
 def _half_pi(qubit: int, time: int, phase_deg: float, pulser: Pulser) -> Array:
-    """Centred where a π pulse would be that started at this time."""
+    """One π/2 pulse on a qubit (from 0), centred where a π pulse that started at `time` would be.
+
+    The result is (1, 5), with the columns of a Branch and times in clock steps.
+    """
     start = time + (pulser.pi_steps - pulser.half_pi_steps) // 2
     return np.array([[qubit + 1, start, pulser.half_pi_steps, 90, phase_deg]], dtype=float)
 
 
 def _flips(qubit: int, time: int, train: Train, pulser: Pulser) -> Array:
-    """A train's π pulses, which start at time + (k + ½) τ + lag and have the phases of XY16."""
+    """A train's π pulses, which start at time + (k + ½) τ + lag and have the phases of XY16.
+
+    `qubit` counts from 0. The result is (pulses, 5), with the columns of a Branch and times in
+    clock steps, so τ/2 is rounded down.
+    """
     pulses = np.empty((train.pulses, 5))
     pulses[:] = qubit + 1, 0, pulser.pi_steps, 180, 0
     first = time + train.spacing // 2 + train.lags[qubit]

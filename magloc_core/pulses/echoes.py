@@ -37,6 +37,7 @@ ECHO_PULSES = 2  # more would outlast T2, but each radio pulse that fails costs 
 _LENGTH_SLACK_NS = 920.0
 _TRIED_LENGTHS = 61  # within that slack, and so about 30 ns apart
 _USUAL_ECHO = 0.93  # what real pulses leave of an echo that the nitrogen spares
+_ECHO_BRANCHES = 8  # the weighted ones of the phase cycle that the compiler gives a DEER row
 _LEAST_ECHO = 1e-3  # keeps a division by the echo finite
 remembered_echoes = BoundedCache[Array](size=4096)
 
@@ -113,7 +114,11 @@ def echoes_of(pair: Pair, pulser: Pulser, doubts: Doubts) -> Catalogue:
 
 
 def _tried_spacings(pulser: Pulser) -> Array:
-    """τ in steps of the clock, shape (ECHO_LENGTHS_US, tried). It is even, so that τ/2 is whole."""
+    """The τ to try for each of ECHO_LENGTHS_US, in steps of the clock. Shape (lengths, tried).
+
+    The echo's length is varied evenly over ±_LENGTH_SLACK_NS, and τ is that over ECHO_PULSES. It is
+    rounded to an even number of at least 2, so that τ/2 is whole.
+    """
     slack_ns = _LENGTH_SLACK_NS * np.linspace(-1, 1, _TRIED_LENGTHS)
     tried_ns = 1e3 * ECHO_LENGTHS_US[:, None] + slack_ns
     spacings = 2 * np.rint(tried_ns / ECHO_PULSES / pulser.step_ns / 2).astype(int)
@@ -121,10 +126,14 @@ def _tried_spacings(pulser: Pulser) -> Array:
 
 
 def ideal_echoes(pulser: Pulser, tau_ns: Array) -> Settings:
-    """DEER rows with perfect radio pulses in field 1, for τ of the shape (coherences, lengths)."""
+    """DEER rows with perfect radio pulses in field 1, for τ of the shape (coherences, lengths).
+
+    Each row has the echo _USUAL_ECHO. Its radio pulse starts one slot after the NV's π pulse, so
+    the delay between their centres is that slot plus half the difference of their lengths.
+    """
     rows = Settings.of(1, np.arange(len(tau_ns))[:, None], ECHO_PULSES, tau_ns)
     played = as_if_perfect(len(rows))
-    played["branches"] = 8
+    played["branches"] = _ECHO_BRANCHES
     played["radio_flip"] = 1
     played["echo"] = _USUAL_ECHO
     played["radio_delay_ns"] = pulser.step_ns * (

@@ -16,6 +16,8 @@ _SPACINGS = 160  # that are tried; more would find narrower quiet gaps, and take
 _SHORTEST_SPACING_SLOTS = 5  # leaves each half of τ the two slots that `Pulser.most_lag` needs
 #: A longer τ needs fewer pulses, but decouples less well.
 _LONGEST_SPACING_NS = 1300.0
+_LEAST_SPACING_RATIO = 3  # of the longest τ to the shortest, so that slow pulses still get a choice
+_XY8_PULSES = 8
 _LENGTH_SCALE_NS = 100_000.0  # a gate this long is taken to lose 1/e to T2 and lab time
 _WEAKEST_COUPLING_MHZ = 1e-3  # at which one gate takes 500 µs
 #: A gate's merit is halved if its filter |F(Ω)| at the source's line is so many half periods π/|Ω|.
@@ -124,10 +126,20 @@ def _timing(durations: Array, counts: Array, needed: float, slot: int, is_shared
 
 
 def _candidates(needed: float, pulser: Pulser, is_shared: bool) -> tuple[Array, Array]:
-    """The spacings to try, in steps of the clock, and the pulse counts, which are 8 × 2ᵏ."""
+    """The spacings τ to try, in whole steps of the clock, and the pulse counts.
+
+    `needed` is the time 1/(2J) in steps. The fewest pulses n are the least 8 × 2ᵏ for which it fits
+    into _MOST_ACTING_SHARE of a train at the longest τ. The counts are n and 2n. The _SPACINGS
+    spacings run evenly from needed/2n, or the shortest τ if that is more, to the longest.
+
+    NVs that share a line also get the count 4n. Their train must itself last about `needed`, so
+    each of the three counts has a third of the spacings, at needed/count × _SHARED_LENGTH_RANGE. No
+    spacing is below the shortest τ, and repeats are dropped.
+    """
     shortest = _SHORTEST_SPACING_SLOTS * pulser.slot_steps
-    longest = max(_LONGEST_SPACING_NS / pulser.step_ns, 3 * shortest)
-    fewest = 8 * 2 ** max(int(np.ceil(np.log2(needed / (_MOST_ACTING_SHARE * 8 * longest)))), 0)
+    longest = max(_LONGEST_SPACING_NS / pulser.step_ns, _LEAST_SPACING_RATIO * shortest)
+    blocks = needed / (_MOST_ACTING_SHARE * _XY8_PULSES * longest)
+    fewest = _XY8_PULSES * 2 ** max(int(np.ceil(np.log2(blocks))), 0)
     counts = fewest * np.array([1, 2, 4] if is_shared else [1, 2])
     spacings = np.linspace(max(shortest, needed / counts[-1]), longest, _SPACINGS)
     if is_shared:

@@ -19,6 +19,7 @@ from magloc_core.physics.splitting import fitted_qubits
 _NO_NITROGEN = Nitrogen(0.0, 0.0, 0.0, 0.0, 0.0)
 _WEAKEST_DRIVE = 0.02  # of the antenna's matrix element, which is 0.71 at best
 _PARALLEL_SINE = 1e-3  # axes at a smaller angle define no normal
+_TINY_MOMENT2 = 1e-30  # keeps a division by |m|² finite in a field that leaves no moment
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,9 @@ class Spectrum:
         """
         moment = self.moment
         along = np.einsum("fli,fi->fl", self.spins - self.spins[:, :1], moment)
-        return np.repeat(along / (length(moment)[:, None] ** 2 + 1e-30), self.nuclear_states, 1)
+        return np.repeat(
+            along / (length(moment)[:, None] ** 2 + _TINY_MOMENT2), self.nuclear_states, 1
+        )
 
     def __getitem__(self, fields: Array | slice) -> "Spectrum":
         return Spectrum(
@@ -205,7 +208,11 @@ def _operators(centre: Centre) -> _Operators:
 
 
 def _spin(size: float) -> Array:
-    """The matrices Sx, Sy and Sz of a spin of this size, with m in falling order."""
+    """Sx, Sy and Sz of a spin with the quantum number s = `size`, shape (3, 2s + 1, 2s + 1).
+
+    The states have m in falling order, and ħ = 1. With ⟨m + 1|S₊|m⟩ = √(s (s + 1) − m (m + 1)), Sx
+    = (S₊ + S₋)/2 and Sy = (S₊ − S₋)/2i.
+    """
     m = np.arange(size, -size - 1, -1)
     raising = np.diag(np.sqrt(size * (size + 1) - m[1:] * (m[1:] + 1)), 1)
     return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
@@ -231,8 +238,10 @@ class Pair:
     def couplings_MHz(self) -> Array:
         """The coupling's energy for each level of NV 1 (rows) and of NV 2, shape (3, 3).
 
-        It is the dipolar one, scaled to the measured J if there is one. Without a geometry that
-        gives at least half of that J, it is J m₁ m₂, with the levels' quantum numbers m.
+        The levels are in the order 0, −1, +1. With a known offset the energies are the dipolar
+        `level_couplings_MHz`, scaled to the size of the measured J if there is one. If there is no
+        offset, or it gives at most half of the measured J, they are J m₁ m₂, with the levels'
+        quantum numbers m. With neither an offset nor a measured J, all are 0.
         """
         measured_MHz = 1e-3 * (self.measured_coupling_kHz or 0)
         if self.offset_nm is not None:

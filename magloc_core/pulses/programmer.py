@@ -54,6 +54,13 @@ class Programmer:
 
     @classmethod
     def of(cls, experiment: Experiment, field_index: int) -> "Programmer":
+        """For the experiment's field with this index from 0, with the bench's standard errors.
+
+        A line's error is the control's detuning error, in quadrature with the ODMR error if the
+        field has measured lines. The coupling's is that of its measurement, or else
+        `_coupling_error_MHz`. The source precesses at Ω = −γB, in the field where any lines put it.
+        If the qubits' displacement is to be fitted, the pair gets no offset.
+        """
         pair = pair_in(experiment, field_index)
         field = experiment.fields[field_index]
         if experiment.fits_displacement:  # then the stated place is only the simulation's

@@ -89,7 +89,11 @@ def in_order(matrices: Array) -> Array:
 
 
 def turns(angles: Array) -> Array:
-    """exp(i angles) in single precision, which is several times quicker to play with."""
+    """The phase factors exp(i angles), from radians of any shape.
+
+    They are in single precision, which is several times quicker to play with. Whole turns are first
+    taken off in the angles' own precision, so that a large angle loses no digits.
+    """
     within = (angles - 2 * np.pi * np.rint(angles / (2 * np.pi))).astype(np.float32)
     result = np.empty(within.shape, dtype=np.complex64)
     np.cos(within, out=result.real)

@@ -50,6 +50,12 @@ class Burst(NamedTuple):
 
 
 def bursts_of(pulses: Array) -> list[Burst]:
+    """A branch's radio pulses, grouped into bursts in order of time.
+
+    `pulses` is (pulses, 5), with the columns of a Branch. A new burst starts after each gap longer
+    than _COHERENT_GAP_NS. Its centre is midway from its first pulse's start to its last pulse's
+    end.
+    """
     own = pulses[pulses[:, QUBIT] == RADIO]
     ends_ns = own[:, START_NS] + own[:, LENGTH_NS]
     firsts = 1 + np.flatnonzero(own[1:, START_NS] - ends_ns[:-1] > _COHERENT_GAP_NS)
@@ -139,10 +145,10 @@ class Electrons:
         Each electron has a coherence x, and its correlation y with the electron's spin. They start
         from x = 1 and y = 0, and in the wait before each slice they obey
 
-            x' = −ω y,    y' = ω x − 2γ y,    with ω = π Σ c f a and γ = 1/(2 T₁)
+            x' = −ω y,    y' = ω x − 2Γ y,    with ω = π Σ c f a and Γ = 1/(2 T₁)
 
         A stretch has the sign f, and a is its qubit's coupling. A wait counts as at most
-        _MOST_RELAXATIONS/γ. `flips` (slices,) is the flip chance r at each slice, which then
+        _MOST_RELAXATIONS/Γ. `flips` (slices,) is the flip chance r at each slice, which then
         multiplies y by 1 − 2r.
 
         The result is the product of all electrons' x, and of exp(−(π s t)²/2) for each qubit. The

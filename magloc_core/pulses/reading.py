@@ -64,6 +64,15 @@ def layout_of(program: Program) -> Layout:
 
 
 def _layout_of(program: Program) -> Layout:
+    """The layout, read from the first phase cycle that has a weighted branch.
+
+    A train is a stretch with π pulses. One train on one qubit is a local row. Three on each qubit
+    are a gate, the sensing train and a gate, and `_cycled_coherence` then tells GHZ from the
+    singlet. Any other pattern is refused, as are weights that do not add up to 0.
+
+    τ comes from `_spacing_ns`. The shift is 180° × (t₁ − t₂)/τ, where t_q is the time of qubit q's
+    first sensing π pulse. The gate's length is the mean of qubit 1's first and last train.
+    """
     weights = np.array([branch.weight for branch in program.branches])
     if abs(weights.sum()) > _WEIGHTS_CANCEL_WITHIN * np.abs(weights).sum():
         raise InputError(f"its branches' weights must add up to 0, not {weights.sum():g}")

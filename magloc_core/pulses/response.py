@@ -263,7 +263,11 @@ class _Probing:
         return float(np.log(mean / background)), _IDLE_LIGHT_MARGIN * float(played.std()) / mean
 
     def _miscoupled_pairs(self, error_MHz: float) -> list[Pair]:
-        """The pair with its coupling SIGMAS errors too strong, and as much too weak."""
+        """Two copies of the pair, whose couplings are |J| + hσ and |J| − hσ.
+
+        Here σ is the coupling's standard error `error_MHz`, and h is SIGMAS. If the pair's offset
+        is not known, both get the opposite sign.
+        """
         sizes_MHz = abs(self._pair.coupling_MHz) + SIGMAS * error_MHz * np.array([1, -1])
         # A lab measures only the size. With no geometry, the other sign counts as an error too.
         if self._pair.offset_nm is None:
@@ -315,7 +319,11 @@ class _Probing:
 
 
 def is_blank(layout: Layout, rate: float) -> bool:
-    """Whether |Ω|τ/π lies at least 1/n off every odd number, for the `rate` Ω in rad/s."""
+    """Whether the sensing train misses every resonance of a source at the `rate` Ω in rad/s.
+
+    A train of n pulses with the spacing τ resonates where |Ω|τ/π is odd. It is a blank if that
+    number lies at least 1/n off every odd one.
+    """
     harmonic = abs(rate) * 1e-9 * layout.tau_ns / np.pi  # τ over the resonant π/|Ω|
     nearest_odd = 2 * max(round((harmonic - 1) / 2), 0) + 1
     return bool(abs(harmonic - nearest_odd) * layout.pulses >= 1)

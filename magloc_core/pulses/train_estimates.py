@@ -51,12 +51,16 @@ class TrainEstimator:
         self._pulser = pulser
         self._doubts = doubts
         self._detunings_MHz = detunings_MHz(own, own.line_MHz)
-        self._n = own.nuclear_states
+        self._nuclear_states = own.nuclear_states
         self._shares_line = shares_line((own.line_MHz[0], other.line_MHz[0]))
 
     def _pi_pulse_on(self, addressed: Spectrum, drive: float = 1.0) -> Array:
-        """What a π pulse for the addressed NV does to this one, (fields, states, states). `drive`
-        is its amplitude over the right one."""
+        """What a π pulse for the addressed NV does to this one, shape (fields, states, states).
+
+        It is the `pulse_propagator` in the frame of a tone on the addressed NV's line. The pulse
+        has the area π / (2 |⟨−1| a·S |0⟩|) that turns that NV by π, times `drive`, which is 1 for
+        the right amplitude.
+        """
         turning = self._own.drive * (drive * np.pi / 2 / addressed.drive_strength)[:, None, None]
         detunings = detunings_MHz(self._own, addressed.line_MHz)
         matrices = pulse_propagator(detunings, turning, self._pulser.pi_ns, self._pulser.shape)
@@ -76,7 +80,9 @@ class TrainEstimator:
         """(fields,): the chance that one of the other NV's π pulses moves this one. It is 1 −
         |U_ss|², averaged over the states s of the levels 0 and −1."""
         return np.maximum(
-            1 - np.mean(np.abs(self._crosstalk_diagonal[:, : 2 * self._n]) ** 2, axis=1), 0
+            1
+            - np.mean(np.abs(self._crosstalk_diagonal[:, : 2 * self._nuclear_states]) ** 2, axis=1),
+            0,
         )
 
     def backgrounds(self, spacings_ns: Array, counts: Array, lags_ns: Array) -> Array:
@@ -84,13 +90,15 @@ class TrainEstimator:
 
         `spacings_ns` is (fields, spacings), and `lags_ns` (fields, spacings, lags).
         """
-        trains = self._trains(self._pi_pulse[None], self._waits(spacings_ns, 0.0), 0.0, counts)
+        trains = self._trains(
+            self._pi_pulse[None], self._wait_phases(spacings_ns, 0.0), 0.0, counts
+        )
         return self._coherences(trains, trains, lags_ns)[0].real
 
     def xy8_backgrounds(self, spacings_ns: Array, counts: Array) -> Array:
         """Of plain XY8 in the first field, shape (spacings, counts)."""
-        waits = self._waits(spacings_ns[None], 0.0)
-        trains = self._trains(self._pi_pulse[None], waits, 0.0, counts, second_deg=0)
+        wait_phases = self._wait_phases(spacings_ns[None], 0.0)
+        trains = self._trains(self._pi_pulse[None], wait_phases, 0.0, counts, second_xy8_deg=0)
         return self._coherences(trains, trains, np.zeros(1))[0, 0, ..., 0].real
 
     def survival(
@@ -136,19 +144,29 @@ class TrainEstimator:
         moves this one's line by J/2. If it has a line of its own, each of its pulses also turns
         this one's states by the phases of `_crosstalk_diagonal`.
         """
-        line_MHz = SIGMAS * self._doubts.line_MHz * np.array(_LINE_ERRORS * 2)[:, None, None]
-        waits = self._waits(spacings_ns[None], line_MHz + (coupling_MHz or 0) / 2)
+        line_errors_MHz = SIGMAS * self._doubts.line_MHz * np.array(_LINE_ERRORS * 2)[:, None, None]
+        wait_phases = self._wait_phases(
+            spacings_ns[None], line_errors_MHz + (coupling_MHz or 0) / 2
+        )
         if coupling_MHz is not None and not self._shares_line:
             # The other NV's pulse in each wait shifts this one's phases (the AC Zeeman shift).
-            waits = waits - np.angle(self._crosstalk_diagonal)[:, None]
+            wait_phases = wait_phases - np.angle(self._crosstalk_diagonal)[:, None]
         right = self._pi_pulse
         stronger, weaker = self._misdriven
         pi_pulses = np.array([right, right, right, stronger, weaker] * 2)
         probe = np.repeat([0, _PROBE_PHASE / counts.max()], len(_LINE_ERRORS))[:, None, None, None]
-        return self._trains(pi_pulses, waits, probe + source_phase, counts)
+        return self._trains(pi_pulses, wait_phases, probe + source_phase, counts)
 
     def _survival(self, kets: Array, bras: Array, counts: Array, lags_ns: Array) -> Survival:
-        """The gain is (φ'/φ)², where the probe turns the coherence by φ' and should do so by φ."""
+        """The background, gain and spread in the first field, from two `_trains_with_errors`.
+
+        `_coherences` gives W without the probe and W' with it, in each of the five cases of error.
+        The background is Re W. The gain is (φ'/φ)², where the probe turns the coherence by φ' =
+        arg(W' W*), and perfect pulses would give φ = _PROBE_PHASE × count / (the largest count).
+
+        Both are averaged over the errors by `_mean_and_spread`, and their two standard deviations
+        add in quadrature. `lags_ns` has the shape (spacings, lags).
+        """
         plain, probed = np.split(self._coherences(kets, bras, lags_ns[None])[:, 0], 2)
         phases = _PROBE_PHASE * counts[:, None] / counts.max()
         gains = (np.angle(probed * plain.conj()) / phases) ** 2
@@ -162,52 +180,80 @@ class TrainEstimator:
         stronger = self._pi_pulse_on(self._own, 1 + SIGMAS * self._doubts.drive)
         return stronger, self._pi_pulse @ stronger.conj().swapaxes(1, 2) @ self._pi_pulse
 
-    def _waits(self, spacings_ns: Array, line_MHz: Array | float) -> Array:
-        """Each state's phase 2πEτ between two pulses, (cases, fields, spacings, states)."""
-        energies_MHz = self._detunings_MHz[None] + line_MHz * self._own.photons
+    def _wait_phases(self, spacings_ns: Array, shift_MHz: Array | float) -> Array:
+        """Each state's phase 2πEτ in one wait, in radians: (cases, fields, spacings, states).
+
+        E is the state's energy in the frame of the tone, after the NV's lines have moved up by
+        `shift_MHz`. That is one number, or has the shape (cases, 1, 1). `spacings_ns` holds τ, with
+        the shape (fields, spacings).
+        """
+        energies_MHz = self._detunings_MHz[None] + shift_MHz * self._own.photons
         return 2e-3 * np.pi * spacings_ns[..., None] * energies_MHz[:, :, None]
 
     def _trains(
         self,
         pi_pulses: Array,
-        waits: Array,
+        wait_phases: Array,
         source_phase: Array | float,
         counts: Array,
-        second_deg: float = 180,
+        second_xy8_deg: float = 180,
     ) -> Array:
-        """Propagators on the levels 0 and −1: (cases, fields, spacings, counts, states, states).
+        """The propagator of a train of each pulse count, on the states of the levels 0 and −1.
 
-        Two pulses a and b make the block (τ/2, a, τ, b, τ/2), and four blocks make XY XY YX YX. A
-        resonant source gives `source_phase` in each τ, with a sign that changes at each pulse.
-        Every second XY8 has its phases turned by `second_deg`.
+        Two pulses A and B make the block (τ/2, A, τ, B, τ/2). In one τ a state gains the phase θ
+        from its own energy, and ±hφ from a resonant source, where h is its `sensitivity`. The
+        source's sign changes at each pulse, so the block's propagator is
+
+            exp(−i (θ + hφ)/2) B exp(−i (θ − hφ)) A exp(−i (θ + hφ)/2)
+
+        Four blocks make the XY8 train XY XY YX YX, where Y is X with its phase shifted by 90°.
+        Every second XY8 has all its phases shifted by `second_xy8_deg`: 180° gives XY16, and 0°
+        plain XY8. The arguments are:
+
+            pi_pulses       X, (cases, fields, states, states)
+            wait_phases     θ in radians, (cases, fields, spacings, states)
+            source_phase    φ in radians, which broadcasts to (cases, fields, spacings, 1)
+            counts          multiples of 8, (counts,)
+
+        The result has the shape (cases, fields, spacings, counts, states, states). Level +1 is
+        followed through the train, and is dropped only at the end.
         """
         photons = self._own.photons[:, None]
         of_source = source_phase * self._own.sensitivity[:, None]
         # The diagonal propagators of a block's outer waits and of its inner one.
-        outer = turns(-(waits + of_source) / 2)
-        inner = turns(of_source - waits)
+        outer = turns(-(wait_phases + of_source) / 2)
+        inner = turns(of_source - wait_phases)
 
-        def turned(matrices: Array, phase_deg: float) -> Array:
+        def phase_shifted(matrices: Array, phase_deg: float) -> Array:
+            """The same pulses with the tone's phase shifted by α: exp(−iαk) U exp(iαk).
+
+            The diagonal k holds each state's `photons`.
+            """
             turn = turns(np.radians(phase_deg) * photons)
             return matrices * (turn.conj()[..., None] * turn[..., None, :])
 
         x = pi_pulses[:, :, None]
-        y = turned(x, 90)
+        y = phase_shifted(x, 90)
         ends = outer[..., None] * outer[..., None, :]
         xy = (y * inner[..., None, :]) @ x * ends
         yx = (x * inner[..., None, :]) @ y * ends
         eight = (yx @ yx) @ (xy @ xy)
-        powers = {8: eight, 16: turned(eight, second_deg) @ eight}
-        qubit = slice(0, 2 * self._n)
-        return np.stack([_power(powers, n)[..., qubit, qubit] for n in counts.tolist()], axis=3)
+        powers = {8: eight, 16: phase_shifted(eight, second_xy8_deg) @ eight}
+        qubit_states = slice(0, 2 * self._nuclear_states)
+        return np.stack(
+            [_power(powers, n)[..., qubit_states, qubit_states] for n in counts.tolist()], axis=3
+        )
 
     def _coherences(self, kets: Array, bras: Array, lags_ns: Array) -> Array:
         """Tr[M J Z† J†] / states, with Z from the trains `kets` and M from the trains `bras`.
 
         A lag δ of the train multiplies J_bc by exp(−2πi δ (E_b − E_c)). The result is complex, with
         the shape (cases, fields, spacings, counts, lags).
+
+        `kets` and `bras` are results of `_trains`. `lags_ns` broadcasts to (fields, spacings,
+        lags).
         """
-        n = self._n
+        n = self._nuclear_states
         lag = turns(-2e-3 * np.pi * lags_ns[..., None] * self._detunings_MHz[:, None, None])
         # J, with the axes (fields, spacings, lags, states of level −1, states of level 0).
         overlap = (
