@@ -78,8 +78,16 @@ class SimulatedBench:
     def _truth_during(self, request: Message) -> Experiment:
         """The experiment in the one field that is really there, in the middle of the request.
 
-        The room's temperature swings as a sine, which moves D and the magnet's strength. Each turn
-        of the magnet also misses by a new Gaussian vector.
+        At that lab time t the room is warmer than usual by ΔT, which moves the field B and each
+        NV's splitting D:
+
+            ΔT = room_swing_K × sin(2π t / _ROOM_PERIOD_S + a phase that the seed fixes)
+            B = `_set_mT` × (1 + _MAGNET_PER_K × ΔT)
+            D = the stated D + _SPLITTING_MHZ_PER_K × ΔT
+
+        Each component of B then gets a Gaussian error of the width magnet_return × |B|, which is
+        drawn anew for each turn of the magnet. The result states no errors of the magnet, since
+        they are now in its field.
         """
         experiment = self._experiment
         seed = experiment.simulation.seed
@@ -98,7 +106,12 @@ class SimulatedBench:
         return in_fields(changed, [Field(as_vector(unit(field_mT)), float(length(field_mT)))])
 
     def _set_mT(self, asked_mT: tuple[float, ...]) -> Array:
-        """Where the magnet lands for this setting, but for its return and the room."""
+        """The field vector (3,) in mT that the magnet gives when it is asked for `asked_mT`.
+
+        The direction is tilted about each of two axes across it by a Gaussian of the width
+        `magnet_err_deg`. The strength has a Gaussian relative error of the width `magnet_err`.
+        `_truth_during` adds the room's drift and the error of each turn.
+        """
         control = self._experiment.control
         asked = np.array(asked_mT)
         # The setting in µT seeds the errors, so that the same setting gets the same ones again.
@@ -108,7 +121,16 @@ class SimulatedBench:
         return unit(unit(asked) + sideways) * length(asked) * (1 + control.magnet_err * stretch)
 
     def _drive_gains(self, truth: Experiment) -> Array:
-        """Each NV's true angle over the one asked for, with voltages that were set in field 1."""
+        """Each NV's true angle over the one asked for, shape (2,), in the one field of `truth`.
+
+        The lab set its voltages in the experiment's field 1, where the gain is 1. An NV's line f
+        has moved since, and the antenna's response is not flat:
+
+            gain = 1 + antenna_slope × (f − f in field 1) / _ANTENNA_SPAN_MHZ
+
+        With `one_voltage`, the lab does not adjust for the transition's matrix element either. The
+        gain is then multiplied by that element over its value in field 1.
+        """
         bench = self._experiment.bench
         now = pair_in(truth, 0)
         then = dataclasses.replace(now, field_mT=self._experiment.fields[0].vector_mT)

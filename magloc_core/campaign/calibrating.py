@@ -30,6 +30,7 @@ _USABLE_RADIO = 0.15
 _CHANGED_SIGMAS = 3.0  # two measurements of one value differ by more in 0.3% of cases
 #: Rows whose drive proves to be off by more are set aside. Up to it, their errors grow.
 _MOST_DRIVE_MISS = 0.03
+_COVERED_SIGMAS = 2  # a row's own error of drive already allows for a miss within so many of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,14 @@ def _differ(first: Drive, second: Drive) -> bool:
 def _review_earlier_rows(field: MeasuredField) -> list[Notice]:
     """Widens the drive's error of rows that the new drives show to be off, or sets them aside.
 
-    A row's angles were off by |gain × the factor that it was played with − 1|.
+    A row's relative miss of angle is the largest, over the NVs that sense in it, of
+
+        miss = |the new gain × the angle factor that the row was played with − 1|
+
+    A row in use is set aside if that exceeds both _MOST_DRIVE_MISS and _CHANGED_SIGMAS times its
+    drive's error. Otherwise, if it exceeds _COVERED_SIGMAS times that error, the rounded miss
+    becomes the error. Rows with radio pulses stay as they are. `field.rows` is changed in place,
+    and the result is a warning if any row was set aside.
     """
     gains = np.array([drive.gain for drive in field.drives])
     set_aside = 0
@@ -106,7 +114,7 @@ def _review_earlier_rows(field: MeasuredField) -> list[Notice]:
         if row.is_used and miss > max(_MOST_DRIVE_MISS, _CHANGED_SIGMAS * row.drive_err):
             field.rows[key] = dataclasses.replace(row, is_used=False)
             set_aside += 1
-        elif miss > 2 * row.drive_err:
+        elif miss > _COVERED_SIGMAS * row.drive_err:
             field.rows[key] = dataclasses.replace(row, drive_err=rounded_drive_error(miss))
     if not set_aside:
         return []
@@ -118,7 +126,17 @@ def _review_earlier_rows(field: MeasuredField) -> list[Notice]:
 
 
 def take_coupling(field: MeasuredField, programmer: Programmer, program: Program) -> Outcome:
-    """Fits the pair's coupling, and gives it to the field unless it only confirms what is known."""
+    """Fits the pair's coupling, and gives it to the field unless it only confirms what is known.
+
+    The fit J ± σ, in kHz, includes the counts of unfinished attempts, and is always kept as
+    `field.coupling`. It agrees with the programmer's |J₀| ± σ₀ if the two differ by less than
+    _CHANGED_SIGMAS × √(σ² + σ₀²). The first case that applies decides:
+
+    - It disagrees or σ > _GOOD_COUPLING × J, and an attempt is left: it is measured again.
+    - σ > USABLE_COUPLING × J: it is not used.
+    - It agrees, and the field has a measured coupling already or σ₀ < σ: the known value stays.
+    - Otherwise J and σ become the coupling of `field.field`, which later programs and fits use.
+    """
     programs = _pooled(field, "coupling", [program])
     steps = [drive.step for drive in field.drives]
     field.coupling = found = fit_coupling(programmer.pair, programs[0], steps)

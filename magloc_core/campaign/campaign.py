@@ -120,7 +120,16 @@ class Campaign:
         return None if self._pause else copy.deepcopy(self._pending)
 
     def _follow(self, decision: Decision, progress: Progress) -> None:
-        """Records a decision's forecast and error, and makes its request the pending one."""
+        """Records a decision's forecast and error, and makes its request the pending one.
+
+        The forecast is the lab time so far plus the time that is still needed, or None if that is
+        infinite. A belief is adopted, and gives the position's error in nm if it has a signal.
+
+        A request carries that error, the lab time, the count of the magnet's turns including its
+        own, and the plan's refocusing time and any wiring. So a run can be taken up again from its
+        requests and results alone. If the run ends instead, the error is recorded here. It is that
+        of the full fit if the target was reached.
+        """
         evidence = self._evidence
         known: dict[str, Any] = {}
         if decision.needed_s is not None:

@@ -236,6 +236,7 @@ def fit_coupling(pair: Pair, program: Program, steps: list[float]) -> Coupling:
 
 
 def _sine(fit: ScanFit, times_us: Array) -> Array:
+    """offset + amplitude × sin(π J t) at the acting times t, where `fit.value` is J in MHz."""
     return fit.offset + fit.amplitude * np.sin(np.pi * fit.value * times_us)
 
 
@@ -262,10 +263,11 @@ def _fit_sine(times_us: Array, value: Array, error: Array) -> ScanFit:
 
 
 def _acting_times_us(program: Program) -> Array:
-    """∫ f₁ f₂ dt for each pair of branches.
+    """The time ∫ f₁ f₂ dt in µs for which the coupling acts, at each delay: shape (delays,).
 
-    The product changes sign at every π pulse of either NV, and those are all pulses but the first
-    and the last.
+    Each NV's f = ±1 changes sign at its π pulses, which are all of a branch's pulses but the first
+    and the last. So the integral is the sum of the waits between the pulses' centres, with signs
+    that alternate from +. A delay's two branches have the same timing.
     """
     times_us = []
     for branch in program.branches[::2]:

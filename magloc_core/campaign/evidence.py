@@ -208,7 +208,18 @@ class Evidence:
             self.lab_time_s += self.stated.plan.turn_s
 
     def _add_lines(self, request: Message, result: Message) -> list[Notice]:
-        """The lines start a new field, or a new visit to a known one if they have moved little."""
+        """Takes in measured ODMR lines, adds their lab time, and gives any warning.
+
+        At a setting of the magnet that has no lines yet, they start a new field. At a known one
+        they start a new visit, if they have moved little since its first lines. With the lines'
+        error σ in MHz, that needs both of
+
+            each NV's shift of line < _MOST_SHIFT_MHZ × max(σ / _COARSE_LINE_ERROR_MHZ, 1)
+            |B / first B − 1| < max(_MOST_STRENGTH_CHANGE, _STRENGTH_NOISES × σ / (γe B))
+
+        Otherwise the known field counts as lost, and the lines start a new one, with a warning. If
+        the run has _MOST_FIELDS already, it raises LabFault instead.
+        """
         self.lab_time_s += own_duration_s(request, result) or self.stated.plan.lines_s
         field = self._lined_field(request, result)
         if (known := self.here) is None:
@@ -389,7 +400,13 @@ class Evidence:
             yield from self._compare_repeat(reading, _reading(earlier.program), program.has_radio)
 
     def _compare_repeat(self, now: Reading, before: Reading, has_radio: bool) -> Iterator[Notice]:
-        """A repeat that differs from the earlier ones shows drift, or a bleached electron."""
+        """Warns if a repeat's coherence `now` differs from that of all earlier repeats, `before`.
+
+        The difference is counted in units of both errors, added in quadrature. The electron is
+        marked as bleached if a row with radio pulses differs by more than _SEEN_SIGMAS, and now
+        lies within _BLIND_SIGMAS of its own errors from 1, which it reads with no electron. Any
+        other difference of more than _DRIFT_SIGMAS is reported as drift.
+        """
         sigmas = abs(now.value - before.value) / np.hypot(now.error, before.error)
         is_blind = abs(1 - now.value) < _BLIND_SIGMAS * now.error
         if has_radio and is_blind and sigmas > _SEEN_SIGMAS:
@@ -408,9 +425,18 @@ class Evidence:
         return bool(step / len(layout_of(program).sensing) < _SURE_CONTRAST_SIGMAS * step_error)
 
     def _judge_light(self, field: MeasuredField, programs: list[Program]) -> list[Notice]:
-        """Compares the branches without pulses with this field's brightest level so far.
+        """Records the light of the branches without pulses, and warns or pauses if it has fallen.
 
-        A new field is compared with the dimmest of the others, since fields differ in light.
+        Their level is in photons a shot, and its margin is _LIGHT_SIGMAS Poisson errors. The usual
+        level is this field's `brightest`. A new field takes the least `brightest` of the others,
+        since fields differ in light. With level + margin
+
+        - at _DIM of the usual level or more, all is well. `brightest` rises to level − margin if
+          that is higher.
+        - below that but at _LOST of it or more, the result is a warning.
+        - below that too, every field's `brightest` is forgotten, and it raises LabFault.
+
+        Programs that have no such branch are not judged.
         """
         brights = [b for each in programs for b in each.branches if not len(b.pulses)]
         if not brights:

@@ -45,6 +45,7 @@ def fading_of(played: Sequence[tuple[Programmer, Program, tuple[float, ...]]]) -
     seen, error = np.transpose([_echo(program) for _, program, _ in played]) / steps
 
     def chi2_of(fading: Fading, is_counted: Array) -> float:
+        """The χ² of `fading_of` for this fading, over the rows in the mask `is_counted`."""
         assert rows.played is not None
         expected = rows.played["echo"] * np.exp(-fading.exponents(rows))
         return float(

@@ -28,6 +28,7 @@ _SPREAD = (
 _FIXED_SPREAD = 1.25  # likewise for a fixed plan
 _CLEARLY = 1.5  # out of reach takes a range that starts at so many times the lab time
 _NEAR_FLOOR = 0.85  # of the target: above it, the uncertain values decide the time
+_MOST_ERROR_SHARE = 0.25  # of the distance to the nearer NV; so large an error is no position
 _WORTH_SAYING = 0.75  # a remedy leaves at most this share of the time
 _SHALLOWEST_NM = 3.0  # pairs nearer to the surface seldom keep their charge
 _NARROW_LINE_KHZ = 1.0  # of decoupled or dilute spins
@@ -132,7 +133,7 @@ def feasibility(
         verdict=verdict,
         hours_low=low if math.isfinite(low) else None,
         hours_high=high if math.isfinite(high) else None,
-        best_nm=found.best_nm if found.best_nm < distance_nm / 4 else None,
+        best_nm=found.best_nm if found.best_nm < _MOST_ERROR_SHARE * distance_nm else None,
         because=found.because,
         summary=summary,
         remedies=_remedies(experiment, place_nm, found.hours, progress) if wants_remedies else (),

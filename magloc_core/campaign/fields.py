@@ -100,10 +100,17 @@ class MeasuredField:
 
     @property
     def corrections(self) -> Corrections:
-        """For a program that is played now.
+        """The corrections for a program that is played in this field now.
 
-        Its angles are divided by the measured gains, and its tones follow the latest lines. The
-        drive's error is that of the worse NV, and its wander, in quadrature.
+        Its angles are divided by the measured gains, or by 1 before there are any. Its tones and
+        the field's strength follow the latest visit's lines. Before they are rounded, the errors
+        that remain are
+
+            drive_err = √(max(the worse NV's error of gain, DRIVE_ERROR)² + _DRIVE_WANDER²)
+            flip_err = _LEAST_FLIP_ERROR + (π ε / 2)²
+
+        Here ε is the relative error of the radio's gain. Until that is measured, `flip_err` is
+        _UNCALIBRATED_FLIP.
         """
         visit = self.visits[-1]
         error = max((drive.error for drive in self.drives), default=DRIVE_ERROR)

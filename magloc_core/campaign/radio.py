@@ -50,6 +50,8 @@ _MOST_PROBES = 3  # one for each attempt at the calibration
 #: A curve's time goes as 1/signal², but the signal is only a guess, and counts within these bounds.
 _TRUSTED_SIGNALS = (0.8, 1.2)
 _DOUBTFUL_SHARE = 0.3  # a probe is judged by its signal in this share of the belief, the weakest
+_LEAST_SIGNAL = 1e-3  # so that an echo which is expected to show nothing can still be chosen
+_SPARE_SLOTS = 4  # of a probe's τ, which keep a burst of radio pulses clear of the NV's own
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,27 @@ class RadioFit:
 
 
 def probes_of(offer: Offer) -> list[tuple[Probe, float]]:
-    """The echoes that should show the electron soonest, each with the seconds that a curve needs.
+    """Up to _MOST_PROBES probes for the electron, best first, each with a curve's time in s.
 
-    They are ranked by signal²/time, where the signal is 1 − W. After each choice, that NV's echoes
-    are dropped unless they are at least twice as long, so that the next probe differs.
+    An echo may serve if it is usable, is on one NV, and has a τ with room for the longest burst of
+    the Rabi program and _SPARE_SLOTS. With
+
+        signal = the _DOUBTFUL_SHARE quantile of 1 − W over the belief's samples
+        time = _ROWS_A_CURVE × the echo's least time, as if it had not been played yet
+
+    they are ranked by signal²/time. After each choice, that NV's echoes are dropped unless they are
+    at least twice as long, so that the next probe differs.
+
+    A curve gets time/signal² seconds, with the signal clipped to _TRUSTED_SIGNALS, and at most
+    _LONGEST_S.
     """
     rows = offer.rows
     pulser = offer.programmer.pulser
     seconds = _ROWS_A_CURVE * replace(offer, spent_s=0 * offer.spent_s).least_times_s
-    signal = np.quantile(1 - offer.forecast.value[0], _DOUBTFUL_SHARE, axis=1).clip(1e-3)
+    signal = np.quantile(1 - offer.forecast.value[0], _DOUBTFUL_SHARE, axis=1).clip(_LEAST_SIGNAL)
     room_ns = pulser.step_ns * (
-        max(_QUARTER_TURNS) * (pulser.radio_steps + pulser.gap_steps) + 4 * pulser.slot_steps
+        max(_QUARTER_TURNS) * (pulser.radio_steps + pulser.gap_steps)
+        + _SPARE_SLOTS * pulser.slot_steps
     )
     is_usable = offer.forecast.is_usable[0] & ~rows.is_gated & (rows.tau_ns > room_ns)
     merit = is_usable * signal**2 / seconds

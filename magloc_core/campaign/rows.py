@@ -108,9 +108,17 @@ class Row:
         return dataclasses.replace(self.program, branches=tuple(branches))
 
     def for_fit(self, field_number: int, excess: float) -> Program:
-        """The program, labelled with all that a fit needs to know.
+        """The program with all its counts, labelled with its field and the `Corrections` for a fit.
 
-        If each repeat wanders by `excess`, their weighted mean does by excess × √(Σw²) / Σw.
+        The field's strength ratio is the mean over the shots, and each visit has its share of the
+        shots. A row that was set aside is labelled as unused.
+
+        `excess` is the standard deviation by which each repeat's coherence wanders, from
+        `excess_scatter`. With the repeats' weights w = 1/error², their mean wanders by
+
+            excess_err = excess × √(Σw²) / Σw
+
+        which is taken as `excess` itself if no repeat has a weight.
         """
         shots = self.visit_shots.sum()
         weight = self.sums.weight

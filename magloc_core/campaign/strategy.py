@@ -102,10 +102,18 @@ class Strategy:
         return self._giving_up(decision, decision.request) or decision
 
     def _giving_up(self, decision: Decision, request: Message) -> Decision | None:
-        """The ending of a run that has no hope, or else None.
+        """The ending that replaces `decision` if the run has no hope, or else None.
 
-        A run may look for a signal for a share of its lab time. Before the request that would pass
-        that, it asks once whether the target is within reach.
+        A run may look for a signal for _LOOKING_SHARE of its lab time, so it goes on if `request`
+        and its turn of the magnet end within that. Beyond it, `feasibility` is asked in two cases:
+
+        - The run is silent: its opening is over, and the belief has no signal.
+        - This is the request that crosses that share, and the decision does not forecast the target
+          within the time that is left.
+
+        It judges the light as measured, with the source where the belief expects it, or at
+        `guess_nm` if there is no signal. The verdict "out_of_reach" ends the run with that name.
+        With any other, a silent run ends as "no_signal".
         """
         evidence = self._evidence
         looking_s = _LOOKING_SHARE * 3600 * self._plan.hours
@@ -234,7 +242,18 @@ class Strategy:
         )
 
     def _opening(self, used: int) -> Decision | None:
-        """Every kind of row, briefly, in three fields."""
+        """The next step of the opening, which plays each kind of row briefly in a few fields.
+
+        `used` is the number of fields that have rows so far. If the field that is set has none and
+        is not lost, each kind of row is timed to reach _OPENING_ERROR there. If at least
+        _FEWEST_OPENING_ROWS prove quiet, the step is any calibration that is due, or else their
+        batch. That takes at most the field's longest batch, and at most an equal share of the lab
+        time that is left for the remaining fields of the opening.
+
+        Otherwise it asks for a new field near the next stated one, or along a `spare_direction` if
+        the stated ones have run out. The result is None instead once _OPENING_TRIES fields have
+        been set. The run ends as "time_spent" if the time left allows no batch, or no new field.
+        """
         evidence = self._evidence
         why = "for a first, rough position"
         belief = self._fits.rough(self._progress)

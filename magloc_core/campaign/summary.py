@@ -19,6 +19,8 @@ from magloc_core.solve.traces.fitting import Curve
 
 #: A value, and the curve that it came from if it has one of its own.
 Finding = tuple[Measured, Curve | None]
+_DRAWN_POINTS = 60  # of a fitted decay
+_DRAWN_REACH = 1.2  # times the longest blank, so that the line runs on past the last point
 _NO_TIME = "No lab time was left to measure the calibrations again. Give the run more."
 _CHECKS = {
     "lines": "the lines",
@@ -79,9 +81,16 @@ def _drift(field: MeasuredField) -> Finding:
 
 @np.errstate(all="ignore")
 def blank_findings(evidence: Evidence, belief: Belief) -> Iterator[Finding]:
-    """The pair's scale and each T2 that has blanks. They are fitted along with the position.
+    """The pair's scale and each T2, if it is fitted along with the position and has blanks.
 
-    Each point is a blank's coherence, divided by all else that the fit puts into that blank.
+    Each value is the posterior's, and comes with a curve of its blanks. For a blank that reads W,
+    and for which the posterior predicts W_fit on average,
+
+        point = W / W_fit × the fitted scale, or the fitted T2 decay
+
+    So a point is the coherence with all else that the fit puts into that blank divided out, and its
+    error is scaled alike. The scale comes from the two-qubit blanks, and is drawn against the
+    field's number. A run for an electron has no such findings.
     """
     for table in () if evidence.stated.seeks_electron else evidence.measurements().parts:
         assert isinstance(table, CountTable) and table.error is not None
@@ -122,13 +131,19 @@ def _fitted(belief: Belief, key: str, quantity: str, qubit: int | None = None) -
 def _decay_curve(
     model: ForwardModel, belief: Belief, qubit: int, rows: Settings, ratio: Array, error: Array
 ) -> Curve:
-    """The posterior's mean T2 decay. `ratio` is each blank's measured over its predicted value."""
+    """One NV's blanks against their length T, with the posterior's mean exp(−(T/(T2 nˢ))^p).
+
+    `qubit` counts from 0. `ratio` and `error`, each (blanks,), are a blank's measured value and its
+    error over the predicted value. Both are multiplied by the mean decay at the blank's own T and
+    pulse count n. The line takes n = T/τ with the blanks' mean τ, so a blank with another τ may lie
+    beside it though it fits.
+    """
     values = model.stated.trying(belief.trials)
 
     def kept(duration_ns: Array, pulses: Array) -> Array:
         return np.exp(-qubit_decay(values, qubit, 1e-9 * duration_ns, pulses)).mean(axis=1)
 
-    fine_ns = np.linspace(0, 1.2 * rows.duration_ns.max(), 60)
+    fine_ns = np.linspace(0, _DRAWN_REACH * rows.duration_ns.max(), _DRAWN_POINTS)
     expected = kept(rows.duration_ns, rows.pulses)
     return Curve(
         title=f"Blanks of NV {qubit + 1}",

@@ -137,7 +137,17 @@ class Upkeep:
         return 0.0 if field is self._evidence.here else self._plan.turn_s
 
     def _duration_s(self, field: MeasuredField, purpose: str) -> float:
-        """The lab time of a calibration's next attempt, from the error that it aims at."""
+        """The lab time in s of the next attempt at the calibration `purpose` in this field.
+
+        - The drives take the time in which both Rabi programs reach DRIVE_ERROR.
+        - The coupling takes variance_s / aim², where the relative error that it aims at is
+          _COUPLING_CHECK if J is known already, and else COUPLING_AIM.
+        - The radio's line and drive count as _USUAL_RADIO_S, since their probe is not chosen yet.
+        - The lines take the plan's `lines_s`, as does a coupling that no train can measure.
+
+        The first two are clipped between _SHORTEST_S and their own longest time, and are then
+        multiplied by _GROWTH for each attempt that has not been good enough.
+        """
         growth = _GROWTH ** field.attempts.get(purpose, 0)
         if purpose == "drive":
             return growth * float(

@@ -238,7 +238,22 @@ def _advice(
     after_nm: float,
     notices: Iterable[Notice],
 ) -> Advice:
-    """Where the posterior's own error is known, the forecast is scaled to start from that."""
+    """An `Advice` that names the field, the goal and the errors. `_with_rows` adds any row.
+
+    `number` is that field's number in the experiment, counted from 1, or None for a new field.
+    `now_nm` and `after_nm` are the forecast's root-mean-square errors of position, before and after
+    the measurement.
+
+    The goal is "tell_apart" if the status is "ambiguous" and the error shrinks by a factor of more
+    than _TELLS_APART. Otherwise it is "precision".
+
+    If the status is "unique" and the posterior was sampled, the forecast is made to start from the
+    error that the result reports. Both errors are then multiplied by
+
+        scale = √(Σ σ² over the coordinates of the best candidate's sources) / now_nm
+
+    which keeps their ratio. In every other case they stay as they are.
+    """
     scale = 1.0
     separates = result.status == "ambiguous" and now_nm > _TELLS_APART * after_nm
     if result.status == "unique" and result.posterior is not None:

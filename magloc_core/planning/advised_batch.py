@@ -98,7 +98,16 @@ def _situation(result: Localization, belief: Belief, in_reach: Array, seconds: f
 def _batches(
     experiment: Experiment, situation: Situation, belief: Belief, progress: Progress
 ) -> Iterator[Batch | None]:
-    """One in each new field that a run would try, and the best one in a known field."""
+    """A batch for each new field that a run would try, and last the best one in a known field.
+
+    The `Chooser` is asked for its step up to MOST_TRIES + 1 times. If it names a new direction,
+    that gives the batch of `_in_new_field`, sought near the first field's strength. The direction
+    then counts as tried, and the `Chooser` is asked again. Its first step with no new direction
+    ends the series. An entry is None where there is no batch, as when no field near the direction
+    is quiet.
+
+    Each try takes an equal share of the progress, of which choosing takes the first 30%.
+    """
     tried = belief
     for tries in range(MOST_TRIES + 1):
         share = within(progress, tries / (MOST_TRIES + 1), (tries + 1) / (MOST_TRIES + 1))

@@ -53,7 +53,11 @@ def hardware_notices(experiment: Experiment) -> list[Notice]:
 
 
 def _closest_pulses(experiment: Experiment, pulser: Pulser) -> Program:
-    """Two π pulses of different tone and phase, as close together as any program has them."""
+    """Two π pulses of different tone and phase, as close together as any program has them.
+
+    They start one slot of the pulser apart, on qubits 1 and 2. The program only tests whether the
+    wiring can switch so fast, so its field and its frequencies are stand-ins.
+    """
     length_ns = pulser.pi_steps * pulser.step_ns
     # The columns are the qubit, the start and the length in ns, and the angle and phase in degrees.
     pulses = [

@@ -133,8 +133,11 @@ def _usable_share(experiment: Experiment, strength_mT: float) -> float:
 
 
 def _better_strength_mT(experiment: Experiment) -> float | None:
-    """The nearest strength at which at least half as many directions are usable as at the best
-    one."""
+    """The good one of _STRENGTHS_MT that is nearest in ln B to the first field's, or None.
+
+    A strength is good if its `_usable_share` of directions is at least half the largest share of
+    any of them, and at least twice _DEAD_END_SHARE, so that it is clearly no dead end itself.
+    """
     stated_mT = experiment.fields[0].strength_mT
     shares = {each: _usable_share(experiment, each) for each in _STRENGTHS_MT}
     least = max(max(shares.values()) / 2, 2 * _DEAD_END_SHARE)

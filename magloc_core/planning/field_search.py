@@ -48,6 +48,7 @@ _NUDGE = 0.005  # in radians; it keeps a later attempt from asking for the same 
 _USUAL_RANGE = 0.2  # of a field's strength, either way, if the plan states no range
 _NEAR_DEG = 1.5  # a run looks this near first, since it chose the direction for what it tells
 _REACHES_DEG = (4.0, 12.0)  # the second only if the first holds no field with all rows quiet
+_LAST_REACH_DEG = 90.0  # a run's last resort, if the nearer cones hold no usable field at all
 _SAFETY = 1.02  # a field must clear each limit by this factor
 _DRAWS_A_FIELD = 4  # so many are drawn for each one that is wanted, since some are unusable
 _HASTE = 3  # a hasty search tries so many times fewer fields
@@ -153,8 +154,22 @@ def field_to_ask_for(
     attempt: int,
     progress: Progress,
 ) -> Field:
-    """Within the plan's limits. A magnet that is not exact lands beside the field that is asked
-    for, so then it is drawn from the good ranges of strength, and not the best single one."""
+    """The field near `near` that a run should set next, within the plan's strengths and reach.
+
+    `first` is the unit direction (3,) from which the magnet's reach is counted. `attempt` seeds the
+    random draws, so that a later attempt asks for another field.
+
+    For an electron it is the `nearest_usable_field`. Every attempt but number 0 first adds a
+    Gaussian of the width _NUDGE to each component of the unit direction.
+
+    For nuclei, `_candidates` are drawn in ever wider cones until one holds a usable field, and each
+    gets its `_estimated_worths`. If the magnet `is_exact`, the result is the one of the largest
+    worth. Any other magnet lands beside the field that is asked for, so a good range of strengths
+    matters more than the best single one. Then ln(worth) is `_smoothed_over_strength`, and a field
+    is drawn with a chance in proportion to worth^_GREED.
+
+    It raises an InputError if no usable field is found.
+    """
     if experiment.seeks_electron:
         nudge = stream(_ASKING_SEED, attempt).normal(0, _NUDGE * bool(attempt), 3)
         near = dataclasses.replace(near, direction=as_vector(unit(near.direction) + nudge))
@@ -165,7 +180,7 @@ def field_to_ask_for(
     rng = stream(_ASKING_SEED, attempt)
     count = _effort(experiment, near).for_a_run
     fields = []
-    for reach_deg in (_NEAR_DEG, *_REACHES_DEG, 90.0):
+    for reach_deg in (_NEAR_DEG, *_REACHES_DEG, _LAST_REACH_DEG):
         if fields := _candidates(experiment, near, first, reach_deg, count, rng, is_strict=True):
             break
     if not fields:
@@ -181,10 +196,15 @@ def field_to_ask_for(
 
 
 def _smoothed_over_strength(values: Array, fields: list[Field]) -> Array:
-    """Each field's mean over those that the magnet might give in its place.
+    """Each field's mean of `values` over the fields that the magnet might give in its place.
 
-    The weights are a Gaussian in ln B. The median joins with the weight 1, so that one lucky field
-    without neighbours counts for less.
+    `values` and the result have the shape (fields,). Only the strengths B count, and not the
+    directions:
+
+        K_ij = exp(−(ln B_i − ln B_j)² / (2 _MAGNET_SPREAD²))
+        mean_i = (Σ_j K_ij values_j + the median of all values) / (Σ_j K_ij + 1)
+
+    The median joins so that one lucky field without neighbours counts for less.
     """
     log_strengths = np.log([field.strength_mT for field in fields])
     kernel = np.exp(-(((log_strengths[:, None] - log_strengths) / _MAGNET_SPREAD) ** 2) / 2)
@@ -254,7 +274,12 @@ def _candidates(
 def _drawn_directions(
     centre: Array, reach_deg: float, count: int, rng: np.random.Generator
 ) -> Array:
-    """Shape (count, 3), uniform over a disc in the plane that is tangent at `centre`."""
+    """Random directions (count, 3) about the unit vector `centre`, rounded to DIRECTION_DECIMALS.
+
+    Points are drawn uniformly over a disc in the plane that is tangent at `centre`, and then
+    normalised. The disc's radius ρ is `reach_deg` in radians, so the largest angle from `centre` is
+    arctan ρ. That is near `reach_deg` for a narrow cone, but only 58° for 90°.
+    """
     radii = np.radians(reach_deg) * np.sqrt(rng.random(count))
     tilts = radii * np.exp(2j * np.pi * rng.random(count))
     offsets = np.column_stack([tilts.real, tilts.imag]) @ normal_pair(centre)

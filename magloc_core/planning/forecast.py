@@ -168,9 +168,12 @@ class VarianceForecast:
     def _between(self, separation2: Callable[[int, int], Array]) -> Array | float:
         """What a measurement leaves of the variance between the candidates, in nm².
 
-        `separation2` gives d² = (y_i − y_j)ᵀ (S_i + S_j)⁻¹ (y_i − y_j). Two Gaussians of equal
-        width overlap by exp(−d²/4), their Bhattacharyya coefficient. A small share falls only as
-        1/(1 + d²), so that a wider margin is always preferred.
+            Σ_{i<j} w_i w_j |x_i − x_j|² × [(1 − _SLOW_SHARE) exp(−d²/4) + _SLOW_SHARE / (1 + d²)]
+
+        `separation2(i, j)` gives d² = (y_i − y_j)ᵀ (S_i + S_j)⁻¹ (y_i − y_j) for each possible
+        measurement, and the result has its shape. With one candidate the result is 0. Two Gaussians
+        of equal width overlap by exp(−d²/4), their Bhattacharyya coefficient. The slow term is
+        added so that a wider margin is always preferred.
         """
         total: Array | float = 0.0
         for (i, j), gap in self._gaps.items():

@@ -82,8 +82,10 @@ class TooFaint(InputError):
 
 
 def _information(sensitivities: Sensitivities, seconds: Array | float) -> Array:
-    """I = Σ_r t_r s_r s_rᵀ + I_prior, shape (points, parameters, parameters), for t_r =
-    `seconds`."""
+    """The Fisher information I = Σ_r t_r s_r s_rᵀ + I_prior: (points, parameters, parameters).
+
+    `seconds` holds the times t_r, with the shape (rows,) or as one number for every row.
+    """
     transposed = np.ascontiguousarray(sensitivities.slopes.swapaxes(1, 2))
     return (sensitivities.slopes * seconds) @ transposed + sensitivities.prior
 
@@ -106,7 +108,12 @@ def _errors_nm(sensitivities: Sensitivities, seconds: Array | float) -> Array:
 
 
 def _floors_nm(sensitivities: Sensitivities) -> Array:
-    """What is left when more time no longer helps; 0 where it still does after a year."""
+    """The error in nm that is left when more time no longer helps, shape (points,).
+
+    It compares `_errors_nm` after one year and after ten, each split evenly between the rows. If
+    the later error is more than _STALLED_SHARE of the earlier one, the floor is the smaller of the
+    two. Otherwise it is 0. That includes a blind spot, where both errors are infinite.
+    """
     late = _errors_nm(sensitivities, _YEAR_S / sensitivities.row_count)
     later = _errors_nm(sensitivities, 10 * _YEAR_S / sensitivities.row_count)
     return np.where(later > _STALLED_SHARE * late, np.minimum(late, later), 0.0)
@@ -318,7 +325,14 @@ def _protocol_rows(experiment: Experiment, position_nm: Array, progress: Progres
 
 
 def _echo_rows(experiment: Experiment, position_nm: Array, progress: Progress) -> _Rows:
-    """The protocol's echoes, and those others that the best split gives a fair share."""
+    """The echoes of a plan for an electron at `position_nm` (3,).
+
+    The time is first shared between all usable echoes in the protocol's fields. The plan then has
+    the protocol's own echoes, and each other one that got more than _WORTH_AN_ECHO of that time.
+
+    An echo's fewest shots are v / LARGEST_ECHO_ERROR², where v is the variance of one shot if the
+    echo reads 0.
+    """
     design = EchoDesign(experiment)
     progress(0.5)
     others = design.other_echoes()
@@ -493,6 +507,12 @@ def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> li
 
 
 def _protocol_cautions(design: ProtocolDesign, settings: Settings) -> list[Notice]:
+    """The warnings about a plan for nuclei that measures `settings`.
+
+    They name the rows that the fields do not allow, and why. Then come the bench's warnings on a
+    real pair, or the nitrogen's with ideal pulses. The last is given if a row that is no blank has
+    the largest pulse count on offer.
+    """
     experiment = design.experiment
     notices = []
     if len(left_out := design.choices.left_out):

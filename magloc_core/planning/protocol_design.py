@@ -173,7 +173,13 @@ class ProtocolDesign:
         return rows[order], is_shorter[order]
 
     def _parameters_that_move_factors(self) -> Array:
-        """Such as the position, but not T2. Only those need a source's factors anew."""
+        """The sorted indices of the parameters that change a factor: the position, say, but not T2.
+
+        Only their steps need the factors anew. They are found by trial: the source is put at a
+        point that no symmetry singles out, and each parameter is moved by _CLEAR_STEPS × STEP of
+        its scale. It counts if any factor in any field then differs. The position's three
+        coordinates always count.
+        """
         anywhere = self._expected.copy()
         anywhere[POSITION] = self.experiment.box_nm.T @ _GENERIC_CORNER_WEIGHTS + _GENERIC_OFFSET_NM
         trials = self._table.trials(anywhere + _CLEAR_STEPS * self._steps * self._table.scale)

@@ -94,7 +94,16 @@ class PulseCountChoices:
         return sorted(set(chosen.tolist()) - self.verified) if self.recipes else []
 
     def verifying(self, choices: list[int], progress: Progress) -> "PulseCountChoices":
-        """With these choices' estimates replaced by playing their programs."""
+        """A copy in which the choices with these indices are verified, by playing their programs.
+
+        What the player finds replaces their estimates, and one that proves not to be quiet becomes
+        unusable.
+
+        A row of the protocol is settled if it has a verified and usable choice whose `worths` is
+        more than _AS_ESTIMATED of what it was before this call. A choice that was verified earlier
+        has not changed, and so passes that test. In a settled row only the verified choices stay
+        usable, which ends the search there.
+        """
         assert self.settings.played is not None
         played = self.settings.played.copy()
         for done, choice in enumerate(choices):
@@ -105,7 +114,6 @@ class PulseCountChoices:
         is_usable = (self.is_usable & is_quiet(settings)).reshape(-1, len(self.counts))
         is_sure = self._is_verified | np.isin(np.arange(len(settings)), choices)
         is_sure = is_sure.reshape(is_usable.shape)
-        # A row whose choice is about as good as was thought need not be searched further.
         is_good = worths(settings) > _AS_ESTIMATED * worths(self.settings)
         is_settled = is_good.reshape(is_usable.shape) & is_sure & is_usable
         is_usable &= is_sure | ~is_settled.any(axis=1, keepdims=True)

@@ -58,6 +58,7 @@ def rank_savings(
         print(ml.rank_savings(ideal, (1, 2, 5))[0].change)
     """
     position = np.asarray(position_nm, dtype=float)
+    # The plan takes the first tenth of the progress, the labels the last, and the changes the rest.
     plan = time_budget(experiment, position, progress=within(progress, 0, 0.1))
     is_at_floor = plan.target_nm > experiment.plan.target_nm  # a looser target is then no saving
     experiment = replaced(experiment, ("plan", "target_nm"), plan.target_nm)
@@ -78,11 +79,28 @@ def rank_savings(
             )
     if not experiment.seeks_electron:
         found += _best_label(experiment, position, plan.hours, within(progress, 0.9, 1))
+    # The longest come first, so each lever's shortest is the one that stays in the dictionary.
     best = {each.lever: each for each in sorted(found, key=lambda each: -each.hours)}
     return sorted(best.values(), key=lambda each: each.hours)
 
 
 def _changes(experiment: Experiment, position_nm: Array, progress: Progress) -> Iterator[_Change]:
+    """The improvements to try, one at a time, for a source at `position_nm`. By their lever:
+
+        depth     both NVs raised by _SHALLOWER_SHARE of the higher one's depth, to one digit
+        readout   three times the photons, or with no photon count half the noise factor, down to 1
+        readout   an overhead of _SHORT_OVERHEAD_US, if it is longer now
+        t2        twice each T₂ that is stated
+        target    twice the target error
+        lines     simulated lines in fields that lack them, if a direction or position is uncertain
+        field     on a real pair, tuned fields
+        field     with ideal pulses, one more direction, or all fields half or twice as strong
+
+    The depth runs up to the surface, or to the source if there is no surface. The factors of two
+    and three are round examples, which each change's words state. A change of depth, readout or T₂
+    is left out if it would improve nothing.
+    """
+
     def change(lever: str, words: str, values: dict[Path, Any]) -> _Change:
         return _Change(lever, words, lambda: all_replaced(experiment, values))
 

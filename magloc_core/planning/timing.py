@@ -22,8 +22,15 @@ LAB_MUST_ADD = (
 
 
 def phases_deg(count: int, has_end_pulses: bool) -> Array:
-    """XY8 as far as it goes. What is left over multiplies to the identity too, where XY8 cut short
-    could turn the coherence's sign. The two pulses at a shifted train's ends stand outside."""
+    """The phases in degrees of a train of `count` π pulses, shape (count,). X is 0 and Y is 90.
+
+    The train has as many whole XY8 blocks as fit, then XYXY if four or more pulses are left, and
+    then X for the rest. With an even number left, those multiply to the identity up to a phase,
+    whereas an XY8 block that is cut short could turn the coherence's sign.
+
+    With `has_end_pulses`, the first and the last pulse are X and stand outside that pattern. They
+    are the extra ones of a shifted train, and `count` includes them.
+    """
     blocks, left_over = divmod(count - 2 * has_end_pulses, 8)
     xy4 = _XY8_PHASES_DEG[:4] if left_over >= 4 else []
     end = [0] if has_end_pulses else []

@@ -96,9 +96,11 @@ def tune_fields(
         raise InputError(NEEDS_A_BENCH)
     position = experiment.true_position_nm if position_nm is None else np.asarray(position_nm)
     expected = replaced(experiment, ("source", "position_nm"), as_vector(position))
+    # The progress goes to the old plan up to 0.15, the search up to 0.8, the runners-up up to 0.9,
+    # and then to the new plan.
     before = _budget_or_none(experiment, position, within(progress, 0, 0.15))
     tuned = experiment
-    rivals = {}
+    rivals = {}  # by a field's index, the fields that were found near it, best first
     notices = []
     for index, field in enumerate(experiment.fields):
         done = 0.15 + 0.65 * np.array([index, index + 1]) / len(experiment.fields)

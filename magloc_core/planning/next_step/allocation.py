@@ -24,6 +24,7 @@ from magloc_core.planning.next_step.forecasts import Forecast
 _COMPONENTS = 48  # far more than the values in doubt, and far fewer than the samples
 _POSITION_WEIGHT = 10  # each coordinate counts as so many rows, so that the components hold it
 _TINY_LENGTH = 1e-12  # keeps a signal that is the same in all samples from dividing by zero
+_TINY_RATE = 1e-300  # in nm²/s; it keeps the ratios of rates finite if no row tells anything
 _STEP_POWER = 0.6  # ½ is known to converge and 1 can oscillate; this is a little quicker than ½
 _LONGEST_FACTOR = 1e3  # beyond so many times a plan's length, an error counts as out of reach
 _HALVINGS = 10  # of the range of ln t, which leave 1.4%
@@ -94,7 +95,13 @@ class Design:
     """The regression for one belief, and the allocations that follow from it."""
 
     def __init__(self, regression: Array, places_nm: Array, variance_nm2: float) -> None:
-        """`regression` (samples, components) turns a value's centred samples into its loadings."""
+        """Regresses the position on the components, which gives the module's B.
+
+        `regression` (samples, components) turns a value's centred samples into its loadings.
+        `places_nm` (samples, coordinates) holds the position's samples, and `variance_nm2` is their
+        present variance, summed over the coordinates. The components explain Tr[B Bᵀ] of that. The
+        rest, if positive, is taken to stay whatever is measured.
+        """
         self._regression = regression
         self._of_position = regression.T @ (places_nm - places_nm.mean(axis=0))  # Bᵀ
         self._identity = np.eye(len(self._of_position))
@@ -103,7 +110,12 @@ class Design:
 
     @classmethod
     def linear(cls, belief: Belief, step: float) -> "Design":
-        """For a belief whose sample k + 1 lies `step` errors from sample 0, along component k."""
+        """For a belief whose sample k + 1 lies `step` errors from sample 0, along component k.
+
+        Those samples are no random draws, so the regression is a forward difference. A value y gets
+        the loadings a_k = (y_{k+1} − y_0) / step. The position gets B in the same way, and its
+        variance is Tr[B Bᵀ].
+        """
         size = len(belief.theta) - 1
         differences = np.vstack([-np.ones(size), np.eye(size)]) / step
         variance_nm2 = float(np.sum((differences.T @ belief.places_nm) ** 2))
@@ -156,11 +168,17 @@ class Design:
         return float(left_nm2) + self._unexplained_nm2
 
     def _rates(self, options: Options, times_s: Array) -> Array:
-        """What one more second on each row takes from the variance: |aᵀ covariances|² dw/dt."""
+        """What one more second on each row takes from the variance, in nm²/s. The shape is (rows,).
+
+            rate = |aᵀ `_covariances`|² dw/dt        dw/dt = variance_s / (variance_s + floor × t)²
+
+        Here t is the row's time so far plus its entry of `times_s`. Each rate is at least
+        _TINY_RATE.
+        """
         total_s = options.spent_s + times_s
         slopes = options.variance_s / (options.variance_s + options.floor * total_s) ** 2
         covariances = options.loadings @ self._covariances(options, times_s)
-        return slopes * np.sum(covariances**2, axis=1) + 1e-300
+        return slopes * np.sum(covariances**2, axis=1) + _TINY_RATE
 
     def gains_after(self, options: Options, plan: Allocation, seconds: float) -> Array:
         """What so long on each of these rows alone would take from the variance after a plan, in
@@ -173,7 +191,13 @@ class Design:
         return precision * np.sum(covariances**2, axis=1)
 
     def gains_alone(self, options: Options, seconds: float) -> Array:
-        """What so long on each row alone takes from the variance: w |B a|² / (1 + w |a|²)."""
+        """What `seconds` on each row alone would take from the variance, in nm². Shape (rows,).
+
+            gain = w |B a|² / (1 + w |a|²)
+
+        Here w is the row's `added_precision`. This is the module's formula for a single row, by the
+        Sherman–Morrison identity.
+        """
         precision = options.added_precision(np.full(len(options), seconds))
         shared = np.sum((options.loadings @ self._of_position) ** 2, axis=1)
         return precision * shared / (1 + precision * np.sum(options.loadings**2, axis=1))

@@ -27,6 +27,7 @@ _MOST_LENGTHENING = 3
 #: plan of its own, which is so many times shorter.
 _NEGLIGIBLE_SHARE = 1e-3
 _OWN_PLAN_SHORTER = 10
+_TINY_S = 1e-300  # keeps a field that gets no time from dividing by zero
 _REPLANS = 4  # after rows that turn out not to be quiet
 #: Of the target's variance. A plan that aims exactly falls short every other time.
 _OVERSHOOT = 0.95
@@ -74,8 +75,29 @@ class Chooser:
                 self._offers[index] = offer.without_idle_blanks(belief)
 
     def step(self, error_nm: float, field: int | None = None, may_end: bool = True) -> Step:
-        """`error_nm` may exceed the belief's, if the whole fit has said so. With a `field` that
-        is ready for a batch, the batch is there if any row of it is usable."""
+        """The next batch, the direction of a new field to try, or the reason to end.
+
+        `error_nm` is the position's present error. It may exceed the belief's, if the whole fit has
+        said so. `field` is the index of a field that is ready for a batch. The batch is then there,
+        if any row of it is usable.
+
+        - The goal is the belief's variance × min(target / error_nm, 1)². The step's `needed_s` is
+          the time in which the known fields reach it, by `_refined_reach_s`.
+        - A plan is made for that time, or for the lab time that is left if that is less. Its length
+          is kept between _LEAST_BATCH_SHARE and _FURTHEST_LOOK times the time so far. The
+          situation's `batch_s` replaces it, if there is one.
+        - Unless the plan's next field is the ready one, the `Scout` may choose a new direction
+          instead. If it does not, the run may end at its "floor".
+        - Otherwise the step is the plan's `_batch` in that field.
+
+        The run is at its floor if a plan of _FURTHEST_LOOK times the time so far would miss the
+        goal, and leave more than _FLOOR_GAIN of the variance. It ends there only with `may_end`,
+        with a signal, with no field left out for lack of time, and with no rival or after _PATIENCE
+        of its lab time.
+
+        With no usable row, the ending is "no_quiet_setting". It is "time_spent" if there was none
+        from the start and a field was left out for lack of time.
+        """
         situation = self._situation
         spent_s = situation.spent_s
         if not any(each.forecast.is_usable.any() for each in self._offers.values()):
@@ -205,7 +227,7 @@ class Chooser:
         def rate(index: int) -> float:
             own = plan.in_field(index)
             batch_s = self._batch_s(own, index)
-            times_s = plan.times_s * min(batch_s / (own.times_s.sum() + 1e-300), 1)
+            times_s = plan.times_s * min(batch_s / (own.times_s.sum() + _TINY_S), 1)
             without_s = times_s * (plan.options.field != index)
             missed_nm2 = self._design.variance_after(plan.options, without_s)
             missed_nm2 -= self._design.variance_after(plan.options, times_s)

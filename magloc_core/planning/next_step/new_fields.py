@@ -17,6 +17,8 @@ from magloc_core.pulses.catalogue import counts_up_to
 
 _MOST_FIELDS = 24  # that are tried, since each adds three values to the fit
 _DIRECTIONS = 80  # over the magnet's reach, which puts them some 10° apart
+_TILT_MARGIN_DEG = 1  # by which the directions stay inside the magnet's reach
+_LEAST_TILT_DEG = 0.1  # keeps the directions distinct
 MOST_TRIES = 3  # between two batches, since each batch changes which direction is best
 _QUIET_CHANCE = 0.3  # that a new field is as quiet as hoped, as seen with ¹⁵N
 _ELECTRON_CHANCE = 0.7  # any field serves an electron, but each needs its own calibrations
@@ -59,13 +61,21 @@ class Scout:
         )
 
     def worth_trying(self, plan: Allocation, needed_s: float, is_slow: bool) -> Array | None:
-        """The direction of a new field, if the time that it is expected to save exceeds its cost.
+        """The direction (3,) of a new field if its expected saving exceeds its cost, or else None.
 
-        How quiet a field is shows only in its lines, so the saving is weighted by a chance. If the
-        new rows lower the variance that the plan leaves after its time T by ΔV, the known fields
-        would need ΔV / rate more seconds to do the same. So
+        If `_may_try` allows it, typical rows are rated in _DIRECTIONS directions within the
+        magnet's reach. A row's promise is its direction's chance, from `_chances`, times the
+        variance that it would remove after the `plan`. For nuclei in fields that will not be tuned,
+        only the rows that are `_likely_quiet` count. The direction with the most promising row is
+        the one that is judged.
+
+        How quiet a field is shows only in its lines, so the saving is weighted by the chance. If
+        the new rows lower the variance that the plan leaves after its time T by ΔV, the known
+        fields would need ΔV / rate more seconds to do the same. With the time `needed_s` that the
+        run still needs,
 
             expected saving = chance × min(ΔV / (rate T), 1) × needed_s
+            cost = max(the time to set a new field, _LEAST_SAVING × the time so far)
 
         `is_slow` says that the known fields help little, so that one failed try is no reason to go
         back to them.
@@ -75,7 +85,8 @@ class Scout:
         if not self._may_try(seconds, is_slow):
             return None
         first = situation.stated.field_directions[0]
-        directions = directions_around(first, _DIRECTIONS, max(self._plan.max_tilt_deg - 1, 0.1))
+        reach_deg = max(self._plan.max_tilt_deg - _TILT_MARGIN_DEG, _LEAST_TILT_DEG)
+        directions = directions_around(first, _DIRECTIONS, reach_deg)
         new = self._new_options(directions)
         if not len(new):
             return None
@@ -97,10 +108,14 @@ class Scout:
         return directions[chosen] if chances[chosen] * saved_s > cost_s else None
 
     def _likely_quiet(self, new: Options, directions: Array, promises: Array) -> Array:
-        """Whether each new row is within its direction's `quiet_lengths_ns`, shape (rows,).
+        """Whether each new row is likely to be quiet, shape (rows,).
+
+        It is if its length nτ, at the first field's resonant τ, is at most _LENGTH_SLACK times the
+        `quiet_lengths_ns` of its kind and direction.
 
         That is slow to work out. So the directions are looked at in the order of their most
-        promising row, until none that is left can beat the best quiet row. The rest get False.
+        promising row, by `promises` (rows,), until none that is left can beat the best quiet row.
+        The rest get False.
         """
         experiment = self._belief.experiment
         counts = self._trial_counts
@@ -134,7 +149,13 @@ class Scout:
         return self._design.options(forecast.barring(is_barred[:, None]), len(known))
 
     def _chances(self, directions: Array, plan: Allocation) -> Array:
-        """For each direction, the chance that a field there is as good as its forecast."""
+        """For each of (directions, 3), the chance that a field there is as good as its forecast.
+
+            chance = (_ELECTRON_CHANCE for an electron, else _QUIET_CHANCE) × _AFTER_A_MISS^misses
+
+        A miss is a known field near that direction, by _NEAR_COSINE, in which no row gets more than
+        1/_UNUSED_BELOW of the plan's time.
+        """
         known = self._belief.experiment.field_directions
         is_used_row = plan.times_s > float(plan.times_s.sum()) / _UNUSED_BELOW
         is_used = np.isin(np.arange(len(known)), plan.options.field[is_used_row])

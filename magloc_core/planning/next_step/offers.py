@@ -134,7 +134,12 @@ class Offer:
         return times_s * is_usable
 
     def _opening_echoes_s(self, worth: Array) -> Array:
-        """For each NV an echo a little shorter than its best one, and one about twice as long."""
+        """Times (rows,) in s: the `least_times_s` of two echoes on each NV, and 0 for the rest.
+
+        Among an NV's usable echoes, in order of length, they lie _OPENING_ECHOES places from the
+        one of the largest `worth`, or at the end of the list. So one is a little shorter than the
+        best, and the other about twice as long. An unusable row has a negative worth.
+        """
         is_chosen = np.zeros(len(worth), bool)
         for qubit in (Q1, Q2):
             if len(own := np.flatnonzero((self.rows.coherence == qubit) & (worth >= 0))):
