@@ -45,6 +45,7 @@ _TRUE_MAGNET = 0.002  # a relative error of strength this small leaves a quiet s
 #: in radians, may be so many times as large before it shows that the magnet is inexact.
 _DIRECTION_TOLERANCE = 5
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
+_TESTED_SHARE = 0.75  # of the target; getting there nearly doubles the measuring
 _LOOKING_SHARE = 0.2  # of the lab time, within which a run that has no hope ends
 _CLEAR_SIGNAL = 0.3  # a DEER row below this shows the electron well enough to save a turn
 _CHECK_SIGMAS = 8.0  # a check aims at twice the significance that counts as seeing the electron
@@ -187,9 +188,27 @@ class Strategy:
             if result.status == "unique" and error_of(result) <= target_nm:
                 may_be_dark = self._stated.seeks_electron and not evidence.sees_electron
                 check = self._next_check() if may_be_dark and not evidence.checked else None
+                check = check or self._testing_a_second_source(belief, error_of(result))
                 return check or Decision(ending="target_reached", belief=belief)
             error_nm = max(error_nm, error_of(result))
         return replace(self._narrowing(belief, error_nm), belief=belief)
+
+    def _testing_a_second_source(self, belief: Belief, error_nm: float) -> Decision | None:
+        """The next step of a run that has reached its target, but whose data hint at two sources.
+
+        Rows that were chosen for one source may fit one by chance, at a wrong place. So the run
+        plans for two, until the hint has gone or is shown, or the error is _TESTED_SHARE of the
+        target.
+        """
+        stated = self._stated
+        if stated.seeks_electron or stated.search.sources > 1:
+            return None
+        if error_nm <= _TESTED_SHARE * self._plan.target_nm:
+            return None
+        if (of_two := self._fits.belief_in_two(self._progress)) is None:
+            return None
+        step = self._narrowing(of_two, of_two.error_nm, "to test for a second source")
+        return None if step.request is None else Decision(step.request, belief=belief)
 
     def _due(self, field: MeasuredField) -> Decision | None:
         """The first calibration that a batch in this field must wait for, if there is one."""
@@ -284,14 +303,15 @@ class Strategy:
             stated = in_fields(stated, [*stated.fields, spare])
         return self._new_field(stated.fields[used], belief, why)
 
-    def _narrowing(self, belief: Belief, error_nm: float) -> Decision:
+    def _narrowing(self, belief: Belief, error_nm: float, why: str = "") -> Decision:
         """The batch or the new field that the planner expects to lower the error soonest."""
         fields = self._evidence.fields
         prepared = self._evidence.prepared
         chooser = Chooser(self._situation(), belief, self._progress)
         step = chooser.step(error_nm, fields.index(prepared) if prepared else None)
-        why = "to narrow the error" if belief.is_unique else "to tell the candidates apart"
-        why = why if belief.has_signal else "to find a signal"
+        if not why:
+            why = "to narrow the error" if belief.is_unique else "to tell the candidates apart"
+            why = why if belief.has_signal else "to find a signal"
         if (batch := step.batch) is not None:
             field = fields[batch.field]
             most_s = batch.times_s.sum()

@@ -9,6 +9,7 @@ from run_lab import OPENING_GUESS_NM, OPENING_NM, RunLab, bright, opening_steps,
 from support import case, codes, edited
 
 import magloc_core as ml
+from magloc_core.campaign import fits, strategy
 from magloc_core.files import for_a_lab
 
 
@@ -115,6 +116,18 @@ def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrati
     assert checked == {"lines", "drive", "coupling", "rows"}
     notice = campaign.status.warnings[0]
     assert notice.code == "calibrations_checked" and "both drives in field" in notice.message
+
+
+@pytest.mark.slow
+def test_a_hint_of_a_second_source_is_tested_before_a_run_ends(monkeypatch):
+    hints = [lambda experiment: edited(experiment, search__sources=2)]
+    monkeypatch.setattr(fits, "second_source_in_doubt", lambda *_: hints.pop() if hints else None)
+    monkeypatch.setattr(strategy, "_TESTED_SHARE", 0)
+    lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
+    campaign = ml.run(edited(bright(), plan__target_nm=0.2), lab)
+    assert any("to test for a second source" in each["about"] for each in lab.requests)
+    assert campaign.status.ending == "target_reached"
+    assert not campaign.result().candidates[0].sources
 
 
 def spoil(result, how):

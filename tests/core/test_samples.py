@@ -1,3 +1,4 @@
+import dataclasses
 import gzip
 
 import gemmi
@@ -24,11 +25,13 @@ from support import case, codes, edited, miss_nm, pdb_text, with_fields
 
 import magloc_core as ml
 from magloc_core.files.formats.session_file import Session, save_session
+from magloc_core.model import no_progress
 from magloc_core.model.atoms import Atoms
 from magloc_core.model.basics import stream
 from magloc_core.model.sample import Source, Surface
 from magloc_core.physics.forward import ForwardModel, Rows, expected_coherences, expected_factors
 from magloc_core.simulation.protocol import simulate_coherences
+from magloc_core.solve.judging.additions import second_source_in_doubt
 from magloc_resources import EXAMPLES
 
 
@@ -136,6 +139,19 @@ def test_the_data_name_what_the_model_lacks(kind):
     mended = ml.locate(addition.adopt(real_pair()), data, posterior=False)
     assert mended.status != "inconsistent"
     assert mended.candidates[0].chi2 < result.candidates[0].chi2 - 10
+
+
+@pytest.mark.slow
+def test_a_second_source_is_in_doubt_only_between_a_hint_and_a_proof():
+    experiment, data = real_pair(), unstated_trial(np.random.default_rng(4), "several_sources")
+    chi2 = ml.locate(experiment, data, posterior=False).candidates[0].chi2
+    doubts = []
+    for wanted_chi2 in (4, 18, 150):  # of one source, nearly all of which a second takes away
+        rescaled = dataclasses.replace(data, error=data.error * np.sqrt(chi2 / wanted_chi2))
+        result = ml.locate(experiment, rescaled, posterior=False)
+        doubts.append(second_source_in_doubt(result.fit, result.measurements, no_progress))
+    unseen, hinted, shown = doubts
+    assert unseen is None and shown is None and hinted(experiment).search.sources == 2
 
 
 def test_a_true_point_is_only_told_that_its_spins_take_up_room():

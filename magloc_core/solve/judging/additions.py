@@ -31,10 +31,12 @@ from magloc_core.solve.inference.statistics import is_improbable, normalised
 from magloc_core.solve.judging.verdicts import misfit_text
 from magloc_core.solve.roots.search import likely_minima
 
-# The three levels are p-values of χ² tests.
+# The four levels are p-values of χ² tests.
 _SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search; a false alarm costs only time
 _EXPLAINS_LEVEL = 1e-3  # an extension that fits worse than this is dropped
 _IMPROVES_LEVEL = 2e-3  # of the gain in χ²; it is low because several extensions are tried
+_HINT_LEVEL = 0.05  # of the gain in χ²; a false alarm costs a run some more batches
+_SEVERAL_SOURCES = "several_sources"
 _CLEAR_WINNER = 0.95  # below this probability the user is told that the data cannot choose
 _MOST_ROWS = 3000  # for speed
 #: The trial layer's thickness and linewidth, as for a thin film of adsorbed water or hydrocarbons.
@@ -170,7 +172,7 @@ def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iter
         spins = _rounded(source.spins / _FEWER_SPINS_DIVISOR, _MORE_SPINS_FACTOR * source.spins)
         counts = {} if experiment.fits_strength else {SPINS: spins}
         name = "a second source" if sources == 1 else "a third source"
-        yield _Extension("several_sources", name, counts, {("search", "sources"): sources + 1})
+        yield _Extension(_SEVERAL_SOURCES, name, counts, {("search", "sources"): sources + 1})
     if not has_decay:
         return
     times_us = {
@@ -204,6 +206,25 @@ def additions_for(fit: Fit, measurements: Measurements, progress: Progress) -> l
     return found or _implied_size(fit)
 
 
+def second_source_in_doubt(
+    fit: Fit, measurements: Measurements, progress: Progress
+) -> Callable[[Experiment], Experiment] | None:
+    """What gives an experiment a second source, if the data hint at one but do not show it.
+
+    They hint at one if it lowers χ² by more than chance does at `_HINT_LEVEL`. They show it if
+    `additions_for` would then warn of it.
+    """
+    stated, best = fit.problem, fit.solutions[0]
+    extensions = _extensions(stated.experiment, best.theta[:3], has_decay=False)
+    extension = next((each for each in extensions if each.code == _SEVERAL_SOURCES), None)
+    if extension is None or _tried(fit, extension, measurements, progress, _HINT_LEVEL) is None:
+        return None
+    is_shown = any(
+        each.code == _SEVERAL_SOURCES for each in additions_for(fit, measurements, progress)
+    )
+    return None if is_shown else extension
+
+
 def _explanations(fit: Fit, measurements: Measurements, progress: Progress) -> list[Addition]:
     experiment = fit.problem.experiment
     best = fit.solutions[0]
@@ -229,12 +250,17 @@ def _explanations(fit: Fit, measurements: Measurements, progress: Progress) -> l
 
 
 def _tried(
-    fit: Fit, extension: _Extension, measurements: Measurements, progress: Progress
+    fit: Fit,
+    extension: _Extension,
+    measurements: Measurements,
+    progress: Progress,
+    level: float = _IMPROVES_LEVEL,
 ) -> _Explanation | None:
     """The extension's fit, if it explains the data and does so clearly better.
 
-    The gain in χ² is tested against a χ² law with one degree of freedom for each added parameter
-    (Wilks' theorem). That is only approximate where the stated model lies at the end of a range.
+    The gain in χ² is tested at `level` against a χ² law with one degree of freedom for each added
+    parameter (Wilks' theorem). That is only approximate where the stated model lies at the end of a
+    range.
     """
     stated = fit.problem
     best = fit.solutions[0].theta
@@ -252,7 +278,7 @@ def _tried(
         return None
     plain = Problem(stated.experiment, dataclasses.replace(data, experiment=stated.experiment))
     _, (plain_chi2,) = polish(plain, plain.carried_over(stated, best), tolerance=1e-4)
-    if not is_improbable(plain_chi2 - minima.chi2[0], problem.size - stated.size, _IMPROVES_LEVEL):
+    if not is_improbable(plain_chi2 - minima.chi2[0], problem.size - stated.size, level):
         return None
     log_evidence = laplace_evidence(problem, minima)
     return _Explanation(log_evidence, extension, fit_of(problem, minima, False, progress))
