@@ -158,11 +158,11 @@ def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[N
 
         |expected − J| / (σ + _COUPLING_TOLERANCE × J) > _COUPLING_SIGMAS
 
-    There is no warning if any position has an error or a range, since the fit can then move it.
+    There is no warning if any position is uncertain or unknown, since the fit can then move it.
     """
     if spectra is None or not spectra.coupling_fields:
         return []
-    if "position_nm" in experiment.uncertain_names:
+    if "position_nm" in experiment.uncertain_names or experiment.fits_displacement:
         return []
     rows = slice(4 * len(spectra.line_fields), None)  # the couplings follow four lines a field
     expected = spectra.predict(Values(with_measured_fields(experiment)), 1)[0, rows]

@@ -22,8 +22,9 @@ from magloc_core.model.basics import stream
 from magloc_core.model.field import Field
 from magloc_core.model.measurements import Settings, Sweep
 from magloc_core.physics.sensor import stated_sensor
-from magloc_core.physics.spectra import pair_couplings_kHz
+from magloc_core.physics.spectra import Spectra, pair_couplings_kHz
 from magloc_core.simulation.protocol import simulate_coherences
+from magloc_core.solve.dataset import coupling_mismatch
 
 
 @pytest.mark.parametrize(("depth_nm", "pulses"), [(5, 32), (8, 64), (12, 160)])
@@ -209,6 +210,8 @@ def test_simulations_and_plans_take_the_fields_from_their_lines():
     folder = DATA / "perfect-tutorial"
     bench = ml.load_experiment(folder / "bench.toml")
     assert "coupling_mismatch" in codes(ml.locate(bench, ml.simulate(bench)))
+    sought = edited(bench, search__unknown=("displacement",))
+    assert not coupling_mismatch(sought, Spectra.of(sought))  # its stated place is no claim
     sensor = ml.calibrate(ml.under_oil(bench), ml.read_measurements(folder / "oil.csv")).sensor()
     experiment = ml.with_sensor(bench, sensor)
     budget = ml.time_budget(experiment, experiment.true_position_nm)
