@@ -112,11 +112,11 @@ def _floors_nm(sensitivities: Sensitivities) -> Array:
 
     It compares `_errors_nm` after one year and after ten, each split evenly between the rows. If
     the later error is more than _STALLED_SHARE of the earlier one, the floor is the smaller of the
-    two. Otherwise it is 0. That includes a blind spot, where both errors are infinite.
+    two. Otherwise it is 0. A blind spot, where both errors are infinite, has an infinite floor.
     """
     late = _errors_nm(sensitivities, _YEAR_S / sensitivities.row_count)
     later = _errors_nm(sensitivities, 10 * _YEAR_S / sensitivities.row_count)
-    return np.where(later > _STALLED_SHARE * late, np.minimum(late, later), 0.0)
+    return np.where(later >= _STALLED_SHARE * late, np.minimum(late, later), 0.0)
 
 
 def design_of(experiment: Experiment) -> ProtocolDesign | EchoDesign:
@@ -489,7 +489,7 @@ def _target_cautions(experiment: Experiment, rows: _Rows, floor_nm: float) -> li
     notices = []
     if plan.target_nm < _NEAR_FLOOR * floor_nm:
         message = (
-            f"The target of {short(plan.target_nm, 3)} nm is "
+            f"For a fixed plan in these fields, the target of {short(plan.target_nm, 3)} nm is "
             f"{'below' if plan.target_nm < floor_nm else 'too near'} the floor of "
             f"{short(floor_nm, 2)} nm that the uncertain values leave. This plan comes within a "
             "tenth of the floor. The error budget shows what to pin down."

@@ -45,11 +45,11 @@ def test_the_time_budget_matches_simulated_experiments(truth):
 def test_the_precision_map_agrees_with_the_budget_and_shows_blind_spots():
     hours = ml.time_budget(case(), (2, 3, 6)).even_split_hours
     assert ml.expected_error_nm(edited(case(), plan__hours=hours), (2, 3, 6)) == pytest.approx(0.05)
-    errors = ml.expected_error_nm(
-        with_fields(appendix_experiment(), (0, 0, 1)), [(2, 3, 4), (2, 3, 0)]
-    )
+    one_field, places_nm = with_fields(appendix_experiment(), (0, 0, 1)), [(2, 3, 4), (2, 3, 0)]
+    errors = ml.expected_error_nm(one_field, places_nm)
     assert errors[0] < 1
     assert errors[1] == np.inf
+    assert ml.expected_error_nm(one_field, places_nm, floor=True).tolist() == [0, np.inf]
     with pytest.raises(ml.InputError, match="blind spot"):
         ml.time_budget(edited(case(), coupling__law="exchange"), (2, 3, 6))
 

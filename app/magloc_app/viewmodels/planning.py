@@ -42,7 +42,8 @@ def precision_chart(
     x, y, points = cut.grid(48 if coarse else MAP_SIDE)
     errors = expected_error_nm(experiment, points, floor=floor, progress=progress)
     is_sought = points[..., 2] >= experiment.box_nm[0, 2]
-    if floor and not np.any((errors > 0) & np.isfinite(errors) & is_sought):
+    has_no_floor = not np.any((errors > 0) & np.isfinite(errors) & is_sought)
+    if floor and has_no_floor and np.any((errors == 0) & is_sought):
         return dataclasses.replace(cut.blank_chart(), note="no floor: more lab time always helps")
     errors = np.where(is_sought, errors, np.nan)
     finite = errors[np.isfinite(errors) & (errors > 0)]
