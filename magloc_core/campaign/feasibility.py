@@ -127,6 +127,8 @@ def feasibility(
         verdict, summary = "within_reach", f"Yes, {goal} is within reach."
     elif low > _CLEARLY * plan.hours:
         verdict, summary = "out_of_reach", f"No, {goal} is out of reach."
+    elif low > plan.hours:
+        summary = f"It will probably not reach {goal}."
     wants_remedies = with_remedies and verdict != "within_reach"
     distance_nm = float(length(place_nm - experiment.qubit_positions_nm).min())
     return Feasibility(

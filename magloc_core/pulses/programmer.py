@@ -17,7 +17,7 @@ from magloc_core.model.measurements import (
     as_if_perfect,
 )
 from magloc_core.model.programs import RADIO_TONE, Program
-from magloc_core.model.wording import point
+from magloc_core.model.wording import listed, point
 from magloc_core.physics.electron import radio_MHz_per_mT
 from magloc_core.physics.light import Light
 from magloc_core.physics.nv import MHZ_PER_MT
@@ -272,8 +272,9 @@ def unmeasured_field_notices(experiment: Experiment, field_numbers: Array) -> li
     ]
     if not doubtful:
         return []
+    named = f"field{'s' * (len(doubtful) > 1)} {listed(doubtful, conjunction='and')}"
     message = (
-        f"No ODMR lines settle the error of field {', '.join(doubtful)}. A field that is 1° "
+        f"No ODMR lines have been entered for {named}. A field that is 1° "
         "off moves a line by several MHz, which ruins the pulses. Set the field, enter its lines, "
         "and only then take the programs."
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DATA
+from support import DATA, edited
 
 from magloc_core.simulation import with_simulated_lines
 
@@ -55,13 +55,25 @@ def test_one_spectrum_of_both_nvs_is_shared_out_whatever_field_was_stated(user, 
     def use_both(dialog):
         using(0)(dialog)
         using(1, said="four lines")(dialog)
-        assert "from the stated direction" in dialog.outcome.text()
-        assert "⚠" in dialog.outcome.text()
+        assert "fit no field" in dialog.outcome.text() and dialog.adopt.isHidden()
 
     lines_MHz = [[2771.7, 2988.3], [2793.9, 2971.7]]
     user.drop(spectrum_file(tmp_path / "a.txt", np.ravel(lines_MHz)), answers=[use_both])
     found_MHz = sorted(user.document.experiment.fields[0].odmr_MHz)
     assert found_MHz == pytest.approx(np.array(lines_MHz), abs=0.1)
+
+
+def test_a_field_can_be_set_to_what_its_lines_show(user, tmp_path):
+    def use_and_adopt(dialog):
+        using(0)(dialog)
+        using(1, said="from the stated direction")(dialog)
+        dialog.adopt.click()
+        assert " 0.0° from the stated direction" in dialog.outcome.text()
+
+    weaker = edited(user.document.experiment, fields__0__strength_mT=8.5)
+    lines_MHz = with_simulated_lines(weaker, [0], None).fields[0].odmr_MHz
+    user.drop(spectrum_file(tmp_path / "a.txt", np.ravel(lines_MHz)), answers=[use_and_adopt])
+    assert user.document.experiment.fields[0].strength_mT == pytest.approx(8.5, abs=0.02)
 
 
 @pytest.mark.slow

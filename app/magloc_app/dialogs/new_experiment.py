@@ -132,7 +132,7 @@ class NewExperimentDialog(QDialog):
         self.heading, self.about, self.reason = Text(bold=True, scale=1.2), Text(), Text(tone="bad")
         self.sources = {key: QRadioButton(label) for key, (label, _) in _DATA_SOURCES.items()}
         self.goals = {key: QRadioButton(label) for key, (label, *_) in _GOALS.items()}
-        self.depth_entry = Entry("Depth of the NVs")
+        self.depth_entry = Entry("Depth of the upper NV")
         self.depth_entry.setToolTip(
             "From the upper NV to the surface. Nothing decides the lab time more. The source is "
             "sought above it"
@@ -189,7 +189,7 @@ class NewExperimentDialog(QDialog):
         form = QFormLayout(named := QWidget())
         form.setContentsMargins(0, 0, 0, 0)
         form.addRow("Name of the experiment", self.name)
-        form.addRow("Depth of the NVs (nm)", self.depth_entry)
+        form.addRow("Depth of the upper NV (nm)", self.depth_entry)
         choose = button(
             "Open a calibrated sensor…",
             "Take the qubits and their errors from a saved calibration",

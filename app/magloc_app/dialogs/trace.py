@@ -8,7 +8,14 @@ from PySide6.QtWidgets import QDialog, QPushButton, QWidget
 
 from magloc_app.state.document import Document
 from magloc_app.state.jobs import Cancelled
-from magloc_app.state.measured_values import field_found, line_choices, use_lines, use_rabi, use_t2
+from magloc_app.state.measured_values import (
+    adopt_fields,
+    field_found,
+    line_choices,
+    use_lines,
+    use_rabi,
+    use_t2,
+)
 from magloc_app.viewmodels.run_log import curve_chart
 from magloc_app.widgets import prompts
 from magloc_app.widgets.controls import Choice, Text, button, numbered, switch
@@ -73,13 +80,20 @@ class TraceDialog(QDialog):
             numbered("Field", range(len(document.experiment.fields))), "In which field"
         )
         self.use: QPushButton = button("", "The value enters with its error", self._use)
+        self.adopt = button(
+            "Set the field to this",
+            "Make the strength and direction that the lines show the stated ones",
+            lambda: self._attempt(self._adopt),
+        )
         stack(
             flow(self.kind, self.is_half),
             self.summary,
             self.plot,
             self.warnings,
             flow(self.qubit, self.field, self.lines),
-            flow(self.use, button("Close", "Use nothing more of this file", self.reject)),
+            flow(
+                self.use, self.adopt, button("Close", "Use nothing more of this file", self.reject)
+            ),
             self.outcome,
             grow=self.plot,
             margin=10,
@@ -139,19 +153,31 @@ class TraceDialog(QDialog):
         for control in (self.field, self.lines):
             control.setVisible(has_lines)
         self.qubit.setVisible(has_lines or found.t2_us is not None)
+        self.adopt.hide()
         self.use.setText(text)
         self.use.setVisible(bool(text))
 
     def _use(self) -> None:
         def use() -> None:
             document, found, qubit = self._document, self.found, self.qubit.value
-            is_doubtful = False
             if found.centres_MHz:
                 said = use_lines(document, found, self.lines.value, self.field.value, qubit)
-                of_field, is_doubtful = field_found(document.experiment, self.field.value)
-                said = f"{said}\n{of_field}".strip()
+                self._say_with_field(said)
             else:
                 said = use_t2(document, found, qubit) if found.t2_us else use_rabi(document, found)
-            self.outcome.say(said, "warning" if is_doubtful else "good")
+                self.outcome.say(said, "good")
 
         self._attempt(use)
+
+    def _say_with_field(self, said: str) -> None:
+        fit = field_found(self._document.experiment, self.field.value)
+        warnings = [f"⚠ {each.in_window}" for each in fit.warnings] if fit else []
+        lines = [said, *([fit.summary] if fit else []), *warnings]
+        self.outcome.say("\n".join(lines), "warning" if warnings else "good")
+        self.adopt.setVisible(fit is not None and fit.fits)
+
+    def _adopt(self) -> None:
+        if (fit := field_found(self._document.experiment, self.field.value)) is not None:
+            adopt_fields(self._document, [fit])
+            self._say_with_field(f"Field {fit.field} is now stated as its lines show it.")
+        self.adopt.hide()

@@ -235,7 +235,9 @@ def run_methods(record: RunRecord) -> str:
     return (
         "MagLoc chose each measurement from the results before it, and measured each field's ODMR "
         f"lines before it compiled the pulses.{calibrations if done else ''} The lab time was "
-        f"{duration(record.status.lab_time_s)}, with all calibrations and turns of the magnet."
+        f"{duration(record.status.lab_time_s)}, with all calibrations and turns of the magnet. "
+        f"The target was {short(record.experiment.plan.target_nm)} nm. It applies to the errors of "
+        "x, y and z added in quadrature, as does each single error that is given for the run."
     )
 
 

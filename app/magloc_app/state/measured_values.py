@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from magloc_core.model import (
     with_doubtful_field,
     with_error,
 )
-from magloc_core.physics import fields_from_lines
+from magloc_core.physics import FieldFit, fields_from_lines
 from magloc_core.simulation import with_simulated_lines
 from magloc_core.solve import Inspection
 
@@ -110,13 +111,18 @@ def use_lines(document: Document, found: Inspection, pick: Pick, field: int, qub
     return said
 
 
-def field_found(experiment: Experiment, field: int) -> tuple[str, bool]:
-    """What a field's four lines say of it, if it has them; and whether that comes with warnings."""
-    for fit in fields_from_lines(experiment):
-        if fit.field == field + 1:
-            warnings = [f"⚠ {each.in_window}" for each in fit.warnings]
-            return "\n".join([fit.summary, *warnings]), bool(warnings)
-    return "", False
+def field_found(experiment: Experiment, field: int) -> FieldFit | None:
+    """What a field's four lines say of it, if it has them."""
+    return next((fit for fit in fields_from_lines(experiment) if fit.field == field + 1), None)
+
+
+def adopt_fields(document: Document, fits: Iterable[FieldFit]) -> None:
+    """Makes the strengths and directions that the lines show the stated ones."""
+    changes: dict[Path, Any] = {}
+    for fit in (each for each in fits if each.fits):
+        changes["fields", fit.field - 1, "direction"] = np.round(fit.direction, 5)
+        changes["fields", fit.field - 1, "strength_mT"] = round(fit.strength_mT, 4)
+    document.set_experiment(all_replaced(document.experiment, changes), "Set the fields")
 
 
 def use_t2(document: Document, found: Inspection, qubit: int) -> str:

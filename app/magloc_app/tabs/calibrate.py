@@ -3,15 +3,14 @@
 import dataclasses
 import re
 from functools import partial
-from typing import Any
 
-import numpy as np
 from PySide6.QtGui import QGuiApplication, QHideEvent, QShowEvent
 from PySide6.QtWidgets import QWidget
 
 from magloc_app.panels.fields import field_list
 from magloc_app.scene.optional_scene import make_scene
 from magloc_app.state.edits import edited
+from magloc_app.state.measured_values import adopt_fields
 from magloc_app.state.workspace import Workspace
 from magloc_app.tabs.measurements import MeasurementsPane
 from magloc_app.tabs.page import Page
@@ -30,10 +29,8 @@ from magloc_core.model import (
     CoherenceTable,
     CountTable,
     InputError,
-    Path,
     Progress,
     Sweep,
-    all_replaced,
     counted,
     is_set_up_for_calibration,
     naming,
@@ -124,14 +121,7 @@ class FieldsPage(_CalibrationPage):
         self.document.set_experiment(experiment, "Paste ODMR lines")
 
     def _adopt(self) -> None:
-        changes: dict[Path, Any] = {}
-        for fit in self.calibrator.fields:
-            if fit.fits:
-                changes["fields", fit.field - 1, "direction"] = np.round(fit.direction, 5)
-                changes["fields", fit.field - 1, "strength_mT"] = round(fit.strength_mT, 4)
-        self.document.set_experiment(
-            all_replaced(self.document.experiment, changes), "Set the fields"
-        )
+        adopt_fields(self.document, self.calibrator.fields)
 
 
 class PairPage(_CalibrationPage):
