@@ -85,6 +85,7 @@ class Evidence:
         #: What has been measured again after a misfit, since the last ordinary request.
         self.checked: list[tuple[MeasuredField, str]] = []
         self.rounds_of_checks = 0
+        self.has_tested_sources = False  # by a batch that was planned for one source more
         #: The lab time, and the bright reference's photons a shot.
         self.references: list[tuple[float, float]] = []
         self.g_factor: tuple[Measured, Curve] | None = None
@@ -181,6 +182,7 @@ class Evidence:
             is_here = field_of(request) == self.magnet_mT
             self._entries.append((self.here if is_here else None, self._entry))
         self._follow_purpose()
+        self.has_tested_sources |= purpose == "rows" and "is_test" in request
         return notices
 
     def _note(self, **facts: Any) -> None:

@@ -1,7 +1,5 @@
 """The fits of a run's evidence. Each is kept until the rows or the fields change."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from magloc_core.campaign.evidence import Evidence
@@ -9,7 +7,7 @@ from magloc_core.campaign.fields import in_fields
 from magloc_core.model.basics import Progress
 from magloc_core.model.experiment import Experiment
 from magloc_core.planning.next_step.belief import Belief, fitted_belief, rough_belief
-from magloc_core.solve.judging.additions import second_source_in_doubt
+from magloc_core.solve.judging.additions import is_second_source_in_doubt, with_another_source
 from magloc_core.solve.locating import locate_as_stated
 from magloc_core.solve.result import Localization
 
@@ -24,7 +22,7 @@ class Fits:
         self._belief_inputs: object = None
         self._located: Localization | None = None
         self._located_inputs: object = None
-        self._with_second: Callable[[Experiment], Experiment] | None = None
+        self._has_doubt = False
         self._doubted: Localization | None = None
 
     def rough(self, progress: Progress) -> Belief:
@@ -55,17 +53,19 @@ class Fits:
             self._located_inputs = inputs
         return self._located
 
-    def belief_in_two(self, progress: Progress) -> Belief | None:
-        """The posterior with a second source, if `located` hints at one but does not show it."""
+    def belief_in_two(self, progress: Progress) -> Belief:
+        """The posterior if there were a second source."""
+        evidence = self._evidence
+        experiment = with_another_source(evidence.experiment)
+        return fitted_belief(experiment, evidence.measurements(), progress)
+
+    def doubts_one_source(self, progress: Progress) -> bool:
+        """Whether `located` hints at a second source, but does not show it."""
         result = self.located(progress)
         if self._doubted is not result:
-            self._with_second = second_source_in_doubt(result.fit, result.measurements, progress)
+            self._has_doubt = is_second_source_in_doubt(result.fit, result.measurements, progress)
             self._doubted = result
-        if self._with_second is None:
-            return None
-        evidence = self._evidence
-        experiment = self._with_second(evidence.experiment)
-        return fitted_belief(experiment, evidence.measurements(), progress)
+        return self._has_doubt
 
 
 def error_of(result: Localization) -> float:

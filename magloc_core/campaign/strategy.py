@@ -45,7 +45,10 @@ _TRUE_MAGNET = 0.002  # a relative error of strength this small leaves a quiet s
 #: in radians, may be so many times as large before it shows that the magnet is inexact.
 _DIRECTION_TOLERANCE = 5
 _MOST_ROUNDS_OF_CHECKS = 3  # a misfit that keeps coming back is no calibration's fault
-_TESTED_SHARE = 0.75  # of the target; getting there nearly doubles the measuring
+#: Errors over the target. At the first, half of the measuring is done, so a test's rows still count
+#: towards the target. Getting to the last nearly doubles the measuring.
+_FIRST_TEST_SHARE = 1.4
+_LAST_TEST_SHARE = 0.75
 _LOOKING_SHARE = 0.2  # of the lab time, within which a run that has no hope ends
 _CLEAR_SIGNAL = 0.3  # a DEER row below this shows the electron well enough to save a turn
 _CHECK_SIGMAS = 8.0  # a check aims at twice the significance that counts as seeing the electron
@@ -188,27 +191,38 @@ class Strategy:
             if result.status == "unique" and error_of(result) <= target_nm:
                 may_be_dark = self._stated.seeks_electron and not evidence.sees_electron
                 check = self._next_check() if may_be_dark and not evidence.checked else None
-                check = check or self._testing_a_second_source(belief, error_of(result))
+                check = check or self._test_of_sources(belief, error_of(result))
                 return check or Decision(ending="target_reached", belief=belief)
             error_nm = max(error_nm, error_of(result))
+        is_early = belief.is_unique and not evidence.has_tested_sources
+        if is_early and (test := self._test_of_sources(belief, error_nm)) is not None:
+            return test
         return replace(self._narrowing(belief, error_nm), belief=belief)
 
-    def _testing_a_second_source(self, belief: Belief, error_nm: float) -> Decision | None:
-        """The next step of a run that has reached its target, but whose data hint at two sources.
+    def _is_test_due(self, error_nm: float) -> bool:
+        """Whether a run with one position for nuclei should now test for a second source.
 
-        Rows that were chosen for one source may fit one by chance, at a wrong place. So the run
-        plans for two, until the hint has gone or is shown, or the error is _TESTED_SHARE of the
-        target.
+        It does so once, when its error is within _FIRST_TEST_SHARE times the target. At the target
+        it does so again while the data hint at one, but not below _LAST_TEST_SHARE times that.
         """
-        stated = self._stated
-        if stated.seeks_electron or stated.search.sources > 1:
+        share = error_nm / self._plan.target_nm
+        if self._stated.seeks_electron or self._stated.search.sources > 1:
+            return False
+        if not self._evidence.has_tested_sources:
+            return share <= _FIRST_TEST_SHARE
+        return _LAST_TEST_SHARE < share <= 1 and self._fits.doubts_one_source(self._progress)
+
+    def _test_of_sources(self, belief: Belief, error_nm: float) -> Decision | None:
+        """The next step of a plan for two sources, if a test is due and can be made.
+
+        Rows that were chosen for one source may fit one by chance, at a wrong place. Those that
+        would place two sources best are those in which one would fail.
+        """
+        if not self._is_test_due(error_nm):
             return None
-        if error_nm <= _TESTED_SHARE * self._plan.target_nm:
-            return None
-        if (of_two := self._fits.belief_in_two(self._progress)) is None:
-            return None
-        step = self._narrowing(of_two, of_two.error_nm, "to test for a second source")
-        return None if step.request is None else Decision(step.request, belief=belief)
+        of_two = self._fits.belief_in_two(self._progress)
+        request = self._narrowing(of_two, of_two.error_nm, "to test for a second source").request
+        return None if request is None else Decision(request | {"is_test": True}, belief=belief)
 
     def _due(self, field: MeasuredField) -> Decision | None:
         """The first calibration that a batch in this field must wait for, if there is one."""

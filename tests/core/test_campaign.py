@@ -119,13 +119,14 @@ def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrati
 
 
 @pytest.mark.slow
-def test_a_hint_of_a_second_source_is_tested_before_a_run_ends(monkeypatch):
-    hints = [lambda experiment: edited(experiment, search__sources=2)]
-    monkeypatch.setattr(fits, "second_source_in_doubt", lambda *_: hints.pop() if hints else None)
-    monkeypatch.setattr(strategy, "_TESTED_SHARE", 0)
+def test_a_run_tests_for_a_second_source_once_and_again_after_a_hint(monkeypatch):
+    hints = [True]
+    monkeypatch.setattr(fits, "is_second_source_in_doubt", lambda *_: bool(hints and hints.pop()))
+    monkeypatch.setattr(strategy, "_LAST_TEST_SHARE", 0)
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
     campaign = ml.run(edited(bright(), plan__target_nm=0.2), lab)
-    assert any("to test for a second source" in each["about"] for each in lab.requests)
+    tests = [each["purpose"] for each in lab.requests if each.get("is_test")]
+    assert tests.index("rows") < len(tests) - 1 and not hints
     assert campaign.status.ending == "target_reached"
     assert not campaign.result().candidates[0].sources
 

@@ -31,7 +31,7 @@ from magloc_core.model.basics import stream
 from magloc_core.model.sample import Source, Surface
 from magloc_core.physics.forward import ForwardModel, Rows, expected_coherences, expected_factors
 from magloc_core.simulation.protocol import simulate_coherences
-from magloc_core.solve.judging.additions import second_source_in_doubt
+from magloc_core.solve.judging.additions import is_second_source_in_doubt
 from magloc_resources import EXAMPLES
 
 
@@ -149,9 +149,8 @@ def test_a_second_source_is_in_doubt_only_between_a_hint_and_a_proof():
     for wanted_chi2 in (4, 18, 150):  # of one source, nearly all of which a second takes away
         rescaled = dataclasses.replace(data, error=data.error * np.sqrt(chi2 / wanted_chi2))
         result = ml.locate(experiment, rescaled, posterior=False)
-        doubts.append(second_source_in_doubt(result.fit, result.measurements, no_progress))
-    unseen, hinted, shown = doubts
-    assert unseen is None and shown is None and hinted(experiment).search.sources == 2
+        doubts.append(is_second_source_in_doubt(result.fit, result.measurements, no_progress))
+    assert doubts == [False, True, False]
 
 
 def test_a_true_point_is_only_told_that_its_spins_take_up_room():

@@ -36,7 +36,6 @@ _SUSPECT_LEVEL = 0.05  # a fit as poor as this sets off the search; a false alar
 _EXPLAINS_LEVEL = 1e-3  # an extension that fits worse than this is dropped
 _IMPROVES_LEVEL = 2e-3  # of the gain in χ²; it is low because several extensions are tried
 _HINT_LEVEL = 0.05  # of the gain in χ²; a false alarm costs a run some more batches
-_SEVERAL_SOURCES = "several_sources"
 _CLEAR_WINNER = 0.95  # below this probability the user is told that the data cannot choose
 _MOST_ROWS = 3000  # for speed
 #: The trial layer's thickness and linewidth, as for a thin film of adsorbed water or hydrocarbons.
@@ -121,6 +120,14 @@ def _rounded(*values: float) -> list[float]:
     return [float(f"{value:.3g}") for value in values]
 
 
+def _another_source(experiment: Experiment) -> _Extension:
+    sources, stated = experiment.search.sources, experiment.source.spins
+    spins = _rounded(stated / _FEWER_SPINS_DIVISOR, _MORE_SPINS_FACTOR * stated)
+    counts = {} if experiment.fits_strength else {SPINS: spins}
+    name = "a second source" if sources == 1 else "a third source"
+    return _Extension("several_sources", name, counts, {("search", "sources"): sources + 1})
+
+
 def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iterator[_Extension]:
     """Each extension that the experiment does not have yet, with uniform priors.
 
@@ -168,11 +175,8 @@ def _extensions(experiment: Experiment, best_nm: Array, has_decay: bool) -> Iter
         if has_decay:
             ranges["surface.linewidth_kHz"] = [0, _WIDEST_LAYER_KHZ]
         yield _Extension("surface_layer", "a surface layer", ranges, {("surface",): layer})
-    if (sources := experiment.search.sources) < _MOST_SOURCES:
-        spins = _rounded(source.spins / _FEWER_SPINS_DIVISOR, _MORE_SPINS_FACTOR * source.spins)
-        counts = {} if experiment.fits_strength else {SPINS: spins}
-        name = "a second source" if sources == 1 else "a third source"
-        yield _Extension(_SEVERAL_SOURCES, name, counts, {("search", "sources"): sources + 1})
+    if experiment.search.sources < _MOST_SOURCES:
+        yield _another_source(experiment)
     if not has_decay:
         return
     times_us = {
@@ -206,23 +210,21 @@ def additions_for(fit: Fit, measurements: Measurements, progress: Progress) -> l
     return found or _implied_size(fit)
 
 
-def second_source_in_doubt(
-    fit: Fit, measurements: Measurements, progress: Progress
-) -> Callable[[Experiment], Experiment] | None:
-    """What gives an experiment a second source, if the data hint at one but do not show it.
+def with_another_source(experiment: Experiment) -> Experiment:
+    """With one more source to seek, and with a spin count that may be shared out anew."""
+    return _another_source(experiment)(experiment)
+
+
+def is_second_source_in_doubt(fit: Fit, measurements: Measurements, progress: Progress) -> bool:
+    """Whether the data hint at a second source, but do not show it.
 
     They hint at one if it lowers χ² by more than chance does at `_HINT_LEVEL`. They show it if
     `additions_for` would then warn of it.
     """
-    stated, best = fit.problem, fit.solutions[0]
-    extensions = _extensions(stated.experiment, best.theta[:3], has_decay=False)
-    extension = next((each for each in extensions if each.code == _SEVERAL_SOURCES), None)
-    if extension is None or _tried(fit, extension, measurements, progress, _HINT_LEVEL) is None:
-        return None
-    is_shown = any(
-        each.code == _SEVERAL_SOURCES for each in additions_for(fit, measurements, progress)
-    )
-    return None if is_shown else extension
+    extension = _another_source(fit.problem.experiment)
+    if _tried(fit, extension, measurements, progress, _HINT_LEVEL) is None:
+        return False
+    return all(each.code != extension.code for each in additions_for(fit, measurements, progress))
 
 
 def _explanations(fit: Fit, measurements: Measurements, progress: Progress) -> list[Addition]:
