@@ -147,6 +147,7 @@ class Campaign:
                 "refocus_s": self.experiment.plan.refocus_s,
             }
             if self.experiment.wiring.is_stated:
+                # With lists for tuples, so that it equals a request that is read back from a file.
                 known["wiring"] = json.loads(json.dumps(self.experiment.wiring.to_dict()))
             self._take_up(numbered(known | decision.request, self._asked + 1))
         elif decision.ending == "target_reached":
@@ -165,6 +166,7 @@ class Campaign:
             self._position_nm = as_vector(middle_nm) if belief.is_unique else None
 
     def _take_up(self, request: Message) -> None:
+        """Makes the request pending, and records its `error_nm` at the present lab time."""
         self._pending, self._asked = request, request["number"]
         self._doing = str(request.get("about", ""))
         if "error_nm" in request:

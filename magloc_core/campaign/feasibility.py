@@ -108,6 +108,10 @@ def feasibility(
     The forecast counts calibrations, turns of the magnet and gates, and the faults of [bench].
     An experiment that no run can take, as with ideal pulses, is judged by its fixed plan.
 
+    The range of hours is the forecast divided and multiplied by its spread. The target is within
+    reach if the upper end fits in the plan's hours, and out of reach if the lower end exceeds 1.5
+    times them. Otherwise it is marginal.
+
     Args:
         experiment: The setup.
         position_nm: Where the source is expected, as x, y and z in nm.
@@ -150,6 +154,7 @@ def _range_text(low_h: float, high_h: float) -> str:
 
 
 def _forecast(experiment: Experiment, place_nm: Array) -> _Forecast:
+    """Of a whole run; or of the fixed plan, with ideal pulses or an unknown displacement."""
     if not experiment.plays_programs or experiment.fits_displacement:
         return _of_fixed_plan(experiment, place_nm)
     for notice in hardware_notices(experiment):

@@ -28,7 +28,10 @@ _WEIGHT = Param("number", "", "", low=-1e3, high=1e3)
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """Laser, these pulses, laser and count."""
+    """Laser, these pulses, laser and count.
+
+    A pulse's five columns are its tone from 1, start and length in ns, and angle and phase in °.
+    """
 
     shots: int
     pulses: Array  # (pulses, 5), in order of time

@@ -159,6 +159,7 @@ def coupling_mismatch(experiment: Experiment, spectra: Spectra | None) -> list[N
         |expected − J| / (σ + _COUPLING_TOLERANCE × J) > _COUPLING_SIGMAS
 
     There is no warning if any position is uncertain or unknown, since the fit can then move it.
+    The qubits' axes are taken as stated.
     """
     if spectra is None or not spectra.coupling_fields:
         return []

@@ -52,7 +52,7 @@ def coupling_roots(directions: Array, eta: Array) -> Array:
         field 2:  g1⊥ = √η11 exp(iv)      g2⊥ = √η22 exp(i (v + δ2))
 
     `_to_lab` turns the real part and the two imaginary parts into x, y and z. A negative η11 or η22
-    counts as 0. If sin δ is below `_LEAST_SINE` in both fields, it is set to that.
+    counts as 0. If |sin δ| is below `_LEAST_SINE` in both fields, it is set to that.
     """
     eta = np.ascontiguousarray(eta.transpose(2, 1, 0))  # (factor, field, source)
     sizes = np.sqrt(np.maximum(eta[:2], 0))  # |g⊥|, with the axes (qubit, field, source)

@@ -97,7 +97,8 @@ def _fitted(
     Gaussian's share. Its `amplitudes` are the lines' depths, then the baseline's level in the
     middle, and its rise over the span.
 
-    A centre stays in the sweep, and within `_CENTRE_REACH` widths of its start. A width stays
+    A centre stays in the sweep, and within `_CENTRE_REACH` times the widest line's width of its
+    start. A width stays
     between one step and `_MOST_WIDENING` times its start, and the share from 0 to `most_gaussian`.
     """
     count, middle_MHz = len(centres_MHz), points.x.mean()
