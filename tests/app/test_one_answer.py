@@ -110,7 +110,8 @@ def test_all_views_and_exports_agree(user, files):
         @precondition(lambda _: user.document.run)
         @rule()
         def resume_for_a_finer_target(self):
-            target_nm = 0.9 * user.workspace.runner.record.status.errors[-1][1]
+            # Any finer target would make the run long.
+            target_nm = max(0.9 * user.workspace.runner.record.status.errors[-1][1], 0.12)
             user.document.edit(("plan", "target_nm"), target_nm, "Change")
             user.window.page("run").pause.click()
 

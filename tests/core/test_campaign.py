@@ -105,12 +105,12 @@ def test_a_floor_ends_a_run_early():
 @pytest.mark.slow
 def test_data_that_no_position_fits_end_a_run_after_it_has_checked_its_calibrations():
     lab = RunLab("15N", OPENING_NM, 1, photons=0.3)
-    other = RunLab("15N", (-2, 2, 4.5), 1, photons=0.3)
+    other = RunLab("15N", (0, 0, 100), 1, photons=0.3)
 
-    def with_another_source_in_field_3(asked):
-        return (other if asked.get("programs", [{}])[0].get("field") == 3 else lab)(asked)
+    def with_no_source_in_field_2(asked):
+        return (other if asked.get("programs", [{}])[0].get("field") == 2 else lab)(asked)
 
-    campaign = ml.run(bright(), with_another_source_in_field_3)
+    campaign = ml.run(bright(), with_no_source_in_field_2)
     assert (campaign.status.ending, campaign.result().status) == ("misfit", "inconsistent")
     checked = {each["purpose"] for each in lab.requests if each.get("is_check")}
     assert checked == {"lines", "drive", "coupling", "rows"}

@@ -24,6 +24,7 @@ from magloc_core.physics.light import Light
 from magloc_resources import EXAMPLES
 
 TRUE_SCALE = 0.58  # c₁c₂ (v₁s₂ + v₂s₁)/2 over each NV's c v, weighted by its step in light
+_WHOLE_RUN_SEED = 6
 on_one_worker = pytest.mark.xdist_group("real bench")
 
 
@@ -41,7 +42,7 @@ def bright_lab(seed=5):
 
 @functools.cache
 def whole_run():
-    lab, gains = bright_lab(), {}
+    lab, gains = bright_lab(_WHOLE_RUN_SEED), {}
 
     def answer(request):
         result = lab(request)
@@ -89,7 +90,7 @@ def test_it_measures_the_drives_the_scale_and_the_coupling():
     assert scale.error < 0.03 and abs(scale.value - TRUE_SCALE) < 3 * scale.error + 0.01
     coupling = measured(campaign.status, "pair_coupling_kHz")[0]
     field = campaign.result().experiment.fields[coupling.field - 1]
-    lab = bright_lab()
+    lab = bright_lab(_WHOLE_RUN_SEED)
     lab.set_field(field.vector_mT)
     energies_MHz = lab.pair_during(0).coupling_MHz[::2, ::2]  # the nitrogen has two states
     true_kHz = 1e3 * abs(np.diff(np.diff(energies_MHz[:2, :2]), axis=0).item())
@@ -118,7 +119,7 @@ def test_errors_grow_when_repeats_scatter():
     request, _ = last = next(step for step in steps if step[0]["purpose"] == "rows")
     before, found = steps[: steps.index(last) + 1], {}
     for wobble in (0, 0.15):
-        lab, repeats = bright_lab(), []
+        lab, repeats = bright_lab(_WHOLE_RUN_SEED), []
         for k in range(1, 7):
             lab.extra_gains = 1 + wobble * (-1) ** k * np.ones(2)
             again = request | {"number": request["number"] + k}

@@ -98,8 +98,8 @@ def _fitted(
     middle, and its rise over the span.
 
     A centre stays in the sweep, and within `_CENTRE_REACH` times the widest line's width of its
-    start. A width stays
-    between one step and `_MOST_WIDENING` times its start, and the share from 0 to `most_gaussian`.
+    start. A width stays between one step and `_MOST_WIDENING` times its start, and the share from 0
+    to `most_gaussian`.
     """
     count, middle_MHz = len(centres_MHz), points.x.mean()
 
