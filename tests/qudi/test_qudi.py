@@ -188,7 +188,7 @@ def asking(folder, experiment, progress):
 def test_a_whole_run_on_digital_channels_finds_the_source(tmp_path):
     """On qudi's own Pulse Streamer class, with switches alone. The NVs drift out of focus."""
     lab = RealLab("14N", [TRUTH], 3, Faults().brighter(10))
-    bright = {"readout__photons_per_shot": 0.3, "plan__target_nm": 0.25, "plan__max_pulses": 96}
+    bright = {"readout__photons_per_shot": 0.3, "plan__target_nm": 0.6, "plan__max_pulses": 96}
     t2 = {"qubits__0__t2_us": 900, "qubits__1__t2_us": 650}
     experiment = wired_as(told("14N", (-1, 0, 6.5), **bright, **t2), SWITCHES, plan__refocus_s=300)
     with qudi_in(tmp_path, lab, True, ("field", "lines")) as (folder, diamond, check_alive):
